@@ -1,0 +1,383 @@
+"""The Hessian-aligned prediction error (HAPE) optimizer."""
+
+import copy
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from cornn_lightning.errors import InputError, SolverError
+from cornn_lightning.optim import evidence, online
+from cornn_lightning.optim.adaptive import AdaptiveLoss
+from cornn_lightning.optim.constraints import as_constraints
+from cornn_lightning.optim.hessian import SharedHessian
+from cornn_lightning.optim.layer import Layer
+from cornn_lightning.optim.losses import Terms
+from cornn_lightning.optim.moments import gather_moments, sum_over_processes
+from cornn_lightning.optim.noise import Noise, ResidualCensus
+from cornn_lightning.optim.paper_algorithm import PaperAlgorithm
+from cornn_lightning.optim.quasi_newton import QuasiNewton
+from cornn_lightning.optim.settings import (
+    ALGORITHMS,
+    PAPER_L2,
+    PAPER_RHO,
+    check_choice,
+    make_loss,
+    make_rule,
+    non_negative,
+)
+from cornn_lightning.optim.status import Status, move_tensors
+from cornn_lightning.optim.update_rule import UpdateRule
+
+_MAX_RECALIBRATIONS = 40  # after these the objective stays fixed, so that the run must settle
+
+
+class Prepared(NamedTuple):
+    """A batch with everything worked out that does not depend on the weights."""
+
+    chunks: list[tuple[Tensor, Tensor | None, Terms]]
+
+
+class HAPE(torch.optim.Optimizer):
+    """Fits ``tanh(layer(x))`` to targets in a few passes, with one Hessian for all outputs.
+
+    It minimises ``sum(loss) / T + l2 / 2 * |weight|^2`` over ``T`` frames. The bias is not penalised.
+
+    >>> layer = torch.nn.Linear(3, 2)
+    >>> x = torch.randn(200, 3)
+    >>> loader = [(x, torch.tanh(x[:, :2] - 0.5))]
+    >>> optimizer = HAPE(layer.parameters(), l2=1e-8)
+    >>> optimizer.initialize(loader)
+    >>> while not optimizer.converged:
+    ...     optimizer.zero_grad()
+    ...     for x, target in loader:
+    ...         optimizer.accumulate(x, target)
+    ...     optimizer.step()
+    >>> [round(value, 3) for value in layer.bias.tolist()]
+    [-0.5, -0.5]
+
+    Args:
+        params: The weight, and perhaps the bias, of one ``nn.Linear``.
+        l2: The paper's lambda. ``"auto"`` is set from the data by the adaptive loss, and is 1e-5 otherwise.
+        loss: ``"weighted"`` (the paper's), ``"adaptive"``, ``"huber"``, ``"logistic"`` or ``"l2"``.
+        constraints: One or several of :mod:`cornn_lightning.optim.constraints`.
+        constrained_columns: Constraints act on this many leading columns of the weight; by default on all.
+        rho: ADMM's penalty as a multiple of l2. The paper's algorithm keeps it (default 100); the
+            accelerated one starts from it and adapts it.
+        outlier_threshold: The paper's ``v``, for the weighted and Huber losses; ``None`` for no limit.
+        algorithm: ``"accelerated"``, or ``"paper"`` for Algorithm 1 to the letter, with no safeguard.
+        tol: The relative change and ADMM residuals below which :attr:`converged` is set. The default
+            depends on the loss.
+        lr: The step length, the paper's gamma.
+        gain: Fit ``tanh(offset + gain * layer(x))`` instead, as leaky-current networks need. The loss is
+            divided by ``gain^2``, which leaves the Hessian as it was.
+        distributed: Each process holds a share of the frames, and sums are all-reduced.
+    """
+
+    def __init__(
+        self,
+        params: Iterable[Any],
+        l2: float | str = "auto",
+        *,
+        loss: str = "weighted",
+        constraints: Any = None,
+        constrained_columns: int | None = None,
+        rho: float | None = None,
+        outlier_threshold: float | None = 1.0,
+        algorithm: str = "accelerated",
+        tol: float | None = None,
+        lr: float = 1.0,
+        gain: Tensor | float | None = None,
+        distributed: bool = False,
+    ) -> None:
+        check_choice("algorithm", algorithm, ALGORITHMS)
+        self.criterion = make_loss(loss, outlier_threshold)
+        if algorithm == "paper" and loss == "adaptive":
+            raise InputError("Algorithm 1 has no adaptive loss. Use the default algorithm, or another loss.")
+        self._learns_l2 = isinstance(l2, str) and l2 == "auto"
+        if tol is None:
+            tol = 1e-6 if algorithm == "paper" else self.criterion.default_tol
+        if rho is None and algorithm == "paper":
+            rho = PAPER_RHO
+        if not non_negative("lr", lr):
+            raise InputError("lr must be above 0. The default, 1, is the full step.")
+        l2 = PAPER_L2 if self._learns_l2 else non_negative("l2", l2)
+        super().__init__(params, {"lr": float(lr), "l2": l2, "tol": non_negative("tol", tol)})
+        if len(self.param_groups) != 1:
+            raise InputError("HAPE takes one parameter group: pass layer.parameters().")
+        self.layer = Layer(self.param_groups[0]["params"], gain)
+        self.algorithm, self.distributed = algorithm, distributed
+        self.rho = None if rho is None else non_negative("rho", rho)
+        self.constraints = as_constraints(constraints)
+        self._n_columns = self.layer.n_in if constrained_columns is None else constrained_columns
+        for constraint in self.constraints:
+            constraint.check((self.layer.n_out, self._n_columns))
+        self._reset()
+
+    def _reset(self) -> None:
+        rho = None if self.rho is None else self.rho * self.l2
+        self.rule: UpdateRule = make_rule(self.algorithm, self.layer, self.constraints, self._n_columns, rho)
+        self.status = Status()
+        self._hessian: SharedHessian | None = None
+        self._inverse: Tensor | None = None
+        self._start_pass()
+
+    def _start_pass(self) -> None:
+        self.frames_accumulated = 0
+        self._squared_residual: Tensor | float = 0.0
+        self._census: ResidualCensus | None = None
+
+    @property
+    def l2(self) -> float:
+        """The l2 in force."""
+        return float(self.param_groups[0]["l2"])
+
+    @property
+    def converged(self) -> bool:
+        """Whether the last step met the convergence test."""
+        return self.status.converged
+
+    @property
+    def initialized(self) -> bool:
+        return self._hessian is not None
+
+    @property
+    def noise(self) -> Noise | None:
+        """The adaptive loss's estimate of the noise."""
+        return self.criterion.noise if isinstance(self.criterion, AdaptiveLoss) else None
+
+    @property
+    def hessian(self) -> SharedHessian:
+        if self._hessian is None:
+            raise SolverError("HAPE has no Hessian yet. Call optimizer.initialize(loader) first.")
+        return self._hessian
+
+    def _make_hessian(self, covariance: Tensor, ridge: float) -> SharedHessian:
+        return SharedHessian(
+            covariance,
+            ridge,
+            has_bias=self.layer.bias is not None,
+            dtype=self.layer.weight.dtype,
+            zero_diagonal=isinstance(self.rule, QuasiNewton) and self.rule.n_diagonal > 0,
+        )
+
+    def _wanted_ridge(self) -> float:
+        if isinstance(self.rule, PaperAlgorithm):
+            return self.l2 + self.rule.rho
+        # The Hessian is about mean_weight * covariance + l2, and the rules find the common factor.
+        return self.l2 / self.status.mean_weight
+
+    @torch.no_grad()
+    def initialize(
+        self, loader: Iterable[Any], *, least_squares: bool = True, covariance: Tensor | None = None
+    ) -> None:
+        """Make one pass over ``(x, target)`` chunks for the Hessian and the start, forgetting any earlier run.
+
+        Args:
+            loader: The chunks. They may have a third member, the offset.
+            least_squares: Start from the least-squares point, or else from the weights as they are.
+            covariance: ``hessian.covariance`` of an earlier run on the same ``x``, to save computing it.
+        """
+        with self.layer.own_precision():
+            loss = self.criterion if least_squares else None
+            moments = gather_moments(
+                self.layer, loader, loss, gram=covariance is None, distributed=self.distributed
+            )
+            if covariance is not None:
+                moments = moments._replace(covariance=covariance)
+            if self._learns_l2:
+                self.param_groups[0]["l2"] = PAPER_L2
+            if isinstance(self.criterion, AdaptiveLoss):
+                self.criterion = AdaptiveLoss()
+            self._reset()
+            self.status.n_frames, self.status.n_local_frames = moments.n_frames, moments.n_local_frames
+            hessian = self._make_hessian(moments.covariance, self._wanted_ridge())
+            if moments.cross is None:
+                weights = self.rule.start(self.layer.matrix())
+            else:
+                if self._learns_l2 and self.noise:
+                    l2 = evidence.starting_l2(moments, hessian.solve(moments.cross), hessian)
+                    self.param_groups[0]["l2"] = l2
+                    hessian = self._make_hessian(moments.covariance, l2)
+                weights = self.rule.least_squares(moments.cross, hessian)
+            self.layer.assign(weights)
+            self._hessian = hessian
+
+    def prepare(self, x: Tensor, target: Tensor, offset: Tensor | None = None) -> Prepared:
+        """Do once the work on a batch that is the same in every pass, for ``accumulate(prepared)``."""
+        chunks = self.layer.chunks((x, target, offset))
+        return Prepared([(c.x, c.offset, self.criterion.prepare(c.target, c.x.dtype)) for c in chunks])
+
+    @torch.no_grad()
+    def accumulate(self, x: Tensor | Prepared, target: Tensor | None = None, offset: Tensor | None = None) -> None:
+        """Add a chunk's ``-E^T X`` to ``.grad``, in closed form. A NaN target is a missing sample."""
+        if not isinstance(x, Prepared):
+            if target is None:
+                raise InputError("accumulate needs the targets too: accumulate(x, target).")
+            x = self.prepare(x, target, offset)
+        weight_grad, bias_grad = self.layer.create_grad()
+        with self.layer.own_precision():
+            for regressors, shift, terms in x.chunks:
+                error = self.criterion.residual_(self._currents(regressors, shift, terms), terms)
+                if self.layer.gain is not None:
+                    error /= self.layer.gain
+                weight_grad.addmm_(error.T, regressors, alpha=-1)
+                if bias_grad is not None:
+                    bias_grad -= error.sum(0)
+                self._squared_residual += error.flatten() @ error.flatten()
+
+    def loss(self, x: Tensor, target: Tensor, offset: Tensor | None = None) -> Tensor:
+        """A chunk's summed loss, without l2. Its ``backward()`` fills ``.grad`` as :meth:`accumulate` does."""
+        total = self.layer.weight.new_zeros(())
+        with self.layer.own_precision():
+            for regressors, shift, terms in self.prepare(x, target, offset).chunks:
+                values = self.criterion.values(self._currents(regressors, shift, terms), terms)
+                total = total + (values if self.layer.gain is None else values / self.layer.gain**2).sum()
+        return total
+
+    def _currents(self, x: Tensor, offset: Tensor | None, terms: Terms) -> Tensor:
+        point = None
+        if isinstance(self.rule, PaperAlgorithm) and self.initialized:
+            point = self.layer.standing_in(self.rule.theta)
+        currents = self.layer.currents(x, offset, point)
+        if isinstance(self.criterion, AdaptiveLoss):
+            self._census = self._census or ResidualCensus(self.layer.n_out, x.device)
+            self.criterion.count(self._census, currents.detach(), terms)
+        self.frames_accumulated += len(x)
+        return currents
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        super().zero_grad(set_to_none)
+        self._start_pass()
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Make one iteration from the gradient of a whole pass. Returns what ``closure`` returns."""
+        with torch.enable_grad():
+            result = None if closure is None else closure()
+        with torch.no_grad(), self.layer.own_precision():
+            if not 1 / 3 < (self._wanted_ridge() + 1e-30) / (self.hessian.ridge + 1e-30) < 3:
+                self._hessian = self._make_hessian(self.hessian.covariance, self._wanted_ridge())
+                self.rule.forget(same_hessian=False)
+            weights = self.layer.matrix()
+            gradient = self._mean_gradient()
+            point = self.rule.evaluation_point(weights)
+            gradient[:, : self.layer.n_in].add_(point[:, : self.layer.n_in], alpha=self.l2)
+            estimate = self._estimate()
+            step = self.rule.step(weights, gradient, self.hessian, self.param_groups[0]["lr"])
+            self.layer.assign(step.weights)
+            self.status.record(step, self.param_groups[0]["tol"], settled=not self._recalibrate(estimate))
+            self._inverse = None
+            self._start_pass()
+        return result
+
+    def _mean_gradient(self) -> Tensor:
+        status = self.status
+        if self.frames_accumulated not in (0, status.n_local_frames):
+            raise SolverError(
+                f"The gradient covers {self.frames_accumulated} frames, but initialize() saw "
+                f"{status.n_local_frames}. Call zero_grad(), accumulate every chunk once, and then step()."
+            )
+        if self.distributed:
+            self.layer.create_grad()
+        gradient = self.layer.gradient()
+        squares = torch.as_tensor(self._squared_residual).to(gradient)
+        if self.distributed:
+            sum_over_processes(gradient, squares)
+        if not gradient.sum().isfinite():
+            raise SolverError(
+                "The gradient is not finite, so the weights were left as they were. "
+                "Check the chunks for NaN in x and for infinities, and that they are those given to initialize()."
+            )
+        status.mean_squared_residual = float(squares) / (status.n_frames * self.layer.n_out)
+        return gradient.div_(status.n_frames)
+
+    def _estimate(self) -> evidence.Estimate | None:
+        if self.noise is None or self.status.recalibrations >= _MAX_RECALIBRATIONS:
+            return None
+        census = self._census or ResidualCensus(self.layer.n_out, self.layer.weight.device)
+        if self.distributed:
+            sum_over_processes(census.counts)
+        return evidence.estimate(census, self.layer, self.hessian, self.status.n_frames)
+
+    def _recalibrate(self, estimate: evidence.Estimate | None) -> bool:
+        """Adopt new estimates if they differ enough to be worth a change of the objective."""
+        if estimate is None or not isinstance(self.criterion, AdaptiveLoss):
+            return False
+        l2 = estimate.l2 if self._learns_l2 else self.l2
+        if not estimate.noise.differs_from(self.criterion.noise, 1.3) and self.l2 / 1.7 <= l2 <= self.l2 * 1.7:
+            return False
+        self.criterion.noise, self.param_groups[0]["l2"] = estimate.noise, l2
+        self.status.mean_weight = estimate.mean_weight
+        self.status.recalibrations += 1
+        self.rule.forget(same_hessian=True)
+        return True
+
+    @torch.no_grad()
+    def update(self, loader: Iterable[Any], forgetting: float = 1.0) -> None:
+        """Correct fitted weights with new ``(x, target)`` chunks, at a cost that is free of the history.
+
+        If it fails, nothing has changed.
+
+        Args:
+            loader: The new chunks.
+            forgetting: The weight that all earlier frames keep, in (0, 1].
+        """
+        if isinstance(self.rule, PaperAlgorithm):
+            raise InputError("Algorithm 1 has no online form. Fit with the default algorithm to update later.")
+        history = online.History(self.layer.matrix(), self.hessian, self.status.n_frames, self._inverse)
+        rule = copy.copy(self.rule)
+        with self.layer.own_precision():
+            history = online.absorb(history.faded(forgetting), loader, self.layer, self.criterion, rule)
+        self.layer.assign(history.weights)
+        rule.forget(same_hessian=False)
+        _, self._hessian, self.status.n_frames, self._inverse = history
+        self.rule, self.param_groups[0]["l2"] = rule, history.hessian.ridge * self.status.mean_weight
+
+    def restart_from(self, weights: Tensor) -> None:
+        """Go on from other weights (with the bias as a last column) after the targets have changed."""
+        self.layer.assign(self.rule.start(weights))
+        self.rule.forget(same_hessian=True)
+        self.status.converged, self.status.settled_steps, self.status.recalibrations = False, 0, 1
+
+    def release_memory(self) -> None:
+        """Let go of the gradients and past steps, which take several times the space of the weights."""
+        self.rule.forget(same_hessian=False)
+        self.zero_grad()
+
+    def state_dict(self, *, resumable: bool = True) -> dict[str, Any]:
+        """The state. With ``resumable=False`` it leaves out past steps, which :meth:`update` does not need."""
+        rule = copy.copy(self.rule)
+        if not resumable:
+            rule.forget(same_hessian=False)
+        # Kept apart from the per-parameter state, which torch would cast to the parameters' dtype.
+        state = super().state_dict()
+        state["hape"] = {
+            "status": vars(self.status).copy(),
+            "covariance": self._hessian and self._hessian.covariance,
+            "ridge": self._hessian and self._hessian.ridge,
+            "noise": self.noise and list(self.noise),
+            "rule": {"name": type(self.rule).__name__, **rule.state_dict()},
+        }
+        return state
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        state = state_dict.get("hape")
+        if state is None or state["rule"]["name"] != type(self.rule).__name__:
+            raise InputError("This state is not from a HAPE with the same algorithm and constraints.")
+        covariance = state["covariance"]
+        if covariance is not None and len(covariance) != self.layer.width:
+            raise InputError(f"This state is for {len(covariance)} regressors; the layer has {self.layer.width}.")
+        super().load_state_dict({name: state_dict[name] for name in ("state", "param_groups")})
+        self._hessian = self._inverse = None
+        self._start_pass()
+        self.status = Status(**state["status"])
+        self.rule.load_state_dict(move_tensors(state["rule"], self.layer.weight))
+        if covariance is not None:
+            self._hessian = self._make_hessian(covariance.to(self.layer.weight.device), state["ridge"])
+        if state["noise"] and isinstance(self.criterion, AdaptiveLoss):
+            self.criterion.noise = Noise(*state["noise"])
+
+    def __getstate__(self) -> dict[str, Any]:
+        # torch keeps only the parameter groups, which would leave a copy without its Hessian.
+        return {name: value for name, value in vars(self).items() if not callable(value) or name == "criterion"}

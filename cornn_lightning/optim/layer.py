@@ -1,0 +1,153 @@
+"""A linear layer's weight and bias seen as one matrix, and the chunks of data that it is fitted to."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import linear
+
+from cornn_lightning.errors import InputError, SolverError
+
+
+def frames_per_chunk(n_neurons: int) -> int:
+    """Long enough for products to run at full speed, and short enough for the rest to stay in the cache."""
+    return min(max(2**19 // n_neurons, 512), 8192)
+
+
+class Samples(NamedTuple):
+    """A chunk of the regression ``target ~ tanh(offset + gain * layer(x))``, a row for each frame."""
+
+    x: Tensor
+    target: Tensor
+    offset: Tensor | None = None
+    start_target: Tensor | None = None
+    """Cleaned targets for the least-squares start, if any."""
+
+
+class Layer:
+    """The parameters of an ``nn.Linear``. The matrix is ``(neurons, regressors)``, with the bias last."""
+
+    def __init__(self, parameters: list[Tensor], gain: Tensor | float | None = None) -> None:
+        ordered = sorted(parameters, key=lambda parameter: -parameter.ndim)
+        shapes = [tuple(parameter.shape) for parameter in ordered]
+        if len(shapes[0]) != 2 or shapes[1:] not in ([], [shapes[0][:1]]):
+            raise InputError(
+                f"HAPE fits one linear layer: a weight matrix and perhaps its bias. Got parameters of shapes "
+                f"{shapes}. Pass layer.parameters() of the nn.Linear alone."
+            )
+        self.weight = ordered[0]
+        self.bias = ordered[1] if len(ordered) == 2 else None
+        self.n_out, self.n_in = shapes[0]
+        self.width = self.n_in + (self.bias is not None)
+        self.set_gain(gain)
+        if self.weight.dtype not in (torch.float32, torch.float64):
+            raise InputError(
+                f"HAPE needs float32 or float64 weights; got {self.weight.dtype}. "
+                "Call layer.float(), or use a Trainer precision of 32 or 64."
+            )
+
+    def set_gain(self, gain: Tensor | float | None) -> None:
+        """Set the factor on the layer's output: one number, or one for each neuron."""
+        self._gain = None if gain is None else torch.as_tensor(gain, dtype=torch.float64)
+
+    @property
+    def gain(self) -> Tensor | None:
+        return None if self._gain is None else self._gain.to(self.weight)
+
+    def own_precision(self) -> torch.autocast:
+        """A context in which mixed precision is off: the Hessian does not survive 16 bits."""
+        return torch.autocast(self.weight.device.type, enabled=False)
+
+    def matrix(self) -> Tensor:
+        """A copy of the parameters."""
+        return self._join(self.weight.detach(), None if self.bias is None else self.bias.detach())
+
+    def standing_in(self, matrix: Tensor) -> Tensor:
+        """``matrix``, with its gradient flowing to the parameters."""
+        own = self._join(self.weight, self.bias)
+        return matrix + (own - own.detach())
+
+    def gradient(self) -> Tensor:
+        """A copy of ``.grad``."""
+        if self.weight.grad is None or (self.bias is not None and self.bias.grad is None):
+            raise SolverError("There is no gradient. Call accumulate(x, target) on every chunk before step().")
+        return self._join(self.weight.grad, None if self.bias is None else self.bias.grad)
+
+    def _join(self, weight: Tensor, bias: Tensor | None) -> Tensor:
+        return weight.clone() if bias is None else torch.cat([weight, bias.unsqueeze(1)], dim=1)
+
+    def split(self, matrix: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Views of a matrix's weight and bias."""
+        return matrix[:, : self.n_in], None if self.bias is None else matrix[:, -1]
+
+    @torch.no_grad()
+    def assign(self, matrix: Tensor) -> None:
+        """Write the parameters, unless the new ones are not finite."""
+        if not matrix.sum().isfinite():
+            raise SolverError(
+                "The solver diverged, so the weights were left as they were. Check that x is of order 1, "
+                "raise l2, or use the default algorithm, which is safeguarded."
+            )
+        self.weight.copy_(matrix[:, : self.n_in])
+        if self.bias is not None:
+            self.bias.copy_(matrix[:, -1])
+
+    def create_grad(self) -> tuple[Tensor, Tensor | None]:
+        """``.grad`` of weight and bias, made zero where there was none."""
+        for parameter in (self.weight, self.bias):
+            if parameter is not None and parameter.grad is None:
+                parameter.grad = torch.zeros_like(parameter)
+        assert self.weight.grad is not None
+        return self.weight.grad, None if self.bias is None else self.bias.grad
+
+    def with_constant(self, x: Tensor) -> Tensor:
+        """Regressors with a column of ones for the bias."""
+        return x if self.bias is None else torch.cat([x, x.new_ones(len(x), 1)], dim=1)
+
+    def currents(self, x: Tensor, offset: Tensor | None, matrix: Tensor | None = None) -> Tensor:
+        """``offset + gain * layer(x)``, for the layer's own parameters or for ``matrix``."""
+        currents = linear(x, *((self.weight, self.bias) if matrix is None else self.split(matrix)))
+        if self.gain is not None:
+            currents = currents * self.gain
+        return currents if offset is None else currents + offset
+
+    def chunks(self, batch: Any) -> Iterator[Samples]:
+        """Check a batch ``(x, target[, offset])``, and cut it into chunks on the layer's device.
+
+        Targets keep their own precision.
+        """
+        if not isinstance(batch, tuple | list) or not 2 <= len(batch) <= 4:
+            raise InputError(f"Each batch must be a pair (x, target); got {type(batch).__name__}.")
+        x, target, *rest = (None if part is None else torch.as_tensor(part).detach() for part in batch)
+        assert x is not None and target is not None
+        expected = (*x.shape[:-1], self.n_out)
+        if x.shape[-1:] != (self.n_in,) or any(p is not None and p.shape != expected for p in (target, *rest)):
+            raise InputError(
+                f"Expected x of shape (frames, {self.n_in}) and target of shape (frames, {self.n_out}); "
+                f"got {tuple(x.shape)} and {tuple(target.shape)}. Frames are rows."
+            )
+        precise = torch.promote_types(target.dtype, torch.float32)
+        dtypes = (self.weight.dtype, precise, self.weight.dtype, precise)
+        parts = [None if p is None else p.reshape(-1, p.shape[-1]) for p in (x, target, *rest)]
+        length = 2 * frames_per_chunk(self.n_out)
+        for first in range(0, x.numel() // self.n_in, length):
+            cut: list[Any] = [
+                None if part is None else part[first : first + length].to(self.weight.device, dtype)
+                for part, dtype in zip(parts, dtypes, strict=False)
+            ]
+            yield Samples(*cut)
+
+
+def check_samples(samples: Samples, first_frame: int) -> None:
+    """Refuse values that are not finite, naming their place. A NaN target is a missing sample, and passes."""
+    for name, values in (("x", samples.x), ("target", samples.target), ("offset", samples.offset)):
+        if values is None or values.sum().isfinite():
+            continue
+        bad = (values.isinf() if name == "target" else ~values.isfinite()).nonzero()
+        if len(bad):
+            frame, column = bad[0].tolist()
+            raise InputError(
+                f"{name} is {values[frame, column].item()} at frame {first_frame + frame}, neuron {column}. "
+                "Remove that frame or fill it in. Only a target may be NaN, to mark it as missing."
+            )

@@ -1,0 +1,48 @@
+"""Matrix products that skip the half which symmetry or a triangle makes redundant."""
+
+import torch
+from torch import Tensor
+
+_PANELS = 8
+_NARROWEST_PANEL = 128  # narrower products no longer run at full speed
+
+
+def _panels(size: int) -> list[tuple[int, int]]:
+    width = max(_NARROWEST_PANEL, -(-size // (16 * _PANELS)) * 16)
+    return [(start, min(start + width, size)) for start in range(0, size, width)]
+
+
+def add_lower_gram(total: Tensor, x: Tensor) -> None:
+    """Add ``x.T @ x`` to ``total``. Only the lower triangle of the result is meaningful."""
+    for start, stop in _panels(x.shape[1]):
+        total[start:stop, :stop].addmm_(x[:, start:stop].T, x[:, :stop])
+
+
+def mirror_lower(matrix: Tensor) -> Tensor:
+    """The symmetric matrix with this lower triangle."""
+    return matrix.tril().add_(matrix.tril(-1).T)
+
+
+def times_upper(rows: Tensor, upper: Tensor) -> Tensor:
+    """``rows @ upper`` for an upper triangular matrix."""
+    return torch.cat([rows[:, :stop] @ upper[:stop, start:stop] for start, stop in _panels(len(upper))], 1)
+
+
+def times_upper_transposed(rows: Tensor, upper: Tensor) -> Tensor:
+    """``rows @ upper.T`` for an upper triangular matrix."""
+    return torch.cat([rows[:, start:] @ upper[start:stop, start:].T for start, stop in _panels(len(upper))], 1)
+
+
+def invert_upper(upper: Tensor) -> Tensor:
+    """The inverse of an upper triangular matrix, at a third of the cost of a general solve."""
+    inverse = torch.eye(len(upper), dtype=upper.dtype, device=upper.device)
+    for start, stop in _panels(len(upper)):
+        inverse[:stop, start:stop] = torch.linalg.solve_triangular(
+            upper[:stop, :stop], inverse[:stop, start:stop], upper=True
+        )
+    return inverse
+
+
+def row_dot(left: Tensor, right: Tensor) -> Tensor:
+    """The inner product of each pair of rows, as a column."""
+    return torch.einsum("ij,ij->i", left, right).unsqueeze(1)

@@ -1,0 +1,90 @@
+"""The default step: the paper's update, accelerated and safeguarded for each neuron."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cornn_lightning.optim.hessian import SharedHessian
+from cornn_lightning.optim.products import row_dot
+from cornn_lightning.optim.update_rule import Step, UpdateRule, relative_size
+
+_MEMORY = 4
+_OVERSHOOT = 0.8  # at 1, the loss along a step has come back up to where it began
+_GROWTH = 3.0
+
+
+class QuasiNewton(UpdateRule):
+    """L-BFGS for each neuron, seeded with the shared Hessian. The first step is the paper's Eq. 10.
+
+    It needs one gradient an iteration and no value of the loss. Where the slope at the end of a step shows
+    that a neuron's loss did not fall, that neuron goes back and tries a shorter step.
+
+    Args:
+        n_diagonal: How many diagonal weights the Hessian holds at zero.
+    """
+
+    def __init__(self, n_diagonal: int) -> None:
+        self.n_diagonal = n_diagonal
+        self.last: dict[str, Tensor] = {}
+        self.pairs: list[tuple[Tensor, Tensor, Tensor]] = []
+
+    def least_squares(self, cross: Tensor, hessian: SharedHessian) -> Tensor:
+        return hessian.solve(cross)
+
+    def start(self, weights: Tensor) -> Tensor:
+        weights.diagonal()[: self.n_diagonal].zero_()
+        return weights
+
+    def forget(self, same_hessian: bool) -> None:
+        self.last = {name: self.last[name] for name in ("radius", "scale") if name in self.last}
+        if not same_hessian:
+            self.pairs = []
+
+    def step(self, weights: Tensor, gradient: Tensor, hessian: SharedHessian, lr: float) -> Step:
+        gradient = hessian.whiten(gradient)
+        radius = self.last.get("radius", torch.full_like(gradient[:, :1], torch.inf))
+        scale = self.last.get("scale", torch.ones_like(radius))
+        anchor, rejected = weights, None
+        if "move" in self.last:
+            move, old_gradient = self.last["move"], self.last["gradient"]
+            before, after = row_dot(old_gradient, move), row_dot(gradient, move)
+            scale = self._remember(move, gradient - old_gradient, before, after, scale)
+            overshot = after > -_OVERSHOOT * before
+            length = move.norm(dim=1, keepdim=True)
+            shorter = (before / (before - after)).nan_to_num().clamp(0.1, 0.5) * length
+            radius = torch.where(overshot, shorter, torch.where(length > 0, _GROWTH * length, torch.inf))
+            rejected = overshot.flatten().nonzero().flatten()
+            anchor = weights.clone()
+            anchor[rejected] = self.last["anchor"][rejected]
+            gradient[rejected] = old_gradient[rejected]
+
+        move = self._direction(gradient, scale)
+        move *= -lr * (radius / move.norm(dim=1, keepdim=True)).nan_to_num(1.0).clamp(max=1)
+        self.last = {"anchor": anchor, "gradient": gradient, "move": move, "radius": radius, "scale": scale}
+        updated = hessian.unwhiten(move).add_(anchor)
+        return Step(updated, relative_size(updated - weights, updated))
+
+    def _remember(self, move: Tensor, change: Tensor, before: Tensor, after: Tensor, scale: Tensor) -> Tensor:
+        """Store the curvature along the last step, and return the new scale of the seed."""
+        curvature = after - before
+        usable = curvature > -1e-3 * before
+        self.pairs = [*self.pairs[1 - _MEMORY :], (move, change, torch.where(usable, 1 / curvature, 0))]
+        return torch.where(usable, curvature / row_dot(change, change), _GROWTH * scale).clamp(1e-6, 1e3)
+
+    def _direction(self, gradient: Tensor, scale: Tensor) -> Tensor:
+        direction = gradient.clone()
+        coefficients = []
+        for move, change, inverse_curvature in reversed(self.pairs):
+            coefficients.append(inverse_curvature * row_dot(move, direction))
+            direction.addcmul_(coefficients[-1], change, value=-1)
+        direction *= scale
+        for move, change, inverse_curvature in self.pairs:
+            direction.addcmul_(coefficients.pop() - inverse_curvature * row_dot(change, direction), move)
+        return direction
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"last": self.last, "pairs": self.pairs}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.last, self.pairs = state["last"], state["pairs"]

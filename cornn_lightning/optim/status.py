@@ -1,0 +1,49 @@
+"""Where a run of HAPE stands."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from cornn_lightning.optim.update_rule import Step
+
+
+@dataclass
+class Status:
+    """``HAPE.status``. Changes and residuals are relative to the size of the weights."""
+
+    iterations: int = 0
+    converged: bool = False
+    change: float = math.inf
+    primal_residual: float = 0.0
+    dual_residual: float = 0.0
+    mean_squared_residual: float = math.nan
+    """Of ``E``, for the weights before the last step."""
+    n_frames: float = 0
+    n_local_frames: int = 0
+    mean_weight: float = 1.0
+    """What the adaptive loss gives a sample on average."""
+    recalibrations: int = 0
+    settled_steps: int = 0
+    """Steps since the adaptive loss last changed its estimates."""
+
+    def record(self, step: Step, tol: float, *, settled: bool) -> None:
+        """Count a step, and apply the convergence test."""
+        self.iterations += 1
+        self.settled_steps = self.settled_steps + 1 if settled else 0
+        _, self.change, self.primal_residual, self.dual_residual = step
+        # The first steps on a new objective are short only because its curvature is not known yet.
+        patient = self.settled_steps >= (3 if self.recalibrations else 1)
+        self.converged = patient and max(step[1:]) < tol
+
+
+def move_tensors(state: Any, like: Tensor) -> Any:
+    """Nested state with each tensor on the device, and of the dtype, of ``like``."""
+    if isinstance(state, Tensor):
+        return state.to(like.device, like.dtype)
+    if isinstance(state, dict):
+        return {name: move_tensors(value, like) for name, value in state.items()}
+    if isinstance(state, list | tuple):
+        return type(state)(move_tensors(value, like) for value in state)
+    return state
