@@ -1,0 +1,165 @@
+"""The flags that say how to read a file, and ``cornn inspect``.
+
+Only the standard library is imported at the top, so that ``cornn --help`` is instant.
+"""
+
+from __future__ import annotations
+
+import argparse
+import json
+import math
+import re
+import warnings
+from collections import Counter
+from typing import TYPE_CHECKING, Any, Literal
+
+if TYPE_CHECKING:
+    from cornn_lightning.recording import Recording
+
+_PASSED_AS_GIVEN = (
+    "key",
+    "dt",
+    "layout",
+    "time",
+    "time_unit",
+    "sampling_rate",
+    "bin_size",
+    "smooth",
+    "cells",
+    "exclude",
+    "neuropil",
+    "decimal",
+    "inputs",
+    "trial_length",
+    "regions",
+)
+
+
+def _period_of_rate(text: str) -> float:
+    try:
+        rate = float(text)
+    except ValueError:
+        rate = math.nan
+    if not 0 < rate < math.inf:
+        raise argparse.ArgumentTypeError(f"must be a positive number of frames per second, not {text!r}")
+    return 1 / rate
+
+
+def add_read_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add FILE and the flags that `read_from_arguments` passes to `cornn_lightning.read`."""
+    parser.add_argument(
+        "file",
+        metavar="FILE",
+        help="NWB, MATLAB, HDF5 (CaImAn too), .npy, .npz, CSV, TSV or .xlsx; or a Suite2p or Kilosort folder",
+    )
+    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
+
+    add = parser.add_argument_group("what to read").add_argument
+    add("--key", metavar="NAME", **several, help="variable, series, sheet or plane; several go side by side")
+    add("--layout", metavar="AXES", help="the axes in order, such as neurons,time or trials,time,neurons")
+    add("--cells", metavar="LABEL", **several, help="labels to keep, such as good, or all (default: no rejects)")
+    add("--exclude", metavar="ID", **several, help="neurons or columns to leave out")
+    add("--neuropil", type=float, metavar="C", help="read Suite2p's F - C x Fneu (default: its setting, or 0.7)")
+    add("--decimal", metavar="MARK", help="the decimal mark of a table, . or , where it is ambiguous")
+
+    timing = parser.add_argument_group("time")
+    add = timing.add_mutually_exclusive_group().add_argument
+    add("--dt", type=float, metavar="SECONDS", help="duration of a frame in the file")
+    add("--frame-rate", dest="dt", type=_period_of_rate, metavar="HZ", help="the same, as a rate")
+    add = timing.add_argument
+    add("--time", metavar="NAME", help="the column or variable of timestamps, or none")
+    add("--time-unit", metavar="UNIT", help="of timestamps or spike times: s, ms, us, ns or min")
+    add("--sampling-rate", type=float, metavar="HZ", help="for spike times that count samples")
+    add("--bin-size", type=float, metavar="SECONDS", help="count spikes (default: 0.05) or average frames")
+    add("--smooth", type=float, metavar="SECONDS", help="causal time constant (default: 0.1 for spikes, else 0)")
+
+    add = parser.add_argument_group("task", "NAME is a name in FILE, another file, or FILE:VARIABLE").add_argument
+    add("--inputs", metavar="NAME", **several, help="task inputs, with a row per frame or with timestamps")
+    add("--trials", metavar="NAME", **several, help="trials in frames: START:STOP ..., NAME, or none")
+    add("--trial-times", metavar="NAME", **several, help="trials in seconds: START:STOP ... or NAME")
+    add("--trial-length", type=int, metavar="FRAMES", help="for trials of equal length, laid end to end")
+    add("--regions", metavar="NAME", **several, help="a label per neuron or per key, or NAME")
+
+
+def _ranges_or_names(words: list[str] | None) -> Any:
+    number = r"(-?\d+\.?\d*)"
+    ranges = [re.fullmatch(f"{number}:{number}", part) for word in words or [] for part in word.split(",")]
+    if not ranges or not all(ranges):
+        return words
+    return [(float(match[1]), float(match[2])) for match in ranges if match]
+
+
+def read_from_arguments(args: argparse.Namespace, stream: bool | Literal["auto"] = "auto") -> Recording:
+    from cornn_lightning.readers import read
+
+    return read(
+        args.file,
+        **{name: getattr(args, name) for name in _PASSED_AS_GIVEN},
+        trials=_ranges_or_names(args.trials),
+        trial_times=_ranges_or_names(args.trial_times),
+        stream=stream,
+    )
+
+
+def add_inspect_parser(subparsers: Any) -> None:
+    summary = "say what a file holds and how it would be read"
+    parser = subparsers.add_parser("inspect", help=summary, description=summary.capitalize() + ".")
+    add_read_arguments(parser)
+    parser.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
+    parser.set_defaults(run=_inspect)
+
+
+def _inspect(args: argparse.Namespace) -> None:
+    from cornn_lightning.errors import CORNNWarning
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", CORNNWarning)  # they are all among the notes
+        facts = _facts(read_from_arguments(args))
+    print(json.dumps(facts) if args.json else _as_text(facts))
+
+
+def _facts(recording: Recording) -> dict[str, Any]:
+    import numpy as np
+
+    facts: dict[str, Any] = {
+        "source": recording.source,
+        "n_neurons": recording.n_neurons,
+        "n_frames": recording.n_frames,
+        "dt": recording.dt,
+        "n_trials": len(recording.trial_bounds),
+        "n_inputs": 0 if recording.inputs is None else recording.inputs.shape[1],
+        "streamed": not isinstance(recording.activity, np.ndarray),
+        "neuron_ids": recording.neuron_ids,
+        "regions": recording.regions,
+        "trial_bounds": recording.trial_bounds,
+        "notes": recording.notes,
+        "read_options": recording.read_options,
+    }
+    if isinstance(recording.activity, np.ndarray):
+        lowest, highest = np.fmin.reduce(recording.activity), np.fmax.reduce(recording.activity)
+        has_values = not np.isnan(lowest).all()
+        facts["range"] = [float(np.nanmin(lowest)), float(np.nanmax(highest))] if has_values else None
+        facts["n_missing"] = int(np.isnan(recording.activity).sum())
+        facts["silent_neurons"] = [recording.neuron_ids[at] for at in np.flatnonzero(~(highest > lowest))]
+    return facts
+
+
+def _as_text(facts: dict[str, Any]) -> str:
+    from cornn_lightning.readers.request import listing
+
+    dt, lengths = facts["dt"], [stop - start for start, stop in facts["trial_bounds"]]
+    span = " to ".join(str(length) for length in sorted({min(lengths), max(lengths)}))
+    rows = {
+        "neurons": f"{facts['n_neurons']} ({listing(facts['neuron_ids'], 6)})",
+        "frames": facts["n_frames"],
+        "dt": "unknown" if dt is None else f"{dt:g} s ({1 / dt:g} Hz, {dt * facts['n_frames']:g} s in all)",
+        "trials": f"{len(lengths)} of {span} frames",
+        "inputs": facts["n_inputs"],
+        "regions": listing(f"{name} ({count})" for name, count in Counter(facts["regions"] or ()).items()),
+        "values": "{:g} to {:g}".format(*facts["range"]) if facts.get("range") else "",
+        "missing": facts.get("n_missing"),
+        "silent": listing(facts.get("silent_neurons", ())),
+        "streamed": "yes, so the values were not looked at" if facts["streamed"] else "",
+    }
+    table = [f"  {name:<9}{value}" for name, value in rows.items() if value]
+    return "\n".join([facts["source"], *table, *(f"- {note}" for note in facts["notes"])])

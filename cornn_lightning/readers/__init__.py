@@ -1,0 +1,143 @@
+"""Read recordings from the files and objects that labs have. See docs/files.md.
+
+A module per format turns its source into `Traces` or `Spikes` (signals.py); assemble.py makes a
+`Recording` of either.
+"""
+
+import os
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Literal
+
+from cornn_lightning.errors import CORNNWarning, InputError
+from cornn_lightning.readers.request import Request
+from cornn_lightning.recording import LazyActivity, Recording
+
+__all__ = ["is_readable", "read"]
+
+
+def is_readable(source: object) -> bool:
+    """Tell whether ``source`` is a path, a pandas object or a pynapple object, without importing either."""
+    libraries = {kind.__module__.partition(".")[0] for kind in type(source).__mro__}
+    return isinstance(source, str | os.PathLike) or bool(libraries & {"pandas", "pynapple"})
+
+
+def read(
+    source: Any,
+    *,
+    key: str | Sequence[str] | None = None,
+    dt: float | None = None,
+    layout: str | None = None,
+    time: str | None = None,
+    time_unit: str | None = None,
+    sampling_rate: float | None = None,
+    bin_size: float | None = None,
+    smooth: float | None = None,
+    cells: str | Sequence[str] | None = None,
+    exclude: int | str | Sequence[int | str] | None = None,
+    neuropil: float | None = None,
+    decimal: str | None = None,
+    inputs: Any = None,
+    trials: Any = None,
+    trial_times: Any = None,
+    trial_length: int | None = None,
+    regions: Any = None,
+    stream: bool | Literal["auto"] = "auto",
+) -> Recording:
+    """Read a file, a folder, a pandas or pynapple object, or an array.
+
+    Whatever had to be guessed is issued as a `CORNNWarning` and kept in ``notes``. Where no guess is
+    safe, the error lists the candidates and names the option that settles it.
+
+    Args:
+        source: NWB, Suite2p, CaImAn, Kilosort or Phy, MATLAB, HDF5, .npy, .npz, CSV, TSV or .xlsx.
+        key: The variable, series, sheet or plane to read. Several are set side by side as one
+            population, each with its name as region.
+        dt: Seconds per frame in the file. It overrides what the file says.
+        layout: The array's axes in order, such as ``"neurons,time"`` or ``"trials,time,neurons"``.
+        time: The column or variable of timestamps, or ``"none"`` if there is none.
+        time_unit: Of timestamps or spike times: "s", "ms", "us", "ns" or "min".
+        sampling_rate: In Hz, for spike times that count samples.
+        bin_size: In seconds. Spikes are counted in such bins (default 0.05); frames are averaged.
+        smooth: Time constant in seconds of a causal exponential filter; 0 for none. The default is
+            0.1 for spike times and 0 for frames.
+        cells: The curation labels to keep, such as ``"good"``, or ``"all"``. By default rejected cells
+            and noise are dropped.
+        exclude: Ids of neurons, or names of columns, to leave out.
+        neuropil: Suite2p's neuropil coefficient; by default that of its settings, else 0.7.
+        decimal: The decimal mark of a text table, "." or ",", where the table leaves it open.
+        inputs: Task inputs: an array with a row per frame, names in the source, or files.
+        trials: ``(start, stop)`` frames, a label per frame, a name in the source, a file, or ``"none"``.
+        trial_times: ``(start, stop)`` seconds on the source's clock, a name in the source, or a file.
+        trial_length: Frames per trial, for trials of equal length laid end to end.
+        regions: A label per neuron or per key, a name in the source, or a file.
+        stream: Leave the activity in its file (.npy, HDF5, CaImAn, NWB, Suite2p, MATLAB v7.3) and read
+            frames as they are needed. ``"auto"`` does so above 1 GB.
+
+    Raises:
+        CORNNError: The source is missing, damaged, ambiguous or too large, or needs a library.
+
+    Example:
+        >>> import pandas as pd
+        >>> read(pd.DataFrame({"Time (ms)": [0, 50, 100], "a": [1, 3, 2], "b": [0, 0, 1]}))
+        Recording(3 frames x 2 neurons, dt=0.05 s)
+    """
+    request = Request(
+        key=key,
+        dt=dt,
+        layout=layout,
+        time=time,
+        time_unit=time_unit,
+        sampling_rate=sampling_rate,
+        bin_size=bin_size,
+        smooth=smooth,
+        cells=cells,
+        exclude=exclude,
+        neuropil=neuropil,
+        decimal=decimal,
+        inputs=inputs,
+        trials=trials,
+        trial_times=trial_times,
+        trial_length=trial_length,
+        regions=regions,
+    )
+    if stream not in (True, False, "auto"):
+        raise InputError(f"stream must be True, False or 'auto', but it is {stream!r}.")
+    if isinstance(source, Recording):
+        recording = _amend(source, request, stream)
+    else:
+        recording = _read_new(source, request, stream)
+    for assumption in request.assumptions:
+        warnings.warn(assumption, CORNNWarning, stacklevel=2)
+    return recording
+
+
+def _read_new(source: Any, request: Request, stream: bool | str) -> Recording:
+    # Imported here, like everything that needs pandas, so that is_readable costs nothing.
+    from cornn_lightning.readers import assemble, formats, objects
+
+    if isinstance(source, str | os.PathLike):
+        path = Path(source).expanduser()
+        with formats.blaming(path):
+            recording = assemble.assemble(formats.read_path(path, request), request, stream)
+        recording.source = str(path)
+    else:
+        recording = assemble.assemble(objects.read_object(source, request), request, stream=False)
+    recording.notes, recording.read_options = request.notes, request.as_json()
+    return recording
+
+
+def _amend(original: Recording, request: Request, stream: bool | str) -> Recording:
+    """Apply further options to a recording. With none, it is returned as it is."""
+    from cornn_lightning.readers import assemble, objects
+
+    stays_lazy = isinstance(original.activity, LazyActivity) and stream is not False
+    is_loaded_now = isinstance(original.activity, LazyActivity) and not stays_lazy
+    if not request.as_json() and request.inputs is None and not is_loaded_now:
+        return original
+    amended = assemble.assemble(objects.recording_traces(original, request), request, stays_lazy)
+    notes = original.notes + [note for note in request.notes if note not in original.notes]
+    options = original.read_options | request.as_json()
+    return replace(amended, source=original.source, notes=notes, read_options=options)

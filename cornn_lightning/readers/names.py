@@ -1,0 +1,83 @@
+"""What labs call their columns and variables."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+
+from cornn_lightning.errors import InputError
+from cornn_lightning.readers.request import listing
+
+_UNITS = {
+    "s": "s|sec|secs|second|seconds",
+    "ms": "ms|msec|msecs|millis|millisecond|milliseconds",
+    "us": "us|μs|usec|microsecond|microseconds",
+    "ns": "ns|nanosecond|nanoseconds",
+    "min": "min|mins|minute|minutes",
+}
+_UNIT = "|".join(_UNITS.values())
+_NUMBER = "(id|index|idx|number|num|no|nr|name|label)?s?"
+
+_PATTERNS = {
+    "time": (
+        "(frame|bin|sample|elapsed|rel|relative|abs|absolute|spike|event|trial|unix|date|imaging|ca)?"
+        f"(time ?stamps?|times?|time ?(vec|vector|axis|points?)|zeit|temps|tiempo|tempo)(in)?({_UNIT})?"
+        f"|(t|ts|tvec|elapsed)({_UNIT})?|seconds|secs?|ms|milliseconds|minutes|timescellstatus"
+    ),
+    "counter": f"(frame|sample|slice|bin|row|step){_NUMBER}|index|idx|unnamed0[0-9]?|level0",
+    "trial": f"(trial|sweep){_NUMBER}",
+    "neuron": f"(neuron|cell|unit|roi|cluster|spikecluster){_NUMBER}|ids?|names?|columns|clu|uid",
+    "region": "(brain)?(region|area|location|structure)s?(name|label|acronym)?s?",
+    "status": "(cell)?status|kslabel|quality",
+    "rate": "(fs|fps|sr|fr|hz|srate|sfreq|rate|(frame|sample|sampling|imaging|volume)(rate|freq|frequency))(hz)?",
+    "period": "dt|frame(period|interval|duration)|samplingperiod",
+    "spike times": f"(spike|spk)s?(times?|timestamps?|ts)({_UNIT}|samples)?|st",
+    "settings": "param(eter)?s?|ops|options|settings|meta(data)?|info|config",
+    "start": f"(trial)?(start|onset|begin)s?(times?|frames?)?({_UNIT})?",
+    "stop": f"(trial)?(stop|offset|end)s?(times?|frames?)?({_UNIT})?",
+    "not activity": (
+        "(task)?inputs?|stim(ulus|uli)?|behaviou?r|pos(ition)?s?|xyz?|speed|velocity|coord(inate)?s|centroids?"
+        "|(recurrent|input)?weights?|masks?|footprints?|waveforms?|iscell|trial(bounds|times|frames|info)"
+        "|(mean|max|ref)(img|image|proj)"
+    ),
+}
+
+
+def _squeezed(name: str) -> str:
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).lower())
+
+
+def names_a(role: str, name: object) -> bool:
+    """Tell whether a name usually stands for ``role``, whatever its case, spaces and punctuation."""
+    return re.fullmatch(_PATTERNS[role], _squeezed(str(name))) is not None
+
+
+def time_unit_in(name: str) -> str | None:
+    """Return the unit that a name such as ``Time (ms)``, ``time_s`` or ``timeMs`` states."""
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", unicodedata.normalize("NFKC", name))
+    words = re.findall(r"[^\W_]+", spaced.lower())
+    stated = (unit for unit, spellings in _UNITS.items() for word in words if word in spellings.split("|"))
+    return next(stated, None)
+
+
+def matching(wanted: str, available: list[str]) -> list[str]:
+    """Return the paths that ``wanted`` names in full or by their end, with ``/`` or ``.`` between parts."""
+    if wanted in available:
+        return [wanted]
+    for fold in (str, str.casefold):
+        tail = "/" + fold(wanted.strip().strip("/").replace(".", "/"))
+        paths = {name: "/" + fold(name.replace(".", "/")) for name in available}
+        found = [name for name in available if paths[name] == tail]
+        if found := found or [name for name in available if paths[name].endswith(tail)]:
+            return found
+    return []
+
+
+def choose(wanted: str, available: list[str], asked: str, likely: Iterable[object] | None = None) -> str:
+    """Return the one path that ``wanted`` names. ``asked`` opens the error, which lists what is ``likely``."""
+    found = matching(wanted, available)
+    if len(found) > 1:
+        raise InputError(f"{asked}, which could be {listing(found, 30)}. Give more of its path.")
+    if not found:
+        held = listing(available if likely is None else likely, 30) or "nothing under that path"
+        raise InputError(f"{asked}, which is not in the file. It holds {held}.")
+    return found[0]

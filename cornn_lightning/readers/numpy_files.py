@@ -1,0 +1,79 @@
+""".npy and .npz files."""
+
+import math
+import zipfile
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy_format
+
+from cornn_lightning.errors import InputError
+from cornn_lightning.readers.lazy import StoredArray
+from cornn_lightning.readers.limits import check_memory
+from cornn_lightning.readers.pickles import load_plain
+
+
+class NpyArray(StoredArray):
+    def _read(self, index: tuple[Any, ...]) -> np.ndarray:
+        return np.load(self.path, mmap_mode="r")[index]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(super().__array__(dtype))  # a copy, so that the file is not held open
+
+
+def _header(file: IO[bytes], n_bytes: int, name: str) -> tuple[tuple[int, ...], np.dtype]:
+    is_first_version = npy_format.read_magic(file) == (1, 0)
+    read_header = npy_format.read_array_header_1_0 if is_first_version else npy_format.read_array_header_2_0
+    shape, _, dtype = read_header(file)
+    needed = math.prod(shape) * dtype.itemsize
+    if not dtype.hasobject and needed > n_bytes - file.tell():
+        raise InputError(
+            f"{name} is cut short: an array of shape {shape} takes {needed:,} bytes, and only "
+            f"{n_bytes - file.tell():,} are there. Copy or export it again."
+        )
+    return shape, dtype
+
+
+def load_npy(path: Path) -> Any:
+    """Return a stored array, or the plain data of a pickled one."""
+    with path.open("rb") as file:
+        if file.read(6) != npy_format.MAGIC_PREFIX:
+            raise InputError(f"{path} is empty or not a .npy file. Copy or export it again.")
+        file.seek(0)
+        shape, dtype = _header(file, path.stat().st_size, path.name)
+        if dtype.hasobject:
+            return load_plain(file)
+    return NpyArray(path, shape, dtype) if shape and all(shape) else np.load(path)
+
+
+def _with_fields_apart(value: Any) -> Any:
+    if not getattr(getattr(value, "dtype", None), "names", None):
+        return value
+    records = np.asarray(value)
+    return {name: records[name] for name in records.dtype.names or ()}
+
+
+def load_npy_tree(path: Path) -> dict[str, Any]:
+    content = _with_fields_apart(load_npy(path))
+    return content if isinstance(content, dict) else {path.stem: content}
+
+
+def load_npz(path: Path) -> dict[str, Any]:
+    tree = {}
+    with zipfile.ZipFile(path) as archive:
+        members = archive.infolist()
+        check_memory([sum(member.file_size for member in members)], 1, "Unpacking the arrays")
+        for member in members:
+            with archive.open(member) as file:
+                if _header(file, member.file_size, member.filename)[1].hasobject:
+                    content = load_plain(file)
+                else:
+                    file.seek(0)
+                    content = npy_format.read_array(file, allow_pickle=False)
+            tree[member.filename.removesuffix(".npy")] = _with_fields_apart(content)
+    if {"format", "shape", "data"} <= tree.keys() and ("indptr" in tree or "row" in tree):
+        from scipy import sparse
+
+        return {path.stem: sparse.load_npz(path)}
+    return tree

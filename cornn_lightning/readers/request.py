@@ -1,0 +1,164 @@
+"""The options of one read, and the notes that the readers take along the way."""
+
+import math
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass, field, fields
+from importlib import import_module
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from cornn_lightning.errors import InputError, MissingExtraError
+from cornn_lightning.recording import plain_id
+
+SECONDS_PER_UNIT = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0}
+_AXES = ({"time", "neurons"}, {"trials", "time", "neurons"})
+
+
+def option(name: str, value: object = None) -> str:
+    """Spell an option for both audiences, as in ``key= (--key)`` or ``cells='all' (--cells all)``."""
+    flag = "--" + name.replace("_", "-")
+    return f"{name}= ({flag})" if value is None else f"{name}={value!r} ({flag} {value})"
+
+
+def listing(items: Iterable[object], most: int = 12) -> str:
+    names = [str(item) for item in items]
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
+
+
+def require(library: str, purpose: str) -> Any:
+    """Import an optional library, or say how to get it."""
+    try:
+        return import_module(library)
+    except ImportError as error:
+        raise MissingExtraError(f"Reading {purpose} needs {library}: pip install {library}") from error
+
+
+def as_names(value: Any) -> list[str]:
+    """Return the names or paths that an option holds; none if it holds numbers."""
+    values = value if isinstance(value, list | tuple) else [value]
+    if all(isinstance(item, str | os.PathLike) for item in values):
+        return [os.fspath(item) for item in values]
+    return []
+
+
+@dataclass
+class Request:
+    """The options of `read`, checked. They are described there."""
+
+    key: Any = None
+    dt: float | None = None
+    layout: str | None = None
+    time: str | None = None
+    time_unit: str | None = None
+    sampling_rate: float | None = None
+    bin_size: float | None = None
+    smooth: float | None = None
+    cells: Any = None
+    exclude: Any = None
+    neuropil: float | None = None
+    decimal: str | None = None
+    inputs: Any = None
+    trials: Any = None
+    trial_times: Any = None
+    trial_length: int | None = None
+    regions: Any = None
+    notes: list[str] = field(default_factory=list, init=False)
+    assumptions: list[str] = field(default_factory=list, init=False)
+
+    def __post_init__(self) -> None:
+        for name in ("dt", "sampling_rate", "bin_size"):
+            self._check_number(name, zero_allowed=False)
+        for name in ("smooth", "neuropil"):
+            self._check_number(name, zero_allowed=True)
+        self._check_choice("time_unit", list(SECONDS_PER_UNIT))
+        self._check_choice("decimal", [".", ","])
+        for name in ("key", "cells", "time"):
+            if getattr(self, name) is not None and not as_names(getattr(self, name)):
+                raise InputError(f"{option(name)} takes names, but it is {getattr(self, name)!r}.")
+        if self.layout is not None and (set(self.axes) not in _AXES or len(self.axes) != len(set(self.axes))):
+            raise InputError(
+                f"{option('layout')} names the axes in order, such as 'time,neurons', 'neurons,time' or "
+                f"'neurons,time,trials', but it is {self.layout!r}."
+            )
+        self._check_trials()
+
+    def _check_number(self, name: str, zero_allowed: bool) -> None:
+        value = getattr(self, name)
+        if value is None:
+            return
+        if not isinstance(value, Real) or not 0 <= float(value) < math.inf or not (value or zero_allowed):
+            wanted = "zero or a positive number" if zero_allowed else "a positive number"
+            raise InputError(f"{option(name)} must be {wanted}, but it is {value!r}.")
+        setattr(self, name, float(value))
+
+    def _check_choice(self, name: str, choices: list[str]) -> None:
+        value = getattr(self, name)
+        if value is not None and value not in choices:
+            raise InputError(f"{option(name)} must be one of {choices}, but it is {value!r}.")
+
+    def _check_trials(self) -> None:
+        given = [name for name in ("trials", "trial_times", "trial_length") if getattr(self, name) is not None]
+        if len(given) > 1:
+            raise InputError(f"Give only one of {listing(option(name) for name in given)}.")
+        if isinstance(self.trials, Real):
+            raise InputError(
+                f"{option('trials')} takes (start, stop) frames, labels, a name or a file. For trials of "
+                f"equal length, give their number of frames as {option('trial_length')}."
+            )
+        length = self.trial_length
+        if length is not None and (not isinstance(length, Integral) or length < 2):
+            raise InputError(f"{option('trial_length')} must be 2 or more whole frames, but it is {length!r}.")
+
+    @property
+    def keys(self) -> list[str]:
+        return as_names(self.key)
+
+    @property
+    def axes(self) -> list[str]:
+        return [] if self.layout is None else str(self.layout).replace(" ", "").lower().split(",")
+
+    @property
+    def time_name(self) -> str | None:
+        return None if self.time == "none" else self.time
+
+    @property
+    def ignores_trials(self) -> bool:
+        return as_names(self.trials) == ["none"]
+
+    @property
+    def claimed(self) -> set[str]:
+        """The names that options have given a role other than activity."""
+        roles = (self.inputs, self.trials, self.trial_times, self.regions, self.time_name)
+        return {name for role in roles for name in as_names(role)}
+
+    def note(self, sentence: str) -> None:
+        """Record a choice that follows from the file or from a stated default."""
+        if sentence not in self.notes:
+            self.notes.append(sentence)
+
+    def assume(self, sentence: str) -> None:
+        """Record a guess or a loss of data. The user gets it as a warning too."""
+        self.note(sentence)
+        if sentence not in self.assumptions:
+            self.assumptions.append(sentence)
+
+    def as_json(self) -> dict[str, Any]:
+        """Return the options that were set. Inputs given as numbers are data, and are left out."""
+        given = {item.name: getattr(self, item.name) for item in fields(self) if item.init}
+        if not as_names(self.inputs):
+            del given["inputs"]
+        return {name: _plain(value) for name, value in given.items() if value is not None}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, str | os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, float | np.floating):
+        return float(value)
+    if np.iterable(value):
+        return [_plain(item) for item in (np.asarray(value) if hasattr(value, "shape") else value)]
+    return plain_id(value)

@@ -1,0 +1,180 @@
+"""Suite2p's output: ``plane*/F.npy`` with its companions, or the same in ``Fall.mat``."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cornn_lightning.errors import InputError
+from cornn_lightning.readers.lazy import Oriented, Selected, WeightedSum
+from cornn_lightning.readers.neurons import side_by_side, verdicts
+from cornn_lightning.readers.numpy_files import load_npy
+from cornn_lightning.readers.request import Request, listing, option
+from cornn_lightning.readers.signals import Spikes, Traces
+from cornn_lightning.recording import LazyActivity
+
+DEFAULT_NEUROPIL = 0.7
+
+_SIGNALS = ("F", "spks", "Fneu", "F_chan2", "Fneu_chan2")
+_NEUROPIL_OF = {"F": "Fneu", "F_chan2": "Fneu_chan2"}
+# Version 1 split ops.npy into db.npy and settings.npy.
+_SETTINGS_FILES = ("db", "settings", "ops")
+_UNSET_RATE = 10.0
+
+
+def _is_plane(folder: Path) -> bool:
+    return (folder / "F.npy").is_file() or (folder / "spks.npy").is_file()
+
+
+def is_output_file(path: Path) -> bool:
+    is_known = path.suffix == ".npy" and path.stem in (*_SIGNALS, *_SETTINGS_FILES, "iscell", "stat")
+    has_company = any((path.parent / f"{name}.npy").is_file() for name in ("iscell", "Fneu", "ops", "stat"))
+    return is_known and has_company and _is_plane(path.parent)
+
+
+def find_planes(folder: Path) -> list[Path]:
+    """Accept a plane, the ``suite2p`` folder, or the folder above it. ``combined`` only repeats the planes."""
+    if _is_plane(folder):
+        return [folder]
+    for parent in (folder, folder / "suite2p"):
+        planes = [path for path in parent.glob("plane*") if re.fullmatch(r"plane\d+", path.name)]
+        if planes := [plane for plane in planes if _is_plane(plane)]:
+            return sorted(planes, key=lambda plane: int(plane.name.removeprefix("plane")))
+        if _is_plane(parent / "combined"):
+            return [parent / "combined"]
+    return []
+
+
+def read_planes(planes: list[Path], request: Request, signal: str = "F") -> Traces | Spikes:
+    names = [plane.name for plane in planes]
+    signals = [key for key in request.keys if key in _SIGNALS]
+    if len(signals) > 1 or set(request.keys) - {*names, *_SIGNALS}:
+        raise InputError(
+            f"{option('key')} is {listing(request.keys)}, but takes one of {listing(_SIGNALS)}, "
+            f"and any of {listing(names)}."
+        )
+    signal = signals[0] if signals else signal if signal in _SIGNALS else "F"
+    planes = [plane for plane in planes if plane.name in request.keys] or planes
+    parts = [_read_plane(_plane_contents(plane, request), signal, request) for plane in planes]
+    if len(parts) == 1:
+        return parts[0]
+    _trim_to_shortest(parts, request)
+    _compare_with_combined(planes[0].parent / "combined", parts, request)
+    request.note(f"{len(parts)} planes were read side by side, as if they were scanned at the same instant.")
+    return side_by_side([plane.name for plane in planes], parts, request)
+
+
+def _plane_contents(plane: Path, request: Request) -> dict[str, Any]:
+    contents = {
+        path.stem: load_npy(path) for name in (*_SIGNALS, "iscell") if (path := plane / f"{name}.npy").is_file()
+    }
+    contents["ops"] = {}
+    for path in (plane / f"{name}.npy" for name in _SETTINGS_FILES):
+        try:
+            contents["ops"] |= load_npy(path) if path.is_file() else {}
+        except Exception:  # a damaged pickle can raise anything, and the traces are usable without it
+            request.assume(f"{path.name} could not be read, so its frame rate and settings were not used.")
+    return contents
+
+
+def _trim_to_shortest(parts: list[Traces], request: Request) -> None:
+    lengths = [len(part.values) for part in parts]
+    # Each recording that ends within a volume leaves the later planes one frame short.
+    if max(lengths) - min(lengths) > len(parts[0].cuts) + 1:
+        raise InputError(f"The planes have {listing(lengths)} frames. Choose among them with {option('key')}.")
+    if max(lengths) > min(lengths):
+        request.note(f"The planes have {listing(lengths)} frames; {min(lengths)} of each were kept.")
+    cuts = sorted({cut for part in parts for cut in part.cuts if cut < min(lengths)})
+    for part in parts:
+        part.values, part.cuts = Selected(part.values, range(min(lengths))), cuts
+
+
+def _compare_with_combined(combined: Path, parts: list[Traces], request: Request) -> None:
+    if (combined / "iscell.npy").is_file():
+        labels = [label for part in parts for label in part.labels or []]
+        curated = _labels(load_npy(combined / "iscell.npy"))
+        if len(curated) == len(labels) and curated != labels:
+            request.assume(f"The planes' choice of cells was used. {combined} has another; give that path for it.")
+
+
+def _labels(iscell: Any) -> list[str]:
+    flags = np.asarray(iscell)
+    return verdicts(flags[:, 0] if flags.ndim == 2 else flags)
+
+
+def is_export(tree: dict[str, Any], request: Request) -> bool:
+    return {"F", "Fneu", "iscell"} <= tree.keys() and len(request.keys) < 2 and set(request.keys) <= {*_SIGNALS}
+
+
+def read_export(tree: dict[str, Any], request: Request) -> Traces:
+    settings = [tree[name] for name in _SETTINGS_FILES if isinstance(tree.get(name), dict)]
+    merged = {name: value for part in settings for name, value in part.items()}
+    return _read_plane(tree | {"ops": merged}, request.keys[0] if request.keys else "F", request)
+
+
+def _setting(settings: Any, name: str) -> float | None:
+    value = np.ravel(settings.get(name) if isinstance(settings, dict) else None)
+    return float(value[0]) if value.size == 1 and value.dtype.kind in "iuf" and 0 <= value[0] < np.inf else None
+
+
+def _signal(contents: dict[str, Any], name: str, request: Request) -> LazyActivity:
+    if name not in contents:
+        held = listing(signal for signal in _SIGNALS if signal in contents)
+        raise InputError(f"Suite2p's {name} is missing. Choose among {held} with {option('key')}.")
+    array = contents[name]
+    if getattr(array, "ndim", 0) != 2 or array.dtype.kind not in "biuf":
+        raise InputError(f"Suite2p's {name} is not a matrix of ROIs x frames. Run the extraction again.")
+    return Oriented(array, request.axes if len(request.axes) == 2 else ["neurons", "time"])
+
+
+def _corrected(contents: dict[str, Any], signal: str, request: Request) -> LazyActivity:
+    values, neuropil = _signal(contents, signal, request), _NEUROPIL_OF.get(signal)
+    if neuropil not in contents:
+        if request.neuropil:
+            raise InputError(f"{option('neuropil')} was given, but there is no neuropil signal for {signal}.")
+        if neuropil is not None and request.neuropil is None:
+            request.assume(f"{neuropil} is missing, so {signal} was not corrected for neuropil.")
+        return values
+    assert neuropil is not None
+    settings = contents["ops"]
+    stated = (_setting(settings, "neucoeff"), _setting(settings.get("extraction"), "neuropil_coefficient"))
+    coefficient = next(value for value in (request.neuropil, *stated, DEFAULT_NEUROPIL) if value is not None)
+    if coefficient == 0:
+        return values
+    background = _signal(contents, neuropil, request)
+    if background.shape != values.shape:
+        raise InputError(
+            f"{signal} has {values.shape} frames and ROIs, but {neuropil} has {background.shape}. "
+            f"To read it uncorrected, give {option('neuropil', 0)}."
+        )
+    request.note(
+        f"The activity is {signal} - {coefficient:g} x {neuropil}. Change that with {option('neuropil')}, "
+        f"or read deconvolved activity with {option('key', 'spks')}."
+    )
+    return WeightedSum([(1.0, values), (-coefficient, background)])
+
+
+def _read_plane(contents: dict[str, Any], signal: str, request: Request) -> Traces:
+    values = _corrected(contents, signal, request)
+    traces = Traces(values=values, ids=list(range(values.shape[1])))
+    if "iscell" in contents:
+        traces.labels = _labels(contents["iscell"])
+        if len(traces.labels) != len(traces.ids):
+            raise InputError(
+                f"iscell lists {len(traces.labels)} ROIs, but {signal} has {len(traces.ids)}. They come from "
+                f"different runs, or {signal} was transposed: see {option('layout')}."
+            )
+    else:
+        request.assume("iscell.npy is missing, so every ROI was taken as a cell.")
+    if rate := _setting(contents["ops"], "fs"):
+        traces.dt = 1 / rate
+        if rate == _UNSET_RATE and request.dt is None:
+            request.assume(
+                f"The frame rate is Suite2p's default of 10 Hz. If it was never set, give {option('dt')}."
+            )
+    sessions = np.ravel(contents["ops"].get("frames_per_folder", []))
+    if sessions.size > 1 and sessions.dtype.kind in "iuf" and sessions.sum() == len(values):
+        traces.cuts = np.cumsum(sessions[:-1]).astype(int).tolist()
+        request.note(f"Suite2p joined {sessions.size} folders of frames; each is a trial.")
+    return traces

@@ -1,0 +1,225 @@
+"""A recording as the rest of the package sees it, whatever file it came from."""
+
+import math
+import operator
+from abc import ABC, abstractmethod
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from cornn_lightning.errors import InputError
+
+_BLOCK_VALUES = 1 << 22
+
+
+class LazyActivity(ABC):
+    """A ``(time, neurons)`` array that stays in its file. ``activity[start:stop]`` reads those frames."""
+
+    ndim = 2
+    shape: tuple[int, int]
+    dtype: np.dtype
+
+    @abstractmethod
+    def read_frames(self, start: int, stop: int) -> np.ndarray:
+        """Return a new, writable array of frames, for ``0 <= start < stop <= len(self)``."""
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        if isinstance(index, tuple):
+            frames, neurons = index
+            return self[frames][..., neurons]
+        if not isinstance(index, slice):
+            frame = range(len(self))[index]
+            return self.read_frames(frame, frame + 1)[0]
+        wanted = range(len(self))[index]
+        if not wanted:
+            return np.empty((0, self.shape[1]), self.dtype)
+        first, last = sorted((wanted[0], wanted[-1]))
+        return np.ascontiguousarray(self.read_frames(first, last + 1)[:: wanted.step])
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        whole = np.empty(self.shape, dtype or self.dtype)
+        step = max(1, _BLOCK_VALUES // max(1, self.shape[1]))
+        for start in range(0, len(self), step):
+            whole[start : start + step] = self[start : start + step]
+        return whole
+
+    def __repr__(self) -> str:
+        return f"LazyActivity(shape={self.shape}, dtype={self.dtype})"
+
+
+def floating_dtype(dtype: np.dtype) -> np.dtype:
+    """Return float32 where it holds every value of ``dtype`` exactly, else float64."""
+    return np.dtype(np.float32 if np.can_cast(dtype, np.float32) else np.float64)
+
+
+@dataclass(eq=False, repr=False)
+class Recording:
+    """Neural activity with what is known about it. `cornn_lightning.read` builds one from a file.
+
+    Attributes:
+        activity: ``(time, neurons)`` floats, trials end to end; NaN marks a missing value. A
+            `LazyActivity` if the file is streamed.
+        dt: Seconds per frame, or None if unknown.
+        neuron_ids: One int or str per neuron; 0 to n - 1 by default.
+        inputs: ``(time, n_inputs)``; row ``t`` drives the step to frame ``t + 1``. The last row drives
+            nothing and may be left out, in which case the one before it is repeated.
+        trial_bounds: Half-open ranges of frames without a gap; one range over everything by default.
+        regions: One label per neuron.
+        source: Where the data came from.
+        notes: What the reader assumed, chose or dropped.
+        read_options: The options of ``read`` that repeat the read, fit for JSON.
+
+    Example:
+        >>> Recording(np.zeros((100, 3)), dt=0.05, trial_bounds=[(0, 40), (40, 100)])
+        Recording(100 frames x 3 neurons, dt=0.05 s, 2 trials)
+    """
+
+    activity: np.ndarray | LazyActivity
+    dt: float | None = None
+    neuron_ids: list[int | str] = field(default_factory=list)
+    inputs: np.ndarray | None = None
+    trial_bounds: list[tuple[int, int]] = field(default_factory=list)
+    regions: list[str] | None = None
+    source: str | None = None
+    notes: list[str] = field(default_factory=list)
+    read_options: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.activity = _checked_activity(self.activity)
+        self.dt = _checked_dt(self.dt)
+        self.neuron_ids = _checked_ids(self.neuron_ids, self.n_neurons)
+        self.trial_bounds = _checked_bounds(self.trial_bounds, self.n_frames)
+        if self.inputs is not None:
+            self.inputs = _checked_inputs(self.inputs, self.n_frames)
+        if self.regions is not None:
+            self.regions = [str(label) for label in _one_per_neuron("regions", self.regions, self.n_neurons)]
+        if isinstance(self.activity, np.ndarray) and np.isinf(self.activity).any():
+            frame, neuron = np.argwhere(np.isinf(self.activity))[0]
+            raise InputError(
+                f"activity is infinite at frame {frame} of neuron {self.neuron_ids[neuron]}. "
+                "Mark missing values with NaN."
+            )
+
+    @property
+    def n_frames(self) -> int:
+        return self.activity.shape[0]
+
+    @property
+    def n_neurons(self) -> int:
+        return self.activity.shape[1]
+
+    def __repr__(self) -> str:
+        parts = [f"{self.n_frames} frames x {self.n_neurons} neurons"]
+        parts.append("dt unknown" if self.dt is None else f"dt={self.dt:g} s")
+        if len(self.trial_bounds) > 1:
+            parts.append(f"{len(self.trial_bounds)} trials")
+        if self.inputs is not None:
+            parts.append(f"{self.inputs.shape[1]} inputs")
+        return f"Recording({', '.join(parts)})"
+
+
+def as_floats(name: str, values: Any) -> np.ndarray:
+    """Convert an array, a tensor or nested lists to floats, without a copy where they already are."""
+    if hasattr(values, "detach"):
+        values = values.detach().cpu()
+    try:
+        array = np.asarray(values)
+        if array.dtype == object:
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a rectangular array of numbers: {error}") from error
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} must hold real numbers, but its type is {array.dtype}.")
+    array = array.astype(floating_dtype(array.dtype), copy=False)
+    if isinstance(values, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(values), np.nan, array)
+    return array
+
+
+def _checked_activity(activity: Any) -> np.ndarray | LazyActivity:
+    if not isinstance(activity, LazyActivity):
+        activity = as_floats("activity", activity)
+    if activity.ndim != 2 or 0 in activity.shape:
+        raise InputError(
+            f"activity must be (time, neurons) and not empty, but its shape is {activity.shape}. "
+            "Lay trials end to end and give trial_bounds."
+        )
+    return activity
+
+
+def _checked_dt(dt: Any) -> float | None:
+    if dt is None:
+        return None
+    try:
+        seconds = float(dt)
+    except (TypeError, ValueError):
+        seconds = math.nan
+    if not 0 < seconds < math.inf:
+        raise InputError(f"dt must be a positive number of seconds per frame, or None, but it is {dt!r}.")
+    return seconds
+
+
+def _one_per_neuron(name: str, values: Any, n_neurons: int) -> list[Any]:
+    listed = list(values) if np.iterable(values) and not isinstance(values, str) else [values]
+    if len(listed) != n_neurons:
+        raise InputError(f"{name} must have one entry per neuron: expected {n_neurons}, got {len(listed)}.")
+    return listed
+
+
+def plain_id(value: Any) -> int | str:
+    """Return a whole number as an int and anything else as a str, so that JSON and checkpoints take it."""
+    if isinstance(value, int | np.integer) or (
+        isinstance(value, float | np.floating) and float(value).is_integer()
+    ):
+        return int(value)
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _checked_ids(ids: Any, n_neurons: int) -> list[int | str]:
+    if ids is None or (np.iterable(ids) and len(ids) == 0):
+        return list(range(n_neurons))
+    plain = [plain_id(value) for value in _one_per_neuron("neuron_ids", ids, n_neurons)]
+    commonest, count = Counter(plain).most_common(1)[0]
+    if count > 1:
+        raise InputError(f"neuron_ids must differ from each other, but {commonest!r} occurs {count} times.")
+    return plain
+
+
+def _checked_bounds(bounds: Any, n_frames: int) -> list[tuple[int, int]]:
+    if bounds is None:
+        return [(0, n_frames)]
+    try:
+        pairs = [(operator.index(start), operator.index(stop)) for start, stop in bounds]
+    except (TypeError, ValueError) as error:
+        raise InputError("trial_bounds must be a list of (start, stop) pairs of whole frames.") from error
+    previous_stop = 0
+    for trial, (start, stop) in enumerate(pairs):
+        if not previous_stop <= start < stop <= n_frames:
+            raise InputError(
+                f"trial_bounds must be in order, not overlap and lie within the {n_frames} frames, "
+                f"but trial {trial} is ({start}, {stop})."
+            )
+        previous_stop = stop
+    return pairs or [(0, n_frames)]
+
+
+def _checked_inputs(inputs: Any, n_frames: int) -> np.ndarray:
+    array = as_floats("inputs", inputs)
+    if array.ndim == 1:
+        array = array[:, None]
+    if array.ndim != 2 or 0 in array.shape or len(array) not in (n_frames, n_frames - 1):
+        raise InputError(
+            f"inputs must be (time, n_inputs) with {n_frames} or {n_frames - 1} rows, "
+            f"but their shape is {array.shape}."
+        )
+    if not np.isfinite(array).all():
+        frame, channel = np.argwhere(~np.isfinite(array))[0]
+        raise InputError(
+            f"Input {channel} is {array[frame, channel]} at frame {frame}. Inputs must be finite: fill it in."
+        )
+    return array if len(array) == n_frames else np.concatenate([array, array[-1:]])
