@@ -9,12 +9,28 @@ from typing import TYPE_CHECKING, Any
 from cornn_lightning._checkout import expose_siblings
 
 if TYPE_CHECKING:
+    from cornn_lightning.errors import ConvergenceWarning as ConvergenceWarning
+    from cornn_lightning.errors import CORNNError as CORNNError
+    from cornn_lightning.errors import CORNNWarning as CORNNWarning
+    from cornn_lightning.errors import InputError as InputError
+    from cornn_lightning.fitting import fit as fit
+    from cornn_lightning.module import CORNN as CORNN
+    from cornn_lightning.module import load as load
+    from cornn_lightning.optim import HAPE as HAPE
     from cornn_lightning.readers import read as read
     from cornn_lightning.recording import Recording as Recording
 
 __version__ = "0.1.0"
 
 _HOMES = {
+    "CORNN": "module",
+    "CORNNError": "errors",
+    "CORNNWarning": "errors",
+    "ConvergenceWarning": "errors",
+    "HAPE": "optim",
+    "InputError": "errors",
+    "fit": "fitting",
+    "load": "module",
     "Recording": "recording",
     "read": "readers",
 }

@@ -1,0 +1,69 @@
+"""Forecasts against recorded activity."""
+
+from typing import Any
+
+import lightning as L
+import torch
+
+from cornn_lightning.checks import positive_integer
+from cornn_lightning.chunk import shift
+from cornn_lightning.metrics import PooledR2
+from cornn_lightning.module import CORNN
+
+
+class R2(L.Callback):
+    """Logs ``val_r2_one_step`` and ``val_r2_free_running``, and the same with ``test_``.
+
+    One step ahead of a recorded frame, even persistence scores near 1. The free-running score starts from
+    every frame and runs ``horizon`` steps on the network's own output; it is left out where no trial is that
+    long. Without validation data, the training data are scored, as ``train_r2_...``.
+
+    Args:
+        horizon: The steps of the free run.
+    """
+
+    def __init__(self, horizon: int = 10) -> None:
+        self.horizons = {"one_step": 1, "free_running": positive_integer("horizon", horizon)}
+        self._metrics: dict[str, PooledR2] = {}
+
+    def _begin(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        assert isinstance(pl_module, CORNN)
+        n_active = int(pl_module.observation.active.sum())
+        self._metrics = {name: PooledR2(n_active).to(pl_module.device) for name in self.horizons}
+
+    @torch.no_grad()
+    def _update(self, model: L.LightningModule, batch: Any) -> None:
+        assert isinstance(model, CORNN)
+        chunk, observation = model.as_chunk(batch), model.observation
+        for name, horizon in self.horizons.items():
+            rows = chunk.origins(horizon)
+            pair = model.forecast_rows(chunk, rows, horizon), chunk.activity[shift(rows, horizon)]
+            self._metrics[name].update(*(observation.encode(part)[:, observation.active] for part in pair))
+
+    def _log(self, trainer: L.Trainer, model: L.LightningModule, stage: str) -> None:
+        for name, metric in self._metrics.items():
+            if trainer.strategy.reduce(metric.sums[0].sum(), reduce_op="sum"):
+                model.log(f"{stage}_r2_{name}", float(metric.compute()), sync_dist=True)
+
+    on_validation_epoch_start = on_test_epoch_start = _begin
+
+    def on_validation_batch_end(
+        self, trainer: L.Trainer, pl_module: L.LightningModule, outputs: Any, batch: Any, *_: Any, **__: Any
+    ) -> None:
+        self._update(pl_module, batch)
+
+    on_test_batch_end = on_validation_batch_end
+
+    def on_validation_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        self._log(trainer, pl_module, "val")
+
+    def on_test_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        self._log(trainer, pl_module, "test")
+
+    def on_train_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        if not sum(trainer.num_val_batches):
+            assert isinstance(pl_module, CORNN)
+            self._begin(trainer, pl_module)
+            for chunk in pl_module.training_chunks():
+                self._update(pl_module, chunk)
+            self._log(trainer, pl_module, "train")

@@ -1,0 +1,223 @@
+"""A network together with its relation to a recording: everything about a model but its training."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from cornn_lightning.checks import check_finite, positive_integer
+from cornn_lightning.chunk import Chunk, Rows, as_chunk, shift
+from cornn_lightning.errors import InputError
+from cornn_lightning.network import Network
+from cornn_lightning.observation import Observation
+from cornn_lightning.optim.layer import Samples
+from cornn_lightning.optim.losses import WORKING_PRECISION, has_missing
+from cornn_lightning.trials import Trials, as_tensor, is_single_trial
+
+
+class DynamicalModel(nn.Module):
+    """The part of :class:`CORNN` that needs no Lightning.
+
+    Attributes:
+        network: The dynamics, in normalised units.
+        observation: The map between those and the user's units.
+        stride: The frames between the two ends of a training pair.
+        dt: The frame interval in seconds, if known.
+        neuron_ids: The recording's names for the neurons.
+        regions: The recording's region label for each neuron, if any.
+        metrics: What ``fit`` chose and measured, as in ``metrics.json``.
+    """
+
+    def __init__(
+        self,
+        n_neurons: int,
+        n_inputs: int = 0,
+        *,
+        alpha: Any = 0.1,
+        dynamics: str = "rate",
+        bias: bool = False,
+        stride: int = 1,
+        dt: float | None = None,
+    ) -> None:
+        super().__init__()
+        self.network = Network(n_neurons, n_inputs, alpha=alpha, dynamics=dynamics, bias=bias)
+        self.stride = positive_integer("stride", stride)
+        self.observation = Observation(n_neurons, n_inputs, self.stride, bounded=dynamics == "current")
+        self.n_neurons, self.n_inputs, self.dynamics, self.dt = n_neurons, n_inputs, dynamics, dt
+        self.neuron_ids: list[Any] = list(range(n_neurons))
+        self.regions: list[str] | None = None
+        self.metrics: dict[str, Any] = {}
+
+    @property
+    def recurrent_weight(self) -> Tensor:
+        """Entry ``[i, j]`` is from neuron ``j`` onto neuron ``i``, between normalised rates."""
+        return self.network.recurrent_weight.detach()
+
+    @property
+    def input_weight(self) -> Tensor:
+        """``(neurons, inputs)``."""
+        return self.network.input_weight.detach()
+
+    @property
+    def bias(self) -> Tensor | None:
+        bias = self.network.linear.bias
+        return None if bias is None else bias.detach()
+
+    @property
+    def alpha(self) -> Tensor:
+        """``dt / tau`` for each neuron."""
+        return self.network.alpha.to(self.recurrent_weight.dtype)
+
+    @property
+    def time_constants(self) -> Tensor:
+        """``tau`` for each neuron: in seconds if :attr:`dt` is known, and else in frames."""
+        return (self.dt or 1.0) / self.alpha
+
+    def forward(self, activity: Tensor, inputs: Tensor | None = None) -> Tensor:
+        """The network's next frame after each given one, in the user's units. Gradients flow."""
+        rates = self.observation.encode(activity).to(self.recurrent_weight.dtype)
+        drive = None if inputs is None else self.observation.encode_inputs(inputs).to(rates.dtype)
+        return self.observation.decode(self.network(rates, drive))
+
+    def encode_state(self, activity: Any, name: str = "initial_state") -> Tensor:
+        """Check states ``(..., neurons)`` in the user's units, and give the network's rates."""
+        return self.observation.encode(self._checked(activity, self.n_neurons, name)).to(
+            self.recurrent_weight.dtype
+        )
+
+    def encode_inputs(self, inputs: Any, n_steps: int | None) -> tuple[Tensor | None, int]:
+        """Check inputs ``(..., steps, inputs)``, zero if absent; give them encoded, with the step count."""
+        if inputs is None:
+            if n_steps is None:
+                raise InputError("Say how long to simulate: pass n_steps, or inputs.")
+            n_steps = positive_integer("n_steps", n_steps, least=0)
+            if not self.n_inputs:
+                return None, n_steps
+            inputs = torch.zeros(n_steps, self.n_inputs)
+        if self.n_inputs == 1 and np.ndim(inputs) == 1:
+            inputs = as_tensor(inputs, "inputs").unsqueeze(1)
+        inputs = self._checked(inputs, self.n_inputs, "inputs")
+        available = inputs.shape[-2] if inputs.ndim > 1 else 0
+        n_steps = available if n_steps is None else positive_integer("n_steps", n_steps, least=0)
+        if inputs.ndim < 2 or available < n_steps:
+            raise InputError(f"Inputs need a row for each of {n_steps} steps; got shape {tuple(inputs.shape)}.")
+        return self.observation.encode_inputs(inputs).to(self.recurrent_weight.dtype), n_steps
+
+    def _checked(self, values: Any, width: int, name: str) -> Tensor:
+        values = as_tensor(values, name).to(self.recurrent_weight.device)
+        if values.shape[-1:] != (width,):
+            raise InputError(f"The last axis of {name} must have length {width}; got shape {tuple(values.shape)}.")
+        if not values.sum().isfinite():
+            bad = ~values.isfinite() if name == "inputs" else ~values.isfinite() & self.observation.active
+            if bad.any():
+                raise InputError(f"{name} is not finite at index {bad.nonzero()[0].tolist()}. Fill that value in.")
+        return values
+
+    @torch.no_grad()
+    def simulate(self, initial_state: Any, n_steps: int | None = None, inputs: Any = None) -> Tensor:
+        """Run the network free, in the user's units.
+
+        Args:
+            initial_state: ``(neurons,)`` or ``(batch, neurons)``.
+            n_steps: By default, one step for each row of ``inputs``.
+            inputs: ``(steps, inputs)`` or ``(batch, steps, inputs)``; zero if absent.
+
+        Returns:
+            ``([batch,] n_steps + 1, neurons)``. Frame 0 is the initial state.
+        """
+        rates = self.encode_state(initial_state)
+        drive, n_steps = self.encode_inputs(inputs, n_steps)
+        if drive is not None:
+            try:
+                rates = rates.expand(*torch.broadcast_shapes(rates.shape[:-1], drive.shape[:-2]), -1)
+            except RuntimeError:
+                raise InputError(
+                    f"initial_state {tuple(rates.shape)} and inputs {tuple(drive.shape)} need the same batch size."
+                ) from None
+        return self.observation.decode(self.network.simulate(rates, n_steps, drive))
+
+    @torch.no_grad()
+    def forecast(self, activity: Any, horizon: int = 10, inputs: Any = None) -> Any:
+        """Row ``t`` predicts frame ``t + horizon`` from rows up to ``t``, in the user's units.
+
+        Args:
+            activity: What ``fit`` takes. NaN is a missing sample.
+            horizon: Frames ahead.
+            inputs: Needed if the model has inputs. Past the end of a trial, the last row is held.
+
+        Returns:
+            A tensor of the activity's shape, or a list of them for a list of trials.
+        """
+        horizon = positive_integer("horizon", horizon, least=0)
+        trials = Trials.build(activity, inputs, least_frames=1)
+        parts = []
+        for chunk in trials.chunks(self.observation.lookback, horizon):
+            chunk = as_chunk(chunk, self.n_neurons, self.n_inputs).to(self.recurrent_weight.device)
+            parts.append(self.forecast_rows(chunk, chunk.origins(0), horizon))
+        result = torch.cat(parts)
+        if is_single_trial(activity):
+            return result
+        return (
+            list(result.split(trials.lengths))
+            if isinstance(activity, list | tuple)
+            else result.unflatten(0, (len(trials), -1))
+        )
+
+    def forecast_rows(self, chunk: Chunk, rows: Rows, horizon: int, network: Network | None = None) -> Tensor:
+        """Forecast from these rows of a chunk, with the model's network or a variant of it."""
+        network = network or self.network
+        dtype = self.recurrent_weight.dtype
+        check_finite(chunk)
+        estimate = self.observation.estimate(self.observation.encode(chunk.activity), chunk, rows)
+        rates = estimate.rates.to(dtype)
+        state = network.to_state(estimate.rates).to(dtype)
+        for step in range(horizon):
+            state = network.advance(state, network.currents(rates, self._inputs_at(chunk, rows, step)))
+            rates = network.to_rates(state)
+        private = self.observation.private_part(estimate, horizon) if horizon else None
+        return self.observation.decode((rates if private is None else rates + private).to(chunk.activity.dtype))
+
+    def _inputs_at(self, chunk: Chunk, rows: Rows, step: int) -> Tensor | None:
+        if chunk.inputs is None:
+            return None
+        index = torch.arange(len(chunk.inputs), device=chunk.inputs.device)[rows] + chunk.after[rows].clamp(
+            max=step
+        )
+        return self.observation.encode_inputs(chunk.inputs[index]).to(self.recurrent_weight.dtype)
+
+    def mean_inputs(self, chunk: Chunk, rows: Rows, frames: int) -> Tensor | None:
+        """The encoded inputs, averaged over the ``frames`` steps that follow each row."""
+        steps = [drive for step in range(frames) if (drive := self._inputs_at(chunk, rows, step)) is not None]
+        return torch.stack(steps).mean(0) if steps else None
+
+    def regressors(self, state: Tensor, chunk: Chunk, rows: Rows) -> Tensor:
+        """The paper's ``x = [r, u]``; with a stride, their means over it."""
+        x = state.to(self.recurrent_weight.dtype)
+        if self.stride > 1:
+            # A source fades during the stride. Coupling sustains it, so it fades more slowly than its leak
+            # alone would say, and half that rate forecasts best.
+            steps = torch.arange(self.stride, device=x.device).unsqueeze(1)
+            x = x * ((1 - self.alpha) ** (steps / 2)).mean(0)
+        inputs = self.mean_inputs(chunk, rows, self.stride)
+        return x if inputs is None else torch.cat([x, inputs], dim=1)
+
+    @torch.no_grad()
+    def teacher_force(self, chunk: Chunk) -> Samples:
+        """The regression that a chunk poses to the linear layer. Targets that are unknown are NaN."""
+        rows, observation = chunk.origins(self.stride), self.observation
+        rates = observation.encode(chunk.activity)
+        estimate = observation.estimate(rates, chunk, rows)
+        later = rates[shift(rows, self.stride)]
+        private = observation.private_part(estimate, self.stride)
+        if private is not None:
+            later = later.to(private.dtype) - private
+        target, offset = self.network.regression_target(estimate.rates, later, self.stride)
+        if private is None:
+            now = rates[rows]
+            if self.dynamics == "current":
+                # The current behind a saturated rate is unknown, and so is where it leaks to.
+                target = torch.where(now.abs() < 1 - WORKING_PRECISION, target, torch.nan)
+            elif has_missing(now):
+                target = target.masked_fill(now.isnan(), torch.nan)
+        return Samples(self.regressors(estimate.rates, chunk, rows), target, offset)

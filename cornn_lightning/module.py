@@ -1,0 +1,323 @@
+"""The LightningModule."""
+
+import os
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import lightning as L
+import torch
+from torch import Tensor
+
+from cornn_lightning import storage
+from cornn_lightning.analysis import AnalyzableModel
+from cornn_lightning.batches import fresh_pass, without_padding
+from cornn_lightning.checks import check_finite, check_memory, check_rates, positive_integer
+from cornn_lightning.chunk import Chunk, as_chunk, shift
+from cornn_lightning.errors import ConvergenceWarning, InputError, SolverError
+from cornn_lightning.metrics import ForecastError
+from cornn_lightning.network import as_alpha
+from cornn_lightning.optim import HAPE
+from cornn_lightning.optim.constraints import as_constraints, from_records, to_records
+from cornn_lightning.optim.settings import check_choice, non_negative
+from cornn_lightning.solvers import SOLVERS, HapeSolver, Settings
+from cornn_lightning.solvers.base import INITS
+from cornn_lightning.trials import Trials
+
+_DESCRIPTIONS = ("dt", "neuron_ids", "regions", "metrics")
+
+
+class CORNN(AnalyzableModel, L.LightningModule):
+    """A recurrent network with one unit for each recorded neuron, trained by teacher forcing.
+
+    One epoch is one solver iteration, and training stops by itself when the solver has converged. The module
+    takes the activity as rates in about [-1, 1]; :func:`fit` adds normalisation and makes the choices.
+
+    Args:
+        n_neurons: The recorded neurons.
+        n_inputs: The external inputs.
+        alpha: ``dt / tau``: one number, one for each neuron, or ``"auto"`` to estimate them.
+        dynamics: ``"rate"`` or ``"current"``: what leaks.
+        bias: Whether each neuron has a constant input.
+        solver: ``"hape"``, or a baseline: ``"newton"``, ``"adam"``, ``"sgd"``, ``"bptt"`` or ``"force"``.
+        loss: For HAPE, ``"auto"`` is ``"adaptive"``, or the paper's ``"weighted"`` if ``outlier_threshold``
+            or ``algorithm="paper"`` is given.
+        l2: The paper's lambda, per frame.
+        self_connections: Whether a neuron may connect to itself.
+        constraints: On the recurrent weights; see :mod:`cornn_lightning.optim.constraints`.
+        init: ``"least_squares"``, ``"random"``, or ``"current"`` to keep the weights. ``"auto"`` is least
+            squares, for HAPE on targets cleaned of isolated outliers.
+        outlier_threshold: As for :class:`HAPE`; ``"auto"`` is 1.
+        algorithm: As for :class:`HAPE`.
+        rho: As for :class:`HAPE`.
+        tol: As for :class:`HAPE`; 0 never stops early.
+        lr: The step length or learning rate; each solver has its own default.
+        teacher_forcing: For BPTT, the probability that a step starts from the recorded frame.
+        stride: Train on pairs this many frames apart, which withstands measurement noise.
+        dt: The frame interval in seconds, if known.
+        seed: For the random start and for BPTT's teacher forcing.
+    """
+
+    def __init__(
+        self,
+        n_neurons: int,
+        n_inputs: int = 0,
+        *,
+        alpha: Any = 0.1,
+        dynamics: str = "rate",
+        bias: bool = False,
+        solver: str = "hape",
+        loss: str = "auto",
+        l2: float | str = "auto",
+        self_connections: bool = False,
+        constraints: Any = None,
+        init: str = "auto",
+        outlier_threshold: float | str | None = "auto",
+        algorithm: str = "accelerated",
+        rho: float | None = None,
+        tol: float | None = None,
+        lr: float | None = None,
+        teacher_forcing: float | None = None,
+        stride: int = 1,
+        dt: float | None = None,
+        seed: int = 0,
+    ) -> None:
+        # Arguments are made plain before Lightning records them: a NumPy scalar would break safe loading.
+        n_neurons, n_inputs = positive_integer("n_neurons", n_neurons), positive_integer("n_inputs", n_inputs, 0)
+        stride, seed = positive_integer("stride", stride), positive_integer("seed", seed, 0)
+        bias, self_connections = bool(bias), bool(self_connections)
+        dynamics, solver, loss, init, algorithm = map(str, (dynamics, solver, loss, init, algorithm))
+        l2, outlier_threshold = _plain("l2", l2), _plain("outlier_threshold", outlier_threshold)
+        rho, tol, lr, dt = _plain("rho", rho), _plain("tol", tol), _plain("lr", lr), _plain("dt", dt)
+        teacher_forcing = _plain("teacher_forcing", teacher_forcing)
+        learn_alpha = isinstance(alpha, str) and alpha == "auto"
+        if not learn_alpha:
+            alpha = as_alpha(alpha, n_neurons).tolist()
+            alpha = alpha[0] if len(set(alpha)) == 1 else alpha
+        check_choice("solver", solver, tuple(SOLVERS))
+        check_choice("init", init, INITS)
+        check_memory(n_neurons, n_inputs)
+
+        first_alpha = 0.1 if learn_alpha else alpha
+        super().__init__(
+            n_neurons, n_inputs, alpha=first_alpha, dynamics=dynamics, bias=bias, stride=stride, dt=dt
+        )
+        self.save_hyperparameters(ignore=["constraints"])
+        self.automatic_optimization = False
+        settings = Settings(
+            loss=loss,
+            l2=l2,
+            init=init,
+            self_connections=self_connections,
+            constraints=as_constraints(constraints),
+            learn_alpha=learn_alpha,
+            outlier_threshold=outlier_threshold,
+            algorithm=algorithm,
+            rho=rho,
+            tol=tol,
+            lr=lr,
+            teacher_forcing=teacher_forcing,
+            seed=seed,
+        )
+        self.solver = SOLVERS[solver](self, settings)
+        self.errors = torch.nn.ModuleDict({stage: ForecastError() for stage in ("val", "test")})
+        self._saved_optimizer: dict[str, Any] | None = None
+        self._chunks_this_epoch = 0
+
+    @property
+    def converged(self) -> bool | None:
+        """Whether the solver met its convergence test; ``None`` for a solver without one."""
+        if self._saved_optimizer is not None and isinstance(self.solver, HapeSolver):
+            return bool(self._saved_optimizer["hape"]["status"]["converged"])
+        return self.solver.converged
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        self._saved_optimizer = None
+        return self.solver.create_optimizer(distributed=self._trainer is not None and self.trainer.world_size > 1)
+
+    def as_chunk(self, batch: Any) -> Chunk:
+        """A batch of any accepted form, on this module's device."""
+        return as_chunk(batch, self.n_neurons, self.n_inputs).to(self.device)
+
+    def _training_chunk(self, batch: Any, batch_index: int) -> Chunk | None:
+        batch = without_padding(batch, self.trainer.train_dataloader, batch_index)
+        return None if batch is None else self.as_chunk(batch)
+
+    def training_chunks(self) -> Iterator[Chunk]:
+        """One more pass over the Trainer's training data."""
+        for index, batch in enumerate(
+            fresh_pass(self.trainer.train_dataloader, self.trainer.num_training_batches)
+        ):
+            if (chunk := self._training_chunk(batch, index)) is not None:
+                yield chunk
+
+    def _checked_pass(self) -> Iterator[Chunk]:
+        return map(self._check, self.training_chunks())
+
+    def _check(self, chunk: Chunk) -> Chunk:
+        check_finite(chunk)
+        if self.observation.is_identity:
+            check_rates(chunk)
+        return chunk
+
+    def on_train_start(self) -> None:
+        self._chunks_this_epoch = 0
+        if self.trainer.ckpt_path is None or self.trainer.global_step == 0:
+            with self._own_precision():
+                self.solver.start(self._checked_pass)
+        elif self.solver.converged:
+            self.trainer.should_stop = True
+
+    def _own_precision(self) -> torch.autocast:
+        return torch.autocast(self.device.type, enabled=False)
+
+    def training_step(self, batch: Any, batch_idx: int) -> None:
+        optimizer = self.optimizers()
+        assert not isinstance(optimizer, list)
+        with self._own_precision():
+            if batch_idx == 0:
+                self.solver.begin_epoch()
+                self._chunks_this_epoch = 0
+            # A run resumed in mid-epoch has missed some chunks, and makes the whole pass at the epoch's end.
+            in_order = self._chunks_this_epoch == batch_idx
+            if in_order:
+                self._chunks_this_epoch += 1
+                if (chunk := self._training_chunk(batch, batch_idx)) is not None:
+                    self.solver.train_chunk(chunk, optimizer.step)
+            if not (self.trainer.is_last_batch or batch_idx + 1 == self.trainer.num_training_batches):
+                return
+            if not in_order:
+                self.solver.begin_epoch()
+                for chunk in self.training_chunks():
+                    self.solver.train_chunk(chunk, optimizer.step)
+            values = self.solver.end_epoch(self.training_chunks, optimizer.step)
+        # The values are the same on every rank; sync_dist only spares the user Lightning's reminder.
+        self.log_dict(values, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
+        if self.solver.converged:
+            self.trainer.should_stop = True
+
+    def on_train_end(self) -> None:
+        self.solver.finish()
+        if self.solver.converged is False and self.solver.settings.tol != 0:
+            warnings.warn(
+                f"The solver had not converged after {self.trainer.current_epoch} iterations, so the weights "
+                "may be short of their optimum. Raise max_epochs (max_iter in fit), or loosen tol.",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+
+    def _evaluate(self, batch: Any, stage: str) -> None:
+        chunk = self.as_chunk(batch)
+        rows, metric = chunk.origins(self.stride), self.errors[stage]
+        with self._own_precision():
+            error = self.forecast_rows(chunk, rows, self.stride) - chunk.activity[shift(rows, self.stride)]
+        metric((error / self.observation.scale)[:, self.observation.active])
+        self.log(f"{stage}_loss", metric, batch_size=1, prog_bar=True)
+
+    def validation_step(self, batch: Any, batch_idx: int) -> None:
+        """Logs ``val_loss``: the mean squared error, one stride ahead, of the weights that a checkpoint saves."""
+        self._evaluate(batch, "val")
+
+    def test_step(self, batch: Any, batch_idx: int) -> None:
+        """Logs ``test_loss``, as :meth:`validation_step` does."""
+        self._evaluate(batch, "test")
+
+    def predict_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
+        """The next frame after each one that has a successor, in the user's units."""
+        chunk = self.as_chunk(batch)
+        with self._own_precision():
+            return self.forecast_rows(chunk, chunk.origins(), 1)
+
+    def partial_fit(self, activity: Any, inputs: Any = None, *, forgetting: float = 1.0) -> "CORNN":
+        """Update a fitted model with new trials, at a cost that does not grow with the history.
+
+        Normalisation and alpha stay as they are. If the trial is refused, the model is unchanged.
+
+        Args:
+            activity: What ``fit`` takes.
+            inputs: Needed if the model has inputs.
+            forgetting: The weight that all earlier data keep, in (0, 1]. Below 1, the model follows drift.
+        """
+        optimizer = self._fitted_optimizer()
+        if optimizer is None:
+            raise SolverError("partial_fit updates a model that HAPE has fitted. Call fit or Trainer.fit first.")
+        trials = Trials.build(activity, inputs, least_frames=self.stride + 1)
+        chunks = trials.chunks(self.observation.lookback, self.stride)
+        optimizer.update((self.teacher_force(self._check(self.as_chunk(chunk))) for chunk in chunks), forgetting)
+        return self
+
+    def _fitted_optimizer(self) -> HAPE | None:
+        """HAPE with its Gram matrix, brought to the module's present device and dtype."""
+        if not isinstance(self.solver, HapeSolver):
+            return None
+        optimizer, weight = self.solver.optimizer, self.recurrent_weight
+        if optimizer.initialized and (optimizer.hessian.dtype, optimizer.hessian.covariance.device) != (
+            weight.dtype,
+            weight.device,
+        ):
+            self._saved_optimizer = optimizer.state_dict()
+        if self._saved_optimizer is not None:
+            optimizer = self.solver.create_optimizer(distributed=False)
+            optimizer.load_state_dict(self._saved_optimizer)
+            self._saved_optimizer = None
+        return optimizer if optimizer.initialized else None
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["cornn"] = {
+            "format_version": storage.FORMAT_VERSION,
+            "constraints": to_records(self.solver.settings.constraints),
+            "solver": self.solver.state_dict(),
+            **{name: getattr(self, name) for name in _DESCRIPTIONS},
+        }
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        section = storage.own_section(checkpoint)
+        for name in _DESCRIPTIONS:
+            setattr(self, name, section[name])
+        settings = self.solver.settings
+        settings.constraints = settings.constraints or from_records(section["constraints"])
+        self.solver.load_state_dict(section["solver"])
+        states = checkpoint.get("optimizer_states")
+        self._saved_optimizer = states[0] if states and "hape" in states[0] else None
+        if checkpoint["state_dict"]["network.linear.weight"].dtype == torch.float64:
+            self.double()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model, with all that :meth:`partial_fit` needs, for :func:`load`."""
+        optimizer = self._fitted_optimizer()
+        checkpoint = {
+            "pytorch-lightning_version": L.__version__,
+            "hyper_parameters": {name: value for name, value in self.hparams.items() if name[0] != "_"},
+            "state_dict": self.state_dict(),
+            "optimizer_states": [optimizer.state_dict(resumable=False)] if optimizer else [],
+        }
+        self.on_save_checkpoint(checkpoint)
+        storage.write_checkpoint(checkpoint, path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], constraints: Any = None) -> "CORNN":
+        """Open a file from :meth:`save` or from a Trainer, on the CPU. No code in the file is run.
+
+        Args:
+            path: The file.
+            constraints: All the model's constraints again, if one is your own and you want to train further.
+        """
+        checkpoint = storage.read_checkpoint(path)
+        arguments = {name: value for name, value in checkpoint["hyper_parameters"].items() if name[0] != "_"}
+        model = cls(**{**arguments, "constraints": constraints})
+        model.on_load_checkpoint(checkpoint)
+        model.load_state_dict(checkpoint["state_dict"])
+        return model
+
+
+load = CORNN.load
+
+
+def _plain(name: str, value: Any) -> Any:
+    if isinstance(value, str) and value == "auto":
+        if name not in ("l2", "outlier_threshold"):
+            raise InputError(f"{name} must be a number or None; got 'auto'.")
+        return "auto"
+    if name == "outlier_threshold" and value == float("inf"):
+        return None
+    return None if value is None else non_negative(name, value)

@@ -1,0 +1,149 @@
+"""The recurrent network: one linear + tanh layer, and a leak."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from cornn_lightning.errors import InputError
+from cornn_lightning.optim.losses import clip_target
+from cornn_lightning.optim.settings import check_choice
+
+DYNAMICS = ("rate", "current")
+
+
+def as_alpha(alpha: Any, n_neurons: int) -> Tensor:
+    """Check ``alpha = dt / tau``, and give one float64 value for each neuron."""
+    try:
+        values = torch.as_tensor(alpha, dtype=torch.float64).detach().cpu()
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(
+            f"alpha must be a number, one number for each neuron, or 'auto'; got {alpha!r}."
+        ) from None
+    if values.shape not in ((), (1,), (n_neurons,)):
+        raise InputError(
+            f"alpha must be one number, or one for each of {n_neurons} neurons; got {tuple(values.shape)}."
+        )
+    bad = (~((values > 0) & (values <= 1))).flatten().nonzero()
+    if len(bad):
+        index = int(bad[0])
+        place = f" for neuron {index}" if values.numel() > 1 else ""
+        raise InputError(
+            f"alpha must be in (0, 1]; got {values.flatten()[index].item()}{place}. It is the frame interval "
+            "divided by the time constant; pass alpha='auto' to estimate it."
+        )
+    return values.expand(n_neurons).clone()
+
+
+class Network(nn.Module):
+    """A leaky network of tanh units. With ``z = W r + W_in u + b``, one step is:
+
+    - ``"rate"`` (Eq. 2): ``r' = (1 - alpha) r + alpha tanh(z)``
+    - ``"current"`` (Eq. S32): ``x' = (1 - alpha) x + alpha z``, with ``r = tanh(x)``
+
+    States are always given and returned as rates. The weights start at zero.
+    """
+
+    alpha: Tensor
+
+    def __init__(
+        self, n_neurons: int, n_inputs: int = 0, *, alpha: Any = 0.1, dynamics: str = "rate", bias: bool = False
+    ) -> None:
+        super().__init__()
+        check_choice("dynamics", dynamics, DYNAMICS)
+        if n_neurons < 1 or n_inputs < 0:
+            raise InputError(
+                f"n_neurons must be 1 or more and n_inputs 0 or more; got {n_neurons} and {n_inputs}."
+            )
+        self.n_neurons, self.n_inputs, self.dynamics = n_neurons, n_inputs, dynamics
+        # In float64, because targets divide by alpha and are then compared with 1 - 1e-6.
+        self.register_buffer("alpha", as_alpha(alpha, n_neurons))
+        self.linear = nn.Linear(n_neurons + n_inputs, n_neurons, bias=bias, device="meta")
+        self.linear.to_empty(device=self.alpha.device)
+        for parameter in self.linear.parameters():
+            nn.init.zeros_(parameter)
+
+    @property
+    def recurrent_weight(self) -> Tensor:
+        """Entry ``[i, j]`` is from neuron ``j`` onto neuron ``i``."""
+        return self.linear.weight[:, : self.n_neurons]
+
+    @property
+    def input_weight(self) -> Tensor:
+        return self.linear.weight[:, self.n_neurons :]
+
+    def currents(self, rates: Tensor, inputs: Tensor | None = None) -> Tensor:
+        """``z``. Absent inputs are zero."""
+        if inputs is None or not self.n_inputs:
+            return nn.functional.linear(rates, self.recurrent_weight, self.linear.bias)
+        return self.linear(torch.cat([rates, inputs.expand(*rates.shape[:-1], -1)], dim=-1))
+
+    def to_state(self, rates: Tensor) -> Tensor:
+        """The variable that leaks: the rates themselves, or their currents."""
+        return rates if self.dynamics == "rate" else clip_target(rates).atanh()
+
+    def to_rates(self, state: Tensor) -> Tensor:
+        return state if self.dynamics == "rate" else state.tanh()
+
+    def advance(self, state: Tensor, currents: Tensor, conversion_noise: Tensor | None = None) -> Tensor:
+        """The leaking variable one frame later."""
+        drive = currents.tanh() if self.dynamics == "rate" else currents
+        if conversion_noise is not None:
+            drive = drive + conversion_noise
+        return torch.lerp(state, drive.to(state.dtype), self.alpha.to(state.dtype))
+
+    def forward(self, rates: Tensor, inputs: Tensor | None = None) -> Tensor:
+        """The rates one frame later."""
+        return self.to_rates(self.advance(self.to_state(rates), self.currents(rates, inputs)))
+
+    def simulate(
+        self,
+        initial_rates: Tensor,
+        n_steps: int,
+        inputs: Tensor | None = None,
+        *,
+        extra_currents: Tensor | None = None,
+        conversion_noise: Tensor | None = None,
+        clamp: tuple[Tensor, Tensor] | None = None,
+    ) -> Tensor:
+        """Run free. Gradients flow.
+
+        Args:
+            initial_rates: ``(..., neurons)``.
+            n_steps: The result is ``(..., n_steps + 1, neurons)``, and frame 0 is ``initial_rates``.
+            inputs: ``(..., steps, inputs)``.
+            extra_currents: ``(..., steps, neurons)``, added to ``z``: input noise, or a stimulus.
+            conversion_noise: ``(..., steps, neurons)``, added to what the leak moves toward.
+            clamp: Which neurons are held after each step, and at what rates; both ``(..., steps, neurons)``.
+        """
+        rates, state = initial_rates, self.to_state(initial_rates)
+        frames = [rates]
+        for step in range(n_steps):
+            currents = self.currents(rates, _at(inputs, step))
+            if extra_currents is not None:
+                currents = currents + extra_currents[..., step, :]
+            state = self.advance(state, currents, _at(conversion_noise, step))
+            if clamp is not None:
+                state = torch.where(clamp[0][..., step, :], self.to_state(clamp[1][..., step, :]), state)
+            rates = self.to_rates(state)
+            frames.append(rates)
+        return torch.stack(frames, dim=-2)
+
+    def leak_over(self, frames: int) -> Tensor:
+        """The share of its state that a neuron loses in this many frames."""
+        return self.alpha if frames == 1 else 1 - (1 - self.alpha) ** frames
+
+    def regression_target(self, now: Tensor, later: Tensor, frames: int = 1) -> tuple[Tensor, Tensor | None]:
+        """Teacher forcing: the target, and the offset inside the tanh, that take ``now`` to ``later``.
+
+        For rates the target is the paper's ``d``. For currents it is ``later``, and ``z`` has the gain
+        :meth:`leak_over`. Over several frames, ``z`` is taken to be constant.
+        """
+        leak = self.leak_over(frames).to(now.dtype)
+        if self.dynamics == "rate":
+            return (later - now).div_(leak).add_(now), None
+        return later, (1 - leak) * self.to_state(now)
+
+
+def _at(series: Tensor | None, step: int) -> Tensor | None:
+    return None if series is None else series[..., step, :]

@@ -1,0 +1,94 @@
+"""What :class:`CORNN` asks of a solver."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+
+from cornn_lightning.chunk import Chunk
+from cornn_lightning.model import DynamicalModel
+from cornn_lightning.optim import Constraint
+
+Pass = Callable[[], Iterator[Chunk]]
+"""Each call iterates over this process's training chunks, on the model's device."""
+Step = Callable[[], Any]
+"""Steps the optimizer through Lightning, which is what advances ``global_step``."""
+
+INITS = ("auto", "least_squares", "random", "current")
+
+
+@dataclass
+class Settings:
+    """The arguments of :class:`CORNN` that concern training. Each solver resolves ``"auto"`` and ``None``."""
+
+    loss: str = "auto"
+    l2: float | str = "auto"
+    init: str = "auto"
+    self_connections: bool = False
+    constraints: list[Constraint] = field(default_factory=list)
+    learn_alpha: bool = False
+    outlier_threshold: float | str | None = "auto"
+    algorithm: str = "accelerated"
+    rho: float | None = None
+    tol: float | None = None
+    lr: float | None = None
+    teacher_forcing: float | None = None
+    seed: int = 0
+
+
+class Solver(ABC):
+    """Trains a model's linear layer. One epoch is one iteration, and a batch is a chunk of time.
+
+    The constructor refuses settings that cannot work, with the reason.
+    """
+
+    def __init__(self, model: DynamicalModel, settings: Settings) -> None:
+        self.model, self.settings = model, settings
+
+    @abstractmethod
+    def create_optimizer(self, distributed: bool) -> torch.optim.Optimizer:
+        """A new optimizer, for a new run or for one whose state Lightning is about to restore."""
+
+    @abstractmethod
+    def start(self, chunks: Pass) -> None:
+        """Set the starting weights. Not called when a run is resumed."""
+
+    def begin_epoch(self) -> None:  # noqa: B027
+        """Called before an epoch's first chunk."""
+
+    @abstractmethod
+    def train_chunk(self, chunk: Chunk, step: Step) -> None:
+        """Take in one chunk."""
+
+    @abstractmethod
+    def end_epoch(self, chunks: Pass, step: Step) -> dict[str, float]:
+        """Finish the iteration, which must have stepped at least once, and return what to log."""
+
+    def finish(self) -> None:  # noqa: B027
+        """Training is over: let go of what was kept for speed."""
+
+    @property
+    def converged(self) -> bool | None:
+        """Whether the convergence test is met, or ``None`` for a solver that has none."""
+        return None
+
+    def state_dict(self) -> dict[str, Any]:
+        """Tensors and plain values, beyond the optimizer's state, that a resumed run needs."""
+        return {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:  # noqa: B027
+        """Continue from :meth:`state_dict`."""
+
+    @torch.no_grad()
+    def randomize(self) -> None:
+        """Draw the weights from ``N(0, 1 / regressors)``, with the seed of the settings."""
+        weight = self.model.network.linear.weight
+        generator = torch.Generator().manual_seed(self.settings.seed)
+        weight.copy_(torch.randn(weight.shape, generator=generator) / weight.shape[1] ** 0.5)
+        active = self.model.observation.active
+        weight[~active] = 0
+        self.model.network.recurrent_weight[:, ~active] = 0
+        if not self.settings.self_connections:
+            weight.diagonal().zero_()

@@ -1,0 +1,163 @@
+"""The default solver: feeds teacher-forced chunks to :class:`HAPE`."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cornn_lightning.chunk import Chunk
+from cornn_lightning.errors import InputError
+from cornn_lightning.model import DynamicalModel
+from cornn_lightning.optim import HAPE, Constraint, ZeroDiagonal
+from cornn_lightning.optim.hape import Prepared
+from cornn_lightning.optim.layer import Samples
+from cornn_lightning.optim.losses import has_missing
+from cornn_lightning.solvers import time_constants
+from cornn_lightning.solvers.base import Pass, Settings, Solver, Step
+from cornn_lightning.solvers.despike import despike
+
+_CACHE_BYTES = 400 * 2**20
+_STEPS_PER_ALPHA_ROUND = 3
+_ALPHA_ROUNDS = 12
+_SETTLED_ALPHA = 3e-3
+
+
+class HapeSolver(Solver):
+    """HAPE, with a cleaned start, a cache of prepared chunks, and the estimation of alpha.
+
+    Attributes:
+        covariance: The Gram matrix per frame from an earlier run on the same frames, to start sooner.
+    """
+
+    optimizer: HAPE
+
+    def __init__(self, model: DynamicalModel, settings: Settings) -> None:
+        super().__init__(model, settings)
+        if settings.teacher_forcing is not None:
+            raise InputError("HAPE is always teacher-forced. teacher_forcing is for solver='bptt'.")
+        if settings.learn_alpha and (model.stride > 1 or settings.algorithm == "paper"):
+            raise InputError("alpha='auto' needs stride=1 and the default algorithm. Give alpha, or use fit().")
+        self.covariance: Tensor | None = None
+        self._cache: dict[int, Prepared] = {}
+        self._cached_bytes = 0
+        self._alpha_rounds_left = 0
+        self.create_optimizer(distributed=False)
+
+    @property
+    def loss_name(self) -> str:
+        """The loss asked for. ``"auto"`` is the adaptive one, unless the paper's settings are in use."""
+        settings = self.settings
+        if settings.loss != "auto":
+            return settings.loss
+        if self.model.stride > 1:
+            return "l2"
+        return "adaptive" if settings.outlier_threshold == "auto" and settings.algorithm != "paper" else "weighted"
+
+    def _gain(self) -> Tensor | None:
+        return self.model.network.leak_over(self.model.stride) if self.model.dynamics == "current" else None
+
+    def create_optimizer(self, distributed: bool) -> HAPE:
+        settings = self.settings
+        diagonal: list[Constraint] = [] if settings.self_connections else [ZeroDiagonal()]
+        threshold = settings.outlier_threshold
+        self.optimizer = HAPE(
+            self.model.network.linear.parameters(),
+            settings.l2,
+            loss=self.loss_name,
+            constraints=[*settings.constraints, *diagonal],
+            constrained_columns=self.model.n_neurons,
+            rho=settings.rho,
+            outlier_threshold=1.0 if isinstance(threshold, str) else threshold,
+            algorithm=settings.algorithm,
+            tol=settings.tol,
+            lr=1.0 if settings.lr is None else settings.lr,
+            gain=self._gain(),
+            distributed=distributed,
+        )
+        self.finish()
+        return self.optimizer
+
+    def start(self, chunks: Pass) -> None:
+        settings = self.settings
+        if settings.learn_alpha:
+            self._set_alpha(time_constants.first_guess(self.model, chunks, self.optimizer.distributed))
+            self._alpha_rounds_left = _ALPHA_ROUNDS
+        if settings.init == "random":
+            self.randomize()
+        least_squares = settings.init in ("auto", "least_squares")
+        self.optimizer.initialize(
+            self._start_samples(chunks), least_squares=least_squares, covariance=self.covariance
+        )
+        self.covariance = None
+
+    def _start_samples(self, chunks: Pass) -> Iterator[Samples]:
+        cleans = self.settings.init == "auto" and self.settings.algorithm != "paper" and self.loss_name != "l2"
+        for chunk in chunks():
+            samples = self.model.teacher_force(chunk)
+            self._prepare(chunk, samples)
+            start = samples.target
+            if has_missing(start):
+                # A rate that stands still is the best guess at what was not seen.
+                start = torch.where(start.isnan(), samples.x[:, : self.model.n_neurons].to(start.dtype), start)
+            yield samples._replace(start_target=despike(start) if cleans else start)
+
+    def _prepare(self, chunk: Chunk, samples: Samples) -> Prepared | None:
+        """Keep a chunk's terms for later passes, as long as they fit in the cache."""
+        size = 4 * samples.target.numel() * self.model.recurrent_weight.element_size()
+        if chunk.key is None or self._cached_bytes + size > _CACHE_BYTES:
+            return None
+        self._cache[chunk.key] = self.optimizer.prepare(*samples[:3])
+        self._cached_bytes += size
+        return self._cache[chunk.key]
+
+    def begin_epoch(self) -> None:
+        self.optimizer.zero_grad()
+
+    def train_chunk(self, chunk: Chunk, step: Step) -> None:
+        prepared = None if chunk.key is None else self._cache.get(chunk.key)
+        if prepared is None:
+            samples = self.model.teacher_force(chunk)
+            prepared = self._prepare(chunk, samples) or self.optimizer.prepare(*samples[:3])
+        self.optimizer.accumulate(prepared)
+
+    def end_epoch(self, chunks: Pass, step: Step) -> dict[str, float]:
+        step()
+        optimizer, status = self.optimizer, self.optimizer.status
+        if self._alpha_rounds_left and status.iterations % _STEPS_PER_ALPHA_ROUND == 0:
+            self._refine_alpha(chunks)
+        values = {"change": status.change, "l2": optimizer.l2}
+        if status.primal_residual or status.dual_residual:
+            values |= {"primal_residual": status.primal_residual, "dual_residual": status.dual_residual}
+        if optimizer.noise:
+            values |= {"input_noise": optimizer.noise.input, "conversion_noise": optimizer.noise.conversion}
+        return {"train_residual_before_step": status.mean_squared_residual} | {
+            f"solver/{name}": value for name, value in values.items()
+        }
+
+    @torch.no_grad()
+    def _refine_alpha(self, chunks: Pass) -> None:
+        with self.optimizer.layer.own_precision():
+            alpha, weights = time_constants.refinement(self.model, self.optimizer, chunks)
+        change = (alpha / self.model.network.alpha).log().abs()[self.model.observation.active]
+        self._alpha_rounds_left = self._alpha_rounds_left - 1 if change.quantile(0.9) > _SETTLED_ALPHA else 0
+        self._set_alpha(alpha)
+        self.optimizer.restart_from(weights)
+
+    def _set_alpha(self, alpha: Tensor) -> None:
+        self.model.network.alpha.copy_(alpha)
+        self.optimizer.layer.set_gain(self._gain())
+        self.finish()
+
+    def finish(self) -> None:
+        self._cache, self._cached_bytes = {}, 0
+
+    @property
+    def converged(self) -> bool:
+        return self.optimizer.converged and not self._alpha_rounds_left
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"alpha_rounds_left": self._alpha_rounds_left}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._alpha_rounds_left = state["alpha_rounds_left"]

@@ -1,0 +1,6 @@
+"""DataModules: the paper's simulated networks, and your own recordings."""
+
+from cornn_lightning.datamodules.chaotic import ChaoticDataModule
+from cornn_lightning.datamodules.recording import RecordingDataModule
+
+__all__ = ["ChaoticDataModule", "RecordingDataModule"]

@@ -1,0 +1,54 @@
+"""What the DataModules share."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import lightning as L
+
+from cornn_lightning.checks import positive_integer
+from cornn_lightning.datamodules.loader import ChunkLoader
+from cornn_lightning.model import DynamicalModel
+from cornn_lightning.trials import Trials
+
+_EVALUATION_LOOKAHEAD = 10
+
+
+class TrialsDataModule(L.LightningDataModule, ABC):
+    """Serves trials as chunks of time.
+
+    Args:
+        chunk_frames: The frames in a batch. The default suits the number of neurons.
+    """
+
+    def __init__(self, chunk_frames: int | None = None) -> None:
+        super().__init__()
+        self.chunk_frames = None if chunk_frames is None else positive_integer("chunk_frames", chunk_frames)
+
+    @abstractmethod
+    def trials(self, stage: str) -> Trials | None:
+        """The trials for ``"train"``, ``"val"``, ``"test"`` or ``"predict"``, if there are any."""
+
+    def _loader(self, stage: str) -> Any:
+        trials = self.trials(stage)
+        if trials is None:
+            return []
+        lookback, lookahead, rank, world_size = 0, 1, 0, 1
+        if self.trainer is not None:
+            rank, world_size = self.trainer.global_rank, self.trainer.world_size
+            if isinstance(model := self.trainer.lightning_module, DynamicalModel):
+                lookback, lookahead = model.observation.lookback, model.stride
+        if stage != "train":
+            lookahead = max(lookahead, _EVALUATION_LOOKAHEAD)
+        return ChunkLoader(trials, trials.plan(lookback, lookahead, self.chunk_frames), rank, world_size)
+
+    def train_dataloader(self) -> Any:
+        return self._loader("train")
+
+    def val_dataloader(self) -> Any:
+        return self._loader("val")
+
+    def test_dataloader(self) -> Any:
+        return self._loader("test")
+
+    def predict_dataloader(self) -> Any:
+        return self._loader("predict")

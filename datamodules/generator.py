@@ -1,0 +1,136 @@
+"""What the simulated data sets share: a known network, its noise, and a partial view of it."""
+
+from abc import abstractmethod
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cornn_lightning.checks import positive_integer
+from cornn_lightning.datamodules.base import TrialsDataModule
+from cornn_lightning.datamodules.noise import check_noise, draw_noise
+from cornn_lightning.errors import InputError
+from cornn_lightning.network import Network, as_alpha
+from cornn_lightning.optim.settings import non_negative
+from cornn_lightning.trials import Trials
+
+_STREAMS = ("weights", "alpha", "train", "val", "test")
+
+
+class Simulation(NamedTuple):
+    """Trials of a generator, in float64."""
+
+    rates: Tensor
+    """``(trials, steps + 1, neurons)``, of all its neurons."""
+    inputs: Tensor | None
+    """``(trials, steps, inputs)``."""
+
+
+class GeneratorDataModule(TrialsDataModule):
+    """Trials simulated from a known network. Everything is made on first use, and is set by the seed.
+
+    Args:
+        n_neurons: The generator's size.
+        alpha: ``dt / tau``: one number, or one for each neuron.
+        alpha_jitter: The standard deviation with which each neuron's alpha is scattered.
+        n_observed: Only the first so many neurons are recorded; by default all.
+        input_noise: The level of the noise on the currents.
+        input_noise_kind: ``"gaussian"``, ``"poisson"`` or ``"correlated"``.
+        conversion_noise: The level of the noise after the tanh.
+        conversion_noise_kind: As ``input_noise_kind``.
+        seed: Sets the network and its trials.
+        chunk_frames: The frames in a batch.
+    """
+
+    def __init__(
+        self,
+        n_neurons: int,
+        *,
+        alpha: Any,
+        alpha_jitter: float,
+        n_observed: int | None,
+        input_noise: float,
+        input_noise_kind: str,
+        conversion_noise: float,
+        conversion_noise_kind: str,
+        seed: int,
+        chunk_frames: int | None,
+    ) -> None:
+        super().__init__(chunk_frames)
+        self.n_neurons, self.seed = positive_integer("n_neurons", n_neurons), positive_integer("seed", seed, 0)
+        self.n_observed = n_neurons if n_observed is None else positive_integer("n_observed", n_observed)
+        if self.n_observed > n_neurons:
+            raise InputError(f"n_observed ({n_observed}) cannot exceed n_neurons ({n_neurons}).")
+        check_noise("input_noise", input_noise, input_noise_kind)
+        check_noise("conversion_noise", conversion_noise, conversion_noise_kind)
+        self._noises = ((input_noise, input_noise_kind), (conversion_noise, conversion_noise_kind))
+        self._alpha = as_alpha(alpha, n_neurons)
+        if non_negative("alpha_jitter", alpha_jitter):
+            scatter = torch.from_numpy(self.rng("alpha").normal(0, alpha_jitter, n_neurons))
+            self._alpha = (self._alpha + scatter).clamp(min=self._alpha / 10).clamp(max=1)
+        self._simulations: dict[str, Simulation] = {}
+
+    def rng(self, stream: str) -> np.random.Generator:
+        """Independent random numbers for ``"weights"``, ``"alpha"``, ``"train"``, ``"val"`` or ``"test"``."""
+        return np.random.default_rng([self.seed, _STREAMS.index(stream)])
+
+    @abstractmethod
+    def build_generator(self, alpha: Tensor) -> Network:
+        """The true network, in float64."""
+
+    @abstractmethod
+    def simulate_stage(self, stage: str, rng: np.random.Generator) -> Simulation:
+        """The trials for ``"train"``, ``"val"`` or ``"test"``."""
+
+    @cached_property
+    def generator(self) -> Network:
+        """The true network."""
+        return self.build_generator(self._alpha).requires_grad_(False)
+
+    def run(
+        self, initial_rates: Tensor, n_steps: int, inputs: Tensor | None, rng: np.random.Generator
+    ) -> Simulation:
+        """Run the generator from ``(trials, neurons)`` states, with its noise."""
+        shape = (len(initial_rates), n_steps, self.n_neurons)
+        before, after = (
+            torch.from_numpy(draw_noise(rng, shape, *noise)) if noise[0] else None for noise in self._noises
+        )
+        rates = self.generator.simulate(
+            initial_rates, n_steps, inputs, extra_currents=before, conversion_noise=after
+        )
+        return Simulation(rates, inputs)
+
+    def simulation(self, stage: str = "train") -> Simulation:
+        """The trials of a stage, with the unobserved neurons too."""
+        if stage not in self._simulations:
+            self._simulations[stage] = self.simulate_stage(stage, self.rng(stage))
+        return self._simulations[stage]
+
+    def trials(self, stage: str) -> Trials:
+        rates, inputs = self.simulation("test" if stage == "predict" else stage)
+        return Trials.build(rates[..., : self.n_observed], inputs)
+
+    @property
+    def activity(self) -> Tensor:
+        """The observed training trials, ``(trials, steps + 1, observed)``, as ``fit`` takes them."""
+        return self.simulation().rates[..., : self.n_observed]
+
+    @property
+    def inputs(self) -> Tensor | None:
+        """The training trials' inputs, ``(trials, steps, inputs)``."""
+        return self.simulation().inputs
+
+    @property
+    def true_weight(self) -> Tensor:
+        """The generator's recurrent weights among the observed neurons."""
+        return self.generator.recurrent_weight[: self.n_observed, : self.n_observed]
+
+    @property
+    def true_input_weight(self) -> Tensor:
+        return self.generator.input_weight[: self.n_observed]
+
+    @property
+    def true_alpha(self) -> Tensor:
+        return self._alpha[: self.n_observed]

@@ -1,0 +1,37 @@
+"""Your own data."""
+
+from typing import Any
+
+from cornn_lightning.datamodules.base import TrialsDataModule
+from cornn_lightning.trials import Trials
+
+
+class RecordingDataModule(TrialsDataModule):
+    """Serves a recording as it is, without normalisation. Files and memory maps are streamed.
+
+    Args:
+        activity: A path, a ``Recording``, an array or tensor of shape ``(time, neurons)`` or
+            ``(trials, time, neurons)``, or a list of unequal trials. NaN is a missing sample.
+        inputs: Laid out as the activity, with as many rows or one fewer.
+        validation: The share that is held out for validation and test, as whole trials or contiguous blocks.
+        chunk_frames: The frames in a batch. The default suits the number of neurons.
+        true_weight: The true recurrent weights, if known, for the ``WeightCorrelation`` callback.
+    """
+
+    def __init__(
+        self,
+        activity: Any,
+        inputs: Any = None,
+        *,
+        validation: float = 0.2,
+        chunk_frames: int | None = None,
+        true_weight: Any = None,
+    ) -> None:
+        super().__init__(chunk_frames)
+        self.all_trials = Trials.build(activity, inputs)
+        self.training, self.held_out = self.all_trials.split(validation)
+        self.n_neurons, self.n_inputs = self.all_trials.n_neurons, self.all_trials.n_inputs
+        self.true_weight = true_weight
+
+    def trials(self, stage: str) -> Trials | None:
+        return {"train": self.training, "predict": self.all_trials}.get(stage, self.held_out)
