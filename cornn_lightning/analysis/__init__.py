@@ -1,7 +1,47 @@
-"""Questions to put to a fitted model."""
+"""Questions to put to a fitted model. Each is a function of the model, and also a method of :class:`CORNN`.
 
+States go in and come out in the user's units. Only the network is asked, without the filter that ``forecast``
+applies to a noisy recording.
+"""
+
+from cornn_lightning.analysis.attractors import FixedPoints, fixed_points
+from cornn_lightning.analysis.currents import RegionCurrents, region_currents
+from cornn_lightning.analysis.interventions import Clamp, Intervention, Silence, Stimulate, intervene
+from cornn_lightning.analysis.linearization import jacobian
+from cornn_lightning.analysis.targeting import Stimulation, choose_stimulation
 from cornn_lightning.model import DynamicalModel
+from cornn_lightning.network import Network
+
+__all__ = [
+    "AnalyzableModel",
+    "Clamp",
+    "FixedPoints",
+    "Intervention",
+    "RegionCurrents",
+    "Silence",
+    "Stimulate",
+    "Stimulation",
+    "as_model",
+    "choose_stimulation",
+    "fixed_points",
+    "intervene",
+    "jacobian",
+    "region_currents",
+]
 
 
 class AnalyzableModel(DynamicalModel):
     """A model with the analyses as its methods."""
+
+    fixed_points = fixed_points
+    jacobian = jacobian
+    region_currents = region_currents
+    intervene = intervene
+    choose_stimulation = choose_stimulation
+
+
+def as_model(network: Network) -> AnalyzableModel:
+    """Wrap a bare network, such as a DataModule's ``generator``, to put the same questions to it."""
+    model = AnalyzableModel(network.n_neurons, network.n_inputs, dynamics=network.dynamics)
+    model.network = network
+    return model.to(network.alpha.device)

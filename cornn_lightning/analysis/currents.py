@@ -1,0 +1,120 @@
+"""Each region's input current, split by its source, after Perich et al. (2020)."""
+
+from collections.abc import Iterator, Mapping
+from itertools import product
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cornn_lightning.analysis.states import recorded_rates
+from cornn_lightning.errors import InputError
+from cornn_lightning.model import DynamicalModel
+from cornn_lightning.trials import Trials, is_single_trial
+
+
+class RegionCurrents(Mapping[tuple[Any, Any], Any]):
+    """``currents[target, source]`` is the current from one region into each neuron of another.
+
+    It is ``W[target, source] @ rates[source]`` for each frame, laid out as the activity was, with a column for
+    each neuron of the target. Currents are what the tanh takes, so they have no unit. The currents from all
+    sources, :meth:`external` and :meth:`bias` add up to :meth:`total`. Each is computed when asked for.
+
+    Attributes:
+        regions: The labels, in the order of their first neurons.
+        neurons: For each label, the indices of its neurons.
+    """
+
+    def __init__(self, model: DynamicalModel, trials: Trials, labels: list[Any], activity: Any) -> None:
+        self.regions = list(dict.fromkeys(labels))
+        self.neurons = {name: [at for at, label in enumerate(labels) if label == name] for name in self.regions}
+        parts = [
+            rates if drive is None else torch.cat([rates, drive], 1)
+            for rates, drive in recorded_rates(model, trials)
+        ]
+        self._regressors, self._n_neurons = torch.cat(parts), model.n_neurons
+        self._weight = model.network.linear.weight.detach().clone()
+        self._bias = self._weight.new_zeros(model.n_neurons) if model.bias is None else model.bias.clone()
+        self._lengths = None if is_single_trial(activity) else trials.lengths
+        self._is_list = isinstance(activity, list | tuple)
+
+    def __getitem__(self, pair: tuple[Any, Any]) -> Any:
+        if not isinstance(pair, tuple) or len(pair) != 2:
+            raise KeyError(f"Index the currents by two regions, as currents[target, source]; got {pair!r}.")
+        return self._as_trials(self._current(pair[0], self._members(pair[1])))
+
+    def __iter__(self) -> Iterator[tuple[Any, Any]]:
+        return product(self.regions, self.regions)
+
+    def __len__(self) -> int:
+        return len(self.regions) ** 2
+
+    def __repr__(self) -> str:
+        return f"RegionCurrents(regions={self.regions}, {len(self._regressors)} frames)"
+
+    def external(self, target: Any) -> Any:
+        """The current from the task's inputs."""
+        return self._as_trials(self._current(target, slice(self._n_neurons, None)))
+
+    def bias(self, target: Any) -> Tensor:
+        """The constant current into each neuron of the region."""
+        return self._bias[self._members(target)]
+
+    def total(self, target: Any) -> Any:
+        """The whole current ``z`` into each neuron of the region."""
+        return self._as_trials(self._current(target, slice(None)) + self.bias(target))
+
+    def strengths(self) -> Tensor:
+        """``[target, source]``, in the order of :attr:`regions`: the current's typical standard deviation in time.
+
+        That is the root of its variance, averaged over the target's neurons.
+        """
+        variances = [
+            self._current(target, self.neurons[source]).var(0, correction=0).mean() for target, source in self
+        ]
+        return torch.stack(variances).sqrt().unflatten(0, (len(self.regions), -1))
+
+    def _members(self, region: Any) -> list[int]:
+        if region not in self.neurons:
+            raise KeyError(f"There is no region {region!r}. The regions are {self.regions}.")
+        return self.neurons[region]
+
+    def _current(self, target: Any, columns: list[int] | slice) -> Tensor:
+        return self._regressors[:, columns] @ self._weight[self._members(target)][:, columns].T
+
+    def _as_trials(self, frames: Tensor) -> Any:
+        if self._lengths is None:
+            return frames
+        trials = frames.split(self._lengths)
+        return list(trials) if self._is_list else torch.stack(trials)
+
+
+def region_currents(
+    model: DynamicalModel, activity: Any, regions: Any = None, inputs: Any = None
+) -> RegionCurrents:
+    """Split the current into each region, at every recorded frame, by where it comes from.
+
+    Args:
+        activity: What ``fit`` takes.
+        regions: One label for each neuron. By default, those of the recording or else of the model.
+        inputs: Needed if the model has inputs.
+    """
+    trials = Trials.build(activity, inputs, least_frames=1)
+    if trials.n_inputs != model.n_inputs:
+        raise InputError(
+            f"The model has {model.n_inputs} inputs, but the data have {trials.n_inputs}. "
+            "Pass the inputs that go with the activity."
+        )
+    if regions is None:
+        regions = (trials.recording and trials.recording.regions) or model.regions
+    if regions is None:
+        raise InputError("The neurons' regions are not known. Pass regions, with one label for each neuron.")
+    if np.shape(regions) != (model.n_neurons,):
+        raise InputError(
+            f"regions needs one label for each of {model.n_neurons} neurons; got shape {np.shape(regions)}."
+        )
+    labels = regions.tolist() if hasattr(regions, "tolist") else list(regions)
+    if unlabelled := [index for index, label in enumerate(labels) if label != label]:
+        raise InputError(f"The region of neuron {unlabelled[0]} is NaN. Give it a label, such as 'unknown'.")
+    return RegionCurrents(model, trials, labels, activity)

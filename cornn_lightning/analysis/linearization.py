@@ -1,0 +1,65 @@
+"""The dynamics to first order around a state."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cornn_lightning.analysis.states import constant_inputs, frozen_network
+from cornn_lightning.model import DynamicalModel
+from cornn_lightning.network import Network
+
+
+class Flow:
+    """The velocity ``v = tau ds/dt`` of the leaking variable ``s`` at a batch of states, and its derivative.
+
+    For both forms of the dynamics, ``dv/ds = diag(outer) W diag(inner) - I``: the slope of the tanh is
+    ``outer`` if rates leak, and ``inner`` if currents do.
+    """
+
+    def __init__(self, network: Network, state: Tensor, inputs: Tensor | None) -> None:
+        rates = network.to_rates(state)
+        self.weight, self.alpha = network.recurrent_weight, network.alpha
+        self.next_state = network.advance(state, network.currents(rates, inputs))
+        self.velocity = (self.next_state - state) / self.alpha
+        one = torch.ones_like(state)
+        self.outer = 1 - (state + self.velocity).square() if network.dynamics == "rate" else one
+        self.inner = _rate_slope(network, state)
+
+    def push(self, change: Tensor) -> Tensor:
+        """``dv/ds`` times a vector, for each state."""
+        return self.outer * ((self.inner * change) @ self.weight.T) - change
+
+    def pull(self, change: Tensor) -> Tensor:
+        """The transpose of :meth:`push`."""
+        return self.inner * ((self.outer * change) @ self.weight) - change
+
+    def step_jacobian(self) -> Tensor:
+        """``ds'/ds = I + alpha dv/ds``, as ``(..., neurons, neurons)``."""
+        coupling = (self.alpha * self.outer).unsqueeze(-1) * self.weight * self.inner.unsqueeze(-2)
+        return coupling + torch.diag(1 - self.alpha)
+
+
+def _rate_slope(network: Network, state: Tensor) -> Tensor:
+    """``dr/ds``. Unlike ``1 - tanh^2``, this stays above zero in saturation."""
+    return torch.ones_like(state) if network.dynamics == "rate" else state.clamp(-300, 300).cosh() ** -2
+
+
+def activity_jacobian(network: Network, state: Tensor, inputs: Tensor | None, scale: Tensor) -> Tensor:
+    """The Jacobian of one step at states of the leaking variable, for activity that is ``scale`` times rates."""
+    flow = Flow(network, state, inputs)
+    before, after = (scale * _rate_slope(network, end) for end in (state, flow.next_state))
+    return after.unsqueeze(-1) * flow.step_jacobian() / before.unsqueeze(-2)
+
+
+def jacobian(model: DynamicalModel, state: Any, inputs: Any = None) -> Tensor:
+    """Entry ``[i, j]`` is the derivative of neuron ``i``'s next activity by neuron ``j``'s present one.
+
+    Args:
+        state: ``(..., neurons)``, in the user's units, as is the result, ``(..., neurons, neurons)``.
+        inputs: One value for each input; zero if absent.
+    """
+    network, observation = frozen_network(model), model.observation
+    leaking = network.to_state(model.encode_state(state, "state").double())
+    result = activity_jacobian(network, leaking, constant_inputs(model, inputs), observation.scale.double())
+    return (result * observation.active).to(model.recurrent_weight.dtype)

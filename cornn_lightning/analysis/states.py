@@ -1,0 +1,63 @@
+"""From the user's recordings and inputs to what the network works on."""
+
+import copy
+from collections.abc import Iterator
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cornn_lightning.checks import check_finite
+from cornn_lightning.chunk import as_chunk
+from cornn_lightning.errors import InputError
+from cornn_lightning.history import LONGEST_HOLD, fill_missing
+from cornn_lightning.model import DynamicalModel
+from cornn_lightning.network import Network
+from cornn_lightning.trials import Trials, as_tensor
+
+
+def frozen_network(model: DynamicalModel) -> Network:
+    """A float64 copy of the network, which further training leaves alone."""
+    return copy.deepcopy(model.network).double().requires_grad_(False)
+
+
+def constant_inputs(model: DynamicalModel, inputs: Any) -> Tensor | None:
+    """Encode one value for each input; by default zero, in the user's units."""
+    if inputs is not None:
+        inputs = torch.atleast_1d(as_tensor(inputs, "inputs"))
+        if inputs.shape != (model.n_inputs,):
+            raise InputError(
+                f"Inputs are held constant here: give one value for each of the model's {model.n_inputs}; "
+                f"got shape {tuple(inputs.shape)}."
+            )
+        inputs = inputs.unsqueeze(0)
+    encoded, _ = model.encode_inputs(inputs, 1)
+    return None if encoded is None else encoded[0].double()
+
+
+def recorded_rates(model: DynamicalModel, trials: Trials) -> Iterator[tuple[Tensor, Tensor | None]]:
+    """Rates and encoded inputs, chunk by chunk. A missing sample is filled in as it is in training."""
+    dtype = model.recurrent_weight.dtype
+    for chunk in trials.chunks(LONGEST_HOLD, 0):
+        chunk = as_chunk(chunk, model.n_neurons, trials.n_inputs).to(model.recurrent_weight.device)
+        check_finite(chunk)
+        rows = chunk.origins(0)
+        rates = fill_missing(model.observation.encode(chunk.activity), chunk.before)[rows].to(dtype)
+        has_inputs = model.n_inputs and trials.n_inputs == model.n_inputs
+        yield rates, model.mean_inputs(chunk, rows, 1) if has_inputs else None
+
+
+def sample_rates(model: DynamicalModel, activity: Any, count: int, seed: int) -> Tensor:
+    """The rates at up to ``count`` random frames of a recording, or at a single state."""
+    is_flat_list = isinstance(activity, list | tuple) and all(isinstance(item, Real) for item in activity)
+    if is_flat_list or getattr(activity, "ndim", None) == 1:
+        activity = as_tensor(activity).unsqueeze(0)
+    trials = Trials.build(activity, least_frames=1)
+    chosen = torch.from_numpy(np.random.default_rng(seed).permutation(trials.n_frames) < count)
+    parts, start = [], 0
+    for rates, _ in recorded_rates(model, trials):
+        parts.append(rates[chosen[start : start + len(rates)]])
+        start += len(rates)
+    return torch.cat(parts)
