@@ -9,7 +9,7 @@ from cornn_lightning.chunk import Chunk
 from cornn_lightning.errors import InputError, TooLargeError
 
 _FARTHEST_RATE = 5.0  # noise carries rates past 1, but never this far
-_STRAY_RATE, _STRAY_SHARE = 1.5, 0.05
+STRAY_RATE, _STRAY_SHARE = 1.5, 0.05
 
 
 def positive_integer(name: str, value: Any, least: int = 1) -> int:
@@ -40,10 +40,10 @@ def check_finite(chunk: Chunk) -> None:
 def check_rates(chunk: Chunk) -> None:
     """Refuse activity that cannot be the rates of tanh units as it stands."""
     activity = chunk.activity
-    if not len(activity) or (activity.amin() >= -_STRAY_RATE and activity.amax() <= _STRAY_RATE):
+    if not len(activity) or (activity.amin() >= -STRAY_RATE and activity.amax() <= STRAY_RATE):
         return
     size = activity.abs().nan_to_num_()
-    if size.amax() >= _FARTHEST_RATE or (size > _STRAY_RATE).sum() > _STRAY_SHARE * max(size.numel(), 200):
+    if size.amax() >= _FARTHEST_RATE or (size > STRAY_RATE).sum() > _STRAY_SHARE * max(size.numel(), 200):
         row, neuron = divmod(int(size.argmax()), size.shape[1])
         raise InputError(
             f"Rates must lie in about [-1, 1], but neuron {neuron} is {activity[row, neuron].item():.4g} at "

@@ -79,10 +79,14 @@ class PooledR2(Metric):
         parts = ((target == target).double(), target.nan_to_num(), target.square().nan_to_num_(), error.square_())
         self.sums += torch.stack([part.sum(0) for part in parts])
 
+    @property
+    def variation(self) -> float:
+        """The targets' summed squared distance from their neurons' means."""
+        count, total, squares, _ = self.sums
+        return float((squares - total.square() / count.clamp(min=1)).sum())
+
     def compute(self) -> Tensor:
-        count, total, squares, errors = self.sums
-        variation = (squares - total.square() / count.clamp(min=1)).sum()
-        return 1 - errors.sum() / variation if variation > 0 else variation.new_zeros(())
+        return 1 - self.sums[3].sum() / self.variation if self.variation > 0 else self.sums.new_zeros(())
 
 
 class ForecastError(Metric):

@@ -1,5 +1,7 @@
 """A network together with its relation to a recording: everything about a model but its training."""
 
+import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,7 @@ from cornn_lightning.checks import check_finite, positive_integer
 from cornn_lightning.chunk import Chunk, Rows, as_chunk, shift
 from cornn_lightning.errors import InputError
 from cornn_lightning.network import Network
-from cornn_lightning.observation import Observation
+from cornn_lightning.observation import Estimate, Observation
 from cornn_lightning.optim.layer import Samples
 from cornn_lightning.optim.losses import WORKING_PRECISION, has_missing
 from cornn_lightning.trials import Trials, as_tensor, is_single_trial
@@ -166,17 +168,23 @@ class DynamicalModel(nn.Module):
 
     def forecast_rows(self, chunk: Chunk, rows: Rows, horizon: int, network: Network | None = None) -> Tensor:
         """Forecast from these rows of a chunk, with the model's network or a variant of it."""
-        network = network or self.network
-        dtype = self.recurrent_weight.dtype
         check_finite(chunk)
         estimate = self.observation.estimate(self.observation.encode(chunk.activity), chunk, rows)
-        rates = estimate.rates.to(dtype)
-        state = network.to_state(estimate.rates).to(dtype)
-        for step in range(horizon):
-            state = network.advance(state, network.currents(rates, self._inputs_at(chunk, rows, step)))
-            rates = network.to_rates(state)
-        private = self.observation.private_part(estimate, horizon) if horizon else None
-        return self.observation.decode((rates if private is None else rates + private).to(chunk.activity.dtype))
+        (rates,) = self.run_ahead(estimate, chunk, rows, [horizon], network)
+        return self.observation.decode(rates.to(chunk.activity.dtype))
+
+    def run_ahead(
+        self, estimate: Estimate, chunk: Chunk, rows: Rows, horizons: list[int], network: Network | None = None
+    ) -> Iterator[Tensor]:
+        """The encoded forecast at each of these rising horizons."""
+        network, dtype = network or self.network, self.recurrent_weight.dtype
+        rates, state = estimate.rates.to(dtype), network.to_state(estimate.rates).to(dtype)
+        for done, horizon in itertools.pairwise([0, *horizons]):
+            for step in range(done, horizon):
+                state = network.advance(state, network.currents(rates, self._inputs_at(chunk, rows, step)))
+                rates = network.to_rates(state)
+            private = self.observation.private_part(estimate, horizon) if horizon else None
+            yield rates if private is None else rates + private
 
     def _inputs_at(self, chunk: Chunk, rows: Rows, step: int) -> Tensor | None:
         if chunk.inputs is None:
@@ -191,14 +199,18 @@ class DynamicalModel(nn.Module):
         steps = [drive for step in range(frames) if (drive := self._inputs_at(chunk, rows, step)) is not None]
         return torch.stack(steps).mean(0) if steps else None
 
+    def fading(self) -> Tensor:
+        """The share of its starting state that each neuron shows to the others, on average over a stride."""
+        # Coupling sustains a source, so it fades more slowly than its leak alone would say. Half that rate
+        # forecasts best.
+        steps = torch.arange(self.stride, device=self.alpha.device).unsqueeze(1)
+        return ((1 - self.alpha) ** (steps / 2)).mean(0)
+
     def regressors(self, state: Tensor, chunk: Chunk, rows: Rows) -> Tensor:
         """The paper's ``x = [r, u]``; with a stride, their means over it."""
         x = state.to(self.recurrent_weight.dtype)
         if self.stride > 1:
-            # A source fades during the stride. Coupling sustains it, so it fades more slowly than its leak
-            # alone would say, and half that rate forecasts best.
-            steps = torch.arange(self.stride, device=x.device).unsqueeze(1)
-            x = x * ((1 - self.alpha) ** (steps / 2)).mean(0)
+            x = x * self.fading()
         inputs = self.mean_inputs(chunk, rows, self.stride)
         return x if inputs is None else torch.cat([x, inputs], dim=1)
 

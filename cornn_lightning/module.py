@@ -246,6 +246,11 @@ class CORNN(AnalyzableModel, L.LightningModule):
         optimizer.update((self.teacher_force(self._check(self.as_chunk(chunk))) for chunk in chunks), forgetting)
         return self
 
+    def release_memory(self) -> None:
+        """Let go of what only a run in progress needs, which takes several times the space of the weights."""
+        if isinstance(self.solver, HapeSolver):
+            self.solver.optimizer.release_memory()
+
     def _fitted_optimizer(self) -> HAPE | None:
         """HAPE with its Gram matrix, brought to the module's present device and dtype."""
         if not isinstance(self.solver, HapeSolver):

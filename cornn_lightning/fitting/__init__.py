@@ -1,0 +1,5 @@
+"""``fit``: from a recording to a model, with every choice made on held-out data."""
+
+from cornn_lightning.fitting.procedure import fit
+
+__all__ = ["fit"]

@@ -32,6 +32,10 @@ class Constraint(ABC):
     def check(self, shape: tuple[int, int]) -> None:  # noqa: B027
         """Raise if the constraint cannot apply to weights of this shape."""
 
+    def __repr__(self) -> str:
+        shown = (repr(value) if isinstance(value, int | float) else "..." for value in vars(self).values())
+        return f"{type(self).__name__}({', '.join(shown)})"
+
 
 class ZeroDiagonal(Constraint):
     """No neuron connects to itself. On its own this is solved exactly, without ADMM."""

@@ -1,0 +1,161 @@
+"""What the user asked of ``fit``, and the Trainer runs that carry it out."""
+
+import inspect
+import signal
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import lightning as L
+import torch
+from lightning.pytorch.loggers import TensorBoardLogger
+from tqdm.auto import tqdm
+
+from cornn_lightning.chunk import Chunk
+from cornn_lightning.datamodules.recording import RecordingDataModule
+from cornn_lightning.errors import InputError
+from cornn_lightning.fitting.survey import Survey
+from cornn_lightning.fitting.trainer import quiet_lightning, quiet_trainer
+from cornn_lightning.module import CORNN
+from cornn_lightning.network import DYNAMICS, as_alpha
+from cornn_lightning.optim.settings import LOSSES, check_choice, non_negative
+from cornn_lightning.solvers import HapeSolver
+from cornn_lightning.trials import Trials
+
+_PATIENCE_SECONDS = 1.0  # work shorter than this shows no bar
+
+
+@dataclass
+class Job:
+    """The arguments of :func:`fit`."""
+
+    alpha: Any
+    normalize: bool
+    dynamics: str
+    loss: str
+    l2: float | str
+    max_iter: int
+    seed: int
+    horizon: int
+    constraints: Any
+    self_connections: bool
+    outlier_threshold: float | str | None
+    tol: float | None
+    dtype: torch.dtype
+    verbose: bool
+    trainer_options: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def learns_alpha(self) -> bool:
+        return isinstance(self.alpha, str)
+
+    @property
+    def forms(self) -> list[str]:
+        """The forms of the dynamics that may be tried."""
+        return ["rate", "current"] if self.dynamics == "auto" else [self.dynamics]
+
+    @property
+    def needs_one_step(self) -> bool:
+        """Whether the loss is one for the paper's regression, from each frame to the next."""
+        return self.loss not in ("auto", "l2") or self.outlier_threshold != "auto"
+
+    @property
+    def one_step_loss(self) -> str:
+        return self.loss if self.loss != "auto" else "weighted" if self.needs_one_step else "adaptive"
+
+    def check(self, n_neurons: int) -> None:
+        """Refuse bad arguments before any long work."""
+        check_choice("dynamics", self.dynamics, ("auto", *DYNAMICS))
+        check_choice("loss", self.loss, ("auto", *LOSSES))
+        if not (self.learns_alpha and self.alpha == "auto"):
+            as_alpha(self.alpha, n_neurons)
+        if self.l2 != "auto":
+            self.l2 = non_negative("l2", self.l2)
+        for constraint in self.constraints:
+            constraint.check((n_neurons, n_neurons))
+        if unknown := set(self.trainer_options) - set(inspect.signature(L.Trainer).parameters):
+            raise TypeError(
+                f"fit() got {sorted(unknown)}, which neither fit nor Trainer takes. Check the spelling."
+            )
+        if "max_epochs" in self.trainer_options:
+            raise InputError("fit sets the Trainer's max_epochs itself. Pass max_iter instead.")
+
+    def settings(self) -> dict[str, Any]:
+        """The arguments that repeat the fit."""
+        own = {name: value for name, value in vars(self).items() if name not in ("verbose", "trainer_options")}
+        return own | {"constraints": [repr(constraint) for constraint in self.constraints]}
+
+    def build(self, survey: Survey, normalization: str, **choices: Any) -> CORNN:
+        """An untrained model in the survey's units. ``choices`` settle what was left open."""
+        given = (
+            "alpha",
+            "dynamics",
+            "loss",
+            "l2",
+            "seed",
+            "constraints",
+            "self_connections",
+            "outlier_threshold",
+            "tol",
+        )
+        arguments = {name: getattr(self, name) for name in given} | {"bias": self.normalize} | choices
+        model = CORNN(survey.trials.n_neurons, survey.trials.n_inputs, **arguments)
+        if self.dtype == torch.float64:
+            model.double()
+        survey.normalize(model.observation, normalization, inputs=self.normalize)
+        return model
+
+    def bar(self, description: str, items: Iterable[Any] | None = None, unit: str = " chunks") -> tqdm:
+        """A progress bar that appears only if the work is long."""
+        return tqdm(items, description, unit=unit, leave=False, delay=_PATIENCE_SECONDS, disable=not self.verbose)
+
+    def chunks(self, description: str, trials: Trials, lookback: int, lookahead: int) -> Iterator[Chunk]:
+        """A pass over the trials, with progress."""
+        return (
+            trials.load(cuts).to(torch.device("cpu"))
+            for cuts in self.bar(description, trials.plan(lookback, lookahead))
+        )
+
+    def train(
+        self,
+        model: CORNN,
+        trials: Trials,
+        description: str,
+        max_iter: int,
+        callbacks: Iterable[L.Callback] = (),
+        log_dir: Any = None,
+    ) -> dict[str, list[float]]:
+        """Run a Trainer, and return the change and the residual of each iteration."""
+        options = dict(self.trainer_options)
+        if log_dir is not None:
+            options["logger"] = TensorBoardLogger(log_dir, name="", version="", default_hp_metric=False)
+        with self.bar(description, unit=" iterations") as bar, quiet_lightning():
+            progress, interrupt_handler = _Progress(bar, start_only=max_iter == 0), signal.getsignal(signal.SIGINT)
+            # Lightning does nothing at all in no epochs, so the start alone is a run that stops at once.
+            trainer = quiet_trainer(max(max_iter, 1), [progress, *callbacks], **options)
+            try:
+                trainer.fit(model, RecordingDataModule(trials, validation=0))
+            except SystemExit:
+                # Lightning answers Ctrl-C by exiting, which a caller of a function does not expect.
+                signal.signal(signal.SIGINT, interrupt_handler)
+                raise KeyboardInterrupt from None
+        model.trainer = None
+        model.release_memory()
+        return progress.history
+
+
+class _Progress(L.Callback):
+    def __init__(self, bar: tqdm, start_only: bool) -> None:
+        self.bar, self.start_only = bar, start_only
+        self.history: dict[str, list[float]] = {"change": [], "residual": []}
+
+    def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        trainer.should_stop = self.start_only
+
+    def on_train_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        assert isinstance(pl_module.solver, HapeSolver)
+        status = pl_module.solver.optimizer.status
+        self.history["change"].append(status.change)
+        self.history["residual"].append(status.mean_squared_residual)
+        self.bar.set_postfix(change=f"{status.change:.1e}", refresh=False)
+        self.bar.update()

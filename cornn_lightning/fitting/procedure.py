@@ -1,0 +1,153 @@
+"""The steps of ``fit``, in order."""
+
+import os
+import time
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import lightning as L
+import torch
+
+from cornn_lightning.checks import check_memory, positive_integer
+from cornn_lightning.errors import CORNNWarning, InputError
+from cornn_lightning.fitting import selection, summary
+from cornn_lightning.fitting.job import Job
+from cornn_lightning.fitting.scoring import Judge
+from cornn_lightning.fitting.survey import Survey
+from cornn_lightning.module import CORNN
+from cornn_lightning.optim.constraints import as_constraints
+from cornn_lightning.trials import Trials
+
+_FEWEST_PAIRS = 8
+
+
+def fit(
+    activity: Any,
+    inputs: Any = None,
+    *,
+    alpha: Any = "auto",
+    normalize: bool = True,
+    dynamics: str = "auto",
+    loss: str = "auto",
+    l2: float | str = "auto",
+    validation: float = 0.2,
+    max_iter: int = 300,
+    seed: int = 0,
+    horizon: int = 10,
+    constraints: Any = None,
+    self_connections: bool = False,
+    outlier_threshold: float | str | None = "auto",
+    tol: float | None = None,
+    dt: float | None = None,
+    dtype: torch.dtype = torch.float32,
+    callbacks: Iterable[L.Callback] = (),
+    log_dir: str | os.PathLike[str] | None = None,
+    verbose: bool = True,
+    **trainer_options: Any,
+) -> CORNN:
+    """Fit a network to a recording. What is ``"auto"`` is chosen from the data; what is given is used as given.
+
+    Trial fits choose and score on held-out frames, and the returned model is then fitted to all the data.
+    Its ``metrics`` hold the choices and the scores. No file is written unless ``log_dir`` is given.
+
+    Args:
+        activity: A path, a ``Recording``, an array or tensor of shape ``(time, neurons)`` or
+            ``(trials, time, neurons)``, or a list of unequal trials. NaN is a missing sample.
+        inputs: Laid out as the activity, with as many rows or one fewer.
+        alpha: ``dt / tau``: one number, or one for each neuron.
+        normalize: Bring each neuron to the scale of a rate, and add a bias. Without it the activity must lie
+            in about [-1, 1].
+        dynamics: ``"rate"`` or ``"current"``.
+        loss: ``"adaptive"``, the paper's ``"weighted"``, ``"huber"``, ``"logistic"`` or ``"l2"``.
+        l2: The paper's lambda, per frame.
+        validation: The share of the data that is held out from the trial fits. With 0 nothing is scored, and
+            what is left to choose is chosen on the training frames.
+        max_iter: The most iterations of the final fit; 0 returns the least-squares start.
+        seed: Kept with the model. HAPE itself draws no random numbers.
+        horizon: How many frames ahead forecasts are scored. Short trials shorten it.
+        constraints: On the recurrent weights; see :mod:`cornn_lightning.optim.constraints`.
+        self_connections: Whether a neuron may connect to itself.
+        outlier_threshold: The paper's ``v``, for the weighted and Huber losses. Giving it selects the former.
+        tol: The relative change of the weights at which the final fit stops.
+        dt: The frame interval in seconds, where the recording does not carry it.
+        dtype: The solver's precision: ``torch.float32`` or ``torch.float64``.
+        callbacks: For the final fit.
+        log_dir: A folder for the final fit's TensorBoard events.
+        verbose: Show the progress of long work, and print a summary.
+        trainer_options: For every ``Trainer``, such as ``accelerator``.
+    """
+    began = time.perf_counter()
+    job = Job(
+        alpha=alpha,
+        normalize=bool(normalize),
+        dynamics=dynamics,
+        loss=loss,
+        l2=l2,
+        max_iter=positive_integer("max_iter", max_iter, least=0),
+        seed=seed,
+        horizon=positive_integer("horizon", horizon),
+        constraints=as_constraints(constraints),
+        self_connections=self_connections,
+        outlier_threshold=outlier_threshold,
+        tol=tol,
+        dtype=dtype,
+        verbose=verbose,
+        trainer_options=trainer_options,
+    )
+    trials = Trials.build(activity, inputs)
+    check_memory(trials.n_neurons, trials.n_inputs, dtype.itemsize)
+    job.check(trials.n_neurons)
+    if trials.n_pairs() < _FEWEST_PAIRS:
+        raise InputError(
+            f"Too few frames: there are {trials.n_pairs()} steps from one frame to the next, and a fit needs "
+            f"{_FEWEST_PAIRS} or more. Give a longer recording, as (time, neurons)."
+        )
+    training, held_out = trials.split(validation)
+    survey = Survey(trials, rates_only=not job.normalize)
+    plan, verdict = _choose(job, survey, training, held_out)
+
+    model = plan.build(job, survey)
+    _name(model, trials, dt)
+    history = job.train(model, trials, "Fitting", job.max_iter, callbacks, log_dir)
+    metrics = {
+        **summary.describe_fit(model, job, plan, history),
+        "data": summary.describe_data(model, survey),
+        "settings": job.settings() | {"validation": validation},
+        "held_out": verdict,
+        "seconds": time.perf_counter() - began,
+    }
+    model.metrics = summary.plain(metrics | {"warnings": summary.cautions(metrics)})
+    if verbose:
+        print(summary.in_words(model.metrics))
+    for caution in model.metrics["warnings"]:
+        warnings.warn(caution, CORNNWarning, stacklevel=2)
+    return model
+
+
+def _choose(
+    job: Job, survey: Survey, training: Trials, held_out: Trials | None
+) -> tuple[selection.Plan, dict[str, Any] | None]:
+    """The plan for the final fit, and the held-out scores of that plan."""
+    horizon = min(_supported_horizon(part, job.horizon) for part in (training, held_out or training))
+    if held_out is None:
+        plan = selection.only_plan(job, survey, horizon)
+        return plan or selection.choose(job, Judge(job, survey, training, horizon), tunes_l2=False).plan, None
+    judge = Judge(job, Survey(training), held_out, horizon)
+    best = selection.choose(job, judge, tunes_l2=True)
+    return best.plan, judge.verdict(best.model)
+
+
+def _supported_horizon(trials: Trials, wanted: int) -> int:
+    """The longest horizon, up to the one wanted, that leaves at least half of the pairs."""
+    horizon = min(wanted, max(trials.lengths))
+    while 2 * trials.n_pairs(horizon) < trials.n_pairs():
+        horizon -= 1
+    return horizon
+
+
+def _name(model: CORNN, trials: Trials, dt: float | None) -> None:
+    if recording := trials.recording:
+        model.dt, model.neuron_ids, model.regions = recording.dt, list(recording.neuron_ids), recording.regions
+    if dt is not None:
+        model.dt = float(dt)

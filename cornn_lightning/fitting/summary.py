@@ -1,0 +1,117 @@
+"""What a fit chose and measured: as plain data for ``metrics.json``, and in words."""
+
+import math
+from typing import Any
+
+import cornn_lightning
+from cornn_lightning.fitting.job import Job
+from cornn_lightning.fitting.selection import Plan
+from cornn_lightning.fitting.survey import Survey
+from cornn_lightning.module import CORNN
+from cornn_lightning.solvers import HapeSolver
+
+_MOST_NAMED = 20
+
+
+def plain(value: Any) -> Any:
+    """Nested data as JSON takes it: arrays become lists, and numbers that are not finite ``None``."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(name): plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, bool | int) else str(value)
+
+
+def describe_data(model: CORNN, survey: Survey) -> dict[str, Any]:
+    trials, recording = survey.trials, survey.trials.recording
+    return {
+        "source": recording and recording.source,
+        "n_neurons": trials.n_neurons,
+        "n_frames": trials.n_frames,
+        "n_trials": len(trials),
+        "n_inputs": trials.n_inputs,
+        "dt": model.dt,
+        "missing_share": survey.missing_share,
+        "notes": recording.notes if recording else [],
+        "read_options": recording.read_options if recording else {},
+        "set_aside": [
+            {
+                "index": index,
+                "neuron": model.neuron_ids[index],
+                "reason": "empty" if survey.empty[index] else "constant",
+            }
+            for index in (~survey.active).nonzero().flatten().tolist()
+        ],
+    }
+
+
+def describe_fit(model: CORNN, job: Job, plan: Plan, history: dict[str, list[float]]) -> dict[str, Any]:
+    assert isinstance(model.solver, HapeSolver)
+    optimizer, active = model.solver.optimizer, model.observation.active
+    noise = optimizer.noise if optimizer.status.recalibrations else None
+    return {
+        "version": cornn_lightning.__version__,
+        "choices": {
+            "dynamics": model.dynamics,
+            "loss": model.solver.loss_name,
+            "l2": optimizer.l2,
+            "stride": model.stride,
+            "normalization": plan.normalization,
+            "bias": model.bias is not None,
+            "filtered": bool(model.observation.filtered),
+            "alpha": "estimated" if job.learns_alpha else "given",
+            "median_alpha": model.alpha[active].median(),
+            "median_time_constant": model.time_constants[active].median(),
+            "time_unit": "frames" if model.dt is None else "s",
+            "input_noise": noise and noise.input,
+            "conversion_noise": noise and noise.conversion,
+        },
+        "solver": {"converged": model.converged, "iterations": optimizer.status.iterations, "history": history},
+        "directions": {
+            "constrained": optimizer.hessian.constrained_directions(),
+            "total": int(active.sum()) + model.n_inputs,
+        },
+    }
+
+
+def cautions(metrics: dict[str, Any]) -> list[str]:
+    """What the user must not miss."""
+    found = []
+    if set_aside := metrics["data"]["set_aside"]:
+        names = ", ".join(str(entry["neuron"]) for entry in set_aside[:_MOST_NAMED])
+        more = f" and {len(set_aside) - _MOST_NAMED} more" if len(set_aside) > _MOST_NAMED else ""
+        found.append(
+            f"These neurons are constant or empty, and keep their place with zero weights: {names}{more}."
+        )
+    if (held_out := metrics["held_out"]) and not held_out["coupling_helps"]:
+        found.append(
+            f"Coupling adds nothing that can be told from chance: it changes held-out R² by "
+            f"{held_out['coupling_gain']:+.3f} ± {held_out['coupling_gain_error']:.3f}, against forecasts that use no "
+            "other neuron. Do not interpret the weights. More data, or longer bins, may help."
+        )
+    return found
+
+
+def in_words(metrics: dict[str, Any]) -> str:
+    """The lines that ``fit`` prints."""
+    data, choices, directions, solver = (metrics[name] for name in ("data", "choices", "directions", "solver"))
+    lines = [
+        f"Fitted {data['n_neurons']} neurons to {data['n_frames']} frames in {metrics['seconds']:.1f} s "
+        f"({solver['iterations']} iterations{'' if solver['converged'] else ', not converged'}).",
+        f"  {choices['dynamics']} dynamics, {choices['loss']} loss, l2 {choices['l2']:.2g}, "
+        f"median time constant {choices['median_time_constant']:.3g} {choices['time_unit']}",
+        f"  The data constrain {directions['constrained']:.0f} of the {directions['total']} directions of each "
+        "neuron's weights.",
+    ]
+    if held_out := metrics["held_out"]:
+        scores = ", ".join(f"{name.replace('_', ' ')} {value:.3f}" for name, value in held_out["r2"].items())
+        lines += [
+            f"Held-out R², {held_out['horizon']} frames ahead: {scores}",
+            f"  The model adds {held_out['gain_over_uncoupled']:+.3f} to the uncoupled baseline; coupling alone adds "
+            f"{held_out['coupling_gain']:+.3f} ± {held_out['coupling_gain_error']:.3f}.",
+        ]
+    return "\n".join(lines).replace("R²", "R2").replace("±", "+/-")
