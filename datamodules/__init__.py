@@ -1,6 +1,7 @@
 """DataModules: the paper's simulated networks, and your own recordings."""
 
 from cornn_lightning.datamodules.chaotic import ChaoticDataModule
+from cornn_lightning.datamodules.flip_flop import FlipFlopDataModule
 from cornn_lightning.datamodules.recording import RecordingDataModule
 
-__all__ = ["ChaoticDataModule", "RecordingDataModule"]
+__all__ = ["ChaoticDataModule", "FlipFlopDataModule", "RecordingDataModule"]
