@@ -4,6 +4,7 @@ import math
 import operator
 from abc import ABC, abstractmethod
 from collections import Counter
+from collections.abc import Sized
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,13 +12,15 @@ import numpy as np
 
 from cornn_lightning.errors import InputError
 
-_BLOCK_VALUES = 1 << 22
+# Long arrays are worked through in blocks of this many values, which bounds the scratch memory.
+BLOCK_VALUES = 1 << 20
 
 
 class LazyActivity(ABC):
     """A ``(time, neurons)`` array that stays in its file. ``activity[start:stop]`` reads those frames."""
 
     ndim = 2
+    in_file = True
     shape: tuple[int, int]
     dtype: np.dtype
 
@@ -43,7 +46,7 @@ class LazyActivity(ABC):
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         whole = np.empty(self.shape, dtype or self.dtype)
-        step = max(1, _BLOCK_VALUES // max(1, self.shape[1]))
+        step = max(1, BLOCK_VALUES // max(1, self.shape[1]))
         for start in range(0, len(self), step):
             whole[start : start + step] = self[start : start + step]
         return whole
@@ -181,7 +184,7 @@ def plain_id(value: Any) -> int | str:
 
 
 def _checked_ids(ids: Any, n_neurons: int) -> list[int | str]:
-    if ids is None or (np.iterable(ids) and len(ids) == 0):
+    if ids is None or (isinstance(ids, Sized) and len(ids) == 0):
         return list(range(n_neurons))
     plain = [plain_id(value) for value in _one_per_neuron("neuron_ids", ids, n_neurons)]
     commonest, count = Counter(plain).most_common(1)[0]

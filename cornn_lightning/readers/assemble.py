@@ -6,13 +6,13 @@ import numpy as np
 
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers import binning, task
-from cornn_lightning.readers.binning import Bounds, bounds_of
-from cornn_lightning.readers.lazy import InfiniteAsMissing, Selected
+from cornn_lightning.readers.binning import bounds_of
+from cornn_lightning.readers.lazy import Bounds, InfiniteAsMissing, Selected
 from cornn_lightning.readers.limits import STREAM_ABOVE_BYTES, check_memory
 from cornn_lightning.readers.neurons import distinct_ids, kept_neurons, take_neurons
 from cornn_lightning.readers.request import Request, option
 from cornn_lightning.readers.signals import Spikes, Traces
-from cornn_lightning.readers.timing import Timeline, analyse
+from cornn_lightning.readers.timing import Timeline, analyse, without_rounding
 from cornn_lightning.recording import LazyActivity, Recording
 
 
@@ -52,7 +52,7 @@ def _from_spikes(spikes: Spikes, request: Request) -> Recording:
     trials = task.trials(spikes, None, request)
     if isinstance(trials, list):
         raise InputError(f"Spike times have no frames. Give trials in seconds, as {option('trial_times')}.")
-    binned = binning.bin_spikes(spikes, bin_size, trials and trials.seconds, request)
+    binned = binning.bin_spikes(spikes, bin_size, None if trials is None else trials.seconds, request)
     bounds = binned.bounds
     if request.trial_length:
         cuts = [cut for start, stop in bounds for cut in range(start, stop, request.trial_length)]
@@ -62,6 +62,11 @@ def _from_spikes(spikes: Spikes, request: Request) -> Recording:
 
 
 def _from_traces(traces: Traces, request: Request, stream: bool | str) -> Recording:
+    if request.sampling_rate is not None:
+        raise InputError(
+            f"{option('sampling_rate')} is for spike times, and these are frames. Give their duration as "
+            f"{option('dt')}, or on the command line their rate as --frame-rate."
+        )
     n_frames = len(traces.values)
     timeline = _timeline(traces, request)
     dt = _frame_period(traces, timeline, request)
@@ -76,11 +81,12 @@ def _from_traces(traces: Traces, request: Request, stream: bool | str) -> Record
     trials = task.trials(traces, n_frames, request)
     if trials is not None and not isinstance(trials, list):
         trials = task.frames_within(trials, *clock(), request)
-    frames, bounds = _frames_and_bounds(traces, trials or [(0, n_frames)], timeline, request)
+    runs, bounds = _runs_and_bounds(traces, trials or [(0, n_frames)], timeline, request)
     inputs = task.inputs(traces, n_frames, clock if dt else None, request)
-    if inputs is not None and frames is not None:
-        inputs = inputs[frames]
-    view = InfiniteAsMissing(traces.values if frames is None else Selected(traces.values, frames))
+    if inputs is not None:
+        inputs = np.concatenate([inputs[start:stop] for start, stop in runs])
+    is_whole = bounds[-1][1] == n_frames
+    view = InfiniteAsMissing(traces.values if is_whole else Selected(traces.values, runs))
     activity: np.ndarray | LazyActivity = view
     factor = _rebinning_factor(dt, bounds, request)
     if factor > 1:
@@ -101,14 +107,14 @@ def _from_traces(traces: Traces, request: Request, stream: bool | str) -> Record
 
 def _should_stream(view: LazyActivity, stream: bool | str) -> bool:
     if stream == "auto":
-        return view.shape[0] * view.shape[1] * view.dtype.itemsize > STREAM_ABOVE_BYTES
-    return bool(stream)
+        stream = view.shape[0] * view.shape[1] * view.dtype.itemsize > STREAM_ABOVE_BYTES
+    return bool(stream) and view.in_file
 
 
 def _timeline(traces: Traces, request: Request) -> Timeline | None:
     if traces.times is None:
         return None if traces.counter is None else analyse(traces.counter, request)
-    timeline = analyse(traces.times, request)
+    timeline = analyse(without_rounding(traces.times, request), request)
     if timeline is None and len(traces.times) > 1:
         problem = f"The timestamps, which begin {traces.times[:5].tolist()}, do not advance in even steps"
         if request.dt is None:
@@ -128,11 +134,11 @@ def _frame_period(traces: Traces, timeline: Timeline | None, request: Request) -
     return request.dt or found
 
 
-def _frames_and_bounds(
+def _runs_and_bounds(
     traces: Traces, trials: Bounds, timeline: Timeline | None, request: Request
-) -> tuple[np.ndarray | None, Bounds]:
-    """Split trials at every gap. Return the source frames to keep (None for all) and the new bounds."""
-    cuts = np.array([] if request.ignores_trials else traces.cuts, dtype=np.int64)
+) -> tuple[Bounds, Bounds]:
+    """Split trials at every gap. Return the runs of source frames to keep, and the trials' new bounds."""
+    cuts = np.unique(np.array([] if request.ignores_trials else traces.cuts, dtype=np.int64))
     repeats = np.array([], dtype=np.int64)
     if timeline is not None:
         repeats = timeline.repeats
@@ -143,19 +149,21 @@ def _frames_and_bounds(
                 f"The clock jumps in {gaps.size} places (first before frame {gaps[0]}); "
                 "each starts a new trial, so that no step is fitted across it."
             )
+    starts, stops = np.array(pieces := _split(trials, cuts)).T
+    if n_outside := len(traces.values) - np.sum(stops - starts):
+        request.note(f"{n_outside} frames lie outside the trials and were left out.")
+    lengths = stops - starts - (np.searchsorted(repeats, stops) - np.searchsorted(repeats, starts))
+    dropped = set(repeats.tolist())
+    runs = [(start + (start in dropped), stop) for start, stop in _split(pieces, repeats)]
+    return [(start, stop) for start, stop in runs if start < stop], bounds_of(lengths[lengths > 0])
+
+
+def _split(bounds: Bounds, cuts: np.ndarray) -> Bounds:
     pieces: Bounds = []
-    for start, stop in trials:
+    for start, stop in bounds:
         inside = cuts[np.searchsorted(cuts, start, side="right") : np.searchsorted(cuts, stop)]
         pieces += pairwise([start, *inside.tolist(), stop])
-    starts, stops = np.array(pieces).T
-    n_outside = len(traces.values) - np.sum(stops - starts)
-    if n_outside:
-        request.note(f"{n_outside} frames lie outside the trials and were left out.")
-    if not n_outside and not repeats.size:
-        return None, pieces
-    frames = np.concatenate([np.arange(start, stop) for start, stop in pieces])
-    lengths = stops - starts - (np.searchsorted(repeats, stops) - np.searchsorted(repeats, starts))
-    return frames[~np.isin(frames, repeats)], bounds_of(lengths[lengths > 0])
+    return pieces
 
 
 def _rebinning_factor(dt: float | None, bounds: Bounds, request: Request) -> int:

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from cornn_lightning.errors import InputError, TooLargeError
+from cornn_lightning.readers.lazy import Bounds
 from cornn_lightning.readers.limits import MAX_BINS, check_memory
 from cornn_lightning.readers.request import Request, option
 from cornn_lightning.readers.signals import Spikes
-from cornn_lightning.recording import LazyActivity
+from cornn_lightning.recording import BLOCK_VALUES, LazyActivity
 
 DEFAULT_BIN_SIZE = 0.05
 DEFAULT_SMOOTH = 0.1
@@ -17,9 +18,8 @@ DEFAULT_SMOOTH = 0.1
 _EDGE = 1e-7
 _SHORTEST_GAP = 60.0
 _MOST_STRAYS = 10
-_BLOCK_VALUES = 1 << 20
-
-Bounds = list[tuple[int, int]]
+# Squares of smaller float32 values are subnormal, which makes a processor many times slower.
+_NEGLIGIBLE = 1e-18
 
 
 @dataclass
@@ -41,6 +41,8 @@ def bin_spikes(spikes: Spikes, bin_size: float, trials: np.ndarray | None, reque
     is_finite = np.isfinite(spikes.times)
     if not is_finite.any():
         raise InputError(f"None of the {len(spikes.ids)} units has a spike.")
+    if not is_finite.all():
+        request.assume(f"{np.sum(~is_finite)} spike times are not numbers and were left out.")
     if trials is not None:
         starts, stops = _trials_with_spikes(trials, spikes.times[is_finite], request).T
         lengths = np.floor((stops - starts) / bin_size + _EDGE)
@@ -89,8 +91,8 @@ def _count(
 ) -> np.ndarray:
     offsets = np.cumsum(lengths) - lengths
     counts = np.zeros((lengths.sum(), len(spikes.ids)), np.float32)
-    for first in range(0, spikes.times.size, _BLOCK_VALUES):
-        times, units = (array[first : first + _BLOCK_VALUES] for array in (spikes.times, spikes.units))
+    for first in range(0, spikes.times.size, BLOCK_VALUES):
+        times, units = (array[first : first + BLOCK_VALUES] for array in (spikes.times, spikes.units))
         window = np.maximum(np.searchsorted(starts - _EDGE * bin_size, times, side="right") - 1, 0)
         position = (times - starts[window]) / bin_size + _EDGE
         length = lengths[window]
@@ -159,7 +161,7 @@ def rebin(values: np.ndarray | LazyActivity, bounds: Bounds, factor: int) -> np.
     lengths = [(stop - start) // factor for start, stop in bounds]
     check_memory((sum(lengths), values.shape[1]), values.dtype.itemsize, "The rebinned activity")
     result = np.empty((sum(lengths), values.shape[1]), values.dtype)
-    step = max(1, _BLOCK_VALUES // (factor * values.shape[1]))
+    step = max(1, BLOCK_VALUES // (factor * values.shape[1]))
     for (source, _), (target, end) in zip(bounds, bounds_of(lengths), strict=True):
         for first in range(target, end, step):
             n_bins = min(step, end - first)
@@ -179,7 +181,7 @@ def smooth_causally(values: np.ndarray, bounds: Bounds, time_constant: float) ->
     from scipy.signal import lfilter  # takes a second to import, and most reads do not smooth
 
     feedback = [1.0, -np.exp(-1 / time_constant)]
-    step = max(1, _BLOCK_VALUES // values.shape[1])
+    step = max(1, BLOCK_VALUES // values.shape[1])
     for start, stop in bounds:
         sum_state = weight_state = np.zeros((1, values.shape[1]))
         for first in range(start, stop, step):
@@ -188,3 +190,6 @@ def smooth_causally(values: np.ndarray, bounds: Bounds, time_constant: float) ->
             total, sum_state = lfilter([1.0], feedback, np.where(known, block, 0), axis=0, zi=sum_state)
             weight, weight_state = lfilter([1.0], feedback, known.astype(float), axis=0, zi=weight_state)
             np.divide(total, weight, out=block, where=known, casting="same_kind")
+            if block.dtype == np.float32:
+                block[np.abs(block) < _NEGLIGIBLE] = 0
+            sum_state[np.abs(sum_state) < 1e-150] = 0

@@ -6,7 +6,7 @@ import numpy as np
 
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.entries import flatten
-from cornn_lightning.readers.lazy import Oriented
+from cornn_lightning.readers.lazy import frames_of
 from cornn_lightning.readers.neurons import verdicts
 from cornn_lightning.readers.request import Request, listing, option
 from cornn_lightning.readers.signals import Traces
@@ -29,7 +29,7 @@ def is_caiman(tree: dict[str, Any], request: Request) -> bool:
 def _numbers(group: Any, name: str) -> Any:
     """Return a field unless it is absent, which CaImAn writes as the string ``NoneType``."""
     value = group.get(name) if isinstance(group, dict) else None
-    return value if hasattr(value, "dtype") and value.dtype.kind in "biuf" else None
+    return value if value is not None and hasattr(value, "dtype") and value.dtype.kind in "biuf" else None
 
 
 def read(tree: dict[str, Any], request: Request) -> Traces:
@@ -44,7 +44,7 @@ def read(tree: dict[str, Any], request: Request) -> Traces:
         request.assume("CaImAn saved no F_dff, so the denoised traces C were read.")
     else:
         request.note(f"Read CaImAn's {name}; {option('key')} chooses among {listing(present)}.")
-    values = Oriented(arrays[name], request.axes if len(request.axes) == 2 else ["neurons", "time"])
+    values = frames_of(arrays[name], request.time_axis(default=1))
     traces = Traces(values=values, ids=list(range(values.shape[1])), extras=loaders(flatten(tree)))
     traces.labels = _labels(estimates, len(traces.ids), request)
     rate = _numbers(tree.get("params", {}).get("data"), "fr")

@@ -42,9 +42,7 @@ def _load(path: Path, part: str, role: str, request: Request) -> Any:
         return entries[choose(part, list(entries), asked) if part else next(iter(entries))].value()
     content = text.decode(path, request) if kind == "text" else next(iter(workbook.sheets(path).values()))
     if role == "regions":
-        lines = list(text.numbered_lines(content).values())
-        delimiter = next((mark for mark in "\t;," if lines and mark in lines[-1]), "\t")
-        return pd.DataFrame([text.split(line, delimiter) for line in lines])
+        return pd.DataFrame(text.words(content))
     table = text.parse(content, request)
     data = table.data if table.names is None else table.data.set_axis(table.names, axis=1)
     if not part:

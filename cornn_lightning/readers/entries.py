@@ -129,12 +129,12 @@ def flatten(tree: dict[str, Any]) -> dict[str, Entry]:
 def vector_groups(entries: dict[str, Entry]) -> dict[str, Entry]:
     """Gather numbered vectors, such as ``units/u1``, ``units/u2``, into one entry ``units/u*`` each."""
     groups: dict[str, Entry] = {}
-    numbered = [(entry, re.fullmatch(r"(.*?)(\d+)", entry.path)) for entry in entries.values()]
-    for entry, match in sorted((pair for pair in numbered if pair[1]), key=lambda pair: int(pair[1][2])):  # type: ignore[index]
-        if match and not entry.is_collection and entry.length is not None:
-            group = groups.setdefault(f"{match[1]}*", Entry(f"{match[1]}*"))
-            group.arrays.append(entry.arrays[0])
-            group.places.append((entry.name,))
+    vectors = [entry for entry in entries.values() if not entry.is_collection and entry.length is not None]
+    numbered = [match for entry in vectors if (match := re.fullmatch(r"(.*?)(\d+)", entry.path))]
+    for match in sorted(numbered, key=lambda match: int(match[2])):
+        entry, group = entries[match[0]], groups.setdefault(f"{match[1]}*", Entry(f"{match[1]}*"))
+        group.arrays.append(entry.arrays[0])
+        group.places.append((entry.name,))
     return {path: group for path, group in groups.items() if len(group.arrays) > 2}
 
 

@@ -128,7 +128,7 @@ def read_path(path: Path, request: Request) -> Traces | Spikes:
         return nwb.read(path, request)
     tree = load_tree(path, kind, request)
     if suite2p.is_export(tree, request):
-        return suite2p.read_export(tree, request)
+        return suite2p.read_export(tree, path.parent, request)
     _refuse_neuropil(request)
     if caiman.is_caiman(tree, request):
         return caiman.read(tree, request)

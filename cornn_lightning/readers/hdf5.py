@@ -10,12 +10,12 @@ from cornn_lightning.readers.lazy import StoredArray
 from cornn_lightning.readers.limits import check_memory
 from cornn_lightning.readers.request import require
 
-# Smaller arrays are loaded at once, which saves opening the file again for each.
+# Smaller vectors are loaded at once, which saves opening the file again for each.
 _SMALL = 4096
 
 
 def open_file(path: Path) -> Any:
-    h5py = require("h5py", "HDF5, NWB and MATLAB v7.3 files")
+    h5py = require("h5py", "hdf5", "HDF5, NWB and MATLAB v7.3 files")
     try:
         return h5py.File(path, "r")
     except BlockingIOError as error:
@@ -30,6 +30,8 @@ class Hdf5Array(StoredArray):
         # A dataset behind an external link lives in another file than its group.
         self.path = Path(dataset.file.filename).resolve()
         self.name, self.is_reversed = dataset.name, is_reversed
+        if dataset.id.get_create_plist().get_nfilters():
+            self.chunks = dataset.chunks[::-1] if is_reversed else dataset.chunks
 
     def _read(self, index: tuple[Any, ...]) -> np.ndarray:
         with open_file(self.path) as file:
@@ -55,18 +57,21 @@ def load(path: Path) -> dict[str, Any]:
         return _group(file, path, ancestors=())
 
 
-def _numeric_attributes(node: Any) -> dict[str, Any]:
-    values = {}
+def _attributes(node: Any) -> dict[str, Any]:
+    """Return the attributes that may state a rate or a unit."""
+    values: dict[str, Any] = {}
     for name in node.attrs:
         stored = node.attrs.get_id(name)
         if stored.shape in ((), (1,), (1, 1)) and stored.dtype.kind in "iuf":
             values[name] = np.asarray(node.attrs[name])
+        elif stored.shape == () and name.lower() in ("unit", "units"):
+            values["unit"] = text_of(node.attrs[name])
     return values
 
 
 def _group(group: Any, path: Path, ancestors: tuple[Any, ...]) -> dict[str, Any]:
     """Attributes appear as ``@name`` in their group, or as ``dataset@name`` beside their dataset."""
-    tree = {f"@{name}": value for name, value in _numeric_attributes(group).items()}
+    tree = {f"@{name}": value for name, value in _attributes(group).items()}
     for name in group:
         node = group.get(name)  # None behind a broken link
         if node is None or node.id in ancestors:
@@ -75,13 +80,14 @@ def _group(group: Any, path: Path, ancestors: tuple[Any, ...]) -> dict[str, Any]
             tree[name] = _group(node, path, (*ancestors, group.id))
         elif getattr(node, "shape", None) is not None:
             tree[name] = _dataset(node, path)
-            tree.update({f"{name}@{key}": value for key, value in _numeric_attributes(node).items()})
+            tree.update({f"{name}@{key}": value for key, value in _attributes(node).items()})
     return tree
 
 
 def _dataset(dataset: Any, path: Path) -> Any:
     if dataset.dtype.kind in "biufc":
-        return Hdf5Array(path, dataset) if dataset.size > _SMALL else np.asarray(dataset[()])
+        is_matrix = sum(length > 1 for length in dataset.shape) > 1
+        return Hdf5Array(path, dataset) if is_matrix or dataset.size > _SMALL else np.asarray(dataset[()])
     values = load_dataset(dataset)
     if values.dtype.names:
         return {name: values[name] for name in values.dtype.names}

@@ -112,11 +112,10 @@ def _labels(folder: Path, ids: list[int], request: Request) -> list[str] | None:
 
 
 def _label_file(path: Path, request: Request) -> dict[int, str]:
-    lines = list(text.numbered_lines(text.decode(path, request)).values()) if path.stat().st_size else []
+    lines = text.words(text.decode(path, request).lower())
     if not lines:
         return {}
-    delimiter = next((mark for mark in "\t;," if mark in lines[0]), " ")
-    header, *rows = (text.split(line.lower(), delimiter) for line in lines)
+    header, *rows = (line if len(line) > 1 else line[0].split() for line in lines)
     columns = [header.index(name) for name in ("kslabel", "group") if name in header]
     if not columns or not all(row[0].isdigit() for row in rows):
         raise InputError(f"{path.name} should have the columns cluster_id and group. Mend or remove it.")

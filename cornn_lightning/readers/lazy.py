@@ -5,7 +5,9 @@ Files are opened for each slice and never held, which keeps the views picklable 
 """
 
 from abc import ABC, abstractmethod
+from bisect import bisect_right
 from collections.abc import Sequence
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +15,21 @@ import numpy as np
 
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.limits import check_memory
-from cornn_lightning.recording import LazyActivity, floating_dtype
+from cornn_lightning.recording import BLOCK_VALUES, LazyActivity, floating_dtype
+
+Bounds = list[tuple[int, int]]
+
+_MOST_READ_AHEAD = 1 << 24  # values
 
 
 class StoredArray(ABC):
-    """An array of any shape in a file, which is read only as far as it is indexed."""
+    """An array of any shape in a file, which is read only as far as it is indexed.
+
+    Attributes:
+        chunks: The shape of the blocks in which it is compressed, if it is.
+    """
+
+    chunks: tuple[int, ...] | None = None
 
     def __init__(self, path: Path, shape: tuple[int, ...], dtype: np.dtype) -> None:
         self.path, self.shape, self.dtype = path.resolve(), shape, dtype
@@ -46,6 +58,7 @@ class Oriented(LazyActivity):
         self.trial_length = lengths["time"]
         self.shape = (lengths.get("trials", 1) * self.trial_length, lengths["neurons"])
         self.dtype = floating_dtype(array.dtype)
+        self.in_file = isinstance(array, StoredArray)
 
     def read_frames(self, start: int, stop: int) -> np.ndarray:
         frames = np.empty((stop - start, self.shape[1]), self.dtype)
@@ -53,32 +66,61 @@ class Oriented(LazyActivity):
         for trial in range(start // self.trial_length, (stop - 1) // self.trial_length + 1):
             offset = trial * self.trial_length
             first, last = max(start, offset), min(stop, offset + self.trial_length)
-            index = {"trials": trial, "time": slice(first - offset, last - offset), "neurons": slice(None)}
-            part = self.array[tuple(index[axis] for axis in self.axes)]
+            index: dict[str, Any] = {"trials": trial, "time": slice(first - offset, last - offset)}
+            part = self.array[tuple(index.get(axis, slice(None)) for axis in self.axes)]
             frames[first - start : last - start] = part.T if is_transposed else part
         return frames
 
 
-class Selected(LazyActivity):
-    """Some of the frames and some of the neurons of another view. None stands for all."""
+class ReadAhead(LazyActivity):
+    """Keeps the last window of frames, so that a compressed block is not unpacked again for every slice."""
 
-    def __init__(
-        self, base: LazyActivity, frames: np.ndarray | range | None = None, neurons: np.ndarray | None = None
-    ) -> None:
-        self.base, self.neurons, self.dtype = base, neurons, base.dtype
-        self.frames = range(len(base)) if frames is None else frames
-        self.shape = (len(self.frames), base.shape[1] if neurons is None else len(neurons))
+    def __init__(self, base: LazyActivity, window: int) -> None:
+        self.base, self.shape, self.dtype = base, base.shape, base.dtype
+        self.window = max(1, min(window, _MOST_READ_AHEAD // base.shape[1]))
+        self.held: tuple[int, np.ndarray] | None = None
 
     def read_frames(self, start: int, stop: int) -> np.ndarray:
-        wanted = np.asarray(self.frames[start:stop]) if isinstance(self.frames, np.ndarray) else None
-        if wanted is None:
-            return self._read_run(self.frames[start], self.frames[stop - 1] + 1)
-        runs = np.split(wanted, np.flatnonzero(np.diff(wanted) != 1) + 1)
-        return np.concatenate([self._read_run(int(run[0]), int(run[-1]) + 1) for run in runs])
+        if stop - start >= 4 * self.window:
+            return self.base.read_frames(start, stop)
+        parts = []
+        for first in range(start - start % self.window, stop, self.window):
+            held = self.held
+            if held is None or held[0] != first:
+                held = self.held = first, self.base[first : first + self.window]
+            parts.append(held[1][max(start - first, 0) : stop - first])
+        return np.concatenate(parts)
 
-    def _read_run(self, start: int, stop: int) -> np.ndarray:
-        frames = self.base.read_frames(start, stop)
-        return frames if self.neurons is None else frames.take(self.neurons, axis=1)
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"held": None}
+
+
+def frames_of(array: np.ndarray | StoredArray, time_axis: int = 0) -> LazyActivity:
+    """View a matrix as frames by neurons."""
+    view = Oriented(array, ("neurons", "time") if time_axis else ("time", "neurons"))
+    return ReadAhead(view, array.chunks[time_axis]) if isinstance(array, StoredArray) and array.chunks else view
+
+
+class Selected(LazyActivity):
+    """Some runs of frames, end to end, and some of the neurons of another view. None stands for all."""
+
+    def __init__(self, base: LazyActivity, runs: Bounds | None = None, neurons: np.ndarray | None = None) -> None:
+        self.base, self.neurons, self.dtype, self.in_file = base, neurons, base.dtype, base.in_file
+        self.runs = [(0, len(base))] if runs is None else runs
+        self.ends = list(accumulate(stop - start for start, stop in self.runs))
+        self.shape = (self.ends[-1], base.shape[1] if neurons is None else len(neurons))
+
+    def read_frames(self, start: int, stop: int) -> np.ndarray:
+        frames = np.empty((stop - start, self.shape[1]), self.dtype)
+        first = start
+        while first < stop:
+            run = bisect_right(self.ends, first)
+            last = min(stop, self.ends[run], first + max(1, BLOCK_VALUES // self.base.shape[1]))
+            shift = self.runs[run][1] - self.ends[run]
+            part = self.base.read_frames(first + shift, last + shift)
+            frames[first - start : last - start] = part if self.neurons is None else part[:, self.neurons]
+            first = last
+        return frames
 
 
 class SideBySide(LazyActivity):
@@ -88,6 +130,7 @@ class SideBySide(LazyActivity):
         self.parts = list(parts)
         self.shape = (min(len(part) for part in parts), sum(part.shape[1] for part in parts))
         self.dtype = np.result_type(*(part.dtype for part in parts))
+        self.in_file = any(part.in_file for part in parts)
 
     def read_frames(self, start: int, stop: int) -> np.ndarray:
         return np.hstack([part.read_frames(start, stop) for part in self.parts])
@@ -96,9 +139,10 @@ class SideBySide(LazyActivity):
 class WeightedSum(LazyActivity):
     """``offset + sum(weight * view)``: a conversion of units, or a neuropil correction."""
 
-    def __init__(self, terms: Sequence[tuple[float, LazyActivity]], offset: float = 0.0) -> None:
+    def __init__(self, terms: Sequence[tuple[float | np.ndarray, LazyActivity]], offset: float = 0.0) -> None:
         self.terms, self.offset = list(terms), offset
-        self.shape, self.dtype = terms[0][1].shape, terms[0][1].dtype
+        first = terms[0][1]
+        self.shape, self.dtype, self.in_file = first.shape, first.dtype, first.in_file
 
     def read_frames(self, start: int, stop: int) -> np.ndarray:
         total = np.full((stop - start, self.shape[1]), self.offset, self.dtype)
@@ -111,7 +155,7 @@ class InfiniteAsMissing(LazyActivity):
     """Another view with NaN in place of infinities, which dF/F leaves where a baseline is zero."""
 
     def __init__(self, base: LazyActivity) -> None:
-        self.base, self.shape, self.dtype = base, base.shape, base.dtype
+        self.base, self.shape, self.dtype, self.in_file = base, base.shape, base.dtype, base.in_file
         self.n_replaced = 0
 
     def read_frames(self, start: int, stop: int) -> np.ndarray:

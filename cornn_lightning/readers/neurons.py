@@ -136,7 +136,7 @@ def _are_simultaneous(first: Traces, second: Traces) -> bool:
         else:
             return True
     frame = (ends[0][1] - ends[0][0]) / max(1, len(first.values) - 1)
-    return bool(np.abs(np.subtract(*ends)).max() <= 1.01 * frame)
+    return bool(np.abs(np.subtract(ends[0], ends[1])).max() <= 1.01 * frame)
 
 
 def _joined_spikes(parts: list[Spikes]) -> Spikes:

@@ -9,30 +9,15 @@ import pandas as pd
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.request import Request, option
 
-_MISSING = {
-    "",
-    "nan",
-    "-nan",
-    "na",
-    "n/a",
-    "n.a.",
-    "null",
-    "none",
-    "<na>",
-    "-",
-    "--",
-    "–",
-    "—",
-    ".",
-    "?",
-    "missing",
-}
-_SPREADSHEET_ERROR = re.compile(r"#(n/a|nv|[a-z/0]+[!?])")
+_MISSING = re.compile(r"|-?nan|n/?a|n\.a\.|<na>|null|none|missing|[-\u2013\u2014]+|[.?]|#(n/a|nv|[a-z/0]+[!?])")
+_TRUTH = {"true": 1.0, "false": 0.0}
 _GROUPING = " '\u2019"
 _NUMBER = re.compile(
     rf"[-+]?((\d+|\d{{1,3}}([.,{_GROUPING}]\d{{3}})+)([.,]\d*)?|[.,]\d+|inf|infinity)(e[-+]?\d+)?%?", re.IGNORECASE
 )
 _TIME_OF_DAY = re.compile(r"(\d+ days? )?\d+:\d\d(:\d\d)?([.,]\d+)?")
+# As MATLAB writes a timetable.
+_DURATION = re.compile(r"-?\d+([.,]\d+)? ?(ms|s|sec|min)")
 _DATE_AND_TIME = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}[ T]\d\d?:\d\d.*")
 
 
@@ -45,33 +30,28 @@ def _normal(cell: str) -> str:
 
 
 def is_missing(cell: str) -> bool:
-    lower = trimmed(cell).lower()
-    return lower in _MISSING or _SPREADSHEET_ERROR.fullmatch(lower) is not None
+    return _MISSING.fullmatch(trimmed(cell).lower()) is not None
 
 
 def is_value(cell: str) -> bool:
     """Tell whether a cell is a number or a time in some spelling, rather than a word or empty."""
     normal = _normal(cell)
-    return any(pattern.fullmatch(normal) for pattern in (_NUMBER, _TIME_OF_DAY, _DATE_AND_TIME))
+    patterns = (_NUMBER, _TIME_OF_DAY, _DURATION, _DATE_AND_TIME)
+    return any(pattern.fullmatch(normal) for pattern in patterns) or normal.lower() in _TRUTH
 
 
 def decimal_mark(lines: list[str], delimiter: str) -> str:
     """Find a number that can be read in only one way. ``1,234`` alone cannot."""
     if delimiter == ",":
         lines = [" ; ".join(re.findall(r'"([^"]*)"', line)) for line in lines if '"' in line]
-    if not any("," in line for line in lines):
-        has_only_groups = delimiter == ";" and not any(_settles(".").search(line) for line in lines)
-        example = (
-            next((m for line in lines if (m := re.search(r"\d+\.\d{3}\.\d{3}", line))), None)
-            if has_only_groups
-            else None
-        )
-        return "," if example else "."
+    if delimiter != ";" and not any("," in line for line in lines):
+        return "."
+    settles = {mark: _settles(mark) for mark in ",."}
     for line in lines:
-        for mark in ",.":
-            if _settles(mark).search(line):
+        for mark, pattern in settles.items():
+            if pattern.search(line):
                 return mark
-    example = next((match for line in lines if (match := re.search(r"\d+,\d{3}", line))), None)
+    example = next((match for line in lines if (match := re.search(r"\d+(,|\.\d{3}\.)\d{3}", line))), None)
     if example is None:
         return "."
     if delimiter == ";":
@@ -98,6 +78,8 @@ def _number(cell: object, decimal: str) -> float | None:
     if is_missing(cell):
         return np.nan
     text = _normal(cell)
+    if text.lower() in _TRUTH:
+        return _TRUTH[text.lower()]
     grouping = _GROUPING + ("," if decimal == "." else ".")
     if re.match(rf"[-+]?[1-9]\d{{0,2}}([{grouping}]\d{{3}})+(?!\d)", text):
         text = re.sub(f"[{grouping}]", "", text)
@@ -110,11 +92,12 @@ def _number(cell: object, decimal: str) -> float | None:
 
 
 def _as_times(column: pd.Series) -> pd.Series | None:
-    cells = column.dropna().astype(str).map(_normal).str.replace(",", ".")
-    if cells.empty:
+    cells = column.dropna().astype(str)
+    if cells.empty or _NUMBER.fullmatch(_normal(cells.iloc[0])):
         return None
-    if _TIME_OF_DAY.fullmatch(cells.iloc[0]):
-        with_hours = cells.where(cells.str.count(":") == 2, "0:" + cells)
+    cells = cells.map(_normal).str.replace(",", ".")
+    if _TIME_OF_DAY.fullmatch(cells.iloc[0]) or _DURATION.fullmatch(cells.iloc[0]):
+        with_hours = cells.where(cells.str.count(":") != 1, "0:" + cells)
         return pd.to_timedelta(with_hours, errors="coerce").reindex(column.index)
     if _DATE_AND_TIME.fullmatch(cells.iloc[0]):
         # Only differences matter, and a day and month that are swapped show at worst as a gap.

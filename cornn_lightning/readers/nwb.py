@@ -4,6 +4,7 @@ The file is read with h5py, by the names that the NWB schema fixes. That leaves 
 opens files whose extensions or unrelated parts pynwb would refuse.
 """
 
+import re
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -13,7 +14,7 @@ import numpy as np
 
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.hdf5 import Hdf5Array, is_group, load_dataset, open_file, text_of
-from cornn_lightning.readers.lazy import Oriented, WeightedSum
+from cornn_lightning.readers.lazy import WeightedSum, frames_of
 from cornn_lightning.readers.limits import check_memory
 from cornn_lightning.readers.matrix import shape_text
 from cornn_lightning.readers.names import choose, matching, names_a
@@ -66,7 +67,8 @@ def read(path: Path, request: Request) -> Traces | Spikes:
             else _read_series(groups[name], path, request)
             for name in names
         ]
-        population = side_by_side(request.keys, parts, request)
+        labels = request.keys if len(names) == len(request.keys) else [name.split("/")[-1] for name in names]
+        population = side_by_side(labels, parts, request)
         population.extras = _extras(groups, names, path)
         tables = [name for name, group in groups.items() if "start_time" in group and len(group["start_time"])]
         if "intervals/trials" in tables:
@@ -85,7 +87,7 @@ def _chosen(groups: dict[str, Any], request: Request) -> list[str]:
     neural = [name for name, group in readable.items() if _is_units(group) or "rois" in group]
     described = [_described(name, readable[name]) for name in neural or readable]
     if request.keys:
-        return [_named(key, list(readable), neural, described) for key in request.keys]
+        return [name for key in request.keys for name in _named(key, list(readable), neural, described)]
     cells = [name for name in neural if not any(word in name.lower() for word in ("neuropil", "background"))]
     likely = cells or neural
     if not likely:
@@ -103,19 +105,23 @@ def _chosen(groups: dict[str, Any], request: Request) -> list[str]:
     return likely
 
 
-def _named(key: str, readable: list[str], neural: list[str], described: list[str]) -> str:
-    """A key may also name the container, such as ``DfOverF``, of a single series."""
+def _named(key: str, readable: list[str], neural: list[str], described: list[str]) -> list[str]:
+    """A key may also name a container, such as ``DfOverF``, of one series or of one per plane."""
     inside = [name for name in neural if matching(key, [name.rpartition("/")[0]])]
-    if len(inside) == 1 and not matching(key, readable):
-        return inside[0]
-    return choose(key, readable, f"{option('key')} is {key!r}", described)
+    are_planes = all(re.search(r"/plane_?\d+$", name, re.IGNORECASE) for name in inside)
+    if inside and (len(inside) == 1 or are_planes) and not matching(key, readable):
+        return sorted(inside, key=lambda name: (len(name), name))
+    return [choose(key, readable, f"{option('key')} is {key!r}", described)]
 
 
-def _scaled(values: LazyActivity, data: Any) -> LazyActivity:
-    conversion, offset = float(data.attrs.get("conversion", 1)), float(data.attrs.get("offset", 0))
-    # Some writers put NaN for "unknown".
-    conversion, offset = conversion if np.isfinite(conversion) and conversion else 1.0, np.nan_to_num(offset)
-    return values if (conversion, offset) == (1, 0) else WeightedSum([(conversion, values)], float(offset))
+def _scaled(values: LazyActivity, group: Any) -> LazyActivity:
+    attributes = group["data"].attrs
+    # Some writers put NaN or zero for "unknown".
+    conversion = float(np.nan_to_num(attributes.get("conversion", 1))) or 1.0
+    offset = float(np.nan_to_num(attributes.get("offset", 0)))
+    if "channel_conversion" in group:
+        return WeightedSum([(conversion * load_dataset(group["channel_conversion"]), values)], offset)
+    return values if (conversion, offset) == (1, 0) else WeightedSum([(conversion, values)], offset)
 
 
 def _time_axis(group: Any, request: Request) -> int:
@@ -139,18 +145,17 @@ def _time_axis(group: Any, request: Request) -> int:
 def _read_series(group: Any, path: Path, request: Request) -> Traces:
     data = group["data"]
     if data.ndim == 1:
-        values = Oriented(load_dataset(data)[:, None])
+        values = frames_of(load_dataset(data)[:, None])
     else:
-        axes = ["neurons", "time"] if _time_axis(group, request) else ["time", "neurons"]
-        values = Oriented(Hdf5Array(path, data), axes)
-    traces = Traces(values=_scaled(values, data), ids=list(range(values.shape[1])))
+        values = frames_of(Hdf5Array(path, data), _time_axis(group, request))
+    traces = Traces(values=_scaled(values, group), ids=list(range(values.shape[1])))
     if "timestamps" not in group:
         rate = float(group["starting_time"].attrs.get("rate", 0))
         traces.dt = 1 / rate if 0 < rate < np.inf else None
         traces.start = float(np.nan_to_num(group["starting_time"][()]))
-    elif len(group["timestamps"]) == len(values):
+    elif len(group["timestamps"]) == len(values) and request.time != "none":
         traces.times = load_dataset(group["timestamps"]) * SECONDS_PER_UNIT[request.time_unit or "s"]
-    elif request.dt is None:
+    elif request.dt is None and request.time != "none":
         raise InputError(
             f"{group.name} has {len(values)} frames but {len(group['timestamps'])} timestamps. "
             f"To ignore the timestamps, give {option('dt')}."
@@ -206,7 +211,7 @@ def _electrode_regions(table: Any) -> list[str] | None:
 
 def _read_units(table: Any, request: Request) -> Spikes:
     times = load_dataset(table["spike_times"]).astype(np.float64, copy=False)
-    counts = np.diff(load_dataset(table["spike_times_index"]).astype(np.int64), prepend=0)
+    counts: np.ndarray = np.diff(load_dataset(table["spike_times_index"]).astype(np.int64), prepend=0)
     ids = [plain_id(value) for value in load_dataset(table["id"])]
     if len(counts) != len(ids) or counts.min() < 0 or counts.sum() != len(times):
         raise InputError(f"spike_times_index of {table.name} does not match its spikes. Export the file again.")

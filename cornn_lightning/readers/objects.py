@@ -12,6 +12,7 @@ from cornn_lightning.readers.matrix import matrix_traces
 from cornn_lightning.readers.names import names_a
 from cornn_lightning.readers.request import Request, option
 from cornn_lightning.readers.signals import Spikes, Traces, pool_trains
+from cornn_lightning.readers.spike_lists import spikes_in_disguise
 from cornn_lightning.readers.table import read_table
 from cornn_lightning.readers.text import Table
 from cornn_lightning.readers.tree import listed_trials, read_tree
@@ -34,7 +35,8 @@ def read_object(source: Any, request: Request) -> Traces | Spikes:
         )
     if isinstance(source, list | tuple) and source and all(getattr(item, "ndim", 0) == 2 for item in source):
         return listed_trials([as_floats("A trial", trial) for trial in source], "the list", request)
-    return matrix_traces(as_floats("The activity", source), "the array", request)
+    traces = matrix_traces(as_floats("The activity", source), "the array", request)
+    return spikes_in_disguise(traces, "the array", request) or traces
 
 
 def _frame_table(frame: pd.DataFrame, request: Request) -> Table:
@@ -86,11 +88,12 @@ def recording_traces(recording: Recording, request: Request) -> Traces:
         if getattr(request, name) is not None:
             raise InputError(f"{option(name)} says how to open a file, but this recording is already read.")
     activity = recording.activity
-    values = activity if isinstance(activity, LazyActivity) else Oriented(activity)
+    values: LazyActivity = activity if isinstance(activity, LazyActivity) else Oriented(activity)
     inputs, lengths = recording.inputs, [stop - start for start, stop in recording.trial_bounds]
     if sum(lengths) < len(values):
-        frames = np.concatenate([np.arange(start, stop) for start, stop in recording.trial_bounds])
-        values, inputs = Selected(values, frames), None if inputs is None else inputs[frames]
+        values = Selected(values, recording.trial_bounds)
+        if inputs is not None:
+            inputs = np.concatenate([inputs[start:stop] for start, stop in recording.trial_bounds])
     if request.inputs is None:
         request.inputs = inputs
     cuts = np.cumsum(lengths[:-1], dtype=int).tolist()

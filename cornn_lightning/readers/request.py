@@ -29,12 +29,14 @@ def listing(items: Iterable[object], most: int = 12) -> str:
     return ", ".join(names[:most]) + more
 
 
-def require(library: str, purpose: str) -> Any:
+def require(library: str, extra: str, purpose: str) -> Any:
     """Import an optional library, or say how to get it."""
     try:
         return import_module(library)
     except ImportError as error:
-        raise MissingExtraError(f"Reading {purpose} needs {library}: pip install {library}") from error
+        raise MissingExtraError(
+            f'Reading {purpose} needs {library}. In the folder of cornn-lightning, run: pip install ".[{extra}]"'
+        ) from error
 
 
 def as_names(value: Any) -> list[str]:
@@ -120,6 +122,10 @@ class Request:
     @property
     def axes(self) -> list[str]:
         return [] if self.layout is None else str(self.layout).replace(" ", "").lower().split(",")
+
+    def time_axis(self, default: int) -> int:
+        """The axis of a matrix that ``layout`` gives to time, else the format's own."""
+        return self.axes.index("time") if len(self.axes) == 2 else default
 
     @property
     def time_name(self) -> str | None:

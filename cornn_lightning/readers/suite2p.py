@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from cornn_lightning.errors import InputError
-from cornn_lightning.readers.lazy import Oriented, Selected, WeightedSum
+from cornn_lightning.readers.lazy import Selected, WeightedSum, frames_of
 from cornn_lightning.readers.neurons import side_by_side, verdicts
 from cornn_lightning.readers.numpy_files import load_npy
-from cornn_lightning.readers.request import Request, listing, option
+from cornn_lightning.readers.request import Request, as_names, listing, option
 from cornn_lightning.readers.signals import Spikes, Traces
 from cornn_lightning.recording import LazyActivity
 
@@ -87,7 +87,7 @@ def _trim_to_shortest(parts: list[Traces], request: Request) -> None:
         request.note(f"The planes have {listing(lengths)} frames; {min(lengths)} of each were kept.")
     cuts = sorted({cut for part in parts for cut in part.cuts if cut < min(lengths)})
     for part in parts:
-        part.values, part.cuts = Selected(part.values, range(min(lengths))), cuts
+        part.values, part.cuts = Selected(part.values, [(0, min(lengths))]), cuts
 
 
 def _compare_with_combined(combined: Path, parts: list[Traces], request: Request) -> None:
@@ -100,21 +100,24 @@ def _compare_with_combined(combined: Path, parts: list[Traces], request: Request
 
 def _labels(iscell: Any) -> list[str]:
     flags = np.asarray(iscell)
-    return verdicts(flags[:, 0] if flags.ndim == 2 else flags)
+    return verdicts(flags[:, 0] if flags.shape[1:] == (2,) else flags.ravel())
 
 
 def is_export(tree: dict[str, Any], request: Request) -> bool:
-    return {"F", "Fneu", "iscell"} <= tree.keys() and len(request.keys) < 2 and set(request.keys) <= {*_SIGNALS}
+    return {"F", "iscell"} <= tree.keys() and len(request.keys) < 2 and set(request.keys) <= {*_SIGNALS}
 
 
-def read_export(tree: dict[str, Any], request: Request) -> Traces:
+def read_export(tree: dict[str, Any], folder: Path, request: Request) -> Traces:
+    # Curation in Suite2p's GUI changes iscell.npy, and leaves Fall.mat as it was.
+    if (folder / "iscell.npy").is_file() and _labels(load_npy(folder / "iscell.npy")) != _labels(tree["iscell"]):
+        request.assume(f"iscell.npy has another choice of cells than this file. For that, give {folder}.")
     settings = [tree[name] for name in _SETTINGS_FILES if isinstance(tree.get(name), dict)]
     merged = {name: value for part in settings for name, value in part.items()}
     return _read_plane(tree | {"ops": merged}, request.keys[0] if request.keys else "F", request)
 
 
 def _setting(settings: Any, name: str) -> float | None:
-    value = np.ravel(settings.get(name) if isinstance(settings, dict) else None)
+    value = np.ravel(settings.get(name, []) if isinstance(settings, dict) else [])
     return float(value[0]) if value.size == 1 and value.dtype.kind in "iuf" and 0 <= value[0] < np.inf else None
 
 
@@ -125,7 +128,7 @@ def _signal(contents: dict[str, Any], name: str, request: Request) -> LazyActivi
     array = contents[name]
     if getattr(array, "ndim", 0) != 2 or array.dtype.kind not in "biuf":
         raise InputError(f"Suite2p's {name} is not a matrix of ROIs x frames. Run the extraction again.")
-    return Oriented(array, request.axes if len(request.axes) == 2 else ["neurons", "time"])
+    return frames_of(array, request.time_axis(default=1))
 
 
 def _corrected(contents: dict[str, Any], signal: str, request: Request) -> LazyActivity:
@@ -158,14 +161,14 @@ def _corrected(contents: dict[str, Any], signal: str, request: Request) -> LazyA
 def _read_plane(contents: dict[str, Any], signal: str, request: Request) -> Traces:
     values = _corrected(contents, signal, request)
     traces = Traces(values=values, ids=list(range(values.shape[1])))
-    if "iscell" in contents:
+    if "iscell" in contents and as_names(request.cells) != ["all"]:
         traces.labels = _labels(contents["iscell"])
         if len(traces.labels) != len(traces.ids):
             raise InputError(
                 f"iscell lists {len(traces.labels)} ROIs, but {signal} has {len(traces.ids)}. They come from "
-                f"different runs, or {signal} was transposed: see {option('layout')}."
+                f"different runs, or {signal} was transposed. Give {option('layout')} or {option('cells', 'all')}."
             )
-    else:
+    elif request.cells is None:
         request.assume("iscell.npy is missing, so every ROI was taken as a cell.")
     if rate := _setting(contents["ops"], "fs"):
         traces.dt = 1 / rate

@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,13 +13,17 @@ import pandas as pd
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.lazy import Oriented
 from cornn_lightning.readers.limits import check_memory
-from cornn_lightning.readers.matrix import matrix_traces, rises_evenly
+from cornn_lightning.readers.matrix import SAMPLE, clock_columns, is_whole, matrix_traces, rises_evenly
 from cornn_lightning.readers.names import choose, matching, names_a
 from cornn_lightning.readers.request import Request, listing, option
 from cornn_lightning.readers.signals import Spikes, Traces, label_changes
+from cornn_lightning.readers.spike_lists import check_one_clock, spikes_in_disguise
 from cornn_lightning.readers.text import Table
 from cornn_lightning.readers.timing import frame_seconds, spike_seconds, typical_step
 from cornn_lightning.recording import floating_dtype, plain_id
+
+_FRAME_NAME = re.compile(r"(t|time|frame|bin|sample)[ _]?\d+", re.IGNORECASE)
+_IMAGEJ_MEASURE = re.compile(r"(Area|Mean|Median|Mode|StdDev|Min|Max|[XY]M?|Perim\.|(Raw)?IntDen)(\d+|\(.*\))")
 
 
 def _is_numeric(column: pd.Series) -> bool:
@@ -49,30 +52,19 @@ def column_seconds(column: pd.Series, name: str, request: Request) -> np.ndarray
 
 
 def read_table(table: Table, request: Request) -> Traces | Spikes:
-    table = _without_empty_columns(table)
+    if not table.data.notna().any(axis=None):
+        raise InputError("The table holds no values.")
     if len(request.axes) == 3:
         raise InputError(f"A table has two axes, but {option('layout')} names three.")
     if table.names is not None and (events := _read_long_table(table, request)) is not None:
         return events
     if _has_neurons_in_rows(table, request):
-        return _read_rows(table, request)
-    if table.names is None or _is_plain_count(table.names):
-        return _read_unnamed(table, request)
-    return _read_columns(table, request)
-
-
-def _without_empty_columns(table: Table) -> Table:
-    """Drop the spacing of a spreadsheet. An empty column under a name, or amid data, is a neuron."""
-    is_filled = table.data.notna().any().to_numpy()
-    if not is_filled.any():
-        raise InputError("The table holds no values.")
-    if table.names is None:
-        keep = np.maximum.accumulate(is_filled) & np.maximum.accumulate(is_filled[::-1])[::-1]
+        traces = _read_rows(table, request)
+    elif table.names is None or _is_plain_count(table.names):
+        traces = _read_unnamed(table, request)
     else:
-        keep = is_filled | np.array([bool(name) for name in table.names])
-    kept = np.flatnonzero(keep)
-    names, statuses = (row and [row[position] for position in kept] for row in (table.names, table.statuses))
-    return Table(table.data.iloc[:, kept].set_axis(range(len(kept)), axis=1), names, statuses)
+        traces = _read_columns(table, request)
+    return spikes_in_disguise(traces, "the table", request) or traces
 
 
 def _is_plain_count(names: list[str]) -> bool:
@@ -86,19 +78,12 @@ def _is_plain_count(names: list[str]) -> bool:
 
 def _read_unnamed(table: Table, request: Request) -> Traces:
     data = table.data
-    if (table.names is not None and not table.names[0]) or not all(
-        dtype.kind in "biuf" for dtype in set(data.dtypes)
-    ):
-        has_row_numbers = _is_numeric(data[0]) and (data[0].diff().iloc[1:] == 1).all()
-        if not has_row_numbers or not all(dtype.kind in "biuf" for dtype in set(data.dtypes)):
-            names = table.names or [str(position) if _is_numeric(data[position]) else "" for position in data]
-            return _read_columns(replace(table, names=names), request)
-        data = data.iloc[:, 1:]
-    if request.time_name is not None:
-        return _read_columns(
-            Table(data.set_axis(range(data.shape[1]), axis=1), list(map(str, range(data.shape[1])))), request
-        )
-    return matrix_traces(_numbers(data), "the table", request)
+    is_numeric = all(dtype.kind in "biuf" for dtype in set(data.dtypes))
+    has_index = table.names is not None and not table.names[0]
+    if is_numeric and request.time_name is None and (not has_index or (data[0].diff().iloc[1:] == 1).all()):
+        return matrix_traces(_numbers(data)[:, int(has_index) :], "the table", request)
+    names = table.names or [str(position) if _is_numeric(data[position]) else "" for position in data]
+    return _read_columns(replace(table, names=names), request)
 
 
 def _has_neurons_in_rows(table: Table, request: Request) -> bool:
@@ -110,6 +95,8 @@ def _has_neurons_in_rows(table: Table, request: Request) -> bool:
         return is_labelled or (names is not None and not _is_plain_count(names))
     if names is not None and any(names_a("time", name) for name in names[1:]):
         return False
+    if names is not None and len(names) > len(table.data) and all(map(_FRAME_NAME.fullmatch, names[1:])):
+        return True
     header_times = _header_numbers((names or [])[1:])
     if header_times is not None and (header_times % 1).any() and typical_step(header_times):
         return True
@@ -177,32 +164,30 @@ def _read_columns(table: Table, request: Request) -> Traces:
     clock = _time_column(table, names, request)
     claimed = {name for wanted in request.claimed for name in matching(wanted, names)}
     times = None if clock is None else column_seconds(data[clock], names[clock], request)
+    rulers, measures = _rulers(table, request), _measures_beside_the_mean(names)
     counter, cuts, neurons, left_out = None, [], [], []
     for position, (name, dtype) in enumerate(zip(names, data.dtypes, strict=True)):
+        label = name or position + 1
         if position == clock or name in claimed:
             continue
         if names_a("trial", name):
             cuts = label_changes(data[position])
             request.note(f"Column {name!r} marks the trials.")
-        elif dtype.kind not in "biuf" or (names_a("time", name) and request.time != "none"):
-            left_out.append(name or f"column {position + 1}")
-        elif names_a("counter", name) or (position < 2 and _is_ruler(data[position], name, request)):
-            values = data[position].to_numpy(dtype=float, na_value=np.nan)
-            if not (values[np.isfinite(values)] % 1).any() and (
-                typical_step(values) == 1 or names_a("counter", name)
-            ):
-                counter = values
-                request.note(f"Column {name or position + 1!r} numbers the frames and is not a neuron.")
-            elif times is None:
-                times = column_seconds(data[position], name, request)
-                request.assume(
-                    f"Column {name or position + 1!r} rises in even steps and was taken as time. "
-                    f"To keep it as activity, give {option('time', 'none')}."
-                )
-            else:
-                left_out.append(name or f"column {position + 1}")
-        else:
+        elif dtype.kind not in "biuf" or name in measures or (names_a("time", name) and request.time != "none"):
+            left_out.append(name or f"column {label}")
+        elif position not in rulers and not names_a("counter", name):
             neurons.append(position)
+        elif _counts_frames(values := data[position].to_numpy(dtype=float, na_value=np.nan), name):
+            counter = values
+            request.note(f"Column {label!r} numbers the frames and is not a neuron.")
+        elif times is None:
+            times = column_seconds(data[position], str(label), request)
+            request.assume(
+                f"Column {label!r} rises in even steps and was taken as time. "
+                f"To keep it as activity, give {option('time', 'none')}."
+            )
+        else:
+            left_out.append(name or f"column {label}")
     if not neurons:
         raise InputError(f"No column of numbers is left for the neurons. The columns are {listing(names)}.")
     if left_out:
@@ -230,13 +215,26 @@ def _column(data: pd.DataFrame, position: int) -> np.ndarray:
     return data[position].to_numpy()
 
 
-def _is_ruler(column: pd.Series, name: str, request: Request) -> bool:
-    values = column.to_numpy(dtype=float, na_value=np.nan)
-    if not name:
-        return (
-            len(values) > 1 and all(earlier < later for earlier, later in pairwise(values[:512]))
-        ) or rises_evenly(values)
-    return request.time != "none" and not re.search(r"[A-Za-z_ ]\d+$", name) and rises_evenly(values)
+def _rulers(table: Table, request: Request) -> set[int]:
+    """Return the columns that rise like a clock or an index, whatever their names."""
+    start = table.data.iloc[:SAMPLE].select_dtypes("number", exclude="timedelta")
+    found = set()
+    if request.time != "none" and not start.empty:
+        found = {start.columns[at] for at in clock_columns(_numbers(start))}
+    if table.names and not table.names[0] and 0 in start and (start[0].diff().iloc[1:] > 0).all():
+        found.add(0)
+    return found
+
+
+def _counts_frames(values: np.ndarray, name: str) -> bool:
+    return is_whole(values) and (names_a("counter", name) or typical_step(values) == 1)
+
+
+def _measures_beside_the_mean(names: list[str]) -> set[str]:
+    """ImageJ's Multi Measure writes several columns per ROI, of which the mean is the activity."""
+    measures = {name for name in names if _IMAGEJ_MEASURE.fullmatch(name)}
+    means = {name for name in measures if name.startswith("Mean")}
+    return measures - means if means else set()
 
 
 def _point_out_odd_names(ids: list[int | str], request: Request) -> None:
@@ -262,24 +260,28 @@ def _read_long_table(table: Table, request: Request) -> Traces | Spikes | None:
     stamps = stamps or [position for position, name in enumerate(names) if names_a("counter", name)]
     if not owners or not stamps or len(names) > 12 or not _is_numeric(data[stamps[0]]):
         return None
-    data = data.dropna(subset=[owners[0], stamps[0]])
+    n_rows, data = len(data), data.dropna(subset=[owners[0], stamps[0]])
     owner, stamp = data[owners[0]], data[stamps[0]]
     is_id = not _is_numeric(owner) or not (owner % 1).any()
     if (
         not is_id
         or owner.is_unique
-        or (stamp.is_unique and len(names) > 2 and _is_numeric(owner) and rises_evenly(stamp.to_numpy(float)))
+        or (
+            stamp.is_unique
+            and len(names) > 2
+            and _is_numeric(owner)
+            and rises_evenly(stamp.to_numpy(float)[:SAMPLE])
+        )
     ):
         return None
+    if len(data) < n_rows:
+        request.assume(f"{n_rows - len(data)} rows lack a neuron or a time and were left out.")
     units, found = pd.factorize(owner, sort=True)
     ids = [_as_id(name) for name in found]
     rest = [position for position in data if position not in (*owners, *stamps)]
-    trial = [position for position in rest if names_a("trial", names[position])]
-    if trial:
-        raise InputError(
-            f"This table has a row per neuron and time, and a column {names[trial[0]]!r}. Put its times on one "
-            f"clock, remove that column, and give the trials as {option('trial_times')}."
-        )
+    for position in [position for position in rest if names_a("trial", names[position])]:
+        check_one_clock(stamp.to_numpy(float), data[position].to_numpy(), names[position])
+        rest.remove(position)
     frames, times = pd.factorize(stamp, sort=True)
     values = [position for position in rest if _is_numeric(data[position]) and names[position]]
     spikes_or_traces: Traces | Spikes

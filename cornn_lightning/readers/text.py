@@ -1,4 +1,4 @@
-"""Delimited text as people save it: find the encoding, the delimiter, the header and the rows of data."""
+"""Delimited text as people save it: find the encoding, the delimiter and the rows of data."""
 
 import codecs
 import csv
@@ -7,15 +7,17 @@ import io
 import re
 import warnings
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from cornn_lightning.errors import InputError
-from cornn_lightning.readers import numerals
+from cornn_lightning.readers import header, numerals
 from cornn_lightning.readers.limits import check_memory
-from cornn_lightning.readers.names import names_a, time_unit_in
+from cornn_lightning.readers.names import names_a
 from cornn_lightning.readers.request import Request
 
 _MARKS = (
@@ -25,7 +27,6 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _DELIMITERS = ("\t", ";", "|", ",", " ")
-_STATUSES = {"accepted", "rejected", "undecided"}
 _SAMPLE_LINES = 30
 _BYTES_PER_CHARACTER = 6
 
@@ -57,7 +58,7 @@ def decode(path: Path, request: Request) -> str:
         text = raw.decode(encoding)
     except UnicodeDecodeError:
         text = raw.decode("cp1252" if encoding == "utf-8-sig" else encoding, errors="replace")
-        request.note("The text is not valid Unicode, so accents in names may be wrong. Numbers are not affected.")
+        request.assume("The text is not Unicode and was read as Windows-1252. Only names can be wrong for that.")
     text = text.rstrip("\0\x1a")
     if "\0" in text or re.search("[\x01-\x08\x0e-\x19]", text[:4096]):
         raise InputError(
@@ -80,11 +81,20 @@ def load(path: Path, request: Request) -> Table:
     return parse(decode(path, request), request)
 
 
-def numbered_lines(text: str) -> dict[int, str]:
-    """Return the lines that hold anything, by their number in the file."""
-    lines = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+def _lines(text: str) -> list[str]:
+    return text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").split("\n")
+
+
+def _filled(lines: list[str]) -> dict[int, str]:
     is_empty = re.compile(r"""[\s,;|"\u200b]*""").fullmatch
-    return {number: line for number, line in enumerate(lines.split("\n"), start=1) if not is_empty(line)}
+    return {number: line for number, line in enumerate(lines, start=1) if not is_empty(line)}
+
+
+def words(text: str) -> list[list[str]]:
+    """Return the cells of a small table of labels."""
+    lines = list(_filled(_lines(text)).values())
+    delimiter = next((mark for mark in "\t;," if any(mark in line for line in lines[-2:])), "\t")
+    return [split(line, delimiter) for line in lines]
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -97,7 +107,7 @@ def _spread(lines: list[str]) -> list[str]:
     return lines[:: max(1, len(lines) // _SAMPLE_LINES)]
 
 
-def find_delimiter(lines: list[str]) -> str:
+def _find_delimiter(lines: list[str]) -> str:
     """Return the delimiter that turns the lines into numbers best; among equals, the least ambiguous."""
 
     def score(delimiter: str) -> tuple[bool, float]:
@@ -113,114 +123,95 @@ def find_delimiter(lines: list[str]) -> str:
 
 
 def parse(text: str, request: Request, delimiter: str | None = None) -> Table:
-    lines = numbered_lines(text)
+    every_line = _lines(text)
+    lines = _filled(every_line)
     if not lines:
         raise InputError("The file holds no text. Copy or export it again.")
-    delimiter = delimiter or find_delimiter(list(lines.values()))
-    sample = [split(line, delimiter) for line in _spread(list(lines.values()))]
-    widths = Counter(len(row) for row in sample if any(map(numerals.is_value, row)))
-    if not widths:
-        raise InputError(f"Found no rows of numbers. The text begins {next(iter(lines.values()))[:60]!r}.")
-    width = max(widths, key=lambda length: (widths[length], length))
-    first = _first_data_line(lines, delimiter, [row for row in sample if len(row) == width])
+    delimiter = delimiter or _find_delimiter(list(lines.values()))
+    sample = _usual_rows(list(lines.values()), delimiter)
+    width = len(sample[0])
+    rows = ((number, split(line, delimiter)) for number, line in lines.items())
+    first = header.first_data_line(rows, sample, len(lines) > width, request)
     above = [line for number, line in lines.items() if number < first]
-    names, statuses = _header(above, delimiter, width, request)
+    uncommented = [split(re.sub(r"^\s*[#%]\s+|^#(?=\w)", "", line), delimiter) for line in above]
+    names, statuses = header.column_names(uncommented, width, request)
     width = max(width, len(names or ()))
     body = _body({number: line for number, line in lines.items() if number >= first}, above, request)
     body = _rectangular(body, delimiter, width, request)
-    if names is None and text.count(f"\n{delimiter * (width - 1)}\n") and width > 1:
-        request.assume("Rows of empty cells were skipped. If they are missing frames, write NaN in them.")
+    if not any(names_a("time", name) for name in names or ()):
+        skipped = [n for n in range(first, max(body)) if n not in lines and delimiter in every_line[n - 1]]
+        if skipped:
+            request.assume(
+                f"{len(skipped)} rows of empty cells (first: line {skipped[0]}) were skipped. "
+                "If they are missing frames, write NaN in them."
+            )
     decimal = request.decimal or numerals.decimal_mark(list(body.values()), delimiter)
+    names, statuses = (row and (row + [""] * width)[:width] for row in (names, statuses))
+    data = numerals.with_numbers(_cells(body, delimiter, width, decimal), names, decimal, request)
+    return _without_spacing(Table(data, names, statuses), sample[-1], request)
+
+
+def _usual_rows(lines: list[str], delimiter: str) -> list[list[str]]:
+    """Return a sample of the rows that hold values and have the commonest number of cells."""
+    rows = [split(line, delimiter) for line in _spread(lines)]
+    widths = Counter(len(row) for row in rows if any(map(numerals.is_value, row)))
+    if not widths:
+        raise InputError(f"Found no rows of numbers. The text begins {lines[0][:60]!r}.")
+    width = max(widths, key=lambda length: (widths[length], length))
+    return [row for row in rows if len(row) == width]
+
+
+def _cells(lines: dict[int, str], delimiter: str, width: int, decimal: str) -> pd.DataFrame:
+    if decimal == ".":
+        # Where all cells are plain numbers, NumPy keeps every digit and is not slowed by many columns.
+        with suppress(ValueError):
+            numbers = np.loadtxt(lines.values(), delimiter=delimiter.strip(" ") or None, comments=None, ndmin=2)
+            return pd.DataFrame(numbers, index=list(lines), columns=range(width), copy=False)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # mixed columns are converted below
+        warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # mixed columns are converted afterwards
         data = pd.read_csv(
-            io.BytesIO("\n".join(body.values()).encode()),
+            io.BytesIO("\n".join(lines.values()).encode()),
             sep=r"\s+" if delimiter == " " else delimiter,
             names=range(width),
             index_col=False,
             decimal=decimal,
             skipinitialspace=True,
             skip_blank_lines=False,
-            float_precision="round_trip",
         )
-    if len(data) != len(body):
+    if len(data) != len(lines):
         raise InputError("A quotation mark is never closed, or a cell spans lines. Remove it from the table.")
-    data.index = pd.Index(list(body))
-    padding = [""] * width
-    table = Table(data, names and (names + padding)[:width], statuses and (statuses + padding)[:width])
-    table.data = numerals.with_numbers(data, table.names, decimal, request)
-    return table
+    return data.set_axis(list(lines))
 
 
-def _first_data_line(lines: dict[int, str], delimiter: str, sample: list[list[str]]) -> int:
-    """Find the first line that has values where most lines have them, and no words there."""
-    columns = list(zip(*sample, strict=True))
-    numeric = [
-        position
-        for position, cells in enumerate(columns)
-        if 2 * sum(map(numerals.is_value, cells)) >= max(1, sum(not numerals.is_missing(cell) for cell in cells))
-    ]
-    for number, line in lines.items():
-        row = split(line, delimiter)
-        cells = [row[position] for position in numeric if position < len(row)]
-        n_values = sum(map(numerals.is_value, cells))
-        n_words = sum(not numerals.is_missing(cell) for cell in cells) - n_values
-        is_blank_corner = numeric[:1] == [0] and len(row) > 1 and not row[0] and _counts_up(row[1:])
-        is_named_corner = bool(row) and _is_role(row[0]) and (0 in numeric or not names_a("time", row[0]))
-        is_title = (line.lstrip()[0] in "#%" and not numerals.is_missing(row[0])) or 2 * len(row) <= len(columns)
-        has_word_first = numeric[:1] == [0] and not (numerals.is_value(row[0]) or numerals.is_missing(row[0]))
-        is_header = is_blank_corner or is_named_corner or has_word_first or n_words >= max(n_values, 1)
-        if not (is_title or is_header) and (n_values or all(cells)):
-            return number
-    raise InputError("There is a header but no row of numbers below it. Copy or export the table again.")
-
-
-def _is_role(cell: str) -> bool:
-    return any(names_a(role, cell) for role in ("time", "counter", "neuron", "trial"))
-
-
-def _counts_up(cells: list[str]) -> bool:
-    try:
-        numbers = [float(cell) for cell in cells]
-    except ValueError:
-        return False
-    is_counting = all(number.is_integer() for number in numbers) or len(numbers) > 8
-    return is_counting and numbers == sorted(set(numbers))
-
-
-def _header(
-    above: list[str], delimiter: str, width: int, request: Request
-) -> tuple[list[str] | None, list[str] | None]:
-    """Return names and statuses from the lines above the data, the nearest of which is usually the header."""
-    rows = [split(re.sub(r"^\s*[#%]\s+|^#(?=\w)", "", line), delimiter) for line in above]
-    rows = [row for row in rows if len(row) >= width - 1 and 2 * sum(map(bool, row)) >= min(width, len(row))]
-    # R leaves out the cell above the row names.
-    rows = [["", *row] if len(row) == width - 1 else row for row in rows if any(row[1:]) or width == len(row) == 1]
-    statuses = None
-    if rows and {cell.lower() for cell in rows[-1][1:] if cell} <= _STATUSES and any(rows[-1][1:]):
-        status_row = rows.pop()
-        statuses = [cell.lower() or "undecided" for cell in status_row]
-        names = rows.pop() if rows else [""] * width
-        rows.append([status_row[0] or names[0], *names[1:]])
-    elif len(rows) > 1 and len(set(rows[-1][1:])) <= 2 and len(set(rows[-2])) > len(set(rows[-1])):
-        units = rows.pop()
-        rows[-1] = [
-            f"{name} ({unit})" if names_a("time", name) and time_unit_in(unit) else name
-            for name, unit in zip(rows[-1], units + [""] * len(rows[-1]), strict=False)
-        ]
-    n_skipped = len(above) - bool(rows) - (statuses is not None)
-    if n_skipped > 0:
-        request.note(f"Skipped {n_skipped} lines above the data, beginning {above[0][:40]!r}.")
-    return (rows[-1] if rows else None), statuses
+def _without_spacing(table: Table, example: list[str], request: Request) -> Table:
+    """Drop blank columns. One that is under a name, amid data or spelled out as NaN is a neuron."""
+    is_used = table.data.notna().any().to_numpy(copy=True)
+    is_used[: len(example)] |= np.array(example) != ""
+    if table.names is None:
+        keep = np.maximum.accumulate(is_used) & np.maximum.accumulate(is_used[::-1])[::-1]
+        if not keep.all():
+            request.assume("Blank columns at the edge were left out. If they are neurons, write NaN in them.")
+    else:
+        keep = is_used | (np.array(table.names) != "")
+    if keep.all():
+        return table
+    kept = np.flatnonzero(keep)
+    names, statuses = (row and [row[position] for position in kept] for row in (table.names, table.statuses))
+    return Table(table.data.iloc[:, kept].set_axis(range(len(kept)), axis=1), names, statuses)
 
 
 def _body(lines: dict[int, str], above: list[str], request: Request) -> dict[int, str]:
-    """Leave out comments, and headers that recur where files were joined."""
-    headers = set(above)
+    """Leave out comments, headers that recur where files were joined, and totals at the end."""
+    headers = {line for line in above if any(map(str.isalpha, line))}
     if recurring := [number for number, line in lines.items() if line in headers]:
         request.assume(f"The header recurs on line {recurring[0]} and was skipped there.")
     is_comment = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/A|NV)").match
-    return {number: line for number, line in lines.items() if line not in headers and not is_comment(line)}
+    body = {number: line for number, line in lines.items() if line not in headers and not is_comment(line)}
+    is_total = re.compile(r'[\s"]*(total|sum|mean|average)\b', re.IGNORECASE).match
+    while len(body) > 1 and is_total(body[last := next(reversed(body))]):
+        request.assume(f"Line {last} sums up the table and was left out.")
+        del body[last]
+    return body
 
 
 def _rectangular(lines: dict[int, str], delimiter: str, width: int, request: Request) -> dict[int, str]:

@@ -36,6 +36,24 @@ def typical_step(times: np.ndarray) -> float | None:
     return step if np.mean(np.abs(steps - step) <= _TOLERANCE * step * (1 + 1e-6)) >= 0.6 else None
 
 
+def without_rounding(times: np.ndarray, request: Request) -> np.ndarray:
+    """Even out stamps with too few decimals, whose rounding would pass for repeated or dropped frames."""
+    steps = np.diff(times.astype(np.float64))
+    if steps.size < 20 or not np.isfinite(steps).all() or steps.min() < 0:
+        return times
+    # Rounding leaves two sizes of step, one last digit apart, and no stamp further than that from a line.
+    last_digit = np.ptp(steps)
+    if not last_digit > 0.4 * steps.mean() > 0 or abs((np.log10(last_digit) + 0.5) % 1 - 0.5) > 0.005:
+        return times
+    n_long = np.sum(steps > steps.mean())
+    is_straight = np.abs(times - np.linspace(times[0], times[-1], len(times))).max() <= 1.01 * last_digit
+    if not is_straight or min(n_long, steps.size - n_long) < max(5, 0.03 * steps.size):
+        return times
+    request.assume(f"The timestamps seem rounded to {last_digit:.1g} s; the frames were taken as evenly spaced.")
+    frames = np.arange(len(times))
+    return np.polyval(np.polyfit(frames, times, 1), frames)
+
+
 def analyse(stamps: np.ndarray, request: Request) -> Timeline | None:
     """Mend single faulty stamps and find gaps. Return None if the stamps are not those of regular frames."""
     times = np.array(stamps, dtype=np.float64)

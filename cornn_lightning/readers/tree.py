@@ -8,11 +8,12 @@ import numpy as np
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.entries import Entry, dense, flatten, long_axes, pick_elements, vector_groups
 from cornn_lightning.readers.lazy import Oriented
-from cornn_lightning.readers.matrix import matrix_traces, shape_text
+from cornn_lightning.readers.matrix import LAYOUTS, matrix_traces, shape_text
 from cornn_lightning.readers.names import choose, matching, names_a
 from cornn_lightning.readers.neurons import side_by_side
 from cornn_lightning.readers.request import Request, listing, option
-from cornn_lightning.readers.signals import Spikes, Traces, pool_trains
+from cornn_lightning.readers.signals import Spikes, Traces, label_changes, pool_trains
+from cornn_lightning.readers.spike_lists import HOW_TO_SAVE, check_one_clock, spikes_in_disguise
 from cornn_lightning.readers.timing import frame_seconds, spike_seconds, typical_step
 from cornn_lightning.recording import plain_id
 
@@ -101,67 +102,75 @@ def _one_per_neuron(entry: Entry, entries: Entries, role: str, n_neurons: int) -
 def _read_entry(entry: Entry, entries: Entries, request: Request, is_matlab: bool) -> Traces | Spikes:
     if not entry.is_numeric or not entry.filled:
         raise InputError(f"{entry} is empty or does not hold real numbers. Choose another {option('key')}.")
-    population: Traces | Spikes
     is_named_times = entry.has_spike_name or names_a("time", entry.name)
-    units = _unit_of_each_spike(entry, entries) if is_named_times else None
-    if units is not None:
-        ids, positions = np.unique(units.value(), return_inverse=True)
-        times = spike_seconds(entry.value(), len(ids), entry.path, request)
-        return Spikes(times=times, units=positions, ids=[plain_id(name) for name in ids])
-    if entry.kind == "spikes" or entry.has_spike_name:
-        population = _spike_trains(entry, request)
+    if is_named_times and (units := _unit_of_each_spike(entry, entries)) is not None:
+        return _spike_list(entry, units, entries, request)
+    population: Traces | Spikes
+    if entry.kind == "spikes" or (entry.has_spike_name and entry.kind != "matrix"):
+        population = _spike_trains(entry, entries, request)
     else:
-        population = _traces(entry, entries, request, is_matlab)
+        traces = _traces(entry, entries, request, is_matlab)
+        population = spikes_in_disguise(traces, entry.name, request) or traces
+        if entry.has_spike_name and population is traces and request.time != "none":
+            raise InputError(
+                f"{entry} is named like spike times, but is not a unit per row or column, sorted and padded "
+                f"with NaN. {HOW_TO_SAVE} To read it as traces, give {option('time', 'none')}."
+            )
     n_neurons = len(population.ids)
     ids = _one_per_neuron(entry, entries, "neuron", n_neurons)
     population.ids = ids if ids and len(set(ids)) == n_neurons else population.ids
-    regions = _one_per_neuron(entry, entries, "region", n_neurons)
-    population.regions = regions and [str(region).strip() for region in regions]
+    if regions := _one_per_neuron(entry, entries, "region", n_neurons):
+        population.regions = [str(region).strip() for region in regions]
     return population
 
 
-def _unit_of_each_spike(times: Entry, entries: Entries) -> Entry | None:
+def _siblings(times: Entry, entries: Entries) -> list[Entry]:
+    """Return the vectors beside ``times`` that have a value for each of its own."""
     if times.is_collection or times.length is None:
-        return None
-    for other in entries.values():
-        is_sibling = other is not times and other.parent == times.parent and other.length == times.length
-        if is_sibling and (names_a("neuron", other.name) or other.name == "index"):
-            return other if np.unique(other.value()).size < times.length else None
+        return []
+    beside = [other for other in entries.values() if other is not times and other.parent == times.parent]
+    return [other for other in beside if other.length == times.length]
+
+
+def _unit_of_each_spike(times: Entry, entries: Entries) -> Entry | None:
+    for other in _siblings(times, entries):
+        if names_a("neuron", other.name) or other.name in ("index", "labels"):
+            return other if np.unique(other.value()).size < (times.length or 0) else None
     return None
+
+
+def _with_unit(entry: Entry, entries: Entries) -> str:
+    """Return the name of a vector of times, with the unit that an HDF5 attribute may give it."""
+    unit = entries.get(f"{entry.path}@unit")
+    return repr(entry.name) if unit is None else f"{entry.name!r} ({unit.value()[0]})"
+
+
+def _spike_list(entry: Entry, units: Entry, entries: Entries, request: Request) -> Spikes:
+    ids, positions = np.unique(units.value(), return_inverse=True)
+    times = spike_seconds(entry.value(), len(ids), _with_unit(entry, entries), request)
+    for other in _siblings(entry, entries):
+        if names_a("trial", other.name):
+            check_one_clock(times, other.value(), other.path)
+    return Spikes(times=times, units=positions, ids=[plain_id(name) for name in ids])
 
 
 def _place_ids(entry: Entry) -> list[int | str]:
     return [place[0] if len(place) == 1 else ".".join(map(str, place)) or 0 for place in entry.places]
 
 
-def _spike_trains(entry: Entry, request: Request) -> Spikes:
-    trains, ids = [dense(array) for array in entry.arrays], _place_ids(entry)
+def _spike_trains(entry: Entry, entries: Entries, request: Request) -> Spikes:
     if entry.is_in_grid or entry.kind == "trials":
         raise InputError(
             f"{entry} has rows and columns of spike times, which may be units and trials. Save one vector "
             f"per unit, on one clock, and give the trials as {option('trial_times')}."
         )
-    if entry.kind == "matrix":
-        trains = _padded_trains(trains[0], entry)
-        ids = list(range(len(trains)))
+    if not entry.is_collection:
+        request.assume(f"All spikes in {entry.path} were taken as one unit's. Are there several? {HOW_TO_SAVE}")
     elif max(len(place) for place in entry.places) > 1:
         request.assume(f"Each innermost cell of {entry.path} was taken as one unit, and none as a trial.")
-    times, units = pool_trains(trains)
-    return Spikes(times=spike_seconds(times, len(ids), entry.path, request), units=units, ids=ids)
-
-
-def _padded_trains(matrix: np.ndarray, entry: Entry) -> list[np.ndarray]:
-    """Split a matrix with a unit in each row or column, filled up with NaN or zeros."""
-    matrix = np.squeeze(matrix).astype(np.float64)
-    if matrix.ndim == 2 and (np.isnan(matrix).any() or (matrix == 0).any()):
-        rows = matrix if matrix.shape[0] < matrix.shape[1] else matrix.T
-        trains = [np.trim_zeros(row[~np.isnan(row)], "b") for row in rows]
-        if all((np.diff(train) > 0).all() for train in trains):
-            return trains
-    raise InputError(
-        f"{entry} is named like spike times, but is not a unit per row or column, sorted and padded with NaN. "
-        "Save a vector per unit, or the vectors 'spike_times' and 'unit'."
-    )
+    times, units = pool_trains([dense(array) for array in entry.arrays])
+    times = spike_seconds(times, len(entry.arrays), _with_unit(entry, entries), request)
+    return Spikes(times=times, units=units, ids=_place_ids(entry))
 
 
 def _clocks(entry: Entry, entries: Entries, lengths: set[int], request: Request) -> list[Entry]:
@@ -198,10 +207,19 @@ def _traces(entry: Entry, entries: Entries, request: Request, is_matlab: bool) -
     if len(clocks) > 1 and any(not np.array_equal(clock.value(), clocks[0].value()) for clock in clocks):
         raise InputError(f"The timestamps could be {listing(clocks)}. Choose with {option('time')}.")
     if clocks:
-        traces.times = np.resize(frame_seconds(clocks[0].value(), clocks[0].path, request), n_frames)
+        traces.times = np.resize(
+            frame_seconds(clocks[0].value(), _with_unit(clocks[0], entries), request), n_frames
+        )
         request.note(f"Timestamps are from {clocks[0].path}.")
     elif traces.times is None and request.dt is None:
         traces.dt = _stated_period(entry, entries, request)
+        unused = [other for other in _nearby(entry, entries, "time") if (other.length or 0) > 1]
+        if unused and request.time != "none":
+            request.assume(f"{unused[0]} was not used as timestamps, since there are {n_frames} frames.")
+    for other in _nearby(entry, entries, "trial"):
+        if other.length == n_frames and not traces.cuts:
+            traces.cuts = label_changes(other.value())
+            request.note(f"{other.path} marks the trials.")
     return traces
 
 
@@ -214,6 +232,9 @@ def _single_matrix(entry: Entry, entries: Entries, request: Request, is_matlab: 
         raise InputError(
             f"{entry} has three axes. Name them in order, for instance {option('layout', 'neurons,time,trials')}."
         )
+    if not axes:
+        per_neuron = {other.length for role in ("neuron", "region") for other in _nearby(entry, entries, role)}
+        axes = [1 - axis for axis, length in enumerate(lengths) if length in per_neuron]
     return matrix_traces(array, entry.path, request, axes[0] if len(axes) == 1 and len(lengths) == 2 else None)
 
 
@@ -233,10 +254,9 @@ def listed_trials(trials: list[np.ndarray], name: str, request: Request) -> Trac
             f"The matrices in {name} ({shapes}) differ in their number of neurons, so they are not trials. "
             f"Check {option('layout')}, or choose one with {option('key', name + '{1}')}."
         )
-    layouts = ["time,neurons", "neurons,time"]
     (request.note if axes else request.assume)(
         f"The {len(trials)} matrices in {name} ({shapes}) were taken as trials of the same neurons, each "
-        f"{layouts[time_axis].replace(',', ' x ')}. Otherwise give {option('layout', layouts[1 - time_axis])}, "
+        f"{LAYOUTS[time_axis].replace(',', ' x ')}. Otherwise give {option('layout', LAYOUTS[1 - time_axis])}, "
         f"or one of them as {option('key', name + '{1}')}."
     )
     values = Oriented(np.concatenate([trial.T if time_axis else trial for trial in trials]))
@@ -248,7 +268,9 @@ def _stated_period(entry: Entry, entries: Entries, request: Request) -> float | 
     periods = {}
     for role in ("rate", "period"):
         for other in _nearby(entry, entries, role):
-            values = np.unique(other.value()) if other.is_numeric and other.length == len(other.arrays) else []
+            if not other.is_numeric or other.length != len(other.arrays):
+                continue
+            values = np.unique(other.value())
             if len(values) == 1 and 0 < values[0] < np.inf:
                 value = float(values[0])
                 periods[f"{other.path} = {value:g}"] = 1 / value if role == "rate" else value

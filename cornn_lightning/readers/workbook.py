@@ -18,7 +18,7 @@ from cornn_lightning.readers.table import read_table
 
 def sheets(path: Path) -> dict[str, str]:
     """Return each sheet that is not empty as tab-separated text. Formulas give their saved values."""
-    openpyxl = require("openpyxl", "Excel workbooks")
+    openpyxl = require("openpyxl", "excel", "Excel workbooks")
     with zipfile.ZipFile(path) as archive:
         check_memory([sum(member.file_size for member in archive.infolist())], 2, "Unpacking the workbook")
     texts = {}
