@@ -1,0 +1,93 @@
+"""The report: one HTML page that needs no other file, no network and no script."""
+
+import base64
+import os
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import cornn_lightning
+from cornn_lightning.files import atomic_path
+from cornn_lightning.model import DynamicalModel
+from cornn_lightning.report.canvas import Draw, as_svg
+from cornn_lightning.report.fit_plots import plot_convergence, plot_horizons, plot_traces
+from cornn_lightning.report.network_plots import (
+    plot_eigenvalues,
+    plot_time_constants,
+    plot_weight_recovery,
+    plot_weights,
+)
+from cornn_lightning.report.recipe import python_recipe
+from cornn_lightning.report.wording import counted, judge
+
+
+def write_report(
+    model: DynamicalModel,
+    path: str | os.PathLike[str],
+    *,
+    activity: Any = None,
+    inputs: Any = None,
+    true_weight: Any = None,
+    title: str | None = None,
+) -> Path:
+    """Write a page that says whether the model is any good, and shows it. A file at ``path`` is replaced.
+
+    Args:
+        model: From ``fit``, a ``Trainer`` or ``load``. Only ``fit`` leaves held-out scores, so only its models
+            get a verdict.
+        path: The HTML file.
+        activity: Traces to draw if the model has no held-out ones.
+        inputs: Those that go with ``activity``.
+        true_weight: The true recurrent weights, if known.
+        title: By default, the name of the recording's file.
+    """
+    from jinja2 import Environment, PackageLoader, StrictUndefined
+
+    metrics, data = model.metrics, model.metrics.get("data", {})
+    environment = Environment(
+        loader=PackageLoader(__package__, ""), autoescape=True, undefined=StrictUndefined, trim_blocks=True
+    )
+    environment.filters.update(number=_number, counted=counted)
+    reasons = {entry["index"]: entry["reason"] for entry in data.get("set_aside", ())}
+    inactive = (~model.observation.active).nonzero().flatten().tolist()
+    page = environment.get_template("page.html").render(
+        title=title or Path(data.get("source") or "").name or "Fitted network",
+        model=model,
+        metrics=metrics,
+        data=data,
+        held_out=metrics.get("held_out"),
+        verdict=judge(metrics.get("held_out")),
+        pictures={name: _data_url(draw) for name, draw in _pictures(model, activity, inputs, true_weight).items()},
+        set_aside=[
+            (index, model.neuron_ids[index], reasons.get(index, "constant or empty")) for index in inactive
+        ],
+        recipe=python_recipe(model),
+        version=metrics.get("version", cornn_lightning.__version__),
+    )
+    with atomic_path(path) as scratch:
+        scratch.write_text(page, encoding="utf-8", errors="replace")
+    return Path(path)
+
+
+def _pictures(model: DynamicalModel, activity: Any, inputs: Any, true_weight: Any) -> dict[str, Draw]:
+    """Every picture that there is something to draw for."""
+    pictures: dict[str, Draw] = {}
+    if model.metrics.get("held_out"):
+        pictures |= {"traces": partial(plot_traces, model), "horizons": partial(plot_horizons, model)}
+    elif activity is not None:
+        horizon = model.metrics.get("settings", {}).get("horizon", 10)
+        pictures["traces"] = partial(plot_traces, model, activity, inputs, horizon=horizon)
+    if true_weight is not None:
+        pictures["recovery"] = partial(plot_weight_recovery, model, true_weight)
+    if model.metrics.get("solver"):
+        pictures["convergence"] = partial(plot_convergence, model)
+    always = {"weights": plot_weights, "eigenvalues": plot_eigenvalues, "time_constants": plot_time_constants}
+    return pictures | {name: partial(plot, model) for name, plot in always.items()}
+
+
+def _data_url(draw: Draw) -> str:
+    return "data:image/svg+xml;base64," + base64.b64encode(as_svg(draw)).decode()
+
+
+def _number(value: float | None, form: str = ".3f") -> str:
+    return "not finite" if value is None else format(value, form)
