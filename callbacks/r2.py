@@ -5,6 +5,7 @@ from typing import Any
 import lightning as L
 import torch
 
+from cornn_lightning.callbacks.pictures import log_traces
 from cornn_lightning.checks import positive_integer
 from cornn_lightning.chunk import shift
 from cornn_lightning.metrics import PooledR2
@@ -16,7 +17,8 @@ class R2(L.Callback):
 
     One step ahead of a recorded frame, even persistence scores near 1. The free-running score starts from
     every frame and runs ``horizon`` steps on the network's own output; it is left out where no trial is that
-    long. Without validation data, the training data are scored, as ``train_r2_...``.
+    long. Without validation data, the training data are scored, as ``train_r2_...``. When training ends,
+    TensorBoard also gets the picture ``traces``.
 
     Args:
         horizon: The steps of the free run.
@@ -67,3 +69,7 @@ class R2(L.Callback):
             for chunk in pl_module.training_chunks():
                 self._update(pl_module, chunk)
             self._log(trainer, pl_module, "train")
+
+    def on_train_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        assert isinstance(pl_module, CORNN)
+        log_traces(trainer, pl_module, self.horizons["free_running"])

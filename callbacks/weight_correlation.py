@@ -1,16 +1,21 @@
 """Fitted weights against the true ones."""
 
+from functools import partial
 from typing import Any
 
 import lightning as L
 
+from cornn_lightning.callbacks.pictures import log_picture, log_weights
 from cornn_lightning.errors import InputError
 from cornn_lightning.metrics import weight_correlation, weight_slope
 from cornn_lightning.module import CORNN
+from cornn_lightning.report import plot_weight_recovery
 
 
 class WeightCorrelation(L.Callback):
     """Logs ``weight_correlation`` and ``weight_slope`` after every iteration, and in validation and test runs.
+
+    When training ends, TensorBoard also gets the pictures ``weights/fitted`` and ``weights/against_true``.
 
     Args:
         true_weight: By default, the DataModule's ``true_weight``.
@@ -50,3 +55,8 @@ class WeightCorrelation(L.Callback):
 
     def on_test_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         self._log(pl_module)
+
+    def on_train_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        assert isinstance(pl_module, CORNN)
+        log_weights(trainer, pl_module)
+        log_picture(trainer, "weights/against_true", partial(plot_weight_recovery, pl_module, self._truth))

@@ -1,0 +1,71 @@
+"""Pictures for TensorBoard."""
+
+from functools import partial
+
+import lightning as L
+from lightning.pytorch.loggers import TensorBoardLogger
+from torch.utils.data import DataLoader
+
+from cornn_lightning.batches import fresh_pass
+from cornn_lightning.checks import positive_integer
+from cornn_lightning.module import CORNN
+from cornn_lightning.report import plot_time_constants, plot_traces, plot_weights
+from cornn_lightning.report.canvas import Draw, as_pixels
+
+
+class Pictures(L.Callback):
+    """Logs ``weights/fitted``, ``time_constants`` and ``traces`` to TensorBoard when training ends.
+
+    It needs no true weights and costs nothing during training. With any other logger it does nothing.
+
+    Args:
+        horizon: How many frames ahead the traces are forecast.
+    """
+
+    def __init__(self, horizon: int = 10) -> None:
+        self.horizon = positive_integer("horizon", horizon)
+
+    def on_train_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        assert isinstance(pl_module, CORNN)
+        log_weights(trainer, pl_module)
+        log_picture(trainer, "time_constants", partial(plot_time_constants, pl_module))
+        log_traces(trainer, pl_module, self.horizon)
+
+
+def _boards(trainer: L.Trainer) -> list[TensorBoardLogger]:
+    return [
+        logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger) and trainer.is_global_zero
+    ]
+
+
+def log_picture(trainer: L.Trainer, tag: str, draw: Draw) -> None:
+    """Draw a figure for the Trainer's TensorBoard loggers, if it has any."""
+    if boards := _boards(trainer):
+        # add_figure would import pyplot.
+        pixels = as_pixels(draw)
+        for board in boards:
+            board.experiment.add_image(tag, pixels, trainer.global_step, dataformats="HWC")
+
+
+def log_weights(trainer: L.Trainer, model: CORNN) -> None:
+    """Log ``weights/fitted``."""
+    log_picture(trainer, "weights/fitted", partial(plot_weights, model))
+
+
+def log_traces(trainer: L.Trainer, model: CORNN, horizon: int) -> None:
+    """Log ``traces``: the longest stretch in the first batch of the validation data, or else the training data."""
+    if not _boards(trainer):
+        return
+    title, loader = "Training data", trainer.train_dataloader
+    if sum(trainer.num_val_batches):
+        title, loader = "Validation data", trainer.val_dataloaders
+        if isinstance(loader, list | tuple) and isinstance(loader[0], DataLoader):
+            loader = loader[0]
+    for batch in fresh_pass(loader, 1):
+        chunk = model.as_chunk(batch)
+        piece, rows = max(chunk.spans(), key=lambda span: span[0].length)
+        # Shuffled pairs of frames hold no trace.
+        if piece.length > 2:
+            inputs = None if chunk.inputs is None else chunk.inputs[rows]
+            draw = partial(plot_traces, model, chunk.activity[rows], inputs, horizon=horizon, title=title)
+            log_picture(trainer, "traces", draw)
