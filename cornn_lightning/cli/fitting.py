@@ -1,0 +1,111 @@
+"""``cornn fit``."""
+
+import argparse
+import math
+from collections.abc import Callable
+from typing import Any
+
+from cornn_lightning.cli.folder import add_folder_arguments, output_folder
+from cornn_lightning.cli.reading import add_read_arguments, read_from_arguments
+from cornn_lightning.errors import InputError
+
+# A flag that is left out is not passed on, so that fit's own default applies.
+_OPTIONS_OF_FIT = ("alpha", "l2", "loss", "dynamics", "validation", "max_iter", "horizon", "seed", "normalize")
+
+
+def _number(kind: type, wanted: str, valid: Callable[[float], bool], auto: bool = False) -> Callable[[str], Any]:
+    """A flag's type, which refuses a bad value before the seconds that it takes to import torch."""
+
+    def parse(text: str) -> Any:
+        if auto and text == "auto":
+            return text
+        try:
+            if math.isfinite(value := kind(text)) and valid(value):
+                return value
+        except (ValueError, OverflowError):
+            pass
+        raise argparse.ArgumentTypeError(f"must be {wanted}{', or auto' if auto else ''}; got {text!r}")
+
+    return parse
+
+
+def add_fit_parser(subparsers: Any) -> None:
+    summary = "fit a recording, and write the model and a report"
+    parser = subparsers.add_parser(
+        "fit", help=summary, description=summary.capitalize() + ".", usage="%(prog)s FILE --out DIR [options]"
+    )
+    add_folder_arguments(parser)
+    parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+    add_read_arguments(parser)
+    alpha = _number(float, "dt / tau, in (0, 1]", lambda value: 0 < value <= 1, auto=True)
+    share = _number(float, "a share in [0, 1)", lambda value: 0 <= value < 1)
+    penalty, l2 = (_number(float, "0 or more", lambda value: value >= 0, auto) for auto in (False, True))
+    count = _number(int, "a whole number, 0 or more", lambda value: value >= 0)
+    positive = _number(int, "a whole number, 1 or more", lambda value: value >= 1)
+
+    add = parser.add_argument_group("model", "what is not given is chosen on held-out data").add_argument
+    add("--alpha", type=alpha, help="frame interval / time constant, in (0, 1], for all neurons")
+    add("--l2", type=l2, help="the ridge penalty, per frame")
+    add("--loss", metavar="NAME", help="adaptive, weighted (the paper's), huber, logistic or l2")
+    add("--dynamics", metavar="NAME", help="what leaks: rate or current")
+    add("--no-normalize", dest="normalize", action="store_false", help="take the activity as rates in [-1, 1]")
+
+    add = parser.add_argument_group("fitting").add_argument
+    add("--validation", type=share, metavar="SHARE", help="held out to choose and to score (default: 0.2)")
+    add("--horizon", type=positive, metavar="FRAMES", help="how far ahead forecasts are scored (default: 10)")
+    add("--max-iter", type=count, metavar="N", help="the most iterations of the final fit (default: 300)")
+    add("--seed", type=count, metavar="N", help="for whatever is random (default: 0)")
+
+    add = parser.add_argument_group("constraints on the weights", "FILE may be FILE:VARIABLE").add_argument
+    add("--l1", type=penalty, metavar="STRENGTH", help="a penalty for sparse weights")
+    add("--nuclear", type=penalty, metavar="STRENGTH", help="a penalty for low rank")
+    add("--rank", type=positive, metavar="N", help="the highest rank")
+    add("--signs", metavar="FILE", help="Dale's law: for each neuron 1, -1, or 0 if unknown")
+    add("--mask", metavar="FILE", help="1 in row i, column j allows a connection from neuron j onto i")
+    parser.set_defaults(run=_fit)
+
+
+def _fit(args: argparse.Namespace) -> None:
+    named = [args.file, args.signs, args.mask, *(args.inputs or ()), *(args.trials or ()), *(args.regions or ())]
+    sources = [path for name in named if name for path in (name, name.rpartition(":")[0])]
+    with output_folder(args.out, args.overwrite, sources) as staging:
+        recording = read_from_arguments(args)
+
+        from cornn_lightning.callbacks import Pictures
+        from cornn_lightning.cli.results import closing_words, write_results
+        from cornn_lightning.fitting import fit
+
+        options = {name: value for name in _OPTIONS_OF_FIT if (value := getattr(args, name)) is not None}
+        pictures = Pictures() if args.horizon is None else Pictures(args.horizon)
+        model = fit(
+            recording,
+            **options,
+            constraints=_constraints(args, recording.n_neurons),
+            callbacks=[pictures],
+            log_dir=staging,
+            verbose=not args.quiet,
+        )
+        write_results(model, staging, args.command, activity=recording)
+    if not args.quiet:
+        print(closing_words(model, args.out))
+
+
+def _constraints(args: argparse.Namespace, n_neurons: int) -> list[Any]:
+    from cornn_lightning.optim import L1, Dale, Mask, NuclearNorm, Rank
+    from cornn_lightning.readers.companions import look_up
+    from cornn_lightning.readers.request import Request
+    from cornn_lightning.readers.signals import Population
+    from cornn_lightning.recording import as_floats
+
+    numbers: dict[Any, Any] = {L1: args.l1, NuclearNorm: args.nuclear, Rank: args.rank}
+    constraints = [kind(value) for kind, value in numbers.items() if value]
+    for flag, kind, name in (("signs", Dale, args.signs), ("mask", Mask, args.mask)):
+        if name is None:
+            continue
+        values = as_floats(f"--{flag}", look_up(name, flag, Population(ids=[]), Request()))
+        try:
+            constraints.append(kind(values.squeeze().copy()))
+            constraints[-1].check((n_neurons, n_neurons))
+        except InputError as error:
+            raise InputError(f"--{flag} {name}: {error}") from error
+    return constraints
