@@ -1,5 +1,6 @@
 """Find what inputs, trials and regions name: something in the recording's file, or a file of their own."""
 
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +12,9 @@ from cornn_lightning.readers import formats, text, workbook
 from cornn_lightning.readers.entries import flatten
 from cornn_lightning.readers.names import choose, matching, names_a
 from cornn_lightning.readers.request import Request, listing, option
-from cornn_lightning.readers.signals import Population, Series
+from cornn_lightning.readers.signals import Population, Series, Traces
 from cornn_lightning.readers.table import column_seconds
+from cornn_lightning.readers.timing import frame_seconds
 from cornn_lightning.recording import as_floats
 
 
@@ -20,7 +22,14 @@ def look_up(name: str, role: str, population: Population, request: Request) -> A
     """Load ``name`` from the source, else from the file ``name`` or ``file:variable``."""
     available = list(population.extras)
     if matching(name, available):
-        return population.extras[choose(name, available, f"{option(role)} is {name!r}")]()
+        chosen = choose(name, available, f"{option(role)} is {name!r}")
+        value = population.extras[chosen]()
+        is_per_frame = isinstance(population, Traces) and len(population.values) in np.shape(value)
+        return (
+            _with_clock(value, chosen, population.extras, request)
+            if role == "inputs" and not is_per_frame
+            else value
+        )
     path, part = Path(name).expanduser(), ""
     if not path.is_file() and ":" in name:
         file_name, _, part = name.rpartition(":")
@@ -30,6 +39,18 @@ def look_up(name: str, role: str, population: Population, request: Request) -> A
         raise InputError(f"{option(role)} is {name!r}, which is neither a file nor a name in the source.{held}")
     with formats.blaming(path):
         return _load(path, part, role, request)
+
+
+def _with_clock(value: Any, name: str, beside: Mapping[str, Callable[[], Any]], request: Request) -> Any:
+    """Pair an array with the timestamps in its own group, if they fit."""
+    for other, load in beside.items():
+        group, _, last = other.rpartition("/")
+        if isinstance(value, np.ndarray) and group == name.rpartition("/")[0] and names_a("time", last):
+            stamps, samples = np.asarray(load()), value.reshape(len(value), -1)
+            if stamps.ndim == 1 and len(stamps) in samples.shape:
+                samples = samples if len(samples) == len(stamps) else samples.T
+                return Series(as_floats(name, samples), frame_seconds(stamps, last, request))
+    return value
 
 
 def _load(path: Path, part: str, role: str, request: Request) -> Any:

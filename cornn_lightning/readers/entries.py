@@ -126,16 +126,19 @@ def flatten(tree: dict[str, Any]) -> dict[str, Entry]:
     return entries
 
 
-def vector_groups(entries: dict[str, Entry]) -> dict[str, Entry]:
-    """Gather numbered vectors, such as ``units/u1``, ``units/u2``, into one entry ``units/u*`` each."""
+def numbered_groups(entries: dict[str, Entry]) -> dict[str, Entry]:
+    """Gather the vectors ``u1``, ``u2``, ... as ``u*``, and the matrices of numbered trials likewise."""
     groups: dict[str, Entry] = {}
-    vectors = [entry for entry in entries.values() if not entry.is_collection and entry.length is not None]
-    numbered = [match for entry in vectors if (match := re.fullmatch(r"(.*?)(\d+)", entry.path))]
-    for match in sorted(numbered, key=lambda match: int(match[2])):
-        entry, group = entries[match[0]], groups.setdefault(f"{match[1]}*", Entry(f"{match[1]}*"))
-        group.arrays.append(entry.arrays[0])
-        group.places.append((entry.name,))
-    return {path: group for path, group in groups.items() if len(group.arrays) > 2}
+    single = [path for path, entry in entries.items() if not entry.is_collection and "@" not in path]
+    numbered = [match for path in single if (match := re.fullmatch(r"(.*/)?([^/]*?)(\d+)(/\D*)?", path))]
+    for match in sorted(numbered, key=lambda match: int(match[3])):
+        entry, (above, stem, number, below) = entries[match[0]], match.groups("")
+        if entry.length is not None or names_a("trial", stem):
+            path = f"{above}{stem}*{below}"
+            group = groups.setdefault(path, Entry(path))
+            group.arrays.append(entry.arrays[0])
+            group.places.append((stem + number,))
+    return {path: group for path, group in groups.items() if len(group.arrays) > 1 + (group.kind == "vectors")}
 
 
 def pick_elements(tree: dict[str, Any], key: str) -> tuple[dict[str, Any], str]:

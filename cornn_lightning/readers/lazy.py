@@ -83,13 +83,15 @@ class ReadAhead(LazyActivity):
     def read_frames(self, start: int, stop: int) -> np.ndarray:
         if stop - start >= 4 * self.window:
             return self.base.read_frames(start, stop)
-        parts = []
+        frames = np.empty((stop - start, self.shape[1]), self.dtype)
         for first in range(start - start % self.window, stop, self.window):
             held = self.held
             if held is None or held[0] != first:
+                held = self.held = None  # frees the old window before the next is read
                 held = self.held = first, self.base[first : first + self.window]
-            parts.append(held[1][max(start - first, 0) : stop - first])
-        return np.concatenate(parts)
+            low, high = max(start, first), min(stop, first + self.window)
+            frames[low - start : high - start] = held[1][low - first : high - first]
+        return frames
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"held": None}

@@ -132,7 +132,7 @@ def is_whole(line: np.ndarray) -> bool:
 def _ids_in_first_frame(frames: LazyActivity, neurons: np.ndarray) -> list[int | str] | None:
     """Ascending whole numbers are ids, unless chance explains them or the next frame is like that too."""
     first_frames = frames[:2][:, neurons]
-    is_ascending = (np.diff(first_frames, axis=1) > 0).all(axis=1)
+    is_ascending = [(np.diff(frame) > 0).all() for frame in first_frames]
     is_count = (np.diff(first_frames[0]) == 1).all()
     if len(frames) < 3 or len(neurons) < _SHORTEST_RULER * (1 if is_count else 2):
         return None

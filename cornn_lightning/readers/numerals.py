@@ -26,7 +26,9 @@ def trimmed(cell: str) -> str:
 
 
 def _normal(cell: str) -> str:
-    return unicodedata.normalize("NFKC", trimmed(cell)).replace("\u2212", "-").removeprefix("'")
+    text = unicodedata.normalize("NFKC", trimmed(cell)).replace("\u2212", "-").removeprefix("'")
+    # Accounting formats write -1.5 as (1.5) or 1.5-.
+    return re.sub(r"^\(([\d.,]+)\)$|^([\d.,]+)-$", r"-\1\2", text) if text.endswith((")", "-")) else text
 
 
 def is_missing(cell: str) -> bool:

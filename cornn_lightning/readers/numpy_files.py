@@ -13,26 +13,48 @@ from cornn_lightning.readers.lazy import StoredArray
 from cornn_lightning.readers.limits import check_memory
 from cornn_lightning.readers.pickles import load_plain
 
+_MAPPED_BYTES = 1 << 24
+
 
 class NpyArray(StoredArray):
+    """Maps a few rows at a time: a slice across all rows of one map would make the whole file resident."""
+
+    def __init__(self, path: Path, shape: tuple[int, ...], dtype: np.dtype, is_fortran: bool, offset: int) -> None:
+        super().__init__(path, shape, dtype)
+        self.is_fortran, self.offset = is_fortran, offset
+
     def _read(self, index: tuple[Any, ...]) -> np.ndarray:
-        return np.load(self.path, mmap_mode="r")[index]
+        if self.is_fortran:
+            return self._read_rows(self.shape[::-1], index[::-1]).T
+        return self._read_rows(self.shape, index)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.array(super().__array__(dtype))  # a copy, so that the file is not held open
+    def _read_rows(self, shape: tuple[int, ...], index: tuple[Any, ...]) -> np.ndarray:
+        wanted = range(shape[0])[index[0]]
+        rows = wanted if isinstance(wanted, range) else range(wanted, wanted + 1)
+        row_bytes = math.prod(shape[1:]) * self.dtype.itemsize
+        step = max(1, _MAPPED_BYTES // row_bytes)
+        parts = []
+        with self.path.open("rb") as file:
+            for first in rows[::step]:
+                part_shape = (min(step, rows.stop - first), *shape[1:])
+                mapped = np.memmap(file, self.dtype, "r", self.offset + first * row_bytes, part_shape)
+                parts.append(np.array(mapped[:, *index[1:]]))
+        if not isinstance(wanted, range):
+            return parts[0][0]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
-def _header(file: IO[bytes], n_bytes: int, name: str) -> tuple[tuple[int, ...], np.dtype]:
+def _header(file: IO[bytes], n_bytes: int, name: str) -> tuple[tuple[int, ...], np.dtype, bool]:
     is_first_version = npy_format.read_magic(file) == (1, 0)
     read_header = npy_format.read_array_header_1_0 if is_first_version else npy_format.read_array_header_2_0
-    shape, _, dtype = read_header(file)
+    shape, is_fortran, dtype = read_header(file)
     needed = math.prod(shape) * dtype.itemsize
     if not dtype.hasobject and needed > n_bytes - file.tell():
         raise InputError(
             f"{name} is cut short: an array of shape {shape} takes {needed:,} bytes, and only "
             f"{n_bytes - file.tell():,} are there. Copy or export it again."
         )
-    return shape, dtype
+    return shape, dtype, is_fortran
 
 
 def load_npy(path: Path) -> Any:
@@ -41,10 +63,10 @@ def load_npy(path: Path) -> Any:
         if file.read(6) != npy_format.MAGIC_PREFIX:
             raise InputError(f"{path} is empty or not a .npy file. Copy or export it again.")
         file.seek(0)
-        shape, dtype = _header(file, path.stat().st_size, path.name)
+        shape, dtype, is_fortran = _header(file, path.stat().st_size, path.name)
         if dtype.hasobject:
             return load_plain(file)
-    return NpyArray(path, shape, dtype) if shape and all(shape) else np.load(path)
+        return NpyArray(path, shape, dtype, is_fortran, file.tell()) if shape and all(shape) else np.load(path)
 
 
 def _with_fields_apart(value: Any) -> Any:

@@ -90,7 +90,11 @@ def _has_neurons_in_rows(table: Table, request: Request) -> bool:
     if request.axes and request.axes[0] == "time":
         return False
     names, first = table.names, table.data[0]
+    is_wide = table.data.shape[1] > len(table.data)
     is_labelled = first.dtype.kind in "OSUT" or (names is not None and names_a("neuron", names[0]))
+    if names is not None and not names[0] and is_wide and _is_numeric(first):
+        index = first.to_numpy(float)
+        is_labelled = is_whole(index) and typical_step(index) is None
     if request.axes:
         return is_labelled or (names is not None and not _is_plain_count(names))
     if names is not None and any(names_a("time", name) for name in names[1:]):
@@ -102,7 +106,6 @@ def _has_neurons_in_rows(table: Table, request: Request) -> bool:
         return True
     if not is_labelled or not first.is_unique:
         return False
-    is_wide = table.data.shape[1] > len(table.data)
     return is_wide or names is None or names_a("neuron", names[0]) or header_times is not None
 
 
@@ -194,7 +197,7 @@ def _read_columns(table: Table, request: Request) -> Traces:
         request.assume(f"Left out columns that are not activity: {listing(left_out)}.")
     ids = [_as_id(names[position] or number) for number, position in enumerate(neurons)]
     _point_out_odd_names(ids, request)
-    if times is None and counter is None and len(neurons) > len(data) and not request.axes:
+    if times is None and len(neurons) > len(data) and not request.axes:
         request.assume(
             f"The table has more columns than rows; each column was taken as a neuron. "
             f"If that is wrong, give {option('layout', 'neurons,time')}."
@@ -262,23 +265,15 @@ def _read_long_table(table: Table, request: Request) -> Traces | Spikes | None:
         return None
     n_rows, data = len(data), data.dropna(subset=[owners[0], stamps[0]])
     owner, stamp = data[owners[0]], data[stamps[0]]
-    is_id = not _is_numeric(owner) or not (owner % 1).any()
-    if (
-        not is_id
-        or owner.is_unique
-        or (
-            stamp.is_unique
-            and len(names) > 2
-            and _is_numeric(owner)
-            and rises_evenly(stamp.to_numpy(float)[:SAMPLE])
-        )
-    ):
+    rest = [position for position in data if position not in (*owners, *stamps)]
+    is_id = not _is_numeric(owner) or is_whole(owner.to_numpy(float))
+    has_row_per_frame = rises_evenly(stamp.to_numpy(float)[:SAMPLE]) and (stamp.is_unique or owner.nunique() == 1)
+    if not is_id or owner.is_unique or (rest and has_row_per_frame):
         return None
     if len(data) < n_rows:
         request.assume(f"{n_rows - len(data)} rows lack a neuron or a time and were left out.")
     units, found = pd.factorize(owner, sort=True)
     ids = [_as_id(name) for name in found]
-    rest = [position for position in data if position not in (*owners, *stamps)]
     for position in [position for position in rest if names_a("trial", names[position])]:
         check_one_clock(stamp.to_numpy(float), data[position].to_numpy(), names[position])
         rest.remove(position)

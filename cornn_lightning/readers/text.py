@@ -135,6 +135,10 @@ def parse(text: str, request: Request, delimiter: str | None = None) -> Table:
     above = [line for number, line in lines.items() if number < first]
     uncommented = [split(re.sub(r"^\s*[#%]\s+|^#(?=\w)", "", line), delimiter) for line in above]
     names, statuses = header.column_names(uncommented, width, request)
+    if delimiter == " " and names and len(names) > width:
+        names = re.split(r"\s{2,}", above[-1].strip("#% "))
+        if len(names) != width:
+            raise InputError(f"The header has more words than the {width} columns. Quote names that have spaces.")
     width = max(width, len(names or ()))
     body = _body({number: line for number, line in lines.items() if number >= first}, above, request)
     body = _rectangular(body, delimiter, width, request)

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from cornn_lightning.errors import InputError
-from cornn_lightning.readers.entries import Entry, dense, flatten, long_axes, pick_elements, vector_groups
+from cornn_lightning.readers.entries import Entry, dense, flatten, long_axes, numbered_groups, pick_elements
 from cornn_lightning.readers.lazy import Oriented
-from cornn_lightning.readers.matrix import LAYOUTS, matrix_traces, shape_text
+from cornn_lightning.readers.matrix import LAYOUTS, SAMPLE, matrix_traces, rises_evenly, shape_text
 from cornn_lightning.readers.names import choose, matching, names_a
 from cornn_lightning.readers.neurons import side_by_side
 from cornn_lightning.readers.request import Request, listing, option
@@ -29,7 +29,7 @@ def read_tree(tree: dict[str, Any], request: Request, is_matlab: bool = False) -
     for key in request.keys or [""]:
         narrowed, plain_key = pick_elements(tree, key)
         entries = flatten(narrowed)
-        entries |= vector_groups(entries)
+        entries |= numbered_groups(entries)
         entry = _named(entries, plain_key, key) if key else _only_candidate(entries, request)
         part = _read_entry(entry, entries, request, is_matlab)
         part.extras = loaders(entries)
@@ -49,6 +49,8 @@ def _named(entries: Entries, plain_key: str, key: str) -> Entry:
 def _only_candidate(entries: Entries, request: Request) -> Entry:
     claimed = {path for name in request.claimed for path in matching(name, list(entries))}
     free = [entry for entry in entries.values() if entry.path not in claimed]
+    grouped = {id(array) for entry in free if entry.kind and "*" in entry.path for array in entry.arrays}
+    free = [entry for entry in free if "*" in entry.path or id(entry.arrays[0]) not in grouped]
     candidates = [entry for entry in free if entry.kind]
     # CellExplorer and buzcode keep spike times here, beside dozens of arrays that describe the units.
     standard = [entry for entry in candidates if f"/{entry.path}".endswith("/spikes/times")]
@@ -135,7 +137,8 @@ def _siblings(times: Entry, entries: Entries) -> list[Entry]:
 def _unit_of_each_spike(times: Entry, entries: Entries) -> Entry | None:
     for other in _siblings(times, entries):
         if names_a("neuron", other.name) or other.name in ("index", "labels"):
-            return other if np.unique(other.value()).size < (times.length or 0) else None
+            is_clock = not times.has_spike_name and rises_evenly(times.value()[:SAMPLE].astype(float))
+            return None if is_clock or np.unique(other.value()).size == times.length else other
     return None
 
 
@@ -233,7 +236,11 @@ def _single_matrix(entry: Entry, entries: Entries, request: Request, is_matlab: 
             f"{entry} has three axes. Name them in order, for instance {option('layout', 'neurons,time,trials')}."
         )
     if not axes:
-        per_neuron = {other.length for role in ("neuron", "region") for other in _nearby(entry, entries, role)}
+        ids = [other for other in _nearby(entry, entries, "neuron") if other.length in lengths]
+        per_neuron: set[int | None] = {
+            other.length for other in ids if np.unique(other.value()).size == other.length
+        }
+        per_neuron |= {other.length for other in _nearby(entry, entries, "region") if not other.is_numeric}
         axes = [1 - axis for axis, length in enumerate(lengths) if length in per_neuron]
     return matrix_traces(array, entry.path, request, axes[0] if len(axes) == 1 and len(lengths) == 2 else None)
 
@@ -249,15 +256,16 @@ def listed_trials(trials: list[np.ndarray], name: str, request: Request) -> Trac
         time_axis = 1 - shared[0]
     else:
         time_axis = int(trials[0].shape[1] > trials[0].shape[0])
+    just_one = option("key", name.replace("*", "1") if "*" in name else name + "{1}")
     if 1 - time_axis not in shared:
         raise InputError(
             f"The matrices in {name} ({shapes}) differ in their number of neurons, so they are not trials. "
-            f"Check {option('layout')}, or choose one with {option('key', name + '{1}')}."
+            f"Check {option('layout')}, or choose one with {just_one}."
         )
     (request.note if axes else request.assume)(
         f"The {len(trials)} matrices in {name} ({shapes}) were taken as trials of the same neurons, each "
         f"{LAYOUTS[time_axis].replace(',', ' x ')}. Otherwise give {option('layout', LAYOUTS[1 - time_axis])}, "
-        f"or one of them as {option('key', name + '{1}')}."
+        f"or one of them as {just_one}."
     )
     values = Oriented(np.concatenate([trial.T if time_axis else trial for trial in trials]))
     cuts = np.cumsum([trial.shape[time_axis] for trial in trials[:-1]], dtype=int).tolist()

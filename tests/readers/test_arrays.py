@@ -126,6 +126,25 @@ def test_what_lies_beside_the_activity_is_used():
     assert recording.trial_bounds == [(0, 60), (60, 120)]
 
 
+@pytest.mark.parametrize("name", ["cell", "location", "labels"])
+def test_a_value_per_frame_is_not_taken_for_one_per_neuron_or_spike(name):
+    assert_activity(read_npz({"dff": ACTIVITY, name: np.arange(120) % 3}))
+    assert_activity(
+        read_npz({"dff": ACTIVITY[:, 0], "t": TIMES, name: np.arange(120) % 3}, key="dff"), ACTIVITY[:, :1], DT
+    )
+
+
+@pytest.mark.parametrize("pattern", ["trial_{}", "trial{}/dff"])
+def test_numbered_trials_are_joined_in_numerical_order(pattern):
+    with h5py.File("data.h5", "w") as file:
+        for number, trial in enumerate(np.split(ACTIVITY, 12)):
+            file[pattern.format(number)] = trial
+    recording = read("data.h5")
+    assert_activity(recording)
+    assert len(recording.trial_bounds) == 12
+    assert_activity(read("data.h5", key=pattern.format(1)), ACTIVITY[10:20])
+
+
 def test_timestamps_of_the_wrong_length_are_pointed_out():
     assert says(read_npz({"dff": ACTIVITY, "time": TIMES[1:]}), "not used as timestamps")
 
@@ -205,6 +224,7 @@ PADDED = np.array([np.pad(train, (0, 130 - len(train)), constant_values=np.nan) 
         {"spike_times": SPIKE_TIMES, "spike_clusters": SPIKE_UNITS},
         {"spike_times_ms": SPIKE_TIMES * 1000, "unit": SPIKE_UNITS},
         {"times": SPIKE_TIMES, "labels": SPIKE_UNITS},
+        {f"units/u{unit}/spike_times": train for unit, train in enumerate(TRAINS)},
         {"trains": cell(TRAINS)},
         {"spike_times": PADDED},
         {"data": np.nan_to_num(PADDED).T},

@@ -69,6 +69,15 @@ def test_a_compressed_block_is_unpacked_once_per_pass(monkeypatch):
     assert len(reads) == 3
 
 
+@pytest.mark.parametrize("order", ["C", "F"])
+@pytest.mark.parametrize("axes", [(0, 1, 2), (2, 1, 0), (1, 0, 2)])
+def test_npy_is_mapped_a_few_rows_at_a_time_in_any_order(monkeypatch, order, axes):
+    monkeypatch.setattr("cornn_lightning.readers.numpy_files._MAPPED_BYTES", 2000)
+    np.save("data.npy", np.array(ACTIVITY.reshape(4, 30, 6).transpose(axes), order=order))
+    layout = ",".join(["trials", "time", "neurons"][axis] for axis in axes)
+    np.testing.assert_array_equal(read("data.npy", layout=layout, stream=True).activity[7:100], ACTIVITY[7:100])
+
+
 def test_a_streamed_array_loses_its_time_column():
     recording = read(save("npy", np.column_stack([TIMES, ACTIVITY])), stream=True)
     assert isinstance(recording.activity, LazyActivity)

@@ -1,5 +1,6 @@
 import gzip
 import io
+import re
 from pathlib import Path
 
 import numpy as np
@@ -62,6 +63,9 @@ TIMED = {
     "trailing delimiter": CLEAN.replace("\n", ",\n"),
     "excel's sep line": "sep=;\n" + frame().to_csv(index=False, sep=";", decimal=","),
     "unicode minus": CLEAN.replace("-", "\u2212"),
+    "negatives in brackets": re.sub(r"-([\d.]+)", r"(\1)", CLEAN),
+    "name of the animal": frame().assign(name="mouse 1").to_csv(index=False),
+    "aligned with spaces": "  ".join(["Time (s)", *NAMES]) + "\n" + BODY.replace(",", "   "),
     "savetxt": savetxt(" "),
     "savetxt with commas": savetxt(","),
     "neurons in rows": frame().T.to_csv(header=False),
@@ -78,6 +82,7 @@ UNTIMED = {
     "pandas without index": pd.DataFrame(ACTIVITY).to_csv(index=False),
     "pandas, neurons in rows": pd.DataFrame(ACTIVITY.T).to_csv(),
     "pandas without index, neurons in rows": pd.DataFrame(ACTIVITY.T).to_csv(index=False),
+    "selected neurons in rows": pd.DataFrame(ACTIVITY.T, index=[3, 9, 11, 40, 41, 50]).to_csv(),
     "frames as header": pd.DataFrame(ACTIVITY.T).add_prefix("frame_").to_csv(index=False),
     "R": frame(None).rename(index=lambda row: str(row + 1)).to_csv(sep=" ", quoting=2, index_label=False),
 }

@@ -38,6 +38,12 @@ def test_inputs_may_lack_the_last_row_but_no_more():
         read(frame(), inputs=DRIVE[:-2])
 
 
+def test_an_input_with_a_faster_clock_beside_it_is_averaged():
+    speed = np.random.default_rng(2).normal(size=240)
+    source = {"neural": {"dff": ACTIVITY, "t": TIMES}, "wheel": {"speed": speed, "t": np.arange(240) * DT / 2}}
+    np.testing.assert_allclose(read(source, inputs="speed").inputs[:, 0], speed.reshape(-1, 2).mean(axis=1))
+
+
 def test_a_slower_input_holds_its_value():
     slow = pd.DataFrame({"time": TIMES[::4], "speed": DRIVE[::4, 0]})
     np.testing.assert_allclose(read(frame(), inputs=slow).inputs[:, 0], np.repeat(DRIVE[::4, 0], 4), atol=1e-12)
