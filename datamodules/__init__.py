@@ -3,5 +3,6 @@
 from cornn_lightning.datamodules.chaotic import ChaoticDataModule
 from cornn_lightning.datamodules.flip_flop import FlipFlopDataModule
 from cornn_lightning.datamodules.recording import RecordingDataModule
+from cornn_lightning.datamodules.timed_response import TimedResponseDataModule
 
-__all__ = ["ChaoticDataModule", "FlipFlopDataModule", "RecordingDataModule"]
+__all__ = ["ChaoticDataModule", "FlipFlopDataModule", "RecordingDataModule", "TimedResponseDataModule"]

@@ -10,8 +10,7 @@ from cornn_lightning.checks import positive_integer
 from cornn_lightning.datamodules.task import TaskDataModule, arguments_for_base
 from cornn_lightning.datamodules.task_training import Recipe, Task
 
-_PULSE_FRAMES = 3
-_PULSE_PROBABILITY = 0.1  # for each bit, in each slot as long as a pulse
+_SHORTEST_PULSE, _FRAMES_BETWEEN_PULSES = 3, 30
 
 
 class FlipFlopDataModule(TaskDataModule):
@@ -47,19 +46,20 @@ class FlipFlopDataModule(TaskDataModule):
         cache_dir: str | None = None,
     ) -> None:
         self.n_inputs = self.n_bits = positive_integer("n_bits", n_bits)
-        super().__init__(**arguments_for_base(locals(), own="n_bits"))
+        super().__init__(**arguments_for_base(locals(), "n_bits"))
 
     def draw_task(self, n_trials: int, rng: np.random.Generator) -> Task:
-        shape = (n_trials, -(-self.n_steps // _PULSE_FRAMES), self.n_bits)
-        pulsed = rng.random(shape) < _PULSE_PROBABILITY
+        # Neither pulses nor outputs are quicker than a neuron's leak.
+        leak = float(self._alpha.mean())
+        pulse_frames = max(_SHORTEST_PULSE, round(1 / leak))
+        shape = (n_trials, -(-self.n_steps // pulse_frames), self.n_bits)
+        pulsed = rng.random(shape) < pulse_frames / _FRAMES_BETWEEN_PULSES
         pulsed[:, 0] = True
         signs = rng.choice([-1.0, 1.0], shape)
         latest = np.maximum.accumulate(pulsed * np.arange(shape[1])[:, None], axis=1)
         inputs, held = (
-            slots.repeat(_PULSE_FRAMES, axis=1)[:, : self.n_steps]
+            slots.repeat(pulse_frames, axis=1)[:, : self.n_steps]
             for slots in (signs * pulsed, np.take_along_axis(signs, latest, axis=1))
         )
-        # An output is asked to switch no faster than a neuron leaks.
-        leak = float(self._alpha.mean())
         targets = lfilter([leak], [1, leak - 1], held, axis=1)
         return Task(*map(torch.from_numpy, (rng.uniform(-1, 1, (n_trials, self.n_neurons)), inputs, targets)))

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,9 +18,9 @@ from cornn_lightning.network import Network
 _TRAINING_VERSION = 1  # raise it when the code of a task or of its training changes, to retire cached generators
 
 
-def arguments_for_base(arguments: dict[str, Any], own: str) -> dict[str, Any]:
-    """A constructor's ``locals()`` without the task's own argument. Each task spells them out for LightningCLI."""
-    return {name: value for name, value in arguments.items() if name not in ("self", "__class__", own)}
+def arguments_for_base(arguments: dict[str, Any], *own: str) -> dict[str, Any]:
+    """A constructor's ``locals()`` without the task's own ones. Each task spells them out for LightningCLI."""
+    return {name: value for name, value in arguments.items() if name not in ("self", "__class__", *own)}
 
 
 class TaskDataModule(GeneratorDataModule):
@@ -37,7 +37,7 @@ class TaskDataModule(GeneratorDataModule):
         shared: The arguments of :class:`GeneratorDataModule`.
     """
 
-    recipe: ClassVar[Recipe]
+    recipe: Recipe
     n_inputs: int
 
     def __init__(
