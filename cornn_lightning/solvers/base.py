@@ -81,6 +81,10 @@ class Solver(ABC):
     def load_state_dict(self, state: dict[str, Any]) -> None:  # noqa: B027
         """Continue from :meth:`state_dict`."""
 
+    def gain(self) -> torch.Tensor | None:
+        """The factor on the layer's output in the teacher-forced regression, if there is one."""
+        return self.model.network.leak_over(self.model.stride) if self.model.dynamics == "current" else None
+
     @torch.no_grad()
     def randomize(self) -> None:
         """Draw the weights from ``N(0, 1 / regressors)``, with the seed of the settings."""

@@ -1,0 +1,53 @@
+"""Baselines that let the network run on its own output."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from cornn_lightning.chunk import Chunk, shift
+from cornn_lightning.errors import InputError
+from cornn_lightning.model import DynamicalModel
+from cornn_lightning.solvers.base import Pass, Settings
+from cornn_lightning.solvers.baseline import Baseline
+
+
+class Steps(NamedTuple):
+    """The steps that a chunk answers for, a row for each, in the network's units."""
+
+    rates: Tensor
+    """Before the step, with missing samples filled in."""
+    inputs: Tensor
+    now: Tensor
+    later: Tensor
+    """With ``now``, the rates at both ends of the step, in the data's own precision; NaN where missing."""
+    begins: Tensor
+    """Whether the step is the first of its piece."""
+
+
+class FreeRunning(Baseline):
+    """Follows the recording frame by frame, and so needs every frame to be a state of the network."""
+
+    def __init__(self, model: DynamicalModel, settings: Settings) -> None:
+        super().__init__(model, settings)
+        self._check_model()
+
+    def _check_model(self) -> None:
+        if self.model.stride > 1 or self.model.observation.filtered:
+            raise InputError(
+                f"solver={self.name!r} runs the network frame by frame against the recording, so it has no use "
+                "for a stride or a filtered state. Build the model with stride=1, or use solver='hape'."
+            )
+
+    def start(self, chunks: Pass) -> None:
+        self._check_model()
+        super().start(chunks)
+
+    def steps(self, chunk: Chunk) -> Steps:
+        rows, observation = chunk.origins(), self.model.observation
+        rates = observation.encode(chunk.activity)
+        x = self.model.regressors(observation.estimate(rates, chunk, rows).rates, chunk, rows)
+        index = torch.arange(len(rates), device=rates.device)[rows]
+        begins = index.diff(prepend=index[:1]) != 1
+        n = self.model.n_neurons
+        return Steps(x[:, :n], x[:, n:], rates[rows], rates[shift(rows, 1)], begins)
