@@ -16,6 +16,7 @@ from cornn_lightning.observation import Observation
 _FOLDS = 8
 _WINDOW_COUNTS = (1, 3, 5, 7, 9)
 _POOLING = (0.003, 0.03, 0.3, 3.0)
+_NEAR_TIE = 0.005  # options whose errors lie within this share of the best are averaged
 _MOST_NEURONS_IN_SELECTION = 256
 LARGEST_PERSISTENCE, SMALLEST_PERSISTENCE = 0.98, 0.01
 """Bounds on the share of its state that a neuron keeps over one stride."""
@@ -84,7 +85,12 @@ def _solve(gram: Tensor, cross: Tensor, n_windows: int, pooling: float) -> Tenso
     gram, cross = gram[..., :n_windows, :n_windows], cross[..., :n_windows, :]
     gram, cross = (part + pooling * part.mean(-3, keepdim=True) for part in (gram, cross))
     size = gram.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
-    solution = torch.linalg.solve(gram + (1e-6 * size + 1e-30) * torch.eye(n_windows), cross)
+    gram = gram + (1e-6 * size + 1e-30) * torch.eye(n_windows)
+    solved = torch.linalg.solve(gram, torch.nn.functional.pad(cross, (0, 1), value=1))
+    solution, toward_sum = solved[..., :-1], solved[..., -1:]
+    # A lasting shift, which the training data may never show, is followed at least as the last frame alone would.
+    shortfall = (cross[..., :1, :] / gram[..., :1, :1] - solution.sum(-2, keepdim=True)).clamp(min=0)
+    solution = solution + shortfall * toward_sum / toward_sum.sum(-2, keepdim=True)
     return torch.nn.functional.pad(solution, (0, 0, 0, len(WINDOWS) - n_windows))
 
 
@@ -103,7 +109,9 @@ def _coefficients(sums: Sums, sample: Tensor) -> Tensor:
     options = [(1, 0.0)] + [(count, pooling) for count in _WINDOW_COUNTS for pooling in _POOLING]
     errors = torch.stack([weights @ _errors(few, _solve(gram, cross, *option)) for option in options])
     gram, cross = (torch.einsum("b,b...->...", weights, part) for part in sums[:2])
-    return _solve(gram, cross, *options[int(errors.argmin())])
+    shares = (-errors / (_NEAR_TIE * errors.min().clamp(min=1e-30))).softmax(0)
+    worth_solving = (shares > 1e-4).nonzero().flatten().tolist()
+    return torch.stack([shares[index] * _solve(gram, cross, *options[index]) for index in worth_solving]).sum(0)
 
 
 def set_filter(observation: Observation, sums: Sums) -> Tensor:

@@ -72,8 +72,12 @@ class AdaptiveLoss(Loss):
         error.addcmul_(slope, shift)
         if len(terms) == 3:
             error.mul_(terms[2])
-        variance = torch.mul(slope, slope, out=shift).mul_(1 - share).add_(share)
-        return error, slope, variance
+        return error, slope, self.relative_variance(slope)
+
+    def relative_variance(self, slope: Tensor) -> Tensor:
+        """A sample's variance where tanh has this slope, as a share of the largest possible."""
+        share = self.noise.conversion_share
+        return torch.addcmul(slope.new_tensor(share), slope, slope, value=1 - share)
 
     def _trust_(self, squared_error: Tensor) -> Tensor:
         return squared_error.div_(_OUTLIER_WIDTH * self.noise.variance).add_(1).square_().reciprocal_()

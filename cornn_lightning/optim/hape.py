@@ -31,6 +31,7 @@ from cornn_lightning.optim.status import Status, move_tensors
 from cornn_lightning.optim.update_rule import UpdateRule
 
 _MAX_RECALIBRATIONS = 40  # after these the objective stays fixed, so that the run must settle
+_WELL_CONSTRAINED = 0.8
 
 
 class Prepared(NamedTuple):
@@ -256,20 +257,27 @@ class HAPE(torch.optim.Optimizer):
         with torch.enable_grad():
             result = None if closure is None else closure()
         with torch.no_grad(), self.layer.own_precision():
-            if not 1 / 3 < (self._wanted_ridge() + 1e-30) / (self.hessian.ridge + 1e-30) < 3:
+            estimate = self._estimate()
+            slack = 1.1 if self._ridge_matters() else 3
+            if not 1 / slack < (self._wanted_ridge() + 1e-30) / (self.hessian.ridge + 1e-30) < slack:
                 self._hessian = self._make_hessian(self.hessian.covariance, self._wanted_ridge())
                 self.rule.forget(same_hessian=False)
             weights = self.layer.matrix()
             gradient = self._mean_gradient()
             point = self.rule.evaluation_point(weights)
             gradient[:, : self.layer.n_in].add_(point[:, : self.layer.n_in], alpha=self.l2)
-            estimate = self._estimate()
             step = self.rule.step(weights, gradient, self.hessian, self.param_groups[0]["lr"])
             self.layer.assign(step.weights)
             self.status.record(step, self.param_groups[0]["tol"], settled=not self._recalibrate(estimate))
             self._inverse = None
             self._start_pass()
         return result
+
+    def _ridge_matters(self) -> bool:
+        """Whether the adaptive loss's l2 settles many directions, so that it is worth getting right."""
+        return (
+            self.noise is not None and self.hessian.constrained_directions() < _WELL_CONSTRAINED * self.layer.n_in
+        )
 
     def _mean_gradient(self) -> Tensor:
         status = self.status
@@ -304,8 +312,13 @@ class HAPE(torch.optim.Optimizer):
         """Adopt new estimates if they differ enough to be worth a change of the objective."""
         if estimate is None or not isinstance(self.criterion, AdaptiveLoss):
             return False
-        l2 = estimate.l2 if self._learns_l2 else self.l2
-        if not estimate.noise.differs_from(self.criterion.noise, 1.3) and self.l2 / 1.7 <= l2 <= self.l2 * 1.7:
+        l2, slack = self.l2, 1.3 if self._ridge_matters() else 1.7
+        if self._learns_l2 and self.status.recalibrations and not self.status.settled_steps:
+            # These weights belong to the l2 before last, and to follow them would set up an oscillation.
+            l2 *= estimate.noise.variance / self.criterion.noise.variance
+        elif self._learns_l2:
+            l2 = estimate.l2
+        if not estimate.noise.differs_from(self.criterion.noise, 1.3) and self.l2 / slack <= l2 <= self.l2 * slack:
             return False
         self.criterion.noise, self.param_groups[0]["l2"] = estimate.noise, l2
         self.status.mean_weight = estimate.mean_weight

@@ -1,6 +1,8 @@
 """Estimating each neuron's alpha together with its weights, for data with little measurement noise."""
 
 import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,13 +10,18 @@ from torch import Tensor
 from cornn_lightning.chunk import shift
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim import HAPE, AdaptiveLoss
+from cornn_lightning.optim.layer import Layer
 from cornn_lightning.optim.moments import sum_over_processes
 from cornn_lightning.optim.noise import ResidualCensus
+from cornn_lightning.optim.products import row_dot
 from cornn_lightning.solvers.base import Pass
 
 SMALLEST_ALPHA = 1e-3
-_BINS = 512
-_LARGEST_FACTOR = 1.5
+_BINS = 2048
+_QUANTILE, _LEAST_ROOM = 0.997, 0.05
+_LARGEST_FACTOR = 2.0
+_MOST_PRODUCTS, _LAST_GAIN = 12, 0.1
+_KEPT_BYTES = 200 * 2**20
 
 
 def first_guess(model: DynamicalModel, chunks: Pass, distributed: bool) -> Tensor:
@@ -24,73 +31,128 @@ def first_guess(model: DynamicalModel, chunks: Pass, distributed: bool) -> Tenso
     share while the neuron saturates. For a neuron that never does this is too low, which refinement mends.
     """
     n, device = model.n_neurons, model.alpha.device
-    counts = torch.zeros(2 * n * _BINS, dtype=torch.float64, device=device)
-    offsets = torch.arange(n, device=device) * 2 * _BINS
+    counts = torch.zeros(n * (_BINS + 1), dtype=torch.float64, device=device)
+    offsets = torch.arange(n, device=device) * (_BINS + 1)
     width = -math.log(SMALLEST_ALPHA) / _BINS
     for chunk in chunks():
         rates, rows = model.observation.encode(chunk.activity).float(), chunk.origins()
         change = rates[shift(rows, 1)] - rates[rows]
-        direction = change.sign()
-        room = 1 - direction * rates[rows]
-        position = (change.abs_() / room).log_().div_(width).add_(_BINS).nan_to_num_(0).clamp_(0, _BINS - 1)
-        cell = position.floor_().add_(direction.clamp_(min=0).nan_to_num_(), alpha=_BINS).long().add_(offsets)
-        # Close to +-1 the quotient is all noise.
-        counts += cell.flatten().bincount((room > 0.5).flatten().double(), minlength=len(counts))
+        room = change.sign().mul_(rates[rows]).neg_().add_(1)
+        # Close to +-1 the quotient is all noise, so it is made negative there.
+        share = (change.abs_() / room).copysign_(room.sub_(_LEAST_ROOM)).nan_to_num_(-1)
+        # Saturation lasts, and an outlier does not.
+        share = share.minimum(share.roll(1, 0)).minimum(share.roll(2, 0))
+        position = share.log_().div_(width).add_(_BINS + 1).clamp_(1, _BINS).nan_to_num_(0)
+        counts += position.long().add_(offsets).flatten().bincount(minlength=len(counts))
     if distributed:
         sum_over_processes(counts)
-    cumulative = counts.view(n, 2, _BINS).cumsum(2)
-    bins = (cumulative < 0.97 * cumulative[..., -1:]).sum(2) + 0.5
-    # Outliers of one sign spoil one direction only.
-    alpha = ((bins - _BINS) * width).exp().double().amin(1)
+    cumulative = counts.view(n, -1)[:, 1:].cumsum(1)
+    bins = (cumulative < _QUANTILE * cumulative[:, -1:]).sum(1) + 0.5
+    alpha = ((bins - _BINS) * width).exp().double()
     return alpha.clamp(min=float(alpha[model.observation.active].median()) / 3)
 
 
+class _Linearization(NamedTuple):
+    """A chunk's weighted least-squares problem in the weights and in log(alpha)."""
+
+    x: Tensor
+    error: Tensor
+    slope: Tensor
+    weight: Tensor
+    lever: Tensor
+    """How the error grows as log(alpha) falls."""
+
+
+def _linearize(model: DynamicalModel, layer: Layer, loss: AdaptiveLoss, chunks: Pass) -> Iterator[_Linearization]:
+    for chunk in chunks():
+        for samples in layer.chunks(model.teacher_force(chunk)):
+            currents, rates = layer.currents(samples.x, samples.offset), samples.x[:, : model.n_neurons]
+            error, slope, weight = loss.weighted_errors(currents, loss.prepare(samples.target, currents.dtype))
+            # The weighted lever depends on the prediction alone. The target's noise would bias alpha upward.
+            if samples.offset is None:
+                predicted = currents.tanh_()
+                variances = loss.relative_variance(slope) / loss.relative_variance(1 - predicted**2)
+                lever = (predicted - rates).mul_(variances.sqrt_())
+            else:
+                lever = slope * model.network.to_state(rates) * -model.alpha
+            yield _Linearization(layer.with_constant(samples.x), error, slope, weight, lever)
+
+
 def refinement(model: DynamicalModel, optimizer: HAPE, chunks: Pass) -> tuple[Tensor, Tensor]:
-    """One Gauss-Newton step on alpha, with the weights eliminated through the shared Hessian.
+    """One Gauss-Newton step on alpha, with the weights eliminated.
 
     Returns:
         The new alpha, and weights that go with it.
     """
-    layer, hessian, n_frames = optimizer.layer, optimizer.hessian, optimizer.status.n_frames
-    loss = (
-        optimizer.criterion
-        if isinstance(optimizer.criterion, AdaptiveLoss)
-        else _calibrated(model, optimizer, chunks)
-    )
+    layer, ridge = optimizer.layer, optimizer.status.n_frames * optimizer.l2
+    loss = optimizer.criterion
+    loss = loss if isinstance(loss, AdaptiveLoss) else _calibrated(model, optimizer, chunks)
     weights = layer.matrix()
     gradient, coupling = torch.zeros_like(weights), torch.zeros_like(weights)
-    slope_sum, curvature = weights.new_zeros(2, len(weights))
-    is_rate, alpha = model.dynamics == "rate", model.alpha
-    for chunk in chunks():
-        for samples in layer.chunks(model.teacher_force(chunk)):
-            currents = layer.currents(samples.x, samples.offset)
-            error, slope, weight = loss.weighted_errors(currents, loss.prepare(samples.target, currents.dtype))
-            # How the error grows as log(alpha) falls. It uses the prediction and not the target, whose noise
-            # would bias alpha upward.
-            if samples.offset is None:
-                lever = currents.tanh_().sub_(samples.x[:, : model.n_neurons])
-            else:
-                lever = slope * model.network.to_state(samples.x[:, : model.n_neurons]) * -alpha
-            x, pull = layer.with_constant(samples.x), weight * lever
-            gradient.addmm_((weight * slope * error).T, x)
-            coupling.addmm_((pull * slope).T, x)
-            slope_sum += (pull * error).sum(0)
-            curvature += (pull * lever).sum(0)
+    slope_sum, curvature = weights.new_zeros(2, len(weights), 1)
+    kept: list[tuple[Tensor, Tensor]] = []
+    size = 0
+    for x, error, slope, weight, lever in _linearize(model, layer, loss, chunks):
+        pull = weight * lever
+        slope_sum += (pull * error).sum(0).unsqueeze(1)
+        curvature += (pull * lever).sum(0).unsqueeze(1)
+        coupling.addmm_(pull.mul_(slope).T, x)
+        gradient.addmm_(error.mul_(weight.mul_(slope)).T, x)
+        size += x.nbytes + weight.nbytes
+        kept = [*kept, (x, weight.mul_(slope))] if size <= _KEPT_BYTES else []
     if optimizer.distributed:
         sum_over_processes(gradient, coupling, slope_sum, curvature)
 
-    gain = torch.ones_like(alpha[:, None]) if is_rate else alpha[:, None]
-    gradient[:, : layer.n_in] -= n_frames * optimizer.l2 * gain * weights[:, : layer.n_in]
-    response = hessian.solve(coupling) / n_frames
-    reduced = (curvature - (response * coupling).sum(1)).clamp(min=1e-4 * curvature)
-    fall = (((response * gradient).sum(1) - slope_sum) / reduced).nan_to_num(0, 0, 0)
-    # Targets are linear in 1 / alpha for rates, and currents are linear in alpha.
-    factor = (1 + fall).clamp(min=0.1).reciprocal() if is_rate else 1 - fall
-    updated = (model.network.alpha * factor.clamp(1 / _LARGEST_FACTOR, _LARGEST_FACTOR)).clamp(SMALLEST_ALPHA, 1)
-    ratio = (updated / model.network.alpha).to(weights.dtype).unsqueeze(1)
+    def times_hessian(direction: Tensor) -> Tensor:
+        """Each neuron's own Hessian. The shared one would overstate how well alpha is known, and stall it."""
+        product = torch.zeros_like(direction)
+        again = ((part.x, part.weight * part.slope**2) for part in _linearize(model, layer, loss, chunks))
+        for x, weight in kept or again:
+            product.addmm_((x @ direction.T).mul_(weight).T, x)
+        if optimizer.distributed:
+            sum_over_processes(product)
+        product[:, : layer.n_in].add_(direction[:, : layer.n_in], alpha=ridge)
+        return product
+
+    is_rate, alpha = model.dynamics == "rate", model.network.alpha
+    gain = 1.0 if is_rate else model.alpha.unsqueeze(1)
+    penalized = gain * weights[:, : layer.n_in]
+    gradient[:, : layer.n_in] -= ridge * penalized
+    if is_rate:
+        # The penalty is taken to be on alpha * W. On W itself it would pay to raise alpha and shrink W.
+        penalty = ridge * row_dot(penalized, penalized)
+        coupling[:, : layer.n_in] += ridge * penalized
+        slope_sum, curvature = slope_sum - penalty, curvature + penalty
+    response, reduced = _eliminate(times_hessian, optimizer.hessian.solve, coupling, curvature)
+    factor = 1 - ((row_dot(response, gradient) - slope_sum) / reduced).nan_to_num(0, 0, 0).squeeze(1)
+    updated = (alpha * factor.clamp(1 / _LARGEST_FACTOR, _LARGEST_FACTOR)).clamp(SMALLEST_ALPHA, 1)
+    ratio = (updated / alpha).to(weights.dtype).unsqueeze(1)
     if is_rate:
         return updated, weights + (1 / ratio - 1) * response
     return updated, (weights + (1 - ratio) * response / gain) / ratio
+
+
+def _eliminate(
+    times_hessian: Callable[[Tensor], Tensor],
+    precondition: Callable[[Tensor], Tensor],
+    coupling: Tensor,
+    curvature: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """By conjugate gradients: how the weights follow alpha, and the curvature that is left for alpha."""
+    response, residual, reduced = torch.zeros_like(coupling), coupling.clone(), curvature.clone()
+    direction, previous = torch.zeros_like(coupling), torch.ones_like(curvature)
+    for iteration in range(_MOST_PRODUCTS):
+        seed = precondition(residual)
+        size = row_dot(seed, residual)
+        direction = seed.addcmul_((size / previous).nan_to_num(0, 0, 0), direction)
+        product = times_hessian(direction)
+        length = (size / row_dot(direction, product)).nan_to_num(0, 0, 0)
+        response.addcmul_(length, direction)
+        residual.addcmul_(length, product, value=-1)
+        reduced, previous = (reduced - length * size).clamp(min=1e-5 * curvature), size
+        if iteration and (length * size / reduced).nan_to_num().quantile(0.9) < _LAST_GAIN:
+            break
+    return response, reduced
 
 
 def _calibrated(model: DynamicalModel, optimizer: HAPE, chunks: Pass) -> AdaptiveLoss:
