@@ -95,7 +95,7 @@ def _number(cell: object, decimal: str) -> float | None:
 
 def _as_times(column: pd.Series) -> pd.Series | None:
     cells = column.dropna().astype(str)
-    if cells.empty or _NUMBER.fullmatch(_normal(cells.iloc[0])):
+    if cells.empty or _NUMBER.fullmatch(first := _normal(cells.iloc[0])) or not is_value(first):
         return None
     cells = cells.map(_normal).str.replace(",", ".")
     if _TIME_OF_DAY.fullmatch(cells.iloc[0]) or _DURATION.fullmatch(cells.iloc[0]):
@@ -117,9 +117,10 @@ def with_numbers(data: pd.DataFrame, names: list[str] | None, decimal: str, requ
         if (times := _as_times(column)) is not None:
             converted[position] = times
             continue
-        numbers = [_number(cell, decimal) for cell in column]
-        is_word = np.array([number is None for number in numbers])
-        values = pd.Series(numbers, index=data.index, dtype=float)
+        codes, cells = pd.factorize(column, use_na_sentinel=False)
+        numbers = [_number(cell, decimal) for cell in cells]
+        is_word = np.array([number is None for number in numbers])[codes]
+        values = pd.Series(np.array(numbers, dtype=float)[codes], index=data.index)
         if values.notna().sum() >= is_word.sum():
             converted[position], words[position] = values, data.index[is_word]
         else:
