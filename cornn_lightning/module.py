@@ -203,7 +203,7 @@ class CORNN(AnalyzableModel, L.LightningModule):
                 f"The solver had not converged after {self.trainer.current_epoch} iterations, so the weights "
                 "may be short of their optimum. Raise max_epochs (max_iter in fit), or loosen tol.",
                 ConvergenceWarning,
-                stacklevel=2,
+                stacklevel=1,  # the caller is Lightning, whose own warnings fit holds back
             )
 
     def _evaluate(self, batch: Any, stage: str) -> None:
