@@ -60,8 +60,8 @@ def plot_traces(
     marker = "." if len(times) < 30 else ""
     for row, pair in enumerate(zip(traces.recorded, traces.forecast, strict=True)):
         recorded, forecast = _in_a_band(np.array(pair)) - row
-        lines = ax.plot(times, recorded, color=DATA, linewidth=0.9, marker=marker)
-        lines += ax.plot(times, forecast, color=MODEL, linewidth=1.3, alpha=0.9, marker=marker)
+        lines = ax.plot(times, recorded, color=DATA, linewidth=1, marker=marker)
+        lines += ax.plot(times, forecast, color=MODEL, linewidth=1.2, alpha=0.85, marker=marker)
     names = [label(model.neuron_ids[neuron]) for neuron in traces.neurons]
     ax.set_yticks(-np.arange(len(names)), names, **PLAIN_TEXT)
     ax.set(xlabel="time (s)" if model.dt else "frame", ylabel="neuron", ylim=(0.4 - len(names), 1.1))

@@ -84,6 +84,7 @@ def plot_weight_recovery(model: DynamicalModel, true_weight: Any, ax: Axes | Non
         rasterized=True,
     )
     ax.set(xlabel="true weight", ylabel="fitted weight")
+    ax.locator_params(nbins=5)
     return figure
 
 
@@ -124,8 +125,8 @@ def plot_time_constants(model: DynamicalModel, ax: Axes | None = None) -> Figure
     """A histogram of the fitted neurons' time constants."""
     from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
-    values, unit = as_array(model.time_constants[model.observation.active]), "s" if model.dt else "frames"
-    median = float(np.median(values))
+    fitted, unit = model.time_constants[model.observation.active], "s" if model.dt else "frames"
+    values, median = as_array(fitted), float(fitted.median())
     figure, ax = axes_for(ax, f"Time constants: median {median:.3g} {unit}")
     low, high = min(values.min() / 1.1, median / 2.2), max(values.max() * 1.1, median * 2.2)
     ax.hist(values, np.geomspace(low, high, 32).tolist(), color=ACCENT)

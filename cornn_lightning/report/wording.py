@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-_TIE = 0.005  # in R²
+_TIE, _WEAK = 0.005, 0.1  # in R²
 
 
 class Verdict(NamedTuple):
@@ -47,8 +47,10 @@ def judge(held_out: dict[str, Any] | None) -> Verdict:
         )
     gain = held_out["coupling_gain"]
     share = gain / (1 - scores["model"] + gain)
-    return Verdict(
-        "good",
-        f"{better}, and coupling adds {gain:.3f} to R².",
-        f"The other neurons explain {share:.1%} of the variance that the best forecast without them leaves.",
-    )
+    headline = f"{better}, and coupling adds {gain:.3f} to R²."
+    advice = f"The other neurons explain {share:.1%} of the variance that the best baseline without them leaves."
+    if scores["model"] < _WEAK:
+        return Verdict(
+            "mixed", headline, f"Still, {1 - scores['model']:.0%} of the variance is not forecast. {advice}"
+        )
+    return Verdict("good", headline, advice)

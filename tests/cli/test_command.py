@@ -1,0 +1,168 @@
+import errno
+import json
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.io import loadmat, savemat
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import cornn_lightning as cornn
+from cornn_lightning.callbacks import Pictures
+from cornn_lightning.cli import demo, main, results
+from cornn_lightning.datamodules import ChaoticDataModule
+
+RESULTS = {"model.ckpt", "metrics.json", "report.html", "weights.mat"}
+QUICK = ["--dynamics", "rate", "--validation", "0", "--quiet"]
+
+
+@pytest.fixture
+def table():
+    activity = 100 + 30 * ChaoticDataModule(6, 300, input_noise=0.5).activity[0].numpy()
+    pd.DataFrame(activity, columns=[f"cell {name}" for name in "abcdeé"]).to_csv("cells.csv", index=False)
+    return "cells.csv"
+
+
+@pytest.fixture
+def no_drawing(monkeypatch):
+    monkeypatch.setattr(Pictures, "on_train_end", lambda *_: None)
+    monkeypatch.setattr(results, "write_report", lambda model, path, **_: path.write_text("report"))
+
+
+def status_of(*words):
+    try:
+        return main([str(word) for word in words])
+    except SystemExit as stop:
+        return stop.code
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
+
+
+def python(*words):
+    return subprocess.run([sys.executable, *words], capture_output=True, text=True, check=True)
+
+
+def test_help_and_version_do_not_import_torch():
+    run = python("-X", "importtime", "-m", "cornn_lightning.cli", "--help")
+    assert all(command in run.stdout for command in ("demo", "inspect", "fit"))
+    assert "torch" not in run.stderr and "numpy" not in run.stderr
+    assert python("-m", "cornn_lightning.cli", "--version").stdout == f"cornn {cornn.__version__}\n"
+
+
+def test_the_demo_recovers_its_network(monkeypatch, capsys):
+    monkeypatch.setattr(demo, "_NEURONS", 60)
+    monkeypatch.setattr(demo, "_STEPS", 1500)
+    assert status_of("demo") == 0
+    weights = loadmat("cornn-demo/weights.mat")["recurrent_weight"]
+    correlation = np.corrcoef(weights.ravel(), ChaoticDataModule(60).true_weight.ravel())[0, 1]
+    assert correlation > 0.8 and f"true weights: {correlation:.3f}" in capsys.readouterr().out
+    assert 'id="recovery"' in Path("cornn-demo/report.html").read_text(encoding="utf-8")
+
+
+def test_the_worm_needs_no_flag(recordings, capsys):
+    assert status_of("fit", recordings / "worm" / "raw_full_data_worm_1.npz", "--out", "worm") == 0
+    assert {name for name in contents("worm") if "tfevents" not in name} == RESULTS
+    metrics = json.loads(Path("worm/metrics.json").read_text())
+    assert metrics == cornn.load("worm/model.ckpt").metrics
+    assert metrics["held_out"]["r2"]["model"] > metrics["held_out"]["r2"]["persistence"]
+    tags = EventAccumulator("worm").Reload().Tags()
+    assert "solver/change" in tags["scalars"]
+    assert set(tags["images"]) == {"weights/fitted", "time_constants", "traces"}
+    assert "better than the simple baselines" in capsys.readouterr().out
+
+
+def test_flags_reach_the_fit_and_matlab_can_step_the_model(table, no_drawing, capsys):
+    signs, mask = np.array([1, -1, 1, -1, 0, 1]), np.triu(np.ones((6, 6)))
+    np.savetxt("signs.csv", signs, fmt="%d")
+    savemat("known.mat", {"mask": mask, "other": 1})
+    flags = "--alpha 0.2 --l2 1e-3 --loss huber --horizon 3 --seed 4 --max-iter 2 --l1 1e-5 --frame-rate 20"
+    files = ["--signs", "signs.csv", "--mask", "known.mat:mask"]
+    assert status_of("fit", table, "--out", "a/b", *QUICK, *flags.split(), *files) == 0
+    printed = capsys.readouterr()
+    assert not printed.out and all(line.startswith("cornn: warning: ") for line in printed.err.splitlines())
+    assert "had not converged" in printed.err
+
+    model, saved = cornn.load("a/b/model.ckpt"), loadmat("a/b/weights.mat", squeeze_me=True)
+    given = {"alpha": 0.2, "l2": 1e-3, "loss": "huber", "horizon": 3, "seed": 4, "max_iter": 2, "validation": 0}
+    assert given.items() <= model.metrics["settings"].items()
+    weight, alpha = saved["recurrent_weight"], saved["alpha"]
+    assert weight.any() and (weight * signs >= 0).all() and not weight[mask == 0].any()
+    assert saved["dt"] == 0.05 and saved["neuron_ids"][-1] == "cell é"
+    rates = np.linspace(-0.5, 0.5, 6)
+    later = (1 - alpha) * rates + alpha * np.tanh(weight @ rates + saved["bias"])
+    now, later = (saved["center"] + saved["scale"] * state for state in (rates, later))
+    np.testing.assert_allclose(model.simulate(now, 1)[1], later, rtol=1e-5)
+
+
+def test_only_overwrite_replaces_results_and_only_our_own(table, no_drawing, capsys):
+    assert status_of("fit", table, "--out", "out", *QUICK) == 0
+    theirs = {"notes.txt": b"mine", "events.out.tfevents.1.elsewhere": b"mine"}
+    for name, content in theirs.items():
+        Path("out", name).write_bytes(content)
+    before = contents("out")
+    assert status_of("fit", "not-even-read.csv", "--out", "out") == 2
+    assert "--overwrite" in capsys.readouterr().err and contents("out") == before
+
+    Path("out/.cornn-unfinished-killed").mkdir()
+    assert status_of("fit", table, "--out", "out", "--overwrite", "--rank", 1, *QUICK) == 0
+    after = contents("out")
+    assert theirs.items() <= after.items() and len(after) == len(before)
+    assert np.linalg.matrix_rank(loadmat("out/weights.mat")["recurrent_weight"], rtol=1e-2) == 1
+
+
+def fill_the_disk(*_, **__):
+    raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+
+@pytest.mark.parametrize(
+    ("place", "failure", "status", "message"),
+    [
+        ((results, "write_report"), fill_the_disk, 1, "No space left"),
+        ((Pictures, "on_train_epoch_end"), lambda *_: signal.raise_signal(signal.SIGINT), 130, "interrupted"),
+        ((Pictures, "on_train_epoch_end"), lambda *_: signal.raise_signal(signal.SIGTERM), 130, "interrupted"),
+    ],
+)
+def test_a_failed_run_leaves_things_as_they_were(
+    table, no_drawing, monkeypatch, capsys, place, failure, status, message
+):
+    Path("old").mkdir()
+    Path("old/model.ckpt").write_bytes(b"earlier")
+    monkeypatch.setattr(*place, failure)
+    for out in ("old", "new/nested"):
+        assert status_of("fit", table, "--out", out, "--overwrite", *QUICK) == status
+        assert message in capsys.readouterr().err.splitlines()[-1]
+    assert contents("old") == {"model.ckpt": b"earlier"} and not Path("new").exists()
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("", "COMMAND"),
+        ("fit cells.csv", "--out"),
+        ("fit missing.csv --out out", "missing.csv"),
+        ("fit cells.csv --out cells.csv", "is a file"),
+        ("fit cells.csv --out cells.csv/out", "Cannot write in"),
+        ("fit weights.mat --out . --overwrite", "an input of this fit"),
+        ("fit cells.csv --out . --overwrite --mask weights.mat:W", "an input of this fit"),
+        ("fit cells.csv --out out --alpha 2", "--alpha: must be"),
+        ("fit cells.csv --out out --l2 nan", "--l2: must be"),
+        ("fit cells.csv --out out --validation 1", "--validation: must be"),
+        ("fit cells.csv --out out --rank 1.5", "--rank: must be"),
+        ("fit cells.csv --out out --loss cubic", "loss must be one of"),
+        ("fit cells.csv --out out --no-normalize", "neuron"),
+        ("fit cells.csv --out out --signs cells.csv", "--signs cells.csv: "),
+        ("fit cells.csv --out out --mask missing.npy", "missing.npy"),
+    ],
+)
+def test_bad_input_gets_status_2_and_one_message(table, capsys, words, message):
+    assert status_of(*words.split()) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("cornn: error: ") and message in line
+    assert os.listdir() == [table]

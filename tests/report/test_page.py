@@ -1,0 +1,117 @@
+import base64
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import matplotlib
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import cornn_lightning as cornn
+from cornn_lightning.optim import L1
+from cornn_lightning.report import write_report
+from cornn_lightning.report.recipe import python_recipe
+from cornn_lightning.report.wording import judge
+
+
+class Page(HTMLParser):
+    """A report's tags, its text, and the text within its pictures."""
+
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.text, self.ids, self.links = set(), "", set(), []
+        self.feed(path.read_text(encoding="utf-8"))
+        self.text = " ".join(self.text.split())
+        pictures = [base64.b64decode(link.partition(",")[2]) for link in self.links if "svg" in link[:20]]
+        self.picture_text = {text for svg in pictures for text in ElementTree.fromstring(svg).itertext()}
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.ids.add(dict(attributes).get("id"))
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.fixture(scope="module")
+def page(fitted, tmp_path_factory):
+    # A user's own matplotlib settings neither reach the page nor get lost.
+    with matplotlib.rc_context({"text.usetex": True}):
+        path = write_report(fitted, tmp_path_factory.mktemp("report") / "report.html", title="</title><i>")
+        assert matplotlib.rcParams["text.usetex"]
+    return Page(path)
+
+
+def test_the_page_is_whole_and_opens_with_the_verdict(page, fitted):
+    assert {"traces", "horizons", "weights", "eigenvalues", "time_constants", "convergence", "recipe"} <= page.ids
+    assert all(link.startswith("data:") for link in page.links)
+    scores = fitted.metrics["held_out"]["r2"]
+    opening = page.text.partition("Forecasts")[0]
+    assert "The model forecasts held-out data" in opening
+    assert f"R² is {scores['model']:.3f}, against {scores['persistence']:.3f} for persistence" in opening
+    assert "functional connections, not synapses" in page.text and "can be spurious" in page.text
+
+
+def test_names_stay_text(page):
+    assert not page.tags & {"script", "b", "i"}
+    for text in ("3<b>dead</b>constant", "4{{ 7 * 7 }}empty", "<img src=x>", "</title><i>"):
+        assert text in page.text
+    assert {"<script>x</script>", r"$\frac{a}$ & b"} <= page.picture_text
+    assert any("神経" in text for text in page.picture_text)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_model_without_metrics_gets_no_verdict():
+    page = Page(write_report(cornn.CORNN(1, alpha=0.25), "deep/report.html"))
+    assert "not scored on held-out data" in page.text and "alpha=0.25" in page.text
+    assert "weights" in page.ids and not {"traces", "convergence"} & page.ids
+
+
+@pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")
+def test_traces_of_training_data_are_not_passed_off_as_held_out(recording):
+    model = cornn.fit(recording, dynamics="rate", validation=0, max_iter=0, verbose=False)
+    page = Page(write_report(model, "report.html", activity=recording))
+    assert "traces" in page.ids and "horizons" not in page.ids
+    assert "a close match proves little" in page.text and "had not converged" in page.text
+
+
+@pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")
+def test_the_recipe_repeats_the_fit(recording):
+    np.save("it's.npy", recording.activity.T)
+    read = cornn.read("it's.npy", layout="neurons,time", dt=0.2, trials=[(0, 250), (300, 601)])
+    model = cornn.fit(read, dynamics="current", validation=0, max_iter=3, constraints=L1(1e-3), verbose=False)
+    repeated = {}
+    exec(python_recipe(model), repeated)
+    assert repeated["model"].dt == 0.2
+    assert torch.equal(repeated["model"].recurrent_weight, model.recurrent_weight)
+
+
+def verdict(model, persistence, uncoupled, gain=0.0, helps=False):
+    scores = {"model": model, "persistence": persistence, "uncoupled": uncoupled}
+    return judge({"r2": scores, "coupling_gain": gain, "coupling_helps": helps})
+
+
+@pytest.mark.parametrize(
+    ("scores", "grade", "words"),
+    [
+        ((0.8, 0.5, 0.6, 0.2, True), "good", "coupling adds 0.200 to R². The other neurons explain 50.0%"),
+        ((0.03, -1, 0.0, 0.02, True), "mixed", "97% of the variance is not forecast"),
+        ((0.7, 0.5, 0.6), "mixed", "but coupling adds nothing"),
+        ((0.601, 0.5, 0.6), "poor", "no better than the simple baselines"),
+        ((0.55, 0.6, 0.5), "poor", "worse than"),
+        ((-0.1, -1, -0.5, 0.4, True), "poor", "each neuron's mean"),
+        ((None, 0.5, 0.6), "poor", "each neuron's mean"),
+    ],
+)
+def test_the_verdict_follows_the_scores(scores, grade, words):
+    found = verdict(*scores)
+    assert found.grade == grade and words in f"{found.headline} {found.advice}"
+
+
+@given(st.lists(st.floats(-2, 1), min_size=3, max_size=3))
+def test_the_verdict_never_praises_a_model_that_trails(scores):
+    found = verdict(*sorted(scores))
+    assert found.grade == "poor" and "Do not interpret the weights" in found.advice
