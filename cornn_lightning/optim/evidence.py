@@ -10,6 +10,7 @@ from cornn_lightning.optim.layer import Layer
 from cornn_lightning.optim.moments import Moments
 from cornn_lightning.optim.noise import Noise, ResidualCensus
 
+_LEAST_STARTING_NOISE = 0.03
 _LEAST_FREEDOM = 0.05  # of the frames; with more weights than frames, the residuals say little of the noise
 
 
@@ -19,15 +20,15 @@ class Estimate(NamedTuple):
     mean_weight: float
 
 
-def starting_l2(moments: Moments, weights: Tensor, hessian: SharedHessian) -> float:
-    """The l2 that suits the least-squares start, whose errors include all that ``atanh`` amplifies."""
+def at_start(moments: Moments, weights: Tensor, hessian: SharedHessian) -> tuple[float, float]:
+    """The noise on the currents at the least-squares start, with all that ``atanh`` amplifies, and its l2."""
     assert moments.cross is not None
     explained = float((weights * moments.cross).sum(1, dtype=torch.float64).mean())
     freedom = max(1 - hessian.constrained_directions() / moments.n_frames, _LEAST_FREEDOM)
     noise = max(moments.mean_square - explained, 0.0) / freedom
     # The fitted weights are too noisy to give their own variance, but the size of the currents does.
     prior = max(moments.mean_square, 1e-12) / max(float(moments.covariance.trace()), 1e-12)
-    return max(noise / (moments.n_frames * prior), hessian.ridge)
+    return max(noise**0.5, _LEAST_STARTING_NOISE), max(noise / (moments.n_frames * prior), hessian.ridge)
 
 
 def estimate(census: ResidualCensus, layer: Layer, hessian: SharedHessian, n_frames: int) -> Estimate | None:

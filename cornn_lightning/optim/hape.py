@@ -197,10 +197,12 @@ class HAPE(torch.optim.Optimizer):
             if moments.cross is None:
                 weights = self.rule.start(self.layer.matrix())
             else:
-                if self._learns_l2 and self.noise:
-                    l2 = evidence.starting_l2(moments, hessian.solve(moments.cross), hessian)
-                    self.param_groups[0]["l2"] = l2
-                    hessian = self._make_hessian(moments.covariance, l2)
+                if isinstance(self.criterion, AdaptiveLoss):
+                    level, l2 = evidence.at_start(moments, hessian.solve(moments.cross), hessian)
+                    self.criterion.noise = self.criterion.noise._replace(input=level)
+                    if self._learns_l2:
+                        self.param_groups[0]["l2"] = l2
+                        hessian = self._make_hessian(moments.covariance, l2)
                 weights = self.rule.least_squares(moments.cross, hessian)
             self.layer.assign(weights)
             self._hessian = hessian

@@ -1,0 +1,42 @@
+"""Run the benchmarks, each in a process of its own, and write their figures to results/benchmarks/."""
+
+import argparse
+import json
+import platform
+from importlib import import_module
+from pathlib import Path
+
+import torch
+
+from benchmarks.measure import isolated
+from cornn_lightning.files import atomic_path
+
+NAMES = ("speed", "largest", "streaming", "online", "closed_loop", "accuracy", "recordings", "reading", "analysis")
+
+
+def show(figures, indent="  "):
+    for name, value in figures.items():
+        if isinstance(value, dict):
+            print(f"{indent}{name}")
+            show(value, indent + "  ")
+        else:
+            print(f"{indent}{name}: {value:.4g}" if isinstance(value, float) else f"{indent}{name}: {value}")
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}; by default all")
+    names = parser.parse_args().names or NAMES
+    if unknown := set(names) - set(NAMES):
+        parser.error(f"no benchmark is called {', '.join(unknown)}")
+    print(f"{platform.machine()}, {torch.get_num_threads()} threads, torch {torch.__version__}")
+    for name in names:
+        print(name, flush=True)
+        figures = isolated(import_module(f"benchmarks.{name}").run)
+        show(figures)
+        with atomic_path(Path("results", "benchmarks", f"{name}.json")) as path:
+            path.write_text(json.dumps(figures, indent=2))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,29 @@
+"""``fit`` with its defaults on real recordings, beside the simple baselines."""
+
+import warnings
+
+from tests import forecast_score as scoring
+
+from benchmarks.measure import timed
+from benchmarks.problems import fit
+
+
+def measure(name):
+    training, held_out = scoring.split(scoring.load(name))
+    seconds, model = timed(lambda: fit(training), repeats=2)
+    gappy = fit(scoring.with_gaps(training))
+    return {
+        "persistence": scoring.score(lambda block: block, training, held_out),
+        "uncoupled": scoring.score(scoring.uncoupled(training), training, held_out),
+        "model": scoring.score(model.forecast, training, held_out),
+        "model, 5% missing": scoring.score(gappy.forecast, training, held_out, scoring.with_gaps(held_out, seed=1)),
+        "coupling gain that fit reports": model.metrics["held_out"]["coupling_gain"],
+        "seconds": seconds,
+    }
+
+
+def run():
+    if not scoring.RECORDINGS.is_dir():
+        return {"skipped": "the real recordings are not in ../shared/recordings"}
+    warnings.simplefilter("ignore")
+    return {name: measure(name) for name in scoring.NAMES}
