@@ -14,6 +14,7 @@ from cornn_lightning.metrics import pooled_r2
 from cornn_lightning.network import Network
 from cornn_lightning.solvers.unroll import unroll
 
+_STARTS = 4  # now and then one settles on a solution that noise keeps short of the goal
 _STEPS_PER_CHECK = 20
 _TRIALS_PER_CHECK = 32
 
@@ -27,6 +28,9 @@ class Task(NamedTuple):
     """``(trials, steps, inputs)``."""
     targets: Tensor
     """``(trials, steps, outputs)``: what the output should be after each step."""
+
+
+DrawTask = Callable[[int, np.random.Generator], Task]
 
 
 class Recipe(NamedTuple):
@@ -44,16 +48,28 @@ class Recipe(NamedTuple):
     """The task is learned once the output has this R2 on new trials."""
 
 
-@torch.inference_mode(False)
-@torch.enable_grad()
 def train_on_task(
-    draw_task: Callable[[int, np.random.Generator], Task],
-    alpha: Tensor,
-    recipe: Recipe,
-    max_steps: int,
-    rng: np.random.Generator,
+    draw_task: DrawTask, alpha: Tensor, recipe: Recipe, max_steps: int, rng: np.random.Generator
 ) -> Tensors:
     """Train with Adam until the goal is met. Returns ``weight``, ``readout`` and ``r2``; no self-connections."""
+    scores = []
+    for _ in range(_STARTS):
+        trained = _train_from_new_start(draw_task, alpha, recipe, -(-max_steps // _STARTS), rng)
+        if trained["r2"] >= recipe.goal:
+            return trained
+        scores.append(float(trained["r2"]))
+    raise SolverError(
+        f"The generator did not learn its task in {max_steps} steps, shared among {_STARTS} starts: its output's "
+        f"R2 ended at {max(scores):.3f} or less, and {recipe.goal} is needed. "
+        "Raise max_training_steps or n_neurons."
+    )
+
+
+@torch.inference_mode(False)
+@torch.enable_grad()
+def _train_from_new_start(
+    draw_task: DrawTask, alpha: Tensor, recipe: Recipe, max_steps: int, rng: np.random.Generator
+) -> Tensors:
     n = len(alpha)
     _, inputs, targets = draw_task(1, rng)
     network = Network(n, inputs.shape[-1], alpha=alpha, dynamics=recipe.dynamics).float()
@@ -87,9 +103,6 @@ def train_on_task(
             with torch.no_grad():
                 r2 = pooled_r2(*attempt(_TRIALS_PER_CHECK))
             if r2 >= recipe.goal:
-                return {"weight": weight.detach(), "readout": readout.detach(), "r2": r2}
+                break
             schedule.step(float(r2))
-    raise SolverError(
-        f"The generator did not learn its task in {max_steps} steps: its output has an R2 of {float(r2):.3f}, and "
-        f"{recipe.goal} is needed. Raise max_training_steps or n_neurons, or try another seed."
-    )
+    return {"weight": weight.detach(), "readout": readout.detach(), "r2": r2}

@@ -176,12 +176,12 @@ class Baseline(Solver):
         return self.distance < (self.default_tol() if self.settings.tol is None else self.settings.tol)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"n_frames": self.n_frames, "iterations": self.iterations, "distance": self.distance}
+        return {name: getattr(self, name) for name in ("name", "n_frames", "iterations", "distance")}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        if "distance" not in state:
+        if (writer := state.get("name", "hape")) != self.name:
             raise InputError(
-                f"This checkpoint is HAPE's, so solver={self.name!r} cannot resume it. To go on from its weights, "
-                "load its state_dict into a model with init='current'."
+                f"This checkpoint is from solver={writer!r}, so solver={self.name!r} cannot resume it. "
+                "To go on from its weights, load its state_dict into a model with init='current'."
             )
         self.n_frames, self.iterations, self.distance = state["n_frames"], state["iterations"], state["distance"]

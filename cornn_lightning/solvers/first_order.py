@@ -79,7 +79,8 @@ class FirstOrder(Baseline):
     def end_epoch(self, chunks: Pass, step: Step) -> dict[str, float]:
         rank = torch.distributed.get_rank() if self.distributed else 0
         rng = np.random.default_rng([self.settings.seed, self.iterations, rank])
-        mean = torch.zeros_like(self.layer.matrix())
+        weights = self.layer.matrix()
+        mean = torch.zeros_like(weights)
         for pool, count in self.pools(chunks):
             n_batches = -(-count // BATCH_FRAMES)
             parts = [column.tensor_split(n_batches) for column in (self.shuffle(pool, rng) if pool else [])]
@@ -95,7 +96,6 @@ class FirstOrder(Baseline):
                 if self.constraints:
                     self.layer.assign(self.project(self.layer.matrix()))
         # Short steps prove nothing here. For a convex loss the optimum is no farther away than |gradient| / l2.
-        weights = self.layer.matrix()
         size = relative_size(weights - self.project(weights - mean) if self.constraints else mean, weights)
         self.record(size / max(self.l2, 1e-12))
         return {"solver/gradient": size}

@@ -72,7 +72,7 @@ class ForceSolver(FreeRunning):
         """Whether the chunk takes up a trial where the last one left it."""
         first, last = chunk.pieces[0], chunk.pieces[-1]
         expected, self._next_frame = self._next_frame, (last.trial, last.first_frame + last.length - last.trail)
-        return first.lead > 0 and expected == (first.trial, first.first_frame + first.lead)
+        return 0 < first.lead < first.length - 1 and expected == (first.trial, first.first_frame + first.lead)
 
     @torch.inference_mode()
     def train_chunk(self, chunk: Chunk, step: Step) -> None:
