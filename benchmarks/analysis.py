@@ -88,8 +88,11 @@ def stimulation(seed, n_neurons=200, n_steps=3000, k=5, n_targets=10, n_random=1
 def run(n_networks=5) -> dict:
     """Each figure, for each network."""
     cases = {"flip_flop": (flip_flop, {})}
-    for measure, dynamics in itertools.product((region_currents, stimulation), ("rate", "current")):
-        cases[f"{measure.__name__}_{dynamics}"] = (measure, {"dynamics": dynamics})
+    for dynamics in ("rate", "current"):
+        for n_steps in (3000, 6000):
+            options = {"dynamics": dynamics, "n_steps": n_steps}
+            cases[f"region_currents_{dynamics}_{n_steps}_steps"] = (region_currents, options)
+        cases[f"stimulation_{dynamics}"] = (stimulation, {"dynamics": dynamics})
     results = {}
     for name, (measure, options) in cases.items():
         networks = [measure(seed, **options) for seed in range(n_networks)]
