@@ -209,6 +209,7 @@ class CORNN(AnalyzableModel, L.LightningModule):
     def _evaluate(self, batch: Any, stage: str) -> None:
         chunk = self.as_chunk(batch)
         rows, metric = chunk.origins(self.stride), self.errors[stage]
+        assert isinstance(metric, ForecastError)
         with self._own_precision():
             error = self.forecast_rows(chunk, rows, self.stride) - chunk.activity[shift(rows, self.stride)]
         metric((error / self.observation.scale)[:, self.observation.active])

@@ -11,12 +11,13 @@ from cornn_lightning.optim.adaptive import AdaptiveLoss
 from cornn_lightning.optim.admm import ProximalADMM
 from cornn_lightning.optim.hessian import SharedHessian, rounding_floor
 from cornn_lightning.optim.layer import Layer, Samples, check_samples
-from cornn_lightning.optim.losses import Loss, SquaredLoss
+from cornn_lightning.optim.losses import WORKING_PRECISION, Loss, SquaredLoss
 from cornn_lightning.optim.noise import ResidualCensus
 from cornn_lightning.optim.products import times_upper_transposed
 from cornn_lightning.optim.update_rule import UpdateRule
 
 _REWEIGHTINGS = 3
+_LENIENCE = 6.0  # every frame counts in full in the Hessian, so a sample that is wrongly set aside locks an error in
 
 
 class History(NamedTuple):
@@ -84,17 +85,22 @@ def _innovations(layer: Layer, weights: Tensor, samples: Samples, leverage: Tens
     loss are replaced by the adaptive one, at the scale of these frames' own residuals.
     """
     currents = layer.currents(samples.x, samples.offset, weights)
-    robust = loss if isinstance(loss, SquaredLoss) else AdaptiveLoss()
-    terms = robust.prepare(samples.target, currents.dtype)
-    if isinstance(robust, AdaptiveLoss):
-        census = ResidualCensus(layer.n_out, currents.device)
-        robust.count(census, currents, terms)
-        if found := census.estimate():
-            robust.noise = found[0]
-    wanted = robust.residual_(currents.clone(), terms)
-    for _ in range(_REWEIGHTINGS - 1):
+    if isinstance(loss, SquaredLoss):
+        terms = loss.prepare(samples.target, currents.dtype)
+        wanted = loss.residual_(currents.clone(), terms)
+    else:
+        loss = AdaptiveLoss()
+        terms = loss.prepare(samples.target, currents.dtype)
+        # Large errors are not outliers yet: they are where the weights have the most to learn.
+        wanted = (terms[1] - currents).where(samples.target.abs() < 1 - WORKING_PRECISION, 0)
+    for _ in range(_REWEIGHTINGS):
         granted = leverage @ wanted
-        wanted = robust.residual_(currents + granted, terms).add_(granted)
+        if isinstance(loss, AdaptiveLoss):
+            census = ResidualCensus(layer.n_out, currents.device)
+            loss.count(census, currents + granted, terms)
+            if found := census.estimate():
+                loss.noise = found[0]._replace(input=_LENIENCE * found[0].input)
+        wanted = loss.residual_(currents + granted, terms).add_(granted)
     return wanted if layer.gain is None else wanted / layer.gain
 
 

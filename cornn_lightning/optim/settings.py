@@ -42,7 +42,7 @@ def make_loss(name: str, outlier_threshold: float | None = 1.0) -> Loss:
     check_choice("loss", name, LOSSES)
     if name in ("weighted", "huber"):
         return (WeightedLoss if name == "weighted" else HuberLoss)(outlier_threshold)
-    return {"adaptive": AdaptiveLoss, "logistic": LogisticLoss, "l2": SquaredLoss}[name]()
+    return {"adaptive": AdaptiveLoss(), "logistic": LogisticLoss(), "l2": SquaredLoss()}[name]
 
 
 def make_rule(
