@@ -90,8 +90,7 @@ class NewtonSolver(SingleStep):
         for x, currents, _, weight in self._samples(chunks, neurons):
             # 1 / cosh is the root of 1 - tanh^2, and does not round to 0 where a neuron saturates.
             roots = weight.sqrt().div_(currents.clamp_(-15, 15).cosh_()).T.contiguous()
-            for hessian, root in zip(hessians, roots, strict=True):
-                add_lower_gram(hessian, x * root.unsqueeze(1))
+            _add_weighted_grams(hessians, x, roots)
         return self.total(hessians).div_(self.n_frames)
 
     def _factorize(self, hessians: Tensor, allowed: Tensor) -> Tensor:
@@ -139,3 +138,15 @@ class NewtonSolver(SingleStep):
         old = self.layer.weight[neurons].double()
         new = old - lengths.unsqueeze(1) * self.penalized(direction)
         return self.total(rise) / (self.n_frames * gain**2) + self.l2 / 2 * (new**2 - old**2).sum(1)
+
+
+def _add_weighted_grams(totals: Tensor, x: Tensor, roots: Tensor) -> None:
+    """Add the lower triangle of ``x.T @ diag(roots[i] ** 2) @ x`` to each ``totals[i]``."""
+    if len(totals) > x.shape[1] / 8:
+        # With this many neurons, one row of all their Hessians is a quicker product than one Hessian.
+        weights = roots.square()
+        for row, regressor in enumerate(x.T.contiguous()):
+            totals[:, row, : row + 1] += (weights * regressor) @ x[:, : row + 1]
+    else:
+        for total, root in zip(totals, roots, strict=True):
+            add_lower_gram(total, x * root.unsqueeze(1))

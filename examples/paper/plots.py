@@ -36,7 +36,10 @@ def accuracy_against_time(axis, rows):
     """Each solver's median over networks. A dot marks where its runs ended."""
     for solver, runs in rows.groupby("solver", sort=False):
         times = np.geomspace(max(times[0] for times in runs.times), runs.seconds.max(), 200)
-        curve = np.median([np.interp(times, run.times, run.accuracies) for run in runs.itertuples()], axis=0)
+        latest = [
+            np.take(run.accuracies, np.searchsorted(run.times[1:], times, "right")) for run in runs.itertuples()
+        ]
+        curve = np.median(latest, axis=0)
         axis.plot(times, curve, "o-", markevery=[-1], ms=4, label=solver, color=_SOLVER_COLORS[solver])
     axis.set(xscale="log", xlabel="seconds", ylabel=ACCURACY)
 

@@ -42,10 +42,10 @@ SUBSAMPLING = Experiment(
     measure,
     lambda rows: with_exponent(rows, "observed", ["model", "n_trials"], ["input_r", "r", "strong"]),
     draw_subsampling,
-    default={"seed": seeds(3), "n_trials": [10, 100], "observed": [0.02, 0.1, 0.3, 1.0], "model": BOTH_MODELS}
+    default={"seed": seeds(3), "n_trials": [3, 30], "observed": [0.02, 0.1, 0.3, 1.0], "model": BOTH_MODELS}
     | DEFAULT,
     tiny=TINY | {"observed": [0.5, 1.0], "model": ["rate"]},
-    paper=PAPER,
+    paper=PAPER | {"n_trials": [10, 30, 100]},
 )
 TIME_CONSTANTS = Experiment(
     "Fig. S10: wrong time constants",

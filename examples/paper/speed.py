@@ -10,9 +10,10 @@ MARGIN = 0.002
 """A solver has reached HAPE's accuracy once its r is within this of HAPE's final r, on the same network."""
 
 
-def measure(seed, solver, condition, n_neurons, n_steps, budget, adam_lr, force_l2):
+def measure(seed, solver, condition, n_neurons, n_steps, budget, adam_budget, adam_lr, force_l2):
     kind = SOLVERS[solver].get("solver", "hape")
     changes = {"adam": {"lr": adam_lr}, "force": {"l2": force_l2}}.get(kind, {})
+    budget = adam_budget if solver == "Adam, logistic" else budget
     data = network(condition, n_neurons, n_steps, seed)
     return compete(solver, condition, data, 100 if kind == "hape" else 10**6, budget=budget, **changes)[1]
 
@@ -44,17 +45,17 @@ def draw(figure, rows):
 
 def race(figure, condition, default, paper):
     sizes = {"seed": seeds(3), "solver": list(SOLVERS), "condition": condition, "n_neurons": 200, "n_steps": 3000}
-    # Adam's rate is the best of 0.003, 0.01 and 0.03 on a network that is not among these.
-    sizes |= {"budget": 3, "adam_lr": 0.03, "force_l2": 200 / 3000}
-    tiny = TINY | {"budget": 0}
+    # Adam's rate is the quicker of 0.01 and 0.03 on a network that is not among these.
+    sizes |= {"budget": 3, "adam_budget": 3, "adam_lr": 0.03, "force_l2": 200 / 3000}
+    tiny = TINY | {"budget": 0, "adam_budget": 0}
     return Experiment(
         f"Fig. {figure}: accuracy against time", measure, summarise, draw, sizes | default, tiny, paper
     )
 
 
-_SMALL_NETWORKS = {"seed": seeds(100), "budget": 300}
+_SMALL_NETWORKS = {"seed": seeds(100), "budget": 300, "adam_budget": 300}
 RACES = {
-    "s2a": race("S2A", "s2a", {"budget": 12}, _SMALL_NETWORKS),
+    "s2a": race("S2A", "s2a", {"budget": 8, "adam_budget": 30}, _SMALL_NETWORKS),
     "s2b": race("S2B", "s2b", {}, _SMALL_NETWORKS),
     "s3": race("S3", "s3", {"n_steps": 1500}, _SMALL_NETWORKS),
     "fig3": race(
@@ -62,13 +63,22 @@ RACES = {
         "fig3",
         {
             "seed": [0],
-            "solver": [HAPE, "Algorithm 1", "HAPE, adaptive", "Adam, logistic", "Adam, L2", "FORCE, rates"],
+            "solver": [
+                HAPE,
+                "Algorithm 1",
+                "HAPE, adaptive",
+                "Newton, weighted",
+                "Adam, logistic",
+                "Adam, L2",
+                "FORCE, rates",
+            ],
             "n_neurons": 1000,
             "n_steps": 6000,
-            "budget": 45,
+            "budget": 30,
+            "adam_budget": 60,
             "adam_lr": 0.01,
             "force_l2": 0.1,
         },
-        {"seed": seeds(7), "n_neurons": 5000, "n_steps": 30_000, "budget": 86_400},
+        {"seed": seeds(7), "n_neurons": 5000, "n_steps": 30_000, "budget": 86_400, "adam_budget": 86_400},
     ),
 }

@@ -18,11 +18,7 @@ SCORED_NEURONS = 100
 DEFAULT = {"n_neurons": 500, "n_steps": 1000, "alpha": 0.1}
 TINY = {"seed": [0], "n_neurons": 32, "n_steps": 50, "alpha": 0.5, "n_trials": 4}
 PAPER = {"seed": seeds(10), "n_neurons": 5000}
-MODELS = {
-    "rate": [{"dynamics": "rate"}],
-    "rate, loss chosen on validation": [{"loss": loss} for loss in ("weighted", "logistic", "l2")],
-    "current": [{"dynamics": "current"}],
-}
+MODELS = {"rate": {}, "rate, l2 = 1e-3": {"l2": 1e-3}, "current": {"dynamics": "current"}}
 
 
 def timed_response(n_neurons, observed, **options):
@@ -46,13 +42,10 @@ def reproduce(data, model, alpha_error=0.0):
     """Fit with the paper's settings, and with each neuron's alpha wrong by ``N(0, alpha_error^2)``."""
     error = torch.from_numpy(np.random.default_rng(data.seed).normal(0, alpha_error, data.n_observed))
     options = {"loss": "weighted", "l2": 1e-4, "alpha": (data.true_alpha + error).clamp(0.01, 1)}
-    fits = [train(data, 100, **options | variant) for variant in MODELS[model]]
-    # Validation trials have no distractor.
-    fitted, row = max(fits, key=lambda fit: len(fits) == 1 or activity_r2(fit[0], data.simulation("val")))
+    fitted, row = train(data, 100, **options | MODELS[model])
     return fitted, {
         **{name: activity_r2(fitted, data.distractor_trials(name)) for name in ("none", "weak", "strong")},
         "input_r": float(weight_correlation(fitted.input_weight, data.true_input_weight)),
-        "loss": fitted.solver.loss_name,
         **{name: row[name] for name in ("r", "seconds", "iterations")},
     }
 

@@ -99,8 +99,8 @@ def test_packed_runs_have_the_values_and_gradients_of_simulate(forced, dynamics)
 
 @pytest.mark.parametrize("solver", ["adam", "sgd"])
 def test_minibatches_from_small_pools_approach_the_optimum(solver, monkeypatch):
-    monkeypatch.setattr(first_order, "POOL_BYTES", 50_000)
-    rates, inputs = problem(250)
+    monkeypatch.setattr(first_order, "POOL_BYTES", 100_000)
+    rates, inputs = problem(500)
     optimum = weights(train(build("newton", loss="logistic", l2=1e-2), rates, inputs, 10))
     model = train(build(solver, l2=1e-2, init="random"), rates, inputs, 100, chunk_frames=300)
     assert (weights(model) - optimum).norm() < 0.1 * optimum.norm()

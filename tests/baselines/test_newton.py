@@ -68,12 +68,12 @@ def test_a_memory_bound_changes_nothing_but_the_batches(monkeypatch):
     rates, inputs = problem()
     whole, sizes = train(build("newton"), rates, inputs, 2), []
     cholesky = torch.cholesky_solve
-    monkeypatch.setattr(newton, "HESSIAN_BYTES", 5000)
+    monkeypatch.setattr(newton, "HESSIAN_BYTES", 1500)
     monkeypatch.setattr(
         torch, "cholesky_solve", lambda b, factors: sizes.append(factors.nbytes) or cholesky(b, factors)
     )
     assert_close(weights(train(build("newton"), rates, inputs, 2)), weights(whole))
-    assert len(sizes) >= 2 and max(sizes) <= 2500
+    assert len(sizes) >= 2 and max(sizes) <= 750
 
 
 def test_singular_hessians_are_survived():
