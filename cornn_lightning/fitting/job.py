@@ -41,6 +41,7 @@ class Job:
     self_connections: bool
     outlier_threshold: float | str | None
     tol: float | None
+    dt: float | None
     dtype: torch.dtype
     verbose: bool
     trainer_options: dict[str, Any] = field(default_factory=dict)
@@ -71,6 +72,10 @@ class Job:
             as_alpha(self.alpha, n_neurons)
         if self.l2 != "auto":
             self.l2 = non_negative("l2", self.l2)
+        if self.dtype not in (torch.float32, torch.float64):
+            raise InputError(f"dtype must be torch.float32 or torch.float64; got {self.dtype!r}.")
+        if self.dt is not None and not non_negative("dt", self.dt):
+            raise InputError("dt must be the frame interval in seconds, above 0; got 0.")
         for constraint in self.constraints:
             constraint.check((n_neurons, n_neurons))
         if unknown := set(self.trainer_options) - set(inspect.signature(L.Trainer).parameters):
@@ -107,7 +112,14 @@ class Job:
 
     def bar(self, description: str, items: Iterable[Any] | None = None, unit: str = " chunks") -> tqdm:
         """A progress bar that appears only if the work is long."""
-        return tqdm(items, description, unit=unit, leave=False, delay=_PATIENCE_SECONDS, disable=not self.verbose)
+        return tqdm(
+            items,
+            description,
+            unit=unit,
+            leave=False,
+            delay=_PATIENCE_SECONDS,
+            disable=None if self.verbose else True,
+        )
 
     def chunks(self, description: str, trials: Trials, lookback: int, lookahead: int) -> Iterator[Chunk]:
         """A pass over the trials, with progress."""

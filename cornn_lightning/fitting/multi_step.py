@@ -6,7 +6,6 @@ from cornn_lightning.fitting import coupling, own_history
 from cornn_lightning.fitting.job import Job
 from cornn_lightning.fitting.own_history import LARGEST_PERSISTENCE, SMALLEST_PERSISTENCE
 from cornn_lightning.fitting.survey import Survey
-from cornn_lightning.history import LONGEST_HOLD, WINDOWS
 from cornn_lightning.module import CORNN
 
 _TOLERANCE = 3e-3  # far below the uncertainty of weights from noisy data
@@ -20,14 +19,15 @@ def models(job: Job, survey: Survey, stride: int, forms: list[str]) -> list[CORN
     draft = job.build(
         survey, normalization, alpha=0.1 if job.learns_alpha else job.alpha, dynamics="rate", **fixed
     )
-    observation, lookback = draft.observation, LONGEST_HOLD + WINDOWS[-1]
+    observation = draft.observation
 
-    sums = own_history.gather(observation, job.chunks("Filtering", trials, lookback, stride), stride, n_pairs)
-    kept = own_history.set_filter(observation, sums)
+    kept = own_history.fit_filter(job, observation, trials, stride)
     if job.learns_alpha:
         draft.network.alpha.copy_(1 - kept ** (1 / stride))
     given_l2 = None if isinstance(job.l2, str) else job.l2
-    l2, feedback = coupling.choose(draft, job.chunks("Choosing l2", trials, lookback, stride), n_pairs, given_l2)
+    l2, feedback = coupling.choose(
+        draft, job.chunks("Choosing l2", trials, observation.lookback, stride), n_pairs, given_l2
+    )
 
     # Without self-connections, a neuron's effect on itself belongs to its leak.
     feedback = torch.zeros_like(feedback) if job.self_connections else feedback

@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 
 from cornn_lightning.chunk import Chunk, shift
-from cornn_lightning.history import N_FAST_WINDOWS, WINDOWS, fill_missing, window_means
+from cornn_lightning.fitting.job import Job
+from cornn_lightning.history import LONGEST_HOLD, N_FAST_WINDOWS, WINDOWS, fill_missing, window_means
 from cornn_lightning.observation import Observation
+from cornn_lightning.trials import Trials
 
 _FOLDS = 8
 _WINDOW_COUNTS = (1, 3, 5, 7, 9)
@@ -58,7 +60,7 @@ def fold_weights(errors: Tensor, frames: Tensor) -> Tensor:
     return (typical / level).nan_to_num(1, 1).clamp(max=1)
 
 
-def gather(observation: Observation, chunks: Iterable[Chunk], stride: int, n_pairs: int) -> Sums:
+def _gather(observation: Observation, chunks: Iterable[Chunk], stride: int, n_pairs: int) -> Sums:
     """One pass over chunks that look ``stride`` frames ahead."""
     n, width = len(observation.active), len(WINDOWS)
     products = torch.zeros(_FOLDS, n, width, width + stride, dtype=torch.float64)
@@ -114,9 +116,10 @@ def _coefficients(sums: Sums, sample: Tensor) -> Tensor:
     return torch.stack([shares[index] * _solve(gram, cross, *options[index]) for index in worth_solving]).sum(0)
 
 
-def set_filter(observation: Observation, sums: Sums) -> Tensor:
+def fit_filter(job: Job, observation: Observation, trials: Trials, stride: int) -> Tensor:
     """Fit the causal filter. Returns the share of its state that each neuron keeps over one stride."""
-    active = observation.active
+    chunks = job.chunks("Filtering", trials, LONGEST_HOLD + WINDOWS[-1], stride)
+    active, sums = observation.active, _gather(observation, chunks, stride, trials.n_pairs(stride))
     sums = Sums(sums.gram[:, active], sums.cross[:, active], sums.squares[:, active], sums.frames)
     coefficients = _coefficients(sums, spread_sample(active[active]))
 

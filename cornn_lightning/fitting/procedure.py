@@ -91,13 +91,14 @@ def fit(
         self_connections=self_connections,
         outlier_threshold=outlier_threshold,
         tol=tol,
+        dt=dt,
         dtype=dtype,
         verbose=verbose,
         trainer_options=trainer_options,
     )
     trials = Trials.build(activity, inputs)
-    check_memory(trials.n_neurons, trials.n_inputs, dtype.itemsize)
     job.check(trials.n_neurons)
+    check_memory(trials.n_neurons, trials.n_inputs, dtype.itemsize)
     if trials.n_pairs() < _FEWEST_PAIRS:
         raise InputError(
             f"Too few frames: there are {trials.n_pairs()} steps from one frame to the next, and a fit needs "

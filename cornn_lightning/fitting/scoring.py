@@ -10,15 +10,16 @@ from torch import Tensor
 
 from cornn_lightning.chunk import Chunk, Rows, shift
 from cornn_lightning.fitting.job import Job
-from cornn_lightning.fitting.own_history import fold_ranges, spread_sample
+from cornn_lightning.fitting.own_history import fit_filter, fold_ranges, spread_sample
 from cornn_lightning.fitting.survey import Survey
 from cornn_lightning.history import LONGEST_HOLD, fill_missing
 from cornn_lightning.metrics import PooledR2
 from cornn_lightning.model import DynamicalModel
+from cornn_lightning.observation import Observation
 from cornn_lightning.trials import Trials
 
 _BLOCKS = 8
-_SMALLEST_GAIN = 0.002
+_SMALLEST_GAIN, _SMALLEST_SHARE = 0.002, 0.1  # of the variance, or of what the rival leaves unexplained
 _STANDARD_ERRORS = 2.0
 _TRACED_NEURONS, _TRACED_FRAMES = 6, 300
 
@@ -48,11 +49,16 @@ class Score:
 
 
 class Judge:
-    """Scores models that were fitted to a survey's trials, on other trials."""
+    """Scores models that were fitted to a survey's trials, on other trials.
+
+    Attributes:
+        own_filter: A filter fitted to the survey's trials, if one is at hand.
+    """
 
     def __init__(self, job: Job, survey: Survey, held_out: Trials, horizon: int) -> None:
         self.job, self.survey, self.held_out, self.horizon = job, survey, held_out, horizon
         self.horizons = sorted({math.ceil(horizon * tenth / 10) for tenth in range(1, 11)})
+        self.own_filter: Observation | None = None
         self._active = slice(None) if survey.active.all() else survey.active
 
     def _standard(self, activity: Tensor) -> Tensor:
@@ -95,8 +101,12 @@ class Judge:
             )
         return total / (self.held_out.n_pairs(1) * int(self.survey.active.sum()))
 
-    def _own_history(self, model: DynamicalModel) -> Score:
-        observation, score = model.observation, self._new_score(self.horizon)
+    def _own_history(self) -> Score:
+        observation, score, trials = self.own_filter, self._new_score(self.horizon), self.survey.trials
+        if observation is None:
+            observation = Observation(trials.n_neurons, 0, self.horizon, bounded=False)
+            self.survey.normalize(observation, "standard", inputs=False)
+            fit_filter(self.job, observation, trials, self.horizon)
         for chunk in self._chunks(observation.lookback, self.horizon):
             rows = chunk.origins(self.horizon)
             estimate = observation.estimate(observation.encode(chunk.activity), chunk, rows)
@@ -170,11 +180,12 @@ class Judge:
         """The ``held_out`` section of the metrics."""
         curves = {"model": self.score(model, self.horizons), **self._baselines(model)}
         final = {name: scores[-1] for name, scores in curves.items()}
-        if model.observation.filtered:
-            final["own_history"] = self._own_history(model)
+        final["own_history"] = self._own_history()
         rivals = [score for name, score in final.items() if name != "model"]
         rivals += self.score(model, [self.horizon], coupled=False)
-        gain, error = final["model"].gain_over(max(rivals, key=lambda score: score.r2))
+        rival = max(rivals, key=lambda score: score.r2)
+        gain, error = final["model"].gain_over(rival)
+        least_gain = min(_SMALLEST_GAIN, _SMALLEST_SHARE * (1 - rival.r2))
         return {
             "horizon": self.horizon,
             "n_frames": self.held_out.n_frames,
@@ -182,7 +193,7 @@ class Judge:
             "gain_over_uncoupled": final["model"].r2 - final["uncoupled"].r2,
             "coupling_gain": gain,
             "coupling_gain_error": error,
-            "coupling_helps": gain > max(_SMALLEST_GAIN, _STANDARD_ERRORS * error),
+            "coupling_helps": gain > max(least_gain, _STANDARD_ERRORS * error),
             "by_horizon": {"horizons": self.horizons}
             | {name: [s.r2 for s in scores] for name, scores in curves.items()},
             "traces": self._traces(model),

@@ -16,6 +16,7 @@ from cornn_lightning.solvers import HapeSolver
 
 _TRIAL_ITERATIONS, _TRIAL_TOLERANCE = 30, 2e-2
 _HOPELESS = 1.2
+_DECISIVE_RATIO, _TOLERATED_SHORTFALL = 0.5, 0.01
 _L2_FACTOR, _L2_TRIALS = 10**0.5, 12
 _MARGIN = 1e-3  # in R²; the rate form is the paper's, and is kept unless the other is better by this
 
@@ -74,11 +75,14 @@ def choose(job: Job, judge: Judge, *, tunes_l2: bool) -> Candidate:
         if not _tries_multi_step(job):
             return one_step
         multi = _best_multi_step(job, judge)
-    # A far smaller error one frame ahead means that these are a network's own rates, whose weights the paper's
-    # regression recovers, even if chaos or noise makes it no better a forecaster.
-    if normalization == "none" and one_step.error < 0.5 * judge.one_step_error(multi.model):
-        return one_step
-    return one_step if 1 - judge.score(one_step.model, [judge.horizon])[0].r2 <= multi.error else multi
+    shortfall = 1 - judge.score(one_step.model, [judge.horizon])[0].r2 - multi.error
+    if normalization == "none":
+        # Smaller errors one frame ahead mean that these are a network's own rates. The paper's regression then
+        # recovers its weights, even where chaos or noise makes it no better a forecaster.
+        ratio = one_step.error / max(judge.one_step_error(multi.model), 1e-30)
+        if ratio < _DECISIVE_RATIO or (ratio < 1 and shortfall < _TOLERATED_SHORTFALL):
+            return one_step
+    return one_step if shortfall <= 0 else multi
 
 
 def _best_multi_step(job: Job, judge: Judge) -> Candidate:
@@ -87,6 +91,7 @@ def _best_multi_step(job: Job, judge: Judge) -> Candidate:
         job.train(
             model, judge.survey.trials, f"Trying {model.dynamics} dynamics", min(job.max_iter, _TRIAL_ITERATIONS)
         )
+        judge.own_filter = model.observation
         plan = Plan("standard" if job.normalize else "none", model.dynamics, judge.horizon, job.l2)
         candidates.append(Candidate(plan, model, 1 - judge.score(model, [judge.horizon])[0].r2))
     return min(candidates, key=lambda found: found.error + _MARGIN * (found.plan.dynamics != "rate"))

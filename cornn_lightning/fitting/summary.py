@@ -101,7 +101,8 @@ def in_words(metrics: dict[str, Any]) -> str:
     data, choices, directions, solver = (metrics[name] for name in ("data", "choices", "directions", "solver"))
     lines = [
         f"Fitted {data['n_neurons']} neurons to {data['n_frames']} frames in {metrics['seconds']:.1f} s "
-        f"({solver['iterations']} iterations{'' if solver['converged'] else ', not converged'}).",
+        f"({solver['iterations']} iteration{'s' * (solver['iterations'] != 1)}"
+        f"{'' if solver['converged'] else ', not converged'}).",
         f"  {choices['dynamics']} dynamics, {choices['loss']} loss, l2 {choices['l2']:.2g}, "
         f"median time constant {choices['median_time_constant']:.3g} {choices['time_unit']}",
         f"  The data constrain {directions['constrained']:.0f} of the {directions['total']} directions of each "

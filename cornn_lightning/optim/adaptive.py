@@ -21,12 +21,16 @@ class AdaptiveLoss(Loss):
     exceeds 1, so the shared Hessian bounds the curvature.
 
     :class:`HAPE` re-estimates :attr:`noise` from the residuals.
+
+    Attributes:
+        lenience: Outliers are judged as if the noise were at least this large.
     """
 
     default_tol = 3e-3
 
     def __init__(self) -> None:
         self.noise = Noise(input=1.0, conversion=1e-3)
+        self.lenience = 0.0
 
     def prepare(self, target: Tensor, dtype: torch.dtype) -> Terms:
         currents = target_currents(target, dtype)
@@ -80,7 +84,8 @@ class AdaptiveLoss(Loss):
         return torch.addcmul(slope.new_tensor(share), slope, slope, value=1 - share)
 
     def _trust_(self, squared_error: Tensor) -> Tensor:
-        return squared_error.div_(_OUTLIER_WIDTH * self.noise.variance).add_(1).square_().reciprocal_()
+        variance = max(self.noise.variance, self.lenience**2)
+        return squared_error.div_(_OUTLIER_WIDTH * variance).add_(1).square_().reciprocal_()
 
 
 def _slope_(rate: Tensor) -> Tensor:

@@ -32,6 +32,10 @@ class Constraint(ABC):
     def check(self, shape: tuple[int, int]) -> None:  # noqa: B027
         """Raise if the constraint cannot apply to weights of this shape."""
 
+    def free_share(self, weight: Tensor) -> float:
+        """The share of the weights' degrees of freedom that is left at this point."""
+        return float(weight.count_nonzero()) / weight.numel() if self.elementwise else 1.0
+
     def __repr__(self) -> str:
         shown = (repr(value) if isinstance(value, int | float) else "..." for value in vars(self).values())
         return f"{type(self).__name__}({', '.join(shown)})"
@@ -128,6 +132,10 @@ class Rank(Constraint):
     def prox(self, weight: Tensor, step: float) -> Tensor:
         left = _left_singular(weight)[0][:, -self.rank :]
         return left @ (left.T @ weight)
+
+    def free_share(self, weight: Tensor) -> float:
+        rank = min(self.rank, *weight.shape)
+        return rank * (sum(weight.shape) - rank) / weight.numel()
 
 
 class Proximal(Constraint):

@@ -31,9 +31,14 @@ def at_start(moments: Moments, weights: Tensor, hessian: SharedHessian) -> tuple
     return max(noise**0.5, _LEAST_STARTING_NOISE), max(noise / (moments.n_frames * prior), hessian.ridge)
 
 
-def estimate(census: ResidualCensus, layer: Layer, hessian: SharedHessian, n_frames: float) -> Estimate | None:
-    """The noise that the residuals show, and ``l2 = noise variance / (T * weight variance)``."""
-    directions = max(hessian.constrained_directions(), 1e-3)
+def estimate(
+    census: ResidualCensus, layer: Layer, hessian: SharedHessian, n_frames: float, n_free: float
+) -> Estimate | None:
+    """The noise that the residuals show, and ``l2 = noise variance / (T * weight variance)``.
+
+    ``n_free`` is how many of a neuron's weights the constraints leave free.
+    """
+    directions = max(min(hessian.constrained_directions(), n_free), 1e-3)
     found = census.estimate(inflation=max(1 - directions / n_frames, _LEAST_FREEDOM) ** -0.5)
     if found is None:
         return None

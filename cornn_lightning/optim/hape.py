@@ -10,6 +10,7 @@ from torch import Tensor
 from cornn_lightning.errors import InputError, SolverError
 from cornn_lightning.optim import evidence, online
 from cornn_lightning.optim.adaptive import AdaptiveLoss
+from cornn_lightning.optim.admm import ProximalADMM
 from cornn_lightning.optim.constraints import as_constraints
 from cornn_lightning.optim.hessian import SharedHessian
 from cornn_lightning.optim.layer import Layer
@@ -308,15 +309,21 @@ class HAPE(torch.optim.Optimizer):
         census = self._census or ResidualCensus(self.layer.n_out, self.layer.weight.device)
         if self.distributed:
             sum_over_processes(census.counts)
-        return evidence.estimate(census, self.layer, self.hessian, self.status.n_frames)
+        n_free = float(self.layer.n_in)
+        if isinstance(self.rule, ProximalADMM):
+            constrained = self.layer.weight[:, : self._n_columns]
+            n_free -= self._n_columns * max(1 - item.free_share(constrained) for item in self.constraints)
+        return evidence.estimate(census, self.layer, self.hessian, self.status.n_frames, max(n_free, 1))
 
     def _recalibrate(self, estimate: evidence.Estimate | None) -> bool:
         """Adopt new estimates if they differ enough to be worth a change of the objective."""
         if estimate is None or not isinstance(self.criterion, AdaptiveLoss):
             return False
         l2, slack = self.l2, 1.3 if self._ridge_matters() else 1.7
-        if self._learns_l2 and self.status.recalibrations and not self.status.settled_steps:
-            # These weights belong to the l2 before last, and to follow them would set up an oscillation.
+        # Just after a change, the weights belong to the l2 before last, and to follow them would oscillate.
+        # Under a penalty they are shrunk, and to follow them would shrink them again.
+        stale = self.status.recalibrations and not self.status.settled_steps
+        if self._learns_l2 and (stale or not all(item.hard for item in self.constraints)):
             l2 *= estimate.noise.variance / self.criterion.noise.variance
         elif self._learns_l2:
             l2 = estimate.l2

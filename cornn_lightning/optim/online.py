@@ -17,7 +17,9 @@ from cornn_lightning.optim.products import times_upper_transposed
 from cornn_lightning.optim.update_rule import UpdateRule
 
 _REWEIGHTINGS = 3
-_LENIENCE = 6.0  # every frame counts in full in the Hessian, so a sample that is wrongly set aside locks an error in
+_LENIENCE = (
+    6.0  # every frame counts in full in the Hessian, so a sample that is wrongly set aside locks an error in
+)
 
 
 class History(NamedTuple):

@@ -9,7 +9,7 @@ from torch import Tensor
 from cornn_lightning.chunk import Chunk
 from cornn_lightning.errors import InputError
 from cornn_lightning.model import DynamicalModel
-from cornn_lightning.optim import HAPE, Constraint, ZeroDiagonal
+from cornn_lightning.optim import HAPE, AdaptiveLoss, Constraint, ZeroDiagonal
 from cornn_lightning.optim.hape import Prepared
 from cornn_lightning.optim.layer import Samples
 from cornn_lightning.optim.losses import has_missing
@@ -20,7 +20,9 @@ from cornn_lightning.solvers.despike import despike
 _CACHE_BYTES = 400 * 2**20
 _STEPS_PER_ALPHA_ROUND = 3
 _ALPHA_ROUNDS = 12
-_SETTLED_ALPHA = 3e-3
+_SETTLED_ALPHA, _SETTLED_STRAGGLER = 3e-3, 5e-2
+# While alpha is wrong, the very samples that could correct it look like outliers.
+_FIRST_LENIENCE, _LAST_LENIENCE = 0.3, 0.02
 
 
 class HapeSolver(Solver):
@@ -41,7 +43,7 @@ class HapeSolver(Solver):
         self.covariance: Tensor | None = None
         self._cache: dict[int, Prepared] = {}
         self._cached_bytes = 0
-        self._alpha_rounds_left = 0
+        self._alpha_rounds_left, self._lenience = 0, 0.0
         self.create_optimizer(distributed=False)
 
     @property
@@ -82,7 +84,7 @@ class HapeSolver(Solver):
         settings = self.settings
         if settings.learn_alpha:
             self._set_alpha(time_constants.first_guess(self.model, chunks, self.optimizer.distributed))
-            self._alpha_rounds_left = _ALPHA_ROUNDS
+            self._alpha_rounds_left, self._lenience = _ALPHA_ROUNDS, _FIRST_LENIENCE
         if settings.init == "random":
             self.randomize()
         least_squares = settings.init in ("auto", "least_squares")
@@ -113,6 +115,8 @@ class HapeSolver(Solver):
 
     def begin_epoch(self) -> None:
         self.optimizer.zero_grad()
+        if isinstance(self.optimizer.criterion, AdaptiveLoss):
+            self.optimizer.criterion.lenience = self._lenience
 
     def train_chunk(self, chunk: Chunk, step: Step) -> None:
         prepared = None if chunk.key is None else self._cache.get(chunk.key)
@@ -140,7 +144,11 @@ class HapeSolver(Solver):
         with self.optimizer.layer.own_precision():
             alpha, weights = time_constants.refinement(self.model, self.optimizer, chunks)
         change = (alpha / self.model.network.alpha).log().abs()[self.model.observation.active]
-        self._alpha_rounds_left = self._alpha_rounds_left - 1 if change.quantile(0.9) > _SETTLED_ALPHA else 0
+        moving = change.quantile(0.9) > _SETTLED_ALPHA or change.max() > _SETTLED_STRAGGLER
+        self._alpha_rounds_left = self._alpha_rounds_left - 1 if moving or self._lenience else 0
+        self._lenience = min(self._lenience, max(self._lenience / 3, float(change.max())))
+        if self._lenience < _LAST_LENIENCE or self._alpha_rounds_left <= _ALPHA_ROUNDS // 3:
+            self._lenience = 0.0
         self._set_alpha(alpha)
         self.optimizer.restart_from(weights)
 
@@ -157,7 +165,7 @@ class HapeSolver(Solver):
         return self.optimizer.converged and not self._alpha_rounds_left
 
     def state_dict(self) -> dict[str, Any]:
-        return {"alpha_rounds_left": self._alpha_rounds_left}
+        return {"alpha_rounds_left": self._alpha_rounds_left, "lenience": self._lenience}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._alpha_rounds_left = state["alpha_rounds_left"]
+        self._alpha_rounds_left, self._lenience = state["alpha_rounds_left"], state["lenience"]

@@ -19,6 +19,7 @@ from cornn_lightning.solvers.base import Pass
 SMALLEST_ALPHA = 1e-3
 _BINS = 2048
 _QUANTILE, _LEAST_ROOM = 0.997, 0.05
+_CURRENT_SLOWDOWN = 0.4
 _LARGEST_FACTOR = 2.0
 _MOST_PRODUCTS, _LAST_GAIN = 12, 0.1
 _KEPT_BYTES = 200 * 2**20
@@ -34,14 +35,16 @@ def first_guess(model: DynamicalModel, chunks: Pass, distributed: bool) -> Tenso
     counts = torch.zeros(n * (_BINS + 1), dtype=torch.float64, device=device)
     offsets = torch.arange(n, device=device) * (_BINS + 1)
     width = -math.log(SMALLEST_ALPHA) / _BINS
+    has_outliers = not model.observation.is_identity or _overshoots(model, chunks, distributed)
     for chunk in chunks():
         rates, rows = model.observation.encode(chunk.activity).float(), chunk.origins()
         change = rates[shift(rows, 1)] - rates[rows]
         room = change.sign().mul_(rates[rows]).neg_().add_(1)
         # Close to +-1 the quotient is all noise, so it is made negative there.
         share = (change.abs_() / room).copysign_(room.sub_(_LEAST_ROOM)).nan_to_num_(-1)
-        # Saturation lasts, and an outlier does not.
-        share = share.minimum(share.roll(1, 0)).minimum(share.roll(2, 0))
+        if has_outliers:
+            # Saturation lasts, and an outlier does not.
+            share = share.minimum(share.roll(1, 0)).minimum(share.roll(2, 0))
         position = share.log_().div_(width).add_(_BINS + 1).clamp_(1, _BINS).nan_to_num_(0)
         counts += position.long().add_(offsets).flatten().bincount(minlength=len(counts))
     if distributed:
@@ -49,7 +52,21 @@ def first_guess(model: DynamicalModel, chunks: Pass, distributed: bool) -> Tenso
     cumulative = counts.view(n, -1)[:, 1:].cumsum(1)
     bins = (cumulative < _QUANTILE * cumulative[:, -1:]).sum(1) + 0.5
     alpha = ((bins - _BINS) * width).exp().double()
-    return alpha.clamp(min=float(alpha[model.observation.active].median()) / 3)
+    typical = alpha[model.observation.active].median()
+    if model.dynamics == "current":
+        # The bound is for rates. A leaking current moves its rate two or three times as fast.
+        return torch.full_like(alpha, float(1 - (1 - typical) ** _CURRENT_SLOWDOWN))
+    return alpha.clamp(min=float(typical) / 3)
+
+
+def _overshoots(model: DynamicalModel, chunks: Pass, distributed: bool) -> bool:
+    """Whether conversion noise carries any rate clearly past +-1."""
+    count = torch.zeros((), device=model.alpha.device)
+    for chunk in chunks():
+        count += (model.observation.encode(chunk.activity).abs() > 1.005).any()
+    if distributed:
+        sum_over_processes(count)
+    return bool(count)
 
 
 class _Linearization(NamedTuple):
