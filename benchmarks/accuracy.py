@@ -13,7 +13,11 @@ SETTINGS = {
     "S2B": ({"input_noise": 0.1, "conversion_noise": 1e-5}, 0.2, 15),
     "S3": ({"n_steps": 1500, "input_noise_kind": "poisson", "conversion_noise": 0.1, **POISSON}, 0.5, 15),
     "S2A, conversion noise 0.01": ({"conversion_noise": 0.01}, 0.2, 7),
-    "Fig. 3 noise, 1000 x 6000": ({"n_neurons": 1000, "n_steps": 6000, "conversion_noise": 1e-3, **POISSON}, 1.0, 7),
+    "Fig. 3 noise, 1000 x 6000": (
+        {"n_neurons": 1000, "n_steps": 6000, "conversion_noise": 1e-3, **POISSON},
+        1.0,
+        7,
+    ),
 }
 
 

@@ -24,7 +24,11 @@ def timed(function, repeats=1):
 
 def product_seconds(n_frames, n_neurons, repeats=5):
     """The hardware's limit: one float32 product of (frames, neurons) by (neurons, neurons)."""
-    left, right, out = torch.randn(n_frames, n_neurons), torch.randn(n_neurons, n_neurons), torch.zeros(n_frames, n_neurons)
+    left, right, out = (
+        torch.randn(n_frames, n_neurons),
+        torch.randn(n_neurons, n_neurons),
+        torch.zeros(n_frames, n_neurons),
+    )
     return timed(lambda: torch.mm(left, right, out=out), repeats)[0]
 
 

@@ -32,7 +32,9 @@ def figure_3(n_neurons, n_steps, seed=0):
         rates[0] = rng.uniform(-1, 1, n_neurons)
         for step in range(n_steps):
             currents = weight @ rates[step].astype(np.float32) + rng.normal(0, 1e-2, n_neurons)
-            rates[step + 1] = (1 - ALPHA) * rates[step] + ALPHA * (np.tanh(currents) + rng.poisson(1e-3, n_neurons))
+            rates[step + 1] = (1 - ALPHA) * rates[step] + ALPHA * (
+                np.tanh(currents) + rng.poisson(1e-3, n_neurons)
+            )
         with atomic_path(path) as scratch:
             np.save(scratch, rates)
     return np.load(path), weight

@@ -16,7 +16,9 @@ def measure(name):
         "persistence": scoring.score(lambda block: block, training, held_out),
         "uncoupled": scoring.score(scoring.uncoupled(training), training, held_out),
         "model": scoring.score(model.forecast, training, held_out),
-        "model, 5% missing": scoring.score(gappy.forecast, training, held_out, scoring.with_gaps(held_out, seed=1)),
+        "model, 5% missing": scoring.score(
+            gappy.forecast, training, held_out, scoring.with_gaps(held_out, seed=1)
+        ),
         "coupling gain that fit reports": model.metrics["held_out"]["coupling_gain"],
         "seconds": seconds,
     }

@@ -36,7 +36,9 @@ def with_gaps(blocks, share=0.05, seed=0):
 
 def uncoupled(training):
     """The forecast that regresses each neuron on its own value."""
-    now, later = (np.concatenate([block[rows] for block in training]) for rows in (np.s_[:-HORIZON], np.s_[HORIZON:]))
+    now, later = (
+        np.concatenate([block[rows] for block in training]) for rows in (np.s_[:-HORIZON], np.s_[HORIZON:])
+    )
     slope, intercept = np.array([np.polyfit(x, y, 1) for x, y in zip(now.T, later.T, strict=True)]).T
     return lambda block: slope * block + intercept
 

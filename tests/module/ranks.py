@@ -1,0 +1,41 @@
+"""Fits the same problems on one process or two. The DDP test runs this as a script."""
+
+import sys
+
+import torch
+from torch.utils.data import DataLoader, TensorDataset
+
+import cornn_lightning as cornn
+from cornn_lightning.datamodules import ChaoticDataModule
+from cornn_lightning.fitting.trainer import quiet_trainer
+from cornn_lightning.optim import L1
+
+CASES = {
+    "weighted": {"loss": "weighted"},
+    "adaptive": {},
+    "admm": {"loss": "huber", "constraints": L1(1e-3)},
+    "alpha": {"alpha": "auto"},
+    "own loader": {"loss": "huber"},
+    "one chunk": {"loss": "huber"},
+}
+
+
+def fit_all(**options):
+    weights = {}
+    for name, settings in CASES.items():
+        chunk_frames = 1000 if name == "one chunk" else 101
+        data = ChaoticDataModule(20, 100, n_trials=5, input_noise=0.1, chunk_frames=chunk_frames)
+        loader = DataLoader(TensorDataset(data.activity), batch_size=2) if name == "own loader" else data
+        model = cornn.CORNN(20, bias=True, tol=0, **settings).double()
+        trainer = quiet_trainer(5, limit_val_batches=1.0, **options)
+        trainer.fit(model, loader)
+        weights[name] = model.recurrent_weight
+        if loader is data:
+            weights[f"{name}: validation"] = trainer.callback_metrics["val_loss"]
+    weights["fit"] = cornn.fit(data.activity, alpha=0.1, dtype=torch.float64, **options).recurrent_weight
+    return weights, trainer.global_rank
+
+
+if __name__ == "__main__":
+    weights, rank = fit_all(strategy="ddp", devices=2)
+    torch.save(weights, f"{sys.argv[1]}/rank-{rank}.pt")

@@ -1,0 +1,21 @@
+import os
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+SCRIPT = Path(__file__).with_name("ranks.py")
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_two_processes_give_the_weights_of_one(tmp_path):
+    environment = os.environ | {"MASTER_ADDR": "127.0.0.1", "OMP_NUM_THREADS": "1"}
+    environment.pop("MASTER_PORT", None)
+    run = subprocess.run([sys.executable, SCRIPT, tmp_path], env=environment, capture_output=True, timeout=200)
+    assert run.returncode == 0, run.stderr.decode()[-3000:]
+    expected, _ = runpy.run_path(str(SCRIPT))["fit_all"]()
+    for rank in (0, 1):
+        torch.testing.assert_close(torch.load(f"rank-{rank}.pt"), expected, rtol=0, atol=1e-8)
