@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, ClassVar, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,7 +25,7 @@ _OWNERS = {
     "rho": "solver='hape'",
     "lr": "every solver but 'force', whose steps are set by l2",
     "outlier_threshold": "loss='weighted', with solver='hape' or 'newton'",
-    "teacher_forcing": "solver='bptt'",
+    "teacher_forcing": "solver='bptt' or 'force'",
 }
 Kept = TypeVar("Kept")
 
@@ -137,6 +138,11 @@ class Baseline(Solver):
     def finish(self) -> None:
         self._cache = {}
         self._room = _CACHE_BYTES
+
+    def epoch_rng(self) -> np.random.Generator:
+        """Seeded by the iteration, so that a resumed run draws what an unbroken one would."""
+        rank = torch.distributed.get_rank() if self.distributed else 0
+        return np.random.default_rng([self.settings.seed, self.iterations, rank])
 
     def total(self, part: Tensor) -> Tensor:
         """This process's part of a sum, replaced by the sum over all processes."""

@@ -5,7 +5,6 @@ import torch
 from torch import Tensor
 
 from cornn_lightning.chunk import Chunk
-from cornn_lightning.errors import InputError
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim.losses import clip_target
 from cornn_lightning.optim.settings import make_loss
@@ -16,7 +15,6 @@ from cornn_lightning.solvers.unroll import unroll
 
 LONGEST_RUN = 100
 """Free runs are cut after this many steps; through a chaotic network, longer gradients overflow."""
-_TEACHER_FORCING = 0.5
 _LARGEST_GRADIENT = 1.0
 
 
@@ -29,12 +27,10 @@ class BpttSolver(FreeRunning, FirstOrder):
     """
 
     name = "bptt"
+    default_teacher_forcing = 0.5
 
     def __init__(self, model: DynamicalModel, settings: Settings) -> None:
         super().__init__(model, settings)
-        self.teacher_forcing = _TEACHER_FORCING if settings.teacher_forcing is None else settings.teacher_forcing
-        if self.teacher_forcing > 1:
-            raise InputError(f"teacher_forcing is a probability, from 0 to 1; got {self.teacher_forcing}.")
         self.criterion = make_loss(self.loss_name)
 
     def options(self) -> tuple[str, ...]:
@@ -46,8 +42,7 @@ class BpttSolver(FreeRunning, FirstOrder):
 
     def shuffle(self, pool: Columns, rng: np.random.Generator) -> Columns:
         """Draw the forced steps, and shuffle whole runs."""
-        forced = pool[0].cpu().numpy() | (rng.random(len(pool[0])) < self.teacher_forcing)
-        forced = _depths(forced) % LONGEST_RUN == 0
+        forced = _depths(self.forced(pool[0], rng)) % LONGEST_RUN == 0
         order = np.argsort(rng.permutation(forced.sum())[forced.cumsum() - 1], kind="stable")
         return [column[torch.from_numpy(order)] for column in (torch.from_numpy(forced), *pool[1:])]
 

@@ -28,7 +28,7 @@ class FirstOrder(Baseline):
     """An epoch is one pass of Adam, in minibatches. These are many times as quick as steps on whole passes.
 
     A chunk's frames are consecutive and much alike, so minibatches are drawn from many chunks, in a pass of the
-    solver's own. The draws are seeded by the iteration, so a resumed run makes those of an unbroken one.
+    solver's own.
     """
 
     losses = ("logistic", "l2")
@@ -77,8 +77,7 @@ class FirstOrder(Baseline):
 
     @torch.no_grad()
     def end_epoch(self, chunks: Pass, step: Step) -> dict[str, float]:
-        rank = torch.distributed.get_rank() if self.distributed else 0
-        rng = np.random.default_rng([self.settings.seed, self.iterations, rank])
+        rng = self.epoch_rng()
         weights = self.layer.matrix()
         mean = torch.zeros_like(weights)
         for pool, count in self.pools(chunks):

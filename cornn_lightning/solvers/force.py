@@ -18,9 +18,9 @@ from cornn_lightning.solvers.recursive_least_squares import RecursiveLeastSquare
 class ForceSolver(FreeRunning):
     """Corrects the weights at every step, by the error of the rates or of the currents.
 
-    The network is set to the recorded frame only where a trial begins, and runs on across chunks. Each epoch
-    starts with ``P = I / (l2 * frames)``; the default l2 is the paper's 200 for 3000 frames. The module's
-    weights change at the end of the epoch.
+    The network runs on across chunks. It is set to the recorded frame where a trial begins, and elsewhere with
+    probability ``teacher_forcing`` (default 0). Each epoch starts with ``P = I / (l2 * frames)``; the default l2
+    is the paper's 200 for 3000 frames. The module's weights change at the end of the epoch.
     """
 
     name = "force"
@@ -34,7 +34,7 @@ class ForceSolver(FreeRunning):
             raise InputError("FORCE starts from P = I / (l2 * frames), so l2 must be above 0. Try l2='auto'.")
 
     def options(self) -> tuple[str, ...]:
-        return ()
+        return ("teacher_forcing",)
 
     def start_l2(self) -> float:
         return PAPER_L2
@@ -52,6 +52,7 @@ class ForceSolver(FreeRunning):
             self.layer.matrix(), self.l2 * self.n_frames, zero_diagonal=bool(self.constraints)
         )
         self._state = self.layer.weight.new_zeros(self.model.n_neurons)
+        self._rng = self.epoch_rng()
         self._next_frame: tuple[int, int] | None = None
 
     def _targets(self, steps: Steps) -> Tensor:
@@ -63,10 +64,10 @@ class ForceSolver(FreeRunning):
             later, _ = self.model.network.regression_target(steps.now, later)
         return target_currents(later, dtype)
 
-    def _prepare(self, chunk: Chunk) -> tuple[Tensor, Tensor, list[bool]]:
+    def _prepare(self, chunk: Chunk) -> tuple[Tensor, Tensor, Tensor]:
         steps = self.steps(chunk)
         x = self.layer.with_constant(torch.cat([steps.rates, steps.inputs], dim=1))
-        return x, self._targets(steps), steps.begins.tolist()
+        return x, self._targets(steps), steps.begins
 
     def _continues(self, chunk: Chunk) -> bool:
         """Whether the chunk takes up a trial where the last one left it."""
@@ -79,11 +80,12 @@ class ForceSolver(FreeRunning):
         recorded, targets, begins = self.cached(chunk, self._prepare)
         if not len(recorded):
             return
-        begins = [not self._continues(chunk), *begins[1:]]
+        begins = torch.cat([begins.new_tensor([not self._continues(chunk)]), begins[1:]])
+        forced = self.forced(begins, self._rng).tolist()
         network, n, state = self.model.network, self.model.n_neurons, self._state
         on_rates, gaps, inverse_alpha = self.loss_name == "rates", has_missing(targets), 1 / self.model.alpha
-        for x, target, begin in zip(recorded.clone(), targets, begins, strict=True):
-            if begin:
+        for x, target, reset in zip(recorded.clone(), targets, forced, strict=True):
+            if reset:
                 state = network.to_state(x[:n])
             x[:n] = network.to_rates(state)
             currents = self._estimate.predict(x)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -28,9 +29,19 @@ class Steps(NamedTuple):
 class FreeRunning(Baseline):
     """Follows the recording frame by frame, and so needs every frame to be a state of the network."""
 
+    default_teacher_forcing = 0.0
+
     def __init__(self, model: DynamicalModel, settings: Settings) -> None:
         super().__init__(model, settings)
         self._check_model()
+        given = settings.teacher_forcing
+        self.teacher_forcing = self.default_teacher_forcing if given is None else given
+        if self.teacher_forcing > 1:
+            raise InputError(f"teacher_forcing is a probability, from 0 to 1; got {given}.")
+
+    def forced(self, begins: Tensor, rng: np.random.Generator) -> np.ndarray:
+        """Which steps start from the recorded frame: those that begin a piece, and others at random."""
+        return begins.cpu().numpy() | (rng.random(len(begins)) < self.teacher_forcing)
 
     def _check_model(self) -> None:
         if self.model.stride > 1 or self.model.observation.filtered:

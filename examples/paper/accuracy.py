@@ -66,7 +66,7 @@ PUBLISHED = Experiment(
     default={
         "condition": ["s2a", "s2b"],
         "seed": seeds(15),
-        "solver": [*PUBLISHED_R.index[1:], HAPE, "HAPE, adaptive"],
+        "solver": [*PUBLISHED_R.index[1:], "FORCE, rates, forced", HAPE, "HAPE, adaptive"],
         "n_neurons": 200,
         "n_steps": 3000,
         "slow_networks": 3,

@@ -29,6 +29,7 @@ SOLVERS = {
     "BPTT, logistic": {"solver": "bptt", "loss": "logistic"},
     "FORCE, currents": {"solver": "force", "loss": "currents"},
     "FORCE, rates": {"solver": "force", "loss": "rates"},
+    "FORCE, rates, forced": {"solver": "force", "loss": "rates", "teacher_forcing": 1},
 }
 TINY = {"seed": [0], "n_neurons": 12, "n_steps": 60}
 

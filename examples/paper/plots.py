@@ -7,7 +7,7 @@ from .chaotic import SOLVERS
 
 ACCURACY = "r, fitted with true weights"
 _SOLVER_COLORS = dict(
-    zip(SOLVERS, (colormaps["tab20"](index) for index in (0, 18, 1, 2, 3, 4, 5, 8, 9, 10, 6, 7)), strict=True)
+    zip(SOLVERS, (colormaps["tab20"](index) for index in (0, 18, 1, 2, 3, 4, 5, 8, 9, 10, 6, 7, 12)), strict=True)
 )
 
 
@@ -25,7 +25,7 @@ def medians(axis, rows, x, y, by, **labels):
     for name, group in rows.groupby(by, sort=False):
         values = group.groupby(x)[y].agg(["median", "min", "max"])
         spread = [values["median"] - values["min"], values["max"] - values["median"]]
-        label = ", ".join(f"{key} = {value}" for key, value in zip(by, name, strict=True))
+        label = "; ".join(f"{key} = {value}" for key, value in zip(by, name, strict=True))
         color = _SOLVER_COLORS.get(name[0])
         axis.errorbar(values.index, values["median"], spread, fmt="o-", ms=3, capsize=2, label=label, color=color)
     axis.set(**{"xlabel": x, "ylabel": y, **labels})

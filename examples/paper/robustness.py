@@ -6,7 +6,7 @@ from .scaling import with_exponent
 from .timed_response import DEFAULT, PAPER, TINY, reproduce, timed_response
 
 R2 = "R² under the strong distractor"
-BOTH_MODELS = ["rate", "current"]
+MODELS = ["rate", "rate, L2 loss", "current"]
 
 
 def measure(model, alpha_error=0.0, **generator):
@@ -42,8 +42,7 @@ SUBSAMPLING = Experiment(
     measure,
     lambda rows: with_exponent(rows, "observed", ["model", "n_trials"], ["input_r", "r", "strong"]),
     draw_subsampling,
-    default={"seed": seeds(3), "n_trials": [3, 30], "observed": [0.02, 0.1, 0.3, 1.0], "model": BOTH_MODELS}
-    | DEFAULT,
+    default={"seed": seeds(3), "n_trials": [3, 30], "observed": [0.02, 0.1, 0.3, 1.0], "model": MODELS} | DEFAULT,
     tiny=TINY | {"observed": [0.5, 1.0], "model": ["rate"]},
     paper=PAPER | {"n_trials": [10, 30, 100]},
 )
@@ -52,7 +51,7 @@ TIME_CONSTANTS = Experiment(
     measure,
     lambda rows: rows.pivot_table("strong", "alpha_error", "model", "median"),
     draw_time_constants,
-    default={"seed": seeds(3), "model": BOTH_MODELS, "alpha_error": [0, 0.01, 0.02, 0.03], "observed": 0.1}
+    default={"seed": seeds(3), "model": ["rate", "current"], "alpha_error": [0, 0.01, 0.02, 0.03], "observed": 0.1}
     | {"n_trials": 100, **DEFAULT},
     tiny=TINY | {"alpha_error": [0, 0.03], "model": ["rate"]},
     paper=PAPER,
@@ -66,8 +65,8 @@ CORRELATED_NOISE = Experiment(
         "seed": seeds(3),
         "input_noise_kind": ["gaussian", "correlated"],
         "input_noise": [0.01, 0.1],
-        "n_trials": [3, 30],
-        "model": BOTH_MODELS,
+        "n_trials": [2, 10],
+        "model": MODELS,
         "observed": 1.0,
         **DEFAULT,
     },

@@ -44,8 +44,14 @@ def draw(figure, rows):
 
 
 def race(figure, condition, default, paper):
-    sizes = {"seed": seeds(3), "solver": list(SOLVERS), "condition": condition, "n_neurons": 200, "n_steps": 3000}
-    # Adam's rate is the quicker of 0.01 and 0.03 on a network that is not among these.
+    sizes = {
+        "seed": seeds(3),
+        "solver": [name for name in SOLVERS if "forced" not in name],
+        "condition": condition,
+        "n_neurons": 200,
+        "n_steps": 3000,
+    }
+    # Adam's rate is the quicker of 0.01 and 0.03 for the logistic loss, on a network that is not among these.
     sizes |= {"budget": 3, "adam_budget": 3, "adam_lr": 0.03, "force_l2": 200 / 3000}
     tiny = TINY | {"budget": 0, "adam_budget": 0}
     return Experiment(

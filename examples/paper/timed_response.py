@@ -18,7 +18,12 @@ SCORED_NEURONS = 100
 DEFAULT = {"n_neurons": 500, "n_steps": 1000, "alpha": 0.1}
 TINY = {"seed": [0], "n_neurons": 32, "n_steps": 50, "alpha": 0.5, "n_trials": 4}
 PAPER = {"seed": seeds(10), "n_neurons": 5000}
-MODELS = {"rate": {}, "rate, l2 = 1e-3": {"l2": 1e-3}, "current": {"dynamics": "current"}}
+MODELS = {
+    "rate": {},
+    "rate, l2 = 1e-3": {"l2": 1e-3},
+    "rate, L2 loss": {"loss": "l2"},
+    "current": {"dynamics": "current"},
+}
 
 
 def timed_response(n_neurons, observed, **options):
@@ -42,7 +47,7 @@ def reproduce(data, model, alpha_error=0.0):
     """Fit with the paper's settings, and with each neuron's alpha wrong by ``N(0, alpha_error^2)``."""
     error = torch.from_numpy(np.random.default_rng(data.seed).normal(0, alpha_error, data.n_observed))
     options = {"loss": "weighted", "l2": 1e-4, "alpha": (data.true_alpha + error).clamp(0.01, 1)}
-    fitted, row = train(data, 100, **options | MODELS[model])
+    fitted, row = train(data, 30, **options | MODELS[model])
     return fitted, {
         **{name: activity_r2(fitted, data.distractor_trials(name)) for name in ("none", "weak", "strong")},
         "input_r": float(weight_correlation(fitted.input_weight, data.true_input_weight)),

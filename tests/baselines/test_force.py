@@ -48,3 +48,11 @@ def test_recursive_least_squares_ends_at_the_ridge_solution(n_samples, zero_diag
     for neuron, fitted in enumerate(estimate.weights()):
         used = x * (torch.arange(N + 2) != (neuron if zero_diagonal else -1))
         assert_close(fitted, torch.linalg.solve(used.T @ used + 0.5 * torch.eye(N + 2), used.T @ y[:, neuron]))
+
+
+def test_full_teacher_forcing_makes_every_step_a_trial():
+    rates, inputs = problem()
+    model, start = started("force", teacher_forcing=1, l2=0.05, bias=True)
+    steps = rates.unfold(1, 2, 1).flatten(0, 1).transpose(1, 2), inputs.flatten(0, 1).unsqueeze(1)
+    expected = literal_force(start, *steps, 0.05 * 120, "rate", "rates", epochs=1)
+    assert_close(weights(train(model, rates, inputs, 1)), expected)

@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -114,8 +115,9 @@ def test_divergence_is_an_error():
         train(build("sgd", torch.float32, lr=1e6, l2=1.0), *problem(), 50)
 
 
-def test_two_processes_give_the_weights_of_one():
+def test_two_processes_give_the_weights_of_one(monkeypatch):
     script = Path(__file__).with_name("two_processes.py")
+    monkeypatch.setenv("PYTHONPATH", str(script.parents[1]), prepend=os.pathsep)
     subprocess.run([sys.executable, script], check=True, timeout=180)
     results = torch.load("results.pt")
     assert "cannot be shared among processes" in results.pop("force")

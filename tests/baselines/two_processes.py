@@ -1,7 +1,7 @@
 """Trains each baseline alone and under DDP, on an odd number of chunks, and writes results.pt."""
 
 import torch
-from runs import BASELINES, build, problem, train, weights
+from baselines.runs import BASELINES, build, problem, train, weights
 
 from cornn_lightning import InputError
 
@@ -12,7 +12,7 @@ if __name__ == "__main__":
         options = {"bias": True, "tol": 0, **({"teacher_forcing": 0} if solver == "bptt" else {})}
         try:
             results[solver] = [
-                weights(train(build(solver, **options), *problem(), 3, 41, **processes))
+                weights(train(build(solver, **options), *problem(), 2, 41, **processes))
                 for processes in ({}, {"strategy": "ddp", "devices": 2})
             ]
         except InputError as error:
