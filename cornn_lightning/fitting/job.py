@@ -25,6 +25,12 @@ from cornn_lightning.trials import Trials
 _PATIENCE_SECONDS = 1.0  # work shorter than this shows no bar
 
 
+def hape_of(model: L.LightningModule) -> HapeSolver:
+    """The solver of a model that ``fit`` built."""
+    assert isinstance(model.solver, HapeSolver)
+    return model.solver
+
+
 @dataclass
 class Job:
     """The arguments of :func:`fit`."""
@@ -165,8 +171,7 @@ class _Progress(L.Callback):
         trainer.should_stop = self.start_only
 
     def on_train_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        assert isinstance(pl_module.solver, HapeSolver)
-        status = pl_module.solver.optimizer.status
+        status = hape_of(pl_module).optimizer.status
         self.history["change"].append(status.change)
         self.history["residual"].append(status.mean_squared_residual)
         self.bar.set_postfix(change=f"{status.change:.1e}", refresh=False)

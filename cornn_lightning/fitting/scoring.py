@@ -58,6 +58,7 @@ class Judge:
     def __init__(self, job: Job, survey: Survey, held_out: Trials, horizon: int) -> None:
         self.job, self.survey, self.held_out, self.horizon = job, survey, held_out, horizon
         self.horizons = sorted({math.ceil(horizon * tenth / 10) for tenth in range(1, 11)})
+        self._baseline_scores: dict[str, list[Score]] = {}
         self.own_filter: Observation | None = None
         self._active = slice(None) if survey.active.all() else survey.active
 
@@ -149,9 +150,16 @@ class Judge:
             fits.append((slope.float(), (inverse @ (with_later - slope * with_now)).float()))
         return fits
 
+    def uncoupled_r2(self, model: DynamicalModel) -> float:
+        """The uncoupled baseline at the horizon. The model only lends its encoding of the inputs."""
+        return self._baselines(model)["uncoupled"][-1].r2
+
     def _baselines(self, model: DynamicalModel) -> dict[str, list[Score]]:
+        if self._baseline_scores:
+            return self._baseline_scores
         fits = self._fit_uncoupled(model)
         scores = {name: [self._new_score(self.horizon) for _ in fits] for name in ("persistence", "uncoupled")}
+        self._baseline_scores = scores
         for chunk in self._chunks(LONGEST_HOLD, self.horizon):
             rows, values = chunk.origins(self.horizon), self._standard(chunk.activity)
             now = fill_missing(values, chunk.before)[rows]
@@ -181,7 +189,9 @@ class Judge:
         curves = {"model": self.score(model, self.horizons), **self._baselines(model)}
         final = {name: scores[-1] for name, scores in curves.items()}
         final["own_history"] = self._own_history()
-        rivals = [score for name, score in final.items() if name != "model"]
+        # A rival has the model's memory. A smooth trace's past gives away its inputs, which one frame does not.
+        rivals = [final["persistence"], final["uncoupled"]]
+        rivals += [final["own_history"]] if model.observation.filtered else []
         rivals += self.score(model, [self.horizon], coupled=False)
         rival = max(rivals, key=lambda score: score.r2)
         gain, error = final["model"].gain_over(rival)

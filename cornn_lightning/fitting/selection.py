@@ -4,19 +4,19 @@ import warnings
 from typing import Any, NamedTuple
 
 import lightning as L
+from torch import Tensor
 
 from cornn_lightning.errors import ConvergenceWarning
 from cornn_lightning.fitting import multi_step
-from cornn_lightning.fitting.job import Job
+from cornn_lightning.fitting.job import Job, hape_of
 from cornn_lightning.fitting.scoring import Judge
 from cornn_lightning.fitting.survey import Survey
 from cornn_lightning.module import CORNN
 from cornn_lightning.optim.settings import PAPER_L2
-from cornn_lightning.solvers import HapeSolver
 
 _TRIAL_ITERATIONS, _TRIAL_TOLERANCE = 30, 2e-2
 _HOPELESS = 1.2
-_DECISIVE_RATIO, _TOLERATED_SHORTFALL = 0.5, 0.01
+_DECISIVE, _TOLERATED_SHORTFALL = 0.5, 0.01
 _L2_FACTOR, _L2_TRIALS = 10**0.5, 12
 _MARGIN = 1e-3  # in R²; the rate form is the paper's, and is kept unless the other is better by this
 
@@ -29,12 +29,15 @@ class Plan(NamedTuple):
     stride: int | None
     """``None`` for the paper's regression from one frame to the next, without a filter."""
     l2: float | str
+    alpha_guess: Tensor | None = None
 
     def build(self, job: Job, survey: Survey, **choices: Any) -> CORNN:
         """An untrained model for the survey's trials."""
         if self.stride is not None:
             return multi_step.models(job, survey, self.stride, [self.dynamics])[0]
-        return job.build(survey, self.normalization, dynamics=self.dynamics, l2=self.l2, **choices)
+        model = job.build(survey, self.normalization, dynamics=self.dynamics, l2=self.l2, **choices)
+        hape_of(model).alpha_guess = self.alpha_guess
+        return model
 
 
 class Candidate(NamedTuple):
@@ -74,15 +77,15 @@ def choose(job: Job, judge: Judge, *, tunes_l2: bool) -> Candidate:
         one_step = _best_one_step(job, judge, normalization, tunes_l2)
         if not _tries_multi_step(job):
             return one_step
-        multi = _best_multi_step(job, judge)
-    shortfall = 1 - judge.score(one_step.model, [judge.horizon])[0].r2 - multi.error
-    if normalization == "none":
-        # Smaller errors one frame ahead mean that these are a network's own rates. The paper's regression then
-        # recovers its weights, even where chaos or noise makes it no better a forecaster.
-        ratio = one_step.error / max(judge.one_step_error(multi.model), 1e-30)
-        if ratio < _DECISIVE_RATIO or (ratio < 1 and shortfall < _TOLERATED_SHORTFALL):
+        unexplained = 1 - judge.score(one_step.model, [judge.horizon])[0].r2
+        # A network that forecasts this well from one frame has met its own kind of rates. Its weights are then
+        # worth more than a filter's slightly better extrapolation of smooth traces.
+        if normalization == "none" and unexplained < _DECISIVE * (1 - judge.uncoupled_r2(one_step.model)):
             return one_step
-    return one_step if shortfall <= 0 else multi
+        multi = _best_multi_step(job, judge)
+    # With little data or strong noise, it is enough that rates are forecast about as well.
+    allowance = _TOLERATED_SHORTFALL if normalization == "none" else 0
+    return one_step if unexplained <= multi.error + allowance else multi
 
 
 def _best_multi_step(job: Job, judge: Judge) -> Candidate:
@@ -122,12 +125,11 @@ def _try(job: Job, judge: Judge, plan: Plan, leader: Candidate | None) -> Candid
     model = plan.build(job, judge.survey, tol=max(job.tol or 0, _TRIAL_TOLERANCE))
     callbacks = []
     if leader is not None:
-        assert isinstance(model.solver, HapeSolver) and isinstance(leader.model.solver, HapeSolver)
-        model.solver.covariance = leader.model.solver.optimizer.hessian.covariance
+        hape_of(model).covariance = hape_of(leader.model).optimizer.hessian.covariance
         callbacks.append(_GiveUp(judge, _HOPELESS * leader.error))
     iterations = min(job.max_iter, _TRIAL_ITERATIONS)
     job.train(model, judge.survey.trials, f"Trying {plan.dynamics} dynamics", iterations, callbacks)
-    return Candidate(plan, model, judge.one_step_error(model))
+    return Candidate(plan._replace(alpha_guess=model.network.alpha), model, judge.one_step_error(model))
 
 
 class _GiveUp(L.Callback):

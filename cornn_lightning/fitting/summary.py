@@ -4,11 +4,10 @@ import math
 from typing import Any
 
 import cornn_lightning
-from cornn_lightning.fitting.job import Job
+from cornn_lightning.fitting.job import Job, hape_of
 from cornn_lightning.fitting.selection import Plan
 from cornn_lightning.fitting.survey import Survey
 from cornn_lightning.module import CORNN
-from cornn_lightning.solvers import HapeSolver
 
 _MOST_NAMED = 20
 
@@ -50,14 +49,13 @@ def describe_data(model: CORNN, survey: Survey) -> dict[str, Any]:
 
 
 def describe_fit(model: CORNN, job: Job, plan: Plan, history: dict[str, list[float]]) -> dict[str, Any]:
-    assert isinstance(model.solver, HapeSolver)
-    optimizer, active = model.solver.optimizer, model.observation.active
+    optimizer, active = hape_of(model).optimizer, model.observation.active
     noise = optimizer.noise if optimizer.status.recalibrations else None
     return {
         "version": cornn_lightning.__version__,
         "choices": {
             "dynamics": model.dynamics,
-            "loss": model.solver.loss_name,
+            "loss": hape_of(model).loss_name,
             "l2": optimizer.l2,
             "stride": model.stride,
             "normalization": plan.normalization,

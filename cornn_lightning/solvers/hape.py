@@ -30,6 +30,7 @@ class HapeSolver(Solver):
 
     Attributes:
         covariance: The Gram matrix per frame from an earlier run on the same frames, to start sooner.
+        alpha_guess: An earlier estimate from which ``alpha="auto"`` starts.
     """
 
     optimizer: HAPE
@@ -41,6 +42,7 @@ class HapeSolver(Solver):
         if settings.learn_alpha and (model.stride > 1 or settings.algorithm == "paper"):
             raise InputError("alpha='auto' needs stride=1 and the default algorithm. Give alpha, or use fit().")
         self.covariance: Tensor | None = None
+        self.alpha_guess: Tensor | None = None
         self._cache: dict[int, Prepared] = {}
         self._cached_bytes = 0
         self._alpha_rounds_left, self._lenience = 0, 0.0
@@ -83,8 +85,11 @@ class HapeSolver(Solver):
     def start(self, chunks: Pass) -> None:
         settings = self.settings
         if settings.learn_alpha:
-            self._set_alpha(time_constants.first_guess(self.model, chunks, self.optimizer.distributed))
-            self._alpha_rounds_left, self._lenience = _ALPHA_ROUNDS, _FIRST_LENIENCE
+            guess, self._lenience, self._alpha_rounds_left = self.alpha_guess, _LAST_LENIENCE, _ALPHA_ROUNDS
+            if guess is None:
+                guess = time_constants.first_guess(self.model, chunks, self.optimizer.distributed)
+                self._lenience = _FIRST_LENIENCE
+            self._set_alpha(guess)
         if settings.init == "random":
             self.randomize()
         least_squares = settings.init in ("auto", "least_squares")
