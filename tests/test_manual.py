@@ -1,0 +1,58 @@
+"""The code in the README, the docs and the examples runs as written."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import cornn_lightning as cornn
+from cornn_lightning.datamodules import ChaoticDataModule
+
+ROOT = Path(__file__).parents[1]
+pytestmark = pytest.mark.filterwarnings("ignore", "error::cornn_lightning.ConvergenceWarning")
+
+
+def example(name, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [name])
+    return runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+
+
+def test_the_lightning_example(monkeypatch):
+    assert example("with_lightning.py", monkeypatch)["scores"]["weight_correlation"] > 0.98
+
+
+def test_the_pytorch_example(monkeypatch):
+    names = example("with_pytorch.py", monkeypatch)
+    assert names["optimizer"].converged and names["error"] < 0.03
+
+
+def test_the_recording_example(monkeypatch):
+    example("with_a_recording.py", monkeypatch)
+    model = cornn.load("model.ckpt")
+    assert model.dt == pytest.approx(0.05) and model.metrics["held_out"]["coupling_helps"]
+    assert Path("report.html").is_file()
+
+
+def test_the_closed_loop_example(monkeypatch, capsys):
+    correlations = example("closed_loop.py", monkeypatch)["correlations"]
+    assert correlations[0] < correlations[-1] > 0.97
+    assert re.search(r"update +median +[\d.]+ ms", capsys.readouterr().out)
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/lightning.md", "docs/pytorch.md", "docs/recordings.md"])
+def test_the_code_on_a_page_runs(page):
+    rates = ChaoticDataModule(20, 1500, input_noise=0.3).activity[0].numpy()
+    np.save("activity.npy", rates + np.random.default_rng(0).normal(0, 0.3, rates.shape))
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
+    exec("\n".join(blocks), names := {})
+    fitted = names.get("model") or names["layer"]
+    assert all(parameter.isfinite().all() and parameter.any() for parameter in fitted.parameters())
+
+
+@pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []

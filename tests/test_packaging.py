@@ -1,0 +1,82 @@
+import ast
+import os
+import shutil
+import subprocess
+import sys
+import sysconfig
+import zipfile
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+FOLDERS = ("cornn_lightning", "callbacks", "datamodules")
+# Each part may import only from its own line and those above.
+LAYERS = (
+    "errors files _checkout",
+    "optim",
+    "recording readers",
+    "chunk batches checks history observation network trials metrics storage model",
+    "analysis report solvers",
+    "module",
+    "callbacks datamodules",
+    "fitting",
+    "cli",
+)
+
+
+def sources():
+    """Each source file, with its path in the installed package."""
+    for folder in FOLDERS:
+        for path in (ROOT / folder).rglob("*"):
+            if path.is_file() and "__pycache__" not in path.parts:
+                yield path, path.relative_to(ROOT / folder if folder == "cornn_lightning" else ROOT)
+
+
+@pytest.fixture(scope="module")
+def wheel(tmp_path_factory):
+    """The wheel, unpacked as an installer would."""
+    source, site = tmp_path_factory.mktemp("source"), tmp_path_factory.mktemp("site")
+    for name in (*FOLDERS, "pyproject.toml", "README.md"):
+        (shutil.copytree if name in FOLDERS else shutil.copy)(ROOT / name, source / name)
+    command = [sys.executable, "-m", "build", "--wheel", "--no-isolation", source]
+    subprocess.run(command, check=True, capture_output=True)
+    with zipfile.ZipFile(next((source / "dist").glob("*.whl"))) as archive:
+        archive.extractall(site)
+    return site
+
+
+def test_the_wheel_holds_every_file_in_one_package(wheel):
+    assert [path.name for path in wheel.iterdir() if path.suffix != ".dist-info"] == ["cornn_lightning"]
+    assert [inside for _, inside in sources() if not (wheel / "cornn_lightning" / inside).is_file()] == []
+
+
+@pytest.mark.parametrize("in_checkout", [False, True])
+@pytest.mark.parametrize("install", ["wheel", "this environment"])
+def test_the_subpackages_are_found(wheel, install, in_checkout):
+    code = (
+        "from importlib.util import find_spec\n"
+        "print(*(find_spec(f'cornn_lightning.{name}').origin for name in ('callbacks', 'datamodules')), sep='\\n')"
+    )
+    # -S leaves out this environment's own install of the package.
+    flags = ["-S"] if install == "wheel" else []
+    paths = {"PYTHONPATH": os.pathsep.join([str(wheel), sysconfig.get_path("purelib")])} if flags else {}
+    output = subprocess.check_output(
+        [sys.executable, *flags, "-c", code], cwd=ROOT if in_checkout else None, env=os.environ | paths, text=True
+    )
+    found = [Path(line) for line in output.splitlines()]
+    assert [path.parent.name for path in found] == ["callbacks", "datamodules"]
+    assert all(path.is_relative_to(wheel) == (install == "wheel" and not in_checkout) for path in found)
+
+
+def test_imports_run_one_way():
+    level = {name: index for index, names in enumerate(LAYERS) for name in names.split()}
+    upward = []
+    for path, inside in sources():
+        part = inside.parts[0].removesuffix(".py")
+        if path.suffix != ".py" or part == "__init__":
+            continue
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("cornn_lightning."):
+                upward += [(str(inside), node.module)] * (level[node.module.split(".")[1]] > level[part])
+    assert upward == []
