@@ -109,7 +109,7 @@ class WeightedLoss(LogisticLoss):
     @property
     def default_tol(self) -> float:  # type: ignore[override]
         # The gradient jumps at the threshold, and smaller steps only move samples back and forth across it.
-        return Loss.default_tol if math.isinf(self.threshold) else 1e-2
+        return Loss.default_tol if math.isinf(self.threshold) else 2e-2
 
     def _weight(self, clipped: Tensor) -> Tensor:
         return (1 - clipped).mul_(1 + clipped).reciprocal_()
