@@ -29,7 +29,7 @@ EXPERIMENT = Experiment(
     lambda rows: rows.pivot_table(["r", "iterations"], "solver", "init", "median", sort=False),
     draw,
     default={
-        "seed": seeds(2),
+        "seed": [0],
         "init": ["least_squares", "random"],
         "solver": list(EPOCHS),
         "n_neurons": 200,

@@ -32,7 +32,7 @@ EXPERIMENT = Experiment(
     lambda rows: rows.pivot_table("r", "l2", ["init", "solver"], "median"),
     draw,
     default={
-        "seed": seeds(2),
+        "seed": [0],
         "init": ["least_squares", "random"],
         "solver": [HAPE, "FORCE, rates", "FORCE, currents"],
         "l2": [10.0**power for power in range(-8, 2)],
