@@ -42,7 +42,8 @@ SUBSAMPLING = Experiment(
     measure,
     lambda rows: with_exponent(rows, "observed", ["model", "n_trials"], ["input_r", "r", "strong"]),
     draw_subsampling,
-    default={"seed": seeds(3), "n_trials": [3, 30], "observed": [0.02, 0.1, 0.3, 1.0], "model": MODELS} | DEFAULT,
+    default={"seed": seeds(3), "n_trials": [3, 30], "observed": [0.02, 0.1, 0.3, 1.0]}
+    | {"model": ["rate", "current"], **DEFAULT},
     tiny=TINY | {"observed": [0.5, 1.0], "model": ["rate"]},
     paper=PAPER | {"n_trials": [10, 30, 100]},
 )
