@@ -52,7 +52,7 @@ class CORNN(AnalyzableModel, L.LightningModule):
         rho: As for :class:`HAPE`.
         tol: As for :class:`HAPE`; 0 never stops early.
         lr: The step length or learning rate; each solver has its own default.
-        teacher_forcing: For BPTT, the probability that a step starts from the recorded frame.
+        teacher_forcing: For BPTT and FORCE, the probability that a step starts from the recorded frame.
         stride: Train on pairs this many frames apart, which withstands measurement noise.
         dt: The frame interval in seconds, if known.
         seed: For the random start and for BPTT's teacher forcing.

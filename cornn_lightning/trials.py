@@ -1,6 +1,7 @@
 """Activity in any of the accepted forms, as a list of trials that is read chunk by chunk."""
 
 import bisect
+import functools
 import itertools
 import warnings
 from collections.abc import Iterator, Sequence
@@ -150,6 +151,7 @@ class Trials(Sequence[Trial]):
     def plan(self, lookback: int = 0, lookahead: int = 1, frames: int | None = None) -> list[list[Cut]]:
         """Cut long trials and pack short ones into chunks that answer for about ``frames`` frames each."""
         frames = frames or max(frames_per_chunk(self.n_neurons), 4 * lookback)
+        _keep_freed_memory()
         plans: list[list[Cut]] = []
         room = 0
         for trial, length in zip(self, self.lengths, strict=True):
@@ -232,6 +234,16 @@ def _pair(activity: Any, inputs: Any, place: str) -> tuple[Any, Tensor | None]:
     if len(inputs) < n_frames:
         inputs = torch.cat([inputs, inputs[-1:] if len(inputs) else inputs.new_zeros(1, inputs.shape[1])])
     return activity, inputs if inputs.shape[1] else None
+
+
+@functools.cache
+def _keep_freed_memory() -> None:
+    """Allocate and free one large block, untouched.
+
+    glibc then reuses freed blocks up to that size. Otherwise it returns each chunk's temporaries to the system,
+    and the page faults can double the time of a streamed pass.
+    """
+    np.empty(31 * 2**20, dtype=np.uint8)
 
 
 def _is_in_memory(array: Any) -> bool:

@@ -2,6 +2,7 @@
 
 import inspect
 import signal
+import sys
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -22,7 +23,6 @@ from cornn_lightning.optim.settings import LOSSES, check_choice, non_negative
 from cornn_lightning.solvers import HapeSolver
 from cornn_lightning.trials import Trials
 
-_PATIENCE_SECONDS = 1.0  # work shorter than this shows no bar
 
 
 def hape_of(model: L.LightningModule) -> HapeSolver:
@@ -118,14 +118,10 @@ class Job:
 
     def bar(self, description: str, items: Iterable[Any] | None = None, unit: str = " chunks") -> tqdm:
         """A progress bar that appears only if the work is long."""
-        return tqdm(
-            items,
-            description,
-            unit=unit,
-            leave=False,
-            delay=_PATIENCE_SECONDS,
-            disable=None if self.verbose else True,
-        )
+        # In a log file every refresh stays, so there are fewer.
+        delay, interval = (1.0, 0.1) if sys.stderr is not None and sys.stderr.isatty() else (5.0, 5.0)
+        pace: dict[str, Any] = {"delay": delay, "mininterval": interval, "leave": False}
+        return tqdm(items, description, unit=unit, disable=not self.verbose, **pace)
 
     def chunks(self, description: str, trials: Trials, lookback: int, lookahead: int) -> Iterator[Chunk]:
         """A pass over the trials, with progress."""

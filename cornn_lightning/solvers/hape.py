@@ -38,7 +38,7 @@ class HapeSolver(Solver):
     def __init__(self, model: DynamicalModel, settings: Settings) -> None:
         super().__init__(model, settings)
         if settings.teacher_forcing is not None:
-            raise InputError("HAPE is always teacher-forced. teacher_forcing is for solver='bptt'.")
+            raise InputError("HAPE is always teacher-forced. teacher_forcing is for solver='bptt' or 'force'.")
         if settings.learn_alpha and (model.stride > 1 or settings.algorithm == "paper"):
             raise InputError("alpha='auto' needs stride=1 and the default algorithm. Give alpha, or use fit().")
         self.covariance: Tensor | None = None
@@ -58,9 +58,6 @@ class HapeSolver(Solver):
             return "l2"
         return "adaptive" if settings.outlier_threshold == "auto" and settings.algorithm != "paper" else "weighted"
 
-    def _gain(self) -> Tensor | None:
-        return self.model.network.leak_over(self.model.stride) if self.model.dynamics == "current" else None
-
     def create_optimizer(self, distributed: bool) -> HAPE:
         settings = self.settings
         diagonal: list[Constraint] = [] if settings.self_connections else [ZeroDiagonal()]
@@ -76,7 +73,7 @@ class HapeSolver(Solver):
             algorithm=settings.algorithm,
             tol=settings.tol,
             lr=1.0 if settings.lr is None else settings.lr,
-            gain=self._gain(),
+            gain=self.gain(),
             distributed=distributed,
         )
         self.finish()
@@ -159,7 +156,7 @@ class HapeSolver(Solver):
 
     def _set_alpha(self, alpha: Tensor) -> None:
         self.model.network.alpha.copy_(alpha)
-        self.optimizer.layer.set_gain(self._gain())
+        self.optimizer.layer.set_gain(self.gain())
         self.finish()
 
     def finish(self) -> None:
@@ -173,4 +170,4 @@ class HapeSolver(Solver):
         return {"alpha_rounds_left": self._alpha_rounds_left, "lenience": self._lenience}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._alpha_rounds_left, self._lenience = state["alpha_rounds_left"], state["lenience"]
+        self._alpha_rounds_left, self._lenience = state.get("alpha_rounds_left", 0), state.get("lenience", 0.0)
