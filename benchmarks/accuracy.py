@@ -1,10 +1,10 @@
 """Median weight correlation over networks, beside the literal Algorithm 1 (rho = 0, 100 iterations)."""
 
 import numpy as np
-from tests import literal
 
 from benchmarks.problems import ALPHA, PAPER, correlation, fit
 from cornn_lightning.datamodules import ChaoticDataModule
+from tests import literal
 
 POISSON = {"conversion_noise_kind": "poisson"}
 # The generator, the paper's outlier threshold, and how many networks.

@@ -2,10 +2,9 @@
 
 import warnings
 
-from tests import forecast_score as scoring
-
 from benchmarks.measure import timed
 from benchmarks.problems import fit
+from tests import forecast_score as scoring
 
 
 def measure(name):

@@ -6,10 +6,10 @@ from functools import partial
 import lightning as L
 import numpy as np
 import torch
-from tests import literal
 
 from benchmarks.measure import isolated, product_seconds, timed
 from benchmarks.problems import ALPHA, PAPER, correlation, figure_3, fit
+from tests import literal
 
 SIZES = ((1000, 6000), (2000, 12000))
 

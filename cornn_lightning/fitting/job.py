@@ -24,7 +24,6 @@ from cornn_lightning.solvers import HapeSolver
 from cornn_lightning.trials import Trials
 
 
-
 def hape_of(model: L.LightningModule) -> HapeSolver:
     """The solver of a model that ``fit`` built."""
     assert isinstance(model.solver, HapeSolver)

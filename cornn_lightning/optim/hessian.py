@@ -77,7 +77,10 @@ class SharedHessian:
 
     def whiten(self, gradient: Tensor) -> Tensor:
         """Map each neuron's gradient to the coordinates where its Hessian is the identity."""
-        white = times_upper(gradient, self.root)
+        return self.project_(times_upper(gradient, self.root))
+
+    def project_(self, white: Tensor) -> Tensor:
+        """Remove from whitened steps, in place, what would change the diagonal."""
         if self.zero_diagonal:
             # Entry i of neuron i's step is white[i] . M[i], so the exact constrained step is a projection.
             count = min(white.shape[0], self.n_penalized)

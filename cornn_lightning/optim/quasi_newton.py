@@ -59,7 +59,8 @@ class QuasiNewton(UpdateRule):
             anchor[rejected] = self.last["anchor"][rejected]
             gradient[rejected] = old_gradient[rejected]
 
-        move = self._direction(gradient, scale)
+        # Rounding leaves a trace on the diagonal. No gradient sees it, so it would grow from step to step.
+        move = hessian.project_(self._direction(gradient, scale))
         move *= -lr * (radius / move.norm(dim=1, keepdim=True)).nan_to_num(1.0).clamp(max=1)
         self.last = {"anchor": anchor, "gradient": gradient, "move": move, "radius": radius, "scale": scale}
         updated = hessian.unwhiten(move).add_(anchor)

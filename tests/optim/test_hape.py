@@ -168,3 +168,13 @@ def test_half_products_equal_whole_ones(size):
     torch.testing.assert_close(mirror_lower(gram), x.T @ x)
     upper = torch.linalg.cholesky(x.T @ x + torch.eye(size), upper=True)
     torch.testing.assert_close(times_upper(x, invert_upper(upper)), x @ upper.inverse())
+
+
+def test_rounding_errors_on_the_diagonal_are_not_handed_from_step_to_step():
+    x, target, _ = regression(noise=0.5)
+    _, optimizer = started(x, target, constraints=ZeroDiagonal())
+    iterate(optimizer, [(x, target)], 2)
+    root = optimizer.hessian.root
+    optimizer.rule.last["move"] += 1e-3 * root[:4]
+    iterate(optimizer, [(x, target)])
+    assert (optimizer.rule.last["move"] @ root.T).diagonal().abs().max() < 1e-12
