@@ -12,7 +12,7 @@ _TOLERANCE = 3e-3  # far below the uncertainty of weights from noisy data
 
 
 def models(job: Job, survey: Survey, stride: int, forms: list[str]) -> list[CORNN]:
-    """An untrained model for each form of the dynamics, with its filter, alpha and l2 set from the survey's trials."""
+    """An untrained model for each form of the dynamics, with filter, alpha and l2 from the survey's trials."""
     trials, n_pairs = survey.trials, survey.trials.n_pairs(stride)
     normalization = "standard" if job.normalize else "none"
     fixed = {"stride": stride, "loss": "l2", "tol": _TOLERANCE if job.tol is None else job.tol}

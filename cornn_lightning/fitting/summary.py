@@ -87,9 +87,9 @@ def cautions(metrics: dict[str, Any]) -> list[str]:
         )
     if (held_out := metrics["held_out"]) and not held_out["coupling_helps"]:
         found.append(
-            f"Coupling adds nothing that can be told from chance: it changes held-out R² by "
-            f"{held_out['coupling_gain']:+.3f} ± {held_out['coupling_gain_error']:.3f}, against forecasts that use no "
-            "other neuron. Do not interpret the weights. More data, or longer bins, may help."
+            "Coupling adds nothing that can be told from chance: against forecasts that use no other neuron, "
+            f"it changes held-out R2 by {_coupling_gain(held_out)}. Do not interpret the weights. "
+            "More data, or longer bins, may help."
         )
     return found
 
@@ -109,8 +109,12 @@ def in_words(metrics: dict[str, Any]) -> str:
     if held_out := metrics["held_out"]:
         scores = ", ".join(f"{name.replace('_', ' ')} {value:.3f}" for name, value in held_out["r2"].items())
         lines += [
-            f"Held-out R², {held_out['horizon']} frames ahead: {scores}",
-            f"  The model adds {held_out['gain_over_uncoupled']:+.3f} to the uncoupled baseline; coupling alone adds "
-            f"{held_out['coupling_gain']:+.3f} ± {held_out['coupling_gain_error']:.3f}.",
+            f"Held-out R2, {held_out['horizon']} frames ahead: {scores}",
+            f"  The model adds {held_out['gain_over_uncoupled']:+.3f} to the uncoupled baseline; "
+            f"coupling alone adds {_coupling_gain(held_out)}.",
         ]
-    return "\n".join(lines).replace("R²", "R2").replace("±", "+/-")
+    return "\n".join(lines)
+
+
+def _coupling_gain(held_out: dict[str, Any]) -> str:
+    return f"{held_out['coupling_gain']:+.3f} +/- {held_out['coupling_gain_error']:.3f}"

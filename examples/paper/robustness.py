@@ -15,7 +15,7 @@ def measure(model, alpha_error=0.0, **generator):
 
 def draw_r2(axis, rows, x, by, **labels):
     plots.medians(axis, rows, x, "strong", by, ylabel=R2, **labels)
-    axis.set_ylim(max(axis.get_ylim()[0], -1), 1.02)
+    axis.set_ylim(max(axis.get_ylim()[0], -3), 1.02)
 
 
 def draw_subsampling(figure, rows):
