@@ -15,7 +15,7 @@ from cornn_lightning.network import Network
 from cornn_lightning.observation import Estimate, Observation
 from cornn_lightning.optim.layer import Samples
 from cornn_lightning.optim.losses import WORKING_PRECISION, has_missing
-from cornn_lightning.trials import Trials, as_tensor, is_single_trial
+from cornn_lightning.trials import Layout, Trials, as_tensor
 
 
 class DynamicalModel(nn.Module):
@@ -157,14 +157,7 @@ class DynamicalModel(nn.Module):
         for chunk in trials.chunks(self.observation.lookback, horizon):
             chunk = as_chunk(chunk, self.n_neurons, self.n_inputs).to(self.recurrent_weight.device)
             parts.append(self.forecast_rows(chunk, chunk.origins(0), horizon))
-        result = torch.cat(parts)
-        if is_single_trial(activity):
-            return result
-        return (
-            list(result.split(trials.lengths))
-            if isinstance(activity, list | tuple)
-            else result.unflatten(0, (len(trials), -1))
-        )
+        return Layout(activity, trials).restore(torch.cat(parts))
 
     def forecast_rows(self, chunk: Chunk, rows: Rows, horizon: int, network: Network | None = None) -> Tensor:
         """Forecast from these rows of a chunk, with the model's network or a variant of it."""

@@ -185,6 +185,22 @@ def is_single_trial(activity: Any) -> bool:
     return len(getattr(activity, "shape", (0, 0))) != 3
 
 
+class Layout:
+    """How the user laid out the trials: as one table, a stack, or a list."""
+
+    def __init__(self, activity: Any, trials: Trials) -> None:
+        self._lengths = None if is_single_trial(activity) else trials.lengths
+        self._is_list = isinstance(activity, list | tuple)
+
+    def restore(self, frames: Tensor) -> Any:
+        """Lay out in the same way a result that has one row for each frame."""
+        if self._lengths is None:
+            return frames
+        return (
+            list(frames.split(self._lengths)) if self._is_list else frames.unflatten(0, (len(self._lengths), -1))
+        )
+
+
 def _from_arrays(activity: Any, inputs: Any) -> list[Trial]:
     if is_single_trial(activity):
         pairs = [_pair(activity, inputs, "")]

@@ -11,7 +11,7 @@ from torch import Tensor
 from cornn_lightning.analysis.states import recorded_rates
 from cornn_lightning.errors import InputError
 from cornn_lightning.model import DynamicalModel
-from cornn_lightning.trials import Trials, is_single_trial
+from cornn_lightning.trials import Layout, Trials
 
 
 class RegionCurrents(Mapping[tuple[Any, Any], Any]):
@@ -36,13 +36,12 @@ class RegionCurrents(Mapping[tuple[Any, Any], Any]):
         self._regressors, self._n_neurons = torch.cat(parts), model.n_neurons
         self._weight = model.network.linear.weight.detach().clone()
         self._bias = self._weight.new_zeros(model.n_neurons) if model.bias is None else model.bias.clone()
-        self._lengths = None if is_single_trial(activity) else trials.lengths
-        self._is_list = isinstance(activity, list | tuple)
+        self._layout = Layout(activity, trials)
 
     def __getitem__(self, pair: tuple[Any, Any]) -> Any:
         if not isinstance(pair, tuple) or len(pair) != 2:
             raise KeyError(f"Index the currents by two regions, as currents[target, source]; got {pair!r}.")
-        return self._as_trials(self._current(pair[0], self._members(pair[1])))
+        return self._layout.restore(self._current(pair[0], self._members(pair[1])))
 
     def __iter__(self) -> Iterator[tuple[Any, Any]]:
         return product(self.regions, self.regions)
@@ -55,7 +54,7 @@ class RegionCurrents(Mapping[tuple[Any, Any], Any]):
 
     def external(self, target: Any) -> Any:
         """The current from the task's inputs."""
-        return self._as_trials(self._current(target, slice(self._n_neurons, None)))
+        return self._layout.restore(self._current(target, slice(self._n_neurons, None)))
 
     def bias(self, target: Any) -> Tensor:
         """The constant current into each neuron of the region."""
@@ -63,7 +62,7 @@ class RegionCurrents(Mapping[tuple[Any, Any], Any]):
 
     def total(self, target: Any) -> Any:
         """The whole current ``z`` into each neuron of the region."""
-        return self._as_trials(self._current(target, slice(None)) + self.bias(target))
+        return self._layout.restore(self._current(target, slice(None)) + self.bias(target))
 
     def strengths(self) -> Tensor:
         """``[target, source]``, in the order of :attr:`regions`: the current's typical standard deviation in time.
@@ -82,12 +81,6 @@ class RegionCurrents(Mapping[tuple[Any, Any], Any]):
 
     def _current(self, target: Any, columns: list[int] | slice) -> Tensor:
         return self._regressors[:, columns] @ self._weight[self._members(target)][:, columns].T
-
-    def _as_trials(self, frames: Tensor) -> Any:
-        if self._lengths is None:
-            return frames
-        trials = frames.split(self._lengths)
-        return list(trials) if self._is_list else torch.stack(trials)
 
 
 def region_currents(

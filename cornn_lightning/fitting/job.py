@@ -65,10 +65,6 @@ class Job:
         """Whether the loss is one for the paper's regression, from each frame to the next."""
         return self.loss not in ("auto", "l2") or self.outlier_threshold != "auto"
 
-    @property
-    def one_step_loss(self) -> str:
-        return self.loss if self.loss != "auto" else "weighted" if self.needs_one_step else "adaptive"
-
     def check(self, n_neurons: int) -> None:
         """Refuse bad arguments before any long work."""
         check_choice("dynamics", self.dynamics, ("auto", *DYNAMICS))

@@ -106,7 +106,7 @@ def _best_one_step(job: Job, judge: Judge, normalization: str, tunes_l2: bool) -
         found = _try(job, judge, Plan(normalization, form, None, job.l2), best)
         best = found if best is None or found.error < best.error else best
     assert best is not None
-    if not tunes_l2 or job.l2 != "auto" or job.one_step_loss == "adaptive":
+    if not tunes_l2 or job.l2 != "auto" or hape_of(best.model).loss_name == "adaptive":
         return best
     # Walk from the paper's l2 in whichever direction lowers the error.
     start, best = best, best._replace(plan=best.plan._replace(l2=PAPER_L2))
