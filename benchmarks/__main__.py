@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 
 from benchmarks.measure import isolated
-from cornn_lightning.files import atomic_path
+from cornn_lightning.atomic import atomic_path
 
 NAMES = ("speed", "largest", "streaming", "online", "closed_loop", "accuracy", "recordings", "reading", "analysis")
 

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 import cornn_lightning as cornn
-from cornn_lightning.files import atomic_path
-from cornn_lightning.metrics import weight_correlation
+from cornn_lightning.atomic import atomic_path
+from cornn_lightning.evaluation.metrics import weight_correlation
 
 ALPHA = 0.1
 PAPER = {"alpha": ALPHA, "normalize": False, "dynamics": "rate", "loss": "weighted", "l2": 1e-5, "validation": 0}

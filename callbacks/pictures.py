@@ -6,8 +6,8 @@ import lightning as L
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch.utils.data import DataLoader
 
-from cornn_lightning.batches import fresh_pass
-from cornn_lightning.checks import positive_integer
+from cornn_lightning.data.batches import fresh_pass
+from cornn_lightning.data.checks import positive_integer
 from cornn_lightning.module import CORNN
 from cornn_lightning.report import plot_time_constants, plot_traces, plot_weights
 from cornn_lightning.report.canvas import Draw, as_pixels

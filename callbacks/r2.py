@@ -6,9 +6,9 @@ import lightning as L
 import torch
 
 from cornn_lightning.callbacks.pictures import log_traces
-from cornn_lightning.checks import positive_integer
-from cornn_lightning.chunk import shift
-from cornn_lightning.metrics import PooledR2
+from cornn_lightning.data.checks import positive_integer
+from cornn_lightning.data.chunk import shift
+from cornn_lightning.evaluation.metrics import PooledR2
 from cornn_lightning.module import CORNN
 
 
@@ -30,17 +30,17 @@ class R2(L.Callback):
 
     def _begin(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         assert isinstance(pl_module, CORNN)
-        n_active = int(pl_module.observation.active.sum())
+        n_active = int(pl_module.measurement.active.sum())
         self._metrics = {name: PooledR2(n_active).to(pl_module.device) for name in self.horizons}
 
     @torch.no_grad()
     def _update(self, model: L.LightningModule, batch: Any) -> None:
         assert isinstance(model, CORNN)
-        chunk, observation = model.as_chunk(batch), model.observation
+        chunk, measurement = model.as_chunk(batch), model.measurement
         for name, horizon in self.horizons.items():
             rows = chunk.origins(horizon)
             pair = model.forecast_rows(chunk, rows, horizon), chunk.activity[shift(rows, horizon)]
-            self._metrics[name].update(*(observation.encode(part)[:, observation.active] for part in pair))
+            self._metrics[name].update(*(measurement.encode(part)[:, measurement.active] for part in pair))
 
     def _log(self, trainer: L.Trainer, model: L.LightningModule, stage: str) -> None:
         for name, metric in self._metrics.items():

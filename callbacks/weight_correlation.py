@@ -7,7 +7,7 @@ import lightning as L
 
 from cornn_lightning.callbacks.pictures import log_picture, log_weights
 from cornn_lightning.errors import InputError
-from cornn_lightning.metrics import weight_correlation, weight_slope
+from cornn_lightning.evaluation.metrics import weight_correlation, weight_slope
 from cornn_lightning.module import CORNN
 from cornn_lightning.report import plot_weight_recovery
 

@@ -7,8 +7,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from cornn_lightning._checkout import expose_siblings
+from cornn_lightning._moved import forward_old_paths
 
 if TYPE_CHECKING:
+    from cornn_lightning.data.recording import Recording as Recording
     from cornn_lightning.errors import ConvergenceWarning as ConvergenceWarning
     from cornn_lightning.errors import CORNNError as CORNNError
     from cornn_lightning.errors import CORNNWarning as CORNNWarning
@@ -18,7 +20,6 @@ if TYPE_CHECKING:
     from cornn_lightning.module import load as load
     from cornn_lightning.optim import HAPE as HAPE
     from cornn_lightning.readers import read as read
-    from cornn_lightning.recording import Recording as Recording
 
 __version__ = "0.1.0"
 
@@ -31,12 +32,13 @@ _HOMES = {
     "InputError": "errors",
     "fit": "fitting",
     "load": "module",
-    "Recording": "recording",
+    "Recording": "data.recording",
     "read": "readers",
 }
 __all__ = list(_HOMES)
 
 expose_siblings()
+forward_old_paths()
 
 
 def __getattr__(name: str) -> Any:

@@ -9,20 +9,22 @@ import lightning as L
 import torch
 from torch import Tensor
 
-from cornn_lightning import storage
 from cornn_lightning.analysis import AnalyzableModel
-from cornn_lightning.batches import fresh_pass, without_padding
-from cornn_lightning.checks import check_finite, check_memory, check_rates, positive_integer
-from cornn_lightning.chunk import Chunk, as_chunk, shift
+from cornn_lightning.data.batches import fresh_pass, whole_trials, without_padding
+from cornn_lightning.data.checks import check_finite, check_memory, check_rates, positive_integer
+from cornn_lightning.data.chunk import Chunk, as_chunk, shift
+from cornn_lightning.data.survey import survey_of
+from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import ConvergenceWarning, InputError, SolverError
-from cornn_lightning.metrics import ForecastError
-from cornn_lightning.network import as_alpha
+from cornn_lightning.evaluation.metrics import ForecastError
+from cornn_lightning.model import file
+from cornn_lightning.model.dynamics import as_alpha
+from cornn_lightning.model.measurement import NORMALIZATIONS
 from cornn_lightning.optim import HAPE
 from cornn_lightning.optim.constraints import as_constraints, from_records, to_records
 from cornn_lightning.optim.settings import check_choice, non_negative
-from cornn_lightning.solvers import SOLVERS, HapeSolver, Settings
+from cornn_lightning.solvers import HapeSolver, Settings, solver_for
 from cornn_lightning.solvers.base import INITS
-from cornn_lightning.trials import Trials
 
 _DESCRIPTIONS = ("dt", "neuron_ids", "regions", "metrics")
 
@@ -30,8 +32,8 @@ _DESCRIPTIONS = ("dt", "neuron_ids", "regions", "metrics")
 class CORNN(AnalyzableModel, L.LightningModule):
     """A recurrent network with one unit for each recorded neuron, trained by teacher forcing.
 
-    One epoch is one solver iteration, and training stops by itself when the solver has converged. The module
-    takes the activity as rates in about [-1, 1]; :func:`fit` adds normalisation and makes the choices.
+    One epoch is one solver iteration, and training stops by itself when the solver has converged. By default the
+    activity is taken as rates in about [-1, 1]. :func:`fit` only chooses these arguments.
 
     Args:
         n_neurons: The recorded neurons.
@@ -56,6 +58,12 @@ class CORNN(AnalyzableModel, L.LightningModule):
         stride: Train on pairs this many frames apart, which withstands measurement noise.
         dt: The frame interval in seconds, if known.
         seed: For the random start and for BPTT's teacher forcing.
+        measurement: ``"exact"``: the recording is the rates. ``"filtered"``: it is noisy, and the network starts
+            from a causal filter.
+        normalize: Set the units from the first training data, and set silent neurons aside. ``"range"``
+            brings each neuron to [-1, 1], ``"standard"`` goes by its deviation, ``"inputs"`` standardises the
+            inputs alone, ``True`` takes what suits the measurement, and ``False`` keeps the units. ``"auto"``
+            is ``True``, except that exact rates are not looked at.
     """
 
     def __init__(
@@ -81,6 +89,8 @@ class CORNN(AnalyzableModel, L.LightningModule):
         stride: int = 1,
         dt: float | None = None,
         seed: int = 0,
+        measurement: str = "exact",
+        normalize: bool | str = "auto",
     ) -> None:
         # Arguments are made plain before Lightning records them: a NumPy scalar would break safe loading.
         n_neurons, n_inputs = positive_integer("n_neurons", n_neurons), positive_integer("n_inputs", n_inputs, 0)
@@ -94,7 +104,12 @@ class CORNN(AnalyzableModel, L.LightningModule):
         if not learn_alpha:
             alpha = as_alpha(alpha, n_neurons).tolist()
             alpha = alpha[0] if len(set(alpha)) == 1 else alpha
-        check_choice("solver", solver, tuple(SOLVERS))
+        measurement, normalize = (
+            str(measurement),
+            str(normalize) if isinstance(normalize, str) else bool(normalize),
+        )
+        if isinstance(normalize, str):
+            check_choice("normalize", normalize, ("auto", *NORMALIZATIONS))
         check_choice("init", init, INITS)
         check_memory(n_neurons, n_inputs)
 
@@ -119,10 +134,12 @@ class CORNN(AnalyzableModel, L.LightningModule):
             teacher_forcing=teacher_forcing,
             seed=seed,
         )
-        self.solver = SOLVERS[solver](self, settings)
+        self.solver = solver_for(solver, measurement)(self, settings)
+        self._calibrated = False
         self.errors = torch.nn.ModuleDict({stage: ForecastError() for stage in ("val", "test")})
         self._saved_optimizer: dict[str, Any] | None = None
         self._chunks_this_epoch = 0
+        self.last_iteration: dict[str, float] = {}
 
     @property
     def converged(self) -> bool | None:
@@ -156,7 +173,7 @@ class CORNN(AnalyzableModel, L.LightningModule):
 
     def _check(self, chunk: Chunk) -> Chunk:
         check_finite(chunk)
-        if self.observation.is_identity:
+        if self.measurement.is_identity:
             check_rates(chunk)
         return chunk
 
@@ -164,9 +181,31 @@ class CORNN(AnalyzableModel, L.LightningModule):
         self._chunks_this_epoch = 0
         if self.trainer.ckpt_path is None or self.trainer.global_step == 0:
             with self._own_precision():
+                self._calibrate()
                 self.solver.start(self._checked_pass)
         elif self.solver.converged:
             self.trainer.should_stop = True
+
+    @property
+    def normalization(self) -> str | None:
+        """What ``normalize`` comes to; ``None`` if the data are not even looked at."""
+        normalize = self.hparams["normalize"]
+        if normalize == "auto":
+            return None if self.hparams["measurement"] == "exact" else self.solver.normalization
+        return {True: self.solver.normalization, False: "none"}.get(normalize, normalize)
+
+    def _calibrate(self) -> None:
+        """The first run sets the units, and what else comes before the weights. Later runs keep them."""
+        if self._calibrated or self.normalization is None:
+            return
+        trials = whole_trials(
+            self.trainer.train_dataloader, self.trainer.num_training_batches, self.training_chunks
+        )
+        self.as_chunk(trials.load([]))
+        survey = survey_of(trials, rates_only=self.normalization in ("none", "inputs"))
+        self.measurement.normalize(survey, self.normalization)
+        self.solver.calibrate(trials)
+        self._calibrated = True
 
     def _own_precision(self) -> torch.autocast:
         return torch.autocast(self.device.type, enabled=False)
@@ -190,9 +229,9 @@ class CORNN(AnalyzableModel, L.LightningModule):
                 self.solver.begin_epoch()
                 for chunk in self.training_chunks():
                     self.solver.train_chunk(chunk, optimizer.step)
-            values = self.solver.end_epoch(self.training_chunks, optimizer.step)
+            self.last_iteration = self.solver.end_epoch(self.training_chunks, optimizer.step)
         # The values are the same on every rank; sync_dist only spares the user Lightning's reminder.
-        self.log_dict(values, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
+        self.log_dict(self.last_iteration, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
         if self.solver.converged:
             self.trainer.should_stop = True
 
@@ -212,7 +251,7 @@ class CORNN(AnalyzableModel, L.LightningModule):
         assert isinstance(metric, ForecastError)
         with self._own_precision():
             error = self.forecast_rows(chunk, rows, self.stride) - chunk.activity[shift(rows, self.stride)]
-        metric((error / self.observation.scale)[:, self.observation.active])
+        metric((error / self.measurement.scale)[:, self.measurement.active])
         self.log(f"{stage}_loss", metric, batch_size=1, prog_bar=True)
 
     def validation_step(self, batch: Any, batch_idx: int) -> None:
@@ -243,7 +282,7 @@ class CORNN(AnalyzableModel, L.LightningModule):
         if optimizer is None:
             raise SolverError("partial_fit updates a model that HAPE has fitted. Call fit or Trainer.fit first.")
         trials = Trials.build(activity, inputs, least_frames=self.stride + 1)
-        chunks = trials.chunks(self.observation.lookback, self.stride)
+        chunks = trials.chunks(self.lookback, self.stride)
         optimizer.update((self.teacher_force(self._check(self.as_chunk(chunk))) for chunk in chunks), forgetting)
         return self
 
@@ -270,16 +309,23 @@ class CORNN(AnalyzableModel, L.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["cornn"] = {
-            "format_version": storage.FORMAT_VERSION,
+            "format_version": file.FORMAT_VERSION,
             "constraints": to_records(self.solver.settings.constraints),
             "solver": self.solver.state_dict(),
+            "measurement": self.hparams["measurement"],
+            "calibrated": self._calibrated,
             **{name: getattr(self, name) for name in _DESCRIPTIONS},
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        section = storage.own_section(checkpoint)
+        section = file.own_section(checkpoint)
         for name in _DESCRIPTIONS:
             setattr(self, name, section[name])
+        self._calibrated = section["calibrated"]
+        if section["measurement"] != self.hparams["measurement"]:
+            # The arguments in a file of version 1 do not name it.
+            self.hparams["measurement"] = section["measurement"]
+            self.solver = solver_for(self.hparams["solver"], section["measurement"])(self, self.solver.settings)
         settings = self.solver.settings
         settings.constraints = settings.constraints or from_records(section["constraints"])
         self.solver.load_state_dict(section["solver"])
@@ -298,7 +344,7 @@ class CORNN(AnalyzableModel, L.LightningModule):
             "optimizer_states": [optimizer.state_dict(resumable=False)] if optimizer else [],
         }
         self.on_save_checkpoint(checkpoint)
-        storage.write_checkpoint(checkpoint, path)
+        file.write_checkpoint(checkpoint, path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], constraints: Any = None) -> "CORNN":
@@ -308,7 +354,7 @@ class CORNN(AnalyzableModel, L.LightningModule):
             path: The file.
             constraints: All the model's constraints again, if one is your own and you want to train further.
         """
-        checkpoint = storage.read_checkpoint(path)
+        checkpoint = file.read_checkpoint(path)
         arguments = {name: value for name, value in checkpoint["hyper_parameters"].items() if name[0] != "_"}
         model = cls(**{**arguments, "constraints": constraints})
         model.on_load_checkpoint(checkpoint)

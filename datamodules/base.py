@@ -5,10 +5,10 @@ from typing import Any
 
 import lightning as L
 
-from cornn_lightning.checks import positive_integer
+from cornn_lightning.data.checks import positive_integer
+from cornn_lightning.data.trials import Trials
 from cornn_lightning.datamodules.loader import ChunkLoader
 from cornn_lightning.model import DynamicalModel
-from cornn_lightning.trials import Trials
 
 _EVALUATION_LOOKAHEAD = 10
 
@@ -36,7 +36,7 @@ class TrialsDataModule(L.LightningDataModule, ABC):
         if self.trainer is not None:
             rank, world_size = self.trainer.global_rank, self.trainer.world_size
             if isinstance(model := self.trainer.lightning_module, DynamicalModel):
-                lookback, lookahead = model.observation.lookback, model.stride
+                lookback, lookahead = model.lookback, model.stride
         if stage != "train":
             lookahead = max(lookahead, _EVALUATION_LOOKAHEAD)
         return ChunkLoader(trials, trials.plan(lookback, lookahead, self.chunk_frames), rank, world_size)

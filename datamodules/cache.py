@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from cornn_lightning.errors import CORNNWarning
-from cornn_lightning.storage import write_checkpoint
+from cornn_lightning.model.file import write_checkpoint
 
 Tensors = dict[str, Tensor]
 

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cornn_lightning.checks import positive_integer
+from cornn_lightning.data.checks import positive_integer
 from cornn_lightning.datamodules.generator import GeneratorDataModule, Simulation
 from cornn_lightning.errors import InputError
-from cornn_lightning.network import Network
+from cornn_lightning.model.dynamics import Network
 
 
 class ChaoticDataModule(GeneratorDataModule):

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from scipy.signal import lfilter
 
-from cornn_lightning.checks import positive_integer
+from cornn_lightning.data.checks import positive_integer
 from cornn_lightning.datamodules.task import TaskDataModule, arguments_for_base
 from cornn_lightning.datamodules.task_training import Recipe, Task
 

@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cornn_lightning.checks import positive_integer
+from cornn_lightning.data.checks import positive_integer
+from cornn_lightning.data.trials import Trials
 from cornn_lightning.datamodules.base import TrialsDataModule
 from cornn_lightning.datamodules.noise import check_noise, draw_noise
 from cornn_lightning.errors import InputError
-from cornn_lightning.network import Network, as_alpha
+from cornn_lightning.model.dynamics import Network, as_alpha
 from cornn_lightning.optim.settings import non_negative
-from cornn_lightning.trials import Trials
 
 _STREAMS = ("weights", "alpha", "train", "val", "test")
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from cornn_lightning.chunk import Chunk
-from cornn_lightning.trials import Cut, Trials
+from cornn_lightning.data.chunk import Chunk
+from cornn_lightning.data.trials import Cut, Trials
 
 
 class ChunkLoader:

@@ -2,12 +2,14 @@
 
 from typing import Any
 
+from cornn_lightning.data.trials import Trials
 from cornn_lightning.datamodules.base import TrialsDataModule
-from cornn_lightning.trials import Trials
 
 
 class RecordingDataModule(TrialsDataModule):
-    """Serves a recording as it is, without normalisation. Files and memory maps are streamed.
+    """Serves a recording in its own units, which the module normalises if asked to.
+
+    Files and memory maps are streamed.
 
     Args:
         activity: A path, a ``Recording``, an array or tensor of shape ``(time, neurons)`` or

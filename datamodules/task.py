@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cornn_lightning.checks import positive_integer
+from cornn_lightning.data.checks import positive_integer
 from cornn_lightning.datamodules.cache import Tensors, cache_folder, load_or_build
 from cornn_lightning.datamodules.generator import GeneratorDataModule, Simulation
 from cornn_lightning.datamodules.task_training import Recipe, Task, train_on_task
 from cornn_lightning.errors import InputError
-from cornn_lightning.network import Network
+from cornn_lightning.model.dynamics import Network
 
 _TRAINING_VERSION = 1  # raise it when the code of a task or of its training changes, to retire cached generators
 

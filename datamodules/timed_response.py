@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from cornn_lightning.checks import positive_integer
+from cornn_lightning.data.checks import positive_integer
 from cornn_lightning.datamodules.generator import Simulation
 from cornn_lightning.datamodules.task import TaskDataModule, arguments_for_base
 from cornn_lightning.datamodules.task_training import Recipe, Task

@@ -6,7 +6,7 @@ import numpy as np
 
 import cornn_lightning as cornn
 from cornn_lightning.datamodules import ChaoticDataModule
-from cornn_lightning.metrics import pooled_r2, weight_correlation
+from cornn_lightning.evaluation.metrics import pooled_r2, weight_correlation
 
 N_NEURONS, FIRST_FRAMES, N_TRIALS, TRIAL_FRAMES, HORIZON = 300, 1500, 30, 100, 10
 

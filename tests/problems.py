@@ -3,8 +3,8 @@
 import torch
 
 from cornn_lightning import HAPE
+from cornn_lightning.evaluation.metrics import weight_correlation
 from cornn_lightning.fitting.trainer import quiet_lightning, quiet_trainer
-from cornn_lightning.metrics import weight_correlation
 
 PAPER = {"alpha": 0.1, "normalize": False, "dynamics": "rate", "loss": "weighted", "l2": 1e-5, "validation": 0}
 FIGURE_3 = {"conversion_noise": 1e-3, "conversion_noise_kind": "poisson"}

@@ -23,7 +23,9 @@ def arguments(thing):
         parameters = inspect.signature(thing).parameters.values()
     except (TypeError, ValueError):
         return None
-    bare = inspect.Signature([parameter.replace(annotation=parameter.empty) for parameter in parameters])
+    bare = inspect.Signature(
+        [parameter.replace(annotation=parameter.empty) for parameter in parameters if parameter.name[0] != "_"]
+    )
     return [
         "*" * (parameter.kind == parameter.KEYWORD_ONLY) + str(parameter) for parameter in bare.parameters.values()
     ]

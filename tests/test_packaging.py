@@ -13,11 +13,14 @@ ROOT = Path(__file__).parents[1]
 FOLDERS = ("cornn_lightning", "callbacks", "datamodules")
 # Each part may import only from its own line and those above.
 LAYERS = (
-    "errors files _checkout",
+    "errors atomic _checkout _moved",
     "optim",
-    "recording readers",
-    "chunk batches checks history observation network trials metrics storage model",
-    "analysis report solvers",
+    "data.recording readers",
+    "data",
+    "model",
+    "solvers",
+    "evaluation",
+    "analysis report",
     "module",
     "callbacks datamodules",
     "fitting",
@@ -71,12 +74,16 @@ def test_the_subpackages_are_found(wheel, install, in_checkout):
 
 def test_imports_run_one_way():
     level = {name: index for index, names in enumerate(LAYERS) for name in names.split()}
+
+    def level_of(parts):
+        return level.get(".".join(parts[:2])) or level[parts[0]]
+
     upward = []
     for path, inside in sources():
-        part = inside.parts[0].removesuffix(".py")
-        if path.suffix != ".py" or part == "__init__":
+        parts = inside.with_suffix("").parts
+        if path.suffix != ".py" or parts == ("__init__",):
             continue
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("cornn_lightning."):
-                upward += [(str(inside), node.module)] * (level[node.module.split(".")[1]] > level[part])
+                upward += [(str(inside), node.module)] * (level_of(node.module.split(".")[1:]) > level_of(parts))
     assert upward == []

@@ -10,7 +10,7 @@ from cornn_lightning.analysis.interventions import Clamp, Intervention, Silence,
 from cornn_lightning.analysis.linearization import jacobian
 from cornn_lightning.analysis.targeting import Stimulation, choose_stimulation
 from cornn_lightning.model import DynamicalModel
-from cornn_lightning.network import Network
+from cornn_lightning.model.dynamics import Network
 
 __all__ = [
     "AnalyzableModel",

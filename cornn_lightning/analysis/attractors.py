@@ -13,11 +13,11 @@ from torch import Tensor
 from cornn_lightning.analysis.linearization import Flow, activity_jacobian
 from cornn_lightning.analysis.speed_minima import minimize_speed
 from cornn_lightning.analysis.states import constant_inputs, frozen_network, sample_rates
-from cornn_lightning.checks import positive_integer
+from cornn_lightning.data.checks import positive_integer
 from cornn_lightning.errors import ConvergenceWarning
 from cornn_lightning.model import DynamicalModel
-from cornn_lightning.network import Network
-from cornn_lightning.observation import Observation
+from cornn_lightning.model.dynamics import Network
+from cornn_lightning.model.measurement import Measurement
 from cornn_lightning.optim.settings import non_negative
 
 _FIXED_SPEED = 1e-8
@@ -43,7 +43,7 @@ class FixedPoints:
     distances: Tensor
     _leaking: Tensor
     _network: Network
-    _observation: Observation
+    _measurement: Measurement
     _inputs: Tensor | None
     _frame: float
 
@@ -61,7 +61,7 @@ class FixedPoints:
     @property
     def states(self) -> Tensor:
         """``(points, neurons)``, in the user's units."""
-        return self._observation.decode(self._network.to_rates(self._leaking))
+        return self._measurement.decode(self._network.to_rates(self._leaking))
 
     @property
     def is_fixed(self) -> Tensor:
@@ -83,13 +83,13 @@ class FixedPoints:
     @cached_property
     def jacobians(self) -> Tensor:
         """``(points, neurons, neurons)``: the derivative of one step, in the user's units."""
-        scale, active = self._observation.scale.double(), self._observation.active
+        scale, active = self._measurement.scale.double(), self._measurement.active
         return activity_jacobian(self._network, self._leaking, self._inputs, scale) * active
 
     @cached_property
     def eigenvalues(self) -> Tensor:
         """``(points, modes)``: of one step, the largest modulus first. Neurons set aside add no mode."""
-        active = self._observation.active
+        active = self._measurement.active
         result = self._leaking.new_empty(len(self), int(active.sum()), dtype=torch.complex128)
         for row, state in zip(result, self._leaking, strict=True):
             step = Flow(self._network, state, self._inputs).step_jacobian()
@@ -145,12 +145,12 @@ def fixed_points(
             ConvergenceWarning,
             stacklevel=2,
         )
-    speeds = Flow(network, leaking, drive).velocity[:, model.observation.active].square().mean(1).sqrt()
+    speeds = Flow(network, leaking, drive).velocity[:, model.measurement.active].square().mean(1).sqrt()
     rates = network.to_rates(leaking)
     counts = _merge(rates, speeds, max_speed, merge_distance)
-    distances = torch.cdist(rates, starts).amin(1) / model.observation.active.sum().sqrt()
-    observation = copy.deepcopy(model.observation)
-    points = FixedPoints(speeds, counts, distances, leaking, network, observation, drive, model.dt or 1.0)
+    distances = torch.cdist(rates, starts).amin(1) / model.measurement.active.sum().sqrt()
+    measurement = copy.deepcopy(model.measurement)
+    points = FixedPoints(speeds, counts, distances, leaking, network, measurement, drive, model.dt or 1.0)
     points = points[counts > 0]
     return points[(points.counts + n_starts * points.is_fixed).argsort(descending=True, stable=True)]
 

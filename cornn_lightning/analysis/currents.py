@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from cornn_lightning.analysis.states import recorded_rates
+from cornn_lightning.data.trials import Layout, Trials
 from cornn_lightning.errors import InputError
 from cornn_lightning.model import DynamicalModel
-from cornn_lightning.trials import Layout, Trials
 
 
 class RegionCurrents(Mapping[tuple[Any, Any], Any]):

@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cornn_lightning.checks import positive_integer
+from cornn_lightning.data.checks import positive_integer
+from cornn_lightning.data.trials import as_tensor
 from cornn_lightning.errors import CORNNWarning, InputError
 from cornn_lightning.model import DynamicalModel
-from cornn_lightning.trials import as_tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +82,7 @@ def intervene(
         else:
             held, levels = held | where, torch.where(where, amount, levels)
     frames = model.network.simulate(rates, n_steps, drive, extra_currents=currents, clamp=(held, levels))
-    return model.observation.decode(frames)
+    return model.measurement.decode(frames)
 
 
 def broadcast_batch(rates: Tensor, *series: Tensor | None) -> Tensor:
@@ -129,7 +129,7 @@ def _plan(model: DynamicalModel, item: Any, n_steps: int) -> tuple[Tensor, Tenso
     name = "strength" if isinstance(item, Stimulate) else "value"
     chosen, amount = _spread(model, item.neurons, getattr(item, name, 0.0), name)
     if not isinstance(item, Stimulate):
-        amount = _reachable(model, item, chosen, model.observation.encode(amount))
+        amount = _reachable(model, item, chosen, model.measurement.encode(amount))
     steps = torch.arange(n_steps, device=chosen.device).unsqueeze(1)
     where = chosen.unsqueeze(-2) & (steps >= start) & (steps < stop)
     return where, amount.unsqueeze(-2).to(model.recurrent_weight.dtype)
@@ -161,7 +161,7 @@ def _reachable(model: DynamicalModel, item: Intervention, chosen: Tensor, rates:
     if not len(beyond) or (isinstance(item, Clamp) and model.dynamics == "rate"):
         return rates
     neuron = int(beyond[0, -1])
-    center, scale = model.observation.center[neuron], model.observation.scale[neuron]
+    center, scale = model.measurement.center[neuron], model.measurement.scale[neuron]
     reach = f"The network's neuron {neuron} ranges from {center - scale:.4g} to {center + scale:.4g}"
     if isinstance(item, Clamp):
         raise InputError(f"{reach}. Clamp it to a value in that range.")

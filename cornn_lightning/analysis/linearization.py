@@ -7,7 +7,7 @@ from torch import Tensor
 
 from cornn_lightning.analysis.states import constant_inputs, frozen_network
 from cornn_lightning.model import DynamicalModel
-from cornn_lightning.network import Network
+from cornn_lightning.model.dynamics import Network
 
 
 class Flow:
@@ -59,7 +59,7 @@ def jacobian(model: DynamicalModel, state: Any, inputs: Any = None) -> Tensor:
         state: ``(..., neurons)``, in the user's units, as is the result, ``(..., neurons, neurons)``.
         inputs: One value for each input; zero if absent.
     """
-    network, observation = frozen_network(model), model.observation
+    network, measurement = frozen_network(model), model.measurement
     leaking = network.to_state(model.encode_state(state, "state").double())
-    result = activity_jacobian(network, leaking, constant_inputs(model, inputs), observation.scale.double())
-    return (result * observation.active).to(model.recurrent_weight.dtype)
+    result = activity_jacobian(network, leaking, constant_inputs(model, inputs), measurement.scale.double())
+    return (result * measurement.active).to(model.recurrent_weight.dtype)

@@ -12,7 +12,7 @@ from torch.nn.functional import normalize
 from tqdm.auto import tqdm
 
 from cornn_lightning.analysis.linearization import Flow
-from cornn_lightning.network import Network
+from cornn_lightning.model.dynamics import Network
 
 _AT_REST = 1e-11
 _STALLED = 1e-7  # a step that gains less than this share of the squared speed ends the search

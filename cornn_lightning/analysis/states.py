@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cornn_lightning.checks import check_finite
-from cornn_lightning.chunk import as_chunk
+from cornn_lightning.data.checks import check_finite
+from cornn_lightning.data.chunk import as_chunk
+from cornn_lightning.data.trials import Trials, as_tensor
 from cornn_lightning.errors import InputError
-from cornn_lightning.history import LONGEST_HOLD, fill_missing
 from cornn_lightning.model import DynamicalModel
-from cornn_lightning.network import Network
-from cornn_lightning.trials import Trials, as_tensor
+from cornn_lightning.model.dynamics import Network
+from cornn_lightning.model.windows import LONGEST_HOLD, fill_missing
 
 
 def frozen_network(model: DynamicalModel) -> Network:
@@ -44,7 +44,7 @@ def recorded_rates(model: DynamicalModel, trials: Trials) -> Iterator[tuple[Tens
         chunk = as_chunk(chunk, model.n_neurons, trials.n_inputs).to(model.recurrent_weight.device)
         check_finite(chunk)
         rows = chunk.origins(0)
-        rates = fill_missing(model.observation.encode(chunk.activity), chunk.before)[rows].to(dtype)
+        rates = fill_missing(model.measurement.encode(chunk.activity), chunk.before)[rows].to(dtype)
         has_inputs = model.n_inputs and trials.n_inputs == model.n_inputs
         yield rates, model.mean_inputs(chunk, rows, 1) if has_inputs else None
 

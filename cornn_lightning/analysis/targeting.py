@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from cornn_lightning.analysis.interventions import Stimulate, as_neurons, broadcast_batch
-from cornn_lightning.checks import positive_integer
+from cornn_lightning.data.checks import positive_integer
+from cornn_lightning.data.trials import as_tensor
 from cornn_lightning.errors import InputError
 from cornn_lightning.model import DynamicalModel
-from cornn_lightning.trials import as_tensor
 
 _SHORTLIST = 128
 _VALUES_PER_BATCH = 2**24
@@ -57,7 +57,7 @@ def choose_stimulation(
     """
     k = positive_integer("k", k)
     experiment = _Experiment(model, initial_state, target, strength, positive_integer("n_steps", n_steps), inputs)
-    allowed = model.observation.active.clone()
+    allowed = model.measurement.active.clone()
     if candidates is not None:
         reachable = torch.zeros_like(allowed)
         reachable[as_neurons(model, candidates, "candidates")] = True
@@ -93,11 +93,11 @@ class _Experiment:
         target = as_tensor(target, "target").to(self.rates.device)
         if target.shape != (model.n_neurons,):
             raise InputError(f"target must be one state of {model.n_neurons} neurons; got {tuple(target.shape)}.")
-        matters = ~target.isnan() & model.observation.active
+        matters = ~target.isnan() & model.measurement.active
         if not matters.any():
             raise InputError("target is NaN for every fitted neuron. Give a value for one or more.")
         self.target = model.encode_state(target.masked_fill(~matters, 0), "target")
-        self.importance = matters * model.observation.scale.square() / matters.sum()
+        self.importance = matters * model.measurement.scale.square() / matters.sum()
 
     def stimulus(self, neurons: list[int]) -> Tensor:
         stimulus = torch.zeros_like(self.target)

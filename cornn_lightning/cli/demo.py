@@ -22,8 +22,8 @@ def _demo(args: argparse.Namespace) -> None:
         from cornn_lightning.callbacks import Pictures, WeightCorrelation
         from cornn_lightning.cli.results import closing_words, write_results
         from cornn_lightning.datamodules import ChaoticDataModule
+        from cornn_lightning.evaluation.metrics import weight_correlation
         from cornn_lightning.fitting import fit
-        from cornn_lightning.metrics import weight_correlation
 
         data = ChaoticDataModule(_NEURONS, _STEPS)
         model = fit(data.activity, callbacks=[WeightCorrelation(data.true_weight), Pictures()], log_dir=staging)

@@ -14,7 +14,7 @@ from collections import Counter
 from typing import TYPE_CHECKING, Any, Literal
 
 if TYPE_CHECKING:
-    from cornn_lightning.recording import Recording
+    from cornn_lightning.data.recording import Recording
 
 _PASSED_AS_GIVEN = (
     "key",

@@ -29,12 +29,12 @@ def _matlab_variables(model: CORNN) -> dict[str, Any]:
         name: getattr(model, name) for name in ("recurrent_weight", "input_weight", "alpha", "time_constants")
     }
     tensors |= {
-        name: getattr(model.observation, name) for name in ("center", "scale", "input_center", "input_scale")
+        name: getattr(model.measurement, name) for name in ("center", "scale", "input_center", "input_scale")
     }
     has_names = any(isinstance(name, str) for name in model.neuron_ids)
     return {name: as_array(values) for name, values in tensors.items()} | {
         "bias": np.zeros(model.n_neurons) if model.bias is None else as_array(model.bias),
-        "active": model.observation.active.cpu().numpy(),
+        "active": model.measurement.active.cpu().numpy(),
         "neuron_ids": _cells(model.neuron_ids) if has_names else np.array(model.neuron_ids),
         "regions": _cells(model.regions or []),
         "dt": model.dt or np.nan,

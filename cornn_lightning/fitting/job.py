@@ -2,8 +2,7 @@
 
 import inspect
 import signal
-import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,22 +11,14 @@ import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from tqdm.auto import tqdm
 
-from cornn_lightning.chunk import Chunk
+from cornn_lightning.data.progress import progress_bar
+from cornn_lightning.data.trials import Trials
 from cornn_lightning.datamodules.recording import RecordingDataModule
 from cornn_lightning.errors import InputError
-from cornn_lightning.fitting.survey import Survey
 from cornn_lightning.fitting.trainer import quiet_lightning, quiet_trainer
+from cornn_lightning.model.dynamics import DYNAMICS, as_alpha
 from cornn_lightning.module import CORNN
-from cornn_lightning.network import DYNAMICS, as_alpha
 from cornn_lightning.optim.settings import LOSSES, check_choice, non_negative
-from cornn_lightning.solvers import HapeSolver
-from cornn_lightning.trials import Trials
-
-
-def hape_of(model: L.LightningModule) -> HapeSolver:
-    """The solver of a model that ``fit`` built."""
-    assert isinstance(model.solver, HapeSolver)
-    return model.solver
 
 
 @dataclass
@@ -91,8 +82,8 @@ class Job:
         own = {name: value for name, value in vars(self).items() if name not in ("verbose", "trainer_options")}
         return own | {"constraints": [repr(constraint) for constraint in self.constraints]}
 
-    def build(self, survey: Survey, normalization: str, **choices: Any) -> CORNN:
-        """An untrained model in the survey's units. ``choices`` settle what was left open."""
+    def build(self, trials: Trials, choices: dict[str, Any], start: CORNN | None = None) -> CORNN:
+        """An untrained model. ``choices`` settle what was left open, and an earlier fit may shorten its run."""
         given = (
             "alpha",
             "dynamics",
@@ -105,25 +96,12 @@ class Job:
             "tol",
         )
         arguments = {name: getattr(self, name) for name in given} | {"bias": self.normalize} | choices
-        model = CORNN(survey.trials.n_neurons, survey.trials.n_inputs, **arguments)
+        model = CORNN(trials.n_neurons, trials.n_inputs, **arguments)
         if self.dtype == torch.float64:
             model.double()
-        survey.normalize(model.observation, normalization, inputs=self.normalize)
+        if start is not None:
+            model.solver.warm_start(start)
         return model
-
-    def bar(self, description: str, items: Iterable[Any] | None = None, unit: str = " chunks") -> tqdm:
-        """A progress bar that appears only if the work is long."""
-        # In a log file every refresh stays, so there are fewer.
-        delay, interval = (1.0, 0.1) if sys.stderr is not None and sys.stderr.isatty() else (5.0, 5.0)
-        pace: dict[str, Any] = {"delay": delay, "mininterval": interval, "leave": False}
-        return tqdm(items, description, unit=unit, disable=not self.verbose, **pace)
-
-    def chunks(self, description: str, trials: Trials, lookback: int, lookahead: int) -> Iterator[Chunk]:
-        """A pass over the trials, with progress."""
-        return (
-            trials.load(cuts).to(torch.device("cpu"))
-            for cuts in self.bar(description, trials.plan(lookback, lookahead))
-        )
 
     def train(
         self,
@@ -138,7 +116,7 @@ class Job:
         options = dict(self.trainer_options)
         if log_dir is not None:
             options["logger"] = TensorBoardLogger(log_dir, name="", version="", default_hp_metric=False)
-        with self.bar(description, unit=" iterations") as bar, quiet_lightning():
+        with progress_bar(description, unit=" iterations") as bar, quiet_lightning():
             progress, interrupt_handler = _Progress(bar, start_only=max_iter == 0), signal.getsignal(signal.SIGINT)
             # Lightning does nothing at all in no epochs, so the start alone is a run that stops at once.
             trainer = quiet_trainer(max(max_iter, 1), [progress, *callbacks], **options)
@@ -162,8 +140,9 @@ class _Progress(L.Callback):
         trainer.should_stop = self.start_only
 
     def on_train_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        status = hape_of(pl_module).optimizer.status
-        self.history["change"].append(status.change)
-        self.history["residual"].append(status.mean_squared_residual)
-        self.bar.set_postfix(change=f"{status.change:.1e}", refresh=False)
+        assert isinstance(pl_module, CORNN)
+        logged = pl_module.last_iteration
+        self.history["change"].append(logged["solver/change"])
+        self.history["residual"].append(logged["train_residual_before_step"])
+        self.bar.set_postfix(change=f"{logged['solver/change']:.1e}", refresh=False)
         self.bar.update()

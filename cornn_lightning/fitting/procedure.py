@@ -9,15 +9,17 @@ from typing import Any
 import lightning as L
 import torch
 
-from cornn_lightning.checks import check_memory, positive_integer
+from cornn_lightning.data.checks import check_memory, positive_integer
+from cornn_lightning.data.progress import showing_progress
+from cornn_lightning.data.survey import survey_of
+from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import CORNNWarning, InputError
+from cornn_lightning.evaluation import evaluate
+from cornn_lightning.evaluation.scores import Scorer
 from cornn_lightning.fitting import selection, summary
 from cornn_lightning.fitting.job import Job
-from cornn_lightning.fitting.scoring import Judge
-from cornn_lightning.fitting.survey import Survey
 from cornn_lightning.module import CORNN
 from cornn_lightning.optim.constraints import as_constraints
-from cornn_lightning.trials import Trials
 
 _FEWEST_PAIRS = 8
 
@@ -96,7 +98,7 @@ def fit(
         verbose=verbose,
         trainer_options=trainer_options,
     )
-    trials = Trials.build(activity, inputs)
+    trials = Trials.build(activity, inputs).frozen()
     job.check(trials.n_neurons)
     check_memory(trials.n_neurons, trials.n_inputs, dtype.itemsize)
     if trials.n_pairs() < _FEWEST_PAIRS:
@@ -104,15 +106,20 @@ def fit(
             f"Too few frames: there are {trials.n_pairs()} steps from one frame to the next, and a fit needs "
             f"{_FEWEST_PAIRS} or more. Give a longer recording, as (time, neurons)."
         )
-    training, held_out = trials.split(validation)
-    survey = Survey(trials, rates_only=not job.normalize)
-    plan, verdict = _choose(job, survey, training, held_out)
-
-    model = plan.build(job, survey)
-    _name(model, trials, dt)
-    history = job.train(model, trials, "Fitting", job.max_iter, callbacks, log_dir)
+    with showing_progress(verbose):
+        survey = survey_of(trials, rates_only=not job.normalize)
+        training, held_out = (part and part.frozen() for part in trials.split(validation))
+        assert training is not None
+        choice = selection.choose(job, Scorer(training, held_out or training))
+        verdict = None
+        if held_out is not None and choice.model is not None:
+            verdict = evaluate(choice.model, held_out, training=training, horizon=job.horizon)
+        model = job.build(trials, choice.arguments, choice.model)
+        del choice, training, held_out  # the final fit may need their memory
+        _name(model, trials, dt)
+        history = job.train(model, trials, "Fitting", job.max_iter, callbacks, log_dir)
     metrics = {
-        **summary.describe_fit(model, job, plan, history),
+        **summary.describe_fit(model, job, history),
         "data": summary.describe_data(model, survey),
         "settings": job.settings() | {"validation": validation},
         "held_out": verdict,
@@ -124,27 +131,6 @@ def fit(
     for caution in model.metrics["warnings"]:
         warnings.warn(caution, CORNNWarning, stacklevel=2)
     return model
-
-
-def _choose(
-    job: Job, survey: Survey, training: Trials, held_out: Trials | None
-) -> tuple[selection.Plan, dict[str, Any] | None]:
-    """The plan for the final fit, and the held-out scores of that plan."""
-    horizon = min(_supported_horizon(part, job.horizon) for part in (training, held_out or training))
-    if held_out is None:
-        plan = selection.only_plan(job, survey, horizon)
-        return plan or selection.choose(job, Judge(job, survey, training, horizon), tunes_l2=False).plan, None
-    judge = Judge(job, Survey(training), held_out, horizon)
-    best = selection.choose(job, judge, tunes_l2=True)
-    return best.plan, judge.verdict(best.model)
-
-
-def _supported_horizon(trials: Trials, wanted: int) -> int:
-    """The longest horizon, up to the one wanted, that leaves at least half of the pairs."""
-    horizon = min(wanted, max(trials.lengths))
-    while 2 * trials.n_pairs(horizon) < trials.n_pairs():
-        horizon -= 1
-    return horizon
 
 
 def _name(model: CORNN, trials: Trials, dt: float | None) -> None:

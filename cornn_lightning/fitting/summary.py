@@ -4,9 +4,8 @@ import math
 from typing import Any
 
 import cornn_lightning
-from cornn_lightning.fitting.job import Job, hape_of
-from cornn_lightning.fitting.selection import Plan
-from cornn_lightning.fitting.survey import Survey
+from cornn_lightning.data.survey import Survey
+from cornn_lightning.fitting.job import Job
 from cornn_lightning.module import CORNN
 
 _MOST_NAMED = 20
@@ -48,29 +47,28 @@ def describe_data(model: CORNN, survey: Survey) -> dict[str, Any]:
     }
 
 
-def describe_fit(model: CORNN, job: Job, plan: Plan, history: dict[str, list[float]]) -> dict[str, Any]:
-    optimizer, active = hape_of(model).optimizer, model.observation.active
-    noise = optimizer.noise if optimizer.status.recalibrations else None
+def describe_fit(model: CORNN, job: Job, history: dict[str, list[float]]) -> dict[str, Any]:
+    outcome, active = model.solver.outcome(), model.measurement.active
     return {
         "version": cornn_lightning.__version__,
         "choices": {
             "dynamics": model.dynamics,
-            "loss": hape_of(model).loss_name,
-            "l2": optimizer.l2,
+            "loss": outcome.loss,
+            "l2": outcome.l2,
             "stride": model.stride,
-            "normalization": plan.normalization,
+            "normalization": "none" if model.normalization == "inputs" else model.normalization,
             "bias": model.bias is not None,
-            "filtered": bool(model.observation.filtered),
+            "filtered": model.hparams["measurement"] == "filtered",
             "alpha": "estimated" if job.learns_alpha else "given",
             "median_alpha": model.alpha[active].median(),
             "median_time_constant": model.time_constants[active].median(),
             "time_unit": "frames" if model.dt is None else "s",
-            "input_noise": noise and noise.input,
-            "conversion_noise": noise and noise.conversion,
+            "input_noise": outcome.input_noise,
+            "conversion_noise": outcome.conversion_noise,
         },
-        "solver": {"converged": model.converged, "iterations": optimizer.status.iterations, "history": history},
+        "solver": {"converged": model.converged, "iterations": outcome.iterations, "history": history},
         "directions": {
-            "constrained": optimizer.hessian.constrained_directions(),
+            "constrained": outcome.constrained_directions,
             "total": int(active.sum()) + model.n_inputs,
         },
     }

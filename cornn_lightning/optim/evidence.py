@@ -5,11 +5,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from cornn_lightning.optim.admm import ProximalADMM
+from cornn_lightning.optim.constraints import Constraint
 from cornn_lightning.optim.hessian import SharedHessian, rounding_floor
 from cornn_lightning.optim.layer import Layer
 from cornn_lightning.optim.moments import Moments
 from cornn_lightning.optim.noise import Noise, ResidualCensus
+from cornn_lightning.optim.status import Status
+from cornn_lightning.optim.update_rule import UpdateRule
 
+MOST_RECALIBRATIONS = 40  # after these the objective stays fixed, so that the run must settle
+_WELL_CONSTRAINED = 0.8
 _LEAST_STARTING_NOISE = 0.03
 _LEAST_FREEDOM = 0.05  # of the frames; with more weights than frames, the residuals say little of the noise
 
@@ -18,6 +24,37 @@ class Estimate(NamedTuple):
     noise: Noise
     l2: float
     mean_weight: float
+
+    def differs_from(self, present: "Estimate", hessian: SharedHessian) -> bool:
+        """Whether the difference is worth a change of the objective."""
+        slack = 1.3 if ridge_matters(hessian) else 1.7
+        return (
+            self.noise.differs_from(present.noise, 1.3) or not present.l2 / slack <= self.l2 <= present.l2 * slack
+        )
+
+
+def ridge_matters(hessian: SharedHessian) -> bool:
+    """Whether l2 settles many directions, so that it is worth getting right."""
+    return hessian.constrained_directions() < _WELL_CONSTRAINED * hessian.n_penalized
+
+
+def weights_mislead(status: Status, constraints: list[Constraint]) -> bool:
+    """Whether l2 should follow the noise alone, and not the size of the weights.
+
+    Just after a change, the weights belong to the l2 before last, and to follow them would oscillate. Under a
+    penalty they are shrunk, and to follow them would shrink them again.
+    """
+    stale = status.recalibrations and not status.settled_steps
+    return bool(stale) or not all(item.hard for item in constraints)
+
+
+def free_weights(layer: Layer, rule: UpdateRule) -> float:
+    """How many of a neuron's weights the constraints leave free."""
+    if not isinstance(rule, ProximalADMM):
+        return layer.n_in
+    n_columns, blocks = rule.splitting.n_columns, rule.splitting.blocks
+    least_share = min(item.free_share(layer.weight[:, :n_columns]) for block in blocks for item in block)
+    return max(layer.n_in - n_columns * (1 - least_share), 1)
 
 
 def at_start(moments: Moments, weights: Tensor, hessian: SharedHessian) -> tuple[float, float]:

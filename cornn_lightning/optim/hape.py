@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from cornn_lightning.errors import InputError, SolverError
-from cornn_lightning.optim import evidence, online
+from cornn_lightning.optim import evidence, online, state
 from cornn_lightning.optim.adaptive import AdaptiveLoss
-from cornn_lightning.optim.admm import ProximalADMM
 from cornn_lightning.optim.constraints import as_constraints
 from cornn_lightning.optim.hessian import SharedHessian
 from cornn_lightning.optim.layer import Layer
@@ -28,11 +27,8 @@ from cornn_lightning.optim.settings import (
     make_rule,
     non_negative,
 )
-from cornn_lightning.optim.status import Status, move_tensors
+from cornn_lightning.optim.status import Status
 from cornn_lightning.optim.update_rule import UpdateRule
-
-_MAX_RECALIBRATIONS = 40  # after these the objective stays fixed, so that the run must settle
-_WELL_CONSTRAINED = 0.8
 
 
 class Prepared(NamedTuple):
@@ -135,6 +131,10 @@ class HAPE(torch.optim.Optimizer):
         """The l2 in force."""
         return float(self.param_groups[0]["l2"])
 
+    def fix_l2(self, l2: float) -> None:
+        """Use this l2 from the next :meth:`initialize` on, as if it had been given."""
+        self.param_groups[0]["l2"], self._learns_l2 = non_negative("l2", l2), False
+
     @property
     def converged(self) -> bool:
         """Whether the last step met the convergence test."""
@@ -154,6 +154,11 @@ class HAPE(torch.optim.Optimizer):
         if self._hessian is None:
             raise SolverError("HAPE has no Hessian yet. Call optimizer.initialize(loader) first.")
         return self._hessian
+
+    def set_hessian(self, covariance: Tensor | None, ridge: float) -> None:
+        """Work with this Gram matrix per frame from now on."""
+        self._hessian = None if covariance is None else self._make_hessian(covariance, ridge)
+        self._inverse = None
 
     def _make_hessian(self, covariance: Tensor, ridge: float) -> SharedHessian:
         return SharedHessian(
@@ -261,9 +266,9 @@ class HAPE(torch.optim.Optimizer):
             result = None if closure is None else closure()
         with torch.no_grad(), self.layer.own_precision():
             estimate = self._estimate()
-            slack = 1.1 if self._ridge_matters() else 3
+            slack = 1.1 if self.noise and evidence.ridge_matters(self.hessian) else 3
             if not 1 / slack < (self._wanted_ridge() + 1e-30) / (self.hessian.ridge + 1e-30) < slack:
-                self._hessian = self._make_hessian(self.hessian.covariance, self._wanted_ridge())
+                self.set_hessian(self.hessian.covariance, self._wanted_ridge())
                 self.rule.forget(same_hessian=False)
             weights = self.layer.matrix()
             gradient = self._mean_gradient()
@@ -275,12 +280,6 @@ class HAPE(torch.optim.Optimizer):
             self._inverse = None
             self._start_pass()
         return result
-
-    def _ridge_matters(self) -> bool:
-        """Whether the adaptive loss's l2 settles many directions, so that it is worth getting right."""
-        return (
-            self.noise is not None and self.hessian.constrained_directions() < _WELL_CONSTRAINED * self.layer.n_in
-        )
 
     def _mean_gradient(self) -> Tensor:
         status = self.status
@@ -304,33 +303,26 @@ class HAPE(torch.optim.Optimizer):
         return gradient.div_(status.n_frames)
 
     def _estimate(self) -> evidence.Estimate | None:
-        if self.noise is None or self.status.recalibrations >= _MAX_RECALIBRATIONS:
+        if self.noise is None or self.status.recalibrations >= evidence.MOST_RECALIBRATIONS:
             return None
         census = self._census or ResidualCensus(self.layer.n_out, self.layer.weight.device)
         if self.distributed:
             sum_over_processes(census.counts)
-        n_free = float(self.layer.n_in)
-        if isinstance(self.rule, ProximalADMM):
-            constrained = self.layer.weight[:, : self._n_columns]
-            n_free -= self._n_columns * max(1 - item.free_share(constrained) for item in self.constraints)
-        return evidence.estimate(census, self.layer, self.hessian, self.status.n_frames, max(n_free, 1))
+        n_free = evidence.free_weights(self.layer, self.rule)
+        return evidence.estimate(census, self.layer, self.hessian, self.status.n_frames, n_free)
 
     def _recalibrate(self, estimate: evidence.Estimate | None) -> bool:
-        """Adopt new estimates if they differ enough to be worth a change of the objective."""
+        """Change the objective, if the new estimates are worth it."""
         if estimate is None or not isinstance(self.criterion, AdaptiveLoss):
             return False
-        l2, slack = self.l2, 1.3 if self._ridge_matters() else 1.7
-        # Just after a change, the weights belong to the l2 before last, and to follow them would oscillate.
-        # Under a penalty they are shrunk, and to follow them would shrink them again.
-        stale = self.status.recalibrations and not self.status.settled_steps
-        if self._learns_l2 and (stale or not all(item.hard for item in self.constraints)):
-            l2 *= estimate.noise.variance / self.criterion.noise.variance
-        elif self._learns_l2:
-            l2 = estimate.l2
-        if not estimate.noise.differs_from(self.criterion.noise, 1.3) and self.l2 / slack <= l2 <= self.l2 * slack:
+        present = evidence.Estimate(self.criterion.noise, self.l2, self.status.mean_weight)
+        if not self._learns_l2:
+            estimate = estimate._replace(l2=self.l2)
+        elif evidence.weights_mislead(self.status, self.constraints):
+            estimate = estimate._replace(l2=self.l2 * estimate.noise.variance / present.noise.variance)
+        if not estimate.differs_from(present, self.hessian):
             return False
-        self.criterion.noise, self.param_groups[0]["l2"] = estimate.noise, l2
-        self.status.mean_weight = estimate.mean_weight
+        self.criterion.noise, self.param_groups[0]["l2"], self.status.mean_weight = estimate
         self.status.recalibrations += 1
         self.rule.forget(same_hessian=True)
         return True
@@ -369,36 +361,14 @@ class HAPE(torch.optim.Optimizer):
 
     def state_dict(self, *, resumable: bool = True) -> dict[str, Any]:
         """The state. With ``resumable=False`` it leaves out past steps, which :meth:`update` does not need."""
-        rule = copy.copy(self.rule)
-        if not resumable:
-            rule.forget(same_hessian=False)
         # Kept apart from the per-parameter state, which torch would cast to the parameters' dtype.
-        state = super().state_dict()
-        state["hape"] = {
-            "status": vars(self.status).copy(),
-            "covariance": self._hessian and self._hessian.covariance,
-            "ridge": self._hessian and self._hessian.ridge,
-            "noise": self.noise and list(self.noise),
-            "rule": {"name": type(self.rule).__name__, **rule.state_dict()},
-        }
-        return state
+        return super().state_dict() | {"hape": state.pack(self, resumable)}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        state = state_dict.get("hape")
-        if state is None or state["rule"]["name"] != type(self.rule).__name__:
-            raise InputError("This state is not from a HAPE with the same algorithm and constraints.")
-        covariance = state["covariance"]
-        if covariance is not None and len(covariance) != self.layer.width:
-            raise InputError(f"This state is for {len(covariance)} regressors; the layer has {self.layer.width}.")
+        state.check(self, state_dict.get("hape"))
         super().load_state_dict({name: state_dict[name] for name in ("state", "param_groups")})
-        self._hessian = self._inverse = None
         self._start_pass()
-        self.status = Status(**state["status"])
-        self.rule.load_state_dict(move_tensors(state["rule"], self.layer.weight))
-        if covariance is not None:
-            self._hessian = self._make_hessian(covariance.to(self.layer.weight.device), state["ridge"])
-        if state["noise"] and isinstance(self.criterion, AdaptiveLoss):
-            self.criterion.noise = Noise(*state["noise"])
+        state.unpack(self, state_dict["hape"])
 
     def __getstate__(self) -> dict[str, Any]:
         # torch keeps only the parameter groups, which would leave a copy without its Hessian.

@@ -2,9 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
-
-from torch import Tensor
 
 from cornn_lightning.optim.update_rule import Step
 
@@ -36,14 +33,3 @@ class Status:
         # The first steps on a new objective are short only because its curvature is not known yet.
         patient = self.settled_steps >= (3 if self.recalibrations else 1)
         self.converged = patient and max(step[1:]) < tol
-
-
-def move_tensors(state: Any, like: Tensor) -> Any:
-    """Nested state with each tensor on the device, and of the dtype, of ``like``."""
-    if isinstance(state, Tensor):
-        return state.to(like.device, like.dtype)
-    if isinstance(state, dict):
-        return {name: move_tensors(value, like) for name, value in state.items()}
-    if isinstance(state, list | tuple):
-        return type(state)(move_tensors(value, like) for value in state)
-    return state

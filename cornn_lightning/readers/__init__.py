@@ -11,9 +11,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
+from cornn_lightning.data.recording import LazyActivity, Recording
 from cornn_lightning.errors import CORNNWarning, InputError
 from cornn_lightning.readers.request import Request
-from cornn_lightning.recording import LazyActivity, Recording
 
 __all__ = ["is_readable", "read"]
 

@@ -4,6 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from cornn_lightning.data.recording import LazyActivity, Recording
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers import binning, task
 from cornn_lightning.readers.binning import bounds_of
@@ -13,7 +14,6 @@ from cornn_lightning.readers.neurons import distinct_ids, kept_neurons, take_neu
 from cornn_lightning.readers.request import Request, option
 from cornn_lightning.readers.signals import Spikes, Traces
 from cornn_lightning.readers.timing import Timeline, analyse, without_rounding
-from cornn_lightning.recording import LazyActivity, Recording
 
 
 def assemble(population: Traces | Spikes, request: Request, stream: bool | str) -> Recording:

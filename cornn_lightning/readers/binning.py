@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cornn_lightning.data.recording import BLOCK_VALUES, LazyActivity
 from cornn_lightning.errors import InputError, TooLargeError
 from cornn_lightning.readers.lazy import Bounds
 from cornn_lightning.readers.limits import MAX_BINS, check_memory
 from cornn_lightning.readers.request import Request, option
 from cornn_lightning.readers.signals import Spikes
-from cornn_lightning.recording import BLOCK_VALUES, LazyActivity
 
 DEFAULT_BIN_SIZE = 0.05
 DEFAULT_SMOOTH = 0.1

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cornn_lightning.data.recording import as_floats
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers import formats, text, workbook
 from cornn_lightning.readers.entries import flatten
@@ -15,7 +16,6 @@ from cornn_lightning.readers.request import Request, listing, option
 from cornn_lightning.readers.signals import Population, Series, Traces
 from cornn_lightning.readers.table import column_seconds
 from cornn_lightning.readers.timing import frame_seconds
-from cornn_lightning.recording import as_floats
 
 
 def look_up(name: str, role: str, population: Population, request: Request) -> Any:

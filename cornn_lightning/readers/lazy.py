@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from cornn_lightning.data.recording import BLOCK_VALUES, LazyActivity, floating_dtype
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.limits import check_memory
-from cornn_lightning.recording import BLOCK_VALUES, LazyActivity, floating_dtype
 
 Bounds = list[tuple[int, int]]
 

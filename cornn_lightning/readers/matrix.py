@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from cornn_lightning.data.recording import LazyActivity, plain_id
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.lazy import Oriented, Selected, StoredArray, frames_of
 from cornn_lightning.readers.limits import check_memory, check_neurons
 from cornn_lightning.readers.request import Request, option
 from cornn_lightning.readers.signals import Traces
 from cornn_lightning.readers.timing import frame_seconds, typical_step
-from cornn_lightning.recording import LazyActivity, plain_id
 
 # Guesses look at no more than this many rows and columns, so that a streamed file is not scanned.
 SAMPLE = 512

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from cornn_lightning.data.recording import plain_id
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.lazy import Selected, SideBySide
 from cornn_lightning.readers.request import Request, as_names, listing, option
 from cornn_lightning.readers.signals import Population, Spikes, Traces
-from cornn_lightning.recording import plain_id
 
 
 def verdicts(is_cell: np.ndarray) -> list[str]:

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from cornn_lightning.data.recording import LazyActivity, plain_id
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.hdf5 import Hdf5Array, is_group, load_dataset, open_file, text_of
 from cornn_lightning.readers.lazy import WeightedSum, frames_of
@@ -21,7 +22,6 @@ from cornn_lightning.readers.names import choose, matching, names_a
 from cornn_lightning.readers.neurons import side_by_side, verdicts
 from cornn_lightning.readers.request import SECONDS_PER_UNIT, Request, listing, option
 from cornn_lightning.readers.signals import Intervals, Series, Spikes, Traces
-from cornn_lightning.recording import LazyActivity, plain_id
 
 _NO_REGION = {"", "unknown", "none", "n/a", "na", "nan"}
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cornn_lightning.data.recording import LazyActivity, Recording, as_floats, plain_id
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers import numerals
 from cornn_lightning.readers.lazy import Oriented, Selected
@@ -16,7 +17,6 @@ from cornn_lightning.readers.spike_lists import spikes_in_disguise
 from cornn_lightning.readers.table import read_table
 from cornn_lightning.readers.text import Table
 from cornn_lightning.readers.tree import listed_trials, read_tree
-from cornn_lightning.recording import LazyActivity, Recording, as_floats, plain_id
 
 
 def read_object(source: Any, request: Request) -> Traces | Spikes:

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from cornn_lightning.data.recording import plain_id
 from cornn_lightning.errors import InputError, MissingExtraError
-from cornn_lightning.recording import plain_id
 
 SECONDS_PER_UNIT = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0}
 _AXES = ({"time", "neurons"}, {"trials", "time", "neurons"})

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cornn_lightning.recording import LazyActivity
+from cornn_lightning.data.recording import LazyActivity
 
 
 @dataclass

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from cornn_lightning.data.recording import LazyActivity
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.lazy import Selected, WeightedSum, frames_of
 from cornn_lightning.readers.neurons import side_by_side, verdicts
 from cornn_lightning.readers.numpy_files import load_npy
 from cornn_lightning.readers.request import Request, as_names, listing, option
 from cornn_lightning.readers.signals import Spikes, Traces
-from cornn_lightning.recording import LazyActivity
 
 DEFAULT_NEUROPIL = 0.7
 

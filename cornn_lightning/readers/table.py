@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cornn_lightning.data.recording import floating_dtype, plain_id
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.lazy import Oriented
 from cornn_lightning.readers.limits import check_memory
@@ -20,7 +21,6 @@ from cornn_lightning.readers.signals import Spikes, Traces, label_changes
 from cornn_lightning.readers.spike_lists import check_one_clock, spikes_in_disguise
 from cornn_lightning.readers.text import Table
 from cornn_lightning.readers.timing import frame_seconds, spike_seconds, typical_step
-from cornn_lightning.recording import floating_dtype, plain_id
 
 _FRAME_NAME = re.compile(r"(t|time|frame|bin|sample)[ _]?\d+", re.IGNORECASE)
 _IMAGEJ_MEASURE = re.compile(r"(Area|Mean|Median|Mode|StdDev|Min|Max|[XY]M?|Perim\.|(Raw)?IntDen)(\d+|\(.*\))")

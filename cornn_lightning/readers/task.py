@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cornn_lightning.data.recording import as_floats, plain_id
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.companions import as_series, look_up, without_counters
 from cornn_lightning.readers.lazy import Bounds
 from cornn_lightning.readers.names import names_a, time_unit_in
 from cornn_lightning.readers.request import SECONDS_PER_UNIT, Request, as_names, listing, option
 from cornn_lightning.readers.signals import Intervals, Population, Series, label_changes
-from cornn_lightning.recording import as_floats, plain_id
 
 Clock = Callable[[], tuple[np.ndarray, float]]
 

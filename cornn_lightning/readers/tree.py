@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from cornn_lightning.data.recording import plain_id
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.entries import Entry, dense, flatten, long_axes, numbered_groups, pick_elements
 from cornn_lightning.readers.lazy import Oriented
@@ -15,7 +16,6 @@ from cornn_lightning.readers.request import Request, listing, option
 from cornn_lightning.readers.signals import Spikes, Traces, label_changes, pool_trains
 from cornn_lightning.readers.spike_lists import HOW_TO_SAVE, check_one_clock, spikes_in_disguise
 from cornn_lightning.readers.timing import frame_seconds, spike_seconds, typical_step
-from cornn_lightning.recording import plain_id
 
 Entries = dict[str, Entry]
 

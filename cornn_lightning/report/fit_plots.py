@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cornn_lightning.analysis.interventions import as_neurons
-from cornn_lightning.checks import positive_integer
+from cornn_lightning.data.checks import positive_integer
+from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import InputError
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.report.canvas import ACCENT, DATA, MODEL, MUTED, PLAIN_TEXT, as_array, axes_for, label
 from cornn_lightning.report.wording import counted
-from cornn_lightning.trials import Trials
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -85,7 +85,7 @@ def _held_out_traces(model: DynamicalModel) -> _Traces:
 
 
 def _new_traces(model: DynamicalModel, trials: Trials, horizon: int, neurons: Any) -> _Traces:
-    indices = model.observation.active.nonzero().flatten()
+    indices = model.measurement.active.nonzero().flatten()
     if neurons is None:
         indices = indices[np.linspace(0, len(indices) - 1, min(_NEURONS, len(indices))).astype(int)]
     else:

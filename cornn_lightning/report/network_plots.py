@@ -10,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch.nn.functional import max_pool2d
 
-from cornn_lightning.metrics import weight_correlation, weight_slope
+from cornn_lightning.evaluation.metrics import weight_correlation, weight_slope
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.report.canvas import ACCENT, DATA, MUTED, PLAIN_TEXT, as_array, axes_for, label
 
@@ -90,7 +90,7 @@ def plot_weight_recovery(model: DynamicalModel, true_weight: Any, ax: Axes | Non
 
 def plot_eigenvalues(model: DynamicalModel, ax: Axes | None = None) -> Figure:
     """The eigenvalues of the recurrent weights; above 2500 neurons, only the largest."""
-    active = model.observation.active
+    active = model.measurement.active
     weight = model.recurrent_weight[active][:, active].cpu()
     if len(weight) <= _LARGEST_FULL_SPECTRUM:
         title, values = "Eigenvalues of the weights", torch.linalg.eigvals(weight).numpy()
@@ -125,7 +125,7 @@ def plot_time_constants(model: DynamicalModel, ax: Axes | None = None) -> Figure
     """A histogram of the fitted neurons' time constants."""
     from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
-    fitted, unit = model.time_constants[model.observation.active], "s" if model.dt else "frames"
+    fitted, unit = model.time_constants[model.measurement.active], "s" if model.dt else "frames"
     values, median = as_array(fitted), float(fitted.median())
     figure, ax = axes_for(ax, f"Time constants: median {median:.3g} {unit}")
     low, high = min(values.min() / 1.1, median / 2.2), max(values.max() * 1.1, median * 2.2)

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import cornn_lightning
-from cornn_lightning.files import atomic_path
+from cornn_lightning.atomic import atomic_path
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.report.canvas import Draw, as_svg
 from cornn_lightning.report.fit_plots import plot_convergence, plot_horizons, plot_traces
@@ -49,7 +49,7 @@ def write_report(
     )
     environment.filters.update(number=_number, counted=counted)
     reasons = {entry["index"]: entry["reason"] for entry in data.get("set_aside", ())}
-    inactive = (~model.observation.active).nonzero().flatten().tolist()
+    inactive = (~model.measurement.active).nonzero().flatten().tolist()
     page = environment.get_template("page.html").render(
         title=title or Path(data.get("source") or "").name or "Fitted network",
         model=model,

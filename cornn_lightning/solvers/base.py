@@ -3,11 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 
-from cornn_lightning.chunk import Chunk
+from cornn_lightning.data.chunk import Chunk
+from cornn_lightning.data.trials import Trials
+from cornn_lightning.errors import SolverError
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim import Constraint
 
@@ -38,14 +40,39 @@ class Settings:
     seed: int = 0
 
 
+class Outcome(NamedTuple):
+    """What a solver settled on."""
+
+    loss: str
+    l2: float
+    iterations: int
+    constrained_directions: float
+    """How many directions of a neuron's weights the data set, rather than l2."""
+    input_noise: float | None = None
+    conversion_noise: float | None = None
+
+
 class Solver(ABC):
     """Trains a model's linear layer. One epoch is one iteration, and a batch is a chunk of time.
 
     The constructor refuses settings that cannot work, with the reason.
     """
 
+    normalization: ClassVar[str] = "range"
+    """What ``normalize=True`` means for this solver."""
+
     def __init__(self, model: DynamicalModel, settings: Settings) -> None:
         self.model, self.settings = model, settings
+
+    def calibrate(self, trials: Trials) -> None:  # noqa: B027
+        """Fit what comes before the weights. Called once in a model's life, after its units have been set."""
+
+    def warm_start(self, other: DynamicalModel) -> None:  # noqa: B027
+        """Take from a similar fitted model whatever shortens the next run."""
+
+    def outcome(self) -> Outcome:
+        """What the run settled on, for ``fit`` to report."""
+        raise SolverError(f"{type(self).__name__} is not one of the solvers that fit reports on.")
 
     @abstractmethod
     def create_optimizer(self, distributed: bool) -> torch.optim.Optimizer:
@@ -91,7 +118,7 @@ class Solver(ABC):
         weight = self.model.network.linear.weight
         generator = torch.Generator().manual_seed(self.settings.seed)
         weight.copy_(torch.randn(weight.shape, generator=generator) / weight.shape[1] ** 0.5)
-        active = self.model.observation.active
+        active = self.model.measurement.active
         weight[~active] = 0
         self.model.network.recurrent_weight[:, ~active] = 0
         if not self.settings.self_connections:

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cornn_lightning.chunk import Chunk
+from cornn_lightning.data.chunk import Chunk
+from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import InputError
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim import HAPE, AdaptiveLoss, Constraint, ZeroDiagonal
@@ -14,7 +15,7 @@ from cornn_lightning.optim.hape import Prepared
 from cornn_lightning.optim.layer import Samples
 from cornn_lightning.optim.losses import has_missing
 from cornn_lightning.solvers import time_constants
-from cornn_lightning.solvers.base import Pass, Settings, Solver, Step
+from cornn_lightning.solvers.base import Outcome, Pass, Settings, Solver, Step
 from cornn_lightning.solvers.despike import despike
 
 _CACHE_BYTES = 400 * 2**20
@@ -26,12 +27,7 @@ _FIRST_LENIENCE, _LAST_LENIENCE = 0.3, 0.02
 
 
 class HapeSolver(Solver):
-    """HAPE, with a cleaned start, a cache of prepared chunks, and the estimation of alpha.
-
-    Attributes:
-        covariance: The Gram matrix per frame from an earlier run on the same frames, to start sooner.
-        alpha_guess: An earlier estimate from which ``alpha="auto"`` starts.
-    """
+    """HAPE, with a cleaned start, a cache of prepared chunks, and the estimation of alpha."""
 
     optimizer: HAPE
 
@@ -41,8 +37,8 @@ class HapeSolver(Solver):
             raise InputError("HAPE is always teacher-forced. teacher_forcing is for solver='bptt' or 'force'.")
         if settings.learn_alpha and (model.stride > 1 or settings.algorithm == "paper"):
             raise InputError("alpha='auto' needs stride=1 and the default algorithm. Give alpha, or use fit().")
-        self.covariance: Tensor | None = None
-        self.alpha_guess: Tensor | None = None
+        self._remembered: dict[str, Tensor] = {}
+        self._alpha_guess: Tensor | None = None
         self._cache: dict[int, Prepared] = {}
         self._cached_bytes = 0
         self._alpha_rounds_left, self._lenience = 0, 0.0
@@ -79,10 +75,26 @@ class HapeSolver(Solver):
         self.finish()
         return self.optimizer
 
+    def calibrate(self, trials: Trials) -> None:
+        # Where the frames are the regressors, models of the same trials have the same Gram matrix.
+        model = self.model
+        if model.stride == 1:
+            key = ("regressors", model.measurement.units, model.bias is None, model.recurrent_weight.dtype)
+            self._remembered = trials.remember(key, dict)
+
+    def warm_start(self, other: DynamicalModel) -> None:
+        self._alpha_guess = other.network.alpha.clone()
+
+    def outcome(self) -> Outcome:
+        optimizer, status = self.optimizer, self.optimizer.status
+        noise = (optimizer.noise if status.recalibrations else None) or ()
+        directions = optimizer.hessian.constrained_directions()
+        return Outcome(self.loss_name, optimizer.l2, status.iterations, directions, *noise)
+
     def start(self, chunks: Pass) -> None:
         settings = self.settings
         if settings.learn_alpha:
-            guess, self._lenience, self._alpha_rounds_left = self.alpha_guess, _LAST_LENIENCE, _ALPHA_ROUNDS
+            guess, self._lenience, self._alpha_rounds_left = self._alpha_guess, _LAST_LENIENCE, _ALPHA_ROUNDS
             if guess is None:
                 guess = time_constants.first_guess(self.model, chunks, self.optimizer.distributed)
                 self._lenience = _FIRST_LENIENCE
@@ -91,9 +103,10 @@ class HapeSolver(Solver):
             self.randomize()
         least_squares = settings.init in ("auto", "least_squares")
         self.optimizer.initialize(
-            self._start_samples(chunks), least_squares=least_squares, covariance=self.covariance
+            self._start_samples(chunks), least_squares=least_squares, covariance=self._remembered.get("gram")
         )
-        self.covariance = None
+        self._remembered["gram"] = self.optimizer.hessian.covariance
+        self._remembered = {}
 
     def _start_samples(self, chunks: Pass) -> Iterator[Samples]:
         cleans = self.settings.init == "auto" and self.settings.algorithm != "paper" and self.loss_name != "l2"
@@ -145,7 +158,7 @@ class HapeSolver(Solver):
     def _refine_alpha(self, chunks: Pass) -> None:
         with self.optimizer.layer.own_precision():
             alpha, weights = time_constants.refinement(self.model, self.optimizer, chunks)
-        change = (alpha / self.model.network.alpha).log().abs()[self.model.observation.active]
+        change = (alpha / self.model.network.alpha).log().abs()[self.model.measurement.active]
         moving = change.quantile(0.9) > _SETTLED_ALPHA or change.max() > _SETTLED_STRAGGLER
         self._alpha_rounds_left = self._alpha_rounds_left - 1 if moving or self._lenience else 0
         self._lenience = min(self._lenience, max(self._lenience / 3, float(change.max())))

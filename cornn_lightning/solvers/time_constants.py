@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cornn_lightning.chunk import shift
+from cornn_lightning.data.chunk import shift
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim import HAPE, AdaptiveLoss
 from cornn_lightning.optim.layer import Layer
@@ -35,9 +35,9 @@ def first_guess(model: DynamicalModel, chunks: Pass, distributed: bool) -> Tenso
     counts = torch.zeros(n * (_BINS + 1), dtype=torch.float64, device=device)
     offsets = torch.arange(n, device=device) * (_BINS + 1)
     width = -math.log(SMALLEST_ALPHA) / _BINS
-    has_outliers = not model.observation.is_identity or _overshoots(model, chunks, distributed)
+    has_outliers = not model.measurement.is_identity or _overshoots(model, chunks, distributed)
     for chunk in chunks():
-        rates, rows = model.observation.encode(chunk.activity).float(), chunk.origins()
+        rates, rows = model.measurement.encode(chunk.activity).float(), chunk.origins()
         change = rates[shift(rows, 1)] - rates[rows]
         room = change.sign().mul_(rates[rows]).neg_().add_(1)
         # Close to +-1 the quotient is all noise, so it is made negative there.
@@ -52,7 +52,7 @@ def first_guess(model: DynamicalModel, chunks: Pass, distributed: bool) -> Tenso
     cumulative = counts.view(n, -1)[:, 1:].cumsum(1)
     bins = (cumulative < _QUANTILE * cumulative[:, -1:]).sum(1) + 0.5
     alpha = ((bins - _BINS) * width).exp().double()
-    typical = alpha[model.observation.active].median()
+    typical = alpha[model.measurement.active].median()
     if model.dynamics == "current":
         # The bound is for rates. A leaking current moves its rate two or three times as fast.
         return torch.full_like(alpha, float(1 - (1 - typical) ** _CURRENT_SLOWDOWN))
@@ -63,7 +63,7 @@ def _overshoots(model: DynamicalModel, chunks: Pass, distributed: bool) -> bool:
     """Whether conversion noise carries any rate clearly past +-1."""
     count = torch.zeros((), device=model.alpha.device)
     for chunk in chunks():
-        count += (model.observation.encode(chunk.activity).abs() > 1.005).any()
+        count += (model.measurement.encode(chunk.activity).abs() > 1.005).any()
     if distributed:
         sum_over_processes(count)
     return bool(count)

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from cornn_lightning.solvers.first_order import BATCH_FRAMES
+from cornn_lightning.solvers.baselines.first_order import BATCH_FRAMES
 
 from . import plots
 from .chaotic import HAPE, TINY, compete, network

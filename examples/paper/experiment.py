@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from matplotlib.figure import Figure
 
-from cornn_lightning.files import atomic_path
+from cornn_lightning.atomic import atomic_path
 
 SIZES = ("tiny", "default", "paper")
 

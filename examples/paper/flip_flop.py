@@ -5,7 +5,7 @@ from functools import lru_cache
 import torch
 
 from cornn_lightning.datamodules import FlipFlopDataModule
-from cornn_lightning.metrics import pooled_r2, weight_correlation
+from cornn_lightning.evaluation.metrics import pooled_r2, weight_correlation
 
 from . import plots
 from .experiment import Experiment, seeds

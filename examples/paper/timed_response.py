@@ -7,7 +7,7 @@ import torch
 from torchmetrics.functional import r2_score
 
 from cornn_lightning.datamodules import TimedResponseDataModule
-from cornn_lightning.metrics import weight_correlation
+from cornn_lightning.evaluation.metrics import weight_correlation
 
 from . import plots
 from .experiment import Experiment, seeds

@@ -9,8 +9,8 @@ import lightning as L
 
 from cornn_lightning import CORNN, ConvergenceWarning
 from cornn_lightning.datamodules import ChaoticDataModule
+from cornn_lightning.evaluation.metrics import weight_correlation
 from cornn_lightning.fitting.trainer import quiet_lightning, quiet_trainer
-from cornn_lightning.metrics import weight_correlation
 
 
 class Stopwatch(L.Callback):

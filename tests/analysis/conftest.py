@@ -25,9 +25,9 @@ def random_model(dynamics):
             model.network.linear.weight.normal_(0, gain / n**0.5)
             model.network.linear.bias.normal_(0, 0.1)
             for prefix in ("", "input_"):
-                getattr(model.observation, f"{prefix}center").uniform_(-1, 1)
-                getattr(model.observation, f"{prefix}scale").uniform_(2, 5)
-            return model, model.observation.decode(1.8 * torch.rand(20, n, dtype=torch.float64) - 0.9)
+                getattr(model.measurement, f"{prefix}center").uniform_(-1, 1)
+                getattr(model.measurement, f"{prefix}scale").uniform_(2, 5)
+            return model, model.measurement.decode(1.8 * torch.rand(20, n, dtype=torch.float64) - 0.9)
 
     return build
 

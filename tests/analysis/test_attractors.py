@@ -82,7 +82,7 @@ def test_the_ghost_of_an_attractor_is_a_slow_point():
 
 def test_neurons_set_aside_add_no_mode_and_gaps_are_filled():
     model = small_model([[2.0, 0.0], [0.0, 0.0]])
-    model.observation.active[1] = False
+    model.measurement.active[1] = False
     activity = torch.cat([LINE, torch.full_like(LINE, torch.nan)], dim=1)
     activity[5, 0] = torch.nan
     points = model.fixed_points([activity[:10].numpy(), activity[10:].numpy()], n_starts=30)

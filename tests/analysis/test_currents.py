@@ -16,7 +16,7 @@ REGIONS = list("ababbc")
 def test_the_parts_sum_to_the_current_that_drives_the_network(random_model, labels):
     model, activity = random_model()
     currents = model.region_currents(activity, labels, INPUTS)
-    whole = model.network.currents(model.observation.encode(activity), model.observation.encode_inputs(INPUTS))
+    whole = model.network.currents(model.measurement.encode(activity), model.measurement.encode_inputs(INPUTS))
     for target in currents.regions:
         parts = sum(currents[target, source] for source in currents.regions)
         expected = whole[:, [label == target for label in labels]]
@@ -28,7 +28,7 @@ def test_the_first_index_is_the_target(random_model):
     model, activity = random_model()
     model.network.linear.weight.data.zero_()[5, 0] = 2.0
     currents = model.region_currents(activity, np.array(REGIONS), INPUTS)
-    source = 2 * model.observation.encode(activity)[:, :1]
+    source = 2 * model.measurement.encode(activity)[:, :1]
     torch.testing.assert_close(currents["c", "a"], source)
     expected = np.zeros((3, 3))
     expected[2, 0] = source.numpy().std()

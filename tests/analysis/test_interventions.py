@@ -59,8 +59,8 @@ def test_strengths_can_form_the_batch(random_model):
 
 def test_activity_out_of_the_networks_reach(random_model):
     model, _ = random_model()
-    model.observation.center[2], model.observation.scale[2] = 500, 100
-    start = model.observation.center
+    model.measurement.center[2], model.measurement.scale[2] = 500, 100
+    start = model.measurement.center
     with pytest.warns(CORNNWarning, match="neuron 2 ranges from 400 to 600"):
         assert model.intervene(start, Silence([2]), 1)[1, 2] == pytest.approx(400, abs=1e-3)
     if model.dynamics == "rate":
@@ -115,7 +115,7 @@ def test_a_shortlist_does_as_well_as_trying_every_neuron(dynamics, monkeypatch):
 
 def test_only_fitted_candidates_are_chosen(random_model):
     model, states = random_model()
-    model.observation.active[1] = False
+    model.measurement.active[1] = False
     assert sorted(model.choose_stimulation(states[0], states[1], 2, candidates=[1, 2, 5]).neurons) == [2, 5]
     for options, message in [
         ({"k": 6}, "only 5 neurons"),

@@ -11,7 +11,7 @@ import torch
 from scipy.signal import lfilter
 
 import cornn_lightning as cornn
-from cornn_lightning import trials
+from cornn_lightning.data import trials
 from cornn_lightning.datamodules import ChaoticDataModule
 
 pytestmark = pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")

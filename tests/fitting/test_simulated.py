@@ -8,7 +8,7 @@ from problems import FIGURE_3, PAPER, correlation, train
 
 import cornn_lightning as cornn
 from cornn_lightning.datamodules import ChaoticDataModule
-from cornn_lightning.metrics import weight_correlation
+from cornn_lightning.evaluation.metrics import weight_correlation
 
 NOISES = {
     "S2A": {},

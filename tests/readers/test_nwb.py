@@ -10,7 +10,7 @@ from pynwb.ophys import Fluorescence, ImageSegmentation, OpticalChannel
 from readers.samples import ACTIVITY, DT, TIMES, TRAINS, assert_activity, assert_counts, says
 
 from cornn_lightning import CORNNWarning, InputError, read
-from cornn_lightning.recording import LazyActivity
+from cornn_lightning.data.recording import LazyActivity
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*dimension of data")
 

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from readers.samples import ACTIVITY, TIMES, frame, read_text, save_caiman, save_plane
 
 from cornn_lightning import read
+from cornn_lightning.data.recording import LazyActivity
 from cornn_lightning.readers.hdf5 import Hdf5Array
-from cornn_lightning.recording import LazyActivity
 
 
 def save(kind, activity):

@@ -1,0 +1,66 @@
+"""Checks of data and arguments, whose errors name the cause, the place and the remedy."""
+
+import operator
+from typing import Any
+
+import psutil
+
+from cornn_lightning.data.chunk import Chunk
+from cornn_lightning.errors import InputError, TooLargeError
+
+_FARTHEST_RATE = 5.0  # noise carries rates past 1, but never this far
+STRAY_RATE, _STRAY_SHARE = 1.5, 0.05
+
+
+def positive_integer(name: str, value: Any, least: int = 1) -> int:
+    """``value`` as a plain int, which must be ``least`` or more."""
+    try:
+        number = operator.index(value)
+    except TypeError:
+        number = least - 1
+    if number < least:
+        raise InputError(f"{name} must be a whole number, {least} or more; got {value!r}.")
+    return number
+
+
+def check_finite(chunk: Chunk) -> None:
+    """Refuse infinite activity, and inputs that are not finite."""
+    for name, column, values in (("Activity", "neuron", chunk.activity), ("An input", "column", chunk.inputs)):
+        if values is None or values.sum().isfinite():
+            continue
+        bad = (values.isinf() if column == "neuron" else ~values.isfinite()).nonzero()
+        if len(bad):
+            row, index = bad[0].tolist()
+            remedy = "Set it to NaN to mark it as missing" if column == "neuron" else "Fill it in"
+            raise InputError(
+                f"{name} is {values[row, index].item()} at {chunk.describe_row(row)}, {column} {index}. {remedy}."
+            )
+
+
+def check_rates(chunk: Chunk) -> None:
+    """Refuse activity that cannot be the rates of tanh units as it stands."""
+    activity = chunk.activity
+    if not len(activity) or (activity.amin() >= -STRAY_RATE and activity.amax() <= STRAY_RATE):
+        return
+    size = activity.abs().nan_to_num_()
+    if size.amax() >= _FARTHEST_RATE or (size > STRAY_RATE).sum() > _STRAY_SHARE * max(size.numel(), 200):
+        row, neuron = divmod(int(size.argmax()), size.shape[1])
+        raise InputError(
+            f"Rates must lie in about [-1, 1], but neuron {neuron} is {activity[row, neuron].item():.4g} at "
+            f"{chunk.describe_row(row)}. Rescale the activity, or let fit do so with normalize=True."
+        )
+
+
+def check_memory(n_neurons: int, n_inputs: int, bytes_per_weight: int = 4) -> None:
+    """Refuse at once a network whose solver would not fit. The number of frames does not matter."""
+    width = n_neurons + n_inputs + 1
+    # The Gram matrix and its factorisation in float64, then the weights, gradients and L-BFGS pairs.
+    needed = 24 * width**2 + 20 * bytes_per_weight * n_neurons * width
+    available = psutil.virtual_memory().available
+    if needed > available:
+        most = int(n_neurons * (available / needed) ** 0.5)
+        raise TooLargeError(
+            f"Fitting {n_neurons} neurons needs about {needed / 1e9:.1f} GB of memory, and "
+            f"{available / 1e9:.1f} GB is available: enough for about {most}. "
+            "Fit fewer neurons or use a larger machine. If the activity is (neurons, time), transpose it."
+        )

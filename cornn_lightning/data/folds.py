@@ -1,0 +1,30 @@
+"""Contiguous folds and samples of neurons, for choices that are made by cross-validation."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+_MOST_NEURONS_IN_SELECTION = 256
+
+
+def fold_ranges(first: int, count: int, total: int, n_folds: int) -> Iterator[tuple[int, slice]]:
+    """Share ``count`` pairs, which follow ``first`` others of ``total``, among contiguous folds."""
+    for fold in range(n_folds):
+        start, stop = (max(edge * total // n_folds - first, 0) for edge in (fold, fold + 1))
+        if start < min(stop, count):
+            yield fold, slice(start, min(stop, count))
+
+
+def spread_sample(active: Tensor, most: int = _MOST_NEURONS_IN_SELECTION) -> Tensor:
+    """The indices of evenly spread active neurons: by default, enough to make a choice for all."""
+    indices = active.nonzero().flatten()
+    count = min(len(indices), most)
+    return indices[torch.arange(count) * len(indices) // count]
+
+
+def fold_weights(errors: Tensor, frames: Tensor) -> Tensor:
+    """Weights that keep one restless stretch of the recording from deciding for all."""
+    level = errors / frames.clamp(min=1)
+    typical = level[frames > 0].median()
+    return (typical / level).nan_to_num(1, 1).clamp(max=1)

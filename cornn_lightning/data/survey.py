@@ -1,0 +1,123 @@
+"""One look at the training frames: which neurons can be fitted, and how to bring them to the scale of rates."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from cornn_lightning.data.checks import STRAY_RATE, check_finite, check_rates
+from cornn_lightning.data.chunk import Chunk, shift
+from cornn_lightning.data.trials import Trials
+from cornn_lightning.errors import InputError
+
+_ROUGHEST_SMOOTH = 1.0  # white noise gives 3, a random walk 2, and a smooth curve nearly 0
+
+
+@dataclass
+class Spread:
+    """Statistics of each neuron, and of each input, in float64."""
+
+    mean: Tensor
+    deviation: Tensor
+    roughness: Tensor
+    """The mean square of second differences over that of first differences."""
+    input_mean: Tensor
+    input_deviation: Tensor
+
+
+class Survey:
+    """The range of each neuron is found at once, and the rest when it is first needed.
+
+    Args:
+        trials: The training frames.
+        rates_only: Refuse activity that lies far outside [-1, 1].
+
+    Attributes:
+        active: Whether a neuron takes at least two values.
+        missing_share: The share of samples that are NaN.
+    """
+
+    def __init__(self, trials: Trials, rates_only: bool = False) -> None:
+        self.trials = trials
+        self.lowest = torch.full((trials.n_neurons,), torch.inf, dtype=torch.float64)
+        self.highest = -self.lowest
+        n_missing = 0
+        for chunk in trials.chunks(lookahead=0):
+            low, high = chunk.activity.amin(0), chunk.activity.amax(0)
+            if not (low + high).sum().isfinite():
+                check_finite(chunk)
+                n_missing += int(chunk.activity.isnan().sum())
+                low, high = (
+                    chunk.activity.nan_to_num(torch.inf).amin(0),
+                    chunk.activity.nan_to_num(-torch.inf).amax(0),
+                )
+            elif chunk.inputs is not None:
+                check_finite(chunk)
+            if rates_only and max(high.max(), -low.min()) > STRAY_RATE:
+                check_rates(chunk)
+            self.lowest, self.highest = self.lowest.minimum(low.cpu()), self.highest.maximum(high.cpu())
+        self.empty = self.lowest > self.highest
+        self.active = self.highest > self.lowest
+        self.missing_share = n_missing / (trials.n_frames * trials.n_neurons)
+        if not self.active.any():
+            raise InputError(
+                "No neuron changes in the frames to be fitted: each is constant or missing throughout. "
+                "Check that this is the activity, as (time, neurons)."
+            )
+
+    @cached_property
+    def spread(self) -> Spread:
+        # Sums of values brought into [0, 1] lose nothing to an offset, and overflow at no scale.
+        origin, span = self.lowest.where(~self.empty, 0), (self.highest - self.lowest).where(self.active, 1)
+        sums = torch.zeros(5, self.trials.n_neurons, dtype=torch.float64)
+        inputs = []
+        for chunk in self.trials.chunks(lookahead=2):
+            values = (chunk.activity.cpu() - origin).div_(span).float()
+            sums += _sums(values, chunk)
+            if chunk.inputs is not None:
+                inputs.append(chunk.inputs[chunk.origins(0)].cpu().double())
+        count, total, squares, first, second = sums
+        mean = total / count.clamp(min=1)
+        deviation = (squares / count.clamp(min=1) - mean**2).clamp(min=1e-12).sqrt()
+        drive = torch.cat(inputs) if inputs else torch.zeros(0, 0, dtype=torch.float64)
+        input_deviation = (drive - drive.mean(0)).square().mean(0).sqrt()
+        varies = input_deviation > 1e-12 * drive.mean(0).abs()
+        return Spread(
+            origin + span * mean,
+            (span * deviation).where(self.active, 1),
+            (second / first).nan_to_num(3),
+            drive.mean(0),
+            input_deviation.where(varies, 1),
+        )
+
+    @property
+    def looks_like_rates(self) -> bool:
+        """Whether the activity could be the output of tanh units as it stands."""
+        size = torch.maximum(self.highest, -self.lowest)[self.active]
+        lowest, highest = self.lowest[self.active], self.highest[self.active]
+        return bool(size.max() < 3 and size.median() < 1.5 and lowest.min() < -0.1 and highest.max() > 0.1)
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the change from one frame to the next is mostly dynamics, and not measurement noise."""
+        return bool(self.spread.roughness[self.active].median() < _ROUGHEST_SMOOTH)
+
+    def standardize(self, activity: Tensor) -> Tensor:
+        """Each neuron less its mean, over its deviation, in float32."""
+        centred = activity - self.spread.mean.to(activity.dtype)
+        return centred.div_(self.spread.deviation.to(activity.dtype)).float()
+
+
+def survey_of(trials: Trials, rates_only: bool = False) -> Survey:
+    """The survey of these trials, made once if they are frozen."""
+    return trials.remember("survey", lambda: Survey(trials, rates_only))
+
+
+def _sums(values: Tensor, chunk: Chunk) -> Tensor:
+    own, rows = values[chunk.origins(0)], chunk.origins(2)
+    first = values[shift(rows, 1)] - values[rows]
+    second = (values[shift(rows, 2)] - values[shift(rows, 1)]).sub_(first)
+    first.add_(second, alpha=0)  # so that both sums skip the same missing samples
+    parts = (own * 0 + 1, own, own.square(), first.square_(), second.square_())
+    return torch.stack([part.nansum(0) for part in parts]).double()

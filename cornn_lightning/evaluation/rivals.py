@@ -1,0 +1,106 @@
+"""Forecasts that use no other neuron. Each is fitted to training trials, and is a ``Forecaster``."""
+
+import copy
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cornn_lightning.data.chunk import Chunk, Rows, shift
+from cornn_lightning.data.survey import survey_of
+from cornn_lightning.data.trials import Trials
+from cornn_lightning.model import DynamicalModel, Measurement
+from cornn_lightning.model.windows import LONGEST_HOLD, LOOKBACK, combine, fill_missing, window_means
+from cornn_lightning.solvers.own_history import fit_own_history
+
+
+class Rival:
+    """What the rivals share: standard units, in which a missing sample is the mean."""
+
+    lookback = LONGEST_HOLD
+
+    def __init__(self, training: Trials) -> None:
+        self.units = Measurement(training.n_neurons, training.n_inputs)
+        self.units.normalize(survey_of(training), "standard")
+
+    def values(self, chunk: Chunk) -> Tensor:
+        return fill_missing(self.units.encode(chunk.activity).float(), chunk.before)
+
+    def forecasts(self, chunk: Chunk, rows: Rows, horizons: list[int]) -> Iterator[Tensor]:
+        for forecast in self.encoded_forecasts(chunk, rows, horizons):
+            yield self.units.decode(forecast.to(chunk.activity.dtype))
+
+    def encoded_forecasts(self, chunk: Chunk, rows: Rows, horizons: list[int]) -> Iterator[Tensor]:
+        raise NotImplementedError
+
+
+class Persistence(Rival):
+    """The frame stays as it is."""
+
+    def encoded_forecasts(self, chunk: Chunk, rows: Rows, horizons: list[int]) -> Iterator[Tensor]:
+        now = self.values(chunk)[rows]
+        return (now for _ in horizons)
+
+
+class Uncoupled(Rival):
+    """Each neuron regressed on its own value, on the inputs and on a constant, for each of the horizons."""
+
+    def __init__(self, training: Trials, horizons: list[int]) -> None:
+        super().__init__(training)
+        sums: dict[int, list[Any]] = {horizon: [0.0] * 5 for horizon in horizons}
+        for chunk in training.chunks(LONGEST_HOLD, horizons[-1], description="Baselines"):
+            values = self.values(chunk)
+            for horizon in horizons:
+                rows = chunk.origins(horizon)
+                now, later, shared = values[rows], values[shift(rows, horizon)], self._shared(chunk, rows, horizon)
+                parts = (
+                    shared.T @ shared,
+                    shared.T @ now,
+                    shared.T @ later,
+                    (now * now).sum(0),
+                    (now * later).sum(0),
+                )
+                sums[horizon] = [total + part.double() for total, part in zip(sums[horizon], parts, strict=True)]
+        self._fits = {horizon: self._solve(*parts) for horizon, parts in sums.items()}
+
+    @staticmethod
+    def _solve(
+        gram: Tensor, with_now: Tensor, with_later: Tensor, squares: Tensor, products: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        inverse = torch.linalg.pinv(gram, rtol=1e-6, hermitian=True)
+        variance = squares - (with_now * (inverse @ with_now)).sum(0)
+        slope = (products - (with_now * (inverse @ with_later)).sum(0)) / variance.clamp(min=4e-5)
+        return slope.float(), (inverse @ (with_later - slope * with_now)).float()
+
+    def _shared(self, chunk: Chunk, rows: Rows, horizon: int) -> Tensor:
+        inputs = chunk.mean_inputs(rows, horizon)
+        shared = torch.zeros(len(chunk.after[rows]), 0) if inputs is None else self.units.encode_inputs(inputs)
+        return torch.nn.functional.pad(shared.float(), (0, 1), value=1)
+
+    def encoded_forecasts(self, chunk: Chunk, rows: Rows, horizons: list[int]) -> Iterator[Tensor]:
+        now = self.values(chunk)[rows]
+        for horizon in horizons:
+            slope, weights = self._fits[horizon]
+            yield torch.addmm(slope * now, self._shared(chunk, rows, horizon), weights)
+
+
+class OwnHistory(Rival):
+    """Each neuron regressed on its own last 256 frames, for horizons up to ``reach``."""
+
+    lookback = LOOKBACK
+
+    def __init__(self, training: Trials, reach: int) -> None:
+        super().__init__(training)
+        self._weights = fit_own_history(training, self.units, reach).forecast_weights
+
+    def encoded_forecasts(self, chunk: Chunk, rows: Rows, horizons: list[int]) -> Iterator[Tensor]:
+        means = window_means(self.values(chunk), chunk.before, rows)
+        return (combine(means, self._weights[horizon - 1]) for horizon in horizons)
+
+
+def without_coupling(model: DynamicalModel) -> DynamicalModel:
+    """The model with its recurrent weights at zero."""
+    network = copy.deepcopy(model.network)
+    network.recurrent_weight.detach().zero_()
+    return model.with_network(network)

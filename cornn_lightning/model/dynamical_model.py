@@ -1,0 +1,244 @@
+"""A network together with its relation to a recording: everything about a model but its training."""
+
+import copy
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from cornn_lightning.data.checks import check_finite, positive_integer
+from cornn_lightning.data.chunk import Chunk, Rows, as_chunk, shift
+from cornn_lightning.data.trials import Layout, Trials, as_tensor
+from cornn_lightning.errors import InputError
+from cornn_lightning.model.dynamics import Network
+from cornn_lightning.model.measurement import Measurement
+from cornn_lightning.model.state import Estimate, StateEstimate
+from cornn_lightning.optim.layer import Samples
+from cornn_lightning.optim.losses import WORKING_PRECISION, has_missing
+
+
+class DynamicalModel(nn.Module):
+    """The part of :class:`CORNN` that needs no Lightning.
+
+    Attributes:
+        network: The dynamics, in normalised units.
+        measurement: The map between those and the user's units.
+        state_estimate: What the rates were, given the recording so far.
+        stride: The frames between the two ends of a training pair.
+        dt: The frame interval in seconds, if known.
+        neuron_ids: The recording's names for the neurons.
+        regions: The recording's region label for each neuron, if any.
+        metrics: What ``fit`` chose and measured, as in ``metrics.json``.
+    """
+
+    def __init__(
+        self,
+        n_neurons: int,
+        n_inputs: int = 0,
+        *,
+        alpha: Any = 0.1,
+        dynamics: str = "rate",
+        bias: bool = False,
+        stride: int = 1,
+        dt: float | None = None,
+    ) -> None:
+        super().__init__()
+        self.network = Network(n_neurons, n_inputs, alpha=alpha, dynamics=dynamics, bias=bias)
+        self.stride = positive_integer("stride", stride)
+        self.measurement = Measurement(n_neurons, n_inputs)
+        self.state_estimate = StateEstimate()
+        self.n_neurons, self.n_inputs, self.dynamics, self.dt = n_neurons, n_inputs, dynamics, dt
+        self.neuron_ids: list[Any] = list(range(n_neurons))
+        self.regions: list[str] | None = None
+        self.metrics: dict[str, Any] = {}
+
+    @property
+    def observation(self) -> Measurement:
+        """Another name for :attr:`measurement`."""
+        return self.measurement
+
+    @property
+    def lookback(self) -> int:
+        """How many earlier frames a forecast can depend on."""
+        return self.state_estimate.lookback
+
+    def with_network(self, network: Network) -> "DynamicalModel":
+        """A view of this model with other dynamics."""
+        twin = copy.copy(self)
+        twin._modules = self._modules | {"network": network}
+        return twin
+
+    @property
+    def recurrent_weight(self) -> Tensor:
+        """Entry ``[i, j]`` is from neuron ``j`` onto neuron ``i``, between normalised rates."""
+        return self.network.recurrent_weight.detach()
+
+    @property
+    def input_weight(self) -> Tensor:
+        """``(neurons, inputs)``."""
+        return self.network.input_weight.detach()
+
+    @property
+    def bias(self) -> Tensor | None:
+        bias = self.network.linear.bias
+        return None if bias is None else bias.detach()
+
+    @property
+    def alpha(self) -> Tensor:
+        """``dt / tau`` for each neuron."""
+        return self.network.alpha.to(self.recurrent_weight.dtype)
+
+    @property
+    def time_constants(self) -> Tensor:
+        """``tau`` for each neuron: in seconds if :attr:`dt` is known, and else in frames."""
+        return (self.dt or 1.0) / self.alpha
+
+    def forward(self, activity: Tensor, inputs: Tensor | None = None) -> Tensor:
+        """The network's next frame after each given one, in the user's units. Gradients flow."""
+        rates = self.measurement.encode(activity).to(self.recurrent_weight.dtype)
+        return self.measurement.decode(self.network(rates, self._drive(inputs)))
+
+    def encode_state(self, activity: Any, name: str = "initial_state") -> Tensor:
+        """Check states ``(..., neurons)`` in the user's units, and give the network's rates."""
+        return self.measurement.encode(self._checked(activity, self.n_neurons, name)).to(
+            self.recurrent_weight.dtype
+        )
+
+    def encode_inputs(self, inputs: Any, n_steps: int | None) -> tuple[Tensor | None, int]:
+        """Check inputs ``(..., steps, inputs)``, zero if absent; give them encoded, with the step count."""
+        if inputs is None:
+            if n_steps is None:
+                raise InputError("Say how long to simulate: pass n_steps, or inputs.")
+            n_steps = positive_integer("n_steps", n_steps, least=0)
+            if not self.n_inputs:
+                return None, n_steps
+            inputs = torch.zeros(n_steps, self.n_inputs)
+        if self.n_inputs == 1 and np.ndim(inputs) == 1:
+            inputs = as_tensor(inputs, "inputs").unsqueeze(1)
+        inputs = self._checked(inputs, self.n_inputs, "inputs")
+        available = inputs.shape[-2] if inputs.ndim > 1 else 0
+        n_steps = available if n_steps is None else positive_integer("n_steps", n_steps, least=0)
+        if inputs.ndim < 2 or available < n_steps:
+            raise InputError(f"Inputs need a row for each of {n_steps} steps; got shape {tuple(inputs.shape)}.")
+        return self.measurement.encode_inputs(inputs).to(self.recurrent_weight.dtype), n_steps
+
+    def _checked(self, values: Any, width: int, name: str) -> Tensor:
+        values = as_tensor(values, name).to(self.recurrent_weight.device)
+        if values.shape[-1:] != (width,):
+            raise InputError(f"The last axis of {name} must have length {width}; got shape {tuple(values.shape)}.")
+        if not values.sum().isfinite():
+            bad = ~values.isfinite() if name == "inputs" else ~values.isfinite() & self.measurement.active
+            if bad.any():
+                raise InputError(f"{name} is not finite at index {bad.nonzero()[0].tolist()}. Fill that value in.")
+        return values
+
+    @torch.no_grad()
+    def simulate(self, initial_state: Any, n_steps: int | None = None, inputs: Any = None) -> Tensor:
+        """Run the network free, in the user's units.
+
+        Args:
+            initial_state: ``(neurons,)`` or ``(batch, neurons)``.
+            n_steps: By default, one step for each row of ``inputs``.
+            inputs: ``(steps, inputs)`` or ``(batch, steps, inputs)``; zero if absent.
+
+        Returns:
+            ``([batch,] n_steps + 1, neurons)``. Frame 0 is the initial state.
+        """
+        rates = self.encode_state(initial_state)
+        drive, n_steps = self.encode_inputs(inputs, n_steps)
+        if drive is not None:
+            try:
+                rates = rates.expand(*torch.broadcast_shapes(rates.shape[:-1], drive.shape[:-2]), -1)
+            except RuntimeError:
+                raise InputError(
+                    f"initial_state {tuple(rates.shape)} and inputs {tuple(drive.shape)} need the same batch size."
+                ) from None
+        return self.measurement.decode(self.network.simulate(rates, n_steps, drive))
+
+    @torch.no_grad()
+    def forecast(self, activity: Any, horizon: int = 10, inputs: Any = None) -> Any:
+        """Row ``t`` predicts frame ``t + horizon`` from rows up to ``t``, in the user's units.
+
+        Args:
+            activity: What ``fit`` takes. NaN is a missing sample.
+            horizon: Frames ahead.
+            inputs: Needed if the model has inputs. Past the end of a trial, the last row is held.
+
+        Returns:
+            A tensor of the activity's shape, or a list of them for a list of trials.
+        """
+        horizon = positive_integer("horizon", horizon, least=0)
+        trials = Trials.build(activity, inputs, least_frames=1)
+        parts = []
+        for chunk in trials.chunks(self.lookback, horizon):
+            chunk = as_chunk(chunk, self.n_neurons, self.n_inputs).to(self.recurrent_weight.device)
+            parts.append(self.forecast_rows(chunk, chunk.origins(0), horizon))
+        return Layout(activity, trials).restore(torch.cat(parts))
+
+    def forecast_rows(self, chunk: Chunk, rows: Rows, horizon: int) -> Tensor:
+        """Forecast from these rows of a chunk."""
+        (forecast,) = self.forecasts(chunk, rows, [horizon])
+        return forecast
+
+    def forecasts(self, chunk: Chunk, rows: Rows, horizons: list[int]) -> Iterator[Tensor]:
+        """From these rows of a chunk, the forecast at each of these rising horizons, in the user's units."""
+        chunk = chunk.to(self.recurrent_weight.device)
+        check_finite(chunk)
+        estimate = self.state_estimate(self.measurement.encode(chunk.activity), chunk, rows)
+        for rates in self.run_ahead(estimate, chunk, rows, horizons):
+            yield self.measurement.decode(rates.to(chunk.activity.dtype))
+
+    def run_ahead(self, estimate: Estimate, chunk: Chunk, rows: Rows, horizons: list[int]) -> Iterator[Tensor]:
+        """The encoded forecast at each of these rising horizons."""
+        network, dtype = self.network, self.recurrent_weight.dtype
+        rates, state = estimate.rates.to(dtype), network.to_state(estimate.rates).to(dtype)
+        for done, horizon in itertools.pairwise([0, *horizons]):
+            for step in range(done, horizon):
+                state = network.advance(state, network.currents(rates, self._drive(chunk.inputs_at(rows, step))))
+                rates = network.to_rates(state)
+            private = self.state_estimate.private_part(estimate, horizon) if horizon else None
+            yield rates if private is None else rates + private
+
+    def _drive(self, inputs: Tensor | None) -> Tensor | None:
+        return None if inputs is None else self.measurement.encode_inputs(inputs).to(self.recurrent_weight.dtype)
+
+    def mean_inputs(self, chunk: Chunk, rows: Rows, frames: int) -> Tensor | None:
+        """The encoded inputs, averaged over the ``frames`` steps that follow each row."""
+        return self._drive(chunk.mean_inputs(rows, frames))
+
+    def fading(self) -> Tensor:
+        """The share of its starting state that each neuron shows to the others, on average over a stride."""
+        # Coupling sustains a source, so it fades more slowly than its leak alone would say. Half that rate
+        # forecasts best.
+        steps = torch.arange(self.stride, device=self.alpha.device).unsqueeze(1)
+        return ((1 - self.alpha) ** (steps / 2)).mean(0)
+
+    def regressors(self, state: Tensor, chunk: Chunk, rows: Rows) -> Tensor:
+        """The paper's ``x = [r, u]``; with a stride, their means over it."""
+        x = state.to(self.recurrent_weight.dtype)
+        if self.stride > 1:
+            x = x * self.fading()
+        inputs = self.mean_inputs(chunk, rows, self.stride)
+        return x if inputs is None else torch.cat([x, inputs], dim=1)
+
+    @torch.no_grad()
+    def teacher_force(self, chunk: Chunk) -> Samples:
+        """The regression that a chunk poses to the linear layer. Targets that are unknown are NaN."""
+        rows, rates = chunk.origins(self.stride), self.measurement.encode(chunk.activity)
+        estimate = self.state_estimate(rates, chunk, rows)
+        later = rates[shift(rows, self.stride)]
+        private = self.state_estimate.private_part(estimate, self.stride)
+        if private is not None:
+            later = later.to(private.dtype) - private
+        target, offset = self.network.regression_target(estimate.rates, later, self.stride)
+        if private is None:
+            now = rates[rows]
+            if self.dynamics == "current":
+                # The current behind a saturated rate is unknown, and so is where it leaks to.
+                target = torch.where(now.abs() < 1 - WORKING_PRECISION, target, torch.nan)
+            elif has_missing(now):
+                target = target.masked_fill(now.isnan(), torch.nan)
+        return Samples(self.regressors(estimate.rates, chunk, rows), target, offset)

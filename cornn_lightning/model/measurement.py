@@ -1,0 +1,75 @@
+"""How the network's rates become what was recorded."""
+
+import torch
+from torch import Tensor, nn
+
+from cornn_lightning.data.survey import Survey
+
+NORMALIZATIONS = ("none", "inputs", "range", "standard")
+_DEVIATIONS_TO_SATURATION = 5.0  # puts nearly all of a recording where tanh is close to linear
+
+
+class Measurement(nn.Module):
+    """``activity = center + scale * rates``. It is the identity until :meth:`normalize` sets it.
+
+    Attributes:
+        active: False for neurons that are silent or empty. They keep their place and have zero weights.
+    """
+
+    center: Tensor
+    scale: Tensor
+    input_center: Tensor
+    input_scale: Tensor
+    active: Tensor
+
+    def __init__(self, n_neurons: int, n_inputs: int = 0) -> None:
+        super().__init__()
+        for prefix, size in (("", n_neurons), ("input_", n_inputs)):
+            self.register_buffer(f"{prefix}center", torch.zeros(size, dtype=torch.float64))
+            self.register_buffer(f"{prefix}scale", torch.ones(size, dtype=torch.float64))
+        self.register_buffer("active", torch.ones(n_neurons, dtype=torch.bool))
+
+    @property
+    def is_identity(self) -> bool:
+        return not (self.center.any() or (self.scale != 1).any())
+
+    @property
+    def units(self) -> tuple[float, ...]:
+        """A key under which work that depends on the units can be remembered."""
+        parts = (self.center, self.scale, self.active, self.input_center, self.input_scale)
+        return tuple(value for part in parts for value in part.tolist())
+
+    def normalize(self, survey: Survey, normalization: str) -> None:
+        """Set the units from training data, and set silent neurons aside.
+
+        Args:
+            survey: Of the training data.
+            normalization: ``"range"`` fills [-1, 1], and ``"standard"`` goes by the deviation. Both standardise
+                the inputs, ``"inputs"`` does only that, and ``"none"`` leaves all units as they are.
+        """
+        center, scale = torch.zeros_like(survey.lowest), torch.ones_like(survey.lowest)
+        if normalization == "range":
+            center, scale = (survey.highest + survey.lowest) / 2, (survey.highest - survey.lowest) / 2
+        elif normalization == "standard":
+            center, scale = survey.spread.mean, _DEVIATIONS_TO_SATURATION * survey.spread.deviation
+        self.active.copy_(survey.active)
+        self.center.copy_(center.where(survey.active, survey.lowest.where(~survey.empty, 0)))
+        self.scale.copy_(scale.where(survey.active, 1))
+        if normalization != "none" and len(self.input_scale):
+            self.input_center.copy_(survey.spread.input_mean)
+            self.input_scale.copy_(survey.spread.input_deviation)
+
+    def encode(self, activity: Tensor) -> Tensor:
+        """From the user's units to rates, in the activity's precision. Neurons set aside are 0."""
+        if not self.is_identity:
+            activity = (activity - self.center.to(activity.dtype)).div_(self.scale.to(activity.dtype))
+        return activity if self.active.all() else activity.masked_fill(~self.active, 0)
+
+    def decode(self, rates: Tensor) -> Tensor:
+        """From rates to the user's units."""
+        if self.is_identity:
+            return rates
+        return torch.addcmul(self.center.to(rates.dtype), rates, self.scale.to(rates.dtype))
+
+    def encode_inputs(self, inputs: Tensor) -> Tensor:
+        return (inputs - self.input_center.to(inputs.dtype)) / self.input_scale.to(inputs.dtype)

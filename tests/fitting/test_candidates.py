@@ -1,0 +1,29 @@
+import sys
+
+import numpy as np
+import pytest
+
+import cornn_lightning as cornn
+from cornn_lightning.datamodules import ChaoticDataModule
+from cornn_lightning.fitting import candidates
+
+NEWCOMER = """
+from cornn_lightning.fitting.candidates.filtered import Filtered
+
+class CANDIDATE(Filtered):
+    order, recovers_network = -1, True
+
+    def variants(self):
+        return [variant | {"self_connections": True} for variant in super().variants()]
+"""
+
+
+@pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")
+def test_a_new_file_is_a_new_candidate(tmp_path, monkeypatch):
+    rates = ChaoticDataModule(10, 600, input_noise=1.0).activity[0].numpy()
+    noisy = 5 + rates + np.random.default_rng(0).normal(0, 0.3, rates.shape)
+    assert not cornn.fit(noisy).recurrent_weight.diagonal().any()
+    (tmp_path / "newcomer.py").write_text(NEWCOMER)
+    monkeypatch.setattr(candidates, "__path__", [*candidates.__path__, str(tmp_path)])
+    assert cornn.fit(noisy).recurrent_weight.diagonal().all()
+    del sys.modules[f"{candidates.__name__}.newcomer"]

@@ -1,0 +1,85 @@
+import copy
+import os
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import cornn_lightning as cornn
+from cornn_lightning.datamodules import ChaoticDataModule
+from cornn_lightning.optim import Dale, Proximal
+
+pytestmark = pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")
+STORED = Path(__file__).parent / "stored"
+
+
+@pytest.fixture(scope="module")
+def noisy():
+    rates = ChaoticDataModule(8, 600, input_noise=0.3).activity[0].numpy()
+    return 100 + 30 * (rates + np.random.default_rng(0).normal(0, 0.2, rates.shape))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_model_comes_back_whole(noisy, dtype):
+    recording = cornn.Recording(noisy[:500], dt=0.05, neuron_ids=list("abcdefgh"), regions=["V1", "V2"] * 4)
+    model = cornn.fit(recording, dtype=dtype, constraints=Dale([1, -1] * 4))
+    model.save("folder/model.ckpt")
+    for twin in (cornn.load("folder/model.ckpt"), copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
+        assert (twin.dt, twin.neuron_ids, twin.regions) == (0.05, recording.neuron_ids, recording.regions)
+        assert twin.metrics == model.metrics and twin.converged
+        assert torch.equal(twin.forecast(noisy), model.forecast(noisy))
+        expected = copy.deepcopy(model).partial_fit(noisy[500:]).recurrent_weight
+        assert torch.equal(twin.partial_fit(noisy[500:]).recurrent_weight, expected)
+
+
+@pytest.mark.parametrize("path", sorted(STORED.glob("*.ckpt")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("load", [cornn.load, cornn.CORNN.load_from_checkpoint], ids=["load", "lightning"])
+def test_files_of_every_format_version_open(path, load):
+    load(path).save("again.ckpt")
+    model, saved = cornn.load("again.ckpt"), np.load(path.with_suffix(".npz"))
+    np.testing.assert_allclose(model.forecast(saved["activity"]), saved["forecast"], rtol=1e-4, atol=1e-5)
+    updated = model.partial_fit(saved["activity"]).recurrent_weight
+    np.testing.assert_allclose(updated, saved["updated_weight"], rtol=1e-3, atol=1e-4)
+
+
+def test_a_failed_save_keeps_the_old_file():
+    (model := cornn.CORNN(3)).save("model.ckpt")
+    model.metrics = {"cannot be saved": lambda: 0}
+    with pytest.raises((pickle.PicklingError, AttributeError)):
+        model.save("model.ckpt")
+    assert os.listdir() == ["model.ckpt"] and cornn.load("model.ckpt").metrics == {}
+
+
+def test_code_in_a_file_is_not_run():
+    class Payload:
+        def __reduce__(self):
+            return Path.touch, (Path("ran"),)
+
+    torch.save({"cornn": Payload()}, "model.ckpt")
+    with pytest.raises(cornn.InputError, match="not safe"):
+        cornn.load("model.ckpt")
+    assert not Path("ran").exists()
+
+
+def test_other_files_are_refused_with_the_reason():
+    with pytest.raises(FileNotFoundError, match=r"no model file at absent\.ckpt"):
+        cornn.load("absent.ckpt")
+    cornn.CORNN(3).save("model.ckpt")
+    Path("cut.ckpt").write_bytes(Path("model.ckpt").read_bytes()[:500])
+    with pytest.raises(cornn.InputError, match="damaged"):
+        cornn.load("cut.ckpt")
+    checkpoint = torch.load("model.ckpt")
+    checkpoint["cornn"]["format_version"] += 1
+    torch.save(checkpoint, "model.ckpt")
+    with pytest.raises(cornn.InputError, match="Upgrade"):
+        cornn.load("model.ckpt")
+
+
+def test_a_constraint_of_the_users_must_be_given_again(noisy):
+    box = Proximal(lambda weight, step: weight.clamp(-0.1, 0.1), hard=True)
+    cornn.fit(noisy, constraints=box).save("model.ckpt")
+    with pytest.raises(cornn.InputError, match="give the constraints again"):
+        cornn.load("model.ckpt").partial_fit(noisy)
+    assert cornn.load("model.ckpt", constraints=box).partial_fit(noisy).recurrent_weight.abs().max() <= 0.1

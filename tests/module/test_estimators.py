@@ -1,0 +1,66 @@
+"""Whatever ``fit`` returns, a stock Trainer can train."""
+
+import forecast_score
+import lightning as L
+import numpy as np
+import pytest
+import torch
+from problems import train
+from torch.utils.data import DataLoader
+
+import cornn_lightning as cornn
+from cornn_lightning import CORNN, InputError
+from cornn_lightning.datamodules import ChaoticDataModule, RecordingDataModule
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+FILTERED = {"measurement": "filtered", "stride": 4, "alpha": "auto", "bias": True}
+
+
+@pytest.fixture(scope="module")
+def noisy():
+    rates = ChaoticDataModule(12, 150, n_trials=6, input_noise=0.3).activity
+    return 500 + 100 * (rates + 0.3 * torch.from_numpy(np.random.default_rng(0).normal(size=rates.shape)))
+
+
+def test_a_trainer_script_gives_fits_model_of_a_worm(recordings):
+    worm = forecast_score.load("worm 1")
+    fitted = cornn.fit(worm)
+    model = CORNN(**fitted.hparams)
+    L.Trainer(max_epochs=300, accelerator="cpu").fit(model, RecordingDataModule(worm, validation=0))
+    torch.testing.assert_close(model.state_dict(), fitted.state_dict())
+    torch.testing.assert_close(model.forecast(worm), fitted.forecast(worm))
+
+
+def test_a_loader_of_ones_own_gives_the_datamodules_model(noisy):
+    ours, theirs = CORNN(12, **FILTERED), CORNN(12, **FILTERED)
+    train(ours, RecordingDataModule(noisy, validation=0), 50)
+    train(theirs, DataLoader(noisy, batch_size=2), 50)
+    assert ours.recurrent_weight.any()
+    torch.testing.assert_close(theirs.forecast(noisy), ours.forecast(noisy), rtol=1e-4, atol=0)
+
+
+@pytest.mark.parametrize("solver", ["hape", "newton"])
+def test_the_module_normalises_for_any_solver(solver):
+    rates = ChaoticDataModule(10, 300).activity[0]
+    low, high = rates.aminmax(dim=0)
+    by_hand, by_module = (CORNN(10, solver=solver, loss="logistic", normalize=on) for on in (False, True))
+    train(by_hand, RecordingDataModule((2 * rates - low - high) / (high - low), validation=0), 5)
+    train(by_module, RecordingDataModule(70 * rates + 1000, validation=0), 5)
+    torch.testing.assert_close(by_module.recurrent_weight, by_hand.recurrent_weight, rtol=0, atol=1e-3)
+
+
+def test_a_resumed_run_keeps_its_units_filter_and_l2(noisy):
+    data, (whole, first, second) = RecordingDataModule(noisy), (CORNN(12, tol=0, **FILTERED) for _ in range(3))
+    train(whole, data, 6)
+    train(first, data, 3).save_checkpoint("half.ckpt")
+    train(second, data, 6, ckpt_path="half.ckpt")
+    torch.testing.assert_close(second.state_dict(), whole.state_dict(), rtol=0, atol=0)
+
+
+def test_what_cannot_work_is_refused(noisy):
+    with pytest.raises(InputError, match="Use solver='hape'"):
+        CORNN(12, solver="adam", measurement="filtered")
+    with pytest.raises(InputError, match="normalize must be"):
+        CORNN(12, normalize="z")
+    with pytest.raises(InputError, match="has 5 neurons"):
+        train(CORNN(5, **FILTERED), RecordingDataModule(noisy), 1)
