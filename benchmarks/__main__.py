@@ -11,7 +11,19 @@ import torch
 from benchmarks.measure import isolated
 from cornn_lightning.atomic import atomic_path
 
-NAMES = ("speed", "largest", "streaming", "online", "closed_loop", "accuracy", "recordings", "reading", "analysis")
+NAMES = (
+    "speed",
+    "largest",
+    "streaming",
+    "online",
+    "closed_loop",
+    "accuracy",
+    "noisy",
+    "wiring",
+    "recordings",
+    "reading",
+    "analysis",
+)
 
 
 def show(figures, indent="  "):

@@ -6,9 +6,7 @@ from importlib.abc import Loader
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
-_BASELINES = (
-    "bptt first_order force free_running gradient_descent newton recursive_least_squares single_step unroll"
-)
+_BASELINES = "bptt first_order force free_running gradient_descent newton recursive_least_squares single_step"
 MOVED = {
     "files": "atomic",
     "history": "model.windows",

@@ -1,5 +1,6 @@
 """The LightningModule."""
 
+import functools
 import os
 import warnings
 from collections.abc import Iterator
@@ -11,11 +12,11 @@ from torch import Tensor
 
 from cornn_lightning.analysis import AnalyzableModel
 from cornn_lightning.data.batches import fresh_pass, whole_trials, without_padding
-from cornn_lightning.data.checks import check_finite, check_memory, check_rates, positive_integer
+from cornn_lightning.data.checks import check_finite, check_memory, check_rates, checked_decay, positive_integer
 from cornn_lightning.data.chunk import Chunk, as_chunk, shift
 from cornn_lightning.data.survey import survey_of
 from cornn_lightning.data.trials import Trials
-from cornn_lightning.errors import ConvergenceWarning, InputError, SolverError
+from cornn_lightning.errors import ConvergenceWarning, InputError
 from cornn_lightning.evaluation.metrics import ForecastError
 from cornn_lightning.model import file
 from cornn_lightning.model.dynamics import as_alpha
@@ -55,15 +56,22 @@ class CORNN(AnalyzableModel, L.LightningModule):
         tol: As for :class:`HAPE`; 0 never stops early.
         lr: The step length or learning rate; each solver has its own default.
         teacher_forcing: For BPTT and FORCE, the probability that a step starts from the recorded frame.
-        stride: Train on pairs this many frames apart, which withstands measurement noise.
+        stride: Train on pairs this many frames apart, which withstands measurement noise. With
+            ``measurement="filtered"``, ``"auto"`` takes the time scale at which the coupling shows best.
         dt: The frame interval in seconds, if known.
         seed: For the random start and for BPTT's teacher forcing.
-        measurement: ``"exact"``: the recording is the rates. ``"filtered"``: it is noisy, and the network starts
-            from a causal filter.
+        measurement: ``"exact"``: the recording is the rates. ``"gaussian"``, ``"calcium"`` or ``"poisson"``
+            (spike counts): the rates behind its noise are fitted too. ``"filtered"``: the network starts from a
+            causal filter of each neuron's past, which also follows drift.
         normalize: Set the units from the first training data, and set silent neurons aside. ``"range"``
             brings each neuron to [-1, 1], ``"standard"`` goes by its deviation, ``"inputs"`` standardises the
             inputs alone, ``True`` takes what suits the measurement, and ``False`` keeps the units. ``"auto"``
             is ``True``, except that exact rates are not looked at.
+        indicator_decay: For ``"calcium"``, the indicator's time constant: in seconds if ``dt`` is known, and else
+            in frames. By default, or with ``"auto"``, it is estimated.
+        horizon: Up to how many frames ahead a noisy model's forecasts are calibrated. The weights ignore it.
+        reproduce: Refine the network until it runs free through whole trials. It needs ``measurement="gaussian"``,
+            ``"calcium"`` or ``"poisson"``.
     """
 
     def __init__(
@@ -86,16 +94,21 @@ class CORNN(AnalyzableModel, L.LightningModule):
         tol: float | None = None,
         lr: float | None = None,
         teacher_forcing: float | None = None,
-        stride: int = 1,
+        stride: int | str = 1,
         dt: float | None = None,
         seed: int = 0,
         measurement: str = "exact",
         normalize: bool | str = "auto",
+        indicator_decay: float | str | None = None,
+        horizon: int = 10,
+        reproduce: bool = False,
     ) -> None:
         # Arguments are made plain before Lightning records them: a NumPy scalar would break safe loading.
         n_neurons, n_inputs = positive_integer("n_neurons", n_neurons), positive_integer("n_inputs", n_inputs, 0)
-        stride, seed = positive_integer("stride", stride), positive_integer("seed", seed, 0)
-        bias, self_connections = bool(bias), bool(self_connections)
+        horizon, seed = positive_integer("horizon", horizon), positive_integer("seed", seed, 0)
+        stride = stride if stride == "auto" and measurement == "filtered" else positive_integer("stride", stride)
+        indicator_decay = checked_decay(indicator_decay, measurement)
+        bias, self_connections, reproduce = bool(bias), bool(self_connections), bool(reproduce)
         dynamics, solver, loss, init, algorithm = map(str, (dynamics, solver, loss, init, algorithm))
         l2, outlier_threshold = _plain("l2", l2), _plain("outlier_threshold", outlier_threshold)
         rho, tol, lr, dt = _plain("rho", rho), _plain("tol", tol), _plain("lr", lr), _plain("dt", dt)
@@ -115,7 +128,13 @@ class CORNN(AnalyzableModel, L.LightningModule):
 
         first_alpha = 0.1 if learn_alpha else alpha
         super().__init__(
-            n_neurons, n_inputs, alpha=first_alpha, dynamics=dynamics, bias=bias, stride=stride, dt=dt
+            n_neurons,
+            n_inputs,
+            alpha=first_alpha,
+            dynamics=dynamics,
+            bias=bias,
+            stride=1 if isinstance(stride, str) else stride,
+            dt=dt,
         )
         self.save_hyperparameters(ignore=["constraints"])
         self.automatic_optimization = False
@@ -133,8 +152,13 @@ class CORNN(AnalyzableModel, L.LightningModule):
             lr=lr,
             teacher_forcing=teacher_forcing,
             seed=seed,
+            measurement=measurement,
+            learn_units=normalize not in (False, "none", "inputs"),
+            learn_stride=stride == "auto",
+            indicator_decay=None if isinstance(indicator_decay, str) else indicator_decay,
+            horizon=horizon,
         )
-        self.solver = solver_for(solver, measurement)(self, settings)
+        self.solver = solver_for(solver, measurement, reproduce)(self, settings)
         self._calibrated = False
         self.errors = torch.nn.ModuleDict({stage: ForecastError() for stage in ("val", "test")})
         self._saved_optimizer: dict[str, Any] | None = None
@@ -173,12 +197,13 @@ class CORNN(AnalyzableModel, L.LightningModule):
 
     def _check(self, chunk: Chunk) -> Chunk:
         check_finite(chunk)
-        if self.measurement.is_identity:
+        if self.measurement.is_identity and not self.measurement.counts:
             check_rates(chunk)
         return chunk
 
     def on_train_start(self) -> None:
         self._chunks_this_epoch = 0
+        self.solver.training_trials = functools.cache(self._training_trials)
         if self.trainer.ckpt_path is None or self.trainer.global_step == 0:
             with self._own_precision():
                 self._calibrate()
@@ -194,14 +219,20 @@ class CORNN(AnalyzableModel, L.LightningModule):
             return None if self.hparams["measurement"] == "exact" else self.solver.normalization
         return {True: self.solver.normalization, False: "none"}.get(normalize, normalize)
 
-    def _calibrate(self) -> None:
-        """The first run sets the units, and what else comes before the weights. Later runs keep them."""
-        if self._calibrated or self.normalization is None:
-            return
+    def _training_trials(self) -> Trials:
         trials = whole_trials(
             self.trainer.train_dataloader, self.trainer.num_training_batches, self.training_chunks
         )
         self.as_chunk(trials.load([]))
+        return trials
+
+    def _calibrate(self) -> None:
+        """The first run sets the units, and what else comes before the weights. Later runs keep them."""
+        if self._calibrated or self.normalization is None:
+            return
+        trials = self.solver.training_trials()
+        if trials.recording is not None and self.dt is None:
+            self.dt = trials.recording.dt
         survey = survey_of(trials, rates_only=self.normalization in ("none", "inputs"))
         self.measurement.normalize(survey, self.normalization)
         self.solver.calibrate(trials)
@@ -236,7 +267,10 @@ class CORNN(AnalyzableModel, L.LightningModule):
             self.trainer.should_stop = True
 
     def on_train_end(self) -> None:
-        self.solver.finish()
+        with self._own_precision():
+            self.solver.finish()
+            self.solver.complete()
+        del self.solver.training_trials
         if self.solver.converged is False and self.solver.settings.tol != 0:
             warnings.warn(
                 f"The solver had not converged after {self.trainer.current_epoch} iterations, so the weights "
@@ -278,12 +312,14 @@ class CORNN(AnalyzableModel, L.LightningModule):
             inputs: Needed if the model has inputs.
             forgetting: The weight that all earlier data keep, in (0, 1]. Below 1, the model follows drift.
         """
-        optimizer = self._fitted_optimizer()
-        if optimizer is None:
-            raise SolverError("partial_fit updates a model that HAPE has fitted. Call fit or Trainer.fit first.")
+        if not 0 < forgetting <= 1:
+            raise InputError(f"forgetting must be in (0, 1], where 1 forgets nothing; got {forgetting}.")
+        self._fitted_optimizer()
         trials = Trials.build(activity, inputs, least_frames=self.stride + 1)
-        chunks = trials.chunks(self.lookback, self.stride)
-        optimizer.update((self.teacher_force(self._check(self.as_chunk(chunk))) for chunk in chunks), forgetting)
+        for chunk in trials.chunks():
+            self._check(self.as_chunk(chunk))
+        with torch.no_grad():
+            self.solver.update(trials, forgetting)
         return self
 
     def release_memory(self) -> None:
@@ -314,6 +350,7 @@ class CORNN(AnalyzableModel, L.LightningModule):
             "solver": self.solver.state_dict(),
             "measurement": self.hparams["measurement"],
             "calibrated": self._calibrated,
+            "stride": self.stride,
             **{name: getattr(self, name) for name in _DESCRIPTIONS},
         }
 
@@ -321,7 +358,7 @@ class CORNN(AnalyzableModel, L.LightningModule):
         section = file.own_section(checkpoint)
         for name in _DESCRIPTIONS:
             setattr(self, name, section[name])
-        self._calibrated = section["calibrated"]
+        self._calibrated, self.stride = section["calibrated"], section.get("stride", self.stride)
         if section["measurement"] != self.hparams["measurement"]:
             # The arguments in a file of version 1 do not name it.
             self.hparams["measurement"] = section["measurement"]

@@ -9,8 +9,7 @@ from cornn_lightning.data.checks import positive_integer
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.datamodules.loader import ChunkLoader
 from cornn_lightning.model import DynamicalModel
-
-_EVALUATION_LOOKAHEAD = 10
+from cornn_lightning.solvers.own_history import USUAL_HORIZON
 
 
 class TrialsDataModule(L.LightningDataModule, ABC):
@@ -37,8 +36,10 @@ class TrialsDataModule(L.LightningDataModule, ABC):
             rank, world_size = self.trainer.global_rank, self.trainer.world_size
             if isinstance(model := self.trainer.lightning_module, DynamicalModel):
                 lookback, lookahead = model.lookback, model.stride
+                if model.state_estimate.has_memory:  # its stride may yet be chosen
+                    lookahead = max(lookahead, USUAL_HORIZON)
         if stage != "train":
-            lookahead = max(lookahead, _EVALUATION_LOOKAHEAD)
+            lookahead = max(lookahead, USUAL_HORIZON)
         return ChunkLoader(trials, trials.plan(lookback, lookahead, self.chunk_frames), rank, world_size)
 
     def train_dataloader(self) -> Any:

@@ -50,6 +50,11 @@ class ChaoticDataModule(GeneratorDataModule):
         n_observed: int | None = None,
         seed: int = 0,
         chunk_frames: int | None = None,
+        measurement: str = "exact",
+        measurement_noise: float = 0.1,
+        indicator_decay: float = 10.0,
+        mean_count: float = 1.0,
+        random_units: bool = False,
     ) -> None:
         super().__init__(
             n_neurons,
@@ -62,6 +67,11 @@ class ChaoticDataModule(GeneratorDataModule):
             conversion_noise_kind=conversion_noise_kind,
             seed=seed,
             chunk_frames=chunk_frames,
+            measurement=measurement,
+            measurement_noise=measurement_noise,
+            indicator_decay=indicator_decay,
+            mean_count=mean_count,
+            random_units=random_units,
         )
         self.n_steps, self.n_trials = positive_integer("n_steps", n_steps), positive_integer("n_trials", n_trials)
         self.n_inputs = positive_integer("n_inputs", n_inputs, least=0)

@@ -11,12 +11,13 @@ from torch import Tensor
 from cornn_lightning.data.checks import positive_integer
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.datamodules.base import TrialsDataModule
+from cornn_lightning.datamodules.instrument import Instrument
 from cornn_lightning.datamodules.noise import check_noise, draw_noise
 from cornn_lightning.errors import InputError
 from cornn_lightning.model.dynamics import Network, as_alpha
 from cornn_lightning.optim.settings import non_negative
 
-_STREAMS = ("weights", "alpha", "train", "val", "test")
+_STREAMS = ("weights", "alpha", "train", "val", "test", "units", "train samples", "val samples", "test samples")
 
 
 class Simulation(NamedTuple):
@@ -42,6 +43,12 @@ class GeneratorDataModule(TrialsDataModule):
         conversion_noise_kind: As ``input_noise_kind``.
         seed: Sets the network and its trials.
         chunk_frames: The frames in a batch.
+        measurement: ``"exact"``; ``"gaussian"`` noise; ``"calcium"``, an indicator and then that noise; or
+            ``"poisson"`` counts with the mean ``mean_count * (1 + rate)``.
+        measurement_noise: The deviation of the Gaussian noise, as a rate.
+        indicator_decay: The indicator's time constant, in frames.
+        mean_count: The spikes in a frame at a rate of 0.
+        random_units: Give each neuron a gain between 0.5 and 2 and an offset: ``true_gain``, ``true_offset``.
     """
 
     def __init__(
@@ -57,6 +64,11 @@ class GeneratorDataModule(TrialsDataModule):
         conversion_noise_kind: str,
         seed: int,
         chunk_frames: int | None,
+        measurement: str = "exact",
+        measurement_noise: float = 0.1,
+        indicator_decay: float = 10.0,
+        mean_count: float = 1.0,
+        random_units: bool = False,
     ) -> None:
         super().__init__(chunk_frames)
         self.n_neurons, self.seed = positive_integer("n_neurons", n_neurons), positive_integer("seed", seed, 0)
@@ -70,10 +82,13 @@ class GeneratorDataModule(TrialsDataModule):
         if non_negative("alpha_jitter", alpha_jitter):
             scatter = torch.from_numpy(self.rng("alpha").normal(0, alpha_jitter, n_neurons))
             self._alpha = (self._alpha + scatter).clamp(min=self._alpha / 10).clamp(max=1)
+        self._instrument = Instrument(measurement, measurement_noise, indicator_decay, mean_count, random_units)
+        self.true_gain, self.true_offset = self._instrument.units(self.n_observed, self.rng("units"))
         self._simulations: dict[str, Simulation] = {}
+        self._recordings: dict[str, Tensor] = {}
 
     def rng(self, stream: str) -> np.random.Generator:
-        """Independent random numbers for ``"weights"``, ``"alpha"``, ``"train"``, ``"val"`` or ``"test"``."""
+        """Independent random numbers for each stream, such as ``"weights"``, ``"alpha"`` or a stage."""
         return np.random.default_rng([self.seed, _STREAMS.index(stream)])
 
     @abstractmethod
@@ -108,13 +123,25 @@ class GeneratorDataModule(TrialsDataModule):
             self._simulations[stage] = self.simulate_stage(stage, self.rng(stage))
         return self._simulations[stage]
 
+    def recorded(self, stage: str = "train") -> Tensor:
+        """The observed neurons' trials of a stage, as the measurement gives them."""
+        if stage not in self._recordings:
+            rates, rng = self.simulation(stage).rates[..., : self.n_observed], self.rng(f"{stage} samples")
+            self._recordings[stage] = self._instrument.record(rates, self.true_gain, self.true_offset, rng)
+        return self._recordings[stage]
+
     def trials(self, stage: str) -> Trials:
-        rates, inputs = self.simulation("test" if stage == "predict" else stage)
-        return Trials.build(rates[..., : self.n_observed], inputs)
+        stage = "test" if stage == "predict" else stage
+        return Trials.build(self.recorded(stage), self.simulation(stage).inputs)
 
     @property
     def activity(self) -> Tensor:
-        """The observed training trials, ``(trials, steps + 1, observed)``, as ``fit`` takes them."""
+        """The recorded training trials, ``(trials, steps + 1, observed)``, as ``fit`` takes them."""
+        return self.recorded()
+
+    @property
+    def true_rates(self) -> Tensor:
+        """The rates behind :attr:`activity`."""
         return self.simulation().rates[..., : self.n_observed]
 
     @property

@@ -12,7 +12,7 @@ from cornn_lightning.datamodules.cache import Tensors
 from cornn_lightning.errors import SolverError
 from cornn_lightning.evaluation.metrics import pooled_r2
 from cornn_lightning.model.dynamics import Network
-from cornn_lightning.solvers.baselines.unroll import unroll
+from cornn_lightning.solvers.unroll import unroll
 
 _STARTS = 4  # now and then one settles on a solution that noise keeps short of the goal
 _STEPS_PER_CHECK = 20

@@ -50,6 +50,11 @@ class TimedResponseDataModule(TaskDataModule):
         conversion_noise_kind: str = "gaussian",
         seed: int = 0,
         chunk_frames: int | None = None,
+        measurement: str = "exact",
+        measurement_noise: float = 0.1,
+        indicator_decay: float = 10.0,
+        mean_count: float = 1.0,
+        random_units: bool = False,
         max_training_steps: int = 1000,
         cache_dir: str | None = None,
     ) -> None:

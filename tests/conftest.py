@@ -22,6 +22,13 @@ def recordings():
     return RECORDINGS
 
 
+@pytest.fixture(scope="session")
+def known_wiring():
+    """Other groups' simulations, which are kept there too."""
+    if not RECORDINGS.with_name("ground-truth").is_dir():
+        pytest.skip("the data with known wiring are not in ../shared/ground-truth")
+
+
 @pytest.fixture(autouse=True)
 def _work_in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -49,3 +49,27 @@ def score(forecast, training, held_out, seen=None):
     target = np.concatenate([block[HORIZON:] for block in held_out]) / deviation
     predicted = np.concatenate([np.asarray(forecast(block))[:-HORIZON] for block in seen or held_out]) / deviation
     return float(1 - ((predicted - target) ** 2).sum() / ((target - target.mean(0)) ** 2).sum())
+
+
+def correlations_matched(model, training, held_out, seed=0):
+    """How well a noise-driven run's pairwise correlations match the held-out ones, over the training data's."""
+    first, unseen = np.concatenate(training), np.concatenate(held_out)
+    run = np.concatenate(
+        np.asarray(model.simulate(first[:: len(first) // 20], 3000, noise=True, seed=seed))[:, 500:]
+    )
+    pairs = np.triu_indices(first.shape[1], 1)
+    ours, theirs, wanted = (np.corrcoef(part.T)[pairs] for part in (run, first, unseen))
+    return float(np.corrcoef(ours, wanted)[0, 1] / np.corrcoef(theirs, wanted)[0, 1])
+
+
+def published_score(fit, activity, context=48, ahead=16):
+    """POCO's protocol (arXiv 2506.14957): 1 - MSE / MSE of the last frame, 16 frames ahead from 48."""
+    activity = (activity - activity.mean(0)) / activity.std(0)
+    segments = np.split(activity, range(1000, len(activity) - 999, 1000))
+    model = fit([segment[: int(0.6 * len(segment))] for segment in segments], horizon=ahead)
+    tests = [segment[int(0.8 * len(segment)) :] for segment in segments]
+    span = context + ahead
+    windows = np.stack([test[start : start + span] for test in tests for start in range(len(test) - span + 1)])
+    seen, future = windows[:, :context], windows[:, context:]
+    forecast = np.stack([np.asarray(model.forecast(seen, horizon + 1))[:, -1] for horizon in range(ahead)], axis=1)
+    return float(1 - ((forecast - future) ** 2).mean() / ((seen[:, -1:] - future) ** 2).mean())

@@ -11,6 +11,7 @@ from cornn_lightning.analysis.linearization import jacobian
 from cornn_lightning.analysis.targeting import Stimulation, choose_stimulation
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.dynamics import Network
+from cornn_lightning.solvers.latent.smoothing import smooth
 
 __all__ = [
     "AnalyzableModel",
@@ -33,6 +34,7 @@ __all__ = [
 class AnalyzableModel(DynamicalModel):
     """A model with the analyses as its methods."""
 
+    smooth = smooth
     fixed_points = fixed_points
     jacobian = jacobian
     region_currents = region_currents

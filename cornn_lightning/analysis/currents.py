@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cornn_lightning.analysis.states import recorded_rates
 from cornn_lightning.data.trials import Layout, Trials
 from cornn_lightning.errors import InputError
 from cornn_lightning.model import DynamicalModel
+from cornn_lightning.solvers.latent.smoothing import smoothed_chunks
 
 
 class RegionCurrents(Mapping[tuple[Any, Any], Any]):
@@ -30,8 +30,9 @@ class RegionCurrents(Mapping[tuple[Any, Any], Any]):
         self.regions = list(dict.fromkeys(labels))
         self.neurons = {name: [at for at, label in enumerate(labels) if label == name] for name in self.regions}
         parts = [
-            rates if drive is None else torch.cat([rates, drive], 1)
-            for rates, drive in recorded_rates(model, trials)
+            torch.cat([rates.to(model.alpha), *([] if drive is None else [drive])], dim=1)
+            for chunk, rates in smoothed_chunks(model, trials)
+            for drive in [model.mean_inputs(chunk, chunk.origins(0), 1)]
         ]
         self._regressors, self._n_neurons = torch.cat(parts), model.n_neurons
         self._weight = model.network.linear.weight.detach().clone()

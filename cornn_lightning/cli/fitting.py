@@ -10,7 +10,20 @@ from cornn_lightning.cli.reading import add_read_arguments, read_from_arguments
 from cornn_lightning.errors import InputError
 
 # A flag that is left out is not passed on, so that fit's own default applies.
-_OPTIONS_OF_FIT = ("alpha", "l2", "loss", "dynamics", "validation", "max_iter", "horizon", "seed", "normalize")
+_OPTIONS_OF_FIT = (
+    "alpha",
+    "l2",
+    "loss",
+    "dynamics",
+    "validation",
+    "max_iter",
+    "horizon",
+    "seed",
+    "normalize",
+    "measurement",
+    "indicator_decay",
+    "reproduce",
+)
 
 
 def _number(kind: type, wanted: str, valid: Callable[[float], bool], auto: bool = False) -> Callable[[str], Any]:
@@ -48,6 +61,15 @@ def add_fit_parser(subparsers: Any) -> None:
     add("--l2", type=l2, help="the ridge penalty, per frame")
     add("--loss", metavar="NAME", help="adaptive, weighted (the paper's), huber, logistic or l2")
     add("--dynamics", metavar="NAME", help="what leaks: rate or current")
+    add("--measurement", metavar="NAME", help="exact, gaussian, calcium, poisson (spike counts) or filtered")
+    decay = _number(float, "above 0", lambda value: value > 0, auto=True)
+    add(
+        "--indicator-decay",
+        type=decay,
+        metavar="TIME",
+        help="of a calcium indicator: seconds if the frame rate is known, else frames; or auto",
+    )
+    add("--reproduce", action="store_true", help="refine the network until it runs free through whole trials")
     add("--no-normalize", dest="normalize", action="store_false", help="take the activity as rates in [-1, 1]")
 
     add = parser.add_argument_group("fitting").add_argument

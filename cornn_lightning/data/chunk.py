@@ -92,6 +92,19 @@ class Chunk:
         steps = [inputs for step in range(frames) if (inputs := self.inputs_at(rows, step)) is not None]
         return torch.stack(steps).mean(0) if steps else None
 
+    def unsmoothed(self, kept: float) -> Tensor:
+        """The activity before a reader's causal filter, which keeps this share per frame. NaN where unknown."""
+        if not kept:
+            return self.activity
+        first = torch.tensor([piece.first_frame for piece in self.pieces], device=self.before.device)
+        frame = self.before + first.repeat_interleave(
+            torch.tensor([piece.length for piece in self.pieces]).to(first)
+        )
+        # The filter's weights are normalised over the frames that its trial has had.
+        total = ((1 - kept ** (frame.double() + 1)) / (1 - kept)).to(self.activity.dtype).unsqueeze(1)
+        earlier = self.activity.roll(1, 0).masked_fill((self.before == 0).unsqueeze(1), torch.nan)
+        return torch.where(frame.unsqueeze(1) == 0, self.activity, earlier.lerp(self.activity, total))
+
     def spans(self) -> Iterator[tuple[Piece, slice]]:
         """Each piece with its rows."""
         start = 0

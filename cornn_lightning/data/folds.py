@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 _MOST_NEURONS_IN_SELECTION = 256
+_SLOPE_FOLDS = 8
 
 
 def fold_ranges(first: int, count: int, total: int, n_folds: int) -> Iterator[tuple[int, slice]]:
@@ -28,3 +29,10 @@ def fold_weights(errors: Tensor, frames: Tensor) -> Tensor:
     level = errors / frames.clamp(min=1)
     typical = level[frames > 0].median()
     return (typical / level).nan_to_num(1, 1).clamp(max=1)
+
+
+def steady_slope(x: Tensor, y: Tensor) -> Tensor:
+    """The slope of ``y`` on ``x``, in [0, 1], that holds in three quarters of contiguous folds of the frames."""
+    folds = zip(x.tensor_split(_SLOPE_FOLDS), y.tensor_split(_SLOPE_FOLDS), strict=True)
+    slopes = torch.stack([(ours * theirs).sum() / ours.square().sum() for ours, theirs in folds])
+    return slopes.nanquantile(0.25).nan_to_num().clamp(0, 1)

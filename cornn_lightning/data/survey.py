@@ -11,6 +11,7 @@ from cornn_lightning.data.chunk import Chunk, shift
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import InputError
 
+_SAMPLED_VALUES, _FEWEST_ZEROS = 2**18, 0.005
 _ROUGHEST_SMOOTH = 1.0  # white noise gives 3, a random walk 2, and a smooth curve nearly 0
 
 
@@ -102,6 +103,30 @@ class Survey:
     def is_smooth(self) -> bool:
         """Whether the change from one frame to the next is mostly dynamics, and not measurement noise."""
         return bool(self.spread.roughness[self.active].median() < _ROUGHEST_SMOOTH)
+
+    @cached_property
+    def looks_like_counts(self) -> bool:
+        """Whether most neurons are often at zero, and else at whole multiples of one step."""
+        chunk = self.trials.sample(_SAMPLED_VALUES // self.trials.n_neurons + 50, lookback=1)
+        values = chunk.unsmoothed(self.trials.smoothing).cpu()[:, self.active]
+        values = values[~values.isnan()]
+        positive = values[values > 1e-4 * values.max()] if len(values) else values
+        if not len(positive) or len(positive) > (1 - _FEWEST_ZEROS) * len(values):
+            return False
+        multiples = values / positive.min()
+        is_whole = (multiples - multiples.round()).abs() < 0.02
+        return bool(
+            is_whole.float().mean() > 0.99 and multiples.max() < 1000 and self.lowest[self.active].min() >= 0
+        )
+
+    def check_counts(self) -> None:
+        """Refuse activity that cannot be spike counts."""
+        if (negative := (self.active & (self.lowest < 0)).nonzero()).numel():
+            neuron = int(negative[0])
+            raise InputError(
+                f"measurement='poisson' is for spike counts, but neuron {neuron} goes down to "
+                f"{self.lowest[neuron]:.4g}. Give the counts as they were binned, or use measurement='gaussian'."
+            )
 
     def standardize(self, activity: Tensor) -> Tensor:
         """Each neuron less its mean, over its deviation, in float32."""

@@ -4,6 +4,7 @@ import bisect
 import copy
 import functools
 import itertools
+import math
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -22,6 +23,7 @@ from cornn_lightning.readers import is_readable, read
 _LOADED_WHOLE = 32 * 2**20  # bytes; a file smaller than this is not worth reading again in every pass
 _HELD_OUT_BLOCKS = 4
 _SHORTEST_BLOCK = 300
+_STRETCHES = 5
 Result = TypeVar("Result")
 
 
@@ -84,6 +86,7 @@ class Trials(Sequence[Trial]):
         self.n_neurons = int(trials[0].activity.shape[1])
         self.n_inputs = 0 if trials[0].inputs is None else int(trials[0].inputs.shape[1])
         self.in_memory = all(_is_in_memory(trial.activity) for trial in trials)
+        self._neurons: Tensor | None = None
         self._memory: dict[Hashable, Any] | None = None
 
     def __len__(self) -> int:
@@ -103,6 +106,13 @@ class Trials(Sequence[Trial]):
             horizon -= 1
         return horizon
 
+    @property
+    def smoothing(self) -> float:
+        """The share per frame that the reader's causal filter kept; 0 if it did not smooth."""
+        recording = self.recording
+        seconds = recording and recording.dt and recording.read_options.get("smooth")
+        return math.exp(-recording.dt / seconds) if recording and recording.dt and seconds else 0.0
+
     def frozen(self) -> "Trials":
         """The same trials, with the promise that their arrays will not change, so that work can be remembered."""
         if self._memory is not None:
@@ -110,6 +120,13 @@ class Trials(Sequence[Trial]):
         twin = copy.copy(self)
         twin._memory = {}
         return twin
+
+    def of_neurons(self, neurons: Tensor) -> "Trials":
+        """The same trials, of these neurons alone."""
+        part = copy.copy(self)
+        part._neurons = neurons.cpu() if self._neurons is None else self._neurons[neurons.cpu()]
+        part.n_neurons, part._memory = len(neurons), None if self._memory is None else {}
+        return self.remember(("neurons", *neurons.tolist()), lambda: part)
 
     def remember(self, key: Hashable, compute: Callable[[], Result]) -> Result:
         """``compute()``; on :meth:`frozen` trials only once for each key."""
@@ -208,9 +225,19 @@ class Trials(Sequence[Trial]):
     def load(self, cuts: list[Cut], key: int | None = None) -> Chunk:
         """Read one planned chunk. With no cuts it is empty."""
         trials = [cut.trial for cut in cuts] or [self[0].part(0, 0)]
-        activity = _join([as_tensor(trial.activity[trial.start : trial.stop]).detach() for trial in trials])
+        parts = [as_tensor(trial.activity[trial.start : trial.stop]).detach() for trial in trials]
+        activity = _join(parts if self._neurons is None else [part[:, self._neurons] for part in parts])
         inputs = _join([trial.inputs[trial.start : trial.stop] for trial in trials]) if self.n_inputs else None
         return Chunk(activity, inputs, [cut.piece for cut in cuts], key)
+
+    def sample(self, frames: int, lookback: int = 0, lookahead: int = 1) -> Chunk:
+        """One chunk of evenly spread stretches, which answer for about this many frames."""
+        stretch = max(frames // _STRETCHES, 1)
+        plans = self.plan(lookback, lookahead, stretch if frames < self.n_frames else self.n_frames)
+        # Short of a stretch, trials are packed loosely, so there may be fewer frames than asked for.
+        return self.load(
+            [cut for index in sorted(_spread(len(plans), min(_STRETCHES, len(plans)))) for cut in plans[index]]
+        )
 
     def chunks(
         self, lookback: int = 0, lookahead: int = 1, frames: int | None = None, description: str | None = None

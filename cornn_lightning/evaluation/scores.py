@@ -57,6 +57,7 @@ class Scorer:
     def __init__(self, training: Trials, held_out: Trials) -> None:
         self.training, self.held_out, self.survey = training, held_out, survey_of(training)
         self._active = slice(None) if self.survey.active.all() else self.survey.active
+        self.usual_horizons = sorted({self.supported_horizon(horizon) for horizon in (1, 2, 4, 10)})
         self._n_active = int(self.survey.active.sum())
 
     def supported_horizon(self, wanted: int) -> int:
@@ -81,9 +82,10 @@ class Scorer:
             scores[index].add(forecast, target)
         return scores
 
-    def unexplained(self, forecaster: Forecaster, horizon: int) -> float:
-        """``1 - R²``."""
-        return 1 - self.scores(forecaster, [horizon])[0].r2
+    def mean_error(self, forecaster: Forecaster) -> float:
+        """``1 - R²``, averaged over the usual horizons."""
+        scores = self.scores(forecaster, self.usual_horizons)
+        return 1 - sum(score.r2 for score in scores) / len(scores)
 
     @torch.no_grad()
     def one_step_error(self, forecaster: Forecaster) -> float:

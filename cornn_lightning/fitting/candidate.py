@@ -1,7 +1,11 @@
 """What ``fit`` asks of a kind of model."""
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from typing import Any, ClassVar, NamedTuple
+
+import lightning as L
 
 from cornn_lightning.data.survey import survey_of
 from cornn_lightning.evaluation.scores import Scorer
@@ -11,11 +15,21 @@ from cornn_lightning.module import CORNN
 TRIAL_ITERATIONS = 30
 
 
-class Choice(NamedTuple):
-    """The arguments of ``CORNN`` that the user left open, and the trial fit that was made with them, if any."""
+class Attempt(NamedTuple):
+    """A trial fit.
+
+    Attributes:
+        arguments: Those of ``CORNN`` that the user left open.
+        error: ``Scorer.mean_error``.
+        head_start: By how much it may forecast worse than others and still win, for the worth of its weights.
+        is_decisive: Whether nothing else need be tried.
+    """
 
     arguments: dict[str, Any]
-    model: CORNN | None = None
+    model: CORNN
+    error: float
+    head_start: float = 0.0
+    is_decisive: bool = False
 
 
 class Candidate(ABC):
@@ -31,17 +45,37 @@ class Candidate(ABC):
 
     def __init__(self, job: Job, scorer: Scorer) -> None:
         self.job, self.scorer, self.survey = job, scorer, survey_of(scorer.training)
-        self.horizon = scorer.supported_horizon(job.horizon)
 
     @abstractmethod
     def variants(self) -> list[dict[str, Any]]:
         """The arguments of ``CORNN`` that are worth trying on these data; none if it does not apply."""
 
     @abstractmethod
-    def try_out(self) -> Choice:
-        """The best variant, fitted to the training trials."""
+    def try_out(self, earlier: list[Attempt]) -> Attempt | None:
+        """The best variant, fitted to the training trials; ``None`` if the earlier trials show it is no use."""
 
-    @property
-    def recovers_network(self) -> bool:
-        """Whether its weights would be a network's true ones, and not just a means to forecast."""
-        return False
+    def fitted(
+        self,
+        arguments: dict[str, Any],
+        iterations: int = TRIAL_ITERATIONS,
+        start: CORNN | None = None,
+        callbacks: Iterable[L.Callback] = (),
+    ) -> CORNN:
+        """A model with these arguments, fitted to the training trials."""
+        job, training = self.job, self.scorer.training
+        model = job.build(training, arguments, start)
+        description = f"Trying {arguments['measurement']}, {model.dynamics} dynamics"
+        job.train(model, training, description, min(job.max_iter, iterations), callbacks)
+        return model
+
+    def best_form(self, margin: float, iterations: int = TRIAL_ITERATIONS, hopeless: float = math.inf) -> Attempt:
+        """Fit each variant, unless the first one's error is ``hopeless``.
+
+        Leaky rates, which are the paper's, are kept unless they lose by the share ``margin``.
+        """
+        attempts: list[Attempt] = []
+        for arguments in self.variants():
+            if not attempts or attempts[0].error < hopeless:
+                model = self.fitted(arguments, iterations)
+                attempts.append(Attempt(arguments, model, self.scorer.mean_error(model)))
+        return min(attempts, key=lambda found: found.error * (1 + margin * (found.model.dynamics != "rate")))

@@ -11,7 +11,9 @@ import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from tqdm.auto import tqdm
 
+from cornn_lightning.data.checks import checked_decay
 from cornn_lightning.data.progress import progress_bar
+from cornn_lightning.data.survey import Survey
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.datamodules.recording import RecordingDataModule
 from cornn_lightning.errors import InputError
@@ -19,6 +21,7 @@ from cornn_lightning.fitting.trainer import quiet_lightning, quiet_trainer
 from cornn_lightning.model.dynamics import DYNAMICS, as_alpha
 from cornn_lightning.module import CORNN
 from cornn_lightning.optim.settings import LOSSES, check_choice, non_negative
+from cornn_lightning.solvers import NOISY_SOLVERS, solver_for
 
 
 @dataclass
@@ -40,6 +43,9 @@ class Job:
     dt: float | None
     dtype: torch.dtype
     verbose: bool
+    measurement: str
+    indicator_decay: float | str | None
+    reproduce: bool
     trainer_options: dict[str, Any] = field(default_factory=dict)
 
     @property
@@ -56,9 +62,35 @@ class Job:
         """Whether the loss is one for the paper's regression, from each frame to the next."""
         return self.loss not in ("auto", "l2") or self.outlier_threshold != "auto"
 
+    @property
+    def may_choose_noisy(self) -> bool:
+        """Whether the arguments leave room for a model of measurement noise that was not asked for."""
+        return self.measurement == "auto" and not self.needs_one_step and (self.normalize or self.learns_alpha)
+
+    @property
+    def is_distributed(self) -> bool:
+        options = self.trainer_options
+        return (
+            options.get("strategy", "auto") != "auto"
+            or options.get("devices", 1) not in (1, [0])
+            or options.get("num_nodes", 1) > 1
+        )
+
+    def noise_kind(self, survey: Survey) -> str:
+        """The kind of measurement noise that was asked for, or else that the data suggest."""
+        if self.measurement in ("gaussian", "calcium", "poisson"):
+            return self.measurement
+        if self.indicator_decay is not None:
+            return "calcium"
+        return "poisson" if survey.looks_like_counts else "gaussian"
+
     def check(self, n_neurons: int) -> None:
         """Refuse bad arguments before any long work."""
         check_choice("dynamics", self.dynamics, ("auto", *DYNAMICS))
+        check_choice("measurement", self.measurement, ("auto", "exact", *NOISY_SOLVERS))
+        self.indicator_decay = checked_decay(self.indicator_decay, self.measurement.replace("auto", "calcium"))
+        if self.reproduce and self.measurement != "auto":
+            solver_for("hape", self.measurement, reproduce=True)
         check_choice("loss", self.loss, ("auto", *LOSSES))
         if not (self.learns_alpha and self.alpha == "auto"):
             as_alpha(self.alpha, n_neurons)
@@ -84,6 +116,7 @@ class Job:
 
     def build(self, trials: Trials, choices: dict[str, Any], start: CORNN | None = None) -> CORNN:
         """An untrained model. ``choices`` settle what was left open, and an earlier fit may shorten its run."""
+        dt = self.dt or (trials.recording and trials.recording.dt)
         given = (
             "alpha",
             "dynamics",
@@ -94,8 +127,9 @@ class Job:
             "self_connections",
             "outlier_threshold",
             "tol",
+            "horizon",
         )
-        arguments = {name: getattr(self, name) for name in given} | {"bias": self.normalize} | choices
+        arguments = {name: getattr(self, name) for name in given} | {"bias": self.normalize, "dt": dt} | choices
         model = CORNN(trials.n_neurons, trials.n_inputs, **arguments)
         if self.dtype == torch.float64:
             model.double()

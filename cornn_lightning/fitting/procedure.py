@@ -14,7 +14,7 @@ from cornn_lightning.data.progress import showing_progress
 from cornn_lightning.data.survey import survey_of
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import CORNNWarning, InputError
-from cornn_lightning.evaluation import evaluate
+from cornn_lightning.evaluation import evaluate, variance_reproduced
 from cornn_lightning.evaluation.scores import Scorer
 from cornn_lightning.fitting import selection, summary
 from cornn_lightning.fitting.job import Job
@@ -46,6 +46,9 @@ def fit(
     callbacks: Iterable[L.Callback] = (),
     log_dir: str | os.PathLike[str] | None = None,
     verbose: bool = True,
+    measurement: str = "auto",
+    indicator_decay: float | str | None = None,
+    reproduce: bool = False,
     **trainer_options: Any,
 ) -> CORNN:
     """Fit a network to a recording. What is ``"auto"`` is chosen from the data; what is given is used as given.
@@ -66,8 +69,8 @@ def fit(
         validation: The share of the data that is held out from the trial fits. With 0 nothing is scored, and
             what is left to choose is chosen on the training frames.
         max_iter: The most iterations of the final fit; 0 returns the least-squares start.
-        seed: Kept with the model. HAPE itself draws no random numbers.
-        horizon: How many frames ahead forecasts are scored. Short trials shorten it.
+        seed: Kept with the model. The solvers that ``fit`` uses draw no random numbers.
+        horizon: How many frames ahead forecasts are scored. Short trials shorten it. The weights ignore it.
         constraints: On the recurrent weights; see :mod:`cornn_lightning.optim.constraints`.
         self_connections: Whether a neuron may connect to itself.
         outlier_threshold: The paper's ``v``, for the weighted and Huber losses. Giving it selects the former.
@@ -77,6 +80,11 @@ def fit(
         callbacks: For the final fit.
         log_dir: A folder for the final fit's TensorBoard events.
         verbose: Show the progress of long work, and print a summary.
+        measurement: How rates become the recording: ``"exact"``, ``"gaussian"``, ``"calcium"``, ``"poisson"`` for
+            spike counts, or ``"filtered"`` for a causal filter that also follows drift.
+        indicator_decay: A calcium indicator's time constant: in seconds if ``dt`` is known, and else in frames.
+            ``"auto"`` estimates it, as ``measurement="calcium"`` alone does.
+        reproduce: Refine the network until it runs free through whole trials, such as trial averages.
         trainer_options: For every ``Trainer``, such as ``accelerator``.
     """
     began = time.perf_counter()
@@ -96,6 +104,9 @@ def fit(
         dt=dt,
         dtype=dtype,
         verbose=verbose,
+        measurement=measurement,
+        indicator_decay=indicator_decay,
+        reproduce=bool(reproduce),
         trainer_options=trainer_options,
     )
     trials = Trials.build(activity, inputs).frozen()
@@ -111,18 +122,20 @@ def fit(
         training, held_out = (part and part.frozen() for part in trials.split(validation))
         assert training is not None
         choice = selection.choose(job, Scorer(training, held_out or training))
-        verdict = None
+        verdict = reproduced = None
         if held_out is not None and choice.model is not None:
             verdict = evaluate(choice.model, held_out, training=training, horizon=job.horizon)
-        model = job.build(trials, choice.arguments, choice.model)
+            reproduced = variance_reproduced(choice.model, held_out) if reproduce else None
+        model, compared = job.build(trials, choice.arguments, choice.model), choice.compared
         del choice, training, held_out  # the final fit may need their memory
-        _name(model, trials, dt)
+        _name(model, trials)
         history = job.train(model, trials, "Fitting", job.max_iter, callbacks, log_dir)
     metrics = {
-        **summary.describe_fit(model, job, history),
+        **summary.describe_fit(model, job, history, compared),
         "data": summary.describe_data(model, survey),
         "settings": job.settings() | {"validation": validation},
         "held_out": verdict,
+        "reproduction": summary.describe_reproduction(model, survey, reproduced) if reproduce else None,
         "seconds": time.perf_counter() - began,
     }
     model.metrics = summary.plain(metrics | {"warnings": summary.cautions(metrics)})
@@ -133,8 +146,6 @@ def fit(
     return model
 
 
-def _name(model: CORNN, trials: Trials, dt: float | None) -> None:
+def _name(model: CORNN, trials: Trials) -> None:
     if recording := trials.recording:
-        model.dt, model.neuron_ids, model.regions = recording.dt, list(recording.neuron_ids), recording.regions
-    if dt is not None:
-        model.dt = float(dt)
+        model.neuron_ids, model.regions = list(recording.neuron_ids), recording.regions

@@ -1,39 +1,40 @@
 """The rule that picks among the candidates."""
 
 import warnings
+from typing import Any, NamedTuple
 
 from cornn_lightning.errors import ConvergenceWarning
-from cornn_lightning.evaluation.rivals import Uncoupled
 from cornn_lightning.evaluation.scores import Scorer
-from cornn_lightning.fitting.candidate import Choice
+from cornn_lightning.fitting.candidate import Attempt
 from cornn_lightning.fitting.candidates import all_candidates
 from cornn_lightning.fitting.job import Job
+from cornn_lightning.module import CORNN
 
-_HEAD_START = 0.01
-_DECISIVE = 0.5
+
+class Choice(NamedTuple):
+    """The winner's arguments and trial fit, and the mean R² of each kind that was tried."""
+
+    arguments: dict[str, Any]
+    model: CORNN | None
+    compared: dict[str, float]
 
 
 def choose(job: Job, scorer: Scorer) -> Choice:
-    """The candidate that forecasts the held-out trials best.
-
-    One that recovers a network's true weights is worth more than a slightly better extrapolation of smooth
-    traces. It gets a head start of 0.01 in R², and wins outright if it halves the uncoupled baseline's error.
-    """
+    """Try the candidates in order, and take the one whose held-out error, less its head start, is least."""
     candidates = [candidate for kind in all_candidates() if (candidate := kind(job, scorer)).variants()]
     variants = [variant for candidate in candidates for variant in candidate.variants()]
     if len(variants) == 1 and scorer.held_out is scorer.training:
-        return Choice(variants[0])
+        return Choice(variants[0], None, {})
 
-    horizon, results = scorer.supported_horizon(job.horizon), []
+    attempts: list[Attempt] = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # only the final fit needs to converge
         for candidate in candidates:
-            choice = candidate.try_out()
-            assert choice.model is not None
-            error = scorer.unexplained(choice.model, horizon)
-            if candidate.recovers_network:
-                if error < _DECISIVE * scorer.unexplained(Uncoupled(scorer.training, [horizon]), horizon):
-                    return choice
-                error -= _HEAD_START
-            results.append((error, choice))
-    return min(results, key=lambda result: result[0])[1]
+            if attempt := candidate.try_out(attempts):
+                attempts.append(attempt)
+                if attempt.is_decisive:
+                    break
+    best = min(attempts, key=lambda attempt: attempt.error - attempt.head_start)
+    return Choice(
+        best.arguments, best.model, {found.arguments["measurement"]: 1 - found.error for found in attempts}
+    )

@@ -5,6 +5,7 @@ from typing import Any
 
 import cornn_lightning
 from cornn_lightning.data.survey import Survey
+from cornn_lightning.evaluation.reproduction import noise_share, variance_reproduced
 from cornn_lightning.fitting.job import Job
 from cornn_lightning.module import CORNN
 
@@ -47,11 +48,17 @@ def describe_data(model: CORNN, survey: Survey) -> dict[str, Any]:
     }
 
 
-def describe_fit(model: CORNN, job: Job, history: dict[str, list[float]]) -> dict[str, Any]:
-    outcome, active = model.solver.outcome(), model.measurement.active
+def describe_fit(
+    model: CORNN, job: Job, history: dict[str, list[float]], compared: dict[str, float]
+) -> dict[str, Any]:
+    outcome, measurement, active = model.solver.outcome(), model.measurement, model.measurement.active
     return {
         "version": cornn_lightning.__version__,
         "choices": {
+            "measurement": model.hparams["measurement"],
+            "compared": compared,
+            "measurement_noise": measurement.noise[active].median() if measurement.noise.any() else None,
+            "indicator_decay": -(model.dt or 1) / measurement.indicator.log() if measurement.indicator else None,
             "dynamics": model.dynamics,
             "loss": outcome.loss,
             "l2": outcome.l2,
@@ -71,6 +78,14 @@ def describe_fit(model: CORNN, job: Job, history: dict[str, list[float]]) -> dic
             "constrained": outcome.constrained_directions,
             "total": int(active.sum()) + model.n_inputs,
         },
+    }
+
+
+def describe_reproduction(model: CORNN, survey: Survey, held_out: float | None) -> dict[str, Any]:
+    return {
+        "training_variance_reproduced": variance_reproduced(model, survey.trials),
+        "held_out_variance_reproduced": held_out,
+        "noise_share": noise_share(model, survey.spread.deviation.square()),
     }
 
 
@@ -99,6 +114,7 @@ def in_words(metrics: dict[str, Any]) -> str:
         f"Fitted {data['n_neurons']} neurons to {data['n_frames']} frames in {metrics['seconds']:.1f} s "
         f"({solver['iterations']} iteration{'s' * (solver['iterations'] != 1)}"
         f"{'' if solver['converged'] else ', not converged'}).",
+        f"  Measurement: {_measurement(choices)}",
         f"  {choices['dynamics']} dynamics, {choices['loss']} loss, l2 {choices['l2']:.2g}, "
         f"median time constant {choices['median_time_constant']:.3g} {choices['time_unit']}",
         f"  The data constrain {directions['constrained']:.0f} of the {directions['total']} directions of each "
@@ -111,7 +127,27 @@ def in_words(metrics: dict[str, Any]) -> str:
             f"  The model adds {held_out['gain_over_uncoupled']:+.3f} to the uncoupled baseline; "
             f"coupling alone adds {_coupling_gain(held_out)}.",
         ]
+    if found := metrics["reproduction"]:
+        unseen = found["held_out_variance_reproduced"]
+        lines += [
+            f"Free runs reproduce {found['training_variance_reproduced']:.1%} of the training trials' variance, "
+            f"of which {found['noise_share']:.1%} looks like noise. That is no evidence of coupling.",
+            *([] if unseen is None else [f"  On held-out trials they reproduce {unseen:.1%}."]),
+        ]
     return "\n".join(lines)
+
+
+def _measurement(choices: dict[str, Any]) -> str:
+    words = choices["measurement"]
+    if choices["filtered"]:
+        words += f", with coupling over {choices['stride']} frame{'s' * (choices['stride'] > 1)}"
+    if decay := choices["indicator_decay"]:
+        words += f", with a decay of {decay:.3g} {choices['time_unit']}"
+    if len(choices["compared"]) > 1:
+        words += "; mean R2 of the trial fits: " + ", ".join(
+            f"{kind} {r2:.3f}" for kind, r2 in choices["compared"].items()
+        )
+    return words
 
 
 def _coupling_gain(held_out: dict[str, Any]) -> str:

@@ -11,13 +11,19 @@ from torch import Tensor, nn
 
 from cornn_lightning.data.checks import check_finite, positive_integer
 from cornn_lightning.data.chunk import Chunk, Rows, as_chunk, shift
-from cornn_lightning.data.trials import Layout, Trials, as_tensor
+from cornn_lightning.data.trials import Layout, Trial, Trials, as_tensor
 from cornn_lightning.errors import InputError
-from cornn_lightning.model.dynamics import Network
+from cornn_lightning.model.causal_filter import LARGEST_NOISY_RATE
+from cornn_lightning.model.dynamics import Network, fading
+from cornn_lightning.model.file import make_room
 from cornn_lightning.model.measurement import Measurement
+from cornn_lightning.model.noise import NOISE_SAMPLES, DrivingNoise
 from cornn_lightning.model.state import Estimate, StateEstimate
+from cornn_lightning.model.windows import LONGEST_HOLD, fill_missing
 from cornn_lightning.optim.layer import Samples
 from cornn_lightning.optim.losses import WORKING_PRECISION, has_missing
+
+_FIRST_FRAMES = 100
 
 
 class DynamicalModel(nn.Module):
@@ -27,6 +33,7 @@ class DynamicalModel(nn.Module):
         network: The dynamics, in normalised units.
         measurement: The map between those and the user's units.
         state_estimate: What the rates were, given the recording so far.
+        noise: What drives the network in ``simulate(noise=True)``.
         stride: The frames between the two ends of a training pair.
         dt: The frame interval in seconds, if known.
         neuron_ids: The recording's names for the neurons.
@@ -50,10 +57,15 @@ class DynamicalModel(nn.Module):
         self.stride = positive_integer("stride", stride)
         self.measurement = Measurement(n_neurons, n_inputs)
         self.state_estimate = StateEstimate()
+        self.noise = DrivingNoise()
         self.n_neurons, self.n_inputs, self.dynamics, self.dt = n_neurons, n_inputs, dynamics, dt
         self.neuron_ids: list[Any] = list(range(n_neurons))
         self.regions: list[str] | None = None
         self.metrics: dict[str, Any] = {}
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        make_room(self, state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     @property
     def observation(self) -> Measurement:
@@ -99,7 +111,7 @@ class DynamicalModel(nn.Module):
     def forward(self, activity: Tensor, inputs: Tensor | None = None) -> Tensor:
         """The network's next frame after each given one, in the user's units. Gradients flow."""
         rates = self.measurement.encode(activity).to(self.recurrent_weight.dtype)
-        return self.measurement.decode(self.network(rates, self._drive(inputs)))
+        return self.measurement.decode(self.network(rates, self.drive(inputs)))
 
     def encode_state(self, activity: Any, name: str = "initial_state") -> Tensor:
         """Check states ``(..., neurons)`` in the user's units, and give the network's rates."""
@@ -136,13 +148,23 @@ class DynamicalModel(nn.Module):
         return values
 
     @torch.no_grad()
-    def simulate(self, initial_state: Any, n_steps: int | None = None, inputs: Any = None) -> Tensor:
+    def simulate(
+        self,
+        initial_state: Any,
+        n_steps: int | None = None,
+        inputs: Any = None,
+        *,
+        noise: bool = False,
+        seed: int = 0,
+    ) -> Tensor:
         """Run the network free, in the user's units.
 
         Args:
             initial_state: ``(neurons,)`` or ``(batch, neurons)``.
             n_steps: By default, one step for each row of ``inputs``.
             inputs: ``(steps, inputs)`` or ``(batch, steps, inputs)``; zero if absent.
+            noise: Drive the network with the noise that was fitted to the recording.
+            seed: For that noise.
 
         Returns:
             ``([batch,] n_steps + 1, neurons)``. Frame 0 is the initial state.
@@ -156,7 +178,66 @@ class DynamicalModel(nn.Module):
                 raise InputError(
                     f"initial_state {tuple(rates.shape)} and inputs {tuple(drive.shape)} need the same batch size."
                 ) from None
-        return self.measurement.decode(self.network.simulate(rates, n_steps, drive))
+        kicks = None
+        if noise:
+            if not len(self.noise.private):
+                raise InputError("This model has no fitted noise. Call model.fit_noise(activity) first.")
+            kicks = self.noise.draw((*rates.shape[:-1], n_steps), positive_integer("seed", seed, 0)) / self.alpha
+        return self.measurement.decode(self.network.simulate(rates, n_steps, drive, conversion_noise=kicks))
+
+    @torch.no_grad()
+    def fit_noise(self, activity: Any, inputs: Any = None) -> None:
+        """Fit the noise that drives the network to a recording. Training does this by itself."""
+        chunk = Trials.build(activity, inputs).sample(NOISE_SAMPLES // self.n_neurons + 100, LONGEST_HOLD)
+        chunk, network = as_chunk(chunk, self.n_neurons, self.n_inputs).to(self.alpha.device), self.network
+        check_finite(chunk)
+        recorded, rows = self.measurement.encode(chunk.activity), chunk.origins()
+        rates = fill_missing(recorded, chunk.before)
+        is_noisy = self.state_estimate.has_memory
+        if is_noisy and self.dynamics == "current":
+            rates = recorded = rates.clamp(-LARGEST_NOISY_RATE, LARGEST_NOISY_RATE)
+        currents = network.currents(rates[rows].to(self.alpha.dtype), self.drive(chunk.inputs_at(rows, 0)))
+        predicted = network.advance(network.to_state(rates[rows]), currents).to(currents.dtype)
+        reached = network.to_state(recorded[shift(rows, 1)]).to(currents.dtype)
+        self.noise.fit(predicted, reached, keeps_spread=is_noisy)
+
+    def reproduce(self, activity: Any, inputs: Any = None) -> Any:
+        """One free run for each trial, from its estimated first state, in the user's units.
+
+        Args:
+            activity: What ``fit`` takes. Only the first few frames of each trial are used.
+            inputs: Needed if the model has inputs.
+
+        Returns:
+            A tensor of the activity's shape, or a list of them for a list of trials.
+        """
+        trials = Trials.build(activity, inputs, least_frames=1)
+        return Layout(activity, trials).restore(torch.cat([run for _, run in self.free_runs(trials)]))
+
+    def first_rates(self, trials: Trials) -> Tensor:
+        """``(trials, neurons)``: the estimate of the network's rates at each trial's first frame."""
+        beginnings = (
+            trial.part(0, min(length, _FIRST_FRAMES)) for trial, length in zip(trials, trials.lengths, strict=True)
+        )
+        return torch.stack([self.state_estimate.first_rates(self, self._whole(part)) for part in beginnings]).to(
+            self.alpha
+        )
+
+    def _whole(self, trial: Trial) -> Chunk:
+        (chunk,) = Trials([trial]).chunks(frames=trial.stop - trial.start)
+        check_finite(chunk := as_chunk(chunk, self.n_neurons, self.n_inputs))
+        return chunk.to(self.alpha.device)
+
+    @torch.no_grad()
+    def free_runs(self, trials: Trials) -> Iterator[tuple[Chunk, Tensor]]:
+        """Each trial, with its free run as it would be recorded."""
+        blur = self.measurement.blur
+        for trial, first in zip(trials, self.first_rates(trials), strict=True):
+            chunk = self._whole(trial)
+            run = self.network.simulate(first, len(chunk.activity) - 1, self.drive(chunk.inputs))
+            for earlier, frame in itertools.pairwise(run if blur else ()):
+                frame.lerp_(earlier, blur)
+            yield chunk, self.measurement.decode(run.to(chunk.activity.dtype))
 
     @torch.no_grad()
     def forecast(self, activity: Any, horizon: int = 10, inputs: Any = None) -> Any:
@@ -187,7 +268,7 @@ class DynamicalModel(nn.Module):
         """From these rows of a chunk, the forecast at each of these rising horizons, in the user's units."""
         chunk = chunk.to(self.recurrent_weight.device)
         check_finite(chunk)
-        estimate = self.state_estimate(self.measurement.encode(chunk.activity), chunk, rows)
+        estimate = self.state_estimate(self, self.measurement.encode(chunk.activity), chunk, rows)
         for rates in self.run_ahead(estimate, chunk, rows, horizons):
             yield self.measurement.decode(rates.to(chunk.activity.dtype))
 
@@ -195,32 +276,27 @@ class DynamicalModel(nn.Module):
         """The encoded forecast at each of these rising horizons."""
         network, dtype = self.network, self.recurrent_weight.dtype
         rates, state = estimate.rates.to(dtype), network.to_state(estimate.rates).to(dtype)
+        trace, blur = rates if estimate.trace is None else estimate.trace, self.measurement.blur
         for done, horizon in itertools.pairwise([0, *horizons]):
             for step in range(done, horizon):
-                state = network.advance(state, network.currents(rates, self._drive(chunk.inputs_at(rows, step))))
+                state = network.advance(state, network.currents(rates, self.drive(chunk.inputs_at(rows, step))))
                 rates = network.to_rates(state)
-            private = self.state_estimate.private_part(estimate, horizon) if horizon else None
-            yield rates if private is None else rates + private
+                trace = rates.lerp(trace, blur) if blur else rates
+            yield self.state_estimate.forecast(estimate, trace, horizon) if horizon else trace
 
-    def _drive(self, inputs: Tensor | None) -> Tensor | None:
+    def drive(self, inputs: Tensor | None) -> Tensor | None:
+        """Inputs as the network takes them."""
         return None if inputs is None else self.measurement.encode_inputs(inputs).to(self.recurrent_weight.dtype)
 
     def mean_inputs(self, chunk: Chunk, rows: Rows, frames: int) -> Tensor | None:
         """The encoded inputs, averaged over the ``frames`` steps that follow each row."""
-        return self._drive(chunk.mean_inputs(rows, frames))
-
-    def fading(self) -> Tensor:
-        """The share of its starting state that each neuron shows to the others, on average over a stride."""
-        # Coupling sustains a source, so it fades more slowly than its leak alone would say. Half that rate
-        # forecasts best.
-        steps = torch.arange(self.stride, device=self.alpha.device).unsqueeze(1)
-        return ((1 - self.alpha) ** (steps / 2)).mean(0)
+        return self.drive(chunk.mean_inputs(rows, frames))
 
     def regressors(self, state: Tensor, chunk: Chunk, rows: Rows) -> Tensor:
         """The paper's ``x = [r, u]``; with a stride, their means over it."""
         x = state.to(self.recurrent_weight.dtype)
         if self.stride > 1:
-            x = x * self.fading()
+            x = x * fading(self.alpha, self.stride)
         inputs = self.mean_inputs(chunk, rows, self.stride)
         return x if inputs is None else torch.cat([x, inputs], dim=1)
 
@@ -228,10 +304,11 @@ class DynamicalModel(nn.Module):
     def teacher_force(self, chunk: Chunk) -> Samples:
         """The regression that a chunk poses to the linear layer. Targets that are unknown are NaN."""
         rows, rates = chunk.origins(self.stride), self.measurement.encode(chunk.activity)
-        estimate = self.state_estimate(rates, chunk, rows)
+        estimate = self.state_estimate(self, rates, chunk, rows)
         later = rates[shift(rows, self.stride)]
-        private = self.state_estimate.private_part(estimate, self.stride)
-        if private is not None:
+        private = None
+        if self.state_estimate.has_memory:
+            private = self.state_estimate.forecast(estimate, torch.zeros_like(estimate.rates), self.stride)
             later = later.to(private.dtype) - private
         target, offset = self.network.regression_target(estimate.rates, later, self.stride)
         if private is None:

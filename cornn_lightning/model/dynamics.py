@@ -35,6 +35,14 @@ def as_alpha(alpha: Any, n_neurons: int) -> Tensor:
     return values.expand(n_neurons).clone()
 
 
+def fading(alpha: Tensor, stride: int) -> Tensor:
+    """The share of its starting state that each neuron shows to the others, on average over a stride."""
+    # Coupling sustains a source, so it fades more slowly than its leak alone would say. Half that rate
+    # forecasts best.
+    steps = torch.arange(stride, device=alpha.device).unsqueeze(1)
+    return ((1 - alpha) ** (steps / 2)).mean(0)
+
+
 class Network(nn.Module):
     """A leaky network of tanh units. With ``z = W r + W_in u + b``, one step is:
 

@@ -1,8 +1,11 @@
 """How the network's rates become what was recorded."""
 
+import copy
+
 import torch
 from torch import Tensor, nn
 
+from cornn_lightning.data.chunk import Chunk
 from cornn_lightning.data.survey import Survey
 
 NORMALIZATIONS = ("none", "inputs", "range", "standard")
@@ -10,10 +13,16 @@ _DEVIATIONS_TO_SATURATION = 5.0  # puts nearly all of a recording where tanh is 
 
 
 class Measurement(nn.Module):
-    """``activity = center + scale * rates``. It is the identity until :meth:`normalize` sets it.
+    """``activity = center + scale * (rates, through an indicator, plus noise)``.
+
+    It is the identity until :meth:`normalize` sets it.
 
     Attributes:
         active: False for neurons that are silent or empty. They keep their place and have zero weights.
+        noise: Each neuron's measurement noise as a deviation of its rate, if fitted; for counts, at its mean.
+        counts: Whether the noise is that of counts, whose variance grows with the rate.
+        indicator: The share of its value that a calcium indicator keeps in a frame.
+        smoothing: The same for the filter with which a reader has smoothed counts.
     """
 
     center: Tensor
@@ -21,6 +30,10 @@ class Measurement(nn.Module):
     input_center: Tensor
     input_scale: Tensor
     active: Tensor
+    noise: Tensor
+    counts: Tensor
+    indicator: Tensor
+    smoothing: Tensor
 
     def __init__(self, n_neurons: int, n_inputs: int = 0) -> None:
         super().__init__()
@@ -28,6 +41,10 @@ class Measurement(nn.Module):
             self.register_buffer(f"{prefix}center", torch.zeros(size, dtype=torch.float64))
             self.register_buffer(f"{prefix}scale", torch.ones(size, dtype=torch.float64))
         self.register_buffer("active", torch.ones(n_neurons, dtype=torch.bool))
+        self.register_buffer("noise", torch.zeros(n_neurons, dtype=torch.float64))
+        self.register_buffer("counts", torch.tensor(False))
+        for name in ("indicator", "smoothing"):
+            self.register_buffer(name, torch.zeros((), dtype=torch.float64))
 
     @property
     def is_identity(self) -> bool:
@@ -38,6 +55,16 @@ class Measurement(nn.Module):
         """A key under which work that depends on the units can be remembered."""
         parts = (self.center, self.scale, self.active, self.input_center, self.input_scale)
         return tuple(value for part in parts for value in part.tolist())
+
+    def on_cpu(self) -> "Measurement":
+        return self if self.active.is_cpu else copy.deepcopy(self).cpu()
+
+    def of_neurons(self, neurons: Tensor) -> "Measurement":
+        """The measurement of these neurons alone."""
+        part = copy.deepcopy(self)
+        for name in ("center", "scale", "active", "noise"):
+            setattr(part, name, getattr(self, name)[neurons])
+        return part
 
     def normalize(self, survey: Survey, normalization: str) -> None:
         """Set the units from training data, and set silent neurons aside.
@@ -64,6 +91,15 @@ class Measurement(nn.Module):
         if not self.is_identity:
             activity = (activity - self.center.to(activity.dtype)).div_(self.scale.to(activity.dtype))
         return activity if self.active.all() else activity.masked_fill(~self.active, 0)
+
+    def raw_samples(self, chunk: Chunk) -> Tensor:
+        """A chunk's encoded activity, with the reader's smoothing undone, so that its noise is white."""
+        return self.encode(chunk.unsmoothed(float(self.smoothing)))
+
+    @property
+    def blur(self) -> float:
+        """The share of the recorded trace that stays from one frame to the next, whatever the rates do."""
+        return float(self.indicator + self.smoothing)
 
     def decode(self, rates: Tensor) -> Tensor:
         """From rates to the user's units."""

@@ -1,11 +1,14 @@
 """What the network's rates were, given the recording up to a frame."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from torch import Tensor, nn
 
 from cornn_lightning.data.chunk import Chunk, Rows
 from cornn_lightning.model.windows import LONGEST_HOLD, fill_missing
+
+if TYPE_CHECKING:
+    from cornn_lightning.model.dynamical_model import DynamicalModel
 
 
 class Estimate(NamedTuple):
@@ -13,7 +16,9 @@ class Estimate(NamedTuple):
 
     rates: Tensor
     memory: Tensor | None = None
-    """What else the state estimate keeps of the past, for :meth:`StateEstimate.private_part`."""
+    """What else the state estimate keeps of the past, for :meth:`StateEstimate.forecast`."""
+    trace: Tensor | None = None
+    """What the indicator shows, if there is one."""
 
 
 class StateEstimate(nn.Module):
@@ -27,10 +32,14 @@ class StateEstimate(nn.Module):
     lookback = LONGEST_HOLD
     has_memory = False
 
-    def forward(self, recorded: Tensor, chunk: Chunk, rows: Rows) -> Estimate:
+    def forward(self, model: "DynamicalModel", recorded: Tensor, chunk: Chunk, rows: Rows) -> Estimate:
         """The state at ``rows`` of a chunk whose encoded activity is ``recorded``."""
         return Estimate(fill_missing(recorded, chunk.before)[rows])
 
-    def private_part(self, estimate: Estimate, horizon: int) -> Tensor | None:
-        """What a forecast adds to the network's rates, because the network's state does not carry it."""
-        return None
+    def first_rates(self, model: "DynamicalModel", trial: Chunk) -> Tensor:
+        """The rates at the first frame of a chunk that holds the beginning of one trial."""
+        return fill_missing(model.measurement.encode(trial.activity), trial.before)[0]
+
+    def forecast(self, estimate: Estimate, predicted: Tensor, horizon: int) -> Tensor:
+        """The network's forecast, amended by what its state does not carry."""
+        return predicted

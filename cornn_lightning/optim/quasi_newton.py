@@ -69,7 +69,7 @@ class QuasiNewton(UpdateRule):
     def _remember(self, move: Tensor, change: Tensor, before: Tensor, after: Tensor, scale: Tensor) -> Tensor:
         """Store the curvature along the last step, and return the new scale of the seed."""
         curvature = after - before
-        usable = curvature > -1e-3 * before
+        usable = curvature > (-1e-3 * before).clamp(min=torch.finfo(before.dtype).tiny ** 0.5)
         self.pairs = [*self.pairs[1 - _MEMORY :], (move, change, torch.where(usable, 1 / curvature, 0))]
         return torch.where(usable, curvature / row_dot(change, change), _GROWTH * scale).clamp(1e-6, 1e3)
 

@@ -6,17 +6,28 @@ from cornn_lightning.solvers.base import Settings, Solver
 from cornn_lightning.solvers.baselines import BASELINES
 from cornn_lightning.solvers.filtered import FilteredSolver
 from cornn_lightning.solvers.hape import HapeSolver
+from cornn_lightning.solvers.latent.reproducing import ReproducingSolver
+from cornn_lightning.solvers.latent.solver import LatentSolver
 
 SOLVERS: dict[str, type[Solver]] = {"hape": HapeSolver, **BASELINES}
-NOISY_SOLVERS: dict[str, type[Solver]] = {"filtered": FilteredSolver}
+NOISY_SOLVERS: dict[str, type[Solver]] = {"filtered": FilteredSolver} | dict.fromkeys(
+    ("gaussian", "calcium", "poisson"), LatentSolver
+)
 
 __all__ = ["SOLVERS", "HapeSolver", "Settings", "Solver"]
 
 
-def solver_for(name: str, measurement: str) -> type[Solver]:
+def solver_for(name: str, measurement: str, reproduce: bool = False) -> type[Solver]:
     """The solver of this name for this kind of measurement."""
     check_choice("solver", name, tuple(SOLVERS))
+    if measurement == "auto":
+        raise InputError("measurement='auto' chooses on held-out data, which fit does. Use fit, or name a kind.")
     check_choice("measurement", measurement, ("exact", *NOISY_SOLVERS))
+    if reproduce and NOISY_SOLVERS.get(measurement) is not LatentSolver:
+        raise InputError(
+            f"reproduce=True starts from rates fitted behind the noise, which measurement={measurement!r} "
+            "does not give. Use measurement='gaussian', which also suits data without noise."
+        )
     if measurement == "exact":
         return SOLVERS[name]
     if name != "hape":
@@ -24,4 +35,4 @@ def solver_for(name: str, measurement: str) -> type[Solver]:
             f"solver={name!r} takes the recording to be the rates. Use solver='hape' with "
             f"measurement={measurement!r}."
         )
-    return NOISY_SOLVERS[measurement]
+    return ReproducingSolver if reproduce else NOISY_SOLVERS[measurement]

@@ -38,6 +38,11 @@ class Settings:
     lr: float | None = None
     teacher_forcing: float | None = None
     seed: int = 0
+    measurement: str = "exact"
+    learn_units: bool = True
+    learn_stride: bool = False
+    indicator_decay: float | None = None
+    horizon: int = 10
 
 
 class Outcome(NamedTuple):
@@ -60,6 +65,8 @@ class Solver(ABC):
 
     normalization: ClassVar[str] = "range"
     """What ``normalize=True`` means for this solver."""
+    training_trials: Callable[[], Trials]
+    """During a run, gives the training data of all processes."""
 
     def __init__(self, model: DynamicalModel, settings: Settings) -> None:
         self.model, self.settings = model, settings
@@ -93,8 +100,16 @@ class Solver(ABC):
     def end_epoch(self, chunks: Pass, step: Step) -> dict[str, float]:
         """Finish the iteration, which must have stepped at least once, and return what to log."""
 
+    def update(self, trials: Trials, forgetting: float) -> None:
+        """Correct the fitted weights with new trials. If that fails, nothing has changed."""
+        raise SolverError("partial_fit updates a model that HAPE has fitted. Call fit or Trainer.fit first.")
+
     def finish(self) -> None:  # noqa: B027
         """Training is over: let go of what was kept for speed."""
+
+    def complete(self) -> None:
+        """Fit what depends on the final weights."""
+        self.model.fit_noise(self.training_trials())
 
     @property
     def converged(self) -> bool | None:

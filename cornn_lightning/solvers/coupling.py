@@ -1,4 +1,4 @@
-"""How strongly to regularise the coupling, by cross-validating its linearisation on Gram matrices."""
+"""The time scale and the ridge of the coupling, by cross-validating its linearisation on Gram matrices."""
 
 from typing import NamedTuple
 
@@ -8,36 +8,75 @@ from torch import Tensor
 from cornn_lightning.data.chunk import shift
 from cornn_lightning.data.folds import fold_ranges, fold_weights, spread_sample
 from cornn_lightning.data.trials import Trials
-from cornn_lightning.model import DynamicalModel
-from cornn_lightning.model.causal_filter import CausalFilter
+from cornn_lightning.model import Measurement
+from cornn_lightning.model.dynamics import fading
+from cornn_lightning.model.windows import LOOKBACK, combine, fill_missing, window_means
+from cornn_lightning.solvers.own_history import USUAL_HORIZON, fit_own_history
 
 _L2_GRID = 10.0 ** torch.arange(-4, 4.1, 0.25, dtype=torch.float64)  # times the variance of a state
 _BYTES_FOR_FOLDS = 2**25
+_STRIDES = (USUAL_HORIZON, 4, 2, 1)
+_NEURONS_FOR_STRIDE = 160
+_LEAD_FACTOR, _LEAD = 1.25, 0.002  # what a shorter stride must have over a longer one, which forecasts further
+_LEAST_KEPT = 0.1
 
 
 class Coupling(NamedTuple):
     l2: float
     feedback: Tensor
     """What the linear fit adds to the share of its own state that each neuron keeps."""
+    share: float
+    """Of the error that a neuron's own past and the inputs leave on unseen folds, how much the others remove."""
 
 
-def choose(model: DynamicalModel, causal_filter: CausalFilter, trials: Trials, l2: float | None) -> Coupling:
+def choose_stride(trials: Trials, measurement: Measurement) -> int:
+    """The stride at which the coupling removes the largest share of the error, among a sample of the neurons."""
+    if measurement.active.sum() > _NEURONS_FOR_STRIDE:
+        sample = spread_sample(measurement.active, _NEURONS_FOR_STRIDE)
+        trials, measurement = trials.of_neurons(sample), measurement.of_neurons(sample)
+    best, best_share = 1, -torch.inf
+    for stride in dict.fromkeys(trials.supported_horizon(stride) for stride in _STRIDES):
+        # Training takes a source's rate to last for the stride.
+        if (
+            stride > 1
+            and fit_own_history(trials, measurement, stride).kept[measurement.active.cpu()].median() < _LEAST_KEPT
+        ):
+            continue
+        share = choose(trials, measurement, stride).share
+        if share > _LEAD_FACTOR * best_share + _LEAD:
+            best, best_share = stride, share
+    return best
+
+
+def choose(
+    trials: Trials, measurement: Measurement, stride: int, alpha: Tensor | None = None, l2: float | None = None
+) -> Coupling:
     """Regress what each neuron's own past leaves unexplained on the population's state, in one pass.
 
-    One eigendecomposition for each fold serves every value of l2. A given ``l2`` is kept.
+    One eigendecomposition for each fold serves every value of l2. A given ``alpha`` or ``l2`` is kept.
     """
-    measurement, stride, n = model.measurement, model.stride, model.n_neurons
-    width, sample = n + model.n_inputs + 1, spread_sample(measurement.active)
+    key = ("coupling", measurement.units, stride, l2, alpha is not None and tuple(alpha.tolist()))
+    return trials.remember(key, lambda: _choose(trials, measurement.on_cpu(), stride, alpha, l2))
+
+
+def _choose(
+    trials: Trials, measurement: Measurement, stride: int, alpha: Tensor | None, l2: float | None
+) -> Coupling:
+    history, n = fit_own_history(trials, measurement, stride), trials.n_neurons
+    shown = fading((1 - history.kept ** (1 / stride) if alpha is None else alpha.cpu()).float(), stride)
+    width, sample = n + trials.n_inputs + 1, spread_sample(measurement.active)
     n_folds = min(max(_BYTES_FOR_FOLDS // (8 * width**2), 2), 8)
     grams = torch.zeros(n_folds, width, width, dtype=torch.float64)
     crosses = torch.zeros(n_folds, width, len(sample), dtype=torch.float64)
     squares, cross = torch.zeros(n_folds, dtype=torch.float64), torch.zeros(width, n)
     seen, n_pairs = 0, trials.n_pairs(stride)
-    for chunk in trials.chunks(model.lookback, stride, description="Choosing l2"):
-        rates, rows = measurement.encode(chunk.activity), chunk.origins(stride)
-        estimate = causal_filter.unbounded(rates, chunk, rows)
-        left = (rates[shift(rows, stride)] - causal_filter.own_forecast(estimate, stride)).float().nan_to_num_()
-        x = torch.nn.functional.pad(model.regressors(estimate.rates, chunk, rows).float(), (0, 1), value=1)
+    for chunk in trials.chunks(LOOKBACK, stride, description="Choosing l2"):
+        rates, rows = measurement.encode(chunk.activity).float(), chunk.origins(stride)
+        means = window_means(fill_missing(rates, chunk.before), chunk.before, rows)
+        left = (rates[shift(rows, stride)] - combine(means, history.forecast_weights[-1])).nan_to_num_()
+        inputs = chunk.mean_inputs(rows, stride)
+        others = [] if inputs is None else [measurement.encode_inputs(inputs).float()]
+        x = torch.cat([combine(means, history.state_weights) * shown, *others, torch.ones(len(left), 1)], dim=1)
         cross.addmm_(x.T, left)
         for fold, part in fold_ranges(seen, len(x), n_pairs, n_folds):
             grams[fold] += x[part].T @ x[part]
@@ -45,15 +84,19 @@ def choose(model: DynamicalModel, causal_filter: CausalFilter, trials: Trials, l
             squares[fold] += left[part, sample].square().sum()
         seen += len(x)
 
-    gram = grams.sum(0)
-    centred, centred_cross, _ = _centred(gram, cross.double())
-    if l2 is None:
-        grid = _L2_GRID * float(centred.diagonal()[:n][measurement.active].mean() / seen + 1e-12)
-        errors = torch.stack([_fold_errors(grams, crosses, fold, grid * seen) for fold in range(n_folds)])
-        l2 = float(grid[(fold_weights(squares, grams[:, -1, -1]) @ errors).argmin()])
+    centred, centred_cross, _ = _centred(grams.sum(0), cross.double())
+    variance = float(centred.diagonal()[:n][measurement.active].mean() / seen + 1e-12)
+    grid = _L2_GRID * variance if l2 is None else torch.tensor([l2], dtype=torch.float64)
+    weights = fold_weights(squares, grams[:, -1, -1])
+    errors, without_neurons = (
+        weights @ torch.stack([_fold_errors(*sums, fold, grid * seen) for fold in range(n_folds)])
+        for sums in ((grams, crosses), (grams[:, n:, n:], crosses[:, n:]))
+    )
+    share = (without_neurons.min() - errors.min()) / (weights @ squares + without_neurons.min()).clamp(min=1e-30)
+    l2 = float(grid[errors.argmin()])
     centred.diagonal().add_(l2 * seen + 1e-6 * centred.diagonal().mean() + 1e-30)
     own_slope = torch.linalg.solve(centred, centred_cross).diagonal()
-    return Coupling(l2, own_slope * model.fading().double())
+    return Coupling(l2, own_slope * shown.double(), float(share))
 
 
 def _centred(gram: Tensor, cross: Tensor) -> tuple[Tensor, Tensor, Tensor]:

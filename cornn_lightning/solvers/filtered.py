@@ -5,53 +5,84 @@ from typing import Any
 
 import torch
 
+from cornn_lightning.data.chunk import shift
+from cornn_lightning.data.folds import steady_slope
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.causal_filter import CausalFilter
 from cornn_lightning.solvers import coupling
 from cornn_lightning.solvers.base import Settings
 from cornn_lightning.solvers.hape import HapeSolver
-from cornn_lightning.solvers.own_history import LARGEST_PERSISTENCE, SMALLEST_PERSISTENCE, fit_own_history
+from cornn_lightning.solvers.own_history import (
+    LARGEST_PERSISTENCE,
+    SMALLEST_PERSISTENCE,
+    fit_own_history,
+    own_forecast_weights,
+)
 
 _TOLERANCE = 3e-3  # far below the uncertainty of weights from noisy data
+_SAMPLED_VALUES = 2**19
 
 
 class FilteredSolver(HapeSolver):
-    """Sets the filter, alpha and l2 by cross-validation, and then runs HAPE with the L2 loss."""
+    """Sets the stride, the filter, alpha and l2 by cross-validation, and then runs HAPE with the L2 loss."""
 
     normalization = "standard"
 
     def __init__(self, model: DynamicalModel, settings: Settings) -> None:
         self._learns_alpha = settings.learn_alpha
-        loss, tol = settings.loss, settings.tol
-        fixed = {"loss": "l2" if loss == "auto" else loss, "tol": _TOLERANCE if tol is None else tol}
-        super().__init__(model, dataclasses.replace(settings, learn_alpha=False, **fixed))  # type: ignore[arg-type]
-        model.state_estimate = self._filter = CausalFilter(
-            model.n_neurons, model.stride, model.dynamics == "current"
-        )
+        loss = "l2" if settings.loss == "auto" else settings.loss
+        tol = _TOLERANCE if settings.tol is None else settings.tol
+        super().__init__(model, dataclasses.replace(settings, learn_alpha=False, loss=loss, tol=tol))
+        model.state_estimate = CausalFilter(model.n_neurons, model.stride)
+
+    @property
+    def _filter(self) -> CausalFilter:
+        assert isinstance(self.model.state_estimate, CausalFilter)
+        return self.model.state_estimate
 
     def calibrate(self, trials: Trials) -> None:
-        model, settings, stride = self.model, self.settings, self.model.stride
+        model, settings, causal_filter = self.model, self.settings, self._filter
+        if settings.learn_stride:
+            model.stride = coupling.choose_stride(trials, model.measurement)
+        stride, alpha = model.stride, None if self._learns_alpha else model.network.alpha
         history = fit_own_history(trials, model.measurement, stride)
-        self._filter.state_weights.copy_(history.state_weights)
-        self._filter.own_weights.copy_(history.forecast_weights)
-        kept = history.kept.to(model.alpha.device)
-        if self._learns_alpha:
-            model.network.alpha.copy_(1 - kept ** (1 / stride))
         given_l2 = None if isinstance(settings.l2, str) else settings.l2
-        key = ("coupling", model.measurement.units, stride, given_l2, *model.alpha.tolist())
-        l2, feedback = trials.remember(key, lambda: coupling.choose(model, self._filter, trials, given_l2))
+        settings.l2, feedback, _ = coupling.choose(trials, model.measurement, stride, alpha, given_l2)
+        self.optimizer.fix_l2(settings.l2)
 
         # Without self-connections, a neuron's effect on itself belongs to its leak.
         feedback = torch.zeros_like(feedback) if settings.self_connections else feedback
-        if self._learns_alpha:
-            kept = (kept + feedback).clamp(SMALLEST_PERSISTENCE, LARGEST_PERSISTENCE)
-            self._set_alpha(1 - kept ** (1 / stride))
-        else:
-            kept = 1 - model.network.leak_over(stride)
-        self._filter.own_decay.copy_((kept - feedback).clamp(0, 1) ** (1 / stride))
-        settings.l2 = l2
-        self.optimizer.fix_l2(l2)
+        if alpha is None:
+            kept = (history.kept + feedback).clamp(SMALLEST_PERSISTENCE, LARGEST_PERSISTENCE)
+            alpha = 1 - kept ** (1 / stride)
+        self._set_alpha(alpha)
+        kept = 1 - model.network.leak_over(stride).cpu()
+        causal_filter.own_decay.copy_((kept - feedback).clamp(0, 1) ** (1 / stride))
+        causal_filter.state_weights.copy_(history.state_weights)
+        own_weights = own_forecast_weights(trials, model.measurement, settings.horizon, stride)
+        causal_filter.own_weights = own_weights.to(causal_filter.own_weights)
+        causal_filter.trust = causal_filter.trust.new_ones(len(own_weights))
+
+    @torch.no_grad()
+    def complete(self) -> None:
+        super().complete()
+        model, trials = self.model, self.training_trials()
+        if horizons := list(range(model.stride + 1, len(self._filter.trust) + 1)):
+            self._weigh_network(trials, horizons)
+
+    def _weigh_network(self, trials: Trials, horizons: list[int]) -> None:
+        """Beyond its stride the network was not trained, so how much it adds there is a regression."""
+        model, causal_filter = self.model, self._filter
+        chunk = trials.sample(_SAMPLED_VALUES // model.n_neurons + 300, model.lookback, horizons[-1])
+        chunk = chunk.to(model.alpha.device)
+        recorded, rows = model.measurement.encode(chunk.activity), chunk.origins(horizons[-1])
+        estimate = causal_filter(model, recorded, chunk, rows)
+        causal_filter.trust.fill_(1)
+        for horizon, forecast in zip(horizons, model.run_ahead(estimate, chunk, rows, horizons), strict=True):
+            own = causal_filter.own_forecast(estimate, horizon)
+            left, added = (recorded[shift(rows, horizon)] - own).nan_to_num_(), forecast - own
+            causal_filter.trust[horizon - 1] = steady_slope(added, left)
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {"l2": self.settings.l2}

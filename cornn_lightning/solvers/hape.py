@@ -72,7 +72,7 @@ class HapeSolver(Solver):
             gain=self.gain(),
             distributed=distributed,
         )
-        self.finish()
+        self._clear_cache()
         return self.optimizer
 
     def calibrate(self, trials: Trials) -> None:
@@ -170,9 +170,19 @@ class HapeSolver(Solver):
     def _set_alpha(self, alpha: Tensor) -> None:
         self.model.network.alpha.copy_(alpha)
         self.optimizer.layer.set_gain(self.gain())
-        self.finish()
+        self._clear_cache()
+
+    def update(self, trials: Trials, forgetting: float) -> None:
+        if not self.optimizer.initialized:
+            super().update(trials, forgetting)
+        model = self.model
+        chunks = (chunk.to(model.alpha.device) for chunk in trials.chunks(model.lookback, model.stride))
+        self.optimizer.update(map(model.teacher_force, chunks), forgetting)
 
     def finish(self) -> None:
+        self._clear_cache()
+
+    def _clear_cache(self) -> None:
         self._cache, self._cached_bytes = {}, 0
 
     @property

@@ -3,7 +3,7 @@
 Everything is chosen by cross-validation over contiguous folds, from sums gathered in one pass.
 """
 
-import copy
+import itertools
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -16,6 +16,8 @@ from cornn_lightning.data.trials import Trials
 from cornn_lightning.model.measurement import Measurement
 from cornn_lightning.model.windows import LOOKBACK, N_FAST_WINDOWS, WINDOWS, fill_missing, window_means
 
+USUAL_HORIZON = 10
+"""How far ahead choices look, whatever horizon is scored."""
 _FOLDS = 8
 _WINDOW_COUNTS = (1, 3, 5, 7, 9)
 _POOLING = (0.003, 0.03, 0.3, 3.0)
@@ -105,8 +107,9 @@ def _coefficients(sums: Sums, sample: Tensor) -> Tensor:
 
 def fit_own_history(trials: Trials, measurement: Measurement, stride: int) -> OwnHistoryFit:
     """Fit each neuron's forecasts up to ``stride`` frames ahead, in the measurement's units."""
-    on_cpu = copy.deepcopy(measurement).cpu()
-    return trials.remember(("own history", measurement.units, stride), lambda: _fit(trials, on_cpu, stride))
+    return trials.remember(
+        ("own history", measurement.units, stride), lambda: _fit(trials, measurement.on_cpu(), stride)
+    )
 
 
 def _fit(trials: Trials, measurement: Measurement, stride: int) -> OwnHistoryFit:
@@ -132,3 +135,21 @@ def _fit(trials: Trials, measurement: Measurement, stride: int) -> OwnHistoryFit
     everyone = torch.full(active.shape, 0.5, dtype=torch.float64)
     kept = everyone.masked_scatter(active, kept.where(follows, SMALLEST_PERSISTENCE))
     return OwnHistoryFit(state_weights, forecast_weights, kept)
+
+
+def own_forecast_weights(trials: Trials, measurement: Measurement, horizon: int, stride: int = 0) -> Tensor:
+    """``(horizons, neurons, windows)`` up to ``horizon`` or the usual one, as far as the trials allow.
+
+    The horizons up to ``stride`` have a fit of their own, and so do those beyond the usual one. No forecast
+    therefore depends on how far the others go.
+    """
+    ends = sorted(
+        {max(stride, trials.supported_horizon(end)) for end in (USUAL_HORIZON, max(horizon, USUAL_HORIZON))}
+        | {stride}
+        | {0}
+    )
+    parts = [
+        fit_own_history(trials, measurement, end).forecast_weights[start:]
+        for start, end in itertools.pairwise(ends)
+    ]
+    return torch.cat(parts)

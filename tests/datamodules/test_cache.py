@@ -8,6 +8,7 @@ from cornn_lightning import CORNNWarning
 from cornn_lightning.datamodules import FlipFlopDataModule, TimedResponseDataModule, task
 from cornn_lightning.datamodules.cache import cache_folder, load_or_build
 
+MEASURED = ("measurement", "indicator_decay", "mean_count", "random_units")
 VALUES = torch.arange(1000.0)
 
 
@@ -25,7 +26,7 @@ def test_a_generator_is_trained_once_even_in_inference_mode(tmp_path, monkeypatc
 @pytest.mark.parametrize("kind", [FlipFlopDataModule, TimedResponseDataModule])
 def test_every_argument_is_in_the_key_unless_it_only_concerns_the_recording(kind):
     for name, parameter in inspect.signature(kind).parameters.items():
-        if not name.endswith(("noise", "kind", "trials", "observed", "frames", "dir", "distractor")):
+        if not name.endswith(("noise", "kind", "trials", "observed", "frames", "dir", "distractor", *MEASURED)):
             other = parameter.default + (1 if isinstance(parameter.default, int) else 0.01)
             assert kind(**{name: other}).task_settings() != kind().task_settings(), name
 

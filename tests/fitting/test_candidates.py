@@ -11,7 +11,10 @@ NEWCOMER = """
 from cornn_lightning.fitting.candidates.filtered import Filtered
 
 class CANDIDATE(Filtered):
-    order, recovers_network = -1, True
+    order = -1
+
+    def try_out(self, earlier):
+        return super().try_out(earlier)._replace(head_start=1.0)
 
     def variants(self):
         return [variant | {"self_connections": True} for variant in super().variants()]

@@ -43,13 +43,14 @@ def test_coupling_is_found_through_measurement_noise(model, activity):
 
 
 def test_the_reported_scores_are_the_independent_ones(activity):
-    report = cornn.fit(activity).metrics["held_out"]["r2"]
+    fitted = cornn.fit(activity, measurement="filtered")
+    report = fitted.metrics["held_out"]["r2"]
     parts = trials.Trials.build(activity).split(0.2)
     training, held_out = ([activity[trial.start : trial.stop] for trial in part] for part in parts)
     forecasts = {
         "persistence": lambda block: block,
         "uncoupled": scoring.uncoupled(training),
-        "model": cornn.fit(training, dynamics=cornn.fit(activity).dynamics, validation=0).forecast,
+        "model": cornn.fit(training, measurement="filtered", dynamics=fitted.dynamics, validation=0).forecast,
     }
     for name, forecast in forecasts.items():
         assert report[name] == pytest.approx(scoring.score(forecast, training, held_out), abs=1e-4)

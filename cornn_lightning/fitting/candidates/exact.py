@@ -4,65 +4,102 @@ from typing import Any
 
 import lightning as L
 
+from cornn_lightning.evaluation.residuals import target_noise
+from cornn_lightning.evaluation.rivals import Uncoupled
 from cornn_lightning.evaluation.scores import Scorer
-from cornn_lightning.fitting.candidate import TRIAL_ITERATIONS, Candidate, Choice
+from cornn_lightning.fitting.candidate import Attempt, Candidate
 from cornn_lightning.module import CORNN
 from cornn_lightning.optim.settings import PAPER_L2
 
 _TRIAL_TOLERANCE = 2e-2
 _HOPELESS = 1.2
+_HARMLESS_NOISE, _RUINOUS_NOISE = 0.02, 0.3
+_HEAD_START, _HEAD_START_IN_RANGE = 0.01, 0.002
+_DECISIVE = 0.5  # of the uncoupled baseline's error
 _L2_FACTOR, _L2_TRIALS = 10**0.5, 12
 
 
 class Exact(Candidate):
-    """The recording is taken to be the rates. Variants are compared one frame ahead."""
+    """The recording is taken to be the rates. Variants are compared one frame ahead.
 
-    order = 0
+    If its errors show no measurement noise, it has met a network's own rates, and its weights are worth more than
+    a filter's slightly better extrapolation of smooth traces.
+    """
+
+    order = 10
 
     @property
-    def recovers_network(self) -> bool:
+    def _keeps_units(self) -> bool:
         return not self.job.normalize or self.survey.looks_like_rates
 
     def variants(self) -> list[dict[str, Any]]:
         job = self.job
-        if not (self.recovers_network or job.needs_one_step or self.survey.is_smooth):
+        is_plausible = job.measurement == "auto" and (
+            self._keeps_units or job.needs_one_step or self.survey.is_smooth
+        )
+        if job.reproduce or not (job.measurement == "exact" or is_plausible):
             return []
-        normalize = job.normalize and ("inputs" if self.recovers_network else "range")
+        normalize = job.normalize and ("inputs" if self._keeps_units else "range")
         return [{"measurement": "exact", "normalize": normalize, "dynamics": form} for form in job.forms]
 
-    def try_out(self) -> Choice:
-        self._best: Choice | None = None
-        self._least_error = float("inf")
+    def try_out(self, earlier: list[Attempt]) -> Attempt | None:
+        job, scorer = self.job, self.scorer
+        best = None
         for arguments in self.variants():
-            self._try(arguments)
-        assert self._best is not None and self._best.model is not None
-        is_held_out = self.scorer.held_out is not self.scorer.training
-        if is_held_out and self.job.l2 == "auto" and self._best.model.solver.outcome().loss != "adaptive":
-            self._walk_l2(self._best)
-        return self._best
+            found = self._try(arguments, best)
+            if (
+                job.may_choose_noisy
+                and target_noise(found.model, scorer.held_out) > _RUINOUS_NOISE
+                and best is None
+            ):
+                return None
+            best = found if best is None or found.error < best.error else best
+        assert best is not None
+        if (
+            scorer.held_out is not scorer.training
+            and job.l2 == "auto"
+            and best.model.solver.outcome().loss != "adaptive"
+        ):
+            best = self._walk_l2(best)
+        best = best._replace(error=scorer.mean_error(best.model))
+        if target_noise(best.model, scorer.held_out) > _HARMLESS_NOISE:
+            return best
+        if not self._keeps_units:
+            return best._replace(head_start=_HEAD_START_IN_RANGE)
+        uncoupled = scorer.mean_error(Uncoupled(scorer.training, scorer.usual_horizons))
+        return best._replace(head_start=_HEAD_START, is_decisive=best.error < _DECISIVE * uncoupled)
 
-    def _walk_l2(self, start: Choice) -> None:
+    def _walk_l2(self, start: Attempt) -> Attempt:
         """From the paper's l2, in whichever direction lowers the error."""
+        best = start
         for factor in (_L2_FACTOR, 1 / _L2_FACTOR):
             for steps in range(1, _L2_TRIALS):
-                assert self._best is not None
-                if not self._try(start.arguments | {"l2": PAPER_L2 * factor**steps}, self._best.model, 0.998):
+                found = self._try(start.arguments | {"l2": PAPER_L2 * factor**steps}, best, best.model)
+                if found.error > 0.998 * best.error:
                     break
-            if self._best is not start:
-                return
+                best = found
+            if best is not start:
+                break
+        return best
 
-    def _try(self, arguments: dict[str, Any], start: CORNN | None = None, share_to_beat: float = 1.0) -> bool:
-        """Make a trial fit, and keep it if it is the best so far."""
-        job, scorer = self.job, self.scorer
-        model = job.build(scorer.training, arguments | {"tol": max(job.tol or 0, _TRIAL_TOLERANCE)}, start)
-        callbacks = [] if self._best is None else [_GiveUp(scorer, _HOPELESS * self._least_error)]
-        description = f"Trying {model.dynamics} dynamics"
-        job.train(model, scorer.training, description, min(job.max_iter, TRIAL_ITERATIONS), callbacks)
-        error = scorer.one_step_error(model)
-        if self._best is not None and not error < share_to_beat * self._least_error:
-            return False
-        self._best, self._least_error = Choice(arguments, model), error
-        return True
+    def _try(self, arguments: dict[str, Any], leader: Attempt | None, start: CORNN | None = None) -> Attempt:
+        """A trial fit, with its error one frame ahead."""
+        callbacks: list[L.Callback] = [] if leader is None else [_GiveUp(self.scorer, _HOPELESS * leader.error)]
+        if leader is None and self.job.may_choose_noisy:
+            callbacks.append(_StopIfNoisy(self.scorer))
+        loose = arguments | {"tol": max(self.job.tol or 0, _TRIAL_TOLERANCE)}
+        model = self.fitted(loose, start=start, callbacks=callbacks)
+        return Attempt(arguments, model, self.scorer.one_step_error(model))
+
+
+class _StopIfNoisy(L.Callback):
+    def __init__(self, scorer: Scorer) -> None:
+        self.scorer = scorer
+
+    def on_train_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        assert isinstance(pl_module, CORNN)
+        if trainer.current_epoch == 1:
+            trainer.should_stop |= target_noise(pl_module, self.scorer.held_out) > _RUINOUS_NOISE
 
 
 class _GiveUp(L.Callback):

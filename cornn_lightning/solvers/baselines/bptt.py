@@ -11,7 +11,7 @@ from cornn_lightning.optim.settings import make_loss
 from cornn_lightning.solvers.base import Settings
 from cornn_lightning.solvers.baselines.first_order import Columns, FirstOrder
 from cornn_lightning.solvers.baselines.free_running import FreeRunning
-from cornn_lightning.solvers.baselines.unroll import unroll
+from cornn_lightning.solvers.unroll import unroll
 
 LONGEST_RUN = 100
 """Free runs are cut after this many steps; through a chaotic network, longer gradients overflow."""

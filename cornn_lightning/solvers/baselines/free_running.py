@@ -52,7 +52,7 @@ class FreeRunning(Baseline):
 
     def steps(self, chunk: Chunk) -> Steps:
         rows, rates = chunk.origins(), self.model.measurement.encode(chunk.activity)
-        x = self.model.regressors(self.model.state_estimate(rates, chunk, rows).rates, chunk, rows)
+        x = self.model.regressors(self.model.state_estimate(self.model, rates, chunk, rows).rates, chunk, rows)
         index = torch.arange(len(rates), device=rates.device)[rows]
         begins = index.diff(prepend=index[:1]) != 1
         n = self.model.n_neurons

@@ -1,0 +1,292 @@
+"""The solver for ``measurement="gaussian"``, ``"calcium"`` and ``"poisson"``."""
+
+import math
+from typing import Any
+
+import psutil
+import torch
+
+from cornn_lightning.data.chunk import Chunk
+from cornn_lightning.data.survey import survey_of
+from cornn_lightning.data.trials import Trials
+from cornn_lightning.errors import InputError, SolverError, TooLargeError
+from cornn_lightning.model import DynamicalModel
+from cornn_lightning.model.observer import Observer
+from cornn_lightning.optim.admm import ProximalADMM
+from cornn_lightning.optim.state import move_tensors
+from cornn_lightning.solvers.base import Outcome, Pass, Settings, Solver, Step
+from cornn_lightning.solvers.latent import exchange, start
+from cornn_lightning.solvers.latent.constrained import constrained_rule
+from cornn_lightning.solvers.latent.forecasts import blend_forecasts, forecast_error
+from cornn_lightning.solvers.latent.objective import Form, History
+from cornn_lightning.solvers.latent.problem import Problem
+from cornn_lightning.solvers.latent.table import Table
+
+_TOLERANCE = 0.025
+_SMALLEST_ROW = 0.1  # weights below this size hardly move a rate, and need not settle to a share of themselves
+_SETTLING_ITERATIONS = 12
+_MOST_FREE_ROUNDS = 6
+_UPDATE_ROUNDS = 3
+_SETBACK = 1.01
+_COPIES_OF_THE_RECORDING = 24
+_UNUSED = ("outlier_threshold", "algorithm", "rho", "lr", "teacher_forcing")
+
+
+def memory_needed(trials: Trials, bytes_per_value: int = 4) -> int:
+    """The rates, their gradients and the optimizer's past steps."""
+    return _COPIES_OF_THE_RECORDING * bytes_per_value * trials.n_neurons * (trials.n_frames + trials.n_neurons)
+
+
+class LatentSolver(Solver):
+    """Fits the rates as unknowns, together with the weights, the time constants, the units and the noise.
+
+    An epoch is one round of :class:`Problem`. With constraints, the first rounds are made without them, and the
+    model holds the nearest weights that meet them.
+    """
+
+    normalization = "standard"
+    headroom = 1.0
+    """The range of a rate over that of its recording, unless the units are those of rates."""
+
+    def __init__(self, model: DynamicalModel, settings: Settings) -> None:
+        super().__init__(model, settings)
+        name = f"measurement={settings.measurement!r}"
+        given = [option for option in _UNUSED if getattr(settings, option) != getattr(Settings, option)]
+        given += ["loss"] * (settings.loss not in ("auto", "l2")) + ["stride"] * (model.stride > 1)
+        given += ["init"] * (settings.init == "random")
+        if given:
+            raise InputError(f"{name} has its own loss and steps. Leave out {given[0]}.")
+        for constraint in settings.constraints:
+            constraint.check((model.n_neurons, model.n_neurons))
+        model.state_estimate = Observer(model.n_neurons)
+        self._problem: Problem | None = None
+        self._rule: ProximalADMM | None = None
+        self._other: DynamicalModel | None = None
+        self._state: dict[str, Any] = {"rounds": 0, "converged": False}
+        """Plain values and tensors: how far the run is, and what an update needs of it."""
+
+    def create_optimizer(self, distributed: bool) -> torch.optim.Optimizer:
+        if distributed:
+            raise InputError(
+                f"measurement={self.settings.measurement!r} ties each frame to the next, so it runs in one "
+                "process. Train on one device, or use measurement='filtered', which shares its frames among ranks."
+            )
+        # The solver writes the weights itself. Stepping this only counts Lightning's global_step.
+        return torch.optim.SGD(self.model.network.parameters(), lr=0.0)
+
+    def _form(self, learns: bool = True) -> Form:
+        settings, model = self.settings, self.model
+        is_calcium, l2 = settings.measurement == "calcium", None if isinstance(settings.l2, str) else settings.l2
+        free = (settings.learn_alpha, settings.learn_units, is_calcium and settings.indicator_decay is None)
+        fixed = (model.dynamics, is_calcium, model.bias is not None, settings.self_connections)
+        return Form(*fixed, learns and free[0], learns and free[1], learns and free[2], l2)
+
+    def _table(self, trials: Trials) -> Table:
+        weight = self.model.recurrent_weight
+        needed, available = memory_needed(trials, weight.element_size()), psutil.virtual_memory().available
+        if needed > available:
+            raise TooLargeError(
+                f"measurement={self.settings.measurement!r} holds the rates of all frames, which needs about "
+                f"{needed / 1e9:.1f} GB, and {available / 1e9:.1f} GB is available. Fit a part of the recording and "
+                "add the rest with partial_fit, or use measurement='filtered', which streams."
+            )
+        return Table(trials, self.model.measurement, weight.dtype)
+
+    def calibrate(self, trials: Trials) -> None:
+        measurement, decay = self.model.measurement, self.settings.indicator_decay
+        if self.settings.measurement == "poisson":
+            survey_of(trials).check_counts()
+            measurement.counts.fill_(True)
+            measurement.smoothing.fill_(trials.smoothing)
+        if decay is not None:
+            measurement.indicator.fill_(math.exp(-(self.model.dt or 1.0) / decay))
+
+    def warm_start(self, other: DynamicalModel) -> None:
+        self._other = other
+
+    @torch.no_grad()
+    def start(self, chunks: Pass) -> None:
+        model, other, self._other = self.model, self._other, None
+        if (
+            other is not None
+            and not self.settings.constraints
+            and torch.equal(other.measurement.active, model.measurement.active)
+        ):
+            model.load_state_dict(other.state_dict())
+        observer = exchange.observer_of(model)
+        is_fitted = len(observer.trust) > 0
+        observer.trust = observer.trust[:0]
+        table = self._table(self.training_trials())
+        if is_fitted:
+            self._problem = exchange.problem_of(model, table, self._form())
+            self._problem.settle_rates(_SETTLING_ITERATIONS)
+        else:
+            self._problem = start.first_problem(model, table, self._form(), self.headroom)
+            if self.settings.init == "current":
+                self._problem.at.weights.copy_(exchange.weights_of(model))
+        units = {name: getattr(model.measurement, name).clone() for name in ("center", "scale")}
+        self._state, self._rule = {"rounds": 0, "converged": False, "units": units}, None
+        self._problem.loosen()
+        self._publish()
+
+    def _resume(self) -> Problem:
+        """Lay the data out again, in the units of the run that a checkpoint interrupted."""
+        model, state = self.model, self._state
+        if "problem" not in state:
+            self.start(lambda: iter(()))
+            self._state["rounds"] = state["rounds"]
+        else:
+            for name, values in state["units"].items():
+                getattr(model.measurement, name).copy_(values)
+            self._problem = exchange.problem_of(model, self._table(self.training_trials()), self._form())
+            saved = move_tensors(state.pop("problem"), model.recurrent_weight)
+            if saved["point"].shape != self._problem.point.shape:
+                raise InputError("This checkpoint is from a run on other data. Resume on those, or fit anew.")
+            self._problem.load_state_dict(saved)
+            self._rule = (
+                constrained_rule(model, self.settings, self._problem, state.pop("rule"))
+                if "rule" in state
+                else None
+            )
+        assert self._problem is not None
+        return self._problem
+
+    def train_chunk(self, chunk: Chunk, step: Step) -> None:
+        """The whole recording is at hand already."""
+
+    @torch.no_grad()
+    def end_epoch(self, chunks: Pass, step: Step) -> dict[str, float]:
+        problem, state, settings = self._problem or self._resume(), self._state, self.settings
+        before = problem.at.weights.clone()
+        if self._rule is None:
+            problem.improve(learns_noise=state["rounds"] > 0)
+        else:
+            problem.improve_within(self._rule)
+        step()
+        weights = problem.at.weights
+        size = float(weights.norm(dim=1).mean())
+        change = float((weights - before).norm(dim=1).mean()) / max(size, _SMALLEST_ROW)
+        state["rounds"] += 1
+        state["converged"] = state["rounds"] > 1 and change < (
+            _TOLERANCE if settings.tol is None else settings.tol
+        )
+        self._publish()
+        if self._rule is None:
+            self._keep_best(problem)
+        if (
+            settings.constraints
+            and self._rule is None
+            and (state["converged"] or state["rounds"] >= _MOST_FREE_ROUNDS)
+        ):
+            self._constrain(problem)
+        outcome, active = self.outcome(), self.model.measurement.active
+        values = {
+            "change": change,
+            "objective": problem.value / problem.table.n_steps / len(weights),
+            "l2": outcome.l2,
+            "conversion_noise": outcome.conversion_noise or 0.0,
+            "measurement_noise": float(self.model.measurement.noise[active].median()),
+            "alpha": float(self.model.alpha[active].median()),
+        }
+        residual = (
+            float((problem.snapshot.step_squares / problem.levels.leverage.square()).mean())
+            / problem.table.n_steps
+        )
+        return {"train_residual_before_step": residual} | {
+            f"solver/{name}": value for name, value in values.items()
+        }
+
+    def _keep_best(self, problem: Problem) -> None:
+        """End at the best round if the forecasts have begun to worsen.
+
+        Where the model is wrong, as with noise that all neurons share, later rounds can bend the network into an
+        amplifier that lets the rates follow anything.
+        """
+        state, trials = self._state, self.training_trials()
+        error = forecast_error(self.model, trials, survey_of(trials).spread.deviation)
+        if "best" not in state or error < state["best"]["error"]:
+            state["best"] = {"error": error, "problem": problem.state_dict(resumable=False)}
+        elif error > _SETBACK * state["best"]["error"]:
+            problem.load_state_dict(move_tensors(state["best"]["problem"], problem.point))
+            state["converged"] = True
+            self._publish()
+
+    def _constrain(self, problem: Problem) -> None:
+        """Go over to the model's own units, in which the constraints are stated, and keep those from now on."""
+        at, state = problem.at, self._state
+        problem.table.change_units(at.offset, at.gain)
+        at.states.sub_(at.offset).div_(at.gain)
+        at.weights.copy_(exchange.weights_of(self.model))
+        problem.noise_variance = problem.noise_variance / at.gain.square()
+        problem.levels.step_variance = problem.levels.step_variance / at.gain.square()
+        at.constants[:, 1:] = 0
+        state["units"] = {name: getattr(self.model.measurement, name).clone() for name in state["units"]}
+        state["converged"], self._rule = False, constrained_rule(self.model, self.settings, problem)
+
+    def _publish(self) -> None:
+        problem, model = self._problem, self.model
+        assert problem is not None
+        if not problem.point.sum().isfinite():
+            raise SolverError("The joint fit diverged. Give alpha or a larger l2, or use measurement='filtered'.")
+        exchange.publish(model, problem, **self._state["units"])
+        if self.settings.constraints:
+            rule = constrained_rule(model, self.settings, problem)
+            exchange.assign(model, exchange.expand(model, rule.splitting.feasible(exchange.weights_of(model))))
+        variance, scale = problem.levels.step_variance, problem.loss_scale
+        self._state |= {
+            "prior": problem.prior,
+            "l2": float((problem.prior / scale).median()) if self.settings.l2 == "auto" else self.settings.l2,
+            "directions": problem.directions,
+            "conversion_noise": float((variance.sqrt() / problem.objective.leverage(problem.at)).median()),
+        }
+
+    @torch.no_grad()
+    def finish(self) -> None:
+        if self._problem is None and "problem" not in self._state:
+            return
+        model, problem = self.model, self._problem or self._resume()
+        self._publish()
+        self._problem = self._rule = None
+        self._state.pop("best", None)
+        self._state["history"] = exchange.history_of(problem)
+        exchange.fit_noise(model, problem)
+
+    @torch.no_grad()
+    def complete(self) -> None:
+        blend_forecasts(self.model, self.training_trials(), self.settings.horizon)
+
+    def update(self, trials: Trials, forgetting: float) -> None:
+        if "history" not in self._state:
+            raise SolverError("partial_fit updates a fitted model. Call fit or Trainer.fit first.")
+        model, stored = self.model, self._state["history"]
+        weights = exchange.weights_of(model)
+        history = History(weights, stored["gram"].to(weights), forgetting * stored["curvature"].to(weights))
+        problem = exchange.problem_of(
+            model, self._table(trials), self._form(learns=False), self._state["prior"], history
+        )
+        problem.settle_rates(_SETTLING_ITERATIONS)
+        rule = constrained_rule(model, self.settings, problem) if self.settings.constraints else None
+        for _ in range(_UPDATE_ROUNDS):
+            problem.improve(learns_noise=False) if rule is None else problem.improve_within(rule)
+        if not problem.point.sum().isfinite():
+            raise SolverError("The update diverged, so the model was left as it was. Check the new trials' units.")
+        exchange.assign(model, exchange.expand(model, problem.at.weights))
+        self._state["history"] = exchange.history_of(problem)
+
+    def outcome(self) -> Outcome:
+        state = self._state
+        return Outcome("l2", state["l2"], state["rounds"], state["directions"], None, state["conversion_noise"])
+
+    @property
+    def converged(self) -> bool:
+        return self._state["converged"]
+
+    def state_dict(self) -> dict[str, Any]:
+        state = dict(self._state)
+        if self._problem is not None:
+            state["problem"] = self._problem.state_dict()
+            state |= {} if self._rule is None else {"rule": self._rule.state_dict()}
+        return state
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._state, self._problem = dict(state), None

@@ -1,0 +1,101 @@
+"""A recording as one table with a row for each neuron, in which filtering along time is one FFT."""
+
+import math
+
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+
+from cornn_lightning.data.folds import spread_sample
+from cornn_lightning.data.trials import Trials
+from cornn_lightning.model import Measurement
+
+_LONGEST_GAP = 24
+_WIDTHS = [0.5 * 2 ** (step / 2) for step in range(13)]
+_SAMPLED_NEURONS = 24
+
+
+class Table:
+    """The active neurons' trials, end to end with empty frames between them, in the measurement's units.
+
+    Attributes:
+        recorded: ``(neurons, columns)``, with 0 for what was not seen.
+        seen: 1 where a sample was recorded. It has one row if all neurons agree.
+        steps: ``(1, columns)``: 1 where the next column is the same trial's next frame.
+        inputs: ``(inputs + 1, columns)``; the last row is the constant.
+        no_spikes: For counts, each neuron's value in a bin without spikes.
+        columns: Where each frame of the trials lies.
+    """
+
+    def __init__(self, trials: Trials, measurement: Measurement, dtype: torch.dtype) -> None:
+        device, active = measurement.active.device, measurement.active
+        lengths = torch.tensor(trials.lengths, device=device)
+        gaps = (lengths // 4).clamp(1, _LONGEST_GAP)
+        self.columns = torch.arange(trials.n_frames, device=device) + gaps.cumsum(0).repeat_interleave(lengths)
+        self.length = 2 * next_fast_len((int(self.columns[-1]) + 2) // 2, real=True)
+        self.recorded = torch.full((int(active.sum()), self.length), torch.nan, dtype=dtype, device=device)
+        self.inputs = self.recorded.new_ones(trials.n_inputs + 1, self.length)
+        done = 0
+        for chunk in trials.chunks(lookback=1, lookahead=0):
+            chunk = chunk.to(device)
+            rows, values = chunk.origins(0), measurement.raw_samples(chunk)
+            values = values[rows] if active.all() else values[rows][:, active]
+            columns = self.columns[done : (done := done + len(values))]
+            self.recorded[:, columns] = values.T.to(dtype)
+            if chunk.inputs is not None:
+                self.inputs[:-1, columns] = measurement.encode_inputs(chunk.inputs[rows]).T.to(dtype)
+        seen = ~self.recorded.isnan()
+        self.seen = (seen[:1] if (seen == seen[:1]).all() else seen).to(dtype)
+        self.recorded.nan_to_num_()
+        self.steps = self.recorded.new_zeros(1, self.length)
+        self.steps[0, self.columns[:-1][self.columns.diff() == 1]] = 1
+        self.n_steps, self.n_seen = max(int(self.steps.sum()), 1), self.seen.sum(1, keepdim=True).clamp(min=1)
+        zero = measurement.encode(measurement.center.new_zeros(len(active)))[active, None].to(dtype)
+        self.no_spikes = zero if measurement.counts else None
+        self.frequencies = torch.arange(self.length // 2 + 1, dtype=dtype, device=device) * (
+            2 * math.pi / self.length
+        )
+
+    def change_units(self, middle: Tensor, half: Tensor) -> None:
+        """Subtract ``middle`` from each row, and divide it by ``half``."""
+        self.recorded.sub_(middle).div_(half).mul_(self.seen)
+        self.no_spikes = None if self.no_spikes is None else (self.no_spikes - middle) / half
+
+    def filter(self, values: Tensor, response: Tensor) -> Tensor:
+        """Each row, filtered with this response at :attr:`frequencies`."""
+        return torch.fft.irfft(torch.fft.rfft(values).mul_(response), self.length)
+
+    def indicator(self, kept: float | Tensor) -> Tensor:
+        """The response of an exponential indicator with unit gain, which keeps this share in each frame."""
+        return (1 - kept) / (1 - kept * torch.exp(-1j * self.frequencies))
+
+    def mean(self, values: Tensor) -> Tensor:
+        """Each row's mean over the samples that were seen."""
+        return (values * self.seen).sum(1, keepdim=True) / self.n_seen
+
+    def _kernel(self, width: float) -> Tensor:
+        distance = torch.arange(self.length, device=self.recorded.device)
+        distance = distance.minimum(self.length - distance).to(self.recorded.dtype)
+        # The faint tail carries the local mean across long gaps.
+        kernel = (distance / width).square().mul(-0.5).clamp(min=-60).exp() + 1e-4 / (1 + distance / width) ** 2
+        return kernel / kernel.sum()
+
+    def smoothed(self, width: float) -> tuple[Tensor, Tensor]:
+        """Local means under a Gaussian of this many frames, and each row's noise variance about them."""
+        kernel = self._kernel(width)
+        response = torch.fft.rfft(kernel).real
+        smooth = self.filter(self.recorded, response).div_(self.filter(self.seen, response).add_(1e-5))
+        left = float(1 - 2 * kernel[0] + kernel.square().sum())
+        return smooth, self.mean((self.recorded - smooth).square_()) / left
+
+    def best_width(self) -> float:
+        """The width at which a sample's neighbours predict it best."""
+        rows = spread_sample(torch.ones(len(self.recorded), dtype=torch.bool), _SAMPLED_NEURONS)
+        recorded, seen = self.recorded[rows], self.seen[rows] if len(self.seen) > 1 else self.seen
+        spectra, errors = (torch.fft.rfft(recorded), torch.fft.rfft(seen)), []
+        for width in _WIDTHS:
+            kernel = self._kernel(width)
+            response = torch.fft.rfft(kernel).real - kernel[0]
+            total, weight = (torch.fft.irfft(spectrum * response, self.length) for spectrum in spectra)
+            errors.append(((recorded - total / (weight + 1e-5)).square() * seen).sum(1).add(1e-30).log().mean())
+        return _WIDTHS[int(torch.stack(errors).argmin())]
