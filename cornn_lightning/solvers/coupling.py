@@ -29,23 +29,30 @@ class Coupling(NamedTuple):
     """Of the error that a neuron's own past and the inputs leave on unseen folds, how much the others remove."""
 
 
+def shares_by_stride(trials: Trials, measurement: Measurement) -> dict[int, float]:
+    """:attr:`Coupling.share` among a sample of the neurons, from the longest stride down."""
+    trials, measurement = _some_neurons(trials, measurement)
+    strides = dict.fromkeys(trials.supported_horizon(stride) for stride in _STRIDES)
+    return {stride: choose(trials, measurement, stride).share for stride in strides}
+
+
 def choose_stride(trials: Trials, measurement: Measurement) -> int:
-    """The stride at which the coupling removes the largest share of the error, among a sample of the neurons."""
-    if measurement.active.sum() > _NEURONS_FOR_STRIDE:
-        sample = spread_sample(measurement.active, _NEURONS_FOR_STRIDE)
-        trials, measurement = trials.of_neurons(sample), measurement.of_neurons(sample)
+    """The stride at which the coupling removes the largest share of the error."""
+    trials, measurement = _some_neurons(trials, measurement)
     best, best_share = 1, -torch.inf
-    for stride in dict.fromkeys(trials.supported_horizon(stride) for stride in _STRIDES):
+    for stride, share in shares_by_stride(trials, measurement).items():
         # Training takes a source's rate to last for the stride.
-        if (
-            stride > 1
-            and fit_own_history(trials, measurement, stride).kept[measurement.active.cpu()].median() < _LEAST_KEPT
-        ):
-            continue
-        share = choose(trials, measurement, stride).share
-        if share > _LEAD_FACTOR * best_share + _LEAD:
+        lasts = fit_own_history(trials, measurement, stride).kept[measurement.active.cpu()].median() > _LEAST_KEPT
+        if (lasts or stride == 1) and share > _LEAD_FACTOR * best_share + _LEAD:
             best, best_share = stride, share
     return best
+
+
+def _some_neurons(trials: Trials, measurement: Measurement) -> tuple[Trials, Measurement]:
+    if measurement.active.sum() <= _NEURONS_FOR_STRIDE:
+        return trials, measurement
+    sample = spread_sample(measurement.active, _NEURONS_FOR_STRIDE)
+    return trials.of_neurons(sample), measurement.of_neurons(sample)
 
 
 def choose(

@@ -72,7 +72,12 @@ class FilteredSolver(HapeSolver):
             self._weigh_network(trials, horizons)
 
     def _weigh_network(self, trials: Trials, horizons: list[int]) -> None:
-        """Beyond its stride the network was not trained, so how much it adds there is a regression."""
+        """Beyond its stride the network was not trained, so how much it adds there is a regression.
+
+        That is on training frames, so it is capped by what coupling can add that far ahead on unseen ones.
+        """
+        shares = coupling.shares_by_stride(trials, self.model.measurement)
+        farthest, cap = max(shares), (max(shares[max(shares)], 0) / max(*shares.values(), 1e-9)) ** 0.5
         model, causal_filter = self.model, self._filter
         chunk = trials.sample(_SAMPLED_VALUES // model.n_neurons + 300, model.lookback, horizons[-1])
         chunk = chunk.to(model.alpha.device)
@@ -82,7 +87,9 @@ class FilteredSolver(HapeSolver):
         for horizon, forecast in zip(horizons, model.run_ahead(estimate, chunk, rows, horizons), strict=True):
             own = causal_filter.own_forecast(estimate, horizon)
             left, added = (recorded[shift(rows, horizon)] - own).nan_to_num_(), forecast - own
-            causal_filter.trust[horizon - 1] = steady_slope(added, left)
+            causal_filter.trust[horizon - 1] = steady_slope(added, left).clamp(
+                max=cap ** min(horizon / farthest, 1)
+            )
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {"l2": self.settings.l2}

@@ -138,8 +138,7 @@ class Preconditioner:
         diagonal = blocks.diagonal(dim1=1, dim2=2)
         diagonal[:, :3] += levels.constant_precision
         diagonal[:, 2:3] += table.n_steps * felt * (not form.bias)
-        lever = blocks.new_tensor([1, form.dynamics == "rate", 0, 1])
-        blocks += (levels.ridge * row_dot(at.weights, at.weights)).unsqueeze(2) * lever.outer(lever)
+        diagonal[:, [0, 1, 3]] += levels.ridge * row_dot(at.weights, at.weights)
         self.weights = at.weights.clone()
         scales = objective.fits_weights and history is None
         free = torch.cat([objective.free_constants(), blocks.new_tensor([scales])])

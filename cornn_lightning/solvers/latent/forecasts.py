@@ -14,6 +14,7 @@ from cornn_lightning.solvers.latent.exchange import observer_of
 from cornn_lightning.solvers.own_history import USUAL_HORIZON, own_forecast_weights
 
 _CHECKED_FRAMES, _CHECK_LOOKBACK = 640, 32
+_MOST_DOUBT = 10.0
 _BLENDED_FRAMES = 1000
 
 
@@ -30,10 +31,13 @@ def forecast_error(model: DynamicalModel, trials: Trials, spread: Tensor) -> flo
     """The mean square error, in units of ``spread``. Unlike the joint objective, it cannot use later frames."""
     horizons = sorted({1, trials.supported_horizon(USUAL_HORIZON)})
     chunk = trials.sample(_CHECKED_FRAMES, _CHECK_LOOKBACK, horizons[-1]).to(model.alpha.device)
+    # The weights were fitted to these frames, and doubting them would only blur the comparison of two rounds.
+    doubt = observer_of(model).doubt
+    observer_of(model).doubt = doubt.clamp(max=_MOST_DOUBT)
     weight = (model.measurement.scale / spread.to(model.measurement.scale)).to(model.alpha.dtype)
-    return sum(
-        float(((found - target) * weight).square().nanmean()) for found, target in _ahead(model, chunk, horizons)
-    )
+    errors = [((found - target) * weight).square().nanmean() for found, target in _ahead(model, chunk, horizons)]
+    observer_of(model).doubt = doubt
+    return float(sum(errors))
 
 
 def blend_forecasts(model: DynamicalModel, trials: Trials, horizon: int) -> None:

@@ -86,8 +86,8 @@ class Levels:
     """``(3,)``. The speeds are drawn toward their mean, and gains and offsets toward the start."""
     alpha_slope: Tensor
     """With ``indicator_slope``: how the uncertainty of the rates changes the evidence for alpha."""
-    leverage: Tensor
-    """:meth:`Objective.leverage` where the ridge was set."""
+    leverage_price: Tensor
+    """The factor on the square of :meth:`Objective.leverage`: the data set more weights where that is large."""
     indicator_slope: float = 0.0
 
 
@@ -202,12 +202,13 @@ class Objective:
 
     def _add_priors_(self, by: Unknowns, at: Unknowns) -> Tensor:
         levels, form = self.levels, self.form
-        # The ridge is on what the weights do to a step. Else alpha and the gain would rise so as to dodge it.
-        shrinkage = levels.ridge * (self.leverage(at) / levels.leverage).square() * at.weights[:, :-1]
+        # Without the price on leverage, alpha and the gain would rise so as to dodge the ridge.
+        shrinkage = levels.ridge * at.weights[:, :-1]
         by.weights[:, :-1] += shrinkage
-        penalty = row_dot(shrinkage, at.weights[:, :-1])
-        by.constants[:, SPEED, None] += at.alpha_slope * (penalty / at.alpha + levels.alpha_slope)
-        by.constants[:, GAIN, None] += penalty * (form.dynamics == "rate")
+        price = levels.leverage_price * self.leverage(at).square()
+        by.constants[:, SPEED, None] += at.alpha_slope * (price / at.alpha + levels.alpha_slope)
+        by.constants[:, GAIN, None] += price * (form.dynamics == "rate")
+        penalty = row_dot(shrinkage, at.weights[:, :-1]) + price
         value = (penalty / 2 + levels.alpha_slope * at.alpha).sum(dtype=torch.float64)
         if self.history is not None:
             move = at.weights - self.history.weights

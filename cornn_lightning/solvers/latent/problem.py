@@ -17,7 +17,7 @@ from cornn_lightning.solvers.latent.table import Table
 _ITERATIONS, _CONSTRAINED_STEPS = 8, 3
 _FASTEST_FALL = 0.4  # of a variance in one round; the fit must keep up with its objective
 _LEAST_VARIANCE = 1e-8
-_FIRST_FREEDOM = 2.5
+_FIRST_FREEDOM = 2.0
 # Uncertain weights saturate less, and a free gain would grow to make up for it.
 _UNIT_SPREAD = 0.02
 _LEAST_SPEED_SPREAD, _FIRST_SPEED_SPREAD = 0.05, 0.3
@@ -59,7 +59,7 @@ class Problem:
         self.prior = prior or start.weights.shape[1] / max(2 * _mean_size(start), 0.02)
         precisions = self.point.new_tensor([_FIRST_SPEED_SPREAD, _UNIT_SPREAD, _UNIT_SPREAD]) ** -2
         ones = torch.ones_like(noise_variance)
-        self.levels = Levels(ones, 1 / self.noise_variance, 0 * ones, precisions, 0 * ones, ones)
+        self.levels = Levels(ones, 1 / self.noise_variance, 0 * ones, precisions, 0 * ones, 0 * ones)
         self.objective = Objective(table, form, self.levels, history)
         if step_variance is None:
             error = self.objective.forward(self.at).step_error
@@ -89,7 +89,10 @@ class Problem:
 
         They add ``directions / freedom`` of its variance, and last for as many frames as the rates take to follow.
         """
-        followed, slope = self.uncertainty.followed.mean(), self.snapshot.reach / self.levels.leverage.square()
+        followed, slope = (
+            self.uncertainty.followed.mean(),
+            self.snapshot.reach / self.objective.leverage(self.at).square(),
+        )
         return float(self.directions / (self.table.n_steps * followed.square() * slope.mean()))
 
     def settle_rates(self, iterations: int) -> None:
@@ -141,13 +144,19 @@ class Problem:
         self.uncertainty = uncertainty = Uncertainty(objective, snapshot)
         prior = self.prior if objective.form.l2 is None else objective.form.l2 * self.loss_scale
         # Stronger coupling lets the rates follow more of the noise, which the evidence counts against it.
-        levels.ridge = prior + n_steps * uncertainty.by_strength * snapshot.reach
-        levels.alpha_slope, levels.leverage = n_steps / 2 * uncertainty.by_alpha, objective.leverage(at)
+        surcharge = n_steps * uncertainty.by_strength * snapshot.reach
+        levels.ridge, levels.alpha_slope = prior + surcharge, n_steps / 2 * uncertainty.by_alpha
         levels.indicator_slope = -float(n_steps / 2 * uncertainty.by_kept * at.kept * at.indicator.exp())
         preconditioner = Preconditioner(objective, snapshot, uncertainty)
         if objective.fits_weights:
             information = uncertainty.informative * preconditioner.information
-            self.directions = float((information / (information + prior + 1e-30))[:, 1:].sum(1).mean())
+            directions = (information / (information + prior + 1e-30))[:, 1:].sum(1, keepdim=True)
+            sizes = row_dot(at.weights[:, :-1], at.weights[:, :-1])
+            price = directions.minimum(prior * sizes) + surcharge * sizes
+            levels.leverage_price, self.directions = (
+                price / objective.leverage(at).square(),
+                float(directions.mean()),
+            )
             self.doubt = self._doubt()
         return preconditioner
 

@@ -27,7 +27,7 @@ _SMALLEST_ROW = 0.1  # weights below this size hardly move a rate, and need not 
 _SETTLING_ITERATIONS = 12
 _MOST_FREE_ROUNDS = 6
 _UPDATE_ROUNDS = 3
-_SETBACK = 1.01
+_SETBACK = 1.02
 _COPIES_OF_THE_RECORDING = 24
 _UNUSED = ("outlier_threshold", "algorithm", "rho", "lr", "teacher_forcing")
 
@@ -55,7 +55,7 @@ class LatentSolver(Solver):
         given += ["loss"] * (settings.loss not in ("auto", "l2")) + ["stride"] * (model.stride > 1)
         given += ["init"] * (settings.init == "random")
         if given:
-            raise InputError(f"{name} has its own loss and steps. Leave out {given[0]}.")
+            raise InputError(f"{name} has its own loss. Leave out {given[0]}.")
         for constraint in settings.constraints:
             constraint.check((model.n_neurons, model.n_neurons))
         model.state_estimate = Observer(model.n_neurons)
@@ -189,7 +189,7 @@ class LatentSolver(Solver):
             "alpha": float(self.model.alpha[active].median()),
         }
         residual = (
-            float((problem.snapshot.step_squares / problem.levels.leverage.square()).mean())
+            float((problem.snapshot.step_squares / problem.objective.leverage(problem.at).square()).mean())
             / problem.table.n_steps
         )
         return {"train_residual_before_step": residual} | {

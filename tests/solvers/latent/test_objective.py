@@ -35,8 +35,8 @@ def transcription(objective, vector, trials, inputs):
             total += (
                 (states[now + 1] - (1 - alpha) * states[now] - alpha * goal) ** 2 / levels.step_variance.T
             ).sum()
-    leverage = alpha * (gain if is_rate else 1) / levels.leverage[:, 0]
-    total += (levels.ridge * (leverage[:, None] * at.weights[:, :-1]) ** 2).sum()
+    leverage = alpha * (gain if is_rate else 1)
+    total += (levels.ridge * at.weights[:, :-1] ** 2).sum() + levels.leverage_price[:, 0] @ leverage**2
     centred = torch.column_stack([at.constants[:, 0] - at.constants[:, 0].mean(), at.constants[:, 1:]])
     total += (levels.constant_precision * centred**2).sum()
     return total / 2 + levels.alpha_slope[:, 0] @ alpha + levels.indicator_slope * at.indicator[0]
