@@ -15,7 +15,9 @@ if TYPE_CHECKING:
     from cornn_lightning.errors import CORNNError as CORNNError
     from cornn_lightning.errors import CORNNWarning as CORNNWarning
     from cornn_lightning.errors import InputError as InputError
+    from cornn_lightning.fitting import compare as compare
     from cornn_lightning.fitting import fit as fit
+    from cornn_lightning.fitting import reliability as reliability
     from cornn_lightning.module import CORNN as CORNN
     from cornn_lightning.module import load as load
     from cornn_lightning.optim import HAPE as HAPE
@@ -30,7 +32,9 @@ _HOMES = {
     "ConvergenceWarning": "errors",
     "HAPE": "optim",
     "InputError": "errors",
+    "compare": "fitting",
     "fit": "fitting",
+    "reliability": "fitting",
     "load": "module",
     "Recording": "data.recording",
     "read": "readers",

@@ -27,7 +27,7 @@ from cornn_lightning.optim.settings import check_choice, non_negative
 from cornn_lightning.solvers import HapeSolver, Settings, solver_for
 from cornn_lightning.solvers.base import INITS
 
-_DESCRIPTIONS = ("dt", "neuron_ids", "regions", "metrics")
+_DESCRIPTIONS = ("dt", "neuron_ids", "regions", "metrics", "unset_time_constants")
 
 
 class CORNN(AnalyzableModel, L.LightningModule):
@@ -159,7 +159,7 @@ class CORNN(AnalyzableModel, L.LightningModule):
             horizon=horizon,
         )
         self.solver = solver_for(solver, measurement, reproduce)(self, settings)
-        self._calibrated = False
+        self._calibrated = self._has_units = False
         self.errors = torch.nn.ModuleDict({stage: ForecastError() for stage in ("val", "test")})
         self._saved_optimizer: dict[str, Any] | None = None
         self._chunks_this_epoch = 0
@@ -171,6 +171,36 @@ class CORNN(AnalyzableModel, L.LightningModule):
         if self._saved_optimizer is not None and isinstance(self.solver, HapeSolver):
             return bool(self._saved_optimizer["hape"]["status"]["converged"])
         return self.solver.converged
+
+    @property
+    def is_constrained(self) -> bool:
+        return bool(self.solver.settings.constraints)
+
+    def objective(self) -> tuple[str, float | None, float]:
+        self._fitted_optimizer()
+        (name, l2), threshold = self.solver.objective(), self.solver.settings.outlier_threshold
+        return name, 1.0 if isinstance(threshold, str) else threshold, l2
+
+    def untrained_twin(self) -> "CORNN":
+        """A new model with these units, time constants, stride and l2, so that its weights are comparable."""
+        arguments = {name: value for name, value in self.hparams.items() if name[0] != "_"}
+        fixed = {
+            "alpha": self.network.alpha,
+            "stride": self.stride,
+            "normalize": False,
+            "init": "auto",
+            "dt": self.dt,
+        }
+        if self.measurement.indicator:
+            fixed["indicator_decay"] = -(self.dt or 1) / float(self.measurement.indicator.log())
+        if self.hparams["measurement"] == "filtered":
+            fixed["l2"] = self.objective()[2]
+        twin = CORNN(**(arguments | fixed), constraints=self.solver.settings.constraints)
+        if self.recurrent_weight.dtype == torch.float64:
+            twin.double()
+        twin.measurement.load_state_dict(self.measurement.state_dict())
+        twin.neuron_ids, twin._has_units = self.neuron_ids, True
+        return twin
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         self._saved_optimizer = None
@@ -233,8 +263,9 @@ class CORNN(AnalyzableModel, L.LightningModule):
         trials = self.solver.training_trials()
         if trials.recording is not None and self.dt is None:
             self.dt = trials.recording.dt
-        survey = survey_of(trials, rates_only=self.normalization in ("none", "inputs"))
-        self.measurement.normalize(survey, self.normalization)
+        if not self._has_units:
+            survey = survey_of(trials, rates_only=self.normalization in ("none", "inputs"))
+            self.measurement.normalize(survey, self.normalization)
         self.solver.calibrate(trials)
         self._calibrated = True
 

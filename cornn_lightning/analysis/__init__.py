@@ -5,6 +5,7 @@ applies to a noisy recording.
 """
 
 from cornn_lightning.analysis.attractors import FixedPoints, fixed_points
+from cornn_lightning.analysis.connections import connections
 from cornn_lightning.analysis.currents import RegionCurrents, region_currents
 from cornn_lightning.analysis.interventions import Clamp, Intervention, Silence, Stimulate, intervene
 from cornn_lightning.analysis.linearization import jacobian
@@ -24,6 +25,7 @@ __all__ = [
     "Stimulation",
     "as_model",
     "choose_stimulation",
+    "connections",
     "fixed_points",
     "intervene",
     "jacobian",
@@ -35,6 +37,7 @@ class AnalyzableModel(DynamicalModel):
     """A model with the analyses as its methods."""
 
     smooth = smooth
+    connections = connections
     fixed_points = fixed_points
     jacobian = jacobian
     region_currents = region_currents

@@ -10,17 +10,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cornn_lightning.analysis.evidence import warn_if_unsupported
 from cornn_lightning.analysis.linearization import Flow, activity_jacobian
 from cornn_lightning.analysis.speed_minima import minimize_speed
 from cornn_lightning.analysis.states import constant_inputs, frozen_network, sample_rates
 from cornn_lightning.data.checks import positive_integer
-from cornn_lightning.errors import ConvergenceWarning
+from cornn_lightning.errors import ConvergenceWarning, CORNNWarning
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.dynamics import Network
 from cornn_lightning.model.measurement import Measurement
 from cornn_lightning.optim.settings import non_negative
 
 _FIXED_SPEED = 1e-8
+_NEAR_THE_MEAN = 0.25  # of the variance
 _NEUTRAL = 1e-9  # an eigenvalue this near the unit circle does not attract
 
 
@@ -134,6 +136,7 @@ def fixed_points(
     n_starts, max_iter = positive_integer("n_starts", n_starts), positive_integer("max_iter", max_iter)
     max_speed = max(non_negative("max_speed", max_speed), _FIXED_SPEED)
     merge_distance = non_negative("merge_distance", merge_distance)
+    warn_if_unsupported(model, "fixed points")
     network, drive = frozen_network(model), constant_inputs(model, inputs)
     starts = sample_rates(model, activity, n_starts, positive_integer("seed", seed, 0)).double()
 
@@ -152,6 +155,17 @@ def fixed_points(
     measurement = copy.deepcopy(model.measurement)
     points = FixedPoints(speeds, counts, distances, leaking, network, measurement, drive, model.dt or 1.0)
     points = points[counts > 0]
+    only = network.to_rates(points[points.is_fixed]._leaking)
+    if (
+        len(only) == 1
+        and (only - starts.mean(0)).square().sum() < _NEAR_THE_MEAN * starts.var(0, correction=0).sum()
+    ):
+        warnings.warn(
+            "The only fixed point is at about the mean of the recording. Any nearly linear model has one there, "
+            "so it is no evidence of an attractor.",
+            CORNNWarning,
+            stacklevel=2,
+        )
     return points[(points.counts + n_starts * points.is_fixed).argsort(descending=True, stable=True)]
 
 

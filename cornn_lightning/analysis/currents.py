@@ -1,17 +1,24 @@
 """Each region's input current, split by its source, after Perich et al. (2020)."""
 
+import copy
 from collections.abc import Iterator, Mapping
 from itertools import product
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from cornn_lightning.analysis.evidence import warn_if_unsupported
+from cornn_lightning.data.checks import positive_integer
 from cornn_lightning.data.trials import Layout, Trials
 from cornn_lightning.errors import InputError
+from cornn_lightning.evaluation.weight_errors import WeightErrors
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.solvers.latent.smoothing import smoothed_chunks
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 class RegionCurrents(Mapping[tuple[Any, Any], Any]):
@@ -37,7 +44,11 @@ class RegionCurrents(Mapping[tuple[Any, Any], Any]):
         self._regressors, self._n_neurons = torch.cat(parts), model.n_neurons
         self._weight = model.network.linear.weight.detach().clone()
         self._bias = self._weight.new_zeros(model.n_neurons) if model.bias is None else model.bias.clone()
-        self._layout = Layout(activity, trials)
+        self._layout, self._model, self._trials = (
+            Layout(activity, trials),
+            model.with_network(copy.deepcopy(model.network)),
+            trials,
+        )
 
     def __getitem__(self, pair: tuple[Any, Any]) -> Any:
         if not isinstance(pair, tuple) or len(pair) != 2:
@@ -68,12 +79,45 @@ class RegionCurrents(Mapping[tuple[Any, Any], Any]):
     def strengths(self) -> Tensor:
         """``[target, source]``, in the order of :attr:`regions`: the current's typical standard deviation in time.
 
-        That is the root of its variance, averaged over the target's neurons.
+        That is the root of its variance, averaged over the target's neurons. :meth:`summary` labels and tests
+        them.
         """
         variances = [
             self._current(target, self.neurons[source]).var(0, correction=0).mean() for target, source in self
         ]
         return torch.stack(variances).sqrt().unflatten(0, (len(self.regions), -1))
+
+    def summary(self, n_surrogates: int = 39, seed: int = 0) -> "DataFrame":
+        """A row for each ``target`` and ``source``: the current's ``strength``, beside what chance gives.
+
+        ``null`` is the median strength of the weights that the fit finds once its residuals are out of step with
+        the neurons, ``null_high`` is their 95th percentile, and ``p`` is how often they reach ``strength``.
+        """
+        from pandas import DataFrame
+
+        rates = self._regressors[:, : self._n_neurons].float().cpu()
+        covariances = {
+            name: rates[:, own].T.cov(correction=0).reshape(len(own), -1) for name, own in self.neurons.items()
+        }
+        member = torch.tensor(
+            [[at in own for at in range(self._n_neurons)] for own in map(set, self.neurons.values())]
+        ).float()
+
+        def strengths(weight: Tensor) -> Tensor:
+            parts = [
+                (weight[:, own] @ covariances[name] * weight[:, own]).sum(1) for name, own in self.neurons.items()
+            ]
+            return (member @ torch.stack(parts, 1) / member.sum(1, keepdim=True)).clamp(min=0).sqrt().flatten()
+
+        chance = WeightErrors(self._model, self._trials).by_chance(
+            positive_integer("n_surrogates", n_surrogates), seed
+        )
+        found, null = strengths(self._weight.float().cpu()), torch.stack([strengths(weight) for weight in chance])
+        columns = {"strength": found, "null": null.median(0).values, "null_high": null.quantile(0.95, 0)}
+        columns["p"] = (1 + (null >= found).sum(0)) / (1 + len(null))
+        return DataFrame(list(self), columns=["target", "source"]).assign(
+            **{name: part.double().numpy() for name, part in columns.items()}
+        )
 
     def _members(self, region: Any) -> list[int]:
         if region not in self.neurons:
@@ -111,4 +155,5 @@ def region_currents(
     labels = regions.tolist() if hasattr(regions, "tolist") else list(regions)
     if unlabelled := [index for index, label in enumerate(labels) if label != label]:
         raise InputError(f"The region of neuron {unlabelled[0]} is NaN. Give it a label, such as 'unknown'.")
+    warn_if_unsupported(model, "currents")
     return RegionCurrents(model, trials, labels, activity)

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cornn_lightning.analysis.evidence import warn_if_unsupported
 from cornn_lightning.data.checks import positive_integer
 from cornn_lightning.data.trials import as_tensor
 from cornn_lightning.errors import CORNNWarning, InputError
@@ -69,6 +70,7 @@ def intervene(
     Returns:
         ``(..., n_steps + 1, neurons)``, in the user's units. Frame 0 is the initial state.
     """
+    warn_if_unsupported(model, "response to an intervention")
     rates = model.encode_state(initial_state)
     drive, n_steps = model.encode_inputs(inputs, n_steps)
     listed = list(interventions) if isinstance(interventions, Iterable) else [interventions]

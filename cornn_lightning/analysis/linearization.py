@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cornn_lightning.analysis.evidence import warn_if_unsupported
 from cornn_lightning.analysis.states import constant_inputs, frozen_network
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.dynamics import Network
@@ -59,6 +60,7 @@ def jacobian(model: DynamicalModel, state: Any, inputs: Any = None) -> Tensor:
         state: ``(..., neurons)``, in the user's units, as is the result, ``(..., neurons, neurons)``.
         inputs: One value for each input; zero if absent.
     """
+    warn_if_unsupported(model, "Jacobian")
     network, measurement = frozen_network(model), model.measurement
     leaking = network.to_state(model.encode_state(state, "state").double())
     result = activity_jacobian(network, leaking, constant_inputs(model, inputs), measurement.scale.double())

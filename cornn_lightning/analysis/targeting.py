@@ -1,15 +1,17 @@
 """Which neurons to stimulate, to move the population toward a state."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from cornn_lightning.analysis.evidence import warn_if_unsupported
 from cornn_lightning.analysis.interventions import Stimulate, as_neurons, broadcast_batch
 from cornn_lightning.data.checks import positive_integer
 from cornn_lightning.data.trials import as_tensor
-from cornn_lightning.errors import InputError
+from cornn_lightning.errors import CORNNWarning, InputError
 from cornn_lightning.model import DynamicalModel
 
 _SHORTLIST = 128
@@ -44,7 +46,8 @@ def choose_stimulation(
     """Choose ``k`` neurons whose stimulation for ``n_steps`` brings the population nearest to ``target``.
 
     Neurons are added one at a time, by simulating each candidate, and then each is swapped for a better one if
-    there is any. The result is a good set, not provably the best.
+    there is any. The result is a good set, not provably the best. If it does not help, there is a warning, and
+    the result has no neurons.
 
     Args:
         initial_state: ``(neurons,)``; or ``(batch, neurons)``, for one choice that serves them all.
@@ -64,6 +67,7 @@ def choose_stimulation(
         allowed &= reachable
     if k > allowed.sum():
         raise InputError(f"k is {k}, but only {int(allowed.sum())} neurons can be stimulated. Lower k.")
+    warn_if_unsupported(model, "choice of neurons")
     chosen: list[int] = []
     for _ in range(k):
         chosen.append(experiment.best_addition(chosen, allowed))
@@ -72,6 +76,14 @@ def choose_stimulation(
     distance, without = experiment.errors(
         torch.stack([experiment.stimulus(chosen), experiment.stimulus([])])
     ).sqrt()
+    if distance >= without:
+        warnings.warn(
+            f"No stimulus was found that helps: the best leaves a distance of {distance:.3g}, against "
+            f"{without:.3g} with none, so no neuron is chosen. Try fewer neurons, or another strength or sign.",
+            CORNNWarning,
+            stacklevel=2,
+        )
+        chosen, distance = [], without
     return Stimulation(
         chosen, experiment.strength, stop=n_steps, distance=float(distance), distance_without=float(without)
     )

@@ -30,6 +30,6 @@ def _demo(args: argparse.Namespace) -> None:
         correlation = float(weight_correlation(model.recurrent_weight, data.true_weight))
         model.metrics["weight_correlation"] = correlation
         title = "Demo: a simulated chaotic network"
-        write_results(model, staging, args.command, true_weight=data.true_weight, title=title)
+        write_results(model, staging, args.command, data.activity, true_weight=data.true_weight, title=title)
     print(f"Correlation of the fitted with the true weights: {correlation:.3f}")
     print(closing_words(model, args.out))

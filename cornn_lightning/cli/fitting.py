@@ -107,7 +107,7 @@ def _fit(args: argparse.Namespace) -> None:
             log_dir=staging,
             verbose=not args.quiet,
         )
-        write_results(model, staging, args.command, activity=recording)
+        write_results(model, staging, args.command, recording)
     if not args.quiet:
         print(closing_words(model, args.out))
 

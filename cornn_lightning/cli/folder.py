@@ -12,7 +12,9 @@ from typing import Any
 
 from cornn_lightning.errors import InputError
 
-MODEL, METRICS, REPORT, WEIGHTS = _RESULTS = ("model.ckpt", "metrics.json", "report.html", "weights.mat")
+_RESULTS = ("model.ckpt", "metrics.json", "report.html", "weights.mat", "connections.csv")
+MODEL, METRICS, REPORT, WEIGHTS, CONNECTIONS = _RESULTS
+FIGURES, _FIGURE = "figures", "cornn-*.svg"
 _EVENTS = "events.out.tfevents.*"
 _OWN_MARK = ".cornn"  # tells our event files from any others in the folder
 _STAGING = ".cornn-unfinished-"
@@ -66,6 +68,10 @@ def _check(folder: Path, overwrite: bool, sources: Iterable[str]) -> None:
             f"The folder {folder} is not empty. Choose another --out, or pass --overwrite to replace the "
             "results in it."
         )
+    if (folder / FIGURES).exists() and not (folder / FIGURES).is_dir():
+        raise InputError(
+            f"{folder / FIGURES} is a file, and the folder of figures would replace it. Choose another --out."
+        )
     read = {Path(source).expanduser().resolve() for source in sources}
     for path in (folder / name for name in _RESULTS):
         if path.is_dir() or path.resolve() in read:
@@ -75,7 +81,15 @@ def _check(folder: Path, overwrite: bool, sources: Iterable[str]) -> None:
 
 def _publish(staging: Path, folder: Path) -> None:
     for name in _RESULTS:
-        (staging / name).replace(folder / name)
+        if (staging / name).exists():
+            (staging / name).replace(folder / name)
+        else:
+            (folder / name).unlink(missing_ok=True)  # an earlier run's would pass for this one's
+    (folder / FIGURES).mkdir(exist_ok=True)
+    for stale in (folder / FIGURES).glob(_FIGURE):
+        stale.unlink()
+    for figure in (staging / FIGURES).glob("*.svg"):
+        figure.replace(folder / FIGURES / _FIGURE.replace("*", figure.stem))
     for stale in folder.glob(_EVENTS + _OWN_MARK):
         stale.unlink()
     for events in staging.glob(_EVENTS):

@@ -2,26 +2,46 @@
 
 import json
 import shlex
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy.io import savemat
 
-from cornn_lightning.cli.folder import METRICS, MODEL, REPORT, WEIGHTS
+from cornn_lightning.cli.folder import CONNECTIONS, FIGURES, METRICS, MODEL, REPORT, WEIGHTS
+from cornn_lightning.errors import CORNNWarning
+from cornn_lightning.fitting import reliability
 from cornn_lightning.module import CORNN
 from cornn_lightning.report import write_report
 from cornn_lightning.report.canvas import as_array
+from cornn_lightning.report.spreadsheet import write_table
 from cornn_lightning.report.wording import judge
 
+_MOST_TABULATED, _FEWEST_FRAMES = 2000, 100
+_MOST_ROWS = 1_000_000
 
-def write_results(model: CORNN, staging: Path, command: str, **report_options: Any) -> None:
-    """Write the model, its metrics, its report and its weights."""
-    model.metrics["command"] = command
+
+def write_results(model: CORNN, staging: Path, command: str, activity: Any, **report_options: Any) -> None:
+    """Write the model, its metrics, its weights, its connections, its report and the figures."""
+    model.metrics["command"], table = command, None
+    if model.n_neurons <= _MOST_TABULATED and model.metrics["data"]["n_frames"] >= _FEWEST_FRAMES:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", CORNNWarning)  # the verdict and the report say the same
+            reliability(model, activity)
+            table = model.connections(activity)
+        model.metrics["connections"] = {
+            "tested": len(table),
+            "found": int((table.q < 0.05).sum()),
+            "caution": table.attrs.get("caution"),
+        }
+        write_table(table.head(_MOST_ROWS), staging / CONNECTIONS)
     model.save(staging / MODEL)
     (staging / METRICS).write_text(json.dumps(model.metrics, indent=2, allow_nan=False) + "\n", encoding="utf-8")
     savemat(staging / WEIGHTS, _matlab_variables(model), oned_as="column")
-    write_report(model, staging / REPORT, **report_options)
+    write_report(
+        model, staging / REPORT, activity=activity, connections=table, figures=staging / FIGURES, **report_options
+    )
 
 
 def _matlab_variables(model: CORNN) -> dict[str, Any]:
@@ -48,5 +68,20 @@ def _cells(names: list[Any]) -> np.ndarray:
 
 def closing_words(model: CORNN, out: str) -> str:
     """The verdict, and where to look next."""
-    headline = judge(model.metrics["held_out"]).headline.replace("R²", "R2")
-    return f"{headline}\nReport: {Path(out) / REPORT}\nCurves: tensorboard --logdir {shlex.quote(out)}"
+    metrics, lines = model.metrics, []
+    if found := metrics.get("connections"):
+        lines.append(
+            f"Weights from two halves of the data correlate at {metrics['reliability']:z.2f}; {found['found']:,} "
+            f"of {found['tested']:,} connections have q < 0.05."
+        )
+        lines += [f"  {found['caution']}"] * bool(found["caution"])
+        lines += [f"  {CONNECTIONS} has the first {_MOST_ROWS:,}, as many as a spreadsheet takes."] * (
+            found["tested"] > _MOST_ROWS
+        )
+    else:
+        lines.append(
+            f"There is no {CONNECTIONS}, which is for at most {_MOST_TABULATED} neurons and {_FEWEST_FRAMES} "
+            f"frames or more."
+        )
+    lines.append(judge(metrics["held_out"]).headline.replace("R²", "R2"))
+    return "\n".join([*lines, f"Report: {Path(out) / REPORT}", f"Curves: tensorboard --logdir {shlex.quote(out)}"])

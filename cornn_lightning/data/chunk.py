@@ -73,6 +73,12 @@ class Chunk:
         """For each row, how many rows of the same piece follow it."""
         return self._layout[1]
 
+    @property
+    def trial(self) -> Tensor:
+        """For each row, the number of its trial."""
+        numbers, lengths = torch.tensor([(piece.trial, piece.length) for piece in self.pieces]).reshape(-1, 2).T
+        return numbers.repeat_interleave(lengths).to(self.activity.device)
+
     def origins(self, horizon: int = 1) -> Rows:
         """The rows that this chunk answers for and whose trial goes on for ``horizon`` more frames."""
         if len(self.pieces) == 1:

@@ -122,11 +122,35 @@ class Trials(Sequence[Trial]):
         return twin
 
     def of_neurons(self, neurons: Tensor) -> "Trials":
-        """The same trials, of these neurons alone."""
+        """The same trials, of these neurons alone, whose indices rise."""
+        if len(neurons) == self.n_neurons:
+            return self
         part = copy.copy(self)
         part._neurons = neurons.cpu() if self._neurons is None else self._neurons[neurons.cpu()]
         part.n_neurons, part._memory = len(neurons), None if self._memory is None else {}
         return self.remember(("neurons", *neurons.tolist()), lambda: part)
+
+    def head(self, frames: int) -> "Trials":
+        """The first so many frames."""
+        if frames >= self.n_frames:
+            return self
+        starts = itertools.accumulate(self.lengths, initial=0)
+        parts = [
+            trial.part(0, min(size, frames - start))
+            for trial, size, start in zip(self, self.lengths, starts, strict=False)
+            if start < frames
+        ]
+        head = Trials(parts, self.recording).frozen()
+        head._neurons, head.n_neurons = self._neurons, self.n_neurons
+        return head
+
+    def halves(self) -> tuple["Trials", "Trials"]:
+        """Every other trial if there are enough, and else the first and the second half of the time."""
+        parts = (
+            list(self._sections([0.5])) if len(self) < 4 else [(trial, at % 2) for at, trial in enumerate(self)]
+        )
+        first, second = ([trial for trial, section in parts if section == side] for side in (0, 1))
+        return Trials(first, self.recording), Trials(second, self.recording)
 
     def remember(self, key: Hashable, compute: Callable[[], Result]) -> Result:
         """``compute()``; on :meth:`frozen` trials only once for each key."""

@@ -12,7 +12,7 @@ from cornn_lightning.data.survey import survey_of
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.model import DynamicalModel, Measurement
 from cornn_lightning.model.windows import LONGEST_HOLD, LOOKBACK, combine, fill_missing, window_means
-from cornn_lightning.solvers.own_history import fit_own_history
+from cornn_lightning.solvers.own_history import own_forecast_weights
 
 
 class Rival:
@@ -26,6 +26,12 @@ class Rival:
 
     def values(self, chunk: Chunk) -> Tensor:
         return fill_missing(self.units.encode(chunk.activity).float(), chunk.before)
+
+    def shared_regressors(self, chunk: Chunk, rows: Rows, horizon: int) -> Tensor:
+        """The inputs over the horizon, and a constant."""
+        inputs = chunk.mean_inputs(rows, horizon)
+        shared = torch.zeros(len(chunk.after[rows]), 0) if inputs is None else self.units.encode_inputs(inputs)
+        return torch.nn.functional.pad(shared.float(), (0, 1), value=1)
 
     def forecasts(self, chunk: Chunk, rows: Rows, horizons: list[int]) -> Iterator[Tensor]:
         for forecast in self.encoded_forecasts(chunk, rows, horizons):
@@ -53,7 +59,11 @@ class Uncoupled(Rival):
             values = self.values(chunk)
             for horizon in horizons:
                 rows = chunk.origins(horizon)
-                now, later, shared = values[rows], values[shift(rows, horizon)], self._shared(chunk, rows, horizon)
+                now, later, shared = (
+                    values[rows],
+                    values[shift(rows, horizon)],
+                    self.shared_regressors(chunk, rows, horizon),
+                )
                 parts = (
                     shared.T @ shared,
                     shared.T @ now,
@@ -73,30 +83,28 @@ class Uncoupled(Rival):
         slope = (products - (with_now * (inverse @ with_later)).sum(0)) / variance.clamp(min=4e-5)
         return slope.float(), (inverse @ (with_later - slope * with_now)).float()
 
-    def _shared(self, chunk: Chunk, rows: Rows, horizon: int) -> Tensor:
-        inputs = chunk.mean_inputs(rows, horizon)
-        shared = torch.zeros(len(chunk.after[rows]), 0) if inputs is None else self.units.encode_inputs(inputs)
-        return torch.nn.functional.pad(shared.float(), (0, 1), value=1)
-
     def encoded_forecasts(self, chunk: Chunk, rows: Rows, horizons: list[int]) -> Iterator[Tensor]:
         now = self.values(chunk)[rows]
         for horizon in horizons:
             slope, weights = self._fits[horizon]
-            yield torch.addmm(slope * now, self._shared(chunk, rows, horizon), weights)
+            yield torch.addmm(slope * now, self.shared_regressors(chunk, rows, horizon), weights)
 
 
 class OwnHistory(Rival):
-    """Each neuron regressed on its own last 256 frames, for horizons up to ``reach``."""
+    """Each neuron regressed on its own last 256 frames, for horizons up to ``reach``.
+
+    With a model's ``stride``, it is the very forecast that the model builds on.
+    """
 
     lookback = LOOKBACK
 
-    def __init__(self, training: Trials, reach: int) -> None:
+    def __init__(self, training: Trials, reach: int, stride: int = 0) -> None:
         super().__init__(training)
-        self._weights = fit_own_history(training, self.units, reach).forecast_weights
+        self.weights = own_forecast_weights(training, self.units, reach, stride)
 
     def encoded_forecasts(self, chunk: Chunk, rows: Rows, horizons: list[int]) -> Iterator[Tensor]:
         means = window_means(self.values(chunk), chunk.before, rows)
-        return (combine(means, self._weights[horizon - 1]) for horizon in horizons)
+        return (combine(means, self.weights[horizon - 1]) for horizon in horizons)
 
 
 def without_coupling(model: DynamicalModel) -> DynamicalModel:

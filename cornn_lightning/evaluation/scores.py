@@ -45,6 +45,13 @@ class Score:
     def r2(self) -> float:
         return float(self._metric.compute()) if self._seen else 0.0
 
+    @property
+    def r2_by_neuron(self) -> Tensor:
+        """NaN for a neuron that does not vary."""
+        count, total, squares, errors = self._metric.sums
+        variation = squares - total.square() / count.clamp(min=1)
+        return (1 - errors / variation).where(variation > 1e-6 * squares, torch.nan)
+
     def gain_over(self, other: "Score") -> tuple[float, float]:
         """The difference in R², and its standard error over contiguous blocks."""
         share = (other.block_errors - self.block_errors) / max(self._metric.variation, 1e-30)
@@ -64,21 +71,32 @@ class Scorer:
         """The longest horizon, up to the one wanted, that both parts of the data support."""
         return min(part.supported_horizon(wanted) for part in (self.training, self.held_out))
 
+    def of_all_neurons(self, values: Tensor) -> list[float]:
+        """A value for each scored neuron, with NaN put in for the others."""
+        return (
+            values.new_full(self.survey.active.shape, torch.nan)
+            .masked_scatter(self.survey.active, values)
+            .tolist()
+        )
+
     def _standard(self, activity: Tensor) -> Tensor:
         return self.survey.standardize(activity.cpu())[:, self._active]
 
-    def _pairs(self, forecaster: Forecaster, horizons: list[int]) -> Iterator[tuple[int, Tensor, Tensor]]:
+    def _pairs(
+        self, forecaster: Forecaster, horizons: list[int], reach: int
+    ) -> Iterator[tuple[int, Tensor, Tensor]]:
         """The index of a horizon, with forecasts and their targets, all from the same frames."""
-        for chunk in self.held_out.chunks(forecaster.lookback, horizons[-1], description="Scoring"):
-            rows, target = chunk.origins(horizons[-1]), self._standard(chunk.activity)
+        for chunk in self.held_out.chunks(forecaster.lookback, reach, description="Scoring"):
+            rows, target = chunk.origins(reach), self._standard(chunk.activity)
             for index, forecast in enumerate(forecaster.forecasts(chunk, rows, horizons)):
                 yield index, self._standard(forecast), target[shift(rows, horizons[index])]
 
     @torch.no_grad()
-    def scores(self, forecaster: Forecaster, horizons: list[int]) -> list[Score]:
-        """The score at each of these rising horizons."""
-        scores = [Score(self._n_active, self.held_out.n_pairs(horizons[-1])) for _ in horizons]
-        for index, forecast, target in self._pairs(forecaster, horizons):
+    def scores(self, forecaster: Forecaster, horizons: list[int], reach: int = 0) -> list[Score]:
+        """The score at each of these rising horizons, from frames that all of them and ``reach`` can follow."""
+        reach = max(reach, horizons[-1])
+        scores = [Score(self._n_active, self.held_out.n_pairs(reach)) for _ in horizons]
+        for index, forecast, target in self._pairs(forecaster, horizons, reach):
             scores[index].add(forecast, target)
         return scores
 
@@ -91,6 +109,6 @@ class Scorer:
     def one_step_error(self, forecaster: Forecaster) -> float:
         """The mean absolute error one frame ahead, which outliers in the noise do not dominate."""
         total = sum(
-            float((forecast - target).abs_().nansum()) for _, forecast, target in self._pairs(forecaster, [1])
+            float((forecast - target).abs_().nansum()) for _, forecast, target in self._pairs(forecaster, [1], 1)
         )
         return total / (self.held_out.n_pairs(1) * self._n_active)

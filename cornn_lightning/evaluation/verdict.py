@@ -1,22 +1,21 @@
-"""A model's forecasts beside those of its rivals, and whether its coupling helps."""
+"""A model's forecasts beside those of its rivals, and whether the data support its coupling."""
 
 import math
 from typing import Any
 
-import torch
-
 from cornn_lightning.data.checks import positive_integer
-from cornn_lightning.data.chunk import shift
-from cornn_lightning.data.folds import spread_sample
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import InputError
+from cornn_lightning.evaluation.null import LEVEL, null_test
 from cornn_lightning.evaluation.rivals import OwnHistory, Persistence, Uncoupled, without_coupling
-from cornn_lightning.evaluation.scores import Scorer
+from cornn_lightning.evaluation.scores import Score, Scorer
+from cornn_lightning.evaluation.shared_signals import SharedSignals
+from cornn_lightning.evaluation.traces import traces
 from cornn_lightning.model import DynamicalModel
 
 _SMALLEST_GAIN, _SMALLEST_SHARE = 0.002, 0.1  # of the variance, or of what the rival leaves unexplained
 _STANDARD_ERRORS = 2.0
-_TRACED_NEURONS, _TRACED_FRAMES = 6, 300
+_LEAST_OWN_PART = 0.25  # of the coupling's gain, which shared signals must leave unexplained
 
 
 def evaluate(
@@ -27,6 +26,7 @@ def evaluate(
     training: Any = None,
     training_inputs: Any = None,
     horizon: int = 10,
+    seed: int = 0,
 ) -> dict[str, Any]:
     """Score a model's forecasts of any data, as ``fit`` does for ``metrics["held_out"]``.
 
@@ -34,56 +34,73 @@ def evaluate(
         model: From ``fit``, a ``Trainer`` or a file, whatever solver made it.
         activity: What ``fit`` takes. The scores are held out only if the model was not fitted to it.
         inputs: Needed if the model has inputs.
-        training: What the rivals are fitted to: best, the model's own training data. By default they are
-            fitted to ``activity`` itself, which favours them.
+        training: What the rivals are fitted to, and the null control is run on: best, the model's own training
+            data. By default it is ``activity`` itself, which favours the rivals.
         training_inputs: The inputs that go with ``training``.
         horizon: How many frames ahead forecasts are scored. Short trials shorten it.
+        seed: For the null control.
     """
-    held_out = Trials.build(activity, inputs)
-    fitted_to = held_out if training is None else Trials.build(training, training_inputs)
+    held_out = Trials.build(activity, inputs).frozen()
+    fitted_to = held_out if training is None else Trials.build(training, training_inputs).frozen()
     for name, trials in (("activity", held_out), ("training", fitted_to)):
         if (trials.n_neurons, trials.n_inputs) != (model.n_neurons, model.n_inputs):
             raise InputError(
                 f"The model has {model.n_neurons} neurons and {model.n_inputs} inputs, but {name} has "
                 f"{trials.n_neurons} and {trials.n_inputs}. Give the same neurons, with their inputs."
             )
-    scorer = Scorer(fitted_to, held_out)
-    horizon = scorer.supported_horizon(positive_integer("horizon", horizon))
+    return verdict(model, Scorer(fitted_to, held_out), fitted_to, positive_integer("horizon", horizon), seed)
+
+
+def verdict(model: DynamicalModel, scorer: Scorer, tested: Trials, horizon: int, seed: int) -> dict[str, Any]:
+    """The ``held_out`` section of the metrics. The null control, which has its own folds, runs on ``tested``."""
+    horizon, training = scorer.supported_horizon(horizon), scorer.training
     horizons = sorted({math.ceil(horizon * tenth / 10) for tenth in range(1, 11)})
-    curves = {
-        "model": scorer.scores(model, horizons),
-        "persistence": scorer.scores(Persistence(fitted_to), horizons),
-        "uncoupled": scorer.scores(Uncoupled(fitted_to, horizons), horizons),
+    own = OwnHistory(training, horizon, min(model.stride, horizon) if model.state_estimate.has_memory else 0)
+    forecasters = {
+        "model": model,
+        "persistence": Persistence(training),
+        "uncoupled": Uncoupled(training, horizons),
+        "own_history": own,
+        "cut": without_coupling(model),
     }
-    final = {name: scores[-1] for name, scores in curves.items()}
-    (final["own_history"],) = scorer.scores(OwnHistory(fitted_to, horizon), [horizon])
+    curves = {name: scorer.scores(forecaster, horizons) for name, forecaster in forecasters.items()}  # type: ignore[arg-type]
     # A rival has the model's memory. A smooth trace's past gives away its inputs, which one frame does not.
-    rivals = [final["persistence"], final["uncoupled"], *scorer.scores(without_coupling(model), [horizon])]
-    rivals += [final["own_history"]] if model.state_estimate.has_memory else []
-    rival = max(rivals, key=lambda score: score.r2)
-    gain, error = final["model"].gain_over(rival)
-    least_gain = min(_SMALLEST_GAIN, _SMALLEST_SHARE * (1 - rival.r2))
+    rivals = ["persistence", "uncoupled", "cut", *["own_history"] * model.state_estimate.has_memory]
+    best = [max(scores, key=lambda score: score.r2) for scores in zip(*map(curves.get, rivals), strict=True)]
+    gains = [ours.gain_over(theirs) for ours, theirs in zip(curves["model"], best, strict=True)]
+    # Coupling that acts within a frame or two is judged there, if nothing of it is left at the horizon.
+    at = -1 if gains[-1][0] > _least_gain(best[-1]) else max(range(len(gains)), key=lambda index: gains[index][0])
+    (gain, error), ours = gains[at], curves["model"][at]
+
+    null = null_test(tested, seed, thorough=gain > 2 * _STANDARD_ERRORS * error)
+    helps = gain > _least_gain(best[at]) and null["p"] <= LEVEL
+    signals = SharedSignals(training, own, horizons[at])
+    shared = max(scorer.scores(signals, [horizons[at]] * len(signals), horizon), key=lambda score: score.r2)
+    lead, lead_error = ours.gain_over(shared)
+    gain_over_own = ours.r2 - max(best[at].r2, curves["own_history"][at].r2)
+    del curves["cut"]
     return {
         "horizon": horizon,
-        "n_frames": held_out.n_frames,
-        "r2": {name: score.r2 for name, score in final.items()},
-        "gain_over_uncoupled": final["model"].r2 - final["uncoupled"].r2,
-        "coupling_gain": gain,
-        "coupling_gain_error": error,
-        "coupling_helps": gain > max(least_gain, _STANDARD_ERRORS * error),
+        "n_frames": scorer.held_out.n_frames,
+        "r2": {name: scores[-1].r2 for name, scores in curves.items()},
+        "r2_by_neuron": scorer.of_all_neurons(curves["model"][-1].r2_by_neuron),
+        "gain_over_uncoupled": curves["model"][-1].r2 - curves["uncoupled"][-1].r2,
+        "coupling_gain": gains[-1][0],
+        "coupling_gain_error": gains[-1][1],
+        "coupling_p": null["p"],
+        "coupling_helps": helps,
+        "shared_signal_suffices": helps and lead <= max(_LEAST_OWN_PART * gain_over_own, lead_error),
+        "judged": {
+            "horizon": horizons[at],
+            "model": ours.r2,
+            "without_others": best[at].r2,
+            "shared_signals": shared.r2,
+        },
+        "null": null,
         "by_horizon": {"horizons": horizons} | {name: [s.r2 for s in scores] for name, scores in curves.items()},
-        "traces": _traces(model, scorer, horizon),
+        "traces": traces(model, scorer.held_out, horizon),
     }
 
 
-@torch.no_grad()
-def _traces(model: DynamicalModel, scorer: Scorer, horizon: int) -> dict[str, Any]:
-    """A short stretch of a few neurons, with the forecasts that were made a horizon earlier."""
-    longest = max(scorer.held_out, key=lambda trial: trial.stop - trial.start)
-    length = min(longest.stop - longest.start, _TRACED_FRAMES + horizon)
-    (chunk,) = Trials([longest.part(0, length)]).chunks(frames=length)
-    rows, neurons = chunk.origins(horizon), spread_sample(scorer.survey.active, _TRACED_NEURONS)
-    pair = chunk.activity[shift(rows, horizon)], model.forecast_rows(chunk, rows, horizon)
-    recorded, forecast = ([[float(f"{v:.6g}") for v in row] for row in part.T[neurons].tolist()] for part in pair)
-    place = {"trial": longest.number, "first_frame": longest.first_frame + horizon}
-    return {"neurons": neurons.tolist(), **place, "recorded": recorded, "forecast": forecast}
+def _least_gain(rival: Score) -> float:
+    return min(_SMALLEST_GAIN, _SMALLEST_SHARE * (1 - rival.r2))

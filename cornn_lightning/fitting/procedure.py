@@ -14,8 +14,9 @@ from cornn_lightning.data.progress import showing_progress
 from cornn_lightning.data.survey import survey_of
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import CORNNWarning, InputError
-from cornn_lightning.evaluation import evaluate, variance_reproduced
+from cornn_lightning.evaluation import variance_reproduced
 from cornn_lightning.evaluation.scores import Scorer
+from cornn_lightning.evaluation.verdict import verdict
 from cornn_lightning.fitting import selection, summary
 from cornn_lightning.fitting.job import Job
 from cornn_lightning.module import CORNN
@@ -69,7 +70,7 @@ def fit(
         validation: The share of the data that is held out from the trial fits. With 0 nothing is scored, and
             what is left to choose is chosen on the training frames.
         max_iter: The most iterations of the final fit; 0 returns the least-squares start.
-        seed: Kept with the model. The solvers that ``fit`` uses draw no random numbers.
+        seed: For the null control, and for ``reproduce``. The other weights do not depend on it.
         horizon: How many frames ahead forecasts are scored. Short trials shorten it. The weights ignore it.
         constraints: On the recurrent weights; see :mod:`cornn_lightning.optim.constraints`.
         self_connections: Whether a neuron may connect to itself.
@@ -121,20 +122,21 @@ def fit(
         survey = survey_of(trials, rates_only=not job.normalize)
         training, held_out = (part and part.frozen() for part in trials.split(validation))
         assert training is not None
-        choice = selection.choose(job, Scorer(training, held_out or training))
-        verdict = reproduced = None
+        scorer = Scorer(training, held_out or training)
+        choice = selection.choose(job, scorer)
+        scores = reproduced = None
         if held_out is not None and choice.model is not None:
-            verdict = evaluate(choice.model, held_out, training=training, horizon=job.horizon)
+            scores = verdict(choice.model, scorer, trials, job.horizon, seed)
             reproduced = variance_reproduced(choice.model, held_out) if reproduce else None
         model, compared = job.build(trials, choice.arguments, choice.model), choice.compared
-        del choice, training, held_out  # the final fit may need their memory
+        del choice, scorer, training, held_out  # the final fit may need their memory
         _name(model, trials)
         history = job.train(model, trials, "Fitting", job.max_iter, callbacks, log_dir)
     metrics = {
         **summary.describe_fit(model, job, history, compared),
         "data": summary.describe_data(model, survey),
         "settings": job.settings() | {"validation": validation},
-        "held_out": verdict,
+        "held_out": scores,
         "reproduction": summary.describe_reproduction(model, survey, reproduced) if reproduce else None,
         "seconds": time.perf_counter() - began,
     }

@@ -69,6 +69,7 @@ def describe_fit(
             "alpha": "estimated" if job.learns_alpha else "given",
             "median_alpha": model.alpha[active].median(),
             "median_time_constant": model.time_constants[active].median(),
+            "unset_time_constants": [model.neuron_ids[index] for index in model.unset_time_constants],
             "time_unit": "frames" if model.dt is None else "s",
             "input_noise": outcome.input_noise,
             "conversion_noise": outcome.conversion_noise,
@@ -89,20 +90,32 @@ def describe_reproduction(model: CORNN, survey: Survey, held_out: float | None) 
     }
 
 
+def _some(names: list[Any]) -> str:
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return ", ".join(map(str, names[:_MOST_NAMED])) + more
+
+
 def cautions(metrics: dict[str, Any]) -> list[str]:
     """What the user must not miss."""
     found = []
     if set_aside := metrics["data"]["set_aside"]:
-        names = ", ".join(str(entry["neuron"]) for entry in set_aside[:_MOST_NAMED])
-        more = f" and {len(set_aside) - _MOST_NAMED} more" if len(set_aside) > _MOST_NAMED else ""
+        names = _some([entry["neuron"] for entry in set_aside])
+        found.append(f"These neurons are constant or empty, and keep their place with zero weights: {names}.")
+    if unset := metrics["choices"]["unset_time_constants"]:
         found.append(
-            f"These neurons are constant or empty, and keep their place with zero weights: {names}{more}."
+            f"The data cannot set the time constants of these neurons, which were bounded or pooled: "
+            f"{_some(unset)}."
         )
     if (held_out := metrics["held_out"]) and not held_out["coupling_helps"]:
         found.append(
             "Coupling adds nothing that can be told from chance: against forecasts that use no other neuron, "
             f"it changes held-out R2 by {_coupling_gain(held_out)}. Do not interpret the weights. "
             "More data, or longer bins, may help."
+        )
+    elif held_out and held_out["shared_signal_suffices"]:
+        found.append(
+            "A few signals that all neurons share forecast about as well as the coupling does, so common input "
+            "or an artefact would explain the result. Do not take the weights for connections."
         )
     return found
 
@@ -121,11 +134,12 @@ def in_words(metrics: dict[str, Any]) -> str:
         "neuron's weights.",
     ]
     if held_out := metrics["held_out"]:
-        scores = ", ".join(f"{name.replace('_', ' ')} {value:.3f}" for name, value in held_out["r2"].items())
+        scores = ", ".join(f"{name.replace('_', ' ')} {value:z.3f}" for name, value in held_out["r2"].items())
         lines += [
             f"Held-out R2, {held_out['horizon']} frames ahead: {scores}",
-            f"  The model adds {held_out['gain_over_uncoupled']:+.3f} to the uncoupled baseline; "
+            f"  The model adds {held_out['gain_over_uncoupled']:+z.3f} to the uncoupled baseline; "
             f"coupling alone adds {_coupling_gain(held_out)}.",
+            f"  {_controls(held_out)}",
         ]
     if found := metrics["reproduction"]:
         unseen = found["held_out_variance_reproduced"]
@@ -145,10 +159,19 @@ def _measurement(choices: dict[str, Any]) -> str:
         words += f", with a decay of {decay:.3g} {choices['time_unit']}"
     if len(choices["compared"]) > 1:
         words += "; mean R2 of the trial fits: " + ", ".join(
-            f"{kind} {r2:.3f}" for kind, r2 in choices["compared"].items()
+            f"{kind} {r2:z.3f}" for kind, r2 in choices["compared"].items()
         )
     return words
 
 
+def _controls(held_out: dict[str, Any]) -> str:
+    null, judged = held_out["null"], held_out["judged"]
+    return (
+        f"Against {len(null['surrogates'])} surrogates with {null['kind']}, p = {null['p']:.2g}. At "
+        f"{judged['horizon']} ahead: model {judged['model']:z.3f}, shared signals alone "
+        f"{judged['shared_signals']:z.3f}, no other neuron {judged['without_others']:z.3f}."
+    )
+
+
 def _coupling_gain(held_out: dict[str, Any]) -> str:
-    return f"{held_out['coupling_gain']:+.3f} +/- {held_out['coupling_gain_error']:.3f}"
+    return f"{held_out['coupling_gain']:+z.3f} +/- {held_out['coupling_gain_error']:.3f}"

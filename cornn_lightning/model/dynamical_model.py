@@ -22,6 +22,7 @@ from cornn_lightning.model.state import Estimate, StateEstimate
 from cornn_lightning.model.windows import LONGEST_HOLD, fill_missing
 from cornn_lightning.optim.layer import Samples
 from cornn_lightning.optim.losses import WORKING_PRECISION, has_missing
+from cornn_lightning.optim.settings import PAPER_L2
 
 _FIRST_FRAMES = 100
 
@@ -38,6 +39,7 @@ class DynamicalModel(nn.Module):
         dt: The frame interval in seconds, if known.
         neuron_ids: The recording's names for the neurons.
         regions: The recording's region label for each neuron, if any.
+        unset_time_constants: The indices of neurons whose time constant the data could not set.
         metrics: What ``fit`` chose and measured, as in ``metrics.json``.
     """
 
@@ -60,6 +62,7 @@ class DynamicalModel(nn.Module):
         self.noise = DrivingNoise()
         self.n_neurons, self.n_inputs, self.dynamics, self.dt = n_neurons, n_inputs, dynamics, dt
         self.neuron_ids: list[Any] = list(range(n_neurons))
+        self.unset_time_constants: list[int] = []
         self.regions: list[str] | None = None
         self.metrics: dict[str, Any] = {}
 
@@ -77,6 +80,10 @@ class DynamicalModel(nn.Module):
         """How many earlier frames a forecast can depend on."""
         return self.state_estimate.lookback
 
+    def neurons_where(self, condition: Tensor) -> list[int]:
+        """The indices of the fitted neurons for which it holds."""
+        return (condition.cpu() & self.measurement.active.cpu()).nonzero().flatten().tolist()
+
     def with_network(self, network: Network) -> "DynamicalModel":
         """A view of this model with other dynamics."""
         twin = copy.copy(self)
@@ -87,6 +94,24 @@ class DynamicalModel(nn.Module):
     def recurrent_weight(self) -> Tensor:
         """Entry ``[i, j]`` is from neuron ``j`` onto neuron ``i``, between normalised rates."""
         return self.network.recurrent_weight.detach()
+
+    @property
+    def effective_weight(self) -> Tensor:
+        """The weights, with each row scaled by its neuron's alpha over the median one.
+
+        A slow neuron needs large weights to move at all. These say how much a source moves it in a frame, and so
+        can be compared between rows.
+        """
+        return self.recurrent_weight * (self.alpha / self.alpha[self.measurement.active].median()).unsqueeze(1)
+
+    @property
+    def is_constrained(self) -> bool:
+        """Whether the weights were fitted under constraints."""
+        return False
+
+    def objective(self) -> tuple[str, float | None, float]:
+        """The name of the loss that the weights minimise, its outlier threshold, and l2."""
+        return "adaptive", None, PAPER_L2
 
     @property
     def input_weight(self) -> Tensor:

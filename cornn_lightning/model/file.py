@@ -72,7 +72,12 @@ def own_section(checkpoint: Any, name: str = "The checkpoint") -> dict[str, Any]
 def _from_version_1(checkpoint: dict[str, Any]) -> None:
     """Version 1 had no arguments for units and filter. Its tensors are moved by :func:`make_room`."""
     kind = "filtered" if checkpoint["state_dict"]["observation.filtered"] else "exact"
-    checkpoint["cornn"] |= {"format_version": 2, "measurement": kind, "calibrated": True}
+    checkpoint["cornn"] |= {
+        "format_version": 2,
+        "measurement": kind,
+        "calibrated": True,
+        "unset_time_constants": [],
+    }
 
 
 def make_room(model: "DynamicalModel", state: dict[str, Any], prefix: str) -> None:

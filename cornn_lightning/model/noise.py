@@ -39,7 +39,7 @@ class DrivingNoise(nn.Module):
         error = (reached - predicted).nan_to_num_()
         error -= error.mean(0)
         partner = error + 2 * (predicted - predicted.mean(0)) if keeps_spread else error
-        basis = _leading_directions(partner)
+        basis = leading_directions(partner, _MOST_SHARED)
         products = ((error @ basis).T @ (partner @ basis)).double() / len(error)
         values, vectors = torch.linalg.eigh((products + products.T) / 2)
         shared = basis @ (vectors * values.clamp(min=0).sqrt()).to(basis.dtype)
@@ -55,9 +55,9 @@ class DrivingNoise(nn.Module):
         return private * self.private + shared @ self.shared.T
 
 
-def _leading_directions(samples: Tensor) -> Tensor:
+def leading_directions(samples: Tensor, count: int) -> Tensor:
     """An orthonormal basis, by two rounds of subspace iteration from evenly spread samples."""
-    count = min(_MOST_SHARED, *samples.shape)
+    count = min(count, *samples.shape)
     basis = samples[torch.arange(count) * len(samples) // count].T
     for _ in range(2):
         basis = torch.linalg.qr(samples.T @ (samples @ basis)).Q

@@ -4,6 +4,8 @@ Each plot returns a matplotlib ``Figure``, and draws on ``ax`` if one is given. 
 is imported only when something is drawn.
 """
 
+from cornn_lightning.report.dynamics_plots import plot_currents, plot_fixed_points, plot_free_run
+from cornn_lightning.report.evidence_plots import plot_null, plot_r2_by_neuron
 from cornn_lightning.report.fit_plots import plot_convergence, plot_horizons, plot_traces
 from cornn_lightning.report.network_plots import (
     plot_eigenvalues,
@@ -16,9 +18,14 @@ from cornn_lightning.report.page import write_report
 
 __all__ = [
     "plot_convergence",
+    "plot_currents",
     "plot_eigenvalues",
+    "plot_fixed_points",
+    "plot_free_run",
     "plot_horizons",
+    "plot_null",
     "plot_overview",
+    "plot_r2_by_neuron",
     "plot_time_constants",
     "plot_traces",
     "plot_weight_recovery",

@@ -2,33 +2,24 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
 from cornn_lightning.analysis.interventions import as_neurons
 from cornn_lightning.data.checks import positive_integer
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import InputError
+from cornn_lightning.evaluation.traces import traces
 from cornn_lightning.model import DynamicalModel
-from cornn_lightning.report.canvas import ACCENT, DATA, MODEL, MUTED, PLAIN_TEXT, as_array, axes_for, label
+from cornn_lightning.report.canvas import ACCENT, DATA, MODEL, MUTED, PLAIN_TEXT, axes_for, label
 from cornn_lightning.report.wording import counted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-_NEURONS, _FRAMES = 6, 300
-
-
-class _Traces(NamedTuple):
-    neurons: list[int]
-    recorded: NDArray[np.float64]
-    """``(neurons, frames)``, like the forecast."""
-    forecast: NDArray[np.float64]
-    first_frame: int
-    horizon: int
 
 
 def plot_traces(
@@ -44,30 +35,53 @@ def plot_traces(
     """Recorded traces with their forecasts, each neuron on its own scale.
 
     Args:
-        activity: What ``fit`` takes; the start of the longest trial is drawn. Without it, the held-out traces
+        activity: What ``fit`` takes; the start of the longest trials is drawn. Without it, the held-out traces
             that ``fit`` kept are drawn, with their own horizon and neurons.
         inputs: Needed with ``activity`` if the model has inputs.
         horizon: How many frames earlier each forecast was made. A short trial shortens it.
-        neurons: Indices; by default six that are evenly spread.
+        neurons: Indices; by default six that are active in these frames.
         title: What to call the data.
     """
     if activity is None:
-        traces, title = _held_out_traces(model), title or "Held-out data"
+        held_out = _section(model, "held_out", "Pass the activity to draw")
+        found, horizon, title = held_out["traces"], held_out["horizon"], title or "Held-out data"
     else:
-        traces = _new_traces(model, Trials.build(activity, inputs), positive_integer("horizon", horizon), neurons)
-    figure, ax = axes_for(ax, title or "Activity", (9.4, 1.3 + 0.5 * len(traces.neurons)))
-    times = (traces.first_frame + np.arange(traces.recorded.shape[1])) * (model.dt or 1)
-    marker = "." if len(times) < 30 else ""
-    for row, pair in enumerate(zip(traces.recorded, traces.forecast, strict=True)):
-        recorded, forecast = _in_a_band(np.array(pair)) - row
-        lines = ax.plot(times, recorded, color=DATA, linewidth=1, marker=marker)
-        lines += ax.plot(times, forecast, color=MODEL, linewidth=1.2, alpha=0.85, marker=marker)
-    names = [label(model.neuron_ids[neuron]) for neuron in traces.neurons]
-    ax.set_yticks(-np.arange(len(names)), names, **PLAIN_TEXT)
-    ax.set(xlabel="time (s)" if model.dt else "frame", ylabel="neuron", ylim=(0.4 - len(names), 1.1))
+        trials = Trials.build(activity, inputs)
+        horizon = min(positive_integer("horizon", horizon), max(trials.lengths) // 2)
+        if neurons is not None:
+            neurons = torch.arange(model.n_neurons)[as_neurons(model, neurons)].flatten()
+            if not len(neurons):
+                raise InputError("There is no neuron to draw. Pass one index or more as neurons.")
+        found = traces(model, trials, horizon, neurons)
+    pair = [np.array(found[name], dtype=float) for name in ("recorded", "forecast")]
+    words = (title or "Activity", f"forecast, {counted(horizon, 'frame')} ahead")
+    return draw_traces(model, found["neurons"], pair, found["first_frame"], found.get("n_trials", 1), words, ax)
+
+
+def draw_traces(
+    model: DynamicalModel,
+    neurons: list[int],
+    pair: list[NDArray[np.float64]],
+    first_frame: int,
+    n_trials: int,
+    words: tuple[str, str],
+    ax: Axes | None,
+) -> Figure:
+    """``pair`` is recorded and modelled ``(neurons, frames)``; ``words`` the title and the latter's name."""
+    figure, ax = axes_for(ax, words[0], (9.4, 1.3 + 0.5 * len(neurons)))
+    times = (first_frame * (n_trials == 1) + np.arange(pair[0].shape[1])) * (model.dt or 1)
+    marker = "." if len(times) < 30 * n_trials else ""
+    for row, both in enumerate(zip(*pair, strict=True)):
+        recorded, modelled = _in_a_band(np.array(both)) - row
+        lines = ax.plot(times, recorded, color=DATA, linewidth=1, marker=marker, markersize=3)
+        lines += ax.plot(times, modelled, color=MODEL, linewidth=1.2, alpha=0.85, marker=marker, markersize=3)
+    ax.set_yticks(-np.arange(len(neurons)), [label(model.neuron_ids[neuron]) for neuron in neurons], **PLAIN_TEXT)
+    axis = ("time (s)" if model.dt else "frame") + f", {n_trials} trials side by side" * (n_trials > 1)
+    ax.set(xlabel=axis, ylabel="neuron", ylim=(0.4 - len(neurons), 1.1))
     ax.margins(x=0.01)
-    legend = ["recorded", f"forecast, {counted(traces.horizon, 'frame')} ahead"]
-    ax.legend(lines, legend, ncols=2, frameon=False, loc="upper right", borderaxespad=0, fontsize=9)
+    ax.legend(
+        lines, ["recorded", words[1]], ncols=2, frameon=False, loc="upper right", borderaxespad=0, fontsize=9
+    )
     return figure
 
 
@@ -75,32 +89,6 @@ def _in_a_band(values: NDArray[np.float64]) -> NDArray[np.float64]:
     known = values[np.isfinite(values)]
     low, high = (known.min(), known.max()) if known.size else (0, 0)
     return 0.9 * (values - (low + high) / 2) / (high - low or 1)
-
-
-def _held_out_traces(model: DynamicalModel) -> _Traces:
-    held_out = _section(model, "held_out", "Pass the activity to draw")
-    traces = held_out["traces"]
-    recorded, forecast = (np.array(traces[name], dtype=float) for name in ("recorded", "forecast"))
-    return _Traces(traces["neurons"], recorded, forecast, traces["first_frame"], held_out["horizon"])
-
-
-def _new_traces(model: DynamicalModel, trials: Trials, horizon: int, neurons: Any) -> _Traces:
-    indices = model.measurement.active.nonzero().flatten()
-    if neurons is None:
-        indices = indices[np.linspace(0, len(indices) - 1, min(_NEURONS, len(indices))).astype(int)]
-    else:
-        indices = indices.new_tensor(range(model.n_neurons))[as_neurons(model, neurons)].flatten()
-    if not len(indices):
-        raise InputError("There is no neuron to draw. Pass one index or more as neurons.")
-    length = max(trials.lengths)
-    longest, horizon = trials[trials.lengths.index(length)], min(horizon, length // 2)
-    stretch = Trials([longest.part(0, min(length, _FRAMES + horizon))])
-    (chunk,) = stretch.chunks(frames=stretch.n_frames)
-    forecast = model.forecast(chunk.activity, horizon, chunk.inputs)
-    recorded, forecast = (as_array(part)[:, indices.tolist()].T for part in (chunk.activity, forecast))
-    return _Traces(
-        indices.tolist(), recorded[:, horizon:], forecast[:, :-horizon], longest.first_frame + horizon, horizon
-    )
 
 
 def _section(model: DynamicalModel, name: str, remedy: str) -> dict[str, Any]:
@@ -114,12 +102,29 @@ def plot_horizons(model: DynamicalModel, ax: Axes | None = None) -> Figure:
     held_out = _section(model, "held_out", "Use fit, with validation above 0")
     curves = held_out["by_horizon"]
     figure, ax = axes_for(ax, "Held-out forecasts")
-    for name, color, line in (("model", MODEL, "o-"), ("uncoupled", ACCENT, "s--"), ("persistence", MUTED, "^:")):
+    styles = {
+        "model": (MODEL, "o-"),
+        "own_history": (DATA, "x-."),
+        "uncoupled": (ACCENT, "s--"),
+        "persistence": (MUTED, "^:"),
+    }
+    drawn = {name: np.array(curves[name], dtype=float) for name in styles if name in curves}
+    for name, values in drawn.items():
         ax.plot(
-            curves["horizons"], np.array(curves[name], dtype=float), line, color=color, markersize=4, label=name
+            curves["horizons"],
+            values,
+            styles[name][1],
+            color=styles[name][0],
+            markersize=4,
+            label=name.replace("_", " "),
         )
-    if (own := held_out["r2"].get("own_history")) is not None:
-        ax.plot(held_out["horizon"], own, "x", color=DATA, label="own history")
+    # In noisy data persistence lies far below the others, whose differences are what matters.
+    others = np.nan_to_num([values for name, values in drawn.items() if name != "persistence"])
+    floor = others.min() - max(np.ptp(others), 0.01) / 2
+    if np.nan_to_num(drawn["persistence"]).min() < floor:
+        ax.set_ylim(floor, max(others.max(), np.nanmax(drawn["persistence"])) + max(np.ptp(others), 0.01) / 10)
+        if np.nanmax(drawn["persistence"]) < floor:
+            ax.lines[-1].set_label("persistence (below the scale)")
     ax.set(xlabel="frames ahead", ylabel="R²")
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     ax.legend(frameon=False, fontsize=9)

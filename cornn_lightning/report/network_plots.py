@@ -23,11 +23,11 @@ _LARGEST_FULL_SPECTRUM, _LEADING_EIGENVALUES = 2500, 60
 
 
 def plot_weights(model: DynamicalModel, ax: Axes | None = None) -> Figure:
-    """The recurrent weights, grouped by region if the neurons have regions.
+    """``model.effective_weight``, grouped by region if the neurons have regions.
 
     In a large network a pixel shows the strongest weight of a block, since their mean would be blank.
     """
-    weight, n = model.recurrent_weight.cpu().float(), model.n_neurons
+    weight, n = model.effective_weight.cpu().float(), model.n_neurons
     sizes = Counter(model.regions or ())
     names = model.neuron_ids
     by_region = 1 < len(sizes) <= _MOST_REGIONS
@@ -89,9 +89,13 @@ def plot_weight_recovery(model: DynamicalModel, true_weight: Any, ax: Axes | Non
 
 
 def plot_eigenvalues(model: DynamicalModel, ax: Axes | None = None) -> Figure:
-    """The eigenvalues of the recurrent weights; above 2500 neurons, only the largest."""
-    active = model.measurement.active
-    weight = model.recurrent_weight[active][:, active].cpu()
+    """The eigenvalues of the recurrent weights; above 2500 neurons, only the largest.
+
+    Where time constants differ, rows are scaled as in ``effective_weight`` and the leak is scaled alike.
+    """
+    active, alpha = model.measurement.active, model.alpha[model.measurement.active]
+    weight = (model.effective_weight if active.all() else model.effective_weight[active][:, active]).cpu()
+    weight.diagonal().add_(1 - (alpha / alpha.median()).cpu())
     if len(weight) <= _LARGEST_FULL_SPECTRUM:
         title, values = "Eigenvalues of the weights", torch.linalg.eigvals(weight).numpy()
     else:
@@ -106,6 +110,7 @@ def plot_eigenvalues(model: DynamicalModel, ax: Axes | None = None) -> Figure:
     )
     ax.set_aspect("equal", adjustable="datalim")
     ax.set(xlabel="real part", ylabel="imaginary part")
+    ax.locator_params(nbins=5)
     return figure
 
 
@@ -129,7 +134,17 @@ def plot_time_constants(model: DynamicalModel, ax: Axes | None = None) -> Figure
     values, median = as_array(fitted), float(fitted.median())
     figure, ax = axes_for(ax, f"Time constants: median {median:.3g} {unit}")
     low, high = min(values.min() / 1.1, median / 2.2), max(values.max() * 1.1, median * 2.2)
-    ax.hist(values, np.geomspace(low, high, 32).tolist(), color=ACCENT)
+    unset = np.isin(model.neurons_where(model.measurement.active), model.unset_time_constants)
+    labels = ["fitted", f"not set by the data ({unset.sum()})"]
+    ax.hist(
+        [values[~unset], values[unset]],
+        np.geomspace(low, high, 32).tolist(),
+        stacked=True,
+        color=[ACCENT, MUTED],
+        label=labels,
+    )
+    if unset.any():
+        ax.legend(frameon=False, fontsize=9)
     ax.set(xscale="log", xlabel=f"time constant ({unit})", ylabel="neurons")
     ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
     ax.xaxis.set_major_formatter("{x:g}")

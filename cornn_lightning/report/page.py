@@ -8,8 +8,11 @@ from typing import Any
 
 import cornn_lightning
 from cornn_lightning.atomic import atomic_path
+from cornn_lightning.data.trials import Trials
 from cornn_lightning.model import DynamicalModel
+from cornn_lightning.report import findings
 from cornn_lightning.report.canvas import Draw, as_svg
+from cornn_lightning.report.evidence_plots import plot_null, plot_r2_by_neuron
 from cornn_lightning.report.fit_plots import plot_convergence, plot_horizons, plot_traces
 from cornn_lightning.report.network_plots import (
     plot_eigenvalues,
@@ -29,6 +32,8 @@ def write_report(
     inputs: Any = None,
     true_weight: Any = None,
     title: str | None = None,
+    connections: Any = None,
+    figures: str | os.PathLike[str] | None = None,
 ) -> Path:
     """Write a page that says whether the model is any good, and shows it. A file at ``path`` is replaced.
 
@@ -36,10 +41,12 @@ def write_report(
         model: From ``fit``, a ``Trainer`` or ``load``. Only ``fit`` leaves held-out scores, so only its models
             get a verdict.
         path: The HTML file.
-        activity: Traces to draw if the model has no held-out ones.
+        activity: The recording, for a free run, fixed points and currents between regions.
         inputs: Those that go with ``activity``.
         true_weight: The true recurrent weights, if known.
         title: By default, the name of the recording's file.
+        connections: The table from ``model.connections``, whose first rows are shown.
+        figures: A folder in which each picture is also written, as SVG.
     """
     from jinja2 import Environment, PackageLoader, StrictUndefined
 
@@ -50,6 +57,11 @@ def write_report(
     environment.filters.update(number=_number, counted=counted)
     reasons = {entry["index"]: entry["reason"] for entry in data.get("set_aside", ())}
     inactive = (~model.measurement.active).nonzero().flatten().tolist()
+    drawings, cautions = _pictures(model, activity, inputs, true_weight), dict[str, list[str]]()
+    if activity is not None:
+        more, cautions = findings.analysed(model, Trials.build(activity, inputs))
+        drawings |= more
+    pictures = {name: as_svg(draw) for name, draw in drawings.items()}
     page = environment.get_template("page.html").render(
         title=title or Path(data.get("source") or "").name or "Fitted network",
         model=model,
@@ -57,13 +69,19 @@ def write_report(
         data=data,
         held_out=metrics.get("held_out"),
         verdict=judge(metrics.get("held_out")),
-        pictures={name: _data_url(draw) for name, draw in _pictures(model, activity, inputs, true_weight).items()},
+        pictures={name: _data_url(svg) for name, svg in pictures.items()},
+        cautions=cautions,
+        too_large=activity is not None and model.n_neurons > findings.MOST_NEURONS,
+        connections=connections,
         set_aside=[
             (index, model.neuron_ids[index], reasons.get(index, "constant or empty")) for index in inactive
         ],
         recipe=python_recipe(model),
         version=metrics.get("version", cornn_lightning.__version__),
     )
+    for name, svg in pictures.items() if figures is not None else ():
+        with atomic_path(Path(figures or "", f"{name}.svg")) as scratch:
+            scratch.write_bytes(svg)
     with atomic_path(path) as scratch:
         scratch.write_text(page, encoding="utf-8", errors="replace")
     return Path(path)
@@ -74,6 +92,8 @@ def _pictures(model: DynamicalModel, activity: Any, inputs: Any, true_weight: An
     pictures: dict[str, Draw] = {}
     if model.metrics.get("held_out"):
         pictures |= {"traces": partial(plot_traces, model), "horizons": partial(plot_horizons, model)}
+        if "null" in model.metrics["held_out"]:
+            pictures |= {"null": partial(plot_null, model), "r2_by_neuron": partial(plot_r2_by_neuron, model)}
     elif activity is not None:
         horizon = model.metrics.get("settings", {}).get("horizon", 10)
         pictures["traces"] = partial(plot_traces, model, activity, inputs, horizon=horizon)
@@ -85,9 +105,9 @@ def _pictures(model: DynamicalModel, activity: Any, inputs: Any, true_weight: An
     return pictures | {name: partial(plot, model) for name, plot in always.items()}
 
 
-def _data_url(draw: Draw) -> str:
-    return "data:image/svg+xml;base64," + base64.b64encode(as_svg(draw)).decode()
+def _data_url(svg: bytes) -> str:
+    return "data:image/svg+xml;base64," + base64.b64encode(svg).decode()
 
 
-def _number(value: float | None, form: str = ".3f") -> str:
+def _number(value: float | None, form: str = "z.3f") -> str:
     return "not finite" if value is None else format(value, form)

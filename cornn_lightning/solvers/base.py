@@ -12,6 +12,7 @@ from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import SolverError
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim import Constraint
+from cornn_lightning.optim.settings import PAPER_L2
 
 Pass = Callable[[], Iterator[Chunk]]
 """Each call iterates over this process's training chunks, on the model's device."""
@@ -76,6 +77,10 @@ class Solver(ABC):
 
     def warm_start(self, other: DynamicalModel) -> None:  # noqa: B027
         """Take from a similar fitted model whatever shortens the next run."""
+
+    def objective(self) -> tuple[str, float]:
+        """The name of the single-step loss that is nearest to what is minimised, and l2."""
+        return "l2", PAPER_L2 if isinstance(self.settings.l2, str) else self.settings.l2
 
     def outcome(self) -> Outcome:
         """What the run settled on, for ``fit`` to report."""

@@ -1,9 +1,11 @@
 """The time scale and the ridge of the coupling, by cross-validating its linearisation on Gram matrices."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from cornn_lightning.data.chunk import shift
 from cornn_lightning.data.folds import fold_ranges, fold_weights, spread_sample
@@ -13,7 +15,7 @@ from cornn_lightning.model.dynamics import fading
 from cornn_lightning.model.windows import LOOKBACK, combine, fill_missing, window_means
 from cornn_lightning.solvers.own_history import USUAL_HORIZON, fit_own_history
 
-_L2_GRID = 10.0 ** torch.arange(-4, 4.1, 0.25, dtype=torch.float64)  # times the variance of a state
+L2_GRID = 10.0 ** torch.arange(-4, 4.1, 0.25, dtype=torch.float64)  # times the variance of a state
 _BYTES_FOR_FOLDS = 2**25
 _STRIDES = (USUAL_HORIZON, 4, 2, 1)
 _NEURONS_FOR_STRIDE = 160
@@ -66,24 +68,33 @@ def choose(
     return trials.remember(key, lambda: _choose(trials, measurement.on_cpu(), stride, alpha, l2))
 
 
+def own_errors(
+    trials: Trials, measurement: Measurement, stride: int
+) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
+    """For each chunk: the filtered states, their own forecasts' errors, the inputs with a 1, and the trials."""
+    history = fit_own_history(trials, measurement, stride)
+    for chunk in trials.chunks(LOOKBACK, stride, description="Choosing l2"):
+        rates, rows = measurement.encode(chunk.activity).float(), chunk.origins(stride)
+        means = window_means(fill_missing(rates, chunk.before), chunk.before, rows)
+        errors = (rates[shift(rows, stride)] - combine(means, history.forecast_weights[-1])).nan_to_num_()
+        inputs = chunk.mean_inputs(rows, stride)
+        others = errors[:, :0] if inputs is None else measurement.encode_inputs(inputs).float()
+        yield combine(means, history.state_weights), errors, pad(others, (0, 1), value=1), chunk.trial[rows]
+
+
 def _choose(
     trials: Trials, measurement: Measurement, stride: int, alpha: Tensor | None, l2: float | None
 ) -> Coupling:
-    history, n = fit_own_history(trials, measurement, stride), trials.n_neurons
-    shown = fading((1 - history.kept ** (1 / stride) if alpha is None else alpha.cpu()).float(), stride)
+    kept, n = fit_own_history(trials, measurement, stride).kept, trials.n_neurons
+    shown = fading((1 - kept ** (1 / stride) if alpha is None else alpha.cpu()).float(), stride)
     width, sample = n + trials.n_inputs + 1, spread_sample(measurement.active)
     n_folds = min(max(_BYTES_FOR_FOLDS // (8 * width**2), 2), 8)
     grams = torch.zeros(n_folds, width, width, dtype=torch.float64)
     crosses = torch.zeros(n_folds, width, len(sample), dtype=torch.float64)
     squares, cross = torch.zeros(n_folds, dtype=torch.float64), torch.zeros(width, n)
     seen, n_pairs = 0, trials.n_pairs(stride)
-    for chunk in trials.chunks(LOOKBACK, stride, description="Choosing l2"):
-        rates, rows = measurement.encode(chunk.activity).float(), chunk.origins(stride)
-        means = window_means(fill_missing(rates, chunk.before), chunk.before, rows)
-        left = (rates[shift(rows, stride)] - combine(means, history.forecast_weights[-1])).nan_to_num_()
-        inputs = chunk.mean_inputs(rows, stride)
-        others = [] if inputs is None else [measurement.encode_inputs(inputs).float()]
-        x = torch.cat([combine(means, history.state_weights) * shown, *others, torch.ones(len(left), 1)], dim=1)
+    for states, left, others, _ in own_errors(trials, measurement, stride):
+        x = torch.cat([states * shown, others], dim=1)
         cross.addmm_(x.T, left)
         for fold, part in fold_ranges(seen, len(x), n_pairs, n_folds):
             grams[fold] += x[part].T @ x[part]
@@ -93,17 +104,22 @@ def _choose(
 
     centred, centred_cross, _ = _centred(grams.sum(0), cross.double())
     variance = float(centred.diagonal()[:n][measurement.active].mean() / seen + 1e-12)
-    grid = _L2_GRID * variance if l2 is None else torch.tensor([l2], dtype=torch.float64)
+    grid = L2_GRID * variance if l2 is None else torch.tensor([l2], dtype=torch.float64)
+    share, best = removed_share(grams, crosses, squares, n, grid * seen)
+    centred.diagonal().add_(grid[best] * seen + 1e-6 * centred.diagonal().mean() + 1e-30)
+    own_slope = torch.linalg.solve(centred, centred_cross).diagonal()
+    return Coupling(float(grid[best]), own_slope * shown.double(), share)
+
+
+def removed_share(grams: Tensor, crosses: Tensor, squares: Tensor, n: int, ridges: Tensor) -> tuple[float, int]:
+    """:attr:`Coupling.share` of the first ``n`` regressors, from each fold's sums; and which ridge is best."""
     weights = fold_weights(squares, grams[:, -1, -1])
-    errors, without_neurons = (
-        weights @ torch.stack([_fold_errors(*sums, fold, grid * seen) for fold in range(n_folds)])
+    errors, without = (
+        weights @ torch.stack([_fold_errors(*sums, fold, ridges) for fold in range(len(grams))])
         for sums in ((grams, crosses), (grams[:, n:, n:], crosses[:, n:]))
     )
-    share = (without_neurons.min() - errors.min()) / (weights @ squares + without_neurons.min()).clamp(min=1e-30)
-    l2 = float(grid[errors.argmin()])
-    centred.diagonal().add_(l2 * seen + 1e-6 * centred.diagonal().mean() + 1e-30)
-    own_slope = torch.linalg.solve(centred, centred_cross).diagonal()
-    return Coupling(l2, own_slope * shown.double(), float(share))
+    share = (without.min() - errors.min()) / (weights @ squares + without.min()).clamp(min=1e-30)
+    return float(share), int(errors.argmin())
 
 
 def _centred(gram: Tensor, cross: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -19,6 +19,7 @@ from cornn_lightning.solvers.own_history import (
     fit_own_history,
     own_forecast_weights,
 )
+from cornn_lightning.solvers.time_constants import slowest_alpha
 
 _TOLERANCE = 3e-3  # far below the uncertainty of weights from noisy data
 _SAMPLED_VALUES = 2**19
@@ -55,7 +56,13 @@ class FilteredSolver(HapeSolver):
         feedback = torch.zeros_like(feedback) if settings.self_connections else feedback
         if alpha is None:
             kept = (history.kept + feedback).clamp(SMALLEST_PERSISTENCE, LARGEST_PERSISTENCE)
-            alpha = 1 - kept ** (1 / stride)
+            alpha, slowest = 1 - kept ** (1 / stride), slowest_alpha(trials)
+            # Such a neuron's weights would be huge and arbitrary. Its own forecast keeps its slow part all the
+            # same.
+            too_slow = alpha < slowest
+            others = alpha[model.measurement.active.cpu() & ~too_slow]
+            alpha[too_slow] = others.median() if len(others) else slowest
+            model.unset_time_constants = model.neurons_where(too_slow | (kept >= LARGEST_PERSISTENCE))
         self._set_alpha(alpha)
         kept = 1 - model.network.leak_over(stride).cpu()
         causal_filter.own_decay.copy_((kept - feedback).clamp(0, 1) ** (1 / stride))

@@ -85,6 +85,9 @@ class HapeSolver(Solver):
     def warm_start(self, other: DynamicalModel) -> None:
         self._alpha_guess = other.network.alpha.clone()
 
+    def objective(self) -> tuple[str, float]:
+        return self.loss_name, self.optimizer.l2
+
     def outcome(self) -> Outcome:
         optimizer, status = self.optimizer, self.optimizer.status
         noise = (optimizer.noise if status.recalibrations else None) or ()
@@ -165,6 +168,7 @@ class HapeSolver(Solver):
         if self._lenience < _LAST_LENIENCE or self._alpha_rounds_left <= _ALPHA_ROUNDS // 3:
             self._lenience = 0.0
         self._set_alpha(alpha)
+        self.model.unset_time_constants = self.model.neurons_where(alpha <= time_constants.SMALLEST_ALPHA)
         self.optimizer.restart_from(weights)
 
     def _set_alpha(self, alpha: Tensor) -> None:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from cornn_lightning.data.chunk import shift
+from cornn_lightning.data.trials import Trials
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim import HAPE, AdaptiveLoss
 from cornn_lightning.optim.layer import Layer
@@ -23,6 +24,11 @@ _CURRENT_SLOWDOWN = 0.4
 _LARGEST_FACTOR = 2.0
 _MOST_PRODUCTS, _LAST_GAIN = 12, 0.1
 _KEPT_BYTES = 200 * 2**20
+
+
+def slowest_alpha(trials: Trials) -> float:
+    """Through noise, a time constant shows only in a trial that is twice as long."""
+    return min(2 / max(trials.lengths), 0.5)
 
 
 def first_guess(model: DynamicalModel, chunks: Pass, distributed: bool) -> Tensor:

@@ -1,4 +1,5 @@
 import base64
+import copy
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
@@ -115,3 +116,35 @@ def test_the_verdict_follows_the_scores(scores, grade, words):
 def test_the_verdict_never_praises_a_model_that_trails(scores):
     found = verdict(*sorted(scores))
     assert found.grade == "poor" and "Do not interpret the weights" in found.advice
+
+
+@pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")
+def test_the_evidence_and_the_analyses_are_shown_and_written_as_files(fitted, recording, tmp_path):
+    model = copy.deepcopy(fitted)
+    model.regions = ["<b>front", "back"] * 6
+    cornn.reliability(model, recording)
+    table = model.connections(recording)
+    page = Page(
+        write_report(model, "report.html", activity=recording, connections=table, figures=tmp_path / "figures")
+    )
+    pictures = {"null", "r2_by_neuron", "free_run", "fixed_points", "currents"}
+    assert pictures | {"controls", "connections"} <= page.ids and "b" not in page.tags
+    assert pictures <= {path.stem for path in (tmp_path / "figures").glob("*.svg")}
+    assert f"{model.metrics['reliability']:.3f}" in page.text and "<b>front → back" in page.picture_text
+
+
+def test_the_headline_names_own_history_when_it_does_as_well():
+    scores = {"model": 0.7, "persistence": 0.5, "uncoupled": 0.6, "own_history": 0.71}
+    for helps in (False, True):
+        found = judge({"r2": scores, "coupling_gain": 0.05 * helps, "coupling_helps": helps})
+        assert found.grade == "mixed" and "own past" in found.headline and "simple baselines" not in found.headline
+
+
+def test_traces_show_neurons_that_fire_over_many_short_trials_and_no_negative_zero(capsys):
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(np.where(np.arange(30) % 3, 0.0005, 2), (200, 10, 30))
+    with pytest.warns(cornn.CORNNWarning):
+        traces = cornn.fit(counts).metrics["held_out"]["traces"]
+    recorded = np.array(traces["recorded"], dtype=float)
+    assert recorded.shape[1] > 50 and (np.nanmax(recorded, axis=1) > 0).all()
+    assert "-0.000" not in capsys.readouterr().out

@@ -14,7 +14,7 @@ from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim import Constraint, ZeroDiagonal
 from cornn_lightning.optim.layer import Layer
 from cornn_lightning.optim.moments import sum_over_processes
-from cornn_lightning.optim.settings import PAPER_L2, check_choice
+from cornn_lightning.optim.settings import LOSSES, PAPER_L2, check_choice
 from cornn_lightning.optim.splitting import Splitting
 from cornn_lightning.solvers.base import Pass, Settings, Solver, Step
 from cornn_lightning.solvers.hape import HapeSolver
@@ -54,6 +54,9 @@ class Baseline(Solver):
         self._check_settings()
         self.n_frames, self.iterations, self.distance = 0, 0, math.inf
         self.create_optimizer(distributed=False)
+
+    def objective(self) -> tuple[str, float]:
+        return self.loss_name if self.loss_name in LOSSES else "l2", self.l2
 
     def default_tol(self) -> float:
         return 1e-4

@@ -14,6 +14,7 @@ from cornn_lightning.model.observer import Observer
 from cornn_lightning.model.windows import fill_missing
 from cornn_lightning.solvers.latent import exchange
 from cornn_lightning.solvers.latent.objective import Form
+from cornn_lightning.solvers.latent.problem import Problem
 from cornn_lightning.solvers.latent.table import Table
 
 _CONTEXT, _VALUES_PER_CHUNK = 128, 2**22
@@ -54,25 +55,34 @@ def smoothed_chunks(
         yield chunk, rates[chunk.origins(0)]
 
 
-def _denoised(model: DynamicalModel, chunk: Chunk, deconvolve: bool) -> Tensor:
-    measurement, kept = model.measurement, float(model.measurement.indicator)
+def table_of(model: DynamicalModel, chunk: Chunk) -> Table:
     pieces = [
         Trial(chunk.activity, chunk.inputs, rows.start, rows.stop, piece.trial, piece.first_frame)
         for piece, rows in chunk.spans()
     ]
-    table = Table(Trials(pieces), measurement, model.alpha.dtype)
+    return Table(Trials(pieces), model.measurement, model.alpha.dtype)
+
+
+def settled(model: DynamicalModel, table: Table, doubtful: bool) -> Problem:
+    """The joint problem with the model's weights and the best rates for them.
+
+    Frames that may be new to the weights are ``doubtful``: the weights' errors are then more noise on each step.
+    """
+    form = Form(model.dynamics, bool(model.measurement.indicator), bias=True, self_connections=True)
+    problem = exchange.problem_of(model, table, form)
+    problem.levels.step_variance *= 1 + doubtful * float(exchange.observer_of(model).doubt) ** 0.5 / 4
+    for _ in range(_ROUNDS):
+        problem.settle_rates(_ITERATIONS)
+    return problem
+
+
+def _denoised(model: DynamicalModel, chunk: Chunk, deconvolve: bool) -> Tensor:
+    table, kept = table_of(model, chunk), float(model.measurement.indicator)
     if isinstance(model.state_estimate, Observer):
-        problem = exchange.problem_of(
-            model, table, Form(model.dynamics, kept > 0, bias=True, self_connections=True)
-        )
-        # These frames may be new to the weights, whose errors are then more noise on each step.
-        problem.levels.step_variance *= 1 + float(model.state_estimate.doubt) ** 0.5 / 4
-        for _ in range(_ROUNDS):
-            problem.settle_rates(_ITERATIONS)
-        shown = model.network.to_rates(problem.at.states)
+        shown = model.network.to_rates(settled(model, table, doubtful=True).at.states)
         shown = table.filter(shown, table.indicator(kept)) if kept and not deconvolve else shown
     else:
         shown, _ = table.smoothed(table.best_width())
     rates = shown.new_zeros(len(chunk.activity), model.n_neurons)
-    rates[:, measurement.active] = shown.T[table.columns]
+    rates[:, model.measurement.active] = shown.T[table.columns]
     return rates

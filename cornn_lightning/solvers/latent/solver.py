@@ -21,6 +21,7 @@ from cornn_lightning.solvers.latent.forecasts import blend_forecasts, forecast_e
 from cornn_lightning.solvers.latent.objective import Form, History
 from cornn_lightning.solvers.latent.problem import Problem
 from cornn_lightning.solvers.latent.table import Table
+from cornn_lightning.solvers.time_constants import slowest_alpha
 
 _TOLERANCE = 0.025
 _SMALLEST_ROW = 0.1  # weights below this size hardly move a rate, and need not settle to a share of themselves
@@ -87,8 +88,8 @@ class LatentSolver(Solver):
         if needed > available:
             raise TooLargeError(
                 f"measurement={self.settings.measurement!r} holds the rates of all frames, which needs about "
-                f"{needed / 1e9:.1f} GB, and {available / 1e9:.1f} GB is available. Fit a part of the recording and "
-                "add the rest with partial_fit, or use measurement='filtered', which streams."
+                f"{needed / 1e9:.1f} GB, and {available / 1e9:.1f} GB is available. Fit a part of the recording "
+                f"and add the rest with partial_fit, or use measurement='filtered', which streams."
             )
         return Table(trials, self.model.measurement, weight.dtype)
 
@@ -250,6 +251,8 @@ class LatentSolver(Solver):
         self._state.pop("best", None)
         self._state["history"] = exchange.history_of(problem)
         exchange.fit_noise(model, problem)
+        if self.settings.learn_alpha:
+            model.unset_time_constants = model.neurons_where(model.alpha < slowest_alpha(self.training_trials()))
 
     @torch.no_grad()
     def complete(self) -> None:
@@ -272,6 +275,9 @@ class LatentSolver(Solver):
             raise SolverError("The update diverged, so the model was left as it was. Check the new trials' units.")
         exchange.assign(model, exchange.expand(model, problem.at.weights))
         self._state["history"] = exchange.history_of(problem)
+
+    def objective(self) -> tuple[str, float]:
+        return "l2", self._state.get("l2", super().objective()[1])
 
     def outcome(self) -> Outcome:
         state = self._state

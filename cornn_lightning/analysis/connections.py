@@ -1,0 +1,92 @@
+"""Each connection with its standard error, and the difference between two sets of them."""
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from cornn_lightning.analysis.evidence import warn_if_unsupported
+from cornn_lightning.data.trials import Trials
+from cornn_lightning.errors import CORNNWarning, InputError, TooLargeError
+from cornn_lightning.evaluation.residuals import target_noise
+from cornn_lightning.evaluation.weight_errors import WeightErrors
+from cornn_lightning.model import DynamicalModel
+from cornn_lightning.model.observer import Observer
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+MOST_NEURONS = 5000
+_HARMLESS_NOISE = 0.02
+_FEWEST_STEPS = 16
+
+
+def connections(model: DynamicalModel, activity: Any, inputs: Any = None) -> "DataFrame":
+    """A row for each pair of fitted neurons, the best supported first.
+
+    The columns are ``source`` and ``target``, which hold ``neuron_ids``; ``weight``; its ``standard_error``, which
+    allows for correlation in time and for the ridge; ``z``; the two-sided ``p``; and Benjamini and Hochberg's
+    ``q``. Where the errors are known to be too small for this kind of model, there is a warning, which is also
+    kept as ``attrs["caution"]``.
+
+    Args:
+        activity: The data that the model was fitted to.
+        inputs: Needed if the model has inputs.
+    """
+    from pandas import DataFrame
+
+    trials = Trials.build(activity, inputs, least_frames=model.stride + 1)
+    if model.n_neurons > MOST_NEURONS:
+        raise TooLargeError(
+            f"A table of the connections of {model.n_neurons} neurons would have {model.n_neurons**2:,} rows. "
+            f"Fit at most {MOST_NEURONS} neurons, or read model.recurrent_weight."
+        )
+    if trials.n_pairs(model.stride) < _FEWEST_STEPS:
+        raise InputError(f"Standard errors need {_FEWEST_STEPS} steps or more. Give the data that were fitted.")
+    warn_if_unsupported(model, "connections")
+    active, weight = model.measurement.active.cpu(), model.recurrent_weight.cpu()
+    listed = active[:, None] & active
+    listed.diagonal().logical_and_(weight.diagonal().any())
+    target, source = listed.nonzero().numpy().T
+    names = np.array(
+        model.neuron_ids, dtype=None if all(isinstance(name, int) for name in model.neuron_ids) else object
+    )
+    errors = WeightErrors(model, trials).standard_errors()[listed]
+    table = DataFrame(
+        {"source": names[source], "target": names[target], "weight": weight[listed].double().numpy()}
+    )
+    table = tested(table, "weight", errors.double().numpy())
+    if caution := _caution(model, trials):
+        table.attrs["caution"] = caution
+        warnings.warn(caution, CORNNWarning, stacklevel=2)
+    return table
+
+
+def tested(table: "DataFrame", column: str, standard_error: Any) -> "DataFrame":
+    """The table with ``standard_error``, ``z``, ``p`` and ``q`` for a column, from the largest ``|z|`` down."""
+    z = torch.as_tensor(table[column].to_numpy() / np.maximum(standard_error, 1e-30))
+    p, order = torch.erfc(z.abs() / 2**0.5), z.abs().argsort(descending=True, stable=True)
+    table = table.assign(standard_error=standard_error, z=z.numpy(), p=p.numpy()).iloc[order.numpy()]
+    q = (p[order] * len(p) / torch.arange(1, len(p) + 1)).flip(0).cummin(0).values.flip(0)
+    return table.assign(q=q.numpy()).reset_index(drop=True)
+
+
+def _caution(model: DynamicalModel, trials: Trials) -> str | None:
+    advice = "Use z to rank the connections, and do not quote p or q."
+    if isinstance(model.state_estimate, Observer):
+        return (
+            f"Behind measurement noise the weights are shrunk, and their standard errors are approximate. {advice}"
+        )
+    if model.state_estimate.has_memory or model.stride > 1:
+        return (
+            "These errors say how well the weights would repeat in a like recording. Noise and neurons that were "
+            f"not recorded bias them, so their intervals need not hold the true connections. {advice}"
+        )
+    if target_noise(model, trials) > _HARMLESS_NOISE:
+        return f"The recording has measurement noise, which biases this model's weights. {advice}"
+    if model.is_constrained:
+        return f"The standard errors are those of a fit without constraints. {advice}"
+    if model.objective()[0] != "adaptive":
+        return f"Under any loss but the adaptive one, these standard errors are a little too small. {advice}"
+    return None

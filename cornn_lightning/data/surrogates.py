@@ -1,0 +1,63 @@
+"""Ways to take neurons out of step with each other, while each keeps its own course in time."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_FEWEST_TRIALS = 10
+_SHORTEST_LAG = 0.05  # of the recording
+_SMALLEST_CONDITION, _SHARE_IN_CONDITIONS = 3, 0.8
+
+
+class Surrogates:
+    """Rotates a continuous recording. Trials are shuffled instead, within conditions where there are inputs.
+
+    Args:
+        trial: The trial of each row of a table, whose rows are in the order of time.
+        inputs: A row for each row, or ``None``. Trials with the same mean inputs are one condition.
+
+    Attributes:
+        kind: ``"rotated neurons"`` or ``"shuffled trials"``.
+        rows: The rows that take part. Trials that are swapped for each other are cut to one length.
+    """
+
+    def __init__(self, trial: Tensor, inputs: Tensor | None) -> None:
+        lengths = trial.unique_consecutive(return_counts=True)[1]
+        self._groups: list[Tensor] = []
+        self.kind, self.rows = "rotated neurons", torch.arange(len(trial))
+        if len(lengths) >= _FEWEST_TRIALS:
+            firsts = lengths.cumsum(0) - lengths
+            for members in _conditions(None if inputs is None else inputs.split(lengths.tolist()), len(lengths)):
+                # The length that keeps most rows; shorter trials are left out.
+                ordered = lengths[members].sort(descending=True).values
+                length = ordered[(ordered * torch.arange(1, len(ordered) + 1)).argmax()]
+                self._groups.append(firsts[members[lengths[members] >= length], None] + torch.arange(length))
+            self.kind, self.rows = (
+                "shuffled trials",
+                torch.cat([group.flatten() for group in self._groups]).sort().values,
+            )
+
+    def draw(self, count: int, rng: np.random.Generator) -> Tensor:
+        """``(count, rows)``: rearrangements, each with the row that stands in for each of :attr:`rows`."""
+        n = len(self.rows)
+        if not self._groups:
+            lags = (n * rng.uniform(_SHORTEST_LAG, 1 - _SHORTEST_LAG, (count, 1))).astype(np.int64)
+            return (self.rows + torch.from_numpy(lags)) % n
+        drawn = torch.empty(count, int(self.rows[-1]) + 1, dtype=torch.long)
+        for group in self._groups:
+            drawn[:, group] = group[torch.from_numpy(rng.random((count, len(group))).argsort(1))]
+        return drawn[:, self.rows]
+
+
+def _conditions(inputs: Sequence[Tensor] | None, n_trials: int) -> list[Tensor]:
+    """The trials of each condition. Where most trials have inputs of their own, all are one condition."""
+    if inputs is not None:
+        means = torch.stack([trial.double().mean(0) for trial in inputs])
+        _, label, sizes = (
+            (1e4 * means / (means.std(0) + 1e-30)).round().unique(dim=0, return_inverse=True, return_counts=True)
+        )
+        if sizes[sizes >= _SMALLEST_CONDITION].sum() >= _SHARE_IN_CONDITIONS * n_trials:
+            return [(label == index).nonzero().flatten() for index in range(len(sizes))]
+    return [torch.arange(n_trials)]

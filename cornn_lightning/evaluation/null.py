@@ -1,0 +1,88 @@
+"""Whether neurons predict each other better than they do once they are out of step.
+
+The statistic is that of a linear stand-in for the network, which is refitted to every surrogate: the share of the
+error left by each neuron's own past and the inputs that the other neurons remove on unseen folds. It is averaged
+over one frame ahead and ten.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cornn_lightning.data.folds import spread_sample
+from cornn_lightning.data.progress import progress_bar
+from cornn_lightning.data.surrogates import Surrogates
+from cornn_lightning.data.survey import survey_of
+from cornn_lightning.data.trials import Trials
+from cornn_lightning.model import Measurement
+from cornn_lightning.solvers.coupling import L2_GRID, own_errors, removed_share
+from cornn_lightning.solvers.own_history import USUAL_HORIZON
+
+LEVEL = 0.05
+_NEURONS = (48, 160, 480)
+_MOST_VALUES, _FEWEST_FRAMES = 2**20, 6000
+_FOLDS = 4
+_FEWEST, _MOST, _ENOUGH_ABOVE = 24, 49, 3
+_PLAIN = 5.0  # deviations of the null above its mean
+
+
+def null_test(trials: Trials, seed: int = 0, *, thorough: bool = False) -> dict[str, Any]:
+    """The statistic, its values on surrogates, and the p-value.
+
+    It looks at a few neurons first, and at more only while the answer is not plain; with ``thorough``, at many.
+    """
+    active, rng = survey_of(trials).active, np.random.default_rng(seed)
+    sizes = sorted({min(size, int(active.sum())) for size in _NEURONS[: 2 + thorough]})
+    for size in sizes:
+        frames = max(_MOST_VALUES // size, _FEWEST_FRAMES)
+        found = _test(trials.of_neurons(spread_sample(active, size)).head(frames), rng, is_last=size == sizes[-1])
+        if _is_plain(found["statistic"], found["surrogates"]):
+            break
+    return found
+
+
+def _is_plain(observed: float, null: list[float]) -> bool:
+    return len(null) >= _FEWEST and observed > max(*null, float(np.mean(null) + _PLAIN * np.std(null)))
+
+
+def _test(trials: Trials, rng: np.random.Generator, is_last: bool) -> dict[str, Any]:
+    units = Measurement(trials.n_neurons, trials.n_inputs)
+    units.normalize(survey_of(trials), "standard")
+    tables = [_Table(trials, units, stride) for stride in {1, trials.supported_horizon(USUAL_HORIZON)}]
+    observed, null = float(np.mean([table.share(None) for table in tables])), list[float]()
+    for _ in progress_bar("Null control", range(_MOST if is_last else _FEWEST), unit=" surrogates"):
+        seed = rng.integers(2**32)  # one rearrangement for both strides
+        null.append(float(np.mean([table.share(np.random.default_rng(seed)) for table in tables])))
+        above = sum(value >= observed for value in null)
+        if above >= (_ENOUGH_ABOVE if is_last else 1) or _is_plain(observed, null):
+            break
+    return {
+        "kind": tables[0].surrogates.kind,
+        "n_neurons": trials.n_neurons,
+        "statistic": observed,
+        "surrogates": null,
+        "p": (1 + above) / (1 + len(null)),
+    }
+
+
+class _Table:
+    """Each neuron's state and error, which depend on no other neuron and so serve every surrogate."""
+
+    def __init__(self, trials: Trials, units: Measurement, stride: int) -> None:
+        parts = list(zip(*own_errors(trials, units, stride), strict=True))
+        states, errors, others, trial = (torch.cat(part) for part in parts)
+        self.states, self.errors = states.T.contiguous(), errors.T.contiguous()
+        self.surrogates = Surrogates(trial, others[:, :-1] if trials.n_inputs else None)
+        self.others = others[self.surrogates.rows].T
+        self.ridges = L2_GRID[::2] * float(self.states.var(1).mean().nan_to_num() + 1e-12) * self.others.shape[1]
+
+    def share(self, rng: np.random.Generator | None) -> float:
+        n = len(self.states)
+        rows = self.surrogates.rows.expand(n, -1) if rng is None else self.surrogates.draw(n, rng)
+        x, errors = torch.cat([self.states.gather(1, rows), self.others]), self.errors.gather(1, rows)
+        folds = list(zip(x.tensor_split(_FOLDS, 1), errors.tensor_split(_FOLDS, 1), strict=True))
+        grams, crosses = (torch.stack([fold[0] @ fold[side].T for fold in folds]).double() for side in (0, 1))
+        squares: Tensor = torch.stack([part.square().sum() for _, part in folds]).double()
+        return removed_share(grams, crosses, squares, n, self.ridges)[0]

@@ -1,0 +1,75 @@
+"""The rival that has a few signals which all neurons share, and no connections."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from cornn_lightning.data.chunk import Chunk, Rows, shift
+from cornn_lightning.data.trials import Trials
+from cornn_lightning.evaluation.rivals import OwnHistory
+from cornn_lightning.model.noise import leading_directions
+from cornn_lightning.model.windows import LOOKBACK, combine, window_means
+
+N_SIGNALS = 3
+_WINDOWS = [0, 2, 4, 6]  # of 1, 4, 16 and 64 frames
+_SAMPLED_VALUES = 2**21
+_RIDGES = (1e-3, 1e-2, 1e-1, 1.0, 10.0)
+
+
+class SharedSignals:
+    """Each neuron from its own past, the inputs, and the past of the population's leading principal components.
+
+    Its forecasts are for one horizon. It has a variant for each number of signals and each ridge.
+    """
+
+    lookback = LOOKBACK
+
+    def __init__(self, training: Trials, own: OwnHistory, horizon: int) -> None:
+        self.own, self.horizon = own, horizon
+        chunk = training.sample(_SAMPLED_VALUES // training.n_neurons + 1000, LOOKBACK, horizon).to(
+            torch.device("cpu")
+        )
+        values, rows = own.values(chunk), chunk.origins(horizon)
+        basis = leading_directions(values, 4 * N_SIGNALS)
+        self.loadings = basis @ torch.linalg.svd(values @ basis, full_matrices=False).Vh[:N_SIGNALS].T
+        means, forecast, shared = self._features(chunk, rows)
+        error = (own.units.encode(chunk.activity)[shift(rows, horizon)].float() - forecast).nan_to_num_()
+        self._spread = shared.square().mean(0).sqrt().clamp(min=1e-12)
+        shared, count = shared / self._spread, len(error)
+        own_gram, mixed = (
+            torch.einsum("atn,btn->nab", means, means) / count,
+            (means.mT @ shared).transpose(0, 1) / count,
+        )
+        common = (shared.T @ shared / count).expand(len(mixed), -1, -1)
+        self._gram = torch.cat([torch.cat([own_gram, mixed], 2), torch.cat([mixed.mT, common], 2)], 1).double()
+        self._cross = torch.cat([(means * error).sum(1).T, error.T @ shared], 1).double() / count
+
+    def _features(self, chunk: Chunk, rows: Rows) -> tuple[Tensor, Tensor, Tensor]:
+        """Each neuron's window means and own forecast, and the shared regressors, with the signals last."""
+        values = self.own.values(chunk)
+        means = window_means(values, chunk.before, rows)
+        signals = window_means(values @ self.loadings, chunk.before, rows)[_WINDOWS].permute(1, 2, 0).flatten(1)
+        shared = torch.cat([self.own.shared_regressors(chunk, rows, self.horizon), signals], dim=1)
+        return means[_WINDOWS], combine(means, self.own.weights[self.horizon - 1]), shared
+
+    def __len__(self) -> int:
+        return len(self._variants())
+
+    def _variants(self) -> list[tuple[int, float]]:
+        counts = sorted({1, self.loadings.shape[1]})
+        return [
+            (self._gram.shape[1] - len(_WINDOWS) * (counts[-1] - count), ridge)
+            for count in counts
+            for ridge in _RIDGES
+        ]
+
+    def forecasts(self, chunk: Chunk, rows: Rows, horizons: list[int]) -> Iterator[Tensor]:
+        """One forecast for each variant; ``horizons`` repeats its horizon as often."""
+        means, forecast, shared = self._features(chunk, rows)
+        for width, ridge in self._variants():
+            gram = self._gram[:, :width, :width]
+            ridges = torch.diag_embed(ridge * gram.diagonal(dim1=1, dim2=2) + 1e-12)
+            weights = torch.linalg.solve(gram + ridges, self._cross[:, :width]).float()
+            added = (shared / self._spread)[:, : width - len(_WINDOWS)] @ weights[:, len(_WINDOWS) :].T
+            yield self.own.units.decode((added + forecast + combine(means, weights)).to(chunk.activity.dtype))

@@ -1,0 +1,78 @@
+"""Fitting a model again to other data: to two halves of its own, or to two recordings of the same neurons."""
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from cornn_lightning.analysis.connections import tested
+from cornn_lightning.data.trials import Trials
+from cornn_lightning.datamodules.recording import RecordingDataModule
+from cornn_lightning.errors import CORNNWarning
+from cornn_lightning.evaluation import weight_correlation
+from cornn_lightning.fitting.trainer import quiet_lightning, quiet_trainer
+from cornn_lightning.module import CORNN
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_MOST_ITERATIONS = 100
+
+
+def _refitted(model: CORNN, trials: Trials) -> CORNN:
+    twin = model.untrained_twin()
+    with quiet_lightning():
+        quiet_trainer(_MOST_ITERATIONS).fit(twin, RecordingDataModule(trials, validation=0))
+    twin.trainer = None
+    return twin
+
+
+def reliability(model: CORNN, activity: Any, inputs: Any = None) -> float:
+    """The correlation between the weights from two halves of the data, which is also kept in ``model.metrics``.
+
+    The halves are every other trial, or the first and the second half of a continuous recording. Each is fitted
+    anew, in the model's units and with its time constants, and rows are scaled as in ``effective_weight``.
+    """
+    active = model.measurement.active.cpu()
+    pairs = active[:, None] & active & ~torch.eye(len(active), dtype=torch.bool)
+    first, second = (
+        _refitted(model, half).effective_weight[pairs] for half in Trials.build(activity, inputs).halves()
+    )
+    model.metrics["reliability"] = float(weight_correlation(first, second)) if len(first) > 1 else 0.0
+    return model.metrics["reliability"]
+
+
+def compare(
+    model: CORNN, first: Any, second: Any, first_inputs: Any = None, second_inputs: Any = None
+) -> "DataFrame":
+    """Which connections differ between two recordings, or two conditions, of the same neurons.
+
+    Each is fitted anew in the model's units and with its time constants, so that the weights can be compared.
+
+    Args:
+        model: Best fitted to both.
+        first: What ``fit`` takes.
+        second: The same, with no frame in common.
+        first_inputs: Needed if the model has inputs.
+        second_inputs: Likewise.
+
+    Returns:
+        As ``model.connections``, with ``weight_first``, ``weight_second`` and their ``difference``, second less
+        first.
+    """
+    tables = []
+    for trials in (Trials.build(first, first_inputs), Trials.build(second, second_inputs)):
+        twin = _refitted(model, trials)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", CORNNWarning)
+            tables.append(twin.connections(trials))
+    both = tables[0].merge(tables[1], on=["source", "target"], suffixes=("_first", "_second"))
+    table = both[["source", "target", "weight_first", "weight_second"]].eval(
+        "difference = weight_second - weight_first"
+    )
+    table = tested(table, "difference", np.hypot(both.standard_error_first, both.standard_error_second).to_numpy())
+    if caution := tables[0].attrs.get("caution"):
+        table.attrs["caution"] = caution
+        warnings.warn(caution, CORNNWarning, stacklevel=2)
+    return table

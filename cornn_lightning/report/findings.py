@@ -1,0 +1,42 @@
+"""The analyses that a report shows, with what they warned of."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from cornn_lightning.analysis import fixed_points, region_currents
+from cornn_lightning.data.trials import Trials
+from cornn_lightning.errors import CORNNWarning
+from cornn_lightning.model import DynamicalModel
+from cornn_lightning.report.canvas import Draw
+from cornn_lightning.report.dynamics_plots import plot_currents, plot_fixed_points, plot_free_run
+
+MOST_NEURONS = 1500
+"""Above this, fixed points and currents would take longer than the fit."""
+_STARTS, _STEPS, _SURROGATES = 24, 60, 19
+_MOST_VALUES = 2**24
+
+
+def analysed(model: DynamicalModel, trials: Trials) -> tuple[dict[str, Draw], dict[str, list[str]]]:
+    """The pictures that need the recording, and the warnings that belong under each."""
+    pictures: dict[str, Draw] = {"free_run": partial(plot_free_run, model, trials)}
+    cautions: dict[str, list[str]] = {}
+    if model.n_neurons > MOST_NEURONS:
+        return pictures, cautions
+
+    def noting(name: str, analysis: Callable[[], Any]) -> Any:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", CORNNWarning)
+            result = analysis()
+        cautions[name] = [str(warning.message) for warning in caught if issubclass(warning.category, CORNNWarning)]
+        return result
+
+    some = trials.head(_MOST_VALUES // model.n_neurons)
+    typical = model.measurement.input_center if model.n_inputs else None
+    points = noting("fixed_points", partial(fixed_points, model, some, typical, n_starts=_STARTS, max_iter=_STEPS))
+    pictures["fixed_points"] = partial(plot_fixed_points, model, some, points)
+    if some is trials and 1 < len(set(model.regions or ())) <= model.n_neurons / 2:
+        summary = noting("currents", lambda: region_currents(model, trials, model.regions).summary(_SURROGATES))
+        pictures["currents"] = partial(plot_currents, summary)
+    return pictures, cautions

@@ -1,0 +1,37 @@
+"""Tables as CSV files in which a name is neither run as a formula nor turned into a date or a number."""
+
+import os
+import re
+from typing import TYPE_CHECKING, Any
+
+from cornn_lightning.atomic import atomic_path
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+_CONVERTED = re.compile(
+    rf"[\W\d]|(true|false)\s*$|({_MONTHS})(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?[\s./-]*\d", re.IGNORECASE
+)
+
+
+def write_table(table: "DataFrame", path: str | os.PathLike[str]) -> None:
+    """Write a table of connections. A name that a spreadsheet would convert gets an apostrophe in front."""
+    names = {
+        column: table[column].map({name: _as_text(name) for name in table[column].unique()})
+        for column in ("source", "target")
+    }
+    with atomic_path(path) as scratch:
+        # The byte-order mark is what makes Excel read the names as UTF-8.
+        table.assign(**names).to_csv(
+            scratch, index=False, float_format="%.6g", encoding="utf-8-sig", errors="replace"
+        )
+
+
+def _as_text(name: Any) -> Any:
+    if not isinstance(name, str):
+        return name if abs(name) < 10**15 else f"'{name}"
+    name = "".join(character if character.isprintable() else " " for character in name)
+    # Where the list separator is a semicolon, one in a name would start a new cell.
+    name = re.sub(r";(?=\s*[=+@-])", ";'", name)
+    return f"'{name}" if _CONVERTED.match(name) else name

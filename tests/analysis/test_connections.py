@@ -1,0 +1,133 @@
+import ground_truth
+import nulls
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from problems import train
+from scipy import stats
+
+import cornn_lightning as cornn
+from cornn_lightning import CORNN, CORNNWarning
+from cornn_lightning.datamodules import ChaoticDataModule, RecordingDataModule
+from cornn_lightning.report.spreadsheet import write_table
+
+pytestmark = pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")
+KNOWN = {"alpha": 0.1, "normalize": False, "dynamics": "rate", "validation": 0}
+
+
+@pytest.fixture(scope="module")
+def sparse():
+    data = nulls.sparse_network(0, n=50, n_steps=4000)
+    return data, cornn.fit(data.activity, **KNOWN)
+
+
+@pytest.mark.filterwarnings("error")
+def test_intervals_cover_and_discoveries_are_true(sparse):
+    data, model = sparse
+    table = model.connections(data.activity)
+    covered, false, found = nulls.table_scores(table, data.true_weight)
+    assert 0.9 < covered < 0.99 and false < 0.08 and found > 0.5 and len(table) == 50 * 49
+    assert list(table) == ["source", "target", "weight", "standard_error", "z", "p", "q"]
+    np.testing.assert_allclose(table.p, 2 * stats.norm.sf(abs(table.weight / table.standard_error)), atol=1e-12)
+    np.testing.assert_allclose(table.q, stats.false_discovery_control(table.p), atol=1e-12)
+
+
+def test_errors_allow_for_noise_that_is_correlated_in_time():
+    """Against the spread over recordings of one network, which no formula enters."""
+    weight = 0.3 * ChaoticDataModule(8).true_weight / 3
+    data = ChaoticDataModule(8, 3000, n_trials=12, weight=weight, input_noise=0.3, input_noise_kind="correlated")
+    tables = [
+        cornn.fit(rates, loss="l2", l2=1e-9, **KNOWN).connections(rates).sort_values(["target", "source"])
+        for rates in data.activity
+    ]
+    spread = np.std([table.weight for table in tables], 0, ddof=1)
+    assert 0.7 < np.median(np.mean([table.standard_error for table in tables], 0) / spread) < 1.5
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"measurement": "gaussian"},
+        {"measurement": "calcium", "dynamics": "current"},
+        {"measurement": "filtered", "stride": 2},
+        {"solver": "newton"},
+        {"dynamics": "current", "loss": "l2"},
+    ],
+)
+def test_every_kind_of_model_has_a_table_and_says_where_it_is_doubtful(options):
+    data = ChaoticDataModule(
+        10, 60, n_trials=12, n_inputs=1, input_noise=0.3, measurement="gaussian", measurement_noise=0.02
+    )
+    activity = data.activity.clone()
+    activity[..., 2] = 0.5
+    model = CORNN(10, 1, bias=True, normalize=True, **options)
+    model.neuron_ids = list("abcdefghij")
+    train(model, RecordingDataModule(activity, data.inputs, validation=0), 4)
+    with pytest.warns(CORNNWarning, match="do not quote p or q"):
+        table = model.connections(activity, data.inputs)
+    assert (
+        set(table.source) == set("abdefghij") and (table.standard_error > 0).all() and np.isfinite(table.z).all()
+    )
+    assert table.set_index(["target", "source"]).weight["a", "b"] == model.recurrent_weight[0, 1]
+
+
+def test_z_ranks_known_wiring_as_well_as_the_weights(known_wiring):
+    trials, truth = ground_truth.load("netsim3")
+    table = cornn.fit(trials, validation=0, measurement="filtered").connections(trials)
+    by_weight, by_z = (
+        ground_truth.auc(table.pivot(index="target", columns="source", values=name).fillna(0), truth)
+        for name in ("weight", "z")
+    )
+    assert by_z >= by_weight > 0.9
+
+
+def test_reliability_tells_a_network_from_noise(sparse):
+    data, model = sparse
+    noise = np.random.default_rng(0).normal(size=(1000, 30))
+    assert cornn.reliability(model, data.activity) > 0.7 and model.metrics["reliability"] > 0.7
+    assert abs(cornn.reliability(cornn.fit(noise, validation=0), noise)) < 0.15
+
+
+def test_a_comparison_finds_the_connection_that_changed(sparse):
+    data, model = sparse
+    weight = data.true_weight.clone()
+    weight[3, 8] += 1.5
+    changed = ChaoticDataModule(50, 4000, weight=weight, input_noise=0.3, seed=1)
+    table = cornn.compare(model, data.activity, changed.activity)
+    assert (table.target[0], table.source[0]) == (3, 8) and table.difference[0] == pytest.approx(1.5, abs=0.4)
+    assert (table.q < 0.05).sum() <= 3
+
+
+def test_analyses_of_a_rejected_model_warn():
+    noise = np.random.default_rng(0).normal(size=(600, 6))
+    model = cornn.fit(noise)
+    for analysis in (
+        lambda: model.connections(noise),
+        lambda: model.fixed_points(noise),
+        lambda: model.jacobian(noise[0]),
+        lambda: model.region_currents(noise, list("aaabbb")),
+        lambda: model.intervene(noise[0], [], 3),
+        lambda: model.choose_stimulation(noise[0], noise[1], 1),
+    ):
+        with pytest.warns(CORNNWarning, match="could not be told from chance"):
+            analysis()
+    with pytest.warns(CORNNWarning, match="only fixed point is at about the mean"):
+        model.fixed_points(noise)
+
+
+def test_a_stimulus_that_does_not_help_is_not_offered():
+    model, rest = CORNN(4), torch.zeros(4)
+    with pytest.warns(CORNNWarning, match="No stimulus was found that helps"):
+        stimulus = model.choose_stimulation(rest, rest - 0.5, k=2)
+    assert not stimulus.neurons and stimulus.distance == stimulus.distance_without
+    assert torch.equal(model.intervene(rest, stimulus, 20), model.simulate(rest, 20))
+
+
+def test_names_stay_text_in_a_spreadsheet():
+    risky = ["=1+1", "+a", "-a", "@a", "\t=a", "007", "1.10", "3/4", "MARCH1", "Sept 2", "TRUE"]
+    plain = ["AVAL", "V1/3", "marker", "神経", 7]
+    write_table(pd.DataFrame({"source": [*risky, *plain, "a;=b"], "target": "x", "weight": -1.5}), "table.csv")
+    written = pd.read_csv("table.csv", dtype={"source": str}, encoding="utf-8-sig")
+    assert list(written.source) == [f"'{name}".replace("\t", " ") for name in risky] + [*map(str, plain), "a;'=b"]
+    assert (written.weight == -1.5).all()
