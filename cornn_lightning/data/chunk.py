@@ -54,6 +54,12 @@ class Chunk:
         inputs = None if self.inputs is None else self.inputs.to(device, **options)
         return Chunk(self.activity.to(device, **options), inputs, self.pieces, self.key)
 
+    def of_neurons(self, neurons: Tensor) -> "Chunk":
+        """The chunk with these neurons alone, whose indices rise."""
+        if len(neurons) == self.activity.shape[1]:
+            return self
+        return Chunk(self.activity[:, neurons], self.inputs, self.pieces)
+
     @cached_property
     def _layout(self) -> tuple[Tensor, Tensor, Tensor]:
         table = torch.tensor([piece[:3] for piece in self.pieces], dtype=torch.long).reshape(-1, 3)

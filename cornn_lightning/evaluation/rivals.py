@@ -1,6 +1,5 @@
 """Forecasts that use no other neuron. Each is fitted to training trials, and is a ``Forecaster``."""
 
-import copy
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,19 +9,23 @@ from torch import Tensor
 from cornn_lightning.data.chunk import Chunk, Rows, shift
 from cornn_lightning.data.survey import survey_of
 from cornn_lightning.data.trials import Trials
-from cornn_lightning.model import DynamicalModel, Measurement
+from cornn_lightning.model import DynamicalModel, Measurement, Network
 from cornn_lightning.model.windows import LONGEST_HOLD, LOOKBACK, combine, fill_missing, window_means
 from cornn_lightning.solvers.own_history import own_forecast_weights
 
 
 class Rival:
-    """What the rivals share: standard units, in which a missing sample is the mean."""
+    """What the rivals share: standard units, in which a missing sample is the mean.
+
+    A rival is fitted to some ``neurons``, and forecasts only those.
+    """
 
     lookback = LONGEST_HOLD
 
-    def __init__(self, training: Trials) -> None:
-        self.units = Measurement(training.n_neurons, training.n_inputs)
-        self.units.normalize(survey_of(training), "standard")
+    def __init__(self, training: Trials, neurons: Tensor) -> None:
+        self.training, self.neurons = training.of_neurons(neurons), neurons
+        self.units = Measurement(len(neurons), training.n_inputs)
+        self.units.normalize(survey_of(self.training), "standard")
 
     def values(self, chunk: Chunk) -> Tensor:
         return fill_missing(self.units.encode(chunk.activity).float(), chunk.before)
@@ -33,8 +36,10 @@ class Rival:
         shared = torch.zeros(len(chunk.after[rows]), 0) if inputs is None else self.units.encode_inputs(inputs)
         return torch.nn.functional.pad(shared.float(), (0, 1), value=1)
 
-    def forecasts(self, chunk: Chunk, rows: Rows, horizons: list[int]) -> Iterator[Tensor]:
-        for forecast in self.encoded_forecasts(chunk, rows, horizons):
+    def forecasts(
+        self, chunk: Chunk, rows: Rows, horizons: list[int], neurons: Tensor | None = None
+    ) -> Iterator[Tensor]:
+        for forecast in self.encoded_forecasts(chunk.of_neurons(self.neurons), rows, horizons):
             yield self.units.decode(forecast.to(chunk.activity.dtype))
 
     def encoded_forecasts(self, chunk: Chunk, rows: Rows, horizons: list[int]) -> Iterator[Tensor]:
@@ -52,10 +57,10 @@ class Persistence(Rival):
 class Uncoupled(Rival):
     """Each neuron regressed on its own value, on the inputs and on a constant, for each of the horizons."""
 
-    def __init__(self, training: Trials, horizons: list[int]) -> None:
-        super().__init__(training)
+    def __init__(self, training: Trials, neurons: Tensor, horizons: list[int]) -> None:
+        super().__init__(training, neurons)
         sums: dict[int, list[Any]] = {horizon: [0.0] * 5 for horizon in horizons}
-        for chunk in training.chunks(LONGEST_HOLD, horizons[-1], description="Baselines"):
+        for chunk in self.training.chunks(LONGEST_HOLD, horizons[-1], description="Baselines"):
             values = self.values(chunk)
             for horizon in horizons:
                 rows = chunk.origins(horizon)
@@ -98,17 +103,26 @@ class OwnHistory(Rival):
 
     lookback = LOOKBACK
 
-    def __init__(self, training: Trials, reach: int, stride: int = 0) -> None:
-        super().__init__(training)
-        self.weights = own_forecast_weights(training, self.units, reach, stride)
+    def __init__(self, training: Trials, neurons: Tensor, reach: int, stride: int = 0) -> None:
+        super().__init__(training, neurons)
+        self.weights = own_forecast_weights(self.training, self.units, reach, stride)
 
     def encoded_forecasts(self, chunk: Chunk, rows: Rows, horizons: list[int]) -> Iterator[Tensor]:
         means = window_means(self.values(chunk), chunk.before, rows)
         return (combine(means, self.weights[horizon - 1]) for horizon in horizons)
 
 
+class _Cut(Network):
+    """A view of a network in which no neuron hears another."""
+
+    def __init__(self, network: Network) -> None:
+        vars(self).update(vars(network))
+
+    def currents(self, rates: Tensor, inputs: Tensor | None = None) -> Tensor:
+        currents = rates * self.recurrent_weight.diagonal() + (0 if self.linear.bias is None else self.linear.bias)
+        return currents if inputs is None else currents + inputs @ self.input_weight.T
+
+
 def without_coupling(model: DynamicalModel) -> DynamicalModel:
-    """The model with its recurrent weights at zero."""
-    network = copy.deepcopy(model.network)
-    network.recurrent_weight.detach().zero_()
-    return model.with_network(network)
+    """The model without its weights between neurons."""
+    return model.with_network(_Cut(model.network))

@@ -13,7 +13,7 @@ from cornn_lightning.model.windows import LOOKBACK, combine, window_means
 
 N_SIGNALS = 3
 _WINDOWS = [0, 2, 4, 6]  # of 1, 4, 16 and 64 frames
-_SAMPLED_VALUES = 2**21
+_SAMPLED_VALUES = 2**19
 _RIDGES = (1e-3, 1e-2, 1e-1, 1.0, 10.0)
 
 
@@ -27,14 +27,19 @@ class SharedSignals:
 
     def __init__(self, training: Trials, own: OwnHistory, horizon: int) -> None:
         self.own, self.horizon = own, horizon
-        chunk = training.sample(_SAMPLED_VALUES // training.n_neurons + 1000, LOOKBACK, horizon).to(
-            torch.device("cpu")
-        )
-        values, rows = own.values(chunk), chunk.origins(horizon)
+        chunk = training.sample(
+            _SAMPLED_VALUES // max(len(own.neurons), training.n_neurons // 8) + 1000, LOOKBACK, horizon
+        ).to(torch.device("cpu"))
+        self._centre = chunk.activity.nanmean(0).nan_to_num()
+        spread = (chunk.activity - self._centre).square().nanmean(0).sqrt()
+        self._weight = (1 / spread).where(spread > 1e-12 * self._centre.abs(), 0)
+        values, rows = self._population(chunk), chunk.origins(horizon)
         basis = leading_directions(values, 4 * N_SIGNALS)
         self.loadings = basis @ torch.linalg.svd(values @ basis, full_matrices=False).Vh[:N_SIGNALS].T
         means, forecast, shared = self._features(chunk, rows)
-        error = (own.units.encode(chunk.activity)[shift(rows, horizon)].float() - forecast).nan_to_num_()
+        error = (
+            own.units.encode(chunk.activity[:, own.neurons])[shift(rows, horizon)].float() - forecast
+        ).nan_to_num_()
         self._spread = shared.square().mean(0).sqrt().clamp(min=1e-12)
         shared, count = shared / self._spread, len(error)
         own_gram, mixed = (
@@ -45,11 +50,18 @@ class SharedSignals:
         self._gram = torch.cat([torch.cat([own_gram, mixed], 2), torch.cat([mixed.mT, common], 2)], 1).double()
         self._cross = torch.cat([(means * error).sum(1).T, error.T @ shared], 1).double() / count
 
+    def _population(self, chunk: Chunk) -> Tensor:
+        """All the neurons, standardised. The signals are read from all, however few are forecast."""
+        return (chunk.activity - self._centre.to(chunk.activity)).mul_(self._weight).float().nan_to_num_()
+
     def _features(self, chunk: Chunk, rows: Rows) -> tuple[Tensor, Tensor, Tensor]:
         """Each neuron's window means and own forecast, and the shared regressors, with the signals last."""
-        values = self.own.values(chunk)
-        means = window_means(values, chunk.before, rows)
-        signals = window_means(values @ self.loadings, chunk.before, rows)[_WINDOWS].permute(1, 2, 0).flatten(1)
+        means = window_means(self.own.values(chunk.of_neurons(self.own.neurons)), chunk.before, rows)
+        signals = (
+            window_means(self._population(chunk) @ self.loadings, chunk.before, rows)[_WINDOWS]
+            .permute(1, 2, 0)
+            .flatten(1)
+        )
         shared = torch.cat([self.own.shared_regressors(chunk, rows, self.horizon), signals], dim=1)
         return means[_WINDOWS], combine(means, self.own.weights[self.horizon - 1]), shared
 
@@ -64,7 +76,9 @@ class SharedSignals:
             for ridge in _RIDGES
         ]
 
-    def forecasts(self, chunk: Chunk, rows: Rows, horizons: list[int]) -> Iterator[Tensor]:
+    def forecasts(
+        self, chunk: Chunk, rows: Rows, horizons: list[int], neurons: Tensor | None = None
+    ) -> Iterator[Tensor]:
         """One forecast for each variant; ``horizons`` repeats its horizon as often."""
         means, forecast, shared = self._features(chunk, rows)
         for width, ridge in self._variants():

@@ -3,12 +3,14 @@
 import math
 from typing import Any
 
+import torch
+
 from cornn_lightning.data.checks import positive_integer
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import InputError
 from cornn_lightning.evaluation.null import LEVEL, null_test
 from cornn_lightning.evaluation.rivals import OwnHistory, Persistence, Uncoupled, without_coupling
-from cornn_lightning.evaluation.scores import Score, Scorer
+from cornn_lightning.evaluation.scores import Forecaster, Score, Scorer
 from cornn_lightning.evaluation.shared_signals import SharedSignals
 from cornn_lightning.evaluation.traces import traces
 from cornn_lightning.model import DynamicalModel
@@ -55,15 +57,17 @@ def verdict(model: DynamicalModel, scorer: Scorer, tested: Trials, horizon: int,
     """The ``held_out`` section of the metrics. The null control, which has its own folds, runs on ``tested``."""
     horizon, training = scorer.supported_horizon(horizon), scorer.training
     horizons = sorted({math.ceil(horizon * tenth / 10) for tenth in range(1, 11)})
-    own = OwnHistory(training, horizon, min(model.stride, horizon) if model.state_estimate.has_memory else 0)
-    forecasters = {
-        "model": model,
-        "persistence": Persistence(training),
-        "uncoupled": Uncoupled(training, horizons),
+    own = OwnHistory(
+        training, scorer.neurons, horizon, min(model.stride, horizon) if model.state_estimate.has_memory else 0
+    )
+    others: dict[str, Forecaster] = {
+        "persistence": Persistence(training, scorer.neurons),
+        "uncoupled": Uncoupled(training, scorer.neurons, horizons),
         "own_history": own,
         "cut": without_coupling(model),
     }
-    curves = {name: scorer.scores(forecaster, horizons) for name, forecaster in forecasters.items()}  # type: ignore[arg-type]
+    curves = {"model": [scorer.curve(model, horizon)[ahead - 1] for ahead in horizons]}
+    curves |= {name: scorer.scores(forecaster, horizons) for name, forecaster in others.items()}
     # A rival has the model's memory. A smooth trace's past gives away its inputs, which one frame does not.
     rivals = ["persistence", "uncoupled", "cut", *["own_history"] * model.state_estimate.has_memory]
     best = [max(scores, key=lambda score: score.r2) for scores in zip(*map(curves.get, rivals), strict=True)]
@@ -83,7 +87,8 @@ def verdict(model: DynamicalModel, scorer: Scorer, tested: Trials, horizon: int,
         "horizon": horizon,
         "n_frames": scorer.held_out.n_frames,
         "r2": {name: scores[-1].r2 for name, scores in curves.items()},
-        "r2_by_neuron": scorer.of_all_neurons(curves["model"][-1].r2_by_neuron),
+        "r2_by_neuron": _by_neuron(model, scorer, curves["model"][-1]),
+        "n_neurons": len(scorer.neurons),
         "gain_over_uncoupled": curves["model"][-1].r2 - curves["uncoupled"][-1].r2,
         "coupling_gain": gains[-1][0],
         "coupling_gain_error": gains[-1][1],
@@ -100,6 +105,13 @@ def verdict(model: DynamicalModel, scorer: Scorer, tested: Trials, horizon: int,
         "by_horizon": {"horizons": horizons} | {name: [s.r2 for s in scores] for name, scores in curves.items()},
         "traces": traces(model, scorer.held_out, horizon),
     }
+
+
+def _by_neuron(model: DynamicalModel, scorer: Scorer, score: Score) -> list[float]:
+    """Each neuron's R², with NaN for those that are not scored."""
+    values = torch.full((model.n_neurons,), torch.nan, dtype=torch.float64)
+    values[scorer.neurons] = score.r2_by_neuron
+    return values.tolist()
 
 
 def _least_gain(rival: Score) -> float:

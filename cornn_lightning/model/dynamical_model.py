@@ -289,13 +289,17 @@ class DynamicalModel(nn.Module):
         (forecast,) = self.forecasts(chunk, rows, [horizon])
         return forecast
 
-    def forecasts(self, chunk: Chunk, rows: Rows, horizons: list[int]) -> Iterator[Tensor]:
-        """From these rows of a chunk, the forecast at each of these rising horizons, in the user's units."""
+    def forecasts(
+        self, chunk: Chunk, rows: Rows, horizons: list[int], neurons: Tensor | None = None
+    ) -> Iterator[Tensor]:
+        """From these rows of a chunk, these neurons' forecast at each rising horizon, in the user's units."""
         chunk = chunk.to(self.recurrent_weight.device)
         check_finite(chunk)
         estimate = self.state_estimate(self, self.measurement.encode(chunk.activity), chunk, rows)
+        is_all = neurons is None or len(neurons) == self.n_neurons
+        measurement = self.measurement if neurons is None or is_all else self.measurement.of_neurons(neurons)
         for rates in self.run_ahead(estimate, chunk, rows, horizons):
-            yield self.measurement.decode(rates.to(chunk.activity.dtype))
+            yield measurement.decode((rates if is_all else rates[:, neurons]).to(chunk.activity.dtype))
 
     def run_ahead(self, estimate: Estimate, chunk: Chunk, rows: Rows, horizons: list[int]) -> Iterator[Tensor]:
         """The encoded forecast at each of these rising horizons."""

@@ -16,6 +16,7 @@ from cornn_lightning.optim.update_rule import UpdateRule
 
 MOST_RECALIBRATIONS = 40  # after these the objective stays fixed, so that the run must settle
 _WELL_CONSTRAINED = 0.8
+_NEGLIGIBLE, _LARGEST_NEGLIGIBLE = 0.4, 0.02
 _LEAST_STARTING_NOISE = 0.03
 _LEAST_FREEDOM = 0.05  # of the frames; with more weights than frames, the residuals say little of the noise
 
@@ -36,6 +37,12 @@ class Estimate(NamedTuple):
 def ridge_matters(hessian: SharedHessian) -> bool:
     """Whether l2 settles many directions, so that it is worth getting right."""
     return hessian.constrained_directions() < _WELL_CONSTRAINED * hessian.n_penalized
+
+
+def negligible_step(hessian: SharedHessian) -> float:
+    """A change, relative to the weights, that is small beside their statistical error."""
+    relative_error = max(1 - hessian.constrained_directions() / hessian.n_penalized, 0) ** 0.5
+    return min(_NEGLIGIBLE * relative_error, _LARGEST_NEGLIGIBLE)
 
 
 def weights_mislead(status: Status, constraints: list[Constraint]) -> bool:

@@ -94,6 +94,7 @@ class HAPE(torch.optim.Optimizer):
         if algorithm == "paper" and loss == "adaptive":
             raise InputError("Algorithm 1 has no adaptive loss. Use the default algorithm, or another loss.")
         self._learns_l2 = isinstance(l2, str) and l2 == "auto"
+        self._has_own_tol = tol is not None
         if tol is None:
             tol = 1e-6 if algorithm == "paper" else self.criterion.default_tol
         if rho is None and algorithm == "paper":
@@ -213,6 +214,15 @@ class HAPE(torch.optim.Optimizer):
             self.layer.assign(weights)
             self._hessian = hessian
 
+    def calibrate_as(self, other: "HAPE") -> None:
+        """After :meth:`initialize`: take the noise and the prior from a run on part of these frames."""
+        if other.noise is not None and isinstance(self.criterion, AdaptiveLoss):
+            self.criterion.noise, self.status.mean_weight = other.noise, other.status.mean_weight
+            self.status.recalibrations, self.status.settled_steps = 1, 1
+            if self._learns_l2:
+                self.param_groups[0]["l2"] = other.l2 * other.status.n_frames / self.status.n_frames
+            self.set_hessian(self.hessian.covariance, self._wanted_ridge())
+
     def prepare(self, x: Tensor, target: Tensor, offset: Tensor | None = None) -> Prepared:
         """Do once the work on a batch that is the same in every pass, for ``accumulate(prepared)``."""
         chunks = self.layer.chunks((x, target, offset))
@@ -276,10 +286,15 @@ class HAPE(torch.optim.Optimizer):
             gradient[:, : self.layer.n_in].add_(point[:, : self.layer.n_in], alpha=self.l2)
             step = self.rule.step(weights, gradient, self.hessian, self.param_groups[0]["lr"])
             self.layer.assign(step.weights)
-            self.status.record(step, self.param_groups[0]["tol"], settled=not self._recalibrate(estimate))
+            self.status.record(step, self._tolerance(), settled=not self._recalibrate(estimate))
             self._inverse = None
             self._start_pass()
         return result
+
+    def _tolerance(self) -> float:
+        """By default, the adaptive loss also accepts a step that is small beside the weights' own error."""
+        tol = self.param_groups[0]["tol"]
+        return tol if self._has_own_tol or self.noise is None else max(tol, evidence.negligible_step(self.hessian))
 
     def _mean_gradient(self) -> Tensor:
         status = self.status

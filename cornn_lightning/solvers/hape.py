@@ -38,7 +38,8 @@ class HapeSolver(Solver):
         if settings.learn_alpha and (model.stride > 1 or settings.algorithm == "paper"):
             raise InputError("alpha='auto' needs stride=1 and the default algorithm. Give alpha, or use fit().")
         self._remembered: dict[str, Tensor] = {}
-        self._alpha_guess: Tensor | None = None
+        self._earlier: HapeSolver | None = None
+        self._is_common = False
         self._cache: dict[int, Prepared] = {}
         self._cached_bytes = 0
         self._alpha_rounds_left, self._lenience = 0, 0.0
@@ -83,7 +84,8 @@ class HapeSolver(Solver):
             self._remembered = trials.remember(key, dict)
 
     def warm_start(self, other: DynamicalModel) -> None:
-        self._alpha_guess = other.network.alpha.clone()
+        solver = getattr(other, "solver", None)
+        self._earlier = solver if type(solver) is type(self) and not other.state_estimate.has_memory else None
 
     def objective(self) -> tuple[str, float]:
         return self.loss_name, self.optimizer.l2
@@ -95,21 +97,41 @@ class HapeSolver(Solver):
         return Outcome(self.loss_name, optimizer.l2, status.iterations, directions, *noise)
 
     def start(self, chunks: Pass) -> None:
-        settings = self.settings
+        settings, earlier, self._earlier = self.settings, self._earlier, None
         if settings.learn_alpha:
-            guess, self._lenience, self._alpha_rounds_left = self._alpha_guess, _LAST_LENIENCE, _ALPHA_ROUNDS
-            if guess is None:
-                guess = time_constants.first_guess(self.model, chunks, self.optimizer.distributed)
-                self._lenience = _FIRST_LENIENCE
-            self._set_alpha(guess)
+            self._start_alpha(chunks, earlier)
         if settings.init == "random":
             self.randomize()
         least_squares = settings.init in ("auto", "least_squares")
+        # An earlier run's weights are a worse start than least squares: they take the frames that are new for
+        # outliers.
         self.optimizer.initialize(
             self._start_samples(chunks), least_squares=least_squares, covariance=self._remembered.get("gram")
         )
+        if earlier is not None and not self._alpha_rounds_left:
+            self.optimizer.calibrate_as(earlier.optimizer)
         self._remembered["gram"] = self.optimizer.hessian.covariance
         self._remembered = {}
+
+    def _start_alpha(self, chunks: Pass, earlier: "HapeSolver | None") -> None:
+        if earlier is not None:
+            guess, self._lenience, self._is_common = (
+                earlier.model.network.alpha,
+                _LAST_LENIENCE,
+                earlier._is_common,
+            )
+        else:
+            guess = time_constants.first_guess(self.model, chunks, self.optimizer.distributed)
+            common = time_constants.common_alpha(self.model, chunks, guess, self.optimizer.distributed)
+            guess, self._lenience, self._is_common = (
+                guess if common is None else common,
+                _FIRST_LENIENCE,
+                common is not None,
+            )
+        self._alpha_rounds_left = _ALPHA_ROUNDS
+        if self._is_common:
+            self._alpha_rounds_left, self._lenience = 0, 0.0
+        self._set_alpha(guess)
 
     def _start_samples(self, chunks: Pass) -> Iterator[Samples]:
         cleans = self.settings.init == "auto" and self.settings.algorithm != "paper" and self.loss_name != "l2"

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from cornn_lightning.data.chunk import shift
+from cornn_lightning.data.folds import spread_sample
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim import HAPE, AdaptiveLoss
@@ -20,6 +21,8 @@ from cornn_lightning.solvers.base import Pass
 SMALLEST_ALPHA = 1e-3
 _BINS = 2048
 _QUANTILE, _LEAST_ROOM = 0.997, 0.05
+_FEWEST_FOR_COMMON, _SAMPLED_NEURONS = 300, 128  # for fewer, refining each alpha is cheap
+_MARGIN, _AGREEMENT, _LEAST_EXACT_ROOM = 0.015, 1.5e-3, 1e-3
 _CURRENT_SLOWDOWN = 0.4
 _LARGEST_FACTOR = 2.0
 _MOST_PRODUCTS, _LAST_GAIN = 12, 0.1
@@ -63,6 +66,46 @@ def first_guess(model: DynamicalModel, chunks: Pass, distributed: bool) -> Tenso
         # The bound is for rates. A leaking current moves its rate two or three times as fast.
         return torch.full_like(alpha, float(1 - (1 - typical) ** _CURRENT_SLOWDOWN))
     return alpha.clamp(min=float(typical) / 3)
+
+
+def common_alpha(model: DynamicalModel, chunks: Pass, guess: Tensor, distributed: bool) -> Tensor | None:
+    """One alpha for all neurons, if the fastest share of each agrees with it. It needs no refinement.
+
+    A neuron's largest share falls short of alpha by as much as its tanh falls short of 1. The deepest saturations
+    in a population give alpha to about 1e-4, where refining each neuron's own would take most of a fit's time.
+    """
+    active = model.measurement.active
+    shortfall = 1 - guess[active] / guess[active].quantile(0.75)
+    if model.dynamics != "rate" or not model.measurement.is_identity or len(shortfall) < _FEWEST_FOR_COMMON:
+        return None
+    if shortfall.min() < -_MARGIN or shortfall.max() > 5 * _MARGIN:
+        return None
+    neurons = spread_sample(active, _SAMPLED_NEURONS)
+
+    def steps() -> Iterator[tuple[Tensor, Tensor]]:
+        for chunk in chunks():
+            rates, rows = chunk.activity[:, neurons].double(), chunk.origins()
+            change = rates[shift(rows, 1)] - rates[rows]
+            yield change.abs() / guess[neurons], 1 - change.sign() * rates[rows]
+
+    # Only conversion noise takes a rate that is past +-1 further out.
+    outward = guess.new_zeros(2)
+    for size, room in steps():
+        sizes = size[(room <= 0) & (size < _MARGIN)]
+        outward += torch.stack([sizes.sum(), sizes.new_tensor(len(sizes))])
+    if distributed:
+        sum_over_processes(outward)
+    noise, fastest = float(1.25 * outward[0] / outward[1].clamp(min=1)), guess.new_zeros(1, len(neurons))
+    for size, room in steps():
+        share = (size - 1.5 * noise) / room
+        share = share.where((room > min(max(500 * noise, _LEAST_EXACT_ROOM), 0.3)) & (share < 1 + _MARGIN), 0)
+        fastest = torch.cat([fastest, share]).amax(0, keepdim=True)
+    if distributed:
+        torch.distributed.all_reduce(fastest, torch.distributed.ReduceOp.MAX)
+    low, high, top = (fastest * guess[neurons]).quantile(guess.new_tensor([0.25, 0.75, 0.8]))
+    # Too high an alpha costs little, and too low a one much.
+    agree = 1 - low / high < _AGREEMENT + 25 * noise
+    return (top * (1 + _AGREEMENT / 30)).clamp(max=1).expand_as(guess) if agree else None
 
 
 def _overshoots(model: DynamicalModel, chunks: Pass, distributed: bool) -> bool:

@@ -36,9 +36,11 @@ def test_intervals_cover_and_discoveries_are_true(sparse):
 def test_errors_allow_for_noise_that_is_correlated_in_time():
     """Against the spread over recordings of one network, which no formula enters."""
     weight = 0.3 * ChaoticDataModule(8).true_weight / 3
-    data = ChaoticDataModule(8, 3000, n_trials=12, weight=weight, input_noise=0.3, input_noise_kind="correlated")
+    data = ChaoticDataModule(
+        8, 3000, n_trials=12, weight=weight, input_noise=0.3, input_noise_kind="correlated", conversion_noise=0.05
+    )
     tables = [
-        cornn.fit(rates, loss="l2", l2=1e-9, **KNOWN).connections(rates).sort_values(["target", "source"])
+        cornn.fit(rates, loss="l2", l2=1e-6, **KNOWN).connections(rates).sort_values(["target", "source"])
         for rates in data.activity
     ]
     spread = np.std([table.weight for table in tables], 0, ddof=1)

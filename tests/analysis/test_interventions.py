@@ -116,7 +116,8 @@ def test_a_shortlist_does_as_well_as_trying_every_neuron(dynamics, monkeypatch):
 def test_only_fitted_candidates_are_chosen(random_model):
     model, states = random_model()
     model.measurement.active[1] = False
-    assert sorted(model.choose_stimulation(states[0], states[1], 2, candidates=[1, 2, 5]).neurons) == [2, 5]
+    target = model.intervene(states[0], Stimulate([1, 2, 5], 1.0), 20)[-1]
+    assert sorted(model.choose_stimulation(states[0], target, 2, candidates=[1, 2, 5]).neurons) == [2, 5]
     for options, message in [
         ({"k": 6}, "only 5 neurons"),
         ({"strength": 0}, "other than 0"),

@@ -50,7 +50,7 @@ def test_drifting_neurons_are_seldom_coupled_and_the_test_stops_early():
 
 def test_an_artefact_is_not_green_and_a_network_is():
     with pytest.warns(cornn.CORNNWarning, match="common input or an artefact"):
-        artefact = cornn.fit(nulls.shared_artefact(0)[:3000]).metrics["held_out"]
+        artefact = cornn.fit(nulls.shared_artefact(0)).metrics["held_out"]
     assert artefact["shared_signal_suffices"] and "common input or an artefact" in judge(artefact).headline
     network = cornn.fit(ChaoticDataModule(50, 1500, input_noise=0.1).activity).metrics["held_out"]
     assert (judge(artefact).grade, judge(network).grade) == ("mixed", "good") and network["coupling_p"] < 0.05

@@ -5,14 +5,16 @@ from typing import Any
 import lightning as L
 
 from cornn_lightning.evaluation.residuals import target_noise
-from cornn_lightning.evaluation.rivals import Uncoupled
+from cornn_lightning.evaluation.rivals import Persistence, Uncoupled
 from cornn_lightning.evaluation.scores import Scorer
 from cornn_lightning.fitting.candidate import Attempt, Candidate
 from cornn_lightning.module import CORNN
 from cornn_lightning.optim.settings import PAPER_L2
 
-_TRIAL_TOLERANCE = 2e-2
+_TRIAL_TOLERANCE = 4e-2
 _HOPELESS = 1.2
+_SAMPLED_FRAMES = 500
+_EXPLAINED = 0.06  # of a step; the wrong form of the dynamics leaves several times as much
 _HARMLESS_NOISE, _RUINOUS_NOISE = 0.02, 0.3
 _HEAD_START, _HEAD_START_IN_RANGE = 0.01, 0.002
 _DECISIVE = 0.5  # of the uncoupled baseline's error
@@ -44,7 +46,8 @@ class Exact(Candidate):
 
     def try_out(self, earlier: list[Attempt]) -> Attempt | None:
         job, scorer = self.job, self.scorer
-        best = None
+        seen = Scorer(scorer.training, scorer.training.head(_SAMPLED_FRAMES))
+        best, step = None, seen.one_step_error(Persistence(seen.training, seen.neurons))
         for arguments in self.variants():
             found = self._try(arguments, best)
             if (
@@ -54,6 +57,8 @@ class Exact(Candidate):
             ):
                 return None
             best = found if best is None or found.error < best.error else best
+            if explains_steps := seen.one_step_error(best.model) < _EXPLAINED * step:
+                break
         assert best is not None
         if (
             scorer.held_out is not scorer.training
@@ -66,8 +71,11 @@ class Exact(Candidate):
             return best
         if not self._keeps_units:
             return best._replace(head_start=_HEAD_START_IN_RANGE)
-        uncoupled = scorer.mean_error(Uncoupled(scorer.training, scorer.usual_horizons))
-        return best._replace(head_start=_HEAD_START, is_decisive=best.error < _DECISIVE * uncoupled)
+        horizons = list(range(1, scorer.usual_horizons[-1] + 1))
+        is_decisive = explains_steps or best.error < _DECISIVE * scorer.mean_error(
+            Uncoupled(scorer.training, scorer.neurons, horizons)
+        )
+        return best._replace(head_start=_HEAD_START, is_decisive=is_decisive)
 
     def _walk_l2(self, start: Attempt) -> Attempt:
         """From the paper's l2, in whichever direction lowers the error."""
