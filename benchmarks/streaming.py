@@ -37,7 +37,7 @@ def run():
     rates, figures = figure_3(N_NEURONS, 10 * N_FRAMES)[0], {}
     noisy = 100 * (rates + np.random.default_rng(0).normal(0, 0.3, rates.shape)) + 500
     for (name, options), activity in zip(SETTINGS.items(), (rates, noisy), strict=True):
-        for suffix in (".npy", ".h5"):
+        for suffix in (".npy", ".h5") if options else (".npy",):
             with tempfile.TemporaryDirectory() as folder:
                 paths = [Path(folder, f"{factor}{suffix}") for factor in (1, 10)]
                 write(paths[0], activity[:N_FRAMES])

@@ -12,7 +12,14 @@ from torch import Tensor
 
 from cornn_lightning.analysis import AnalyzableModel
 from cornn_lightning.data.batches import fresh_pass, whole_trials, without_padding
-from cornn_lightning.data.checks import check_finite, check_memory, check_rates, checked_decay, positive_integer
+from cornn_lightning.data.checks import (
+    check_finite,
+    check_memory,
+    check_rates,
+    checked_decay,
+    is_wide,
+    positive_integer,
+)
 from cornn_lightning.data.chunk import Chunk, as_chunk, shift
 from cornn_lightning.data.survey import survey_of
 from cornn_lightning.data.trials import Trials
@@ -26,6 +33,7 @@ from cornn_lightning.optim.constraints import as_constraints, from_records, to_r
 from cornn_lightning.optim.settings import check_choice, non_negative
 from cornn_lightning.solvers import HapeSolver, Settings, solver_for
 from cornn_lightning.solvers.base import INITS
+from cornn_lightning.solvers.wide import WideSolver
 
 _DESCRIPTIONS = ("dt", "neuron_ids", "regions", "metrics", "unset_time_constants")
 
@@ -124,7 +132,7 @@ class CORNN(AnalyzableModel, L.LightningModule):
         if isinstance(normalize, str):
             check_choice("normalize", normalize, ("auto", *NORMALIZATIONS))
         check_choice("init", init, INITS)
-        check_memory(n_neurons, n_inputs)
+        check_memory(n_neurons, n_inputs, n_frames=0)
 
         first_alpha = 0.1 if learn_alpha else alpha
         super().__init__(
@@ -236,9 +244,9 @@ class CORNN(AnalyzableModel, L.LightningModule):
         self.solver.training_trials = functools.cache(self._training_trials)
         if self.trainer.ckpt_path is None or self.trainer.global_step == 0:
             with self._own_precision():
-                self._calibrate()
+                self._prepare_solver()
                 self.solver.start(self._checked_pass)
-        elif self.solver.converged:
+        elif self.solver.is_done:
             self.trainer.should_stop = True
 
     @property
@@ -255,6 +263,23 @@ class CORNN(AnalyzableModel, L.LightningModule):
         )
         self.as_chunk(trials.load([]))
         return trials
+
+    def _prepare_solver(self) -> None:
+        """Calibrate, and take the solver for the smaller space: that of the neurons, or of the frames."""
+        before, trials, width = self.solver, self.solver.training_trials, self.n_neurons + self.n_inputs
+        self.solver = before.narrow if isinstance(before, WideSolver) else before
+        self.solver.training_trials = trials
+        n_frames = None
+        if isinstance(self.solver, HapeSolver) and self.solver.can_be_wide and is_wide(width, 0):
+            n_frames = trials().n_frames
+        check_memory(self.n_neurons, self.n_inputs, self.recurrent_weight.element_size(), n_frames)
+        self._calibrate()
+        if isinstance(self.solver, HapeSolver) and n_frames and is_wide(width, n_frames):
+            del self.solver.training_trials
+            self.solver = WideSolver(self.solver)
+            self.solver.training_trials = trials
+        if self.solver is not before:
+            self.trainer.optimizers = [self.configure_optimizers()]
 
     def _calibrate(self) -> None:
         """The first run sets the units, and what else comes before the weights. Later runs keep them."""
@@ -294,7 +319,7 @@ class CORNN(AnalyzableModel, L.LightningModule):
             self.last_iteration = self.solver.end_epoch(self.training_chunks, optimizer.step)
         # The values are the same on every rank; sync_dist only spares the user Lightning's reminder.
         self.log_dict(self.last_iteration, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
-        if self.solver.converged:
+        if self.solver.is_done:
             self.trainer.should_stop = True
 
     def on_train_end(self) -> None:
@@ -394,6 +419,8 @@ class CORNN(AnalyzableModel, L.LightningModule):
             # The arguments in a file of version 1 do not name it.
             self.hparams["measurement"] = section["measurement"]
             self.solver = solver_for(self.hparams["solver"], section["measurement"])(self, self.solver.settings)
+        if section["solver"].get("wide") and isinstance(self.solver, HapeSolver):
+            self.solver = WideSolver(self.solver)
         settings = self.solver.settings
         settings.constraints = settings.constraints or from_records(section["constraints"])
         self.solver.load_state_dict(section["solver"])

@@ -1,11 +1,13 @@
 """The ``cornn`` command. Its modules import torch only once a command runs, so that ``--help`` is instant."""
 
 import argparse
+import gc
 import os
 import shlex
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NoReturn
 
 from cornn_lightning import __version__
@@ -44,7 +46,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            args.run(args)
+            with _seldom_collecting():
+                args.run(args)
         sys.stdout.flush()
     except KeyboardInterrupt:
         return _say("interrupted", _INTERRUPTED)
@@ -59,6 +62,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     except OSError as error:
         return _say(f"error: {error}", _FAILED)
     return 0
+
+
+@contextmanager
+def _seldom_collecting() -> Iterator[None]:
+    """Importing Lightning makes a million objects, and searching them for garbage takes a fifth of its time."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(200_000, *thresholds[1:])
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

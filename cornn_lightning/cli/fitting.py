@@ -91,7 +91,11 @@ def _fit(args: argparse.Namespace) -> None:
     named = [args.file, args.signs, args.mask, *(args.inputs or ()), *(args.trials or ()), *(args.regions or ())]
     sources = [path for name in named if name for path in (name, name.rpartition(":")[0])]
     with output_folder(args.out, args.overwrite, sources) as staging:
+        if not args.quiet:
+            print(f"Reading {args.file}", flush=True)
         recording = read_from_arguments(args)
+        if not args.quiet:
+            print(f"Fitting {recording.n_neurons} neurons to {recording.n_frames} frames", flush=True)
 
         from cornn_lightning.callbacks import Pictures
         from cornn_lightning.cli.results import closing_words, write_results

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from scipy.io import savemat
+from torch import Tensor
 
 from cornn_lightning.cli.folder import CONNECTIONS, FIGURES, METRICS, MODEL, REPORT, WEIGHTS
 from cornn_lightning.errors import CORNNWarning
@@ -20,6 +21,7 @@ from cornn_lightning.report.wording import judge
 
 _MOST_TABULATED, _FEWEST_FRAMES = 2000, 100
 _MOST_ROWS = 1_000_000
+_LARGEST_VARIABLE = 2**31 - 1000
 
 
 def write_results(model: CORNN, staging: Path, command: str, activity: Any, **report_options: Any) -> None:
@@ -52,7 +54,7 @@ def _matlab_variables(model: CORNN) -> dict[str, Any]:
         name: getattr(model.measurement, name) for name in ("center", "scale", "input_center", "input_scale")
     }
     has_names = any(isinstance(name, str) for name in model.neuron_ids)
-    return {name: as_array(values) for name, values in tensors.items()} | {
+    return {name: _for_matlab(values) for name, values in tensors.items()} | {
         "bias": np.zeros(model.n_neurons) if model.bias is None else as_array(model.bias),
         "active": model.measurement.active.cpu().numpy(),
         "neuron_ids": _cells(model.neuron_ids) if has_names else np.array(model.neuron_ids),
@@ -60,6 +62,16 @@ def _matlab_variables(model: CORNN) -> dict[str, Any]:
         "dt": model.dt or np.nan,
         "dynamics": model.dynamics,
     }
+
+
+def _for_matlab(values: Tensor) -> np.ndarray:
+    """In double precision if that fits a MAT file's 2 GB for a variable; else in single, or else empty."""
+    if 8 * values.numel() < _LARGEST_VARIABLE:
+        return as_array(values)
+    if 4 * values.numel() < _LARGEST_VARIABLE:
+        return values.cpu().float().numpy()
+    warnings.warn(f"The weights are too large for {WEIGHTS}. They are in {MODEL}.", CORNNWarning, stacklevel=2)
+    return np.zeros((0, 0))
 
 
 def _cells(names: list[Any]) -> np.ndarray:

@@ -10,6 +10,7 @@ from cornn_lightning.errors import InputError, TooLargeError
 from cornn_lightning.optim.settings import non_negative
 
 _FARTHEST_RATE = 5.0  # noise carries rates past 1, but never this far
+_NARROW = 1500  # up to here, the solver's matrices are small whatever the number of frames
 STRAY_RATE, _STRAY_SHARE = 1.5, 0.05
 
 
@@ -65,11 +66,29 @@ def check_rates(chunk: Chunk) -> None:
         )
 
 
-def check_memory(n_neurons: int, n_inputs: int, bytes_per_weight: int = 4) -> None:
-    """Refuse at once a network whose solver would not fit. The number of frames does not matter."""
+def is_wide(n_regressors: int, n_frames: int) -> bool:
+    """Whether it pays to work in the span of the frames."""
+    return n_regressors > max(n_frames, _NARROW)
+
+
+def check_memory(n_neurons: int, n_inputs: int, bytes_per_weight: int = 4, n_frames: int | None = None) -> None:
+    """Refuse at once a network whose solver would not fit.
+
+    Args:
+        n_neurons: The recorded neurons.
+        n_inputs: The external inputs.
+        bytes_per_weight: 4 or 8.
+        n_frames: Give it if the solver may work in the span of the frames. With 0, only the weights count.
+    """
     width = n_neurons + n_inputs + 1
-    # The Gram matrix and its factorisation in float64, then the weights, gradients and L-BFGS pairs.
-    needed = 24 * width**2 + 20 * bytes_per_weight * n_neurons * width
+    if n_frames == 0:
+        needed = bytes_per_weight * n_neurons * width
+    elif n_frames is not None and is_wide(width, n_frames):
+        # The weights of a trial fit and of the final one, copies of the recording, and a block's optimizer.
+        needed = bytes_per_weight * (2 * n_neurons * width + 12 * n_frames * width + 16 * n_frames**2)
+    else:
+        # The Gram matrix and its factorisation in float64, then the weights, gradients and L-BFGS pairs.
+        needed = 24 * width**2 + 20 * bytes_per_weight * n_neurons * width
     available = psutil.virtual_memory().available
     if needed > available:
         most = int(n_neurons * (available / needed) ** 0.5)

@@ -132,17 +132,18 @@ class Trials(Sequence[Trial]):
 
     def head(self, frames: int) -> "Trials":
         """The first so many frames."""
-        if frames >= self.n_frames:
-            return self
-        starts = itertools.accumulate(self.lengths, initial=0)
-        parts = [
-            trial.part(0, min(size, frames - start))
-            for trial, size, start in zip(self, self.lengths, starts, strict=False)
-            if start < frames
-        ]
-        head = Trials(parts, self.recording).frozen()
-        head._neurons, head.n_neurons = self._neurons, self.n_neurons
-        return head
+        return (
+            self
+            if frames >= self.n_frames
+            else self.remember(("head", frames), lambda: self.between(0, frames).frozen())
+        )
+
+    def between(self, start: int, stop: int) -> "Trials":
+        """These frames of the trials, counted end to end."""
+        sections = self._sections([start / self.n_frames, stop / self.n_frames])
+        part = Trials([trial for trial, section in sections if section == 1], self.recording)
+        part._neurons, part.n_neurons = self._neurons, self.n_neurons
+        return part
 
     def halves(self) -> tuple["Trials", "Trials"]:
         """Every other trial if there are enough, and else the first and the second half of the time."""

@@ -13,7 +13,7 @@ from cornn_lightning.data.survey import survey_of
 from cornn_lightning.data.trials import Trials
 
 _BLOCKS = 8
-_MOST_NEURONS = 256
+_MOST_NEURONS = 200
 
 
 class Forecaster(Protocol):
@@ -76,7 +76,7 @@ class Scorer:
     """Scores forecasts of ``held_out``, in units that ``training`` sets.
 
     Attributes:
-        neurons: Those that are scored: the active ones, or 256 that are evenly spread among them.
+        neurons: Those that are scored: the active ones, or 200 that are evenly spread among them.
     """
 
     def __init__(self, training: Trials, held_out: Trials, most_neurons: int = _MOST_NEURONS) -> None:

@@ -112,7 +112,7 @@ def fit(
     )
     trials = Trials.build(activity, inputs).frozen()
     job.check(trials.n_neurons)
-    check_memory(trials.n_neurons, trials.n_inputs, dtype.itemsize)
+    check_memory(trials.n_neurons, trials.n_inputs, dtype.itemsize, None if job.constraints else trials.n_frames)
     if trials.n_pairs() < _FEWEST_PAIRS:
         raise InputError(
             f"Too few frames: there are {trials.n_pairs()} steps from one frame to the next, and a fit needs "

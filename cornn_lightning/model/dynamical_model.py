@@ -213,7 +213,7 @@ class DynamicalModel(nn.Module):
     @torch.no_grad()
     def fit_noise(self, activity: Any, inputs: Any = None) -> None:
         """Fit the noise that drives the network to a recording. Training does this by itself."""
-        chunk = Trials.build(activity, inputs).sample(NOISE_SAMPLES // self.n_neurons + 100, LONGEST_HOLD)
+        chunk = Trials.build(activity, inputs).sample(max(NOISE_SAMPLES // self.n_neurons, 300), LONGEST_HOLD)
         chunk, network = as_chunk(chunk, self.n_neurons, self.n_inputs).to(self.alpha.device), self.network
         check_finite(chunk)
         recorded, rows = self.measurement.encode(chunk.activity), chunk.origins()

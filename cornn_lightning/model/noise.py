@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-NOISE_SAMPLES = 2**21
+NOISE_SAMPLES = 2**19
 """How many values of a recording are enough to fit the noise."""
-_MOST_SHARED = 128
+_MOST_SHARED, _MOST_LOADINGS = 128, 2**15
 
 
 class DrivingNoise(nn.Module):
@@ -39,7 +39,7 @@ class DrivingNoise(nn.Module):
         error = (reached - predicted).nan_to_num_()
         error -= error.mean(0)
         partner = error + 2 * (predicted - predicted.mean(0)) if keeps_spread else error
-        basis = leading_directions(partner, _MOST_SHARED)
+        basis = leading_directions(partner, min(max(_MOST_LOADINGS // error.shape[1], 16), _MOST_SHARED))
         products = ((error @ basis).T @ (partner @ basis)).double() / len(error)
         values, vectors = torch.linalg.eigh((products + products.T) / 2)
         shared = basis @ (vectors * values.clamp(min=0).sqrt()).to(basis.dtype)

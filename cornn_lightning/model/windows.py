@@ -30,14 +30,23 @@ def fill_missing(values: Tensor, before: Tensor) -> Tensor:
 
 def window_means(values: Tensor, before: Tensor, rows: slice | Tensor) -> Tensor:
     """The mean over each trailing window, ``(windows, rows, neurons)``, of values without NaN."""
-    sums = torch.cat([values.new_zeros(1, values.shape[1]), values]).cumsum(0, dtype=torch.float64)
-    stop = torch.arange(1, len(values) + 1, device=values.device)[rows]
-    available, upto = before[rows] + 1, sums[stop]
-    means = values.new_empty(len(WINDOWS), *upto.shape)
+    available, values = before[rows] + 1, values.detach()
+    means = values.new_empty(len(WINDOWS), len(available), values.shape[1])
+    sums, spare, longest = values, None, int(before.max()) if len(before) else 0
     for mean, window in zip(means, WINDOWS, strict=True):
+        # A window is two of the one before it, as far as the trial goes back.
+        if 0 < (half := window // 2) <= longest:
+            wider = torch.empty_like(values) if spare is None else spare
+            wider[:half] = sums[:half]
+            reaches = (before[half:] >= half).to(values.dtype).unsqueeze(1)
+            torch.addcmul(sums[half:], sums[:-half], reaches, out=wider[half:])
+            sums, spare = wider, None if sums is values else sums
         count = available.clamp(max=window)
-        mean.copy_(upto - sums[stop - count])
-        mean /= (count + _PULL_TO_MEAN * (window - count)).to(values.dtype).unsqueeze(1)
+        share = (1 / (count + _PULL_TO_MEAN * (window - count))).to(values.dtype).unsqueeze(1)
+        if isinstance(rows, slice):
+            torch.mul(sums[rows], share, out=mean)
+        else:
+            torch.index_select(sums, 0, rows, out=mean).mul_(share)
     return means
 
 

@@ -52,6 +52,17 @@ class ZeroDiagonal(Constraint):
         return result
 
 
+class Orthogonal(Constraint):
+    """Each neuron's weights are orthogonal to its row of ``normals``. On its own this is solved exactly too."""
+
+    def __init__(self, normals: Tensor) -> None:
+        self.normals = normals
+
+    def prox(self, weight: Tensor, step: float) -> Tensor:
+        excess = (weight * self.normals).sum(1, keepdim=True) / self.normals.square().sum(1, keepdim=True)
+        return weight - excess * self.normals
+
+
 class Mask(Constraint):
     """``allowed[i, j]`` says whether neuron ``j`` may connect to neuron ``i``."""
 

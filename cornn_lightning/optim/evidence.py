@@ -1,14 +1,17 @@
 """Setting the noise and l2 from the data, by MacKay's evidence updates."""
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from cornn_lightning.optim.adaptive import AdaptiveLoss
 from cornn_lightning.optim.admm import ProximalADMM
 from cornn_lightning.optim.constraints import Constraint
 from cornn_lightning.optim.hessian import SharedHessian, rounding_floor
 from cornn_lightning.optim.layer import Layer
+from cornn_lightning.optim.losses import Loss, WeightedLoss
 from cornn_lightning.optim.moments import Moments
 from cornn_lightning.optim.noise import Noise, ResidualCensus
 from cornn_lightning.optim.status import Status
@@ -16,7 +19,6 @@ from cornn_lightning.optim.update_rule import UpdateRule
 
 MOST_RECALIBRATIONS = 40  # after these the objective stays fixed, so that the run must settle
 _WELL_CONSTRAINED = 0.8
-_NEGLIGIBLE, _LARGEST_NEGLIGIBLE = 0.4, 0.02
 _LEAST_STARTING_NOISE = 0.03
 _LEAST_FREEDOM = 0.05  # of the frames; with more weights than frames, the residuals say little of the noise
 
@@ -39,10 +41,15 @@ def ridge_matters(hessian: SharedHessian) -> bool:
     return hessian.constrained_directions() < _WELL_CONSTRAINED * hessian.n_penalized
 
 
-def negligible_step(hessian: SharedHessian) -> float:
-    """A change, relative to the weights, that is small beside their statistical error."""
-    relative_error = max(1 - hessian.constrained_directions() / hessian.n_penalized, 0) ** 0.5
-    return min(_NEGLIGIBLE * relative_error, _LARGEST_NEGLIGIBLE)
+def negligible_step(loss: Loss, layer: Layer, hessian: SharedHessian, status: Status) -> float:
+    """A change, relative to the weights, that is small beside their statistical error; 0 for a convex loss."""
+    if isinstance(loss, AdaptiveLoss):
+        # Its ridge is the prior's, so what the ridge still sets is the posterior's variance over the prior's.
+        return min(0.4 * max(1 - hessian.constrained_directions() / hessian.n_penalized, 0) ** 0.5, 0.02)
+    if type(loss) is not WeightedLoss or math.isinf(loss.threshold):
+        return 0.0
+    variance = status.mean_squared_residual * hessian.inverse_trace() / status.n_frames
+    return min(0.15 * (variance * layer.n_out) ** 0.5 / max(float(layer.weight.norm()), 1e-12), 0.05)
 
 
 def weights_mislead(status: Status, constraints: list[Constraint]) -> bool:

@@ -10,7 +10,7 @@ from torch import Tensor
 from cornn_lightning.errors import InputError, SolverError
 from cornn_lightning.optim import evidence, online, state
 from cornn_lightning.optim.adaptive import AdaptiveLoss
-from cornn_lightning.optim.constraints import as_constraints
+from cornn_lightning.optim.constraints import Orthogonal, as_constraints
 from cornn_lightning.optim.hessian import SharedHessian
 from cornn_lightning.optim.layer import Layer
 from cornn_lightning.optim.losses import Terms
@@ -70,7 +70,8 @@ class HAPE(torch.optim.Optimizer):
         lr: The step length, the paper's gamma.
         gain: Fit ``tanh(offset + gain * layer(x))`` instead, as leaky-current networks need. The loss is
             divided by ``gain^2``, which leaves the Hessian as it was.
-        distributed: Each process holds a share of the frames, and sums are all-reduced.
+        distributed: Each process holds a share of the frames, and sums are all-reduced. Without
+            constraints other than a zero diagonal, each also steps a share of the neurons.
     """
 
     def __init__(
@@ -117,6 +118,8 @@ class HAPE(torch.optim.Optimizer):
     def _reset(self) -> None:
         rho = None if self.rho is None else self.rho * self.l2
         self.rule: UpdateRule = make_rule(self.algorithm, self.layer, self.constraints, self._n_columns, rho)
+        if isinstance(self.rule, QuasiNewton):
+            self.rule.distributed = self.distributed
         self.status = Status()
         self._hessian: SharedHessian | None = None
         self._inverse: Tensor | None = None
@@ -162,13 +165,16 @@ class HAPE(torch.optim.Optimizer):
         self._inverse = None
 
     def _make_hessian(self, covariance: Tensor, ridge: float) -> SharedHessian:
-        return SharedHessian(
+        hessian = SharedHessian(
             covariance,
             ridge,
             has_bias=self.layer.bias is not None,
             dtype=self.layer.weight.dtype,
             zero_diagonal=isinstance(self.rule, QuasiNewton) and self.rule.n_diagonal > 0,
         )
+        if isinstance(self.rule, QuasiNewton) and self.constraints and isinstance(self.constraints[0], Orthogonal):
+            hessian.normals = self.constraints[0].normals
+        return hessian
 
     def _wanted_ridge(self) -> float:
         if isinstance(self.rule, PaperAlgorithm):
@@ -292,9 +298,11 @@ class HAPE(torch.optim.Optimizer):
         return result
 
     def _tolerance(self) -> float:
-        """By default, the adaptive loss also accepts a step that is small beside the weights' own error."""
+        """By default, a loss that ignores outliers stops at a step that is small beside the weights' error."""
         tol = self.param_groups[0]["tol"]
-        return tol if self._has_own_tol or self.noise is None else max(tol, evidence.negligible_step(self.hessian))
+        if self._has_own_tol or not isinstance(self.rule, QuasiNewton):
+            return tol
+        return max(tol, evidence.negligible_step(self.criterion, self.layer, self.hessian, self.status))
 
     def _mean_gradient(self) -> Tensor:
         status = self.status

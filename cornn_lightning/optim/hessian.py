@@ -1,5 +1,6 @@
 """The Hessian that all neurons share, ``X^T X / T + l2 I`` (Eq. 7 of the paper), and its factors."""
 
+import copy
 from functools import cached_property
 
 import torch
@@ -26,7 +27,14 @@ class SharedHessian:
         has_bias: Whether the last column is the bias.
         dtype: The working precision.
         zero_diagonal: Keep entry ``(i, i)`` of every solution at zero.
+
+    Attributes:
+        normals: In place of that, a row for each neuron to which its solution is kept orthogonal.
+        first_row: The neuron of a gradient's first row.
     """
+
+    normals: Tensor | None = None
+    first_row = 0
 
     def __init__(
         self, covariance: Tensor, ridge: float, *, has_bias: bool, dtype: torch.dtype, zero_diagonal: bool
@@ -43,6 +51,13 @@ class SharedHessian:
         return SharedHessian(
             covariance, ridge, has_bias=has_bias, dtype=dtype or self.dtype, zero_diagonal=self.zero_diagonal
         )
+
+    def from_row(self, first_row: int) -> "SharedHessian":
+        """The same factors, for gradients that begin at this neuron."""
+        _ = self._inverse_diagonal
+        part = copy.copy(self)
+        part.first_row = first_row
+        return part
 
     def matrix(self, at_least: float = 0.0) -> Tensor:
         """The Hessian itself, in float64, with a ridge no smaller than rounding errors call for."""
@@ -75,17 +90,26 @@ class SharedHessian:
     def _inverse_diagonal(self) -> Tensor:
         return row_dot(self.root, self.root)
 
+    @cached_property
+    def _white_normals(self) -> Tensor:
+        assert self.normals is not None
+        padded = torch.nn.functional.pad(self.normals, (0, len(self.root) - self.normals.shape[1]))
+        return torch.nn.functional.normalize(times_upper(padded, self.root))
+
     def whiten(self, gradient: Tensor) -> Tensor:
         """Map each neuron's gradient to the coordinates where its Hessian is the identity."""
         return self.project_(times_upper(gradient, self.root))
 
     def project_(self, white: Tensor) -> Tensor:
         """Remove from whitened steps, in place, what would change the diagonal."""
-        if self.zero_diagonal:
+        if self.normals is not None:
+            normals = self._white_normals
+            white.addcmul_(row_dot(white, normals), normals, value=-1)
+        elif self.zero_diagonal:
             # Entry i of neuron i's step is white[i] . M[i], so the exact constrained step is a projection.
-            count = min(white.shape[0], self.n_penalized)
-            normals = self.root[:count]
-            excess = row_dot(white[:count], normals) / self._inverse_diagonal[:count]
+            rows = slice(self.first_row, min(self.first_row + len(white), self.n_penalized))
+            normals, count = self.root[rows], len(self.root[rows])
+            excess = row_dot(white[:count], normals) / self._inverse_diagonal[rows]
             white[:count].addcmul_(excess, normals, value=-1)
         return white
 
@@ -93,17 +117,21 @@ class SharedHessian:
         """Map a whitened step back to a change of the weights."""
         step = times_upper_transposed(white, self.root)
         if self.zero_diagonal:
-            step[:, : self.n_penalized].diagonal().zero_()
+            step[:, self.first_row : self.n_penalized].diagonal().zero_()
         return step
 
     def solve(self, gradient: Tensor) -> Tensor:
         """``gradient @ H^-1``, a row for each neuron."""
         return self.unwhiten(self.whiten(gradient))
 
+    def inverse_trace(self) -> float:
+        """The trace of ``H^-1``, without the bias."""
+        return float(self._inverse_diagonal[: self.n_penalized].sum())
+
     def constrained_directions(self) -> float:
         """How many directions of a neuron's weights the data set, rather than the ridge."""
         ridge = max(self.ridge, rounding_floor(self.covariance, self.dtype))
-        free = self.n_penalized - ridge * float(self._inverse_diagonal[: self.n_penalized].sum())
+        free = self.n_penalized - ridge * self.inverse_trace()
         return max(free, 0.0)
 
 

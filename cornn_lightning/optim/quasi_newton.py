@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from cornn_lightning.optim.hessian import SharedHessian
+from cornn_lightning.optim.moments import sum_over_processes
 from cornn_lightning.optim.products import row_dot
 from cornn_lightning.optim.update_rule import Step, UpdateRule, relative_size
 
@@ -22,7 +23,12 @@ class QuasiNewton(UpdateRule):
 
     Args:
         n_diagonal: How many diagonal weights the Hessian holds at zero.
+
+    Attributes:
+        distributed: Each process steps its own share of the neurons, and keeps the past steps of those alone.
     """
+
+    distributed = False
 
     def __init__(self, n_diagonal: int) -> None:
         self.n_diagonal = n_diagonal
@@ -42,6 +48,18 @@ class QuasiNewton(UpdateRule):
             self.pairs = []
 
     def step(self, weights: Tensor, gradient: Tensor, hessian: SharedHessian, lr: float) -> Step:
+        if self.distributed:
+            count, rank = torch.distributed.get_world_size(), torch.distributed.get_rank()
+            own = slice(rank * len(weights) // count, (rank + 1) * len(weights) // count)
+            moved = self._move(weights[own], gradient[own], hessian.from_row(own.start), lr)
+            updated = gradient.zero_()
+            updated[own] = moved
+            sum_over_processes(updated)
+        else:
+            updated = self._move(weights, gradient, hessian, lr)
+        return Step(updated, relative_size(updated - weights, updated))
+
+    def _move(self, weights: Tensor, gradient: Tensor, hessian: SharedHessian, lr: float) -> Tensor:
         gradient = hessian.whiten(gradient)
         radius = self.last.get("radius", torch.full_like(gradient[:, :1], torch.inf))
         scale = self.last.get("scale", torch.ones_like(radius))
@@ -63,8 +81,7 @@ class QuasiNewton(UpdateRule):
         move = hessian.project_(self._direction(gradient, scale))
         move *= -lr * (radius / move.norm(dim=1, keepdim=True)).nan_to_num(1.0).clamp(max=1)
         self.last = {"anchor": anchor, "gradient": gradient, "move": move, "radius": radius, "scale": scale}
-        updated = hessian.unwhiten(move).add_(anchor)
-        return Step(updated, relative_size(updated - weights, updated))
+        return hessian.unwhiten(move).add_(anchor)
 
     def _remember(self, move: Tensor, change: Tensor, before: Tensor, after: Tensor, scale: Tensor) -> Tensor:
         """Store the curvature along the last step, and return the new scale of the seed."""
@@ -85,7 +102,8 @@ class QuasiNewton(UpdateRule):
         return direction
 
     def state_dict(self) -> dict[str, Any]:
-        return {"last": self.last, "pairs": self.pairs}
+        # One rank's past steps are no use to the others, so a resumed run gathers new ones.
+        return {"last": {}, "pairs": []} if self.distributed else {"last": self.last, "pairs": self.pairs}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.last, self.pairs = state["last"], state["pairs"]
+        self.last, self.pairs = ({}, []) if self.distributed else (state["last"], state["pairs"])

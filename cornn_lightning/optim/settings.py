@@ -6,7 +6,7 @@ from typing import Any
 from cornn_lightning.errors import InputError
 from cornn_lightning.optim.adaptive import AdaptiveLoss
 from cornn_lightning.optim.admm import ProximalADMM
-from cornn_lightning.optim.constraints import Constraint, ZeroDiagonal
+from cornn_lightning.optim.constraints import Constraint, Orthogonal, ZeroDiagonal
 from cornn_lightning.optim.layer import Layer
 from cornn_lightning.optim.losses import HuberLoss, LogisticLoss, Loss, SquaredLoss, WeightedLoss
 from cornn_lightning.optim.paper_algorithm import PaperAlgorithm
@@ -52,7 +52,7 @@ def make_rule(
     splitting = Splitting(constraints, n_columns)
     if algorithm == "paper":
         return PaperAlgorithm(splitting, rho or 0.0, layer.n_in)
-    if not constraints:
+    if not constraints or [type(item) for item in constraints] == [Orthogonal]:
         return QuasiNewton(n_diagonal=0)
     if all(isinstance(item, ZeroDiagonal) for item in constraints) and n_columns >= min(layer.weight.shape):
         return QuasiNewton(n_diagonal=min(layer.weight.shape))

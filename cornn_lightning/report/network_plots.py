@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 from torch.nn.functional import max_pool2d
 
 from cornn_lightning.evaluation.metrics import weight_correlation, weight_slope
@@ -33,11 +34,10 @@ def plot_weights(model: DynamicalModel, ax: Axes | None = None) -> Figure:
     by_region = 1 < len(sizes) <= _MOST_REGIONS
     if model.regions and by_region:
         order = np.argsort([list(sizes).index(region) for region in model.regions], kind="stable")
-        weight = weight[order][:, order]
+        weight = weight[order[:, None], order]
     block = -(-n // _MOST_PIXELS)
     figure, ax = axes_for(ax, "Weights" if block == 1 else f"Weights (strongest of each {block} x {block})")
-    strongest = max_pool2d(weight.abs().unsqueeze(0), block, ceil_mode=True, return_indices=True)[1][0]
-    shown = as_array(weight.flatten()[strongest])
+    shown = as_array(torch.cat([_strongest(rows, block) for rows in weight.split(block * 16)]))
     # A few huge weights must not bleach the rest.
     limit = float(np.quantile(np.abs(shown[shown != 0]), 0.99)) if shown.any() else 1.0
     edge = len(shown) * block - 0.5
@@ -57,6 +57,11 @@ def plot_weights(model: DynamicalModel, ax: Axes | None = None) -> Figure:
     elif n <= _MOST_NAMES:
         _name_ticks(ax, np.arange(n), names, 7)
     return figure
+
+
+def _strongest(weight: Tensor, block: int) -> Tensor:
+    places = max_pool2d(weight.abs().unsqueeze(0), block, ceil_mode=True, return_indices=True)[1][0]
+    return weight.flatten()[places]
 
 
 def _name_ticks(ax: Axes, places: NDArray[Any], names: list[Any], size: int) -> None:
@@ -94,7 +99,10 @@ def plot_eigenvalues(model: DynamicalModel, ax: Axes | None = None) -> Figure:
     Where time constants differ, rows are scaled as in ``effective_weight`` and the leak is scaled alike.
     """
     active, alpha = model.measurement.active, model.alpha[model.measurement.active]
-    weight = (model.effective_weight if active.all() else model.effective_weight[active][:, active]).cpu()
+    weight = model.effective_weight.cpu()
+    weight = (
+        weight if active.all() else weight[torch.as_tensor(model.neurons_where(active))[:, None], active.cpu()]
+    )
     weight.diagonal().add_(1 - (alpha / alpha.median()).cpu())
     if len(weight) <= _LARGEST_FULL_SPECTRUM:
         title, values = "Eigenvalues of the weights", torch.linalg.eigvals(weight).numpy()
@@ -121,7 +129,14 @@ def _largest_eigenvalues(weight: NDArray[Any]) -> NDArray[Any]:
         return np.zeros(_LEADING_EIGENVALUES)
     start = np.random.default_rng(0).standard_normal(len(weight))
     try:
-        return eigs(weight, _LEADING_EIGENVALUES, v0=start, tol=1e-3, maxiter=100, return_eigenvectors=False)
+        return eigs(
+            weight,
+            _LEADING_EIGENVALUES,
+            v0=start,
+            tol=1e-3,
+            maxiter=100 if len(weight) < 10_000 else 5,
+            return_eigenvectors=False,
+        )
     except ArpackNoConvergence as unfinished:
         return unfinished.eigenvalues
 

@@ -121,6 +121,16 @@ class Solver(ABC):
         """Whether the convergence test is met, or ``None`` for a solver that has none."""
         return None
 
+    @property
+    def has_settled_alpha(self) -> bool:
+        """Whether alpha will stay as it is."""
+        return not self.settings.learn_alpha
+
+    @property
+    def is_done(self) -> bool:
+        """Whether another epoch would be of no use."""
+        return bool(self.converged)
+
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain values, beyond the optimizer's state, that a resumed run needs."""
         return {}

@@ -1,6 +1,6 @@
 """The default solver: feeds teacher-forced chunks to :class:`HAPE`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
@@ -10,7 +10,7 @@ from cornn_lightning.data.chunk import Chunk
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import InputError
 from cornn_lightning.model import DynamicalModel
-from cornn_lightning.optim import HAPE, AdaptiveLoss, Constraint, ZeroDiagonal
+from cornn_lightning.optim import HAPE, AdaptiveLoss, ZeroDiagonal
 from cornn_lightning.optim.hape import Prepared
 from cornn_lightning.optim.layer import Samples
 from cornn_lightning.optim.losses import has_missing
@@ -55,26 +55,39 @@ class HapeSolver(Solver):
             return "l2"
         return "adaptive" if settings.outlier_threshold == "auto" and settings.algorithm != "paper" else "weighted"
 
-    def create_optimizer(self, distributed: bool) -> HAPE:
-        settings = self.settings
-        diagonal: list[Constraint] = [] if settings.self_connections else [ZeroDiagonal()]
-        threshold = settings.outlier_threshold
-        self.optimizer = HAPE(
-            self.model.network.linear.parameters(),
+    def new_optimizer(self, parameters: Iterable[Any], constraints: list[Any], **options: Any) -> HAPE:
+        """HAPE with the model's settings."""
+        settings, threshold = self.settings, self.settings.outlier_threshold
+        return HAPE(
+            parameters,
             settings.l2,
             loss=self.loss_name,
-            constraints=[*settings.constraints, *diagonal],
-            constrained_columns=self.model.n_neurons,
+            constraints=constraints,
             rho=settings.rho,
             outlier_threshold=1.0 if isinstance(threshold, str) else threshold,
             algorithm=settings.algorithm,
             tol=settings.tol,
             lr=1.0 if settings.lr is None else settings.lr,
-            gain=self.gain(),
-            distributed=distributed,
+            **options,
         )
+
+    def create_optimizer(self, distributed: bool) -> HAPE:
+        model, settings = self.model, self.settings
+        constraints = settings.constraints + [ZeroDiagonal()] * (not settings.self_connections)
+        options = {"constrained_columns": model.n_neurons, "gain": self.gain(), "distributed": distributed}
+        self.optimizer = self.new_optimizer(model.network.linear.parameters(), constraints, **options)
         self._clear_cache()
         return self.optimizer
+
+    @property
+    def can_be_wide(self) -> bool:
+        """Whether the weights that it seeks lie in the span of the frames."""
+        settings = self.settings
+        return (
+            not settings.constraints
+            and settings.algorithm != "paper"
+            and settings.init in ("auto", "least_squares")
+        )
 
     def calibrate(self, trials: Trials) -> None:
         # Where the frames are the regressors, models of the same trials have the same Gram matrix.
@@ -99,21 +112,22 @@ class HapeSolver(Solver):
     def start(self, chunks: Pass) -> None:
         settings, earlier, self._earlier = self.settings, self._earlier, None
         if settings.learn_alpha:
-            self._start_alpha(chunks, earlier)
+            self.guess_alpha(chunks, self.optimizer.distributed, earlier)
         if settings.init == "random":
             self.randomize()
         least_squares = settings.init in ("auto", "least_squares")
         # An earlier run's weights are a worse start than least squares: they take the frames that are new for
         # outliers.
         self.optimizer.initialize(
-            self._start_samples(chunks), least_squares=least_squares, covariance=self._remembered.get("gram")
+            self.start_samples(chunks), least_squares=least_squares, covariance=self._remembered.get("gram")
         )
         if earlier is not None and not self._alpha_rounds_left:
             self.optimizer.calibrate_as(earlier.optimizer)
         self._remembered["gram"] = self.optimizer.hessian.covariance
         self._remembered = {}
 
-    def _start_alpha(self, chunks: Pass, earlier: "HapeSolver | None") -> None:
+    def guess_alpha(self, chunks: Pass, distributed: bool, earlier: "HapeSolver | None" = None) -> None:
+        """Set the start for ``alpha="auto"``, and how many rounds may refine it."""
         if earlier is not None:
             guess, self._lenience, self._is_common = (
                 earlier.model.network.alpha,
@@ -121,8 +135,8 @@ class HapeSolver(Solver):
                 earlier._is_common,
             )
         else:
-            guess = time_constants.first_guess(self.model, chunks, self.optimizer.distributed)
-            common = time_constants.common_alpha(self.model, chunks, guess, self.optimizer.distributed)
+            guess = time_constants.first_guess(self.model, chunks, distributed)
+            common = time_constants.common_alpha(self.model, chunks, guess, distributed)
             guess, self._lenience, self._is_common = (
                 guess if common is None else common,
                 _FIRST_LENIENCE,
@@ -133,7 +147,8 @@ class HapeSolver(Solver):
             self._alpha_rounds_left, self._lenience = 0, 0.0
         self._set_alpha(guess)
 
-    def _start_samples(self, chunks: Pass) -> Iterator[Samples]:
+    def start_samples(self, chunks: Pass) -> Iterator[Samples]:
+        """The regression, with cleaned targets for the least-squares start."""
         cleans = self.settings.init == "auto" and self.settings.algorithm != "paper" and self.loss_name != "l2"
         for chunk in chunks():
             samples = self.model.teacher_force(chunk)
@@ -210,6 +225,10 @@ class HapeSolver(Solver):
 
     def _clear_cache(self) -> None:
         self._cache, self._cached_bytes = {}, 0
+
+    @property
+    def has_settled_alpha(self) -> bool:
+        return not self._alpha_rounds_left
 
     @property
     def converged(self) -> bool:

@@ -19,6 +19,7 @@ from cornn_lightning.model.windows import LOOKBACK, N_FAST_WINDOWS, WINDOWS, fil
 USUAL_HORIZON = 10
 """How far ahead choices look, whatever horizon is scored."""
 _FOLDS = 8
+_VALUES_PER_TABLE = 2**17
 _WINDOW_COUNTS = (1, 3, 5, 7, 9)
 _POOLING = (0.003, 0.03, 0.3, 3.0)
 _NEAR_TIE = 0.005  # options whose errors lie within this share of the best are averaged
@@ -56,18 +57,24 @@ def _gather(measurement: Measurement, chunks: Iterable[Chunk], stride: int, n_pa
     squares, frames = torch.zeros(_FOLDS, n, dtype=torch.float64), torch.zeros(_FOLDS, dtype=torch.float64)
     seen = 0
     for chunk in chunks:
-        rates, rows = measurement.encode(chunk.activity).float(), chunk.origins(stride)
-        filled, last = fill_missing(rates, chunk.before), rates[shift(rows, stride)]
-        later = torch.stack([filled[shift(rows, horizon)] for horizon in range(1, stride + 1)])
-        table = torch.cat([window_means(filled, chunk.before, rows), later])
-        if filled is not rates:
-            table *= ~last.isnan()
-        table = table.permute(2, 0, 1).contiguous()
-        for fold, part in fold_ranges(seen, len(last), n_pairs, _FOLDS):
-            products[fold] += table[:, :width, part] @ table[:, :, part].mT
-            squares[fold] += table[:, -1, part].square().sum(1)
+        encoded, rows = measurement.encode(chunk.activity).float(), chunk.origins(stride)
+        count = len(chunk.after[rows])
+        # A few neurons at a time, so that their tables stay in the cache.
+        for first in range(0, n, size := max(_VALUES_PER_TABLE // max(len(encoded), 1), 1)):
+            some = slice(first, first + size)
+            rates = encoded[:, some].contiguous()
+            filled, last = fill_missing(rates, chunk.before), rates[shift(rows, stride)]
+            later = torch.stack([filled[shift(rows, horizon)] for horizon in range(1, stride + 1)])
+            table = torch.cat([window_means(filled, chunk.before, rows), later])
+            if filled is not rates:
+                table *= ~last.isnan()
+            table = table.permute(2, 0, 1).contiguous()
+            for fold, part in fold_ranges(seen, count, n_pairs, _FOLDS):
+                products[fold, some] += table[:, :width, part] @ table[:, :, part].mT
+                squares[fold, some] += table[:, -1, part].square().sum(1)
+        for fold, part in fold_ranges(seen, count, n_pairs, _FOLDS):
             frames[fold] += part.stop - part.start
-        seen += len(last)
+        seen += count
     return Sums(products[..., :width], products[..., width:], squares, frames)
 
 

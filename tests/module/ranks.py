@@ -6,7 +6,8 @@ import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 import cornn_lightning as cornn
-from cornn_lightning.datamodules import ChaoticDataModule
+from cornn_lightning.data import checks
+from cornn_lightning.datamodules import ChaoticDataModule, RecordingDataModule
 from cornn_lightning.fitting.trainer import quiet_trainer
 from cornn_lightning.optim import L1
 
@@ -32,6 +33,10 @@ def fit_all(**options):
         weights[name] = model.recurrent_weight
         if loader is data:
             weights[f"{name}: validation"] = trainer.callback_metrics["val_loss"]
+    checks._NARROW, few = 10, RecordingDataModule(data.activity[0, :12], validation=0)
+    model = cornn.CORNN(20, loss="logistic", l2=0.01, tol=1e-12).double()
+    quiet_trainer(5, **options).fit(model, few)
+    checks._NARROW, weights["more neurons than frames"] = 1500, model.recurrent_weight
     weights["fit"] = cornn.fit(data.activity, alpha=0.1, dtype=torch.float64, **options).recurrent_weight
     return weights, trainer.global_rank
 

@@ -11,7 +11,7 @@ from cornn_lightning.fitting.candidate import Attempt, Candidate
 from cornn_lightning.module import CORNN
 from cornn_lightning.optim.settings import PAPER_L2
 
-_TRIAL_TOLERANCE = 4e-2
+_TRIAL_TOLERANCE = 5e-2
 _HOPELESS = 1.2
 _SAMPLED_FRAMES = 500
 _EXPLAINED = 0.06  # of a step; the wrong form of the dynamics leaves several times as much
@@ -93,11 +93,21 @@ class Exact(Candidate):
     def _try(self, arguments: dict[str, Any], leader: Attempt | None, start: CORNN | None = None) -> Attempt:
         """A trial fit, with its error one frame ahead."""
         callbacks: list[L.Callback] = [] if leader is None else [_GiveUp(self.scorer, _HOPELESS * leader.error)]
+        callbacks.append(_GoodEnough())
         if leader is None and self.job.may_choose_noisy:
             callbacks.append(_StopIfNoisy(self.scorer))
         loose = arguments | {"tol": max(self.job.tol or 0, _TRIAL_TOLERANCE)}
         model = self.fitted(loose, start=start, callbacks=callbacks)
         return Attempt(arguments, model, self.scorer.one_step_error(model))
+
+
+class _GoodEnough(L.Callback):
+    """A trial fit need not wait for the solver to be sure that a small step means convergence."""
+
+    def on_train_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        assert isinstance(pl_module, CORNN)
+        if trainer.current_epoch >= 2 and pl_module.solver.has_settled_alpha:
+            trainer.should_stop |= pl_module.last_iteration["solver/change"] < _TRIAL_TOLERANCE
 
 
 class _StopIfNoisy(L.Callback):

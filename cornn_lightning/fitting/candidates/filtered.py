@@ -8,15 +8,24 @@ from cornn_lightning.fitting.candidate import Attempt, Candidate
 class Filtered(Candidate):
     order = 20
 
+    @property
+    def _is_large(self) -> bool:
+        """Whether choices are made on a sample of the neurons, and so are not worth making again."""
+        return bool(len(self.scorer.neurons) < self.survey.active.sum())
+
     def variants(self) -> list[dict[str, Any]]:
         job = self.job
         if job.reproduce or not (job.measurement == "filtered" or job.may_choose_noisy):
             return []
+        # In its units tanh is nearly linear, and the two forms differ by too little to try both on many neurons.
         shared = {"measurement": "filtered", "normalize": job.normalize, "stride": "auto"}
-        return [shared | {"dynamics": form} for form in job.forms]
+        return [shared | {"dynamics": form} for form in job.forms[: 1 if self._is_large else 2]]
 
     def try_out(self, earlier: list[Attempt]) -> Attempt:
-        return self.best_form(margin=0.003)
+        found = self.best_form(margin=0.003)
+        return (
+            found._replace(arguments=found.arguments | {"stride": found.model.stride}) if self._is_large else found
+        )
 
 
 CANDIDATE = Filtered

@@ -171,7 +171,7 @@ class Preconditioner:
         joint = (self.inverse_blocks @ torch.cat([by.constants, row_dot(by.weights, self.weights)], 1)[..., None])[
             ..., 0
         ]
-        by.states.copy_(self.objective.table.filter(by.states, self.response))
+        self.objective.table.filter(by.states, self.response, out=by.states)
         if self.objective.fits_weights:
             by.weights.copy_(self._solve(by.weights).addcmul_(joint[:, 3:], self.weights))
         by.constants.copy_(joint[:, :3])

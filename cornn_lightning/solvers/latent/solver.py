@@ -7,6 +7,7 @@ import psutil
 import torch
 
 from cornn_lightning.data.chunk import Chunk
+from cornn_lightning.data.progress import progress_bar
 from cornn_lightning.data.survey import survey_of
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import InputError, SolverError, TooLargeError
@@ -23,19 +24,25 @@ from cornn_lightning.solvers.latent.problem import Problem
 from cornn_lightning.solvers.latent.table import Table
 from cornn_lightning.solvers.time_constants import slowest_alpha
 
-_TOLERANCE = 0.025
+_TOLERANCE = 0.03
 _SMALLEST_ROW = 0.1  # weights below this size hardly move a rate, and need not settle to a share of themselves
-_SETTLING_ITERATIONS = 12
+_SETTLING_ITERATIONS = 8
 _MOST_FREE_ROUNDS = 6
 _UPDATE_ROUNDS = 3
 _SETBACK = 1.02
 _COPIES_OF_THE_RECORDING = 24
+_VALUES_HELD, _FRAMES_PER_NEURON = 2**23, 20
 _UNUSED = ("outlier_threshold", "algorithm", "rho", "lr", "teacher_forcing")
+
+
+def frames_held(trials: Trials) -> int:
+    """How many frames are fitted at once. Further ones are added as ``partial_fit`` would add them."""
+    return min(max(_VALUES_HELD // trials.n_neurons, _FRAMES_PER_NEURON * trials.n_neurons), trials.n_frames)
 
 
 def memory_needed(trials: Trials, bytes_per_value: int = 4) -> int:
     """The rates, their gradients and the optimizer's past steps."""
-    return _COPIES_OF_THE_RECORDING * bytes_per_value * trials.n_neurons * (trials.n_frames + trials.n_neurons)
+    return _COPIES_OF_THE_RECORDING * bytes_per_value * trials.n_neurons * (frames_held(trials) + trials.n_neurons)
 
 
 class LatentSolver(Solver):
@@ -87,11 +94,11 @@ class LatentSolver(Solver):
         needed, available = memory_needed(trials, weight.element_size()), psutil.virtual_memory().available
         if needed > available:
             raise TooLargeError(
-                f"measurement={self.settings.measurement!r} holds the rates of all frames, which needs about "
-                f"{needed / 1e9:.1f} GB, and {available / 1e9:.1f} GB is available. Fit a part of the recording "
-                f"and add the rest with partial_fit, or use measurement='filtered', which streams."
+                f"measurement={self.settings.measurement!r} holds the rates of {frames_held(trials)} frames, "
+                f"which needs about {needed / 1e9:.1f} GB, and {available / 1e9:.1f} GB is available. Fit fewer "
+                f"neurons, or use measurement='filtered'."
             )
-        return Table(trials, self.model.measurement, weight.dtype)
+        return Table(trials.head(frames_held(trials)), self.model.measurement, weight.dtype)
 
     def calibrate(self, trials: Trials) -> None:
         measurement, decay = self.model.measurement, self.settings.indicator_decay
@@ -251,6 +258,8 @@ class LatentSolver(Solver):
         self._state.pop("best", None)
         self._state["history"] = exchange.history_of(problem)
         exchange.fit_noise(model, problem)
+        del problem
+        self._absorb(trials := self.training_trials(), frames_held(trials), 1.0)
         if self.settings.learn_alpha:
             model.unset_time_constants = model.neurons_where(model.alpha < slowest_alpha(self.training_trials()))
 
@@ -261,6 +270,21 @@ class LatentSolver(Solver):
     def update(self, trials: Trials, forgetting: float) -> None:
         if "history" not in self._state:
             raise SolverError("partial_fit updates a fitted model. Call fit or Trainer.fit first.")
+        weights, history = exchange.weights_of(self.model), self._state["history"]
+        try:
+            self._absorb(trials, 0, forgetting)
+        except SolverError:
+            exchange.assign(self.model, exchange.expand(self.model, weights))
+            self._state["history"] = history
+            raise
+
+    def _absorb(self, trials: Trials, first: int, forgetting: float) -> None:
+        """Add the frames from ``first`` on, as many at a time as are held."""
+        starts = range(first, trials.n_frames - 1, size := frames_held(trials))
+        for start_frame in progress_bar("Adding frames", starts, unit=" stretches"):
+            self._add(trials.between(start_frame, start_frame + size), forgetting if start_frame == first else 1.0)
+
+    def _add(self, trials: Trials, forgetting: float) -> None:
         model, stored = self.model, self._state["history"]
         weights = exchange.weights_of(model)
         history = History(weights, stored["gram"].to(weights), forgetting * stored["curvature"].to(weights))

@@ -11,6 +11,7 @@ from cornn_lightning.data.trials import Trials
 from cornn_lightning.model import Measurement
 
 _LONGEST_GAP = 24
+_VALUES_PER_TRANSFORM = 2**20
 _WIDTHS = [0.5 * 2 ** (step / 2) for step in range(13)]
 _SAMPLED_NEURONS = 24
 
@@ -61,9 +62,15 @@ class Table:
         self.recorded.sub_(middle).div_(half).mul_(self.seen)
         self.no_spikes = None if self.no_spikes is None else (self.no_spikes - middle) / half
 
-    def filter(self, values: Tensor, response: Tensor) -> Tensor:
+    def filter(self, values: Tensor, response: Tensor, out: Tensor | None = None) -> Tensor:
         """Each row, filtered with this response at :attr:`frequencies`."""
-        return torch.fft.irfft(torch.fft.rfft(values).mul_(response), self.length)
+        out = torch.empty_like(values, memory_format=torch.contiguous_format) if out is None else out
+        # A few rows at a time, so that their spectra stay in the cache.
+        for first in range(0, len(values), size := max(_VALUES_PER_TRANSFORM // self.length, 2)):
+            rows = slice(first, first + size)
+            spectra = torch.fft.rfft(values[rows]).mul_(response if response.ndim == 1 else response[rows])
+            out[rows] = torch.fft.irfft(spectra, self.length)
+        return out
 
     def indicator(self, kept: float | Tensor) -> Tensor:
         """The response of an exponential indicator with unit gain, which keeps this share in each frame."""

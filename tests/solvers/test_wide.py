@@ -1,0 +1,85 @@
+"""More neurons than frames, against the solver that works among the neurons."""
+
+import copy
+
+import numpy as np
+import pytest
+import torch
+from problems import train
+
+import cornn_lightning as cornn
+from cornn_lightning import CORNN
+from cornn_lightning.data import checks
+from cornn_lightning.datamodules import ChaoticDataModule, RecordingDataModule
+from cornn_lightning.report import write_report
+from cornn_lightning.solvers import wide
+
+pytestmark = pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")
+DATA = ChaoticDataModule(
+    70, 20, n_trials=3, n_inputs=2, g=1.0, input_noise=0.3, measurement="gaussian", measurement_noise=0.002
+)
+
+
+def go_wide(monkeypatch):
+    monkeypatch.setattr(checks, "_NARROW", 10)
+    monkeypatch.setattr(wide, "_VALUES_PER_BLOCK", 1000)
+
+
+def fitted(trials=slice(None), **options):
+    model = CORNN(70, 2, tol=1e-9, l2=0.02, **options).double()
+    train(model, RecordingDataModule(DATA.activity[trials], DATA.inputs[trials], validation=0), 100)
+    return model
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"loss": "logistic"},
+        {"loss": "l2", "bias": True, "self_connections": True},
+        {"loss": "l2", "bias": True, "dynamics": "current"},
+        {"measurement": "filtered", "bias": True, "stride": 2, "alpha": "auto"},
+    ],
+)
+def test_both_spaces_give_one_model(options, monkeypatch):
+    narrow = fitted(**options)
+    go_wide(monkeypatch)
+    model = fitted(**options)
+    assert isinstance(model.solver, wide.WideSolver) and not isinstance(narrow.solver, wide.WideSolver)
+    torch.testing.assert_close(model.network.state_dict(), narrow.network.state_dict(), rtol=0, atol=2e-4)
+    assert bool(model.recurrent_weight.diagonal().any()) == options.get("self_connections", False)
+
+
+def test_an_update_after_a_reload_follows_that_among_the_neurons(monkeypatch):
+    options, new = {"measurement": "filtered", "bias": True}, (DATA.activity[2], DATA.inputs[2])
+    narrow = fitted(slice(2), **options)
+    before = copy.deepcopy(narrow).recurrent_weight
+    go_wide(monkeypatch)
+    fitted(slice(2), **options).save("model.ckpt")
+    ours, theirs = (
+        model.partial_fit(*new, forgetting=0.9).recurrent_weight for model in (cornn.load("model.ckpt"), narrow)
+    )
+    assert (ours - theirs).norm() < 0.5 * (theirs - before).norm() and not ours.diagonal().any()
+
+
+def test_fit_its_verdict_and_its_report_cope(monkeypatch):
+    rng, time = np.random.default_rng(0), np.arange(300)[:, None]
+    activity = np.sin(0.2 * time + rng.normal(0, 0.15, (300, 1)).cumsum(0) + rng.uniform(0, 7, 400)) + rng.normal(
+        size=(300, 400)
+    )
+    narrow = cornn.fit(activity)
+    go_wide(monkeypatch)
+    model = cornn.fit(activity)
+    assert (
+        isinstance(model.solver, wide.WideSolver)
+        and model.converged
+        and write_report(model, "report.html", activity=activity).exists()
+    )
+    ours, theirs = (found.metrics["held_out"]["by_horizon"]["model"] for found in (model, narrow))
+    assert ours == pytest.approx(theirs, abs=0.02) and model.metrics["held_out"]["coupling_helps"]
+
+
+def test_the_refusal_counts_the_smaller_space(monkeypatch):
+    monkeypatch.setattr(checks.psutil, "virtual_memory", lambda: type("Memory", (), {"available": 12e9}))
+    checks.check_memory(20_000, 0, n_frames=4000)
+    with pytest.raises(MemoryError, match=r"needs about 41\.6 GB"):
+        checks.check_memory(20_000, 0, n_frames=40_000)
