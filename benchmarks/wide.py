@@ -1,4 +1,4 @@
-"""More neurons than frames: the whole command on 20,000 noisy neurons. And the memory of ranks that share a fit."""
+"""The whole command on 20,000 noisy neurons, and the memory of ranks that share a fit."""
 
 import json
 import subprocess

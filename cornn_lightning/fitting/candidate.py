@@ -68,31 +68,14 @@ class Candidate(ABC):
         job.train(model, training, description, min(job.max_iter, iterations), callbacks)
         return model
 
-    def best_form(
-        self, margin: float, iterations: int = TRIAL_ITERATIONS, hopeless: float = math.inf, races: bool = False
-    ) -> Attempt:
+    def best_form(self, margin: float, iterations: int = TRIAL_ITERATIONS, hopeless: float = math.inf) -> Attempt:
         """Fit each variant, unless the first one's error is ``hopeless``.
 
-        Leaky rates, which are the paper's, are kept unless they lose by the share ``margin``. If it ``races``,
-        a variant that is behind the first one after an iteration goes no further.
+        Leaky rates, which are the paper's, are kept unless they lose by the share ``margin``.
         """
         attempts: list[Attempt] = []
-        race = _Race(self.scorer, margin)
         for arguments in self.variants():
             if not attempts or attempts[0].error < hopeless:
-                model = self.fitted(arguments, iterations, callbacks=[race] if races else [])
+                model = self.fitted(arguments, iterations)
                 attempts.append(Attempt(arguments, model, self.scorer.mean_error(model)))
         return min(attempts, key=lambda found: found.error * (1 + margin * (found.model.dynamics != "rate")))
-
-
-class _Race(L.Callback):
-    def __init__(self, scorer: Scorer, margin: float) -> None:
-        self.scorer, self.margin = scorer, margin
-        self.first: float | None = None
-
-    def on_train_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        assert isinstance(pl_module, CORNN)
-        if trainer.current_epoch == 0:
-            error = 1 - self.scorer.scores(pl_module, self.scorer.usual_horizons[-1:])[0].r2
-            self.first = self.first or error
-            trainer.should_stop |= error > (1 + 3 * self.margin) * self.first

@@ -30,6 +30,8 @@ from cornn_lightning.optim.settings import (
 from cornn_lightning.optim.status import Status
 from cornn_lightning.optim.update_rule import UpdateRule
 
+_COSTLY = 500  # regressors; with fewer, the last digit of accuracy comes cheap
+
 
 class Prepared(NamedTuple):
     """A batch with everything worked out that does not depend on the weights."""
@@ -300,7 +302,7 @@ class HAPE(torch.optim.Optimizer):
     def _tolerance(self) -> float:
         """By default, a loss that ignores outliers stops at a step that is small beside the weights' error."""
         tol = self.param_groups[0]["tol"]
-        if self._has_own_tol or not isinstance(self.rule, QuasiNewton):
+        if self._has_own_tol or not isinstance(self.rule, QuasiNewton) or self.layer.n_in < _COSTLY:
             return tol
         return max(tol, evidence.negligible_step(self.criterion, self.layer, self.hessian, self.status))
 

@@ -56,6 +56,8 @@ class Outcome(NamedTuple):
     """How many directions of a neuron's weights the data set, rather than l2."""
     input_noise: float | None = None
     conversion_noise: float | None = None
+    has_common_alpha: bool = False
+    """Whether the data showed one alpha for all neurons."""
 
 
 class Solver(ABC):

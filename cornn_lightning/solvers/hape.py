@@ -107,7 +107,8 @@ class HapeSolver(Solver):
         optimizer, status = self.optimizer, self.optimizer.status
         noise = (optimizer.noise if status.recalibrations else None) or ()
         directions = optimizer.hessian.constrained_directions()
-        return Outcome(self.loss_name, optimizer.l2, status.iterations, directions, *noise)
+        found = Outcome(self.loss_name, optimizer.l2, status.iterations, directions, *noise)
+        return found._replace(has_common_alpha=self._is_common)
 
     def start(self, chunks: Pass) -> None:
         settings, earlier, self._earlier = self.settings, self._earlier, None

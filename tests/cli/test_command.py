@@ -17,7 +17,7 @@ from cornn_lightning.callbacks import Pictures
 from cornn_lightning.cli import demo, main, results
 from cornn_lightning.datamodules import ChaoticDataModule
 
-RESULTS = {"model.ckpt", "metrics.json", "report.html", "weights.mat"}
+RESULTS = {"model.ckpt", "metrics.json", "report.html", "weights.mat", "connections.csv"}
 QUICK = ["--dynamics", "rate", "--validation", "0", "--quiet"]
 
 
@@ -42,7 +42,7 @@ def status_of(*words):
 
 
 def contents(folder):
-    return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
+    return {path.name: path.read_bytes() for path in Path(folder).iterdir() if path.is_file()}
 
 
 def python(*words):
@@ -72,6 +72,10 @@ def test_the_worm_needs_no_flag(recordings, capsys):
     metrics = json.loads(Path("worm/metrics.json").read_text())
     assert metrics == cornn.load("worm/model.ckpt").metrics
     assert metrics["held_out"]["r2"]["model"] > metrics["held_out"]["r2"]["persistence"]
+    assert {"cornn-null.svg", "cornn-free_run.svg"} < set(contents("worm/figures")) and 0 < metrics[
+        "reliability"
+    ] < 1
+    assert len(pd.read_csv("worm/connections.csv")) == metrics["connections"]["tested"] == 109 * 108
     tags = EventAccumulator("worm").Reload().Tags()
     assert "solver/change" in tags["scalars"]
     assert set(tags["images"]) == {"weights/fitted", "time_constants", "traces"}

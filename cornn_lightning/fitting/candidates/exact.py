@@ -14,7 +14,7 @@ from cornn_lightning.optim.settings import PAPER_L2
 _TRIAL_TOLERANCE = 5e-2
 _HOPELESS = 1.2
 _SAMPLED_FRAMES = 500
-_EXPLAINED = 0.06  # of a step; the wrong form of the dynamics leaves several times as much
+_EXPLAINED = 0.06  # of a step
 _HARMLESS_NOISE, _RUINOUS_NOISE = 0.02, 0.3
 _HEAD_START, _HEAD_START_IN_RANGE = 0.01, 0.002
 _DECISIVE = 0.5  # of the uncoupled baseline's error
@@ -46,8 +46,7 @@ class Exact(Candidate):
 
     def try_out(self, earlier: list[Attempt]) -> Attempt | None:
         job, scorer = self.job, self.scorer
-        seen = Scorer(scorer.training, scorer.training.head(_SAMPLED_FRAMES))
-        best, step = None, seen.one_step_error(Persistence(seen.training, seen.neurons))
+        best = None
         for arguments in self.variants():
             found = self._try(arguments, best)
             if (
@@ -57,7 +56,8 @@ class Exact(Candidate):
             ):
                 return None
             best = found if best is None or found.error < best.error else best
-            if explains_steps := seen.one_step_error(best.model) < _EXPLAINED * step:
+            # Only leaky rates are bounded so sharply by one alpha.
+            if found.model.solver.outcome().has_common_alpha:
                 break
         assert best is not None
         if (
@@ -72,7 +72,11 @@ class Exact(Candidate):
         if not self._keeps_units:
             return best._replace(head_start=_HEAD_START_IN_RANGE)
         horizons = list(range(1, scorer.usual_horizons[-1] + 1))
-        is_decisive = explains_steps or best.error < _DECISIVE * scorer.mean_error(
+        seen = Scorer(scorer.training, scorer.training.head(_SAMPLED_FRAMES))
+        step = seen.one_step_error(Persistence(seen.training, seen.neurons))
+        is_decisive = seen.one_step_error(
+            best.model
+        ) < _EXPLAINED * step or best.error < _DECISIVE * scorer.mean_error(
             Uncoupled(scorer.training, scorer.neurons, horizons)
         )
         return best._replace(head_start=_HEAD_START, is_decisive=is_decisive)

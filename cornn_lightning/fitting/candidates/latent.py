@@ -37,9 +37,7 @@ class Latent(Candidate):
             if leader.error > (1 - _LEAST_SHARE) * self.scorer.mean_error(without_coupling(leader.model)):
                 return None
             hopeless = _HOPELESS * leader.error
-        return self.best_form(margin=0.015, iterations=_ROUNDS, hopeless=hopeless, races=True)._replace(
-            head_start=_HEAD_START
-        )
+        return self.best_form(margin=0.015, iterations=_ROUNDS, hopeless=hopeless)._replace(head_start=_HEAD_START)
 
 
 CANDIDATE = Latent
