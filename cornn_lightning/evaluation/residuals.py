@@ -7,7 +7,7 @@ from cornn_lightning.data.folds import spread_sample
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.model import DynamicalModel
 
-_SAMPLED_FRAMES = 600
+_SAMPLED_FRAMES = 400
 
 
 @torch.no_grad()
@@ -16,16 +16,18 @@ def target_noise(model: DynamicalModel, trials: Trials) -> float:
 
     Noise on a frame enters two errors in a row with opposite signs, which noise that drives a network does not.
     """
-    chunk = trials.sample(_SAMPLED_FRAMES, model.lookback, 2).to(model.alpha.device)
+    chunk = trials.sample(_SAMPLED_FRAMES, lookahead=2).to(model.alpha.device)
     rows, neurons = chunk.origins(2), spread_sample(model.measurement.active)
-    errors = []
-    for origin in (rows, shift(rows, 1)):
-        error = (
-            model.forecast_rows(chunk, origin, 1) - chunk.activity[shift(origin, 1)]
-        ) / model.measurement.scale
-        errors.append(error[:, neurons] / model.alpha[neurons])
-    if not len(errors[0]):
+    if not len(chunk.after[rows]):
         return 0.0
+    # One forecast serves both steps.
+    every = (chunk.after > 0).nonzero().flatten()
+    (forecast,) = model.forecasts(chunk, every, [1], neurons)
+    error = forecast.new_zeros(len(chunk.activity), len(neurons))
+    error[every] = (forecast - chunk.activity[:, neurons][every + 1]) / (model.measurement.scale * model.alpha)[
+        neurons
+    ].to(forecast)
+    errors = error[rows], error[shift(rows, 1)]
     limit = 4 * errors[0].abs().nanmedian(0).values
     products = errors[0].clamp(-limit, limit) * errors[1].clamp(-limit, limit)
     return float((-products.nanmean(0).nanmedian()).clamp(min=0).sqrt().nan_to_num())

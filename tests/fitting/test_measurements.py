@@ -2,6 +2,7 @@
 
 import forecast_score as scoring
 import ground_truth
+import nulls
 import numpy as np
 import pytest
 import torch
@@ -100,3 +101,9 @@ def test_reproducing_with_inputs_unequal_trials_and_a_mask():
     model = cornn.fit(trials, inputs, reproduce=True, constraints=allowed, validation=0)
     assert ground_truth.share_of_variance(torch.cat(model.reproduce(trials, inputs)), torch.cat(trials)) > 0.9
     assert not model.recurrent_weight[~allowed].any()
+
+
+def test_noise_free_rates_get_the_exact_model_even_where_a_filter_forecasts_better():
+    data = nulls.sparse_network(3)  # it rests near a fixed point, so most directions are poorly known
+    model = cornn.fit(data.activity)
+    assert model.metrics["choices"]["measurement"] == "exact" and correlation(model, data) > 0.7

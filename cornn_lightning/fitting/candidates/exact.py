@@ -3,9 +3,10 @@
 from typing import Any
 
 import lightning as L
+import torch
 
 from cornn_lightning.evaluation.residuals import target_noise
-from cornn_lightning.evaluation.rivals import Persistence, Uncoupled
+from cornn_lightning.evaluation.rivals import Uncoupled
 from cornn_lightning.evaluation.scores import Scorer
 from cornn_lightning.fitting.candidate import Attempt, Candidate
 from cornn_lightning.module import CORNN
@@ -13,8 +14,7 @@ from cornn_lightning.optim.settings import PAPER_L2
 
 _TRIAL_TOLERANCE = 5e-2
 _HOPELESS = 1.2
-_SAMPLED_FRAMES = 500
-_EXPLAINED = 0.06  # of a step
+_SATURATED = 0.8
 _HARMLESS_NOISE, _RUINOUS_NOISE = 0.02, 0.3
 _HEAD_START, _HEAD_START_IN_RANGE = 0.01, 0.002
 _DECISIVE = 0.5  # of the uncoupled baseline's error
@@ -71,15 +71,27 @@ class Exact(Candidate):
             return best
         if not self._keeps_units:
             return best._replace(head_start=_HEAD_START_IN_RANGE)
-        horizons = list(range(1, scorer.usual_horizons[-1] + 1))
-        seen = Scorer(scorer.training, scorer.training.head(_SAMPLED_FRAMES))
-        step = seen.one_step_error(Persistence(seen.training, seen.neurons))
-        is_decisive = seen.one_step_error(
-            best.model
-        ) < _EXPLAINED * step or best.error < _DECISIVE * scorer.mean_error(
-            Uncoupled(scorer.training, scorer.neurons, horizons)
+        return best._replace(head_start=_HEAD_START, is_decisive=self._has_met_rates(best))
+
+    def _has_met_rates(self, best: Attempt) -> bool:
+        """Whether a fit without measurement noise shows the marks of a tanh network.
+
+        Its forecasts need not: with few frames for each neuron they can trail a filter's, whose weights are
+        useless.
+        """
+        scorer, outcome = self.scorer, best.model.solver.outcome()
+        saturates = (
+            torch.maximum(self.survey.highest, -self.survey.lowest)[self.survey.active].median() > _SATURATED
         )
-        return best._replace(head_start=_HEAD_START, is_decisive=is_decisive)
+        # Noise that enters before the tanh dies away in saturation, as no other noise does.
+        if (
+            saturates
+            and outcome.input_noise
+            and (outcome.conversion_noise or 0) < min(outcome.input_noise / 3, _HARMLESS_NOISE)
+        ):
+            return True
+        horizons = list(range(1, scorer.usual_horizons[-1] + 1))
+        return best.error < _DECISIVE * scorer.mean_error(Uncoupled(scorer.training, scorer.neurons, horizons))
 
     def _walk_l2(self, start: Attempt) -> Attempt:
         """From the paper's l2, in whichever direction lowers the error."""
