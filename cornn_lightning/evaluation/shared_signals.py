@@ -20,13 +20,14 @@ _RIDGES = (1e-3, 1e-2, 1e-1, 1.0, 10.0)
 class SharedSignals:
     """Each neuron from its own past, the inputs, and the past of the population's leading principal components.
 
-    Its forecasts are for one horizon. It has a variant for each number of signals and each ridge.
+    Its forecasts are for one horizon. It has a variant for each number of signals and each ridge. Against a
+    model without memory it has none either.
     """
 
     lookback = LOOKBACK
 
-    def __init__(self, training: Trials, own: OwnHistory, horizon: int) -> None:
-        self.own, self.horizon = own, horizon
+    def __init__(self, training: Trials, own: OwnHistory, horizon: int, has_memory: bool) -> None:
+        self.own, self.horizon, self._windows = own, horizon, _WINDOWS if has_memory else _WINDOWS[:1]
         chunk = training.sample(
             _SAMPLED_VALUES // max(len(own.neurons), training.n_neurons // 8) + 1000, LOOKBACK, horizon
         ).to(torch.device("cpu"))
@@ -58,12 +59,13 @@ class SharedSignals:
         """Each neuron's window means and own forecast, and the shared regressors, with the signals last."""
         means = window_means(self.own.values(chunk.of_neurons(self.own.neurons)), chunk.before, rows)
         signals = (
-            window_means(self._population(chunk) @ self.loadings, chunk.before, rows)[_WINDOWS]
+            window_means(self._population(chunk) @ self.loadings, chunk.before, rows)[self._windows]
             .permute(1, 2, 0)
             .flatten(1)
         )
         shared = torch.cat([self.own.shared_regressors(chunk, rows, self.horizon), signals], dim=1)
-        return means[_WINDOWS], combine(means, self.own.weights[self.horizon - 1]), shared
+        own = combine(means, self.own.weights[self.horizon - 1]) if len(self._windows) > 1 else means[0]
+        return means[self._windows], own, shared
 
     def __len__(self) -> int:
         return len(self._variants())
@@ -71,7 +73,7 @@ class SharedSignals:
     def _variants(self) -> list[tuple[int, float]]:
         counts = sorted({1, self.loadings.shape[1]})
         return [
-            (self._gram.shape[1] - len(_WINDOWS) * (counts[-1] - count), ridge)
+            (self._gram.shape[1] - len(self._windows) * (counts[-1] - count), ridge)
             for count in counts
             for ridge in _RIDGES
         ]
@@ -85,5 +87,5 @@ class SharedSignals:
             gram = self._gram[:, :width, :width]
             ridges = torch.diag_embed(ridge * gram.diagonal(dim1=1, dim2=2) + 1e-12)
             weights = torch.linalg.solve(gram + ridges, self._cross[:, :width]).float()
-            added = (shared / self._spread)[:, : width - len(_WINDOWS)] @ weights[:, len(_WINDOWS) :].T
+            added = (shared / self._spread)[:, : width - len(self._windows)] @ weights[:, len(self._windows) :].T
             yield self.own.units.decode((added + forecast + combine(means, weights)).to(chunk.activity.dtype))

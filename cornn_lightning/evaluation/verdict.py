@@ -17,7 +17,7 @@ from cornn_lightning.model import DynamicalModel
 
 _SMALLEST_GAIN, _SMALLEST_SHARE = 0.002, 0.1  # of the variance, or of what the rival leaves unexplained
 _STANDARD_ERRORS = 2.0
-_LEAST_OWN_PART = 0.25  # of the coupling's gain, which shared signals must leave unexplained
+_LEAST_OWN_PART = 0.25  # of the coupling's gain, or of the error that shared signals leave
 
 
 def evaluate(
@@ -78,10 +78,10 @@ def verdict(model: DynamicalModel, scorer: Scorer, tested: Trials, horizon: int,
 
     null = null_test(tested, seed, thorough=gain > 2 * _STANDARD_ERRORS * error)
     helps = gain > _least_gain(best[at]) and null["p"] <= LEVEL
-    signals = SharedSignals(training, own, horizons[at])
+    signals = SharedSignals(training, own, horizons[at], model.state_estimate.has_memory)
     shared = max(scorer.scores(signals, [horizons[at]] * len(signals), horizon), key=lambda score: score.r2)
     lead, lead_error = ours.gain_over(shared)
-    gain_over_own = ours.r2 - max(best[at].r2, curves["own_history"][at].r2)
+    negligible = _LEAST_OWN_PART * min(gain, 1 - shared.r2)
     del curves["cut"]
     return {
         "horizon": horizon,
@@ -94,7 +94,7 @@ def verdict(model: DynamicalModel, scorer: Scorer, tested: Trials, horizon: int,
         "coupling_gain_error": gains[-1][1],
         "coupling_p": null["p"],
         "coupling_helps": helps,
-        "shared_signal_suffices": helps and lead <= max(_LEAST_OWN_PART * gain_over_own, lead_error),
+        "shared_signal_suffices": helps and lead <= max(negligible, lead_error),
         "judged": {
             "horizon": horizons[at],
             "model": ours.r2,

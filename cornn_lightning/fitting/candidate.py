@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import lightning as L
 
 from cornn_lightning.data.survey import survey_of
+from cornn_lightning.evaluation.rivals import Uncoupled
 from cornn_lightning.evaluation.scores import Scorer
 from cornn_lightning.fitting.job import Job
 from cornn_lightning.module import CORNN
@@ -67,6 +68,11 @@ class Candidate(ABC):
         description = f"Trying {arguments['measurement']}, {model.dynamics} dynamics"
         job.train(model, training, description, min(job.max_iter, iterations), callbacks)
         return model
+
+    def share_of_uncoupled_error(self, attempt: Attempt) -> float:
+        scorer = self.scorer
+        uncoupled = Uncoupled(scorer.training, scorer.neurons, list(range(1, scorer.usual_horizons[-1] + 1)))
+        return attempt.error / max(scorer.mean_error(uncoupled), 1e-12)
 
     def best_form(self, margin: float, iterations: int = TRIAL_ITERATIONS, hopeless: float = math.inf) -> Attempt:
         """Fit each variant, unless the first one's error is ``hopeless``.

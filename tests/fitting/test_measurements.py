@@ -107,3 +107,15 @@ def test_noise_free_rates_get_the_exact_model_even_where_a_filter_forecasts_bett
     data = nulls.sparse_network(3)  # it rests near a fixed point, so most directions are poorly known
     model = cornn.fit(data.activity)
     assert model.metrics["choices"]["measurement"] == "exact" and correlation(model, data) > 0.7
+
+
+def test_faint_noise_does_not_hand_a_network_to_the_filter():
+    data = ChaoticDataModule(100, 2500, input_noise=0.1, measurement="gaussian", measurement_noise=0.015, seed=1)
+    model, filtered = cornn.fit(data.activity), cornn.fit(data.activity, measurement="filtered")
+    assert model.metrics["choices"]["measurement"] == "gaussian"
+    assert correlation(model, data) > correlation(filtered, data) + 0.2
+
+
+def test_shared_signals_do_not_suffice_for_a_small_network_that_is_forecast_far_better():
+    held_out = cornn.fit(ChaoticDataModule(60, 1500, dynamics="current").activity).metrics["held_out"]
+    assert held_out["judged"]["shared_signals"] > 0.5 and not held_out["shared_signal_suffices"]

@@ -6,7 +6,6 @@ import lightning as L
 import torch
 
 from cornn_lightning.evaluation.residuals import target_noise
-from cornn_lightning.evaluation.rivals import Uncoupled
 from cornn_lightning.evaluation.scores import Scorer
 from cornn_lightning.fitting.candidate import Attempt, Candidate
 from cornn_lightning.module import CORNN
@@ -17,7 +16,7 @@ _HOPELESS = 1.2
 _SATURATED = 0.8
 _HARMLESS_NOISE, _RUINOUS_NOISE = 0.02, 0.3
 _HEAD_START, _HEAD_START_IN_RANGE = 0.01, 0.002
-_DECISIVE = 0.5  # of the uncoupled baseline's error
+_DECISIVE = 0.5
 _L2_FACTOR, _L2_TRIALS = 10**0.5, 12
 
 
@@ -67,7 +66,7 @@ class Exact(Candidate):
         ):
             best = self._walk_l2(best)
         best = best._replace(error=scorer.mean_error(best.model))
-        if target_noise(best.model, scorer.held_out) > _HARMLESS_NOISE:
+        if target_noise(best.model, scorer.training) > _HARMLESS_NOISE:
             return best
         if not self._keeps_units:
             return best._replace(head_start=_HEAD_START_IN_RANGE)
@@ -79,7 +78,7 @@ class Exact(Candidate):
         Its forecasts need not: with few frames for each neuron they can trail a filter's, whose weights are
         useless.
         """
-        scorer, outcome = self.scorer, best.model.solver.outcome()
+        outcome = best.model.solver.outcome()
         saturates = (
             torch.maximum(self.survey.highest, -self.survey.lowest)[self.survey.active].median() > _SATURATED
         )
@@ -90,8 +89,7 @@ class Exact(Candidate):
             and (outcome.conversion_noise or 0) < min(outcome.input_noise / 3, _HARMLESS_NOISE)
         ):
             return True
-        horizons = list(range(1, scorer.usual_horizons[-1] + 1))
-        return best.error < _DECISIVE * scorer.mean_error(Uncoupled(scorer.training, scorer.neurons, horizons))
+        return self.share_of_uncoupled_error(best) < _DECISIVE
 
     def _walk_l2(self, start: Attempt) -> Attempt:
         """From the paper's l2, in whichever direction lowers the error."""

@@ -7,12 +7,14 @@ import psutil
 
 from cornn_lightning.evaluation.rivals import without_coupling
 from cornn_lightning.fitting.candidate import Attempt, Candidate
+from cornn_lightning.solvers.latent.exchange import observer_of
 from cornn_lightning.solvers.latent.solver import memory_needed
 
 _FRAMES_PER_NEURON = 2
 _LEAST_SHARE = 0.005
-_ROUNDS, _HOPELESS = 3, 1.02
-_HEAD_START = 0.002
+_ROUNDS, _HOPELESS, _SMOOTH = 3, 1.02, 0.05
+_HEAD_START, _HEAD_START_OF_A_NETWORK = 0.002, 0.02
+_TRUSTED, _CLEAR = 0.9, 0.75
 
 
 class Latent(Candidate):
@@ -34,10 +36,19 @@ class Latent(Candidate):
         hopeless = math.inf
         if earlier:
             leader = min(earlier, key=lambda attempt: attempt.error)
-            if leader.error > (1 - _LEAST_SHARE) * self.scorer.mean_error(without_coupling(leader.model)):
+            is_smooth = leader.error < _SMOOTH  # a trace's own past then gives away most of what coupling does
+            if not is_smooth and leader.error > (1 - _LEAST_SHARE) * self.scorer.mean_error(
+                without_coupling(leader.model)
+            ):
                 return None
-            hopeless = _HOPELESS * leader.error
-        return self.best_form(margin=0.015, iterations=_ROUNDS, hopeless=hopeless)._replace(head_start=_HEAD_START)
+            hopeless = _HOPELESS * leader.error + _HEAD_START_OF_A_NETWORK * is_smooth
+        best = self.best_form(margin=0.015, iterations=_ROUNDS, hopeless=hopeless)
+        # Under little noise a filter extrapolates better than a brief trial fit. It still knows nothing of the
+        # network.
+        is_network = (
+            observer_of(best.model).trust[1:].mean() > _TRUSTED and self.share_of_uncoupled_error(best) < _CLEAR
+        )
+        return best._replace(head_start=_HEAD_START_OF_A_NETWORK if is_network else _HEAD_START)
 
 
 CANDIDATE = Latent
