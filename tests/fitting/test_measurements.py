@@ -119,3 +119,9 @@ def test_faint_noise_does_not_hand_a_network_to_the_filter():
 def test_shared_signals_do_not_suffice_for_a_small_network_that_is_forecast_far_better():
     held_out = cornn.fit(ChaoticDataModule(60, 1500, dynamics="current").activity).metrics["held_out"]
     assert held_out["judged"]["shared_signals"] > 0.5 and not held_out["shared_signal_suffices"]
+
+
+def test_noise_free_rates_in_other_units_keep_the_exact_model():
+    noise_free = {"measurement": "gaussian", "measurement_noise": 0, "random_units": True}
+    data = ChaoticDataModule(60, 2500, input_noise=0.1, seed=1, **noise_free)
+    assert cornn.fit(data.activity).metrics["choices"]["measurement"] == "exact"

@@ -33,9 +33,10 @@ class Latent(Candidate):
         return [shared | {"dynamics": form} for form in job.forms]
 
     def try_out(self, earlier: list[Attempt]) -> Attempt | None:
-        hopeless = math.inf
+        hopeless, is_noise_free = math.inf, False
         if earlier:
             leader = min(earlier, key=lambda attempt: attempt.error)
+            is_noise_free = min(earlier, key=lambda attempt: attempt.error - attempt.head_start).head_start > 0
             is_smooth = leader.error < _SMOOTH  # a trace's own past then gives away most of what coupling does
             if not is_smooth and leader.error > (1 - _LEAST_SHARE) * self.scorer.mean_error(
                 without_coupling(leader.model)
@@ -43,12 +44,13 @@ class Latent(Candidate):
                 return None
             hopeless = _HOPELESS * leader.error + _HEAD_START_OF_A_NETWORK * is_smooth
         best = self.best_form(margin=0.015, iterations=_ROUNDS, hopeless=hopeless)
-        # Under little noise a filter extrapolates better than a brief trial fit. It still knows nothing of the
-        # network.
-        is_network = (
-            observer_of(best.model).trust[1:].mean() > _TRUSTED and self.share_of_uncoupled_error(best) < _CLEAR
-        )
+        is_network = not is_noise_free and self._forecasts_as_a_network(best)
         return best._replace(head_start=_HEAD_START_OF_A_NETWORK if is_network else _HEAD_START)
+
+    def _forecasts_as_a_network(self, best: Attempt) -> bool:
+        """Under little noise a filter extrapolates better than a brief trial fit, with useless weights."""
+        trust = float(observer_of(best.model).trust[1:].mean())
+        return trust > _TRUSTED and self.share_of_uncoupled_error(best) < _CLEAR
 
 
 CANDIDATE = Latent
