@@ -9,7 +9,7 @@ import torch
 from cornn_lightning.analysis.evidence import warn_if_unsupported
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import CORNNWarning, InputError, TooLargeError
-from cornn_lightning.evaluation.residuals import target_noise
+from cornn_lightning.evaluation.residuals import HARMLESS_NOISE, target_noise
 from cornn_lightning.evaluation.weight_errors import WeightErrors
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.observer import Observer
@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 MOST_NEURONS = 5000
-_HARMLESS_NOISE = 0.02
 _FEWEST_STEPS = 16
 
 
@@ -83,7 +82,7 @@ def _caution(model: DynamicalModel, trials: Trials) -> str | None:
             "These errors say how well the weights would repeat in a like recording. Noise and neurons that were "
             f"not recorded bias them, so their intervals need not hold the true connections. {advice}"
         )
-    if target_noise(model, trials) > _HARMLESS_NOISE:
+    if target_noise(model, trials) > HARMLESS_NOISE:
         return f"The recording has measurement noise, which biases this model's weights. {advice}"
     if model.is_constrained:
         return f"The standard errors are those of a fit without constraints. {advice}"

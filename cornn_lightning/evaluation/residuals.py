@@ -7,6 +7,7 @@ from cornn_lightning.data.folds import spread_sample
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.model import DynamicalModel
 
+HARMLESS_NOISE = 0.02  # in the targets; less leaves the weights of an exact model unbiased
 _SAMPLED_FRAMES = 400
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import lightning as L
 import torch
 
-from cornn_lightning.evaluation.residuals import target_noise
+from cornn_lightning.evaluation.residuals import HARMLESS_NOISE, target_noise
 from cornn_lightning.evaluation.scores import Scorer
 from cornn_lightning.fitting.candidate import Attempt, Candidate
 from cornn_lightning.module import CORNN
@@ -14,7 +14,7 @@ from cornn_lightning.optim.settings import PAPER_L2
 _TRIAL_TOLERANCE = 5e-2
 _HOPELESS = 1.2
 _SATURATED = 0.8
-_HARMLESS_NOISE, _RUINOUS_NOISE = 0.02, 0.3
+_RUINOUS_NOISE = 0.3
 _HEAD_START, _HEAD_START_IN_RANGE = 0.01, 0.002
 _DECISIVE = 0.5
 _L2_FACTOR, _L2_TRIALS = 10**0.5, 12
@@ -66,7 +66,7 @@ class Exact(Candidate):
         ):
             best = self._walk_l2(best)
         best = best._replace(error=scorer.mean_error(best.model))
-        if target_noise(best.model, scorer.training) > _HARMLESS_NOISE:
+        if target_noise(best.model, scorer.training) > HARMLESS_NOISE:
             return best
         if not self._keeps_units:
             return best._replace(head_start=_HEAD_START_IN_RANGE)
@@ -86,7 +86,7 @@ class Exact(Candidate):
         if (
             saturates
             and outcome.input_noise
-            and (outcome.conversion_noise or 0) < min(outcome.input_noise / 3, _HARMLESS_NOISE)
+            and (outcome.conversion_noise or 0) < min(outcome.input_noise / 3, HARMLESS_NOISE)
         ):
             return True
         return self.share_of_uncoupled_error(best) < _DECISIVE
