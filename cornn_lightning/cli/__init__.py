@@ -1,6 +1,7 @@
 """The ``cornn`` command. Its modules import torch only once a command runs, so that ``--help`` is instant."""
 
 import argparse
+import atexit
 import gc
 import os
 import shlex
@@ -66,7 +67,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 @contextmanager
 def _seldom_collecting() -> Iterator[None]:
-    """Importing Lightning makes a million objects, and searching them for garbage takes a fifth of its time."""
+    """Importing Lightning makes a million objects. Searching them for garbage takes seconds, also at exit."""
+    atexit.register(gc.freeze)
     thresholds = gc.get_threshold()
     gc.set_threshold(200_000, *thresholds[1:])
     try:

@@ -138,6 +138,15 @@ class Trials(Sequence[Trial]):
             else self.remember(("head", frames), lambda: self.between(0, frames).frozen())
         )
 
+    def thinned(self, frames: int) -> "Trials":
+        """About so many frames, in evenly spread stretches."""
+        if 1.1 * frames >= self.n_frames:
+            return self
+        kept = [
+            trial for trial, section in self._sections(_blocks(_STRETCHES, frames / self.n_frames)) if section % 2
+        ]
+        return self.remember(("thinned", frames), lambda: Trials(kept, self.recording).frozen())
+
     def between(self, start: int, stop: int) -> "Trials":
         """These frames of the trials, counted end to end."""
         sections = self._sections([start / self.n_frames, stop / self.n_frames])
@@ -206,8 +215,7 @@ class Trials(Sequence[Trial]):
         else:
             count = int(np.clip(fraction * self.n_frames // _SHORTEST_BLOCK, 2, _HELD_OUT_BLOCKS))
             count = count if fraction * self.n_frames >= 60 else 1
-            edges = [(block + 0.5 + side * fraction / 2) / count for block in range(count) for side in (-1, 1)]
-            parts = [(trial, bool(section % 2)) for trial, section in self._sections(edges)]
+            parts = [(trial, bool(section % 2)) for trial, section in self._sections(_blocks(count, fraction))]
         sides = [
             [trial for trial, out in parts if out == side and trial.stop - trial.start > 1]
             for side in (False, True)
@@ -368,6 +376,11 @@ def _is_in_memory(array: Any) -> bool:
 
 def _join(parts: list[Tensor]) -> Tensor:
     return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+
+def _blocks(count: int, share: float) -> list[float]:
+    """The edges of evenly spread blocks that together cover this share of [0, 1]."""
+    return [(block + 0.5 + side * share / 2) / count for block in range(count) for side in (-1, 1)]
 
 
 def _spread(total: int, count: int) -> set[int]:

@@ -14,6 +14,7 @@ from cornn_lightning.data.trials import Trials
 
 _BLOCKS = 8
 _MOST_NEURONS = 200
+_ENOUGH_ORIGINS, _ENOUGH_SMOOTH_ORIGINS = 4000, 400
 
 
 class Forecaster(Protocol):
@@ -83,18 +84,30 @@ class Scorer:
         self.training, self.held_out = training, held_out
         self.neurons = spread_sample(survey_of(training).active, most_neurons)
         self._survey = survey_of(training.of_neurons(self.neurons))
+        self._spacing = 1
+        if len(self.neurons) < survey_of(training).active.sum():
+            # A large network's forecasts are costly, and those from neighbouring frames tell much the same.
+            enough = _ENOUGH_SMOOTH_ORIGINS if self._survey.is_smooth else _ENOUGH_ORIGINS
+            self._spacing = max(held_out.n_pairs() // enough, 1)
         self.usual_horizons = sorted({self.supported_horizon(horizon) for horizon in (1, 2, 4, 10)})
 
     def supported_horizon(self, wanted: int) -> int:
         """The longest horizon, up to the one wanted, that both parts of the data support."""
         return min(part.supported_horizon(wanted) for part in (self.training, self.held_out))
 
+    def _n_origins(self, reach: int) -> int:
+        return -(-self.held_out.n_pairs(reach) // self._spacing)
+
     def _pairs(
         self, forecaster: Forecaster, horizons: list[int], reach: int
     ) -> Iterator[tuple[int, Tensor, Tensor]]:
         """The index of a horizon, with forecasts and their targets, all from the same frames."""
+        passed = 0
         for chunk in self.held_out.chunks(forecaster.lookback, reach, description="Scoring"):
             rows, target = chunk.origins(reach), self._survey.standardize(chunk.activity[:, self.neurons])
+            if self._spacing > 1:
+                every = torch.arange(len(target))[rows]
+                rows, passed = every[-passed % self._spacing :: self._spacing], passed + len(every)
             for index, forecast in enumerate(forecaster.forecasts(chunk, rows, horizons, self.neurons)):
                 yield index, self._survey.standardize(forecast.cpu()), target[shift(rows, horizons[index])]
 
@@ -102,7 +115,7 @@ class Scorer:
     def scores(self, forecaster: Forecaster, horizons: list[int], reach: int = 0) -> list[Score]:
         """The score at each of these rising horizons, from frames that all of them and ``reach`` can follow."""
         reach = max(reach, horizons[-1])
-        scores = [Score(len(self.neurons), self.held_out.n_pairs(reach)) for _ in horizons]
+        scores = [Score(len(self.neurons), self._n_origins(reach)) for _ in horizons]
         for index, forecast, target in self._pairs(forecaster, horizons, reach):
             scores[index].add(forecast, target)
         return scores
@@ -122,4 +135,4 @@ class Scorer:
         """The mean absolute error one frame ahead, which outliers in the noise do not dominate."""
         pairs = self._pairs(forecaster, [1], 1)
         total = sum(float((forecast - target).abs_().nansum()) for _, forecast, target in pairs)
-        return total / (self.held_out.n_pairs(1) * len(self.neurons))
+        return total / (self._n_origins(1) * len(self.neurons))

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import lightning as L
 
 from cornn_lightning.data.survey import survey_of
+from cornn_lightning.data.trials import Trials
 from cornn_lightning.evaluation.rivals import Uncoupled
 from cornn_lightning.evaluation.scores import Scorer
 from cornn_lightning.fitting.job import Job
@@ -55,6 +56,10 @@ class Candidate(ABC):
     def try_out(self, earlier: list[Attempt]) -> Attempt | None:
         """The best variant, fitted to the training trials; ``None`` if the earlier trials show it is no use."""
 
+    def training(self) -> Trials:
+        """What its trial fits are fitted to."""
+        return self.scorer.training
+
     def fitted(
         self,
         arguments: dict[str, Any],
@@ -63,7 +68,7 @@ class Candidate(ABC):
         callbacks: Iterable[L.Callback] = (),
     ) -> CORNN:
         """A model with these arguments, fitted to the training trials."""
-        job, training = self.job, self.scorer.training
+        job, training = self.job, self.training()
         model = job.build(training, arguments, start)
         description = f"Trying {arguments['measurement']}, {model.dynamics} dynamics"
         job.train(model, training, description, min(job.max_iter, iterations), callbacks)

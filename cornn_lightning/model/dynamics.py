@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from cornn_lightning.errors import InputError
 from cornn_lightning.optim.losses import clip_target
+from cornn_lightning.optim.products import linear
 from cornn_lightning.optim.settings import check_choice
 
 DYNAMICS = ("rate", "current")
@@ -83,7 +84,7 @@ class Network(nn.Module):
     def currents(self, rates: Tensor, inputs: Tensor | None = None) -> Tensor:
         """``z``. Absent inputs are zero."""
         if inputs is None or not self.n_inputs:
-            return nn.functional.linear(rates, self.recurrent_weight, self.linear.bias)
+            return linear(rates, self.recurrent_weight, self.linear.bias)
         return self.linear(torch.cat([rates, inputs.expand(*rates.shape[:-1], -1)], dim=-1))
 
     def to_state(self, rates: Tensor) -> Tensor:

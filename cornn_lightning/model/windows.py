@@ -28,10 +28,10 @@ def fill_missing(values: Tensor, before: Tensor) -> Tensor:
     return torch.where(recent, values.gather(0, last_seen.clamp(min=0)), 0)
 
 
-def window_means(values: Tensor, before: Tensor, rows: slice | Tensor) -> Tensor:
+def window_means(values: Tensor, before: Tensor, rows: slice | Tensor, out: Tensor | None = None) -> Tensor:
     """The mean over each trailing window, ``(windows, rows, neurons)``, of values without NaN."""
     available, values = before[rows] + 1, values.detach()
-    means = values.new_empty(len(WINDOWS), len(available), values.shape[1])
+    means = values.new_empty(len(WINDOWS), len(available), values.shape[1]) if out is None else out
     sums, spare, longest = values, None, int(before.max()) if len(before) else 0
     for mean, window in zip(means, WINDOWS, strict=True):
         # A window is two of the one before it, as far as the trial goes back.

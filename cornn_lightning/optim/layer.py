@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import linear
 
 from cornn_lightning.errors import InputError, SolverError
+from cornn_lightning.optim.products import linear
 
 
 def frames_per_chunk(n_neurons: int) -> int:

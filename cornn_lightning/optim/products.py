@@ -1,10 +1,23 @@
-"""Matrix products that skip the half which symmetry or a triangle makes redundant."""
+"""Large matrix products: by the fastest kernel, and without the half that symmetry makes redundant."""
 
 import torch
 from torch import Tensor
 
 _PANELS = 8
 _NARROWEST_PANEL = 128  # narrower products no longer run at full speed
+_LEAST_FOR_ONEDNN = 2**27  # multiplications
+_HAS_ONEDNN = torch.backends.mkl.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")
+
+
+def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    """``x @ weight.T + bias``. Outside autograd it goes to oneDNN, which on AMD's CPUs beats MKL by a third."""
+    is_plain = type(x) is Tensor and x.ndim == 2 and x.is_cpu and x.dtype == weight.dtype == torch.float32
+    if not (_HAS_ONEDNN and is_plain and x.numel() * len(weight) >= _LEAST_FOR_ONEDNN) or torch.is_grad_enabled():
+        return torch.nn.functional.linear(x, weight, bias)
+    weight = weight if weight.T.is_contiguous() else weight.contiguous()
+    return torch.ops.mkldnn._linear_pointwise(
+        x, weight, None if bias is None else bias.contiguous(), "none", [], ""
+    )
 
 
 def _panels(size: int) -> list[tuple[int, int]]:

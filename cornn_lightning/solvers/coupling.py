@@ -15,6 +15,7 @@ from cornn_lightning.data.trials import Trials
 from cornn_lightning.model import Measurement
 from cornn_lightning.model.dynamics import fading
 from cornn_lightning.model.windows import LOOKBACK, combine, fill_missing, window_means
+from cornn_lightning.optim.products import add_lower_gram, mirror_lower
 from cornn_lightning.solvers.own_history import USUAL_HORIZON, fit_own_history
 
 L2_GRID = 10.0 ** torch.arange(-4, 4.1, 0.25, dtype=torch.float64)  # times the variance of a state
@@ -93,7 +94,7 @@ def _choose(
         return _choose_among_frames(trials, measurement, stride, shown, l2)
     width, sample = n + trials.n_inputs + 1, spread_sample(measurement.active)
     n_folds = min(max(_BYTES_FOR_FOLDS // (8 * width**2), 2), 8)
-    grams = torch.zeros(n_folds, width, width, dtype=torch.float64)
+    lower = torch.zeros(n_folds, width, width)
     crosses = torch.zeros(n_folds, width, len(sample), dtype=torch.float64)
     squares, cross = torch.zeros(n_folds, dtype=torch.float64), torch.zeros(width, n)
     seen, n_pairs = 0, trials.n_pairs(stride)
@@ -101,11 +102,12 @@ def _choose(
         x = torch.cat([states * shown, others], dim=1)
         cross.addmm_(x.T, left)
         for fold, part in fold_ranges(seen, len(x), n_pairs, n_folds):
-            grams[fold] += x[part].T @ x[part]
+            add_lower_gram(lower[fold], x[part])
             crosses[fold] += x[part].T @ left[part, sample]
             squares[fold] += left[part, sample].square().sum()
         seen += len(x)
 
+    grams = torch.stack([mirror_lower(part) for part in lower]).double()
     centred, centred_cross, _ = _centred(grams.sum(0), cross.double())
     variance = float(centred.diagonal()[:n][measurement.active].mean() / seen + 1e-12)
     grid = L2_GRID * variance if l2 is None else torch.tensor([l2], dtype=torch.float64)

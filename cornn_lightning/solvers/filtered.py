@@ -1,9 +1,10 @@
 """The estimator for noisy, drifting recordings: a causal filter, and training pairs a stride apart."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from cornn_lightning.data.chunk import shift
 from cornn_lightning.data.folds import steady_slope
@@ -22,7 +23,18 @@ from cornn_lightning.solvers.own_history import (
 from cornn_lightning.solvers.time_constants import slowest_alpha
 
 _TOLERANCE = 3e-3  # far below the uncertainty of weights from noisy data
+_COSTLY, _COSTLY_TOLERANCE = 500, 0.1  # neurons, with which a step is dear; the next would be a tenth of it
 _SAMPLED_VALUES = 2**19
+
+
+class _Calibration(NamedTuple):
+    """What a run on part of the frames has set, other than the weights."""
+
+    causal_filter: dict[str, Tensor]
+    alpha: Tensor
+    active: Tensor
+    unset_time_constants: list[int]
+    summed_l2: float
 
 
 class FilteredSolver(HapeSolver):
@@ -33,17 +45,52 @@ class FilteredSolver(HapeSolver):
     def __init__(self, model: DynamicalModel, settings: Settings) -> None:
         self._learns_alpha = settings.learn_alpha
         loss = "l2" if settings.loss == "auto" else settings.loss
-        tol = _TOLERANCE if settings.tol is None else settings.tol
+        tol = _TOLERANCE if model.n_neurons < _COSTLY else _COSTLY_TOLERANCE
+        tol = tol if settings.tol is None else settings.tol
         super().__init__(model, dataclasses.replace(settings, learn_alpha=False, loss=loss, tol=tol))
         model.state_estimate = CausalFilter(model.n_neurons, model.stride)
+        self._inherited: _Calibration | None = None
+        self._n_pairs = 0
 
     @property
     def _filter(self) -> CausalFilter:
         assert isinstance(self.model.state_estimate, CausalFilter)
         return self.model.state_estimate
 
+    def warm_start(self, other: DynamicalModel) -> None:
+        solver = getattr(other, "solver", None)
+        solver = getattr(solver, "narrow", solver)
+        if isinstance(solver, FilteredSolver) and other.n_neurons >= _COSTLY and other.stride == self.model.stride:
+            parts = solver._filter.state_dict(), other.network.alpha, other.measurement.active
+            self._inherited = _Calibration(
+                *parts, other.unset_time_constants, solver.optimizer.l2 * solver._n_pairs
+            )
+
+    def _inherit(self, earlier: _Calibration) -> None:
+        """Neurons that were silent in the earlier frames get the others' mean."""
+        model, settings, known = self.model, self.settings, earlier.active
+        new = (model.measurement.active.cpu() & ~known.cpu()).nonzero().flatten()
+        for name, values in earlier.causal_filter.items():
+            values = values.to(self._filter.trust, copy=True)
+            if name != "trust":
+                by_neuron = values.transpose(0, 1) if name == "own_weights" else values
+                by_neuron[new] = by_neuron[known].mean(0)
+            setattr(self._filter, name, values)
+        self._set_alpha(
+            earlier.alpha.index_fill(0, new, earlier.alpha[known].median())
+            if self._learns_alpha
+            else earlier.alpha
+        )
+        model.unset_time_constants = sorted(earlier.unset_time_constants + new.tolist() * self._learns_alpha)
+        if isinstance(settings.l2, str):
+            settings.l2 = earlier.summed_l2 / self._n_pairs
+        self.optimizer.fix_l2(settings.l2)
+
     def calibrate(self, trials: Trials) -> None:
         model, settings, causal_filter = self.model, self.settings, self._filter
+        self._n_pairs = trials.n_pairs()
+        if self._inherited is not None:
+            return self._inherit(self._inherited)
         if settings.learn_stride:
             model.stride = coupling.choose_stride(trials, model.measurement)
         stride, alpha = model.stride, None if self._learns_alpha else model.network.alpha
@@ -75,8 +122,10 @@ class FilteredSolver(HapeSolver):
     def complete(self) -> None:
         super().complete()
         model, trials = self.model, self.training_trials()
-        if horizons := list(range(model.stride + 1, len(self._filter.trust) + 1)):
+        horizons = list(range(model.stride + 1, len(self._filter.trust) + 1))
+        if horizons and self._inherited is None:
             self._weigh_network(trials, horizons)
+        self._inherited = None
 
     def _weigh_network(self, trials: Trials, horizons: list[int]) -> None:
         """Beyond its stride the network was not trained, so how much it adds there is a regression.

@@ -57,24 +57,39 @@ def _gather(measurement: Measurement, chunks: Iterable[Chunk], stride: int, n_pa
     squares, frames = torch.zeros(_FOLDS, n, dtype=torch.float64), torch.zeros(_FOLDS, dtype=torch.float64)
     seen = 0
     for chunk in chunks:
-        encoded, rows = measurement.encode(chunk.activity).float(), chunk.origins(stride)
-        count = len(chunk.after[rows])
-        # A few neurons at a time, so that their tables stay in the cache.
-        for first in range(0, n, size := max(_VALUES_PER_TABLE // max(len(encoded), 1), 1)):
+        encoded, origins = (
+            measurement.encode(chunk.activity).float(),
+            torch.arange(len(chunk.after))[chunk.origins(stride)],
+        )
+        if not len(origins):
+            continue
+        # Rows between the origins are blanked, which is quicker than picking the origins out.
+        rows = slice(int(origins[0]), int(origins[-1]) + 1)
+        counted = torch.zeros(len(encoded)).index_fill_(0, origins, 1)[rows]
+        folds = list(fold_ranges(seen, len(origins), n_pairs, _FOLDS))
+        spans = [
+            slice(int(origins[part.start]) - rows.start, int(origins[part.stop - 1]) + 1 - rows.start)
+            for _, part in folds
+        ]
+        # A few neurons at a time, so that their tables stay in the cache. Time is the innermost axis.
+        for first in range(0, n, size := max(_VALUES_PER_TABLE // len(encoded), 1)):
             some = slice(first, first + size)
-            rates = encoded[:, some].contiguous()
-            filled, last = fill_missing(rates, chunk.before), rates[shift(rows, stride)]
-            later = torch.stack([filled[shift(rows, horizon)] for horizon in range(1, stride + 1)])
-            table = torch.cat([window_means(filled, chunk.before, rows), later])
+            rates = encoded[:, some].T.contiguous().T
+            filled = fill_missing(rates, chunk.before)
+            table = rates.new_empty(rates.shape[1], width + stride, len(counted))
+            window_means(filled, chunk.before, rows, out=table[:, :width].permute(1, 2, 0))
+            table[:, width:] = filled.T[:, rows.start + 1 : rows.stop + stride].unfold(1, len(counted), 1)
             if filled is not rates:
-                table *= ~last.isnan()
-            table = table.permute(2, 0, 1).contiguous()
-            for fold, part in fold_ranges(seen, count, n_pairs, _FOLDS):
-                products[fold, some] += table[:, :width, part] @ table[:, :, part].mT
-                squares[fold, some] += table[:, -1, part].square().sum(1)
-        for fold, part in fold_ranges(seen, count, n_pairs, _FOLDS):
+                table *= ~rates[shift(rows, stride)].T.isnan().unsqueeze(1)
+            if len(origins) < len(counted):
+                table[:, :width] *= counted
+                table[:, -1] *= counted
+            for (fold, _), span in zip(folds, spans, strict=True):
+                products[fold, some] += table[:, :width, span] @ table[:, :, span].mT
+                squares[fold, some] += table[:, -1, span].square().sum(1)
+        for fold, part in folds:
             frames[fold] += part.stop - part.start
-        seen += count
+        seen += len(origins)
     return Sums(products[..., :width], products[..., width:], squares, frames)
 
 

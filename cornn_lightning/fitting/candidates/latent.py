@@ -5,12 +5,14 @@ from typing import Any
 
 import psutil
 
+from cornn_lightning.data.trials import Trials
 from cornn_lightning.evaluation.rivals import without_coupling
 from cornn_lightning.fitting.candidate import Attempt, Candidate
 from cornn_lightning.solvers.latent.exchange import observer_of
 from cornn_lightning.solvers.latent.solver import memory_needed
 
 _FRAMES_PER_NEURON = 2
+_TRIAL_FRAMES, _TRIAL_FRAMES_PER_NEURON = 6000, 30
 _LEAST_SHARE = 0.005
 _ROUNDS, _HOPELESS, _SMOOTH = 3, 1.02, 0.05
 _HEAD_START, _HEAD_START_OF_A_NETWORK = 0.002, 0.02
@@ -30,7 +32,13 @@ class Latent(Candidate):
         if job.reproduce or not (job.measurement == kind or may_choose):
             return []
         shared = {"measurement": kind, "normalize": job.normalize, "indicator_decay": job.indicator_decay}
-        return [shared | {"dynamics": form} for form in job.forms]
+        # An indicator is itself a leak, and leaves the same mark.
+        is_plain = kind != "calcium" and not trials.smoothing and self.survey.leaks_in_rates
+        return [shared | {"dynamics": form} for form in job.forms[: 1 if is_plain else 2]]
+
+    def training(self) -> Trials:
+        trials = self.scorer.training
+        return trials.thinned(max(_TRIAL_FRAMES, _TRIAL_FRAMES_PER_NEURON * trials.n_neurons))
 
     def try_out(self, earlier: list[Attempt]) -> Attempt | None:
         hopeless, is_noise_free = math.inf, False

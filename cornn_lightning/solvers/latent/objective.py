@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from cornn_lightning.optim.losses import tanh_
-from cornn_lightning.optim.products import row_dot
+from cornn_lightning.optim.products import linear, row_dot
 from cornn_lightning.solvers.latent.table import Table
 
 SPEED, GAIN, OFFSET = range(3)
@@ -132,7 +132,7 @@ class Objective:
         recurrent, others = at.weights[:, : self.n], at.weights[:, self.n :]
         if not self.form.bias:
             others = torch.cat([others[:, :-1], -recurrent @ at.offset], dim=1)
-        return (others @ self.table.inputs).addmm_(recurrent, shown)
+        return linear(recurrent, shown.T).addmm_(others, self.table.inputs)
 
     def forward(self, at: Unknowns) -> Pass:
         table, states = self.table, at.states
@@ -172,7 +172,7 @@ class Objective:
         recurrent = at.weights[:, :n]
         by_shown.addmm_(recurrent.T, by_currents)
         by.weights[:, n:] = by_currents @ table.inputs.T
-        by.weights[:, :n] = by_currents @ shown.T if self.fits_weights else 0
+        by.weights[:, :n] = linear(by_currents, shown) if self.fits_weights else 0
         if not self.form.bias:
             by_offset -= recurrent.T @ by.weights[:, -1:]
             by.weights[:, :n] -= by.weights[:, -1:] @ at.offset.T

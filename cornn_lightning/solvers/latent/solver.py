@@ -26,9 +26,9 @@ from cornn_lightning.solvers.time_constants import slowest_alpha
 
 _TOLERANCE = 0.03
 _SMALLEST_ROW = 0.1  # weights below this size hardly move a rate, and need not settle to a share of themselves
-_SETTLING_ITERATIONS = 8
+_SETTLING_ITERATIONS, _FIRST_SETTLING = 8, 2
 _MOST_FREE_ROUNDS = 6
-_UPDATE_ROUNDS = 3
+_UPDATE_ROUNDS, _LONG_UPDATE_ROUNDS = 3, 1  # weights from a full table have little left to move
 _SETBACK = 1.02
 _COPIES_OF_THE_RECORDING = 24
 _VALUES_HELD, _FRAMES_PER_NEURON = 2**23, 20
@@ -127,7 +127,7 @@ class LatentSolver(Solver):
         table = self._table(self.training_trials())
         if is_fitted:
             self._problem = exchange.problem_of(model, table, self._form())
-            self._problem.settle_rates(_SETTLING_ITERATIONS)
+            self._problem.settle_rates(_FIRST_SETTLING)
         else:
             self._problem = start.first_problem(model, table, self._form(), self.headroom)
             if self.settings.init == "current":
@@ -259,7 +259,7 @@ class LatentSolver(Solver):
         self._state["history"] = exchange.history_of(problem)
         exchange.fit_noise(model, problem)
         del problem
-        self._absorb(trials := self.training_trials(), frames_held(trials), 1.0)
+        self._absorb(trials := self.training_trials(), frames_held(trials), 1.0, _LONG_UPDATE_ROUNDS)
         if self.settings.learn_alpha:
             model.unset_time_constants = model.neurons_where(model.alpha < slowest_alpha(self.training_trials()))
 
@@ -272,19 +272,23 @@ class LatentSolver(Solver):
             raise SolverError("partial_fit updates a fitted model. Call fit or Trainer.fit first.")
         weights, history = exchange.weights_of(self.model), self._state["history"]
         try:
-            self._absorb(trials, 0, forgetting)
+            self._absorb(trials, 0, forgetting, _UPDATE_ROUNDS)
         except SolverError:
             exchange.assign(self.model, exchange.expand(self.model, weights))
             self._state["history"] = history
             raise
 
-    def _absorb(self, trials: Trials, first: int, forgetting: float) -> None:
+    def _absorb(self, trials: Trials, first: int, forgetting: float, rounds: int) -> None:
         """Add the frames from ``first`` on, as many at a time as are held."""
         starts = range(first, trials.n_frames - 1, size := frames_held(trials))
         for start_frame in progress_bar("Adding frames", starts, unit=" stretches"):
-            self._add(trials.between(start_frame, start_frame + size), forgetting if start_frame == first else 1.0)
+            self._add(
+                trials.between(start_frame, start_frame + size),
+                forgetting if start_frame == first else 1.0,
+                rounds,
+            )
 
-    def _add(self, trials: Trials, forgetting: float) -> None:
+    def _add(self, trials: Trials, forgetting: float, rounds: int) -> None:
         model, stored = self.model, self._state["history"]
         weights = exchange.weights_of(model)
         history = History(weights, stored["gram"].to(weights), forgetting * stored["curvature"].to(weights))
@@ -293,7 +297,7 @@ class LatentSolver(Solver):
         )
         problem.settle_rates(_SETTLING_ITERATIONS)
         rule = constrained_rule(model, self.settings, problem) if self.settings.constraints else None
-        for _ in range(_UPDATE_ROUNDS):
+        for _ in range(rounds):
             problem.improve(learns_noise=False) if rule is None else problem.improve_within(rule)
         if not problem.point.sum().isfinite():
             raise SolverError("The update diverged, so the model was left as it was. Check the new trials' units.")
