@@ -4,9 +4,8 @@ from functools import partial
 
 import lightning as L
 from lightning.pytorch.loggers import TensorBoardLogger
-from torch.utils.data import DataLoader
 
-from cornn_lightning.data.batches import fresh_pass
+from cornn_lightning.data.batches import each_loader, fresh_pass
 from cornn_lightning.data.checks import positive_integer
 from cornn_lightning.module import CORNN
 from cornn_lightning.report import plot_time_constants, plot_traces, plot_weights
@@ -58,9 +57,7 @@ def log_traces(trainer: L.Trainer, model: CORNN, horizon: int) -> None:
         return
     title, loader = "Training data", trainer.train_dataloader
     if sum(trainer.num_val_batches):
-        title, loader = "Validation data", trainer.val_dataloaders
-        if isinstance(loader, list | tuple) and isinstance(loader[0], DataLoader):
-            loader = loader[0]
+        title, loader = "Validation data", each_loader(trainer.val_dataloaders)[0]
     for batch in fresh_pass(loader, 1):
         chunk = model.as_chunk(batch)
         piece, rows = max(chunk.spans(), key=lambda span: span[0].length)

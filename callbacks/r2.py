@@ -26,33 +26,41 @@ class R2(L.Callback):
 
     def __init__(self, horizon: int = 10) -> None:
         self.horizons = {"one_step": 1, "free_running": positive_integer("horizon", horizon)}
-        self._metrics: dict[str, PooledR2] = {}
+        self._metrics: dict[tuple[str, int], PooledR2] = {}
 
     def _begin(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        assert isinstance(pl_module, CORNN)
-        n_active = int(pl_module.measurement.active.sum())
-        self._metrics = {name: PooledR2(n_active).to(pl_module.device) for name in self.horizons}
+        self._metrics = {}
 
     @torch.no_grad()
-    def _update(self, model: L.LightningModule, batch: Any) -> None:
+    def _update(self, model: L.LightningModule, batch: Any, loader: int = 0) -> None:
         assert isinstance(model, CORNN)
         chunk, measurement = model.as_chunk(batch), model.measurement
         for name, horizon in self.horizons.items():
             rows = chunk.origins(horizon)
             pair = model.forecast_rows(chunk, rows, horizon), chunk.activity[shift(rows, horizon)]
-            self._metrics[name].update(*(measurement.encode(part)[:, measurement.active] for part in pair))
+            if (name, loader) not in self._metrics:
+                self._metrics[name, loader] = PooledR2(int(measurement.active.sum())).to(model.device)
+            self._metrics[name, loader].update(*(measurement.encode(part)[:, measurement.active] for part in pair))
 
     def _log(self, trainer: L.Trainer, model: L.LightningModule, stage: str) -> None:
-        for name, metric in self._metrics.items():
+        is_several = any(loader for _, loader in self._metrics)
+        for (name, loader), metric in self._metrics.items():
+            suffix = f"/dataloader_idx_{loader}" * is_several
             if trainer.strategy.reduce(metric.sums[0].sum(), reduce_op="sum"):
-                model.log(f"{stage}_r2_{name}", float(metric.compute()), sync_dist=True)
+                model.log(f"{stage}_r2_{name}{suffix}", float(metric.compute()), sync_dist=True, add_dataloader_idx=False)
 
     on_validation_epoch_start = on_test_epoch_start = _begin
 
     def on_validation_batch_end(
-        self, trainer: L.Trainer, pl_module: L.LightningModule, outputs: Any, batch: Any, *_: Any, **__: Any
+        self,
+        trainer: L.Trainer,
+        pl_module: L.LightningModule,
+        outputs: Any,
+        batch: Any,
+        batch_idx: int = 0,
+        dataloader_idx: int = 0,
     ) -> None:
-        self._update(pl_module, batch)
+        self._update(pl_module, batch, dataloader_idx)
 
     on_test_batch_end = on_validation_batch_end
 

@@ -4,14 +4,23 @@ import functools
 import os
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import lightning as L
 import torch
 from torch import Tensor
 
+from cornn_lightning import checkpoints
 from cornn_lightning.analysis import AnalyzableModel
-from cornn_lightning.data.batches import fresh_pass, whole_trials, without_padding
+from cornn_lightning.data.batches import (
+    check_order,
+    each_loader,
+    fingerprint,
+    fresh_pass,
+    is_same_data,
+    whole_trials,
+    without_padding,
+)
 from cornn_lightning.data.checks import (
     check_finite,
     check_memory,
@@ -23,19 +32,20 @@ from cornn_lightning.data.checks import (
 from cornn_lightning.data.chunk import Chunk, as_chunk, shift
 from cornn_lightning.data.survey import survey_of
 from cornn_lightning.data.trials import Trials
-from cornn_lightning.errors import ConvergenceWarning, InputError
+from cornn_lightning.errors import ConvergenceWarning, CORNNWarning, InputError
 from cornn_lightning.evaluation.metrics import ForecastError
 from cornn_lightning.model import file
 from cornn_lightning.model.dynamics import as_alpha
 from cornn_lightning.model.measurement import NORMALIZATIONS
 from cornn_lightning.optim import HAPE
-from cornn_lightning.optim.constraints import as_constraints, from_records, to_records
+from cornn_lightning.optim.constraints import as_constraints
+from cornn_lightning.optim.precision import lacks_float64, own_precision
 from cornn_lightning.optim.settings import check_choice, non_negative
 from cornn_lightning.solvers import HapeSolver, Settings, solver_for
 from cornn_lightning.solvers.base import INITS
 from cornn_lightning.solvers.wide import WideSolver
 
-_DESCRIPTIONS = ("dt", "neuron_ids", "regions", "metrics", "unset_time_constants")
+_RUN = "finished_run"
 
 
 class CORNN(AnalyzableModel, L.LightningModule):
@@ -145,6 +155,8 @@ class CORNN(AnalyzableModel, L.LightningModule):
             dt=dt,
         )
         self.save_hyperparameters(ignore=["constraints"])
+        # Under LightningCLI, Lightning 2.5.0 leaves out arguments that are linked from the data.
+        self.hparams.update(n_neurons=n_neurons, n_inputs=n_inputs)
         self.automatic_optimization = False
         settings = Settings(
             loss=loss,
@@ -171,7 +183,29 @@ class CORNN(AnalyzableModel, L.LightningModule):
         self.errors = torch.nn.ModuleDict({stage: ForecastError() for stage in ("val", "test")})
         self._saved_optimizer: dict[str, Any] | None = None
         self._chunks_this_epoch = 0
-        self.last_iteration: dict[str, float] = {}
+        self._fingerprint: list[float] | None = None
+        self._optimizer: torch.optim.Optimizer | None = None
+        self._goes_on = self._hands_back = False
+        self.logged_iterations: list[dict[str, float]] = []
+        """What the solver logged in each iteration of the latest run."""
+
+    @property
+    def last_iteration(self) -> dict[str, float]:
+        return self.logged_iterations[-1] if self.logged_iterations else {}
+
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        """As for any module, except that it stays on the CPU in place of a device without float64, such as MPS."""
+        device = kwargs.get("device", args[0] if args and isinstance(args[0], str | torch.device) else None)
+        if device is not None and lacks_float64(torch.device(device)):
+            message = (
+                f"{device} has no float64, which CORNN needs, so it stays on the CPU. to_torch() runs anywhere."
+            )
+            warnings.warn(message, CORNNWarning, stacklevel=2)
+            return super().to("cpu")
+        return super().to(*args, **kwargs)
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        return super().transfer_batch_to_device(batch, self.device, dataloader_idx)
 
     @property
     def converged(self) -> bool | None:
@@ -191,7 +225,7 @@ class CORNN(AnalyzableModel, L.LightningModule):
 
     def untrained_twin(self) -> "CORNN":
         """A new model with these units, time constants, stride and l2, so that its weights are comparable."""
-        arguments = {name: value for name, value in self.hparams.items() if name[0] != "_"}
+        arguments = checkpoints.arguments_for(CORNN, dict(self.hparams))
         fixed = {
             "alpha": self.network.alpha,
             "stride": self.stride,
@@ -211,8 +245,18 @@ class CORNN(AnalyzableModel, L.LightningModule):
         return twin
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        self._saved_optimizer = None
-        return self.solver.create_optimizer(distributed=self._trainer is not None and self.trainer.world_size > 1)
+        earlier, trainer = self._optimizer, self._trainer
+        # A Trainer that has stepped already is being asked to fit on, and so the last run's state is kept.
+        self._goes_on = earlier is not None and trainer is not None and trainer.global_step > 0
+        state = earlier.state_dict() if earlier is not None and self._goes_on else None
+        self._saved_optimizer, self._optimizer = None, self.solver.create_optimizer(self._is_distributed)
+        if state is not None:
+            self._optimizer.load_state_dict(state)
+        return self._optimizer
+
+    @property
+    def _is_distributed(self) -> bool:
+        return self._trainer is not None and self.trainer.world_size > 1
 
     def as_chunk(self, batch: Any) -> Chunk:
         """A batch of any accepted form, on this module's device."""
@@ -220,7 +264,10 @@ class CORNN(AnalyzableModel, L.LightningModule):
 
     def _training_chunk(self, batch: Any, batch_index: int) -> Chunk | None:
         batch = without_padding(batch, self.trainer.train_dataloader, batch_index)
-        return None if batch is None else self.as_chunk(batch)
+        if batch is None:
+            return None
+        check_order(batch, chunk := self.as_chunk(batch), self.trainer.train_dataloader)
+        return chunk
 
     def training_chunks(self) -> Iterator[Chunk]:
         """One more pass over the Trainer's training data."""
@@ -239,15 +286,30 @@ class CORNN(AnalyzableModel, L.LightningModule):
             check_rates(chunk)
         return chunk
 
+    def _check_trainable(self) -> None:
+        if not all(parameter.requires_grad for parameter in self.network.parameters()):
+            raise InputError(
+                "Some of the network's parameters are frozen, and training would move them. Call "
+                "model.unfreeze(); to hold chosen weights at zero, use a Mask."
+            )
+
     def on_train_start(self) -> None:
-        self._chunks_this_epoch = 0
+        self._check_trainable()
+        self._chunks_this_epoch, self.logged_iterations, trainer = 0, [], self.trainer
         self.solver.training_trials = functools.cache(self._training_trials)
-        if self.trainer.ckpt_path is None or self.trainer.global_step == 0:
-            with self._own_precision():
+        before = self._fingerprint
+        self._fingerprint = fingerprint(trainer.train_dataloader, self.training_chunks, self._is_distributed)
+        resumes = trainer.global_step > 0 and (trainer.ckpt_path is not None or self._goes_on)
+        if resumes and before is not None and not is_same_data(before, self._fingerprint):
+            message = "The run that is resumed had other training data, so the fit starts anew on these."
+            warnings.warn(f"{message} To add data to a fit, use partial_fit.", CORNNWarning, stacklevel=1)
+            resumes = False
+        if not resumes:
+            with own_precision(self.device.type):
                 self._prepare_solver()
                 self.solver.start(self._checked_pass)
         elif self.solver.is_done:
-            self.trainer.should_stop = True
+            trainer.should_stop = True
 
     @property
     def normalization(self) -> str | None:
@@ -259,7 +321,10 @@ class CORNN(AnalyzableModel, L.LightningModule):
 
     def _training_trials(self) -> Trials:
         trials = whole_trials(
-            self.trainer.train_dataloader, self.trainer.num_training_batches, self.training_chunks
+            self.trainer.train_dataloader,
+            self.trainer.num_training_batches,
+            self.training_chunks,
+            self._is_distributed,
         )
         self.as_chunk(trials.load([]))
         return trials
@@ -279,6 +344,7 @@ class CORNN(AnalyzableModel, L.LightningModule):
             self.solver = WideSolver(self.solver)
             self.solver.training_trials = trials
         if self.solver is not before:
+            self._optimizer = None
             self.trainer.optimizers = [self.configure_optimizers()]
 
     def _calibrate(self) -> None:
@@ -294,13 +360,10 @@ class CORNN(AnalyzableModel, L.LightningModule):
         self.solver.calibrate(trials)
         self._calibrated = True
 
-    def _own_precision(self) -> torch.autocast:
-        return torch.autocast(self.device.type, enabled=False)
-
     def training_step(self, batch: Any, batch_idx: int) -> None:
         optimizer = self.optimizers()
         assert not isinstance(optimizer, list)
-        with self._own_precision():
+        with own_precision(self.device.type):
             if batch_idx == 0:
                 self.solver.begin_epoch()
                 self._chunks_this_epoch = 0
@@ -316,14 +379,14 @@ class CORNN(AnalyzableModel, L.LightningModule):
                 self.solver.begin_epoch()
                 for chunk in self.training_chunks():
                     self.solver.train_chunk(chunk, optimizer.step)
-            self.last_iteration = self.solver.end_epoch(self.training_chunks, optimizer.step)
+            self.logged_iterations.append(self.solver.end_epoch(self.training_chunks, optimizer.step))
         # The values are the same on every rank; sync_dist only spares the user Lightning's reminder.
         self.log_dict(self.last_iteration, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
         if self.solver.is_done:
             self.trainer.should_stop = True
 
     def on_train_end(self) -> None:
-        with self._own_precision():
+        with own_precision(self.device.type):
             self.solver.finish()
             self.solver.complete()
         del self.solver.training_trials
@@ -335,27 +398,33 @@ class CORNN(AnalyzableModel, L.LightningModule):
                 stacklevel=1,  # the caller is Lightning, whose own warnings fit holds back
             )
 
-    def _evaluate(self, batch: Any, stage: str) -> None:
-        chunk = self.as_chunk(batch)
-        rows, metric = chunk.origins(self.stride), self.errors[stage]
+    def _evaluate(self, batch: Any, stage: str, loader_index: int) -> None:
+        chunk, name = self.as_chunk(batch), f"{stage}{loader_index or ''}"
+        if self._trainer is not None:
+            loaders = self.trainer.val_dataloaders if stage == "val" else self.trainer.test_dataloaders
+            for loader in each_loader(loaders)[loader_index:][:1]:
+                check_order(batch, chunk, loader)
+        if name not in self.errors:
+            self.errors[name] = ForecastError().to(self.device)
+        rows, metric = chunk.origins(self.stride), self.errors[name]
         assert isinstance(metric, ForecastError)
-        with self._own_precision():
+        with own_precision(self.device.type):
             error = self.forecast_rows(chunk, rows, self.stride) - chunk.activity[shift(rows, self.stride)]
         metric((error / self.measurement.scale)[:, self.measurement.active])
-        self.log(f"{stage}_loss", metric, batch_size=1, prog_bar=True)
+        self.log(f"{stage}_loss", metric, batch_size=1, prog_bar=True, metric_attribute=f"errors.{name}")
 
-    def validation_step(self, batch: Any, batch_idx: int) -> None:
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         """Logs ``val_loss``: the mean squared error, one stride ahead, of the weights that a checkpoint saves."""
-        self._evaluate(batch, "val")
+        self._evaluate(batch, "val", dataloader_idx)
 
-    def test_step(self, batch: Any, batch_idx: int) -> None:
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         """Logs ``test_loss``, as :meth:`validation_step` does."""
-        self._evaluate(batch, "test")
+        self._evaluate(batch, "test", dataloader_idx)
 
-    def predict_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
         """The next frame after each one that has a successor, in the user's units."""
         chunk = self.as_chunk(batch)
-        with self._own_precision():
+        with own_precision(self.device.type):
             return self.forecast_rows(chunk, chunk.origins(), 1)
 
     def partial_fit(self, activity: Any, inputs: Any = None, *, forgetting: float = 1.0) -> "CORNN":
@@ -370,16 +439,18 @@ class CORNN(AnalyzableModel, L.LightningModule):
         """
         if not 0 < forgetting <= 1:
             raise InputError(f"forgetting must be in (0, 1], where 1 forgets nothing; got {forgetting}.")
+        self._check_trainable()
         self._fitted_optimizer()
         trials = Trials.build(activity, inputs, least_frames=self.stride + 1)
         for chunk in trials.chunks():
             self._check(self.as_chunk(chunk))
-        with torch.no_grad():
+        with torch.no_grad(), own_precision(self.device.type):
             self.solver.update(trials, forgetting)
         return self
 
     def release_memory(self) -> None:
         """Let go of what only a run in progress needs, which takes several times the space of the weights."""
+        self._optimizer = None
         if isinstance(self.solver, HapeSolver):
             self.solver.optimizer.release_memory()
 
@@ -400,43 +471,39 @@ class CORNN(AnalyzableModel, L.LightningModule):
         return optimizer if optimizer.initialized else None
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["cornn"] = {
-            "format_version": file.FORMAT_VERSION,
-            "constraints": to_records(self.solver.settings.constraints),
-            "solver": self.solver.state_dict(),
-            "measurement": self.hparams["measurement"],
-            "calibrated": self._calibrated,
-            "stride": self.stride,
-            **{name: getattr(self, name) for name in _DESCRIPTIONS},
-        }
+        checkpoint["cornn"] = checkpoints.section(self)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        section = file.own_section(checkpoint)
-        for name in _DESCRIPTIONS:
-            setattr(self, name, section[name])
-        self._calibrated, self.stride = section["calibrated"], section.get("stride", self.stride)
-        if section["measurement"] != self.hparams["measurement"]:
-            # The arguments in a file of version 1 do not name it.
-            self.hparams["measurement"] = section["measurement"]
-            self.solver = solver_for(self.hparams["solver"], section["measurement"])(self, self.solver.settings)
-        if section["solver"].get("wide") and isinstance(self.solver, HapeSolver):
-            self.solver = WideSolver(self.solver)
-        settings = self.solver.settings
-        settings.constraints = settings.constraints or from_records(section["constraints"])
-        self.solver.load_state_dict(section["solver"])
-        states = checkpoint.get("optimizer_states")
-        self._saved_optimizer = states[0] if states and "hape" in states[0] else None
-        if checkpoint["state_dict"]["network.linear.weight"].dtype == torch.float64:
-            self.double()
+        checkpoints.restore(self, checkpoint)
+
+    def _beside_tensors(self) -> dict[str, Any]:
+        optimizer = self._fitted_optimizer()
+        return {"optimizer_states": [optimizer.state_dict(resumable=False)] if optimizer else []}
+
+    def teardown(self, stage: str) -> None:
+        # Of a spawned or forked run, Lightning brings back only the state_dict, so the rest travels inside it.
+        launcher = self._trainer and self.trainer.strategy.launcher
+        self._hands_back = stage == "fit" and hasattr(launcher, "update_main_process_results")
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self._hands_back:
+            run = self._beside_tensors() | {"cornn": checkpoints.section(self), "history": self.logged_iterations}
+            destination[prefix + _RUN] = run
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if (run := state_dict.pop(prefix + _RUN, None)) is not None:
+            checkpoints.restore(self, run | {"state_dict": state_dict})
+            self.logged_iterations = run["history"]
+            self._fitted_optimizer()
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, with all that :meth:`partial_fit` needs, for :func:`load`."""
-        optimizer = self._fitted_optimizer()
-        checkpoint = {
+        checkpoint = self._beside_tensors() | {
             "pytorch-lightning_version": L.__version__,
             "hyper_parameters": {name: value for name, value in self.hparams.items() if name[0] != "_"},
             "state_dict": self.state_dict(),
-            "optimizer_states": [optimizer.state_dict(resumable=False)] if optimizer else [],
         }
         self.on_save_checkpoint(checkpoint)
         file.write_checkpoint(checkpoint, path)
@@ -449,11 +516,13 @@ class CORNN(AnalyzableModel, L.LightningModule):
             path: The file.
             constraints: All the model's constraints again, if one is your own and you want to train further.
         """
-        checkpoint = file.read_checkpoint(path)
-        arguments = {name: value for name, value in checkpoint["hyper_parameters"].items() if name[0] != "_"}
-        model = cls(**{**arguments, "constraints": constraints})
-        model.on_load_checkpoint(checkpoint)
-        model.load_state_dict(checkpoint["state_dict"])
+        return checkpoints.open_model(cls, path, constraints)
+
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Self:
+        """Lightning's own. An argument that is given replaces the stored one, or is refused if it cannot."""
+        model = super().load_from_checkpoint(checkpoint_path, *args, **kwargs)
+        checkpoints.override(model, kwargs)
         return model
 
 

@@ -56,7 +56,8 @@ class TaskDataModule(GeneratorDataModule):
         """Everything that the trained network depends on."""
         return {
             "version": _TRAINING_VERSION,
-            "recipe": self.recipe._asdict(),
+            # What is left at its default is left out, so that generators in the cache stay valid.
+            "recipe": {name: value for name, value in self.recipe._asdict().items() if value is not False},
             "alpha": self._alpha.tolist(),
             **{name: getattr(self, name) for name in ("n_inputs", "n_steps", "max_training_steps", "seed")},
         }

@@ -46,6 +46,8 @@ class Recipe(NamedTuple):
     """Adam's rate, times the number of neurons."""
     goal: float
     """The task is learned once the output has this R2 on new trials."""
+    xavier: bool = False
+    """Start the input, recurrent and readout weights Xavier-uniform, with ``g`` as the recurrent ones' gain."""
 
 
 def train_on_task(
@@ -80,6 +82,9 @@ def _train_from_new_start(
             0
         )
         network.input_weight.copy_(torch.from_numpy(rng.standard_normal(network.input_weight.shape)))
+        for part in (network.recurrent_weight, network.input_weight, readout) if recipe.xavier else ():
+            part.copy_(torch.from_numpy(rng.uniform(-1, 1, part.shape)) * (6 / sum(part.shape)) ** 0.5)
+        network.recurrent_weight.mul_(recipe.g if recipe.xavier else 1).fill_diagonal_(0)
     noise_source = torch.Generator().manual_seed(int(rng.integers(2**62)))
 
     def attempt(n_trials: int) -> tuple[Tensor, Tensor]:

@@ -29,6 +29,8 @@ class TimedResponseDataModule(TaskDataModule):
         distractor: Of the test trials: ``"strong"`` (ten times the cue in frames 400 to 410; Fig. 5),
             ``"weak"`` (half the cue in frames 200 to 210; Fig. 4) or ``"none"``.
         g: The gain of the recurrent weights before training.
+        published: Start as the paper's generator does: all weights Xavier-uniform, so that those of the input are
+            small, and trials uniform in [-0.5, 0.5].
     """
 
     n_inputs = 1
@@ -57,17 +59,30 @@ class TimedResponseDataModule(TaskDataModule):
         random_units: bool = False,
         max_training_steps: int = 1000,
         cache_dir: str | None = None,
+        published: bool = False,
     ) -> None:
         check_choice("distractor", distractor, tuple(DISTRACTORS))
         self.distractor, n_steps = distractor, positive_integer("n_steps", n_steps, least=20)
-        self.recipe = Recipe("current", non_negative("g", g), input_noise=0.1, batch_size=8, lr=0.1, goal=0.95)
-        super().__init__(**arguments_for_base(locals(), "distractor", "g"))
+        self.recipe = Recipe(
+            "current",
+            non_negative("g", g),
+            input_noise=0.1,
+            batch_size=8,
+            lr=0.1,
+            goal=0.95,
+            xavier=bool(published),
+        )
+        super().__init__(**arguments_for_base(locals(), "distractor", "g", "published"))
 
     def draw_task(self, n_trials: int, rng: np.random.Generator) -> Task:
         step = torch.arange(self.n_steps, dtype=torch.float64).unsqueeze(1)
         cue = (step < round(_CUE_END * self.n_steps)).double()
         response = torch.exp(-0.5 * (((step + 1) / self.n_steps - _RESPONSE_TIME) / _RESPONSE_WIDTH) ** 2)
-        initial = torch.from_numpy(rng.normal(0, _INITIAL_SPREAD, (n_trials, self.n_neurons))).tanh()
+        shape = (n_trials, self.n_neurons)
+        if self.recipe.xavier:
+            initial = torch.from_numpy(rng.uniform(-0.5, 0.5, shape))
+        else:
+            initial = torch.from_numpy(rng.normal(0, _INITIAL_SPREAD, shape)).tanh()
         return Task(initial, cue.repeat(n_trials, 1, 1), response.repeat(n_trials, 1, 1))
 
     def distractor_trials(self, distractor: str, n_trials: int = 3) -> Simulation:

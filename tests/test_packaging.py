@@ -21,7 +21,7 @@ LAYERS = (
     "solvers",
     "evaluation",
     "analysis report",
-    "module",
+    "module checkpoints",
     "callbacks datamodules",
     "fitting",
     "cli",

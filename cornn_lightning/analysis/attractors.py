@@ -19,6 +19,7 @@ from cornn_lightning.errors import ConvergenceWarning, CORNNWarning
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.dynamics import Network
 from cornn_lightning.model.measurement import Measurement
+from cornn_lightning.optim.precision import own_precision
 from cornn_lightning.optim.settings import non_negative
 
 _FIXED_SPEED = 1e-8
@@ -110,6 +111,7 @@ class FixedPoints:
         return 2 * math.pi * self._frame / self.eigenvalues.angle().abs()
 
 
+@own_precision()
 def fixed_points(
     model: DynamicalModel,
     activity: Any,

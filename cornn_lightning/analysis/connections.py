@@ -13,6 +13,7 @@ from cornn_lightning.evaluation.residuals import HARMLESS_NOISE, target_noise
 from cornn_lightning.evaluation.weight_errors import WeightErrors
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.observer import Observer
+from cornn_lightning.optim.precision import own_precision
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -21,6 +22,7 @@ MOST_NEURONS = 5000
 _FEWEST_STEPS = 16
 
 
+@own_precision()
 def connections(model: DynamicalModel, activity: Any, inputs: Any = None) -> "DataFrame":
     """A row for each pair of fitted neurons, the best supported first.
 

@@ -15,6 +15,7 @@ from cornn_lightning.data.trials import Layout, Trials
 from cornn_lightning.errors import InputError
 from cornn_lightning.evaluation.weight_errors import WeightErrors
 from cornn_lightning.model import DynamicalModel
+from cornn_lightning.optim.precision import own_precision
 from cornn_lightning.solvers.latent.smoothing import smoothed_chunks
 
 if TYPE_CHECKING:
@@ -128,6 +129,7 @@ class RegionCurrents(Mapping[tuple[Any, Any], Any]):
         return self._regressors[:, columns] @ self._weight[self._members(target)][:, columns].T
 
 
+@own_precision()
 def region_currents(
     model: DynamicalModel, activity: Any, regions: Any = None, inputs: Any = None
 ) -> RegionCurrents:

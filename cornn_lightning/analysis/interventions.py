@@ -13,6 +13,7 @@ from cornn_lightning.data.checks import positive_integer
 from cornn_lightning.data.trials import as_tensor
 from cornn_lightning.errors import CORNNWarning, InputError
 from cornn_lightning.model import DynamicalModel
+from cornn_lightning.optim.precision import own_precision
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +56,7 @@ class Stimulate(Intervention):
 
 
 @torch.no_grad()
+@own_precision()
 def intervene(
     model: DynamicalModel,
     initial_state: Any,

@@ -9,6 +9,7 @@ from cornn_lightning.analysis.evidence import warn_if_unsupported
 from cornn_lightning.analysis.states import constant_inputs, frozen_network
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.dynamics import Network
+from cornn_lightning.optim.precision import own_precision
 
 
 class Flow:
@@ -53,6 +54,7 @@ def activity_jacobian(network: Network, state: Tensor, inputs: Tensor | None, sc
     return after.unsqueeze(-1) * flow.step_jacobian() / before.unsqueeze(-2)
 
 
+@own_precision()
 def jacobian(model: DynamicalModel, state: Any, inputs: Any = None) -> Tensor:
     """Entry ``[i, j]`` is the derivative of neuron ``i``'s next activity by neuron ``j``'s present one.
 

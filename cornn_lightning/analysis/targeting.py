@@ -13,6 +13,7 @@ from cornn_lightning.data.checks import positive_integer
 from cornn_lightning.data.trials import as_tensor
 from cornn_lightning.errors import CORNNWarning, InputError
 from cornn_lightning.model import DynamicalModel
+from cornn_lightning.optim.precision import own_precision
 
 _SHORTLIST = 128
 _VALUES_PER_BATCH = 2**24
@@ -32,6 +33,7 @@ class Stimulation(Stimulate):
 
 
 @torch.no_grad()
+@own_precision()
 def choose_stimulation(
     model: DynamicalModel,
     initial_state: Any,

@@ -2,14 +2,26 @@
 
 import copy
 import itertools
+import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import torch
-from torch.utils.data import DataLoader, DistributedSampler
+from torch.utils.data import (
+    DataLoader,
+    DistributedSampler,
+    RandomSampler,
+    Subset,
+    SubsetRandomSampler,
+    WeightedRandomSampler,
+)
 
 from cornn_lightning.data.chunk import Chunk
 from cornn_lightning.data.trials import Trials
+from cornn_lightning.errors import InputError
+
+_SCRAMBLING = (RandomSampler, SubsetRandomSampler, WeightedRandomSampler, DistributedSampler)
+_SAMPLED_FRAMES = 200
 
 
 def fresh_pass(loader: Any, limit: float) -> Iterator[Any]:
@@ -20,13 +32,13 @@ def fresh_pass(loader: Any, limit: float) -> Iterator[Any]:
     return itertools.islice(loader, None if limit == float("inf") else int(limit))
 
 
-def whole_trials(loader: Any, limit: float, chunks: Callable[[], Iterator[Chunk]]) -> Trials:
+def whole_trials(loader: Any, limit: float, chunks: Callable[[], Iterator[Chunk]], distributed: bool) -> Trials:
     """All ranks' training data. A DataModule's trials are streamed; another loader's chunks are held in memory."""
     trials = getattr(loader, "trials", None)
     if isinstance(trials, Trials) and limit >= len(loader):
         return trials.frozen()
     shares = [[chunk.to(torch.device("cpu")) for chunk in chunks()]]
-    if torch.distributed.is_available() and torch.distributed.is_initialized():
+    if distributed:
         own, shares = shares[0], [[] for _ in range(torch.distributed.get_world_size())]
         torch.distributed.all_gather_object(shares, own)
     return Trials.of_chunks(itertools.chain(*shares)).frozen()
@@ -48,3 +60,54 @@ def without_padding(batch: Any, loader: Any, batch_index: int) -> Any:
     if isinstance(batch, Mapping):
         return {name: part[:-1] for name, part in batch.items()}
     return [part[:-1] for part in batch] if isinstance(batch, tuple | list) else batch[:-1]
+
+
+def check_order(batch: Any, chunk: Chunk, loader: Any) -> None:
+    """Refuse a batch of single frames that a sampler has taken out of their order."""
+    if isinstance(batch, Chunk) or not isinstance(loader, DataLoader) or loader.batch_size is None:
+        return
+    first = (
+        batch["activity"] if isinstance(batch, Mapping) else batch[0] if isinstance(batch, tuple | list) else batch
+    )
+    if first.ndim != 2 or len(first) != len(chunk.activity):
+        return
+    indices = loader.dataset.indices[:20] if isinstance(loader.dataset, Subset) else []
+    skips = sum(later - earlier != 1 for earlier, later in itertools.pairwise(indices))
+    if isinstance(loader.sampler, _SCRAMBLING) or skips > len(indices) / 2:
+        raise InputError(
+            "This DataLoader shuffles single frames (shuffle=True, random_split, or the sampler that several "
+            "devices need), so the rows of a batch do not follow each other in time. Use RecordingDataModule, or "
+            "a dataset of pairs, TensorDataset(activity[:-1], activity[1:]), which may be shuffled."
+        )
+
+
+def fingerprint(loader: Any, chunks: Callable[[], Iterator[Chunk]], distributed: bool) -> list[float]:
+    """A few sums that tell one set of training data from another, however it is cut, ordered and shared."""
+    trials = getattr(loader, "trials", None)
+    is_own = isinstance(trials, Trials)
+    sums = torch.zeros(3, dtype=torch.float64)
+    for chunk in [trials.sample(_SAMPLED_FRAMES)] if isinstance(trials, Trials) else chunks():
+        parts = [part[chunk.origins()].cpu() for part in (chunk.activity, chunk.inputs) if part is not None]
+        sizes = torch.cat([part.abs().nansum(0).double() for part in parts])
+        sums += torch.stack(
+            [sizes.new_tensor(len(parts[0])), sizes.sum(), (sizes * torch.arange(len(sizes))).sum()]
+        )
+    shares = [sums.tolist()]
+    if distributed and not is_own:
+        torch.distributed.all_gather_object(shares := [[]] * torch.distributed.get_world_size(), sums.tolist())
+    return [trials.n_frames if isinstance(trials, Trials) else 0, *map(sum, zip(*shares, strict=True))]
+
+
+def is_same_data(first: list[float], second: list[float]) -> bool:
+    return all(math.isclose(one, other, rel_tol=1e-5) for one, other in zip(first, second, strict=True))
+
+
+def each_loader(loaders: Any) -> list[Any]:
+    """A Trainer's validation or test loaders, which may be one, a list or a dict."""
+    members = list(loaders.values()) if isinstance(loaders, Mapping) else loaders
+    is_several = (
+        isinstance(members, list | tuple)
+        and members
+        and all(isinstance(member, DataLoader) or hasattr(member, "plans") for member in members)
+    )
+    return list(members) if is_several else [loaders]

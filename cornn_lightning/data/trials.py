@@ -256,9 +256,9 @@ class Trials(Sequence[Trial]):
         return plans
 
     def load(self, cuts: list[Cut], key: int | None = None) -> Chunk:
-        """Read one planned chunk. With no cuts it is empty."""
+        """Read one planned chunk, to the CPU. With no cuts it is empty."""
         trials = [cut.trial for cut in cuts] or [self[0].part(0, 0)]
-        parts = [as_tensor(trial.activity[trial.start : trial.stop]).detach() for trial in trials]
+        parts = [as_tensor(trial.activity[trial.start : trial.stop]).detach().cpu() for trial in trials]
         activity = _join(parts if self._neurons is None else [part[:, self._neurons] for part in parts])
         inputs = _join([trial.inputs[trial.start : trial.stop] for trial in trials]) if self.n_inputs else None
         return Chunk(activity, inputs, [cut.piece for cut in cuts], key)
@@ -344,7 +344,7 @@ def _pair(activity: Any, inputs: Any, place: str) -> tuple[Any, Tensor | None]:
         activity = np.array(activity[0:n_frames])
     if inputs is None:
         return activity, None
-    inputs = as_tensor(inputs, "inputs").detach()
+    inputs = as_tensor(inputs, "inputs").detach().cpu()
     inputs = inputs.unsqueeze(1) if inputs.ndim == 1 else inputs
     if inputs.ndim != 2 or len(inputs) not in (n_frames, n_frames - 1):
         raise InputError(

@@ -14,12 +14,14 @@ from cornn_lightning.evaluation.scores import Forecaster, Score, Scorer
 from cornn_lightning.evaluation.shared_signals import SharedSignals
 from cornn_lightning.evaluation.traces import traces
 from cornn_lightning.model import DynamicalModel
+from cornn_lightning.optim.precision import own_precision
 
 _SMALLEST_GAIN, _SMALLEST_SHARE = 0.002, 0.1  # of the variance, or of what the rival leaves unexplained
 _STANDARD_ERRORS = 2.0
 _LEAST_OWN_PART = 0.25  # of the coupling's gain, or of the error that shared signals leave
 
 
+@own_precision()
 def evaluate(
     model: DynamicalModel,
     activity: Any,

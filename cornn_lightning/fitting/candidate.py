@@ -9,6 +9,7 @@ import lightning as L
 
 from cornn_lightning.data.survey import survey_of
 from cornn_lightning.data.trials import Trials
+from cornn_lightning.errors import SolverError
 from cornn_lightning.evaluation.rivals import Uncoupled
 from cornn_lightning.evaluation.scores import Scorer
 from cornn_lightning.fitting.job import Job
@@ -71,7 +72,7 @@ class Candidate(ABC):
         job, training = self.job, self.training()
         model = job.build(training, arguments, start)
         description = f"Trying {arguments['measurement']}, {model.dynamics} dynamics"
-        job.train(model, training, description, min(job.max_iter, iterations), callbacks)
+        job.train(model, training, description, min(job.max_iter, iterations), callbacks, is_trial=True)
         return model
 
     def share_of_uncoupled_error(self, attempt: Attempt) -> float:
@@ -87,6 +88,11 @@ class Candidate(ABC):
         attempts: list[Attempt] = []
         for arguments in self.variants():
             if not attempts or attempts[0].error < hopeless:
-                model = self.fitted(arguments, iterations)
+                try:
+                    model = self.fitted(arguments, iterations)
+                except SolverError:
+                    if attempts:
+                        break
+                    raise
                 attempts.append(Attempt(arguments, model, self.scorer.mean_error(model)))
         return min(attempts, key=lambda found: found.error * (1 + margin * (found.model.dynamics != "rate")))

@@ -1,7 +1,6 @@
 """What the user asked of ``fit``, and the Trainer runs that carry it out."""
 
 import inspect
-import signal
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,7 +16,7 @@ from cornn_lightning.data.survey import Survey
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.datamodules.recording import RecordingDataModule
 from cornn_lightning.errors import InputError
-from cornn_lightning.fitting.trainer import quiet_lightning, quiet_trainer
+from cornn_lightning.fitting.trainer import as_guest, quiet_trainer
 from cornn_lightning.model.dynamics import DYNAMICS, as_alpha
 from cornn_lightning.module import CORNN
 from cornn_lightning.optim.settings import LOSSES, check_choice, non_negative
@@ -145,38 +144,41 @@ class Job:
         max_iter: int,
         callbacks: Iterable[L.Callback] = (),
         log_dir: Any = None,
+        is_trial: bool = False,
     ) -> dict[str, list[float]]:
         """Run a Trainer, and return the change and the residual of each iteration."""
         options = dict(self.trainer_options)
+        if is_trial and any(word in str(options.get("strategy")) for word in ("spawn", "fork", "notebook")):
+            # Starting the processes would take longer than most trial fits.
+            options = {name: value for name, value in options.items() if name not in ("strategy", "devices")} | {
+                "accelerator": "cpu"
+            }
         if log_dir is not None:
             options["logger"] = TensorBoardLogger(log_dir, name="", version="", default_hp_metric=False)
-        with progress_bar(description, unit=" iterations") as bar, quiet_lightning():
-            progress, interrupt_handler = _Progress(bar, start_only=max_iter == 0), signal.getsignal(signal.SIGINT)
+        with progress_bar(description, unit=" iterations") as bar, as_guest():
             # Lightning does nothing at all in no epochs, so the start alone is a run that stops at once.
-            trainer = quiet_trainer(max(max_iter, 1), [progress, *callbacks], **options)
-            try:
-                trainer.fit(model, RecordingDataModule(trials, validation=0))
-            except SystemExit:
-                # Lightning answers Ctrl-C by exiting, which a caller of a function does not expect.
-                signal.signal(signal.SIGINT, interrupt_handler)
-                raise KeyboardInterrupt from None
+            trainer = quiet_trainer(
+                max(max_iter, 1), [_Progress(bar, start_only=max_iter == 0), *callbacks], **options
+            )
+            trainer.fit(model, RecordingDataModule(trials, validation=0))
         model.trainer = None
         model.release_memory()
-        return progress.history
+        names = {"change": "solver/change", "residual": "train_residual_before_step"}
+        return {name: [logged[key] for logged in model.logged_iterations] for name, key in names.items()}
 
 
 class _Progress(L.Callback):
-    def __init__(self, bar: tqdm, start_only: bool) -> None:
+    def __init__(self, bar: tqdm | None, start_only: bool) -> None:
         self.bar, self.start_only = bar, start_only
-        self.history: dict[str, list[float]] = {"change": [], "residual": []}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Progress, (None, self.start_only)  # a bar cannot go to a spawned process
 
     def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         trainer.should_stop = self.start_only
 
     def on_train_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         assert isinstance(pl_module, CORNN)
-        logged = pl_module.last_iteration
-        self.history["change"].append(logged["solver/change"])
-        self.history["residual"].append(logged["train_residual_before_step"])
-        self.bar.set_postfix(change=f"{logged['solver/change']:.1e}", refresh=False)
-        self.bar.update()
+        if self.bar is not None and trainer.is_global_zero:
+            self.bar.set_postfix(change=f"{pl_module.last_iteration['solver/change']:.1e}", refresh=False)
+            self.bar.update()

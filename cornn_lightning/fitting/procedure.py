@@ -19,12 +19,15 @@ from cornn_lightning.evaluation.scores import Scorer
 from cornn_lightning.evaluation.verdict import verdict
 from cornn_lightning.fitting import selection, summary
 from cornn_lightning.fitting.job import Job
+from cornn_lightning.fitting.trainer import as_guest, is_first_rank
 from cornn_lightning.module import CORNN
 from cornn_lightning.optim.constraints import as_constraints
+from cornn_lightning.optim.precision import own_precision
 
 _FEWEST_PAIRS = 8
 
 
+@own_precision()
 def fit(
     activity: Any,
     inputs: Any = None,
@@ -118,7 +121,7 @@ def fit(
             f"Too few frames: there are {trials.n_pairs()} steps from one frame to the next, and a fit needs "
             f"{_FEWEST_PAIRS} or more. Give a longer recording, as (time, neurons)."
         )
-    with showing_progress(verbose):
+    with showing_progress(verbose and (is_first_rank() or not job.is_distributed)), as_guest():
         survey = survey_of(trials, rates_only=not job.normalize)
         training, held_out = (part and part.frozen() for part in trials.split(validation))
         assert training is not None
@@ -141,6 +144,8 @@ def fit(
         "seconds": time.perf_counter() - began,
     }
     model.metrics = summary.plain(metrics | {"warnings": summary.cautions(metrics)})
+    if not is_first_rank() and job.is_distributed:
+        return model
     if verbose:
         print(summary.in_words(model.metrics))
     for caution in model.metrics["warnings"]:

@@ -11,8 +11,9 @@ from cornn_lightning.data.trials import Trials
 from cornn_lightning.datamodules.recording import RecordingDataModule
 from cornn_lightning.errors import CORNNWarning
 from cornn_lightning.evaluation import weight_correlation
-from cornn_lightning.fitting.trainer import quiet_lightning, quiet_trainer
+from cornn_lightning.fitting.trainer import as_guest, quiet_trainer
 from cornn_lightning.module import CORNN
+from cornn_lightning.optim.precision import own_precision
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -22,12 +23,13 @@ _MOST_ITERATIONS = 100
 
 def _refitted(model: CORNN, trials: Trials) -> CORNN:
     twin = model.untrained_twin()
-    with quiet_lightning():
+    with as_guest():
         quiet_trainer(_MOST_ITERATIONS).fit(twin, RecordingDataModule(trials, validation=0))
     twin.trainer = None
     return twin
 
 
+@own_precision()
 def reliability(model: CORNN, activity: Any, inputs: Any = None) -> float:
     """The correlation between the weights from two halves of the data, which is also kept in ``model.metrics``.
 
@@ -43,6 +45,7 @@ def reliability(model: CORNN, activity: Any, inputs: Any = None) -> float:
     return model.metrics["reliability"]
 
 
+@own_precision()
 def compare(
     model: CORNN, first: Any, second: Any, first_inputs: Any = None, second_inputs: Any = None
 ) -> "DataFrame":

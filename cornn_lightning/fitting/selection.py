@@ -1,9 +1,12 @@
 """The rule that picks among the candidates."""
 
+import math
 import warnings
 from typing import Any, NamedTuple
 
-from cornn_lightning.errors import ConvergenceWarning
+from torch.linalg import LinAlgError
+
+from cornn_lightning.errors import ConvergenceWarning, CORNNWarning, SolverError
 from cornn_lightning.evaluation.scores import Scorer
 from cornn_lightning.fitting.candidate import Attempt
 from cornn_lightning.fitting.candidates import all_candidates
@@ -27,13 +30,29 @@ def choose(job: Job, scorer: Scorer) -> Choice:
         return Choice(variants[0], None, {})
 
     attempts: list[Attempt] = []
+    failures: list[Exception] = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # only the final fit needs to converge
         for candidate in candidates:
-            if attempt := candidate.try_out(attempts):
+            try:
+                attempt = candidate.try_out(attempts)
+            except (SolverError, LinAlgError) as failure:
+                failures.append(failure)
+                continue
+            if attempt and math.isfinite(attempt.error):
                 attempts.append(attempt)
                 if attempt.is_decisive:
                     break
+    if not attempts:
+        raise (
+            failures[0]
+            if failures
+            else SolverError("No trial fit gave finite forecasts. Give alpha or a larger l2.")
+        )
+    for failed in failures:
+        warnings.warn(
+            f"One kind of model failed, and was left out of the choice: {failed}", CORNNWarning, stacklevel=3
+        )
     best = min(attempts, key=lambda attempt: attempt.error - attempt.head_start)
     return Choice(
         best.arguments, best.model, {found.arguments["measurement"]: 1 - found.error for found in attempts}

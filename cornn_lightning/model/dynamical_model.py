@@ -18,10 +18,12 @@ from cornn_lightning.model.dynamics import Network, fading
 from cornn_lightning.model.file import make_room
 from cornn_lightning.model.measurement import Measurement
 from cornn_lightning.model.noise import NOISE_SAMPLES, DrivingNoise
+from cornn_lightning.model.plain import Step
 from cornn_lightning.model.state import Estimate, StateEstimate
 from cornn_lightning.model.windows import LONGEST_HOLD, fill_missing
 from cornn_lightning.optim.layer import Samples
 from cornn_lightning.optim.losses import WORKING_PRECISION, has_missing
+from cornn_lightning.optim.precision import own_precision
 from cornn_lightning.optim.settings import PAPER_L2
 
 _FIRST_FRAMES = 100
@@ -138,6 +140,13 @@ class DynamicalModel(nn.Module):
         rates = self.measurement.encode(activity).to(self.recurrent_weight.dtype)
         return self.measurement.decode(self.network(rates, self.drive(inputs)))
 
+    def to_torch(self) -> nn.Module:
+        """A copy of :meth:`forward` as a plain ``nn.Module``, for your own code, ``torch.export`` or ONNX.
+
+        It is the network's step alone, without the filter that ``forecast`` applies to a noisy recording.
+        """
+        return Step(self.network, self.measurement).eval()
+
     def encode_state(self, activity: Any, name: str = "initial_state") -> Tensor:
         """Check states ``(..., neurons)`` in the user's units, and give the network's rates."""
         return self.measurement.encode(self._checked(activity, self.n_neurons, name)).to(
@@ -173,6 +182,7 @@ class DynamicalModel(nn.Module):
         return values
 
     @torch.no_grad()
+    @own_precision()
     def simulate(
         self,
         initial_state: Any,
@@ -211,6 +221,7 @@ class DynamicalModel(nn.Module):
         return self.measurement.decode(self.network.simulate(rates, n_steps, drive, conversion_noise=kicks))
 
     @torch.no_grad()
+    @own_precision()
     def fit_noise(self, activity: Any, inputs: Any = None) -> None:
         """Fit the noise that drives the network to a recording. Training does this by itself."""
         chunk = Trials.build(activity, inputs).sample(max(NOISE_SAMPLES // self.n_neurons, 300), LONGEST_HOLD)
@@ -226,6 +237,7 @@ class DynamicalModel(nn.Module):
         reached = network.to_state(recorded[shift(rows, 1)]).to(currents.dtype)
         self.noise.fit(predicted, reached, keeps_spread=is_noisy)
 
+    @own_precision()
     def reproduce(self, activity: Any, inputs: Any = None) -> Any:
         """One free run for each trial, from its estimated first state, in the user's units.
 
@@ -265,6 +277,7 @@ class DynamicalModel(nn.Module):
             yield chunk, self.measurement.decode(run.to(chunk.activity.dtype))
 
     @torch.no_grad()
+    @own_precision()
     def forecast(self, activity: Any, horizon: int = 10, inputs: Any = None) -> Any:
         """Row ``t`` predicts frame ``t + horizon`` from rows up to ``t``, in the user's units.
 

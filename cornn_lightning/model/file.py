@@ -24,8 +24,8 @@ FORMAT_VERSION = 2
 
 def write_checkpoint(checkpoint: dict[str, Any], path: str | os.PathLike[str]) -> None:
     """Write the whole file or nothing."""
-    with atomic_path(path) as scratch:
-        torch.save(checkpoint, scratch)
+    with atomic_path(path) as scratch, scratch.open("wb") as stream:
+        torch.save(checkpoint, stream)
 
 
 def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:

@@ -88,9 +88,10 @@ class Measurement(nn.Module):
 
     def encode(self, activity: Tensor) -> Tensor:
         """From the user's units to rates, in the activity's precision. Neurons set aside are 0."""
-        if not self.is_identity:
+        is_traced = _is_traced()
+        if is_traced or not self.is_identity:
             activity = (activity - self.center.to(activity.dtype)).div_(self.scale.to(activity.dtype))
-        return activity if self.active.all() else activity.masked_fill(~self.active, 0)
+        return activity if not is_traced and self.active.all() else activity.masked_fill(~self.active, 0)
 
     def raw_samples(self, chunk: Chunk) -> Tensor:
         """A chunk's encoded activity, with the reader's smoothing undone, so that its noise is white."""
@@ -103,9 +104,14 @@ class Measurement(nn.Module):
 
     def decode(self, rates: Tensor) -> Tensor:
         """From rates to the user's units."""
-        if self.is_identity:
+        if not _is_traced() and self.is_identity:
             return rates
         return torch.addcmul(self.center.to(rates.dtype), rates, self.scale.to(rates.dtype))
 
     def encode_inputs(self, inputs: Tensor) -> Tensor:
         return (inputs - self.input_center.to(inputs.dtype)) / self.input_scale.to(inputs.dtype)
+
+
+def _is_traced() -> bool:
+    """An exporter cannot follow a shortcut that depends on the values."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()

@@ -56,9 +56,12 @@ class AdaptiveLoss(Loss):
         weight = self._trust_(error.square().div_(variance)).div_(variance)
         return error, slope, weight.mul_(terms[2]) if len(terms) == 3 else weight
 
-    def count(self, census: ResidualCensus, currents: Tensor, terms: Terms) -> None:
+    def count(self, census: ResidualCensus, currents: Tensor, terms: Terms, weight: Tensor | None = None) -> None:
         """Enter a chunk's residuals in the census from which the noise is estimated."""
-        census.add(currents, terms[0], *terms[2:])
+        counted = terms[2] if len(terms) == 3 else None
+        if weight is not None:
+            counted = weight.expand_as(currents) if counted is None else counted * weight
+        census.add(currents, terms[0], counted)
 
     def _linearize(self, currents: Tensor, terms: Terms) -> tuple[Tensor, Tensor, Tensor]:
         """The error in rates, the slope of tanh, and the variance as a share of the largest possible."""

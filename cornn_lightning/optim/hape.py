@@ -1,22 +1,25 @@
 """The Hessian-aligned prediction error (HAPE) optimizer."""
 
 import copy
+import math
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from cornn_lightning.errors import InputError, SolverError
+from cornn_lightning.errors import CORNNWarning, InputError, SolverError
 from cornn_lightning.optim import evidence, online, state
 from cornn_lightning.optim.adaptive import AdaptiveLoss
 from cornn_lightning.optim.constraints import Orthogonal, as_constraints
 from cornn_lightning.optim.hessian import SharedHessian
-from cornn_lightning.optim.layer import Layer
-from cornn_lightning.optim.losses import Terms
+from cornn_lightning.optim.layer import Batch, Layer
+from cornn_lightning.optim.losses import SquaredLoss, Terms
 from cornn_lightning.optim.moments import gather_moments, sum_over_processes
 from cornn_lightning.optim.noise import Noise, ResidualCensus
 from cornn_lightning.optim.paper_algorithm import PaperAlgorithm
+from cornn_lightning.optim.precision import lacks_float64
 from cornn_lightning.optim.quasi_newton import QuasiNewton
 from cornn_lightning.optim.settings import (
     ALGORITHMS,
@@ -28,6 +31,7 @@ from cornn_lightning.optim.settings import (
     non_negative,
 )
 from cornn_lightning.optim.status import Status
+from cornn_lightning.optim.tally import OwnLossCheck, Tally
 from cornn_lightning.optim.update_rule import UpdateRule
 
 _COSTLY = 500  # regressors; with fewer, the last digit of accuracy comes cheap
@@ -37,6 +41,10 @@ class Prepared(NamedTuple):
     """A batch with everything worked out that does not depend on the weights."""
 
     chunks: list[tuple[Tensor, Tensor | None, Terms]]
+    weights: list[Tensor | None] | None = None
+
+    def parts(self) -> Iterable[tuple[tuple[Tensor, Tensor | None, Terms], Tensor | None]]:
+        return zip(self.chunks, self.weights or [None] * len(self.chunks), strict=True)
 
 
 class HAPE(torch.optim.Optimizer):
@@ -75,6 +83,9 @@ class HAPE(torch.optim.Optimizer):
         distributed: Each process holds a share of the frames, and sums are all-reduced. Without
             constraints other than a zero diagonal, each also steps a share of the neurons.
     """
+
+    checks_targets = True
+    """A caller that has checked its data, and whose targets are noise over a small alpha, turns this off."""
 
     def __init__(
         self,
@@ -122,15 +133,23 @@ class HAPE(torch.optim.Optimizer):
         self.rule: UpdateRule = make_rule(self.algorithm, self.layer, self.constraints, self._n_columns, rho)
         if isinstance(self.rule, QuasiNewton):
             self.rule.distributed = self.distributed
-        self.status = Status()
+        self.status, self._own_loss = Status(), OwnLossCheck()
         self._hessian: SharedHessian | None = None
         self._inverse: Tensor | None = None
         self._start_pass()
 
     def _start_pass(self) -> None:
-        self.frames_accumulated = 0
-        self._squared_residual: Tensor | float = 0.0
-        self._census: ResidualCensus | None = None
+        self._tally = Tally()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Fabric's and Lightning's wrappers inherit these methods, but step the optimizer that they wrap.
+        wrapped = vars(self).get("_optimizer")
+        object.__setattr__(wrapped if isinstance(wrapped, HAPE) and name in vars(wrapped) else self, name, value)
+
+    @property
+    def frames_accumulated(self) -> int:
+        """In the present pass."""
+        return self._tally.frames
 
     @property
     def l2(self) -> float:
@@ -191,15 +210,23 @@ class HAPE(torch.optim.Optimizer):
         """Make one pass over ``(x, target)`` chunks for the Hessian and the start, forgetting any earlier run.
 
         Args:
-            loader: The chunks. They may have a third member, the offset.
+            loader: The chunks: ``(x, target)``, ``(x, target, offset)``, or dicts of :meth:`accumulate`'s
+                arguments.
             least_squares: Start from the least-squares point, or else from the weights as they are.
             covariance: ``hessian.covariance`` of an earlier run on the same ``x``, to save computing it.
         """
+        self.layer.notice_freezing()
+        self.layer.check_trainable()
+        if lacks_float64(self.layer.weight.device):
+            raise InputError(
+                f"HAPE needs float64, which {self.layer.weight.device} lacks. Keep the layer on the CPU."
+            )
         with self.layer.own_precision():
             loss = self.criterion if least_squares else None
             moments = gather_moments(
                 self.layer, loader, loss, gram=covariance is None, distributed=self.distributed
             )
+            self._check_range(moments.stray_share)
             if covariance is not None:
                 moments = moments._replace(covariance=covariance)
             if self._learns_l2:
@@ -222,6 +249,15 @@ class HAPE(torch.optim.Optimizer):
             self.layer.assign(weights)
             self._hessian = hessian
 
+    def _check_range(self, stray_share: float) -> None:
+        if self.checks_targets and stray_share > 0.5:
+            message = (
+                f"{stray_share:.0%} of the targets lie far outside [-1, 1], which tanh cannot reach. Rescale them."
+            )
+            if not isinstance(self.criterion, SquaredLoss):
+                raise InputError(f"{message} If that is all noise, use loss='l2'.")
+            warnings.warn(message, CORNNWarning, stacklevel=4)
+
     def calibrate_as(self, other: "HAPE") -> None:
         """After :meth:`initialize`: take the noise and the prior from a run on part of these frames."""
         if other.noise is not None and isinstance(self.criterion, AdaptiveLoss):
@@ -231,47 +267,77 @@ class HAPE(torch.optim.Optimizer):
                 self.param_groups[0]["l2"] = other.l2 * other.status.n_frames / self.status.n_frames
             self.set_hessian(self.hessian.covariance, self._wanted_ridge())
 
-    def prepare(self, x: Tensor, target: Tensor, offset: Tensor | None = None) -> Prepared:
+    def prepare(
+        self, x: Tensor, target: Tensor, offset: Tensor | None = None, weight: Tensor | None = None
+    ) -> Prepared:
         """Do once the work on a batch that is the same in every pass, for ``accumulate(prepared)``."""
-        chunks = self.layer.chunks((x, target, offset))
-        return Prepared([(c.x, c.offset, self.criterion.prepare(c.target, c.x.dtype)) for c in chunks])
+        return self._prepare(Batch(x, target, offset, weight=weight), keep_graph=False)
+
+    def _prepare(self, batch: Batch, keep_graph: bool) -> Prepared:
+        chunks = list(self.layer.chunks(batch, keep_graph=keep_graph))
+        terms = [(c.x, c.offset, self.criterion.prepare(c.target.detach(), c.x.dtype)) for c in chunks]
+        return Prepared(terms, [chunk.weight for chunk in chunks])
 
     @torch.no_grad()
-    def accumulate(self, x: Tensor | Prepared, target: Tensor | None = None, offset: Tensor | None = None) -> None:
-        """Add a chunk's ``-E^T X`` to ``.grad``, in closed form. A NaN target is a missing sample."""
+    def accumulate(
+        self,
+        x: Tensor | Prepared,
+        target: Tensor | None = None,
+        offset: Tensor | None = None,
+        weight: Tensor | None = None,
+    ) -> None:
+        """Add a chunk's ``-E^T X`` to ``.grad``, in closed form.
+
+        Args:
+            x: ``(frames, inputs)``.
+            target: ``(frames, outputs)``. NaN is a missing sample.
+            offset: Of the target's shape; it is added to the layer's output inside the tanh.
+            weight: ``(frames,)`` or of the target's shape. A weight of 2 counts as the sample given twice.
+        """
         if not isinstance(x, Prepared):
             if target is None:
                 raise InputError("accumulate needs the targets too: accumulate(x, target).")
-            x = self.prepare(x, target, offset)
+            x = self.prepare(x, target, offset, weight)
         weight_grad, bias_grad = self.layer.create_grad()
         with self.layer.own_precision():
-            for regressors, shift, terms in x.chunks:
-                error = self.criterion.residual_(self._currents(regressors, shift, terms), terms)
+            for (regressors, shift, terms), counts in x.parts():
+                error = self.criterion.residual_(self._currents(regressors, shift, terms, counts), terms)
                 if self.layer.gain is not None:
                     error /= self.layer.gain
-                weight_grad.addmm_(error.T, regressors, alpha=-1)
+                weighted = error if counts is None else error * counts
+                weight_grad.addmm_(weighted.T, regressors, alpha=-1)
                 if bias_grad is not None:
-                    bias_grad -= error.sum(0)
-                self._squared_residual += error.flatten() @ error.flatten()
+                    bias_grad -= weighted.sum(0)
+                self._tally.squared_residual += weighted.flatten() @ error.flatten()
 
-    def loss(self, x: Tensor, target: Tensor, offset: Tensor | None = None) -> Tensor:
-        """A chunk's summed loss, without l2. Its ``backward()`` fills ``.grad`` as :meth:`accumulate` does."""
+    def loss(
+        self, x: Tensor, target: Tensor, offset: Tensor | None = None, weight: Tensor | None = None
+    ) -> Tensor:
+        """A chunk's summed loss, without l2. Its ``backward()`` fills ``.grad`` as :meth:`accumulate` does.
+
+        Gradients also flow into ``x`` and ``offset``, and so to the layers below.
+        """
         total = self.layer.weight.new_zeros(())
         with self.layer.own_precision():
-            for regressors, shift, terms in self.prepare(x, target, offset).chunks:
-                values = self.criterion.values(self._currents(regressors, shift, terms), terms)
+            for (regressors, shift, terms), counts in self._prepare(
+                Batch(x, target, offset, weight=weight), True
+            ).parts():
+                values = self.criterion.values(self._currents(regressors, shift, terms, counts), terms)
+                values = values if counts is None else values * counts
                 total = total + (values if self.layer.gain is None else values / self.layer.gain**2).sum()
-        return total
+        return self._tally.watch(total)
 
-    def _currents(self, x: Tensor, offset: Tensor | None, terms: Terms) -> Tensor:
-        point = None
+    def _currents(self, x: Tensor, offset: Tensor | None, terms: Terms, weight: Tensor | None) -> Tensor:
+        point, tally = None, self._tally
         if isinstance(self.rule, PaperAlgorithm) and self.initialized:
             point = self.layer.standing_in(self.rule.theta)
         currents = self.layer.currents(x, offset, point)
         if isinstance(self.criterion, AdaptiveLoss):
-            self._census = self._census or ResidualCensus(self.layer.n_out, x.device)
-            self.criterion.count(self._census, currents.detach(), terms)
-        self.frames_accumulated += len(x)
+            tally.census = tally.census or ResidualCensus(self.layer.n_out, x.device)
+            self.criterion.count(
+                tally.census, currents.detach(), terms, None if weight is None else weight.detach()
+            )
+        tally.frames += len(x)
         return currents
 
     def zero_grad(self, set_to_none: bool = True) -> None:
@@ -282,6 +348,11 @@ class HAPE(torch.optim.Optimizer):
         """Make one iteration from the gradient of a whole pass. Returns what ``closure`` returns."""
         with torch.enable_grad():
             result = None if closure is None else closure()
+        lr = float(self.param_groups[0]["lr"])
+        if not lr or self.layer.is_frozen:
+            self._start_pass()
+            return result
+        self.layer.check_trainable()
         with torch.no_grad(), self.layer.own_precision():
             estimate = self._estimate()
             slack = 1.1 if self.noise and evidence.ridge_matters(self.hessian) else 3
@@ -291,9 +362,15 @@ class HAPE(torch.optim.Optimizer):
             weights = self.layer.matrix()
             gradient = self._mean_gradient()
             point = self.rule.evaluation_point(weights)
+            if not (is_sure := self.frames_accumulated or self._own_loss.passed or self.distributed):
+                self._own_loss.observe(weights, gradient, self.hessian, self.status.n_frames)
             gradient[:, : self.layer.n_in].add_(point[:, : self.layer.n_in], alpha=self.l2)
-            step = self.rule.step(weights, gradient, self.hessian, self.param_groups[0]["lr"])
+            step = self.rule.step(weights, gradient, self.hessian, lr)
             self.layer.assign(step.weights)
+            if lr < 1:  # only the full step shows the distance that is left, and rounding may hide a short one
+                step = step._replace(change=(step.change + torch.finfo(weights.dtype).eps) / lr)
+            if not is_sure:
+                step = step._replace(change=math.inf)
             self.status.record(step, self._tolerance(), settled=not self._recalibrate(estimate))
             self._inverse = None
             self._start_pass()
@@ -316,7 +393,7 @@ class HAPE(torch.optim.Optimizer):
         if self.distributed:
             self.layer.create_grad()
         gradient = self.layer.gradient()
-        squares = torch.as_tensor(self._squared_residual).to(gradient)
+        squares = torch.as_tensor(self._tally.squared_residual).to(gradient)
         if self.distributed:
             sum_over_processes(gradient, squares)
         if not gradient.sum().isfinite():
@@ -325,12 +402,12 @@ class HAPE(torch.optim.Optimizer):
                 "Check the chunks for NaN in x and for infinities, and that they are those given to initialize()."
             )
         status.mean_squared_residual = float(squares) / (status.n_frames * self.layer.n_out)
-        return gradient.div_(status.n_frames)
+        return gradient.div_(status.n_frames * self._tally.factor())
 
     def _estimate(self) -> evidence.Estimate | None:
         if self.noise is None or self.status.recalibrations >= evidence.MOST_RECALIBRATIONS:
             return None
-        census = self._census or ResidualCensus(self.layer.n_out, self.layer.weight.device)
+        census = self._tally.census or ResidualCensus(self.layer.n_out, self.layer.weight.device)
         if self.distributed:
             sum_over_processes(census.counts)
         n_free = evidence.free_weights(self.layer, self.rule)
@@ -364,6 +441,7 @@ class HAPE(torch.optim.Optimizer):
         """
         if isinstance(self.rule, PaperAlgorithm):
             raise InputError("Algorithm 1 has no online form. Fit with the default algorithm to update later.")
+        self.layer.check_trainable()
         history = online.History(self.layer.matrix(), self.hessian, self.status.n_frames, self._inverse)
         rule = copy.copy(self.rule)
         with self.layer.own_precision():
@@ -393,6 +471,7 @@ class HAPE(torch.optim.Optimizer):
         state.check(self, state_dict.get("hape"))
         super().load_state_dict({name: state_dict[name] for name in ("state", "param_groups")})
         self._start_pass()
+        self._own_loss = OwnLossCheck()
         state.unpack(self, state_dict["hape"])
 
     def __getstate__(self) -> dict[str, Any]:

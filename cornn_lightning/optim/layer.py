@@ -1,12 +1,14 @@
 """A linear layer's weight and bias seen as one matrix, and the chunks of data that it is fitted to."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from cornn_lightning.errors import InputError, SolverError
+from cornn_lightning.optim.precision import own_precision
 from cornn_lightning.optim.products import linear
 
 
@@ -25,8 +27,25 @@ class Samples(NamedTuple):
     """Cleaned targets for the least-squares start, if any."""
 
 
+class Batch(NamedTuple):
+    """:class:`Samples` that may be weighted."""
+
+    x: Tensor
+    target: Tensor
+    offset: Tensor | None = None
+    start_target: Tensor | None = None
+    weight: Tensor | None = None
+    """How much each sample counts: one column, or one for each neuron."""
+
+
 class Layer:
-    """The parameters of an ``nn.Linear``. The matrix is ``(neurons, regressors)``, with the bias last."""
+    """The parameters of an ``nn.Linear``. The matrix is ``(neurons, regressors)``, with the bias last.
+
+    A frozen bias is no part of the matrix. It is added to the currents as it stands.
+    """
+
+    bias: Tensor | None
+    fixed_bias: Tensor | None
 
     def __init__(self, parameters: list[Tensor], gain: Tensor | float | None = None) -> None:
         ordered = sorted(parameters, key=lambda parameter: -parameter.ndim)
@@ -34,18 +53,40 @@ class Layer:
         if len(shapes[0]) != 2 or shapes[1:] not in ([], [shapes[0][:1]]):
             raise InputError(
                 f"HAPE fits one linear layer: a weight matrix and perhaps its bias. Got parameters of shapes "
-                f"{shapes}. Pass layer.parameters() of the nn.Linear alone."
+                f"{shapes}. Pass layer.parameters() of the nn.Linear alone; docs/pytorch.md shows the way for an "
+                "nn.RNNCell."
             )
         self.weight = ordered[0]
-        self.bias = ordered[1] if len(ordered) == 2 else None
+        self._own_bias = ordered[1] if len(ordered) == 2 else None
         self.n_out, self.n_in = shapes[0]
-        self.width = self.n_in + (self.bias is not None)
+        self.notice_freezing()
         self.set_gain(gain)
         if self.weight.dtype not in (torch.float32, torch.float64):
             raise InputError(
                 f"HAPE needs float32 or float64 weights; got {self.weight.dtype}. "
                 "Call layer.float(), or use a Trainer precision of 32 or 64."
             )
+
+    def _has_frozen_bias(self) -> bool:
+        return self._own_bias is not None and self.weight.requires_grad and not self._own_bias.requires_grad
+
+    def notice_freezing(self) -> None:
+        """Set which parameters make up the matrix."""
+        self.bias, self.fixed_bias = (None, self._own_bias) if self._has_frozen_bias() else (self._own_bias, None)
+        self.width = self.n_in + (self.bias is not None)
+
+    @property
+    def is_frozen(self) -> bool:
+        return not any(part is not None and part.requires_grad for part in (self.weight, self._own_bias))
+
+    def check_trainable(self) -> None:
+        """Refuse to move a parameter that is frozen."""
+        if not self.weight.requires_grad:
+            raise InputError(
+                "The layer's weight is frozen, so HAPE has nothing to fit. Call weight.requires_grad_()."
+            )
+        if self._has_frozen_bias() != (self.fixed_bias is not None):
+            raise InputError("The bias was frozen or freed after initialize(). Call initialize() again.")
 
     def set_gain(self, gain: Tensor | float | None) -> None:
         """Set the factor on the layer's output: one number, or one for each neuron."""
@@ -55,9 +96,9 @@ class Layer:
     def gain(self) -> Tensor | None:
         return None if self._gain is None else self._gain.to(self.weight)
 
-    def own_precision(self) -> torch.autocast:
-        """A context in which mixed precision is off: the Hessian does not survive 16 bits."""
-        return torch.autocast(self.weight.device.type, enabled=False)
+    def own_precision(self) -> AbstractContextManager[None]:
+        """A context in which mixed precision is off."""
+        return own_precision(self.weight.device.type)
 
     def matrix(self) -> Tensor:
         """A copy of the parameters."""
@@ -107,39 +148,62 @@ class Layer:
 
     def currents(self, x: Tensor, offset: Tensor | None, matrix: Tensor | None = None) -> Tensor:
         """``offset + gain * layer(x)``, for the layer's own parameters or for ``matrix``."""
-        currents = linear(x, *((self.weight, self.bias) if matrix is None else self.split(matrix)))
+        weight, bias = (self.weight, self.bias) if matrix is None else self.split(matrix)
+        currents = linear(x, weight, self.fixed_bias if bias is None else bias)
         if self.gain is not None:
             currents = currents * self.gain
         return currents if offset is None else currents + offset
 
-    def chunks(self, batch: Any) -> Iterator[Samples]:
-        """Check a batch ``(x, target[, offset])``, and cut it into chunks on the layer's device.
-
-        Targets keep their own precision.
-        """
-        if not isinstance(batch, tuple | list) or not 2 <= len(batch) <= 4:
-            raise InputError(f"Each batch must be a pair (x, target); got {type(batch).__name__}.")
-        x, target, *rest = (None if part is None else torch.as_tensor(part).detach() for part in batch)
-        assert x is not None and target is not None
-        expected = (*x.shape[:-1], self.n_out)
-        if x.shape[-1:] != (self.n_in,) or any(p is not None and p.shape != expected for p in (target, *rest)):
-            raise InputError(
-                f"Expected x of shape (frames, {self.n_in}) and target of shape (frames, {self.n_out}); "
-                f"got {tuple(x.shape)} and {tuple(target.shape)}. Frames are rows."
-            )
+    def chunks(self, batch: Any, *, keep_graph: bool = False) -> Iterator[Batch]:
+        """Check a batch, and cut it into chunks on the layer's device. Targets keep their own precision."""
+        parts = [part if part is None or keep_graph else part.detach() for part in self._checked(batch)]
+        x, target = parts[:2]
         precise = torch.promote_types(target.dtype, torch.float32)
-        dtypes = (self.weight.dtype, precise, self.weight.dtype, precise)
-        parts = [None if p is None else p.reshape(-1, p.shape[-1]) for p in (x, target, *rest)]
+        dtypes = (self.weight.dtype, precise, self.weight.dtype, precise, self.weight.dtype)
+        parts = [None if part is None else part.reshape(-1, part.shape[-1]) for part in parts]
         length = 2 * frames_per_chunk(self.n_out)
         for first in range(0, x.numel() // self.n_in, length):
             cut: list[Any] = [
                 None if part is None else part[first : first + length].to(self.weight.device, dtype)
-                for part, dtype in zip(parts, dtypes, strict=False)
+                for part, dtype in zip(parts, dtypes, strict=True)
             ]
-            yield Samples(*cut)
+            yield Batch(*cut)
+
+    def _checked(self, batch: Any) -> list[Any]:
+        is_named = isinstance(batch, Mapping) and {"x", "target"} <= set(batch) <= set(Batch._fields)
+        if not (is_named or (isinstance(batch, tuple | list) and 2 <= len(batch) <= len(Batch._fields))):
+            raise InputError(
+                "Each batch must be a pair (x, target), or (x, target, offset), or a dict of x, target and "
+                f"perhaps offset and weight; got "
+                f"{list(batch) if isinstance(batch, Mapping) else type(batch).__name__}."
+            )
+        given = Batch(**batch) if is_named else Batch(*batch)
+        x, target, offset, start, weight = (part if part is None else torch.as_tensor(part) for part in given)
+        assert x is not None and target is not None
+        expected = (*x.shape[:-1], self.n_out)
+        if x.shape[-1:] != (self.n_in,) or target.shape != expected:
+            raise InputError(
+                f"Expected x of shape (frames, {self.n_in}) and target of shape (frames, {self.n_out}); "
+                f"got {tuple(x.shape)} and {tuple(target.shape)}. Frames are rows."
+            )
+        for place, part in (("third item, the offset,", offset), ("fourth item", start)):
+            if part is not None and part.shape != expected:
+                raise InputError(
+                    f"A batch's {place} must have the target's shape {expected}; got {tuple(part.shape)}. "
+                    "For sample weights, give the batch as dict(x=x, target=target, weight=weight)."
+                )
+        if weight is not None:
+            weight = weight.unsqueeze(-1) if weight.shape == expected[:-1] else weight
+            if weight.shape not in (expected, (*expected[:-1], 1)):
+                raise InputError(
+                    f"weight must have shape {expected[:-1]} or {expected}; got {tuple(weight.shape)}."
+                )
+            if not ((weight >= 0) & weight.isfinite()).all():
+                raise InputError("weight must be finite and 0 or more. To leave a sample out, give it 0.")
+        return [x, target, offset, start, weight]
 
 
-def check_samples(samples: Samples, first_frame: int) -> None:
+def check_samples(samples: Batch, first_frame: int) -> None:
     """Refuse values that are not finite, naming their place. A NaN target is a missing sample, and passes."""
     for name, values in (("x", samples.x), ("target", samples.target), ("offset", samples.offset)):
         if values is None or values.sum().isfinite():

@@ -12,6 +12,7 @@ from cornn_lightning.optim.losses import Loss
 from cornn_lightning.optim.products import add_lower_gram, mirror_lower
 
 _FRAMES_PER_PARTIAL_SUM = 4096
+_STRAY_TARGET, _EVERY = 1.5, 16
 
 
 class Moments(NamedTuple):
@@ -23,8 +24,11 @@ class Moments(NamedTuple):
     """``Z^T X / T``."""
     mean_square: float
     """The mean of ``Z^2``."""
-    n_frames: int
+    n_frames: float
+    """Each counts as much as its weight."""
     n_local_frames: int
+    stray_share: float
+    """Of the targets that were looked at, how many lie far outside the range of tanh."""
 
 
 def sum_over_processes(*tensors: Tensor) -> None:
@@ -43,14 +47,18 @@ def gather_moments(
     partial = total if layer.weight.dtype == torch.float64 else layer.weight.new_zeros(size, size)
     cross = layer.weight.new_zeros(layer.n_out if loss else 0, layer.width)
     frames = flushed = 0
-    squares = 0.0
+    squares = counted = stray = looked_at = 0.0
     for batch in loader:
         for samples in layer.chunks(batch):
             check_samples(samples, frames)
             x = layer.with_constant(samples.x)
             frames += len(x)
+            weight = None if samples.weight is None else samples.weight.mean(1, keepdim=True)
+            counted += len(x) if weight is None else float(weight.sum())
+            some = samples.target[::_EVERY]
+            stray, looked_at = stray + int((some.abs() > _STRAY_TARGET).sum()), looked_at + some.numel()
             if gram:
-                add_lower_gram(partial, x)
+                add_lower_gram(partial, x if weight is None else x * weight.sqrt())
             if partial is not total and frames - flushed >= _FRAMES_PER_PARTIAL_SUM:
                 total += partial
                 partial.zero_()
@@ -62,21 +70,28 @@ def gather_moments(
                     currents -= samples.offset
                 if layer.gain is not None:
                     currents /= layer.gain
-                cross.addmm_(currents.nan_to_num_().T, x)
-                squares += float(currents.square_().sum())
+                if layer.fixed_bias is not None:
+                    currents -= layer.fixed_bias
+                currents.nan_to_num_()
+                weighted = currents if samples.weight is None else currents * samples.weight
+                cross.addmm_(weighted.T, x)
+                squares += float(currents.mul_(weighted).sum())
     if partial is not total:
         total += partial
 
-    counts = total.new_tensor([frames, squares])
+    counts = total.new_tensor([counted, squares, stray, looked_at])
     if distributed:
         sum_over_processes(total, cross, counts)
-    n_frames = int(counts[0])
+    n_frames = int(counts[0]) if counts[0] % 1 == 0 else float(counts[0])
     if n_frames == 0:
-        raise InputError("The loader gave no frames. Pass a list or a DataLoader of (x, target) chunks.")
+        raise InputError(
+            "The loader gave no frames, or only weights of 0. Pass a list or a DataLoader of (x, target) chunks."
+        )
     return Moments(
         covariance=mirror_lower(total).div_(n_frames),
         cross=cross.div_(n_frames) if loss else None,
         mean_square=float(counts[1]) / (n_frames * layer.n_out),
         n_frames=n_frames,
         n_local_frames=frames,
+        stray_share=float(counts[2] / counts[3]),
     )

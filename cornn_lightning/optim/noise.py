@@ -46,7 +46,7 @@ class ResidualCensus:
         self.counts = torch.zeros(_CURRENT_BINS, _ERROR_BINS, dtype=torch.float64, device=device)
 
     def add(self, currents: Tensor, target: Tensor, observed: Tensor | None = None) -> None:
-        """Count a chunk; ``observed`` is 0 for missing samples and 1 for the others."""
+        """Count a chunk; ``observed`` is how much each sample counts."""
         currents, target = currents[:, self._sampled], target[:, self._sampled]
         low, high = _LOG_ERROR_RANGE
         size = (target - currents.tanh()).abs_().log_().sub_(low).mul_(_ERROR_BINS / (high - low))

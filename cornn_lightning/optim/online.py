@@ -10,7 +10,7 @@ from cornn_lightning.errors import InputError
 from cornn_lightning.optim.adaptive import AdaptiveLoss
 from cornn_lightning.optim.admm import ProximalADMM
 from cornn_lightning.optim.hessian import SharedHessian, rounding_floor
-from cornn_lightning.optim.layer import Layer, Samples, check_samples
+from cornn_lightning.optim.layer import Batch, Layer, check_samples
 from cornn_lightning.optim.losses import WORKING_PRECISION, Loss, SquaredLoss
 from cornn_lightning.optim.noise import ResidualCensus
 from cornn_lightning.optim.products import times_upper_transposed
@@ -52,6 +52,8 @@ def absorb(history: History, loader: Iterable[Any], layer: Layer, loss: Loss, ru
     for batch in loader:
         for samples in layer.chunks(batch):
             check_samples(samples, seen)
+            if samples.weight is not None:
+                raise InputError("update() takes no sample weights. Leave them out, or fit all the chunks anew.")
             if not samples.target.nan_to_num().any() and samples.target.isnan().any():
                 continue
             informative, x = True, layer.with_constant(samples.x)
@@ -80,7 +82,7 @@ def _add_frames(inverse: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     return torch.addmm(inverse, spread.T, gain, alpha=-1), gain
 
 
-def _innovations(layer: Layer, weights: Tensor, samples: Samples, leverage: Tensor, loss: Loss) -> Tensor:
+def _innovations(layer: Layer, weights: Tensor, samples: Batch, leverage: Tensor, loss: Loss) -> Tensor:
     """How far the new frames want each current moved, with outliers replaced by their fitted values.
 
     The paper's weighted error is unbounded on frames that the weights have not seen, so all but the squared

@@ -11,7 +11,14 @@ _HAS_ONEDNN = torch.backends.mkl.is_available() and hasattr(torch.ops.mkldnn, "_
 
 def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     """``x @ weight.T + bias``. Outside autograd it goes to oneDNN, which on AMD's CPUs beats MKL by a third."""
-    is_plain = type(x) is Tensor and x.ndim == 2 and x.is_cpu and x.dtype == weight.dtype == torch.float32
+    is_plain = (
+        not torch.compiler.is_compiling()
+        and not torch.jit.is_tracing()
+        and type(x) is Tensor
+        and x.ndim == 2
+        and x.is_cpu
+        and x.dtype == weight.dtype == torch.float32
+    )
     if not (_HAS_ONEDNN and is_plain and x.numel() * len(weight) >= _LEAST_FOR_ONEDNN) or torch.is_grad_enabled():
         return torch.nn.functional.linear(x, weight, bias)
     weight = weight if weight.T.is_contiguous() else weight.contiguous()

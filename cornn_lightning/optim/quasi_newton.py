@@ -13,6 +13,7 @@ from cornn_lightning.optim.update_rule import Step, UpdateRule, relative_size
 _MEMORY = 4
 _OVERSHOOT = 0.8  # at 1, the loss along a step has come back up to where it began
 _GROWTH = 3.0
+_LONGEST = 30.0  # a step's root mean square change of a current; tanh is flat long before
 
 
 class QuasiNewton(UpdateRule):
@@ -61,7 +62,7 @@ class QuasiNewton(UpdateRule):
 
     def _move(self, weights: Tensor, gradient: Tensor, hessian: SharedHessian, lr: float) -> Tensor:
         gradient = hessian.whiten(gradient)
-        radius = self.last.get("radius", torch.full_like(gradient[:, :1], torch.inf))
+        radius = self.last.get("radius", torch.full_like(gradient[:, :1], _LONGEST))
         scale = self.last.get("scale", torch.ones_like(radius))
         anchor, rejected = weights, None
         if "move" in self.last:
@@ -69,7 +70,8 @@ class QuasiNewton(UpdateRule):
             before, after = row_dot(old_gradient, move), row_dot(gradient, move)
             scale = self._remember(move, gradient - old_gradient, before, after, scale)
             overshot = after > -_OVERSHOOT * before
-            length = move.norm(dim=1, keepdim=True)
+            # The radius is that of the full step, so that a small lr does not shrink it.
+            length = move.norm(dim=1, keepdim=True) / self.last.get("lr", 1.0)
             shorter = (before / (before - after)).nan_to_num().clamp(0.1, 0.5) * length
             radius = torch.where(overshot, shorter, torch.where(length > 0, _GROWTH * length, torch.inf))
             rejected = overshot.flatten().nonzero().flatten()
@@ -79,8 +81,13 @@ class QuasiNewton(UpdateRule):
 
         # Rounding leaves a trace on the diagonal. No gradient sees it, so it would grow from step to step.
         move = hessian.project_(self._direction(gradient, scale))
-        move *= -lr * (radius / move.norm(dim=1, keepdim=True)).nan_to_num(1.0).clamp(max=1)
+        length = move.norm(dim=1, keepdim=True)
+        if not length.sum().isfinite():  # the past steps of a neuron in saturation can overflow
+            move, self.pairs = torch.where(length.isfinite(), move, gradient), []
+            length = move.norm(dim=1, keepdim=True)
+        move *= -lr * (radius.clamp(max=_LONGEST) / length).nan_to_num(1.0).clamp(max=1)
         self.last = {"anchor": anchor, "gradient": gradient, "move": move, "radius": radius, "scale": scale}
+        self.last["lr"] = scale.new_tensor(lr)
         return hessian.unwhiten(move).add_(anchor)
 
     def _remember(self, move: Tensor, change: Tensor, before: Tensor, after: Tensor, scale: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ import cornn_lightning
 from cornn_lightning.atomic import atomic_path
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.model import DynamicalModel
+from cornn_lightning.optim.precision import own_precision
 from cornn_lightning.report import findings
 from cornn_lightning.report.canvas import Draw, as_svg
 from cornn_lightning.report.evidence_plots import plot_null, plot_r2_by_neuron
@@ -24,6 +25,7 @@ from cornn_lightning.report.recipe import python_recipe
 from cornn_lightning.report.wording import counted, judge
 
 
+@own_precision()
 def write_report(
     model: DynamicalModel,
     path: str | os.PathLike[str],

@@ -58,7 +58,7 @@ class HapeSolver(Solver):
     def new_optimizer(self, parameters: Iterable[Any], constraints: list[Any], **options: Any) -> HAPE:
         """HAPE with the model's settings."""
         settings, threshold = self.settings, self.settings.outlier_threshold
-        return HAPE(
+        optimizer = HAPE(
             parameters,
             settings.l2,
             loss=self.loss_name,
@@ -70,6 +70,8 @@ class HapeSolver(Solver):
             lr=1.0 if settings.lr is None else settings.lr,
             **options,
         )
+        optimizer.checks_targets = False
+        return optimizer
 
     def create_optimizer(self, distributed: bool) -> HAPE:
         model, settings = self.model, self.settings

@@ -19,3 +19,14 @@ def test_two_processes_give_the_weights_of_one(tmp_path):
     expected, _ = runpy.run_path(str(SCRIPT))["fit_all"]()
     for rank in (0, 1):
         torch.testing.assert_close(torch.load(f"rank-{rank}.pt"), expected, rtol=0, atol=1e-8)
+    assert run.stdout.count(b"Fitted 20 neurons") == 1
+
+
+def test_forked_and_spawned_processes_hand_back_the_whole_run():
+    environment = os.environ | {"MASTER_ADDR": "127.0.0.1", "OMP_NUM_THREADS": "2"}
+    command = [sys.executable, SCRIPT.with_name("spawned.py"), "found.pt"]
+    run = subprocess.run(command, env=environment, capture_output=True, timeout=200)
+    assert run.returncode == 0, run.stderr.decode()[-3000:]
+    one, two = torch.load("found.pt")
+    assert one[0]["converged"] and one[2]
+    torch.testing.assert_close(two, one, rtol=0, atol=1e-5)

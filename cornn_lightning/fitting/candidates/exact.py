@@ -5,6 +5,7 @@ from typing import Any
 import lightning as L
 import torch
 
+from cornn_lightning.errors import SolverError
 from cornn_lightning.evaluation.residuals import HARMLESS_NOISE, target_noise
 from cornn_lightning.evaluation.scores import Scorer
 from cornn_lightning.fitting.candidate import Attempt, Candidate
@@ -111,7 +112,12 @@ class Exact(Candidate):
         if leader is None and self.job.may_choose_noisy:
             callbacks.append(_StopIfNoisy(self.scorer))
         loose = arguments | {"tol": max(self.job.tol or 0, _TRIAL_TOLERANCE)}
-        model = self.fitted(loose, start=start, callbacks=callbacks)
+        try:
+            model = self.fitted(loose, start=start, callbacks=callbacks)
+        except SolverError:
+            if leader is None:
+                raise
+            return leader
         return Attempt(arguments, model, self.scorer.one_step_error(model))
 
 

@@ -138,7 +138,7 @@ class Preconditioner:
         diagonal = blocks.diagonal(dim1=1, dim2=2)
         diagonal[:, :3] += levels.constant_precision
         diagonal[:, 2:3] += table.n_steps * felt * (not form.bias)
-        diagonal[:, [0, 1, 3]] += levels.ridge * row_dot(at.weights, at.weights)
+        diagonal += levels.ridge * row_dot(at.weights, at.weights) * blocks.new_tensor([1, 1, 0, 1])
         self.weights = at.weights.clone()
         scales = objective.fits_weights and history is None
         free = torch.cat([objective.free_constants(), blocks.new_tensor([scales])])

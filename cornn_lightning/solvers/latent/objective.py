@@ -188,7 +188,7 @@ class Objective:
 
     def _through_indicator_(self, by: Unknowns, at: Unknowns, trace: Tensor) -> None:
         """Carry the gradient in ``by.states`` back from the trace to the rates."""
-        self.table.filter(by.states, self.table.indicator(at.kept).conj(), out=by.states)
+        self.table.filter(by.states, self.table.indicator(at.kept).conj_physical(), out=by.states)
         if self.form.learns_indicator:
             by.indicator.copy_(-row_dot(by.states, self.indicator_direction(at)).sum())
 

@@ -12,6 +12,7 @@ from cornn_lightning.data.trials import Layout, Trial, Trials
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.observer import Observer
 from cornn_lightning.model.windows import fill_missing
+from cornn_lightning.optim.precision import own_precision
 from cornn_lightning.solvers.latent import exchange
 from cornn_lightning.solvers.latent.objective import Form
 from cornn_lightning.solvers.latent.problem import Problem
@@ -22,6 +23,7 @@ _ROUNDS, _ITERATIONS = 2, 12
 
 
 @torch.no_grad()
+@own_precision()
 def smooth(model: DynamicalModel, activity: Any, inputs: Any = None, *, deconvolve: bool = False) -> Any:
     """The estimated noise-free activity, in the user's units and laid out as ``activity``. Gaps are filled.
 
