@@ -118,7 +118,7 @@ def run() -> dict:
     figures = {name: {} for name in WRITERS}
     # Workers start from a small server process, since a child inherits its parent's peak memory.
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["h5py", "scipy.io", "scipy.signal", "cornn_lightning.readers.assemble"])
+    context.set_forkserver_preload(["h5py", "scipy.io", "scipy.signal", "cornn_lightning.readers.assembly"])
     with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
         for name, write in WRITERS.items():
             for scale in (1, 10):

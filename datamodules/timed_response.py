@@ -63,16 +63,17 @@ class TimedResponseDataModule(TaskDataModule):
     ) -> None:
         check_choice("distractor", distractor, tuple(DISTRACTORS))
         self.distractor, n_steps = distractor, positive_integer("n_steps", n_steps, least=20)
+        goal = 0.9 if published else 0.95  # behind small input weights, noise blurs the timing
         self.recipe = Recipe(
             "current",
             non_negative("g", g),
             input_noise=0.1,
             batch_size=8,
             lr=0.1,
-            goal=0.95,
+            goal=goal,
             xavier=bool(published),
         )
-        super().__init__(**arguments_for_base(locals(), "distractor", "g", "published"))
+        super().__init__(**arguments_for_base(locals(), "distractor", "g", "published", "goal"))
 
     def draw_task(self, n_trials: int, rng: np.random.Generator) -> Task:
         step = torch.arange(self.n_steps, dtype=torch.float64).unsqueeze(1)

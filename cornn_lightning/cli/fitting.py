@@ -119,9 +119,9 @@ def _fit(args: argparse.Namespace) -> None:
 def _constraints(args: argparse.Namespace, n_neurons: int) -> list[Any]:
     from cornn_lightning.data.recording import as_floats
     from cornn_lightning.optim import L1, Dale, Mask, NuclearNorm, Rank
-    from cornn_lightning.readers.companions import look_up
+    from cornn_lightning.readers.assembly.companions import look_up
+    from cornn_lightning.readers.contents import Population
     from cornn_lightning.readers.request import Request
-    from cornn_lightning.readers.signals import Population
 
     numbers: dict[Any, Any] = {L1: args.l1, NuclearNorm: args.nuclear, Rank: args.rank}
     constraints = [kind(value) for kind, value in numbers.items() if value]

@@ -32,6 +32,7 @@ _PASSED_AS_GIVEN = (
     "inputs",
     "trial_length",
     "regions",
+    "unit",
 )
 
 
@@ -50,12 +51,23 @@ def add_read_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "file",
         metavar="FILE",
-        help="NWB, MATLAB, HDF5 (CaImAn too), .npy, .npz, CSV, TSV or .xlsx; or a Suite2p or Kilosort folder",
+        help="NWB, MATLAB, HDF5, NumPy, JSON, Parquet, CSV or Excel; or a Suite2p, Kilosort or Zarr folder",
     )
     several: dict[str, Any] = {"nargs": "+", "action": "extend"}
 
     add = parser.add_argument_group("what to read").add_argument
-    add("--key", metavar="NAME", **several, help="variable, series, sheet or plane; several go side by side")
+    add(
+        "--key",
+        metavar="NAME",
+        **several,
+        help="variable, series, sheet, plane or column, or a pattern with *; several go side by side",
+    )
+    add(
+        "--unit",
+        metavar="NAME",
+        **several,
+        help="in a list of spikes or a long table, the columns that name the unit",
+    )
     add("--layout", metavar="AXES", help="the axes in order, such as neurons,time or trials,time,neurons")
     add("--cells", metavar="LABEL", **several, help="labels to keep, such as good, or all (default: no rejects)")
     add("--exclude", metavar="ID", **several, help="neurons or columns to leave out")

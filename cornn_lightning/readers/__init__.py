@@ -1,7 +1,7 @@
 """Read recordings from the files and objects that labs have. See docs/files.md.
 
-A module per format turns its source into `Traces` or `Spikes` (signals.py); assemble.py makes a
-`Recording` of either.
+Data pass once through three stages. ``formats`` turns bytes into named arrays and tables. ``meaning`` gives those
+their roles, as traces or spikes. ``assembly`` bins them, and adds trials and inputs, to make a `Recording`.
 """
 
 import os
@@ -19,9 +19,11 @@ __all__ = ["is_readable", "read"]
 
 
 def is_readable(source: object) -> bool:
-    """Tell whether ``source`` is a path, a pandas object or a pynapple object, without importing either."""
+    """Tell whether ``source`` is a path, or an object of a library that is read, without importing any."""
     libraries = {kind.__module__.partition(".")[0] for kind in type(source).__mro__}
-    return isinstance(source, str | os.PathLike) or bool(libraries & {"pandas", "pynapple"})
+    return isinstance(source, str | os.PathLike) or bool(
+        libraries & {"pandas", "pynapple", "neo", "spikeinterface"}
+    )
 
 
 def read(
@@ -45,16 +47,19 @@ def read(
     trial_length: int | None = None,
     regions: Any = None,
     stream: bool | Literal["auto"] = "auto",
+    unit: str | Sequence[str] | None = None,
 ) -> Recording:
-    """Read a file, a folder, a pandas or pynapple object, or an array.
+    """Read a file, a folder, an object of pandas, pynapple, neo or SpikeInterface, or an array.
 
     Whatever had to be guessed is issued as a `CORNNWarning` and kept in ``notes``. Where no guess is
     safe, the error lists the candidates and names the option that settles it.
 
     Args:
-        source: NWB, Suite2p, CaImAn, Kilosort or Phy, MATLAB, HDF5, .npy, .npz, CSV, TSV or .xlsx.
-        key: The variable, series, sheet or plane to read. Several are set side by side as one
-            population, each with its name as region.
+        source: NWB, Suite2p, CaImAn, Kilosort or Phy, MATLAB, HDF5, Zarr, .npy, .npz, JSON, Parquet, CSV, TSV or
+            .xlsx.
+        key: The variable, series, sheet, plane or column to read. Several are set side by side as one
+            population, each with its name as region. A pattern such as ``"cell_*"`` takes a series for each
+            neuron.
         dt: Seconds per frame in the file. It overrides what the file says.
         layout: The array's axes in order, such as ``"neurons,time"`` or ``"trials,time,neurons"``.
         time: The column or variable of timestamps, or ``"none"`` if there is none.
@@ -70,11 +75,13 @@ def read(
         decimal: The decimal mark of a text table, "." or ",", where the table leaves it open.
         inputs: Task inputs: an array with a row per frame, names in the source, or files.
         trials: ``(start, stop)`` frames, a label per frame, a name in the source, a file, or ``"none"``.
+            In a list of spikes, the columns that together name the trial.
         trial_times: ``(start, stop)`` seconds on the source's clock, a name in the source, or a file.
         trial_length: Frames per trial, for trials of equal length laid end to end.
         regions: A label per neuron or per key, a name in the source, or a file.
         stream: Leave the activity in its file (.npy, HDF5, CaImAn, NWB, Suite2p, MATLAB v7.3) and read
             frames as they are needed. ``"auto"`` does so above 1 GB.
+        unit: In a list of spikes or a long table, the columns that together name the neuron.
 
     Raises:
         CORNNError: The source is missing, damaged, ambiguous or too large, or needs a library.
@@ -102,6 +109,7 @@ def read(
         trial_times=trial_times,
         trial_length=trial_length,
         regions=regions,
+        unit=unit,
     )
     if stream not in (True, False, "auto"):
         raise InputError(f"stream must be True, False or 'auto', but it is {stream!r}.")
@@ -116,28 +124,33 @@ def read(
 
 def _read_new(source: Any, request: Request, stream: bool | str) -> Recording:
     # Imported here, like everything that needs pandas, so that is_readable costs nothing.
-    from cornn_lightning.readers import assemble, formats, objects
+    from cornn_lightning.readers import assembly, formats, meaning
+    from cornn_lightning.readers.formats import objects
 
     if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
         with formats.blaming(path):
-            recording = assemble.assemble(formats.read_path(path, request), request, stream)
+            contents = formats.load(path, request)
+        with formats.blaming(path, is_open=True):
+            recording = assembly.assemble(meaning.interpret(contents, request), request, stream)
         recording.source = str(path)
     else:
-        recording = assemble.assemble(objects.read_object(source, request), request, stream=False)
+        recording = assembly.assemble(meaning.interpret(objects.load(source, request), request), request, False)
+    request.note_left_out()
     recording.notes, recording.read_options = request.notes, request.as_json()
     return recording
 
 
 def _amend(original: Recording, request: Request, stream: bool | str) -> Recording:
     """Apply further options to a recording. With none, it is returned as it is."""
-    from cornn_lightning.readers import assemble, objects
+    from cornn_lightning.readers import assembly
+    from cornn_lightning.readers.formats import objects
 
     stays_lazy = isinstance(original.activity, LazyActivity) and stream is not False
     is_loaded_now = isinstance(original.activity, LazyActivity) and not stays_lazy
     if not request.as_json() and request.inputs is None and not is_loaded_now:
         return original
-    amended = assemble.assemble(objects.recording_traces(original, request), request, stays_lazy)
+    amended = assembly.assemble(objects.recording_traces(original, request), request, stays_lazy)
     notes = original.notes + [note for note in request.notes if note not in original.notes]
     options = original.read_options | request.as_json()
     return replace(amended, source=original.source, notes=notes, read_options=options)

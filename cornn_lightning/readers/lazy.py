@@ -42,6 +42,8 @@ class StoredArray(ABC):
         try:
             return self._read(index)
         except (OSError, KeyError, ValueError) as error:
+            if isinstance(error, InputError):
+                raise
             raise InputError(f"{self.path} is damaged, or changed while it was read: {error}") from error
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
@@ -151,6 +153,19 @@ class WeightedSum(LazyActivity):
         for weight, view in self.terms:
             total += weight * view.read_frames(start, stop)
         return total
+
+
+class Blanked(LazyActivity):
+    """Another view with NaN in the frames that are marked."""
+
+    def __init__(self, base: LazyActivity, is_bad: np.ndarray) -> None:
+        self.base, self.shape, self.dtype, self.in_file = base, base.shape, base.dtype, base.in_file
+        self.is_bad = is_bad
+
+    def read_frames(self, start: int, stop: int) -> np.ndarray:
+        frames = self.base.read_frames(start, stop)
+        frames[self.is_bad[start:stop]] = np.nan
+        return frames
 
 
 class InfiniteAsMissing(LazyActivity):

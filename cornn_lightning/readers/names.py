@@ -3,7 +3,9 @@
 import re
 import unicodedata
 from collections.abc import Iterable
+from fnmatch import fnmatchcase
 
+from cornn_lightning.data.recording import plain_id
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.request import listing
 
@@ -22,22 +24,40 @@ _PATTERNS = {
         "(frame|bin|sample|elapsed|rel|relative|abs|absolute|spike|event|trial|unix|date|imaging|ca)?"
         f"(time ?stamps?|times?|time ?(vec|vector|axis|points?)|zeit|temps|tiempo|tempo)(in)?({_UNIT})?"
         f"|(t|ts|tvec|elapsed)({_UNIT})?|seconds|secs?|ms|milliseconds|minutes|timescellstatus"
+        f"|(time)?bin(cent(er|re)|start)s?({_UNIT})?"
     ),
     "counter": f"(frame|sample|slice|bin|row|step){_NUMBER}|index|idx|unnamed0[0-9]?|level0",
-    "trial": f"(trial|sweep){_NUMBER}",
-    "neuron": f"(neuron|cell|unit|roi|(spike)?cluster){_NUMBER}|ids?|names?|columns|variable|clu|uid",
+    "trial": f"(spike)?(trial|sweep){_NUMBER}",
+    "repeat": f"(rep|repeat|repetition|presentation|episode|epoch|segment|run|lap|tr){_NUMBER}",
+    "condition": f"(cond|condition|stim|stimulus|block|trialtype|target|direction|orientation|odou?r){_NUMBER}",
+    "site": f"(ch|chan|channel|electrode|tetrode|tt|shank|probe|well|contact|site){_NUMBER}",
+    "amplitude": "(spike|peak)?(amp|amplitude|height|width)s?([muμ]?v)?",
+    "length": "t|(n|num)(frames|bins|samples|times|timepoints)|length",
+    "neuron": (
+        f"(neuron|cell|(spike|sorted)?unit|roi|(spike)?cluster){_NUMBER}|ids?|names?|columns|variable|clu|uid"
+        r"|spike(label|template|id)s?(seg\d+)?|senders?|sortcodes?"
+    ),
     "region": "(brain)?(region|area|location|structure)s?(name|label|acronym)?s?",
-    "status": "(cell)?status|kslabel|quality",
+    "status": "(cell|cluster|unit)?(status|quality)",
+    "sorter's status": "kslabel",
+    "kept": "keep|kept|valid(roi|cell|unit)?s?|is(cell|valid|good|accepted)|good(roi|cell|unit)?s?|included?",
+    "marked": "accepted",
+    "dropped": "rejected|excluded?|is(bad|noise)|bad(roi|cell|unit)s?",
     "rate": "(fs|fps|sr|fr|hz|srate|sfreq|rate|(frame|sample|sampling|imaging|volume)(rate|freq|frequency))(hz)?",
     "period": "dt|frame(period|interval|duration)|samplingperiod|bin(size|width)",
     "spike times": f"(spike|spk)s?(times?|timestamps?|ts)({_UNIT}|samples)?|st",
+    "spike samples": r"(spike|sample)(index|indexes|indices|sample|frame)s?(seg\d+)?|samples?",
+    "activity": (
+        "(neural|neuron|cell|calcium|ca|binned|raw|firing|spike|denoised)?"
+        "(activity|traces?|dff|dfof|deltaff|fluorescence|rates?|counts|spks|spikes|psths?|signals?|responses?)"
+    ),
     "settings": "param(eter)?s?|ops|options|settings|meta(data)?|info|config",
     "start": f"(trial)?(start|onset|begin)s?(times?|frames?)?({_UNIT})?",
     "stop": f"(trial)?(stop|offset|end)s?(times?|frames?)?({_UNIT})?",
     "not activity": (
         "(task)?inputs?|stim(ulus|uli)?|behaviou?r|pos(ition)?s?|xyz?|speed|velocity|coord(inate)?s|centroids?"
         "|(recurrent|input)?weights?|masks?|footprints?|waveforms?|iscell|trial(bounds|times|frames|info)"
-        "|(mean|max|ref)(img|image|proj)"
+        "|(mean|max|ref)(img|image|proj)|(cell|roi|neuron|unit|spike)(coord(inate)?|pos(ition)?|centroid|mask|waveform)s?"
     ),
 }
 
@@ -81,3 +101,27 @@ def choose(wanted: str, available: list[str], asked: str, likely: Iterable[objec
         held = listing(available if likely is None else likely, 30) or "nothing under that path"
         raise InputError(f"{asked}, which is not in the file. It holds {held}.")
     return found[0]
+
+
+def fitting(pattern: str, available: Iterable[str]) -> list[str]:
+    """Return the paths whose end fits a pattern with ``*`` or ``?``, with numbers in their order."""
+    if not {"*", "?"} & set(pattern):
+        return []
+    depth = len(parts := pattern.strip("/").split("/"))
+    found = [path for path in available if fnmatchcase("/".join(path.split("/")[-depth:]), "/".join(parts))]
+    return sorted(
+        found, key=lambda path: [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", path)]
+    )
+
+
+def template(name: object) -> str:
+    """Return a name with ``*`` for each of its numbers."""
+    return re.sub(r"\d+", "*", str(name))
+
+
+def last_part(path: str) -> str:
+    return re.split("[/@]", path)[-1]
+
+
+def as_id(name: object) -> int | str:
+    return int(name) if isinstance(name, str) and re.fullmatch(r"0|[1-9]\d*", name) else plain_id(name)

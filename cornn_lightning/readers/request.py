@@ -2,6 +2,7 @@
 
 import math
 import os
+import shlex
 from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from importlib import import_module
@@ -14,13 +15,14 @@ from cornn_lightning.data.recording import plain_id
 from cornn_lightning.errors import InputError, MissingExtraError
 
 SECONDS_PER_UNIT = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0}
-_AXES = ({"time", "neurons"}, {"trials", "time", "neurons"})
+_AXES = ({"time", "neurons"}, {"trials", "time", "neurons"}, {"trials", "neurons"})
 
 
 def option(name: str, value: object = None) -> str:
     """Spell an option for both audiences, as in ``key= (--key)`` or ``cells='all' (--cells all)``."""
     flag = "--" + name.replace("_", "-")
-    return f"{name}= ({flag})" if value is None else f"{name}={value!r} ({flag} {value})"
+    words = shlex.join(map(str, value if isinstance(value, list) else [value]))
+    return f"{name}= ({flag})" if value is None else f"{name}={value!r} ({flag} {words})"
 
 
 def listing(items: Iterable[object], most: int = 12) -> str:
@@ -34,8 +36,9 @@ def require(library: str, extra: str, purpose: str) -> Any:
     try:
         return import_module(library)
     except ImportError as error:
+        name = library.partition(".")[0]
         raise MissingExtraError(
-            f'Reading {purpose} needs {library}. In the folder of cornn-lightning, run: pip install ".[{extra}]"'
+            f'Reading {purpose} needs {name}. In the folder of cornn-lightning, run: pip install ".[{extra}]"'
         ) from error
 
 
@@ -68,8 +71,14 @@ class Request:
     trial_times: Any = None
     trial_length: int | None = None
     regions: Any = None
+    unit: Any = None
     notes: list[str] = field(default_factory=list, init=False)
     assumptions: list[str] = field(default_factory=list, init=False)
+    found: dict[str, str] = field(default_factory=dict, init=False)
+    """Every array and column of the source, by name, with how a note shows it."""
+    used: set[str] = field(default_factory=set, init=False)
+    has_applied_trials: bool = field(default=False, init=False)
+    """Whether ``trials`` named columns of a list of rows, which the interpreter has applied."""
 
     def __post_init__(self) -> None:
         for name in ("dt", "sampling_rate", "bin_size"):
@@ -78,7 +87,7 @@ class Request:
             self._check_number(name, zero_allowed=True)
         self._check_choice("time_unit", list(SECONDS_PER_UNIT))
         self._check_choice("decimal", [".", ","])
-        for name in ("key", "cells", "time"):
+        for name in ("key", "cells", "time", "unit"):
             if getattr(self, name) is not None and not as_names(getattr(self, name)):
                 raise InputError(f"{option(name)} takes names, but it is {getattr(self, name)!r}.")
         if self.layout is not None and (set(self.axes) not in _AXES or len(self.axes) != len(set(self.axes))):
@@ -125,7 +134,7 @@ class Request:
 
     def time_axis(self, default: int) -> int:
         """The axis of a matrix that ``layout`` gives to time, else the format's own."""
-        return self.axes.index("time") if len(self.axes) == 2 else default
+        return self.axes.index("time") if len(self.axes) == 2 and "time" in self.axes else default
 
     @property
     def time_name(self) -> str | None:
@@ -138,7 +147,7 @@ class Request:
     @property
     def claimed(self) -> set[str]:
         """The names that options have given a role other than activity."""
-        roles = (self.inputs, self.trials, self.trial_times, self.regions, self.time_name)
+        roles = (self.inputs, self.trials, self.trial_times, self.regions, self.time_name, self.unit)
         return {name for role in roles for name in as_names(role)}
 
     def note(self, sentence: str) -> None:
@@ -151,6 +160,15 @@ class Request:
         self.note(sentence)
         if sentence not in self.assumptions:
             self.assumptions.append(sentence)
+
+    def use(self, *names: str) -> None:
+        self.used.update(names)
+
+    def note_left_out(self) -> None:
+        if left_out := [shown for name, shown in self.found.items() if name not in self.used]:
+            self.note(f"Left out: {listing(left_out, 60)}.")
+        for name in {"inputs", "input", "stimulus"} & self.found.keys() - self.used:
+            self.note(f"To drive the network with {name}, give {option('inputs', name)}.")
 
     def as_json(self) -> dict[str, Any]:
         """Return the options that were set. Inputs given as numbers are data, and are left out."""

@@ -18,4 +18,6 @@ def test_a_second_device_gives_the_weights_of_the_cpu():
     found = torch.load("found.pt")
     assert found["operations"] > 1000
     for name in ("device", "device without float64"):
-        torch.testing.assert_close(found[name], {case: found["cpu"][case] for case in found[name]}, atol=1e-5, rtol=0)
+        torch.testing.assert_close(
+            found[name], {case: found["cpu"][case] for case in found[name]}, atol=1e-5, rtol=0
+        )

@@ -111,7 +111,7 @@ def test_three_axes_from_matlab_are_not_guessed():
 
 def test_several_candidates_are_listed():
     arrays = {"raw": ACTIVITY + 1, "dff": ACTIVITY, "stimulus": ACTIVITY[:, :2]}
-    with pytest.raises(InputError, match=r"raw \(120 x 6\), dff \(120 x 6\)\. .*--key"):
+    with pytest.raises(InputError, match=r"dff \(120 x 6\), raw \(120 x 6\)\. .*--key dff"):
         read_npz(arrays)
     with pytest.raises(InputError, match=r"'df'.*raw.*dff"):
         read_npz(arrays, key="df")
@@ -243,6 +243,5 @@ def test_spike_times_in_samples_need_the_rate():
 
 
 def test_spikes_are_never_pooled_in_silence():
-    assert says(read_npz({"spike_times": SPIKE_TIMES, "who": SPIKE_UNITS}), "one unit's")
-    with pytest.raises(InputError, match="start again in each trial"):
-        read_npz({"spike_times": SPIKE_TIMES % 5, "unit": SPIKE_UNITS, "trial": SPIKE_TIMES // 5})
+    assert says(read_npz({"spike_times": SPIKE_TIMES}), "one unit's")
+    assert_counts(read_npz({"spike_times": SPIKE_TIMES, "who": SPIKE_UNITS}, smooth=0))

@@ -40,7 +40,7 @@ def test_calcium_events_have_a_time_row(recordings):
 
 def test_head_direction(recordings):
     path = recordings / "head_direction/DataHDCells_RunSleep.mat"
-    with pytest.raises(InputError, match=r"Qrem .*Qrun .*Qsws .*--key"):
+    with pytest.raises(InputError, match=r"Qsws .*Qrun .*Qrem .*--key"):
         read(path)
     recording = read(path, key="Qrun", dt=0.01)
     assert recording.n_neurons == 19
@@ -105,3 +105,17 @@ def test_kilosort(recordings):
         read(recordings / "kilosort")
     recording = read(recordings / "kilosort", sampling_rate=30_000, smooth=0)
     assert (recording.n_neurons, n_spikes(recording)) == (15, 94_565)
+
+
+@pytest.mark.parametrize(
+    ("path", "shape", "n_trials"),
+    [
+        ("motor_cortex/exampleData.mat", (610, 50), 10),
+        ("reaching/reach2dir.npz", (7055, 61), 112),
+        ("steinmetz/steinmetz2.npz", (10040, 1070), 251),
+        ("gfp_control/BrainScanner20180223_141721.nwb", (2244, 62), 8),
+    ],
+)
+def test_files_that_need_no_option(recordings, path, shape, n_trials):
+    recording = read(recordings / path)
+    assert (recording.activity.shape, len(recording.trial_bounds)) == (shape, n_trials)

@@ -10,7 +10,7 @@ from readers.samples import ACTIVITY, TIMES, frame, read_text, save_caiman, save
 
 from cornn_lightning import read
 from cornn_lightning.data.recording import LazyActivity
-from cornn_lightning.readers.hdf5 import Hdf5Array
+from cornn_lightning.readers.formats.hdf5 import Hdf5Array
 
 
 def save(kind, activity):
@@ -72,7 +72,7 @@ def test_a_compressed_block_is_unpacked_once_per_pass(monkeypatch):
 @pytest.mark.parametrize("order", ["C", "F"])
 @pytest.mark.parametrize("axes", [(0, 1, 2), (2, 1, 0), (1, 0, 2)])
 def test_npy_is_mapped_a_few_rows_at_a_time_in_any_order(monkeypatch, order, axes):
-    monkeypatch.setattr("cornn_lightning.readers.numpy_files._MAPPED_BYTES", 2000)
+    monkeypatch.setattr("cornn_lightning.readers.formats.numpy_files._MAPPED_BYTES", 2000)
     np.save("data.npy", np.array(ACTIVITY.reshape(4, 30, 6).transpose(axes), order=order))
     layout = ",".join(["trials", "time", "neurons"][axis] for axis in axes)
     np.testing.assert_array_equal(read("data.npy", layout=layout, stream=True).activity[7:100], ACTIVITY[7:100])

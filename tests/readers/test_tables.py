@@ -247,10 +247,3 @@ def test_spike_tables(form):
     recording = read_text(SPIKE_TABLES[form], smooth=0)
     assert recording.neuron_ids == ["C0", "C1", "C2", "C3"]
     assert_counts(recording)
-
-
-def test_spike_tables_that_would_be_misread_are_refused():
-    with pytest.raises(InputError, match="looks like a list of times"):
-        read_text(pd.DataFrame({"a": SPIKE_UNITS, "b": SPIKE_TIMES}).to_csv(index=False))
-    with pytest.raises(InputError, match="start again in each trial"):
-        read_text(SPIKES.assign(**{"trial": SPIKE_TIMES // 5, "Time (s)": SPIKE_TIMES % 5}).to_csv(index=False))

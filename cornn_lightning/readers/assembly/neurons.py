@@ -1,0 +1,89 @@
+"""Which neurons of a source are kept."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from cornn_lightning.data.recording import plain_id
+from cornn_lightning.errors import InputError
+from cornn_lightning.readers.contents import Population, Spikes, Traces
+from cornn_lightning.readers.lazy import Selected
+from cornn_lightning.readers.meaning.descriptions import DISCARDED, VERDICTS
+from cornn_lightning.readers.request import Request, as_names, listing, option
+
+
+def kept_neurons(population: Population, request: Request) -> np.ndarray:
+    """Return the positions of the neurons that pass the curation and are not excluded."""
+    keep = _curated(population, request)
+    if request.exclude is not None:
+        given = request.exclude if np.iterable(request.exclude) and not isinstance(request.exclude, str) else None
+        excluded = {str(plain_id(name)) for name in ([request.exclude] if given is None else given)}
+        names = [str(name) for name in population.ids]
+        if unknown := excluded - set(names):
+            raise InputError(
+                f"{option('exclude')} names {listing(sorted(unknown))}, but the neurons are {listing(names)}."
+            )
+        keep &= ~np.isin(names, list(excluded))
+    if not keep.any():
+        raise InputError(f"{option('exclude')} leaves no neuron.")
+    return np.flatnonzero(keep)
+
+
+def _curated(population: Population, request: Request) -> np.ndarray:
+    wanted = {label.lower() for label in as_names(request.cells)}
+    if wanted == {"all"} or (population.labels is None and not wanted):
+        return np.ones(len(population.ids), bool)
+    if population.labels is None:
+        raise InputError(f"{option('cells')} selects by label, but this source does not label its cells.")
+    counts = Counter(population.labels)
+    tally = listing(f"{count} {label}" for label, count in counts.most_common())
+    if not wanted:
+        wanted = {"accepted"} if "accepted" in counts else set(counts) - DISCARDED
+    elif wanted - set(counts) - VERDICTS:
+        raise InputError(f"{option('cells')} is {listing(sorted(wanted))}, but the cells are {tally}.")
+    keep = np.isin(population.labels, list(wanted))
+    if not keep.any():
+        raise InputError(f"No cell is selected: they are {tally}. To read them, give {option('cells', 'all')}.")
+    if not keep.all():
+        request.note(
+            f"Kept {keep.sum()} of {keep.size} cells ({tally}): those labelled "
+            f"{listing(sorted(wanted & set(counts)))}. For every one, give {option('cells', 'all')}."
+        )
+    return keep
+
+
+def take_neurons(population: Traces | Spikes, kept: np.ndarray) -> Traces | Spikes:
+    if len(kept) == len(population.ids):
+        return population
+    ids = [population.ids[position] for position in kept]
+    regions = population.regions and [population.regions[position] for position in kept]
+    if isinstance(population, Traces):
+        values = Selected(population.values, neurons=kept)
+        return replace(population, ids=ids, labels=None, regions=regions, values=values)
+    new_position = np.full(len(population.ids), -1)
+    new_position[kept] = np.arange(len(kept))
+    units = new_position[population.units]
+    return replace(
+        population,
+        ids=ids,
+        labels=None,
+        regions=regions,
+        times=population.times[units >= 0],
+        units=units[units >= 0],
+        trial=None if population.trial is None else population.trial[units >= 0],
+        observed=population.observed and [population.observed[position] for position in kept],
+    )
+
+
+def distinct_ids(ids: list[int | str], request: Request) -> list[int | str]:
+    """Number the later holders of an id, as in ``cell``, ``cell#2``."""
+    seen: Counter[int | str] = Counter()
+    distinct = []
+    for name in ids:
+        seen[name] += 1
+        distinct.append(name if seen[name] == 1 else f"{name}#{seen[name]}")
+    if len(seen) < len(ids):
+        repeated = listing(name for name, count in seen.items() if count > 1)
+        request.assume(f"Several neurons share an id ({repeated}); the later ones were numbered with '#'.")
+    return distinct

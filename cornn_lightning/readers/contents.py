@@ -1,0 +1,157 @@
+"""What passes between the stages: from a format to the interpreter, and from there to the assembly."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cornn_lightning.data.recording import LazyActivity
+
+
+@dataclass
+class Table:
+    """Columns of data, labelled by position. The index holds line numbers, for messages.
+
+    Attributes:
+        names: The header, with "" for an empty cell; None if there is none.
+        statuses: Inscopix's second header row.
+    """
+
+    data: pd.DataFrame
+    names: list[str] | None = None
+    statuses: list[str] | None = None
+
+
+class Grid(list[Any]):
+    """The elements of a cell or object array that has two axes, with the last one running fastest."""
+
+    def __init__(self, items: list[Any], n_columns: int) -> None:
+        super().__init__(items)
+        self.n_columns = n_columns
+
+
+@dataclass
+class Series:
+    """A signal on a clock of its own, such as running speed. ``values`` is ``(samples, channels)``.
+
+    Attributes:
+        is_momentary: Each sample is an event, such as a lick, and says nothing of the time after it.
+    """
+
+    values: np.ndarray
+    times: np.ndarray
+    is_momentary: bool = False
+
+
+@dataclass
+class Intervals:
+    """``(n, 2)`` starts and stops that the format declares to be seconds."""
+
+    seconds: np.ndarray
+
+
+@dataclass(kw_only=True)
+class Population:
+    """Every neuron of a source, including those that its curation rejected.
+
+    Attributes:
+        about: Columns with a value for each neuron, under the source's own names. The interpreter sets ``labels``
+            and ``regions`` from them.
+        labels: The curation's verdict on each neuron, such as "accepted" or "noise".
+        trials: The source's own trials.
+        extras: Loaders of whatever else the source holds, by name, for inputs, trials and regions.
+    """
+
+    ids: list[int | str]
+    about: dict[str, Any] = field(default_factory=dict)
+    labels: list[str] | None = None
+    regions: list[str] | None = None
+    trials: Intervals | None = None
+    extras: Mapping[str, Callable[[], Any]] = field(default_factory=dict)
+
+
+@dataclass(kw_only=True)
+class Traces(Population):
+    """Activity sampled in frames.
+
+    Attributes:
+        times: A timestamp per frame in seconds, as found, faults included.
+        counter: A frame number per frame. It shows gaps but gives no ``dt``.
+        start: The time of frame 0, where there is a ``dt`` but no timestamps.
+        cuts: The frames at which the source starts a new trial or session.
+        is_centred: Whether a timestamp marks the middle of its frame, and not the start.
+    """
+
+    values: LazyActivity
+    dt: float | None = None
+    times: np.ndarray | None = None
+    counter: np.ndarray | None = None
+    start: float = 0.0
+    cuts: list[int] = field(default_factory=list)
+    is_centred: bool = False
+
+
+@dataclass(kw_only=True)
+class Spikes(Population):
+    """Spike times in seconds, in any order, and for each the position of its unit in ``ids``.
+
+    Attributes:
+        observed: For each unit, the ``(n, 2)`` intervals in which it was recorded, if the source says.
+        trial: Where the times start again in each trial, each spike's trial, counted from 0.
+    """
+
+    times: np.ndarray
+    units: np.ndarray
+    observed: list[np.ndarray] | None = None
+    trial: np.ndarray | None = None
+
+
+@dataclass
+class Offer:
+    """A signal whose axes and clock the format's schema states. It is loaded only if it is chosen."""
+
+    shape: tuple[int, ...]
+    is_neural: bool
+    load: Callable[[], Traces | Spikes]
+
+
+@dataclass
+class Contents:
+    """All that a format yields. The activity is in the last of the first four that is filled.
+
+    Attributes:
+        tree: Named arrays, nested in dictionaries and lists.
+        tables: Loaders of tables, by name.
+        offers: Signals to choose among, by path.
+        parts: Signals that belong side by side, where the format has its own meaning for ``key``.
+        usual: The name in the tree that is read unless ``key`` says otherwise.
+        is_column_major: Whether the habits of MATLAB, rather than of NumPy, are likely for the order of axes.
+        trials, extras: As for `Population`, for any of the offers.
+    """
+
+    tree: dict[str, Any] = field(default_factory=dict)
+    tables: dict[str, Callable[[], Table]] = field(default_factory=dict)
+    offers: dict[str, Offer] = field(default_factory=dict)
+    parts: dict[str, Traces | Spikes] = field(default_factory=dict)
+    usual: str | None = None
+    is_column_major: bool = False
+    trials: Intervals | None = None
+    extras: dict[str, Callable[[], Any]] = field(default_factory=dict)
+
+
+def pool_trains(trains: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Turn one array of spike times per unit into the ``times`` and ``units`` of `Spikes`."""
+    times = np.concatenate([np.ravel(train) for train in trains], dtype=np.float64)
+    return times, np.repeat(np.arange(len(trains)), [np.size(train) for train in trains])
+
+
+def label_changes(labels: Any) -> list[int]:
+    """Return the frames at which a label per frame differs from the one before: the ``cuts`` of `Traces`."""
+    codes = pd.factorize(np.ravel(labels))[0]
+    return (np.flatnonzero(np.diff(codes)) + 1).tolist()
+
+
+def shape_text(shape: tuple[int, ...]) -> str:
+    return " x ".join(str(length) for length in shape)

@@ -1,0 +1,177 @@
+"""From bytes to named arrays and tables. A format is told by its contents rather than its name."""
+
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+
+from cornn_lightning.errors import CORNNError, InputError, MissingFileError, TooLargeError
+from cornn_lightning.readers.contents import Contents
+from cornn_lightning.readers.formats import (
+    caiman,
+    hdf5,
+    json_files,
+    kilosort,
+    matlab,
+    numpy_files,
+    nwb,
+    objects,
+    sorters,
+    suite2p,
+    text,
+    workbook,
+    zarr_stores,
+)
+from cornn_lightning.readers.request import Request, listing, option, require
+
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_USUAL_FORMAT = {
+    ".npy": "NumPy",
+    ".npz": "npz",
+    ".mat": "MATLAB",
+    ".h5": "HDF5",
+    ".hdf5": "HDF5",
+    ".nwb": "HDF5",
+    ".xlsx": "Excel",
+}
+_MOVIE = "an image or a movie. Extract traces first, with Suite2p or CaImAn for instance"
+_UNSUPPORTED = {
+    b"II*\x00": _MOVIE,
+    b"MM\x00*": _MOVIE,
+    b"II+\x00": _MOVIE,
+    b"RIFF": _MOVIE,
+    b"\x89PNG": _MOVIE,
+    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook. Save it as .xlsx or CSV",
+    b"version https://git-lfs": "a Git LFS pointer. Fetch the data with 'git lfs pull'",
+    **{
+        b"\x80" + bytes([protocol]): "a pickle, which can run code when loaded. Save the array with numpy.save"
+        for protocol in range(2, 6)
+    },
+}
+
+
+@contextmanager
+def blaming(path: Path, is_open: bool = False) -> Iterator[None]:
+    """Name the file in every error, and turn whatever a parser raises into ours."""
+    try:
+        yield
+    except CORNNError as error:
+        if str(path) not in str(error):
+            error.args = (f"{path}: {error}",)
+        raise
+    except MemoryError as error:
+        raise TooLargeError(f"{path} does not fit in memory. Save the activity alone as .npy.") from error
+    except PermissionError as error:
+        raise InputError(f"{path} cannot be read: permission denied for {error.filename}.") from error
+    except Exception as error:
+        if is_open:
+            raise InputError(
+                f"{path} opened, but its layout was not understood ({type(error).__name__}: {error}). Say what is "
+                f"what with {option('key')}, {option('layout')} and {option('time')}, or save the activity alone."
+            ) from error
+        raise InputError(
+            f"{path} could not be read; it is cut short, or a variant of the format that is not known here "
+            f"({type(error).__name__}: {error}). Copy or export it again."
+        ) from error
+
+
+def format_of(path: Path) -> str:
+    """Return "NumPy", "npz", "Excel", "MATLAB", "HDF5", "Parquet", "Feather" or "text"."""
+    with path.open("rb") as file:
+        head = file.read(4104)
+    if not head:
+        raise InputError("The file is empty. Copy or export it again.")
+    if head.startswith(b"\x93NUMPY"):
+        return "NumPy"
+    if head.startswith((b"PAR1", b"ARROW1")):
+        return "Parquet" if head.startswith(b"P") else "Feather"
+    if head.startswith(b"PK"):
+        if head[2:4] in (b"\x03\x04", b"\x05\x06"):
+            return _zip_format(path)
+    elif head.startswith(b"MATLAB") and head[126:128] in (b"IM", b"MI"):
+        return "MATLAB"
+    if any(head[offset:].startswith(_HDF5_SIGNATURE) for offset in (0, 512, 1024, 2048, 4096)):
+        return "HDF5"
+    for signature, what in _UNSUPPORTED.items():
+        if head.startswith(signature):
+            raise InputError(f"This is {what}.")
+    # Version 4 has no signature, and Octave heads version 5 in its own words.
+    return "MATLAB" if path.suffix.lower() == ".mat" and b"\0" in head[:128] else "text"
+
+
+def _zip_format(path: Path) -> str:
+    with zipfile.ZipFile(path) as archive:
+        members = archive.namelist()
+    if "xl/workbook.xml" in members:
+        return "Excel"
+    if all(member.endswith(".npy") and not member.endswith("/F.npy") for member in members):
+        return "npz"
+    raise InputError(f"This is a zip archive of {listing(members, 4)}. Unpack it, or export a table as CSV.")
+
+
+def load_file(path: Path, request: Request) -> Contents:
+    """Return what one file holds, with no regard to the pipeline that wrote it."""
+    kind = format_of(path)
+    if _USUAL_FORMAT.get(path.suffix.lower(), kind) != kind:
+        request.note(f"Despite its name, {path.name} is in the {kind} format.")
+    if kind == "MATLAB":
+        return Contents(tree=matlab.load(path, request), is_column_major=True)
+    if kind == "HDF5":
+        return Contents(tree=hdf5.load(path))
+    if kind in ("npz", "NumPy"):
+        return Contents(tree=numpy_files.load_npz(path) if kind == "npz" else numpy_files.load_npy_tree(path))
+    if kind == "Excel":
+        return workbook.load(path, request)
+    if kind in ("Parquet", "Feather"):
+        table = require(f"pyarrow.{kind.lower()}", "parquet", f"{kind} files").read_table(path)
+        return objects.from_frame(table.to_pandas(), request)
+    content = text.decode(path, request)
+    if (contents := json_files.load(content, path, request)) is not None:
+        return contents
+    if lines := text.ragged_lines(content, request):
+        return Contents(tree={"lines": lines}, usual="lines/*")
+    return Contents(tables={"": partial(text.parse, content, request)})
+
+
+def load(path: Path, request: Request) -> Contents:
+    """Return what a file or a folder holds."""
+    if not path.exists():
+        beside = sorted(item.name for item in path.parent.glob("*")) if path.parent.is_dir() else []
+        hint = f" Its folder holds {listing(beside)}." if beside else ""
+        raise MissingFileError(f"{path} does not exist.{hint}")
+    if planes := suite2p.find_planes(path):
+        return suite2p.load_planes(planes, request, signal=path.stem)
+    contents = _load_folder(path, request) if path.is_dir() else _load_output(path, request)
+    if suite2p.is_export(contents.tree, request):
+        return suite2p.load_export(contents.tree, path.parent, request)
+    if request.neuropil:
+        raise InputError(f"{option('neuropil')} applies only to Suite2p's output.")
+    return caiman.load(contents.tree, request) if caiman.is_caiman(contents.tree, request) else contents
+
+
+def _load_output(path: Path, request: Request) -> Contents:
+    if kilosort.is_output_file(path):
+        return kilosort.load(path.parent, request)
+    if (contents := sorters.load(path)) is not None:
+        return contents
+    if format_of(path) == "HDF5" and nwb.is_nwb(opener := partial(hdf5.open_file, path)):
+        return nwb.load(opener, request)
+    return load_file(path, request)
+
+
+def _load_folder(folder: Path, request: Request) -> Contents:
+    sortings = kilosort.find_sortings(folder)
+    if len(sortings) == 1:
+        return kilosort.load(sortings[0], request)
+    if sortings:
+        raise InputError(f"There are several sortings: {listing(sortings)}. Give the path of one.")
+    if zarr_stores.is_store(folder) and nwb.is_nwb(opener := partial(zarr_stores.open_store, folder)):
+        return nwb.load(opener, request)
+    if (contents := zarr_stores.load(folder) or sorters.load(folder)) is not None:
+        return contents
+    held = listing(sorted(item.name for item in folder.iterdir())) or "nothing"
+    raise InputError(
+        "This folder is neither Suite2p's (F.npy), nor a spike sorter's (spike_times.npy, spikes.times.npy), nor "
+        f"Zarr. It holds {held}. Give the path of one recording."
+    )

@@ -1,0 +1,64 @@
+"""JSON and JSON Lines: lists of numbers become arrays, and a list of records a table."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cornn_lightning.errors import InputError
+from cornn_lightning.readers.contents import Contents
+from cornn_lightning.readers.formats.objects import from_frame
+from cornn_lightning.readers.request import Request
+
+
+def load(text: str, path: Path, request: Request) -> Contents | None:
+    """Return None if the text is not JSON."""
+    if not text.lstrip()[:1] or text.lstrip()[0] not in "[{":
+        return None
+    try:
+        content = json.loads(text)
+    except json.JSONDecodeError as error:
+        try:
+            content = [json.loads(line) for line in text.splitlines() if line.strip()]
+        except json.JSONDecodeError:
+            if ".json" not in "".join(path.suffixes).lower():
+                return None
+            raise InputError(f"This is not valid JSON: {error}. Mend that place, or export it again.") from error
+    if (frame := _frame(content)) is not None:
+        return from_frame(frame, request)
+    tree = _converted(content)
+    return Contents(tree=tree if isinstance(tree, dict) else {path.stem: tree})
+
+
+def _is_flat(record: Any) -> bool:
+    return isinstance(record, dict) and not any(isinstance(value, dict | list) for value in record.values())
+
+
+def _frame(content: Any) -> pd.DataFrame | None:
+    """Recognise the ways in which pandas writes a table."""
+    if isinstance(content, list):
+        return pd.DataFrame(content) if content and all(map(_is_flat, content)) else None
+    if "data" in content and "columns" in content and content.keys() <= {"data", "columns", "index"}:
+        return pd.DataFrame(**content)
+    if content and all(
+        _is_flat(column) and column and all(map(str.isdigit, column)) for column in content.values()
+    ):
+        return pd.DataFrame(content).rename(index=int).sort_index()
+    return None
+
+
+def _converted(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _converted(item) for name, item in value.items()}
+    if not isinstance(value, list):
+        return value
+    if value and all(map(_is_flat, value)):
+        return {str(name): np.array(column.tolist()) for name, column in pd.DataFrame(value).items()}
+    if value and all(isinstance(item, str) for item in value):
+        return np.array(value)
+    try:
+        return np.array(value, dtype=float)  # null becomes NaN
+    except (TypeError, ValueError):
+        return [_converted(item) for item in value]

@@ -1,0 +1,117 @@
+"""MATLAB files as a tree: structs become dictionaries, cell and struct arrays become lists."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cornn_lightning.readers.contents import Grid
+from cornn_lightning.readers.formats import hdf5
+from cornn_lightning.readers.limits import check_memory
+from cornn_lightning.readers.request import Request
+
+_LARGEST_LOADED_AT_ONCE = 1 << 16
+
+
+class Opaque:
+    """A table, string or other MATLAB object, whose storage is not documented."""
+
+
+def load(path: Path, request: Request) -> dict[str, Any]:
+    from scipy.io import matlab
+
+    with path.open("rb") as file:
+        if matlab.matfile_version(file)[0] == 2:
+            with hdf5.open_file(path) as root:
+                tree = {name: _from_hdf5(root[name], path) for name in root if not name.startswith("#")}
+        else:
+            check_memory([path.stat().st_size], 1, "Loading the file", "Save it with MATLAB's -v7.3 option.")
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # about the names of objects, which are reported below
+                variables = matlab.loadmat(file)
+            tree = {name: _from_scipy(value) for name, value in variables.items() if name[:2] != "__"}
+    if any(isinstance(value, Opaque) for value in tree.values()):
+        request.assume(
+            "The file holds MATLAB objects, such as tables or strings, that only MATLAB can open. "
+            "If the activity is one of them, convert it with table2array or writetable."
+        )
+    return tree
+
+
+def _elements(items: list[Any], shape: tuple[int, ...]) -> Any:
+    """Items in MATLAB's order, down the columns. A cell array of one element is that element."""
+    if len(items) == 1:
+        return items[0]
+    long = [length for length in shape if length > 1]
+    if len(long) < 2:
+        return items
+    return Grid([item for row in range(long[0]) for item in items[row :: long[0]]], len(items) // long[0])
+
+
+def _from_scipy(value: Any) -> Any:
+    if not isinstance(value, np.ndarray):
+        return value
+    if type(value).__name__ in ("MatlabOpaque", "MatlabFunction"):
+        return Opaque()
+    if value.dtype.names:
+        names = value.dtype.names
+        structs = [{name: _from_scipy(item[name]) for name in names} for item in value.ravel(order="F")]
+        return _elements(structs, value.shape)
+    if value.dtype == object:
+        return _elements([_from_scipy(item) for item in value.ravel(order="F")], value.shape)
+    if value.dtype.kind == "U" and value.size <= 1:
+        return str(value.item()) if value.size else ""
+    return value
+
+
+def _from_hdf5(node: Any, path: Path) -> Any:
+    """Follow version 7.3's conventions. Large matrices stay on disk, so only the chosen one is read."""
+    kind = hdf5.text_of(node.attrs.get("MATLAB_class", ""))
+    if "MATLAB_object_decode" in node.attrs:
+        return Opaque()
+    if hdf5.is_group(node):
+        return _sparse(node) if "MATLAB_sparse" in node.attrs else _struct(node, path)
+    if node.attrs.get("MATLAB_empty", 0):
+        return "" if kind == "char" else np.empty((0, 0))
+    if node.dtype == object:
+        return _elements(_referenced(node, path), node.shape[::-1])
+    if kind == "char":
+        letters = np.atleast_2d(node[()]).swapaxes(-1, -2)
+        rows = ["".join(map(chr, row)) for row in letters.reshape(-1, letters.shape[-1])]
+        return rows[0] if len(rows) == 1 else np.array(rows)
+    if node.size > _LARGEST_LOADED_AT_ONCE:
+        return hdf5.Hdf5Array(path, node, is_reversed=True)
+    return np.asarray(node[()]).T
+
+
+def _referenced(dataset: Any, path: Path) -> list[Any]:
+    file = dataset.file
+    return [_from_hdf5(file[reference], path) for reference in hdf5.load_dataset(dataset).ravel()]
+
+
+def _struct(group: Any, path: Path) -> Any:
+    fields = dict(group.items())
+    # The fields of a struct array are references without a class, one per element.
+    is_array = fields and all(
+        not hdf5.is_group(field) and field.dtype == object and "MATLAB_class" not in field.attrs
+        for field in fields.values()
+    )
+    if not is_array:
+        return {name: _from_hdf5(field, path) for name, field in fields.items()}
+    columns = [_referenced(field, path) for field in fields.values()]
+    structs = [dict(zip(fields, values, strict=True)) for values in zip(*columns, strict=True)]
+    return _elements(structs, next(iter(fields.values())).shape[::-1])
+
+
+def _sparse(group: Any) -> Any:
+    from scipy.sparse import csc_array
+
+    starts = hdf5.load_dataset(group["jc"]).astype(np.int64)
+    shape = (int(group.attrs["MATLAB_sparse"]), len(starts) - 1)
+    if "data" not in group:
+        return csc_array(shape)
+    rows = hdf5.load_dataset(group["ir"]).astype(np.int64)
+    matrix = csc_array((hdf5.load_dataset(group["data"]), rows, starts), shape=shape)
+    matrix.check_format(full_check=True)
+    return matrix

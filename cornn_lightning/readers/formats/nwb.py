@@ -1,0 +1,239 @@
+"""Neurodata Without Borders, version 2.
+
+The file is read with h5py or zarr, by the names that the NWB schema fixes. That leaves the activity on disk, and
+opens files whose extensions or unrelated parts pynwb would refuse.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from cornn_lightning.data.recording import LazyActivity, plain_id
+from cornn_lightning.errors import InputError
+from cornn_lightning.readers.contents import Contents, Intervals, Offer, Series, Spikes, Traces, shape_text
+from cornn_lightning.readers.formats.hdf5 import is_group, load_dataset, stored, text_of
+from cornn_lightning.readers.lazy import WeightedSum, frames_of
+from cornn_lightning.readers.limits import check_memory
+from cornn_lightning.readers.request import SECONDS_PER_UNIT, Request, listing, option
+
+Opener = Callable[[], Any]
+"""Gives the root group, as a context."""
+
+
+def _type_of(node: Any) -> str:
+    return text_of(node.attrs.get("neurodata_type", ""))
+
+
+def is_nwb(opener: Opener) -> bool:
+    with opener() as file:
+        return "nwb_version" in file.attrs or _type_of(file) == "NWBFile"
+
+
+def _groups(group: Any, above: str, found: dict[str, Any]) -> dict[str, Any]:
+    """Collect groups without following soft links, which only repeat them.
+
+    Paths are those of this file: a group that is linked in from another has its own name there.
+    """
+    for name in group:
+        is_soft_link = type(group.get(name, getlink=True)).__name__ == "SoftLink"
+        node = None if is_soft_link or name == "specifications" else group.get(name)
+        if is_group(node) and above.count("/") < 12:
+            found[above + name] = node
+            _groups(node, f"{above}{name}/", found)
+    return found
+
+
+def _is_series(group: Any) -> bool:
+    is_timed = "timestamps" in group or "starting_time" in group
+    data = group.get("data")
+    return is_timed and getattr(data, "ndim", 0) in (1, 2) and data.dtype.kind in "biuf" and data.size > 0
+
+
+def _is_units(group: Any) -> bool:
+    return "spike_times" in group and "spike_times_index" in group and group["spike_times"].size > 0
+
+
+def load(opener: Opener, request: Request) -> Contents:
+    def opened(path: str, reader: Callable[..., Any], *arguments: Any) -> Any:
+        with opener() as file:
+            return reader(file[path], *arguments)
+
+    contents = Contents()
+    with opener() as file:
+        groups = _groups(file, "", {})
+        for path, group in groups.items():
+            if _is_units(group):
+                contents.offers[path] = Offer(
+                    (len(group["id"]),), True, partial(opened, path, _read_units, request)
+                )
+                request.found[path] = f"{path} ({len(group['id'])} units)"
+            elif _is_series(group):
+                load = partial(opened, path, _read_series, request)
+                contents.offers[path] = Offer(group["data"].shape, "rois" in group, load)
+                above = _type_of(groups.get(path.rpartition("/")[0], file))
+                contents.extras[path] = partial(opened, path, _behaviour, above == "BehavioralEvents")
+                request.found[path] = f"{path} ({shape_text(group['data'].shape)})"
+            elif "start_time" in group and "stop_time" in group and len(group["start_time"]):
+                contents.extras[path], request.found[path] = partial(opened, path, _intervals), path
+            elif "timestamps" in group and "data" not in group:
+                contents.extras[path], request.found[path] = partial(opened, path, _events), path
+        tables = [path for path in contents.extras if "start_time" in groups[path]]
+    if "intervals/trials" in tables:
+        contents.trials = contents.extras["intervals/trials"]()
+        request.use("intervals/trials")
+    if "intervals/invalid_times" in tables:
+        request.assume(f"The file marks invalid times, which were kept. Avoid them with {option('trial_times')}.")
+    if others := [path.rpartition("/")[2] for path in tables if path != "intervals/trials"]:
+        request.note(f"{option('trials')} can also name the interval tables {listing(others)}.")
+    return contents
+
+
+def _scaled(values: LazyActivity, group: Any) -> LazyActivity:
+    attributes = group["data"].attrs
+    # Some writers put NaN or zero for "unknown".
+    conversion = float(np.nan_to_num(attributes.get("conversion", 1))) or 1.0
+    offset = float(np.nan_to_num(attributes.get("offset", 0)))
+    if "channel_conversion" in group:
+        return WeightedSum([(conversion * load_dataset(group["channel_conversion"]), values)], offset)
+    return values if (conversion, offset) == (1, 0) else WeightedSum([(conversion, values)], offset)
+
+
+def _time_axis(group: Any, request: Request) -> int:
+    """Time comes first by the schema, but the timestamps and the ROI table are believed over that."""
+    shape = group["data"].shape
+    if len(request.axes) == 2 and "time" in request.axes:
+        return request.axes.index("time")
+    fits = [
+        axis
+        for axis in (0, 1)
+        if ("timestamps" not in group or len(group["timestamps"]) == shape[axis])
+        and ("rois" not in group or len(group["rois"]) == shape[1 - axis])
+    ]
+    if not fits and "timestamps" in group:
+        fits = [axis for axis in (0, 1) if len(group["timestamps"]) == shape[axis]]
+    if fits == [1]:
+        request.assume(f"{group.name} is stored as ROIs x time, against the NWB standard, and was transposed.")
+    return fits[0] if fits else 0
+
+
+def _stamps(group: Any) -> np.ndarray:
+    """Against the schema, some files have a start and a stop for each sample. The starts are taken."""
+    stamps = load_dataset(group["timestamps"])
+    return stamps if stamps.ndim == 1 else stamps.take(0, axis=int(np.argmin(stamps.shape)))
+
+
+def _read_series(group: Any, request: Request) -> Traces:
+    data = group["data"]
+    if data.ndim == 1:
+        values = frames_of(load_dataset(data)[:, None])
+    else:
+        values = frames_of(stored(data), _time_axis(group, request))
+    traces = Traces(values=_scaled(values, group), ids=list(range(values.shape[1])))
+    if "timestamps" not in group:
+        rate = float(group["starting_time"].attrs.get("rate", 0))
+        traces.dt = 1 / rate if 0 < rate < np.inf else None
+        traces.start = float(np.nan_to_num(load_dataset(group["starting_time"]).item()))
+    elif len(stamps := _stamps(group)) == len(values) and request.time != "none":
+        traces.times = stamps * SECONDS_PER_UNIT[request.time_unit or "s"]
+    elif request.dt is None and request.time != "none":
+        raise InputError(
+            f"{group.name} has {len(values)} frames but {len(stamps)} timestamps. "
+            f"To ignore the timestamps, give {option('dt')}."
+        )
+    if "rois" in group:
+        _describe_rois(traces, group["rois"], request)
+    return traces
+
+
+def _describe_rois(traces: Traces, rois: Any, request: Request) -> None:
+    rows, table = load_dataset(rois), rois.file[rois.attrs["table"]]
+    if len(rows) != len(traces.ids) or rows.max() >= len(table["id"]):
+        request.assume(f"{rois.name} does not match the {len(traces.ids)} traces, so its table was not used.")
+        return
+    traces.ids = [plain_id(value) for value in load_dataset(table["id"])[rows]]
+    traces.about = {name: column[rows] for name, column in _columns(table).items()}
+    if (location := table.get("imaging_plane/location")) is not None:
+        traces.about["imaging_plane/location"] = [text_of(load_dataset(location).item())] * len(rows)
+
+
+def _columns(table: Any) -> dict[str, Any]:
+    """Return the plain columns of a table: those with one or two values in each row."""
+    n_rows = len(table["id"])
+    return {
+        name: load_dataset(column)
+        for name, column in table.items()
+        if getattr(column, "shape", None) in ((n_rows,), (n_rows, 1), (n_rows, 2))
+        and name not in ("id", "electrodes", "electrode_group")
+        and not (name.endswith("_index") or f"{name}_index" in table or column.dtype.names)
+    }
+
+
+def _ragged(table: Any, name: str) -> list[np.ndarray]:
+    return np.split(load_dataset(table[name]), load_dataset(table[f"{name}_index"]).astype(np.int64)[:-1])
+
+
+def _electrode_regions(table: Any) -> list[str] | None:
+    if "electrodes" not in table or not table["electrodes"].size:
+        return None
+    electrodes = table.file[table["electrodes"].attrs["table"]]
+    locations = load_dataset(electrodes["location"]) if is_group(electrodes) and "location" in electrodes else None
+    is_ragged = "electrodes_index" in table
+    rows = _ragged(table, "electrodes") if is_ragged else list(load_dataset(table["electrodes"])[:, None])
+    if locations is None or len(rows) != len(table["id"]):
+        return None
+    return [text_of(locations[own[0]]) if own.size and own[0] < len(locations) else "unknown" for own in rows]
+
+
+def _read_units(table: Any, request: Request) -> Spikes:
+    times = load_dataset(table["spike_times"]).astype(np.float64, copy=False)
+    counts: np.ndarray = np.diff(load_dataset(table["spike_times_index"]).astype(np.int64), prepend=0)
+    ids = [plain_id(value) for value in load_dataset(table["id"])]
+    if len(counts) != len(ids) or counts.min() < 0 or counts.sum() != len(times):
+        raise InputError(f"spike_times_index of {table.name} does not match its spikes. Export the file again.")
+    scale = 1 / request.sampling_rate if request.sampling_rate else SECONDS_PER_UNIT[request.time_unit or "s"]
+    spikes = Spikes(times=times * scale, units=np.repeat(np.arange(len(ids)), counts), ids=ids)
+    spikes.about = _columns(table)
+    if locations := _electrode_regions(table):
+        spikes.about["electrodes/location"] = locations
+    if "obs_intervals_index" in table:
+        observed = [own.reshape(-1, 2) * scale for own in _ragged(table, "obs_intervals")]
+        if all(own.size and np.isfinite(own).all() and (own[:, 1] >= own[:, 0]).all() for own in observed):
+            spikes.observed = observed
+        else:
+            request.assume("Some units have no valid obs_intervals, so all were taken as observed throughout.")
+    return spikes
+
+
+def _intervals(table: Any) -> Intervals:
+    return Intervals(np.column_stack([load_dataset(table[f"{end}_time"]) for end in ("start", "stop")]))
+
+
+def _events(group: Any) -> Series:
+    return Series(np.ones((len(times := _stamps(group)), 1)), times, is_momentary=True)
+
+
+def _behaviour(group: Any, is_among_events: bool) -> Series | Intervals:
+    if "timestamps" in group and len(_stamps(group)) not in group["data"].shape:
+        raise InputError(
+            f"{group.name} has {shape_text(group['data'].shape)} values but {len(_stamps(group))} timestamps. "
+            f"Give {option('inputs')} as an array with a row for each frame."
+        )
+    traces = _read_series(group, Request())
+    times = traces.times
+    if times is None:
+        if traces.dt is None:
+            raise InputError(
+                f"{group.name} has neither timestamps nor a rate, so it cannot be one of {option('inputs')}."
+            )
+        times = traces.start + np.arange(len(traces.values)) * traces.dt
+    check_memory(traces.values.shape, 8, f"The input {group.name}")
+    values = np.asarray(traces.values)
+    if _type_of(group) == "IntervalSeries":
+        # A positive value opens an interval, and a negative one closes it.
+        starts, stops = times[values[:, 0] > 0], np.r_[times[values[:, 0] < 0], np.inf]
+        return Intervals(np.column_stack([starts, stops[np.searchsorted(stops, starts, side="right")]]))
+    continuity = text_of(group["data"].attrs.get("continuity", ""))
+    is_event = is_among_events and not continuity and "timestamps" in group and bool((values > 0).all())
+    return Series(values, times, is_momentary=continuity == "instantaneous" or is_event)

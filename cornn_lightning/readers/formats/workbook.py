@@ -1,0 +1,61 @@
+"""Excel workbooks. A sheet is written out as text, so that it is read exactly as a CSV file is."""
+
+import csv
+import io
+import warnings
+import zipfile
+from functools import partial
+from pathlib import Path
+
+from cornn_lightning.errors import InputError
+from cornn_lightning.readers.contents import Contents
+from cornn_lightning.readers.formats import text
+from cornn_lightning.readers.limits import check_memory
+from cornn_lightning.readers.request import Request, require
+
+
+def sheets(path: Path) -> dict[str, str]:
+    """Return each sheet that is not empty as tab-separated text. Formulas give their saved values."""
+    openpyxl = require("openpyxl", "excel", "Excel workbooks")
+    with zipfile.ZipFile(path) as archive:
+        check_memory([sum(member.file_size for member in archive.infolist())], 2, "Unpacking the workbook")
+    texts = {}
+    with path.open("rb") as file, warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # about styles and extensions
+        for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
+            sheet.reset_dimensions()  # some writers declare a wrong size, which would cut the sheet short
+            rows = [[_spelled(cell) for cell in row] for row in sheet.iter_rows(values_only=True)]
+            width = max(map(len, rows), default=0)
+            if any(any(row) for row in rows):
+                buffer = io.StringIO()
+                csv.writer(buffer, delimiter="\t").writerows(row + [""] * (width - len(row)) for row in rows)
+                texts[sheet.title] = buffer.getvalue()
+    if not texts:
+        raise InputError("Every sheet of the workbook is empty.")
+    return texts
+
+
+def _spelled(cell: object) -> str:
+    if cell is None:
+        return ""
+    return str(int(cell)) if isinstance(cell, bool) else " ".join(str(cell).split())
+
+
+def load(path: Path, request: Request) -> Contents:
+    """Unless ``key`` names them, sheets that hold no table of numbers are not offered."""
+    texts = sheets(path)
+    request.found |= {name: f"the sheet {name!r}" for name in texts}
+    names = list(texts) if request.keys else [name for name in texts if _holds_numbers(texts[name])]
+    return Contents(
+        tables={name: partial(text.parse, texts[name], request, "\t") for name in names or list(texts)[:1]}
+    )
+
+
+def _holds_numbers(content: str) -> bool:
+    try:
+        data = text.parse(content, Request(decimal="."), delimiter="\t").data
+    except InputError:
+        # A table with one bad cell is still a table, and its error is the one to show.
+        return sum(character.isdigit() for character in content[:10_000]) > 200
+    numbers = data.select_dtypes("number").dropna(axis=1, how="all")
+    return min(numbers.shape) >= 2

@@ -1,0 +1,114 @@
+"""The interpreter: it gives arrays and columns their roles, by their contents as well as their names."""
+
+import re
+from collections import Counter
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from cornn_lightning.errors import InputError
+from cornn_lightning.readers.contents import Contents, Offer, Spikes, Traces
+from cornn_lightning.readers.meaning.arrays import list_tree, read_tree
+from cornn_lightning.readers.meaning.descriptions import describe
+from cornn_lightning.readers.meaning.joining import side_by_side
+from cornn_lightning.readers.meaning.tables import read_table
+from cornn_lightning.readers.names import choose, fitting, last_part, matching, template
+from cornn_lightning.readers.request import Request, listing, option
+
+Parts = dict[str, Traces | Spikes]
+_FEWEST_SERIES = 5
+
+
+def interpret(contents: Contents, request: Request) -> Traces | Spikes:
+    """Return the source's activity, with what it says of each neuron."""
+    if contents.parts:
+        parts, contents.extras = contents.parts, list_tree(contents.tree, request)
+    elif contents.offers:
+        parts = _from_offers(contents.offers, request)
+    elif contents.tables:
+        parts = _from_tables(contents, request)
+    else:
+        parts = {key: read_tree(contents, key, request) for key in request.keys or [""]}
+    for part in parts.values():
+        describe(part, request)
+        part.extras = {**{name: partial(np.asarray, column) for name, column in part.about.items()}, **part.extras}
+    population = side_by_side(list(parts), list(parts.values()), request)
+    population.extras = {**contents.extras, **population.extras}
+    population.trials = population.trials or contents.trials
+    return population
+
+
+def _from_tables(contents: Contents, request: Request) -> Parts:
+    tables = contents.tables
+    if list(tables) == [""]:
+        return {"": read_table(tables[""](), request, request.keys)}
+    names = [choose(key, list(tables), f"{option('key')} is {key!r}") for key in request.keys]
+    if not names and len(tables) > 1:
+        raise InputError(f"Several sheets hold numbers: {listing(tables, 30)}. Choose with {option('key')}.")
+    request.use(*(names or tables))
+    return {name: read_table(tables[name](), request) for name in names or tables}
+
+
+def _from_offers(offers: dict[str, Offer], request: Request) -> Parts:
+    parts: Parts = {}
+    for key in request.keys or [_plain_choice(offers, request)]:
+        if paths := [] if matching(key, list(offers)) else fitting(key, offers):
+            parts[key] = _gathered({path: offers[path] for path in paths}, request)
+        else:
+            paths = _named(key, offers, request)
+            parts |= {key if len(paths) == 1 else last_part(path): offers[path].load() for path in paths}
+        request.use(*paths)
+    return parts
+
+
+def _plain_choice(offers: dict[str, Offer], request: Request) -> str:
+    neural = [path for path, offer in offers.items() if offer.is_neural]
+    likely = [path for path in neural if not re.search("neuropil|background", path, re.IGNORECASE)] or neural
+    if len(likely) == 1:
+        request.note(f"Read {request.found[likely[0]]}.")
+        return likely[0]
+    if likely:
+        likely.sort(key=lambda path: not re.search("dfoverf|dff", path, re.IGNORECASE))
+        raise InputError(
+            f"Several series could be the activity: {listing((request.found[path] for path in likely), 30)}. "
+            f"Choose with {option('key')}, for instance {option('key', likely[0])}; the end of a path is enough, "
+            f"and several keys are read side by side."
+        )
+    alike = Counter((template(path), offer.shape) for path, offer in offers.items() if len(offer.shape) == 1)
+    if len(groups := [pattern for (pattern, _), count in alike.items() if count >= _FEWEST_SERIES]) == 1:
+        request.assume(
+            f"There are no ROI traces and no sorted units, so each of {groups[0]} was taken as a neuron."
+        )
+        return groups[0]
+    shown = listing(request.found[path] for path in offers)
+    others = f" To read one of {shown}, name it as {option('key')}, which also takes a pattern." if offers else ""
+    raise InputError(f"There are no ROI traces and no sorted units in this NWB file.{others}")
+
+
+def _named(key: str, offers: dict[str, Offer], request: Request) -> list[str]:
+    """A key may also name a container, such as ``DfOverF``, of one series or of one per plane."""
+    neural = [path for path, offer in offers.items() if offer.is_neural]
+    inside = [path for path in neural if matching(key, [path.rpartition("/")[0]])]
+    are_planes = all(re.search(r"/plane_?\d+$", path, re.IGNORECASE) for path in inside)
+    if inside and (len(inside) == 1 or are_planes) and not matching(key, list(offers)):
+        return fitting("*", inside)
+    return [
+        choose(
+            key, list(offers), f"{option('key')} is {key!r}", [request.found[path] for path in neural or offers]
+        )
+    ]
+
+
+def _gathered(offers: dict[str, Offer], request: Request) -> Traces | Spikes:
+    """Join the series that a pattern names. Where each is one neuron, its name is that neuron's and no region."""
+    parts, names = [offer.load() for offer in offers.values()], [last_part(path) for path in offers]
+    names = names if len(set(names)) == len(names) else list(offers)
+    for part in parts:
+        describe(part, request)
+    joined = side_by_side(names, parts, request)
+    return (
+        replace(joined, about={}, ids=list(names), regions=None)
+        if len(joined.ids) == len(names)
+        else replace(joined, about={})
+    )

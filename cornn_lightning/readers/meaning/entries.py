@@ -1,0 +1,243 @@
+"""A tree of named contents (.npz, MATLAB, HDF5) as a flat list of entries, and the kind of each."""
+
+import math
+import re
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cornn_lightning.readers.contents import Grid, shape_text
+from cornn_lightning.readers.names import as_id, last_part, names_a
+
+
+def long_axes(array: Any) -> list[int]:
+    return [length for length in array.shape if length != 1]
+
+
+def is_vector(array: Any) -> bool:
+    return len(long_axes(array)) <= 1 or 0 in array.shape
+
+
+def dense(array: Any) -> np.ndarray:
+    return array.toarray() if hasattr(array, "toarray") else np.asarray(array)
+
+
+@dataclass(eq=False)
+class Entry:
+    """One array, or the arrays found at the same path in all elements of a cell or struct array.
+
+    Attributes:
+        places: For each array, its position from 1 in each enclosing cell, as MATLAB counts; or its name.
+        is_in_grid: Whether an enclosing cell array has rows and columns.
+        levels: The name of each enclosing cell.
+        members: For a gathered entry, the paths that went into it.
+    """
+
+    path: str
+    arrays: list[Any] = field(default_factory=list)
+    places: list[tuple[int | str, ...]] = field(default_factory=list)
+    is_in_grid: bool = False
+    levels: tuple[str, ...] = ()
+    members: list[str] = field(default_factory=list)
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(array.shape) for array in self.arrays)
+
+    @property
+    def name(self) -> str:
+        return last_part(self.path)
+
+    @property
+    def parent(self) -> str:
+        return self.path.rpartition("/")[0]
+
+    @property
+    def is_collection(self) -> bool:
+        return bool(self.places[0])
+
+    @cached_property
+    def is_numeric(self) -> bool:
+        return all(array.dtype.kind in "biuf" for array in self.arrays)
+
+    @cached_property
+    def filled(self) -> list[Any]:
+        return [array for array in self.arrays if 0 not in array.shape]
+
+    @property
+    def has_spike_name(self) -> bool:
+        parts = self.path.split("/")
+        return names_a("spike times", self.name) or names_a("spike times", "".join(parts[-2:]))
+
+    @cached_property
+    def length(self) -> int | None:
+        """The number of values, if this is a single vector or one value per cell."""
+        if self.is_collection:
+            return len(self.arrays) if all(not long_axes(array) for array in self.arrays) else None
+        return int(np.prod(self.arrays[0].shape)) if is_vector(self.arrays[0]) else None
+
+    @cached_property
+    def kind(self) -> str | None:
+        """How this could be activity: "matrix", "trials", "vectors" (a neuron each), "spikes", or None."""
+        if not self.is_numeric or not self.filled:
+            return None
+        if not all(is_vector(array) for array in self.filled):
+            if self.is_collection:
+                return "trials" if all(array.ndim == 2 for array in self.filled) else None
+            return "matrix" if len(long_axes(self.arrays[0])) <= 3 else None
+        if self.has_spike_name:
+            return "spikes"
+        lengths = {int(np.prod(array.shape)) for array in self.filled}
+        if not self.is_collection or max(lengths) <= 2:
+            return None
+        steps = [np.diff(dense(array).ravel().astype(float)) for array in self.filled]
+        rises = sum(np.sum(step > 0) for step in steps) / sum(step.size for step in steps)
+        if rises > 0.95 or (len(lengths) > 1 and re.search("spike|spk|unit|time", self.path, re.IGNORECASE)):
+            return "spikes"
+        return "vectors" if len(lengths) == 1 else None
+
+    def value(self) -> np.ndarray:
+        """Load the entry, with the elements of a collection end to end."""
+        arrays = [dense(array) for array in self.filled or self.arrays[:1]]
+        if all(is_vector(array) for array in arrays):
+            return np.concatenate([array.ravel() for array in arrays])
+        if len({array.shape[1:] for array in arrays}) > 1:
+            arrays = [array.T for array in arrays]
+        return np.concatenate(arrays)
+
+    def __str__(self) -> str:
+        if self.is_collection:
+            what = "spike trains" if self.kind == "spikes" and self.has_spike_name else "arrays"
+            return f"{self.path} ({len(self.arrays)} {what})"
+        return f"{self.path} ({shape_text(self.arrays[0].shape) or 'one value'})"
+
+
+Entries = dict[str, Entry]
+Place = tuple[int | str, ...]
+
+
+def flatten(tree: dict[str, Any]) -> Entries:
+    entries: Entries = {}
+
+    def visit(node: Any, path: str, place: Place, levels: tuple[str, ...], is_in_grid: bool) -> None:
+        if isinstance(node, dict):
+            for name, child in node.items():
+                visit(child, f"{path}/{name}" if path else str(name), place, levels, is_in_grid)
+        elif isinstance(node, list):
+            for index, child in enumerate(node):
+                position = [
+                    at + 1 for at in (divmod(index, node.n_columns) if isinstance(node, Grid) else [index])
+                ]
+                inner = levels + (last_part(path),) * len(position)
+                visit(child, path, (*place, *position), inner, is_in_grid or isinstance(node, Grid))
+        elif isinstance(node, str | int | float) or hasattr(node, "shape"):
+            entry = entries.setdefault(path, Entry(path, levels=levels))
+            entry.arrays.append(node if hasattr(node, "shape") else np.array(node))
+            entry.places.append(place)
+            entry.is_in_grid |= is_in_grid
+
+    visit(tree, "", (), (), False)
+    return entries
+
+
+def gathered(path: str, members: list[Entry]) -> Entry:
+    """Make one entry of several, each named by the parts of its path in which they differ."""
+    parts = [member.path.split("/") for member in members]
+    varying = [at for at, names in enumerate(zip(*parts, strict=False)) if len(set(names)) > 1] or [-1]
+    return Entry(
+        path,
+        [member.arrays[0] for member in members],
+        [tuple(as_id(own[at]) for at in varying) for own in parts],
+        levels=tuple(re.sub(r"\d+$", "", parts[0][at]) for at in varying),
+        members=[member.path for member in members],
+    )
+
+
+def numbered_groups(entries: Entries) -> Entries:
+    """Gather the vectors ``u1``, ``u2``, ... as ``u*``, and the matrices of numbered trials likewise."""
+    members: dict[str, list[tuple[list[int], Entry]]] = {}
+    for path, entry in entries.items():
+        numbered = [] if entry.is_collection or "@" in path else list(re.finditer(r"([^/]*?)(\d+)(?=/|$)", path))
+        # The last number may count units. Any other is gathered only if it counts trials.
+        counts = [match for match in numbered if names_a("trial", match[1])]
+        if numbered and (
+            entry.length is not None or numbered[-1][1] in ("", "arr_") or names_a("repeat", numbered[-1][1])
+        ):
+            counts += [] if numbered[-1] in counts else numbered[-1:]
+        for match in reversed(counts):
+            path = f"{path[: match.start(2)]}*{path[match.end(2) :]}"
+        if counts:
+            members.setdefault(path, []).append(([int(match[2]) for match in counts], entry))
+    groups = (
+        gathered(path, [entry for _, entry in sorted(found, key=lambda pair: pair[0])])
+        for path, found in members.items()
+    )
+    return {group.path: group for group in groups if len(group.arrays) >= _fewest_members(group)}
+
+
+def _fewest_members(group: Entry) -> float:
+    """Two arrays may be the activity and something else, unless they are named as trials or are spike trains."""
+    if group.kind == "trials" and not any(names_a("trial", level) for level in group.levels):
+        shapes = {array.shape for array in group.filled}
+        shares_frames = len(shapes) > 1 and len({max(shape) for shape in shapes}) == 1 and len(group.arrays) < 5
+        return (
+            math.inf if shares_frames or all(len({shape[axis] for shape in shapes}) > 1 for axis in (0, 1)) else 3
+        )
+    return 2 + (group.kind == "vectors")
+
+
+def nearby(entry: Entry, entries: Entries, role: str) -> list[Entry]:
+    """Return entries named for ``role`` from the innermost group around ``entry`` that has any."""
+    named = [other for other in entries.values() if other is not entry and names_a(role, other.name)]
+    own = [other for other in named if other.path.startswith(f"{entry.path}@")]
+    named = [other for other in named if "@" not in other.path.rpartition("/")[2][1:]]
+    groups = entry.path.split("/")[:-1]
+    for depth in range(len(groups), -1, -1):
+        own = own or [other for other in named if other.parent == "/".join(groups[:depth])]
+    return own or [other for other in named if names_a("settings", other.parent.rpartition("/")[2])]
+
+
+def siblings(entry: Entry, entries: Entries) -> list[Entry]:
+    """Return the vectors beside ``entry`` that have a value for each of its own."""
+
+    def sizes(vectors: Entry) -> list[int]:
+        return [math.prod(array.shape) if is_vector(array) else -1 for array in vectors.arrays]
+
+    own = sizes(entry)
+    beside = [other for other in entries.values() if other is not entry and other.parent == entry.parent]
+    return [other for other in beside if other.places == entry.places and sizes(other) == own and min(own) >= 0]
+
+
+def with_unit(entry: Entry, entries: Entries) -> str:
+    """Return the name of a vector of times, with the unit that an HDF5 attribute may give it."""
+    unit = entries.get(f"{entry.path}@unit")
+    return (
+        repr(entry.path if entry.members else entry.name)
+        if unit is None
+        else f"{entry.name!r} ({unit.value()[0]})"
+    )
+
+
+def pick_elements(tree: dict[str, Any], key: str) -> tuple[dict[str, Any], str]:
+    """Apply the indices of a key such as ``sessions{2}.dff``. Return the narrowed tree and the plain key."""
+    parts = [part for part in re.split(r"[./]|(?=[({\[])", key) if part]
+
+    def narrowed(node: Any, rest: list[str]) -> Any:
+        if not rest:
+            return node
+        if index := re.fullmatch(r"[({\[](\d+)[)}\]]", rest[0]):
+            elements = node if isinstance(node, list) else [node]
+            position = int(index[1])
+            return narrowed(elements[position - 1], rest[1:]) if 1 <= position <= len(elements) else None
+        if isinstance(node, list):
+            return [narrowed(element, rest) for element in node]
+        if isinstance(node, dict) and rest[0] in node:
+            return node | {rest[0]: narrowed(node[rest[0]], rest[1:])}
+        return None
+
+    names = [part for part in parts if part[0] not in "({["]
+    if len(names) == len(parts) or key in tree:
+        return tree, key
+    return narrowed(tree, parts) or {}, "/".join(names)

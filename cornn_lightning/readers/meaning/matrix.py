@@ -1,0 +1,226 @@
+"""From a bare array of numbers to traces: which axis is time, and which rows and columns are not neurons."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cornn_lightning.data.recording import LazyActivity, plain_id
+from cornn_lightning.errors import InputError
+from cornn_lightning.readers.contents import Traces, label_changes, shape_text
+from cornn_lightning.readers.lazy import Oriented, Selected, StoredArray, frames_of
+from cornn_lightning.readers.limits import check_memory, check_neurons
+from cornn_lightning.readers.meaning.timing import frame_seconds, typical_step
+from cornn_lightning.readers.request import Request, option
+
+# Guesses look at no more than this many rows and columns, so that a streamed file is not scanned.
+SAMPLE = 512
+LAYOUTS = ("time,neurons", "neurons,time")
+
+_LINES = ("column", "row")
+_SHORTEST_RULER = 5
+_MOST_RULERS, _MOST_DESCRIPTIONS = 3, 6
+
+
+@dataclass
+class _Ruler:
+    """A row or column that counts or times the entries along ``axis``."""
+
+    axis: int
+    position: int
+    is_whole: bool
+    step: float | None
+
+
+def _real_array(array: Any, name: str) -> np.ndarray | StoredArray:
+    """Return an array of real numbers with two or three axes; a vector is one neuron."""
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} holds values of type {array.dtype}, but activity must be real numbers.")
+    if hasattr(array, "toarray"):
+        check_memory(array.shape, array.dtype.itemsize, f"The sparse matrix {name}")
+        array = array.toarray()
+    if array.size < 2:
+        raise InputError(f"{name} is empty or a single number: its shape is {array.shape}.")
+    if array.ndim > 2 and 1 in array.shape:
+        array = np.squeeze(np.asarray(array))
+    if array.ndim > 3:
+        raise InputError(
+            f"{name} has shape {shape_text(array.shape)}. Activity has two axes, or three with trials."
+        )
+    return np.asarray(array)[:, None] if array.ndim == 1 else array
+
+
+def matrix_traces(
+    array: Any, name: str, request: Request, time_axis: int | None = None, order: list[str] | None = None
+) -> Traces:
+    """Read an array as traces. The file's other contents may give ``time_axis``, or the ``order`` of three."""
+    n_axes = array.ndim
+    if not (n_axes == len(request.axes) == 3 and array.size and array.dtype.kind in "biuf"):
+        array = _real_array(array, name)
+    if request.axes and (len(request.axes) != array.ndim or "time" not in request.axes):
+        raise InputError(
+            f"{option('layout', request.layout)} names {len(request.axes)} axes, "
+            f"but {name} has shape {shape_text(array.shape)}."
+        )
+    if array.ndim == 3:
+        return _stacked_trials(array, name, request.axes or order, request)
+    rulers = [] if request.time == "none" else [*_find_rulers(array, 0), *_find_rulers(array, 1)]
+    if n_axes == 1:
+        time_axis = 0
+    elif request.axes:
+        time_axis = request.axes.index("time")
+    elif time_axis is None:
+        time_axis = _guess_time_axis(array, rulers, name, request)
+    return _without_rulers(array, time_axis, rulers, name, request)
+
+
+def _stacked_trials(array: Any, name: str, order: list[str] | None, request: Request) -> Traces:
+    values = Oriented(array, order or ["trials", "time", "neurons"])
+    if not order:
+        request.assume(
+            f"{name} ({shape_text(array.shape)}) was taken as trials x time x neurons. "
+            f"For another order give, say, {option('layout', 'neurons,time,trials')}."
+        )
+    check_neurons(values.shape[1], f"Check {option('layout')}.")
+    cuts = list(range(values.trial_length, len(values), values.trial_length))
+    return Traces(values=values, ids=list(range(values.shape[1])), cuts=cuts)
+
+
+def rises_evenly(line: np.ndarray) -> bool:
+    """Tell a clock, whose steps at most jitter, from a neuron that rises smoothly for a while."""
+    known = line[np.isfinite(line)]
+    steps, step = np.diff(known), typical_step(known)
+    if known.size < _SHORTEST_RULER or step is None or np.mean(steps > 0) < 0.7:
+        return False
+    regular = steps[np.abs(steps - step) <= 0.5 * step]
+    return regular.std() < 0.01 * step or (regular.size >= 10 and np.diff(regular).std() > regular.std())
+
+
+def clock_columns(matrix: np.ndarray) -> list[int]:
+    """Return the columns that rise like a clock or a count. Where many do, ramps are the data."""
+    sample = matrix[:SAMPLE].astype(np.float64)
+    with np.errstate(invalid="ignore"):
+        steps = np.diff(sample, axis=0)
+    rising = np.flatnonzero((steps > 0).sum(axis=0) > 2 * (steps <= 0).sum(axis=0))
+    found = [int(position) for position in rising[:SAMPLE] if rises_evenly(sample[:, position])]
+    if len(found) > _MOST_RULERS or len(found) == sample.shape[1]:
+        return []
+    # A short ramp may be chance, so it counts only where people put clocks.
+    return [at for at in found if len(sample) >= 20 or at in (0, 1, sample.shape[1] - 1)]
+
+
+def _find_rulers(array: Any, axis: int) -> list[_Ruler]:
+    """Look at the start of the first lines along ``axis``, and of the last one."""
+    n_lines = array.shape[1 - axis]
+    lines = np.array(array[:SAMPLE, :SAMPLE], np.float64)
+    lines, positions = lines.T if axis else lines, list(range(min(n_lines, SAMPLE)))
+    if n_lines > SAMPLE:
+        lines = np.column_stack([lines, array[n_lines - 1, :SAMPLE] if axis else array[:SAMPLE, n_lines - 1]])
+        positions.append(n_lines - 1)
+    return [
+        _Ruler(axis, positions[at], is_whole(lines[:, at]), typical_step(lines[:, at]))
+        for at in clock_columns(lines)
+    ]
+
+
+def is_whole(line: np.ndarray) -> bool:
+    return not (line[np.isfinite(line)] % 1).any()
+
+
+def _ids_in_first_frame(frames: LazyActivity, neurons: np.ndarray) -> list[int | str] | None:
+    """Ascending whole numbers are ids, unless chance explains them or the next frame is like that too."""
+    first_frames = frames[:2][:, neurons]
+    is_ascending = [(np.diff(frame) > 0).all() for frame in first_frames]
+    is_count = (np.diff(first_frames[0]) == 1).all()
+    if len(frames) < 3 or len(neurons) < _SHORTEST_RULER * (1 if is_count else 2):
+        return None
+    if not is_ascending[0] or is_ascending[1] or not is_whole(first_frames[0]):
+        return None
+    return [plain_id(value) for value in first_frames[0]]
+
+
+def _neighbour_correlations(array: Any) -> tuple[float, float]:
+    """Return how alike successive rows are, and successive columns, once the means of both are removed."""
+    sample = np.nan_to_num(np.array(array[:SAMPLE, :SAMPLE], dtype=np.float64), posinf=0, neginf=0)
+    sample /= np.abs(sample).max() or 1.0
+    sample -= sample.mean(axis=0)
+    sample -= sample.mean(axis=1, keepdims=True)
+    power = np.sum(sample**2) + 1e-20
+    return np.sum(sample[1:] * sample[:-1]) / power, np.sum(sample[:, 1:] * sample[:, :-1]) / power
+
+
+def _guess_time_axis(array: Any, rulers: list[_Ruler], name: str, request: Request) -> int:
+    clock_axes = {ruler.axis for ruler in rulers if not ruler.is_whole and array.shape[ruler.axis] >= 10}
+    if len(clock_axes) == 1:
+        return clock_axes.pop()
+    axis = int(array.shape[1] > array.shape[0])
+    reason = "time is usually the longer axis" if array.shape[0] != array.shape[1] else "it is square"
+    if min(array.shape) >= 20:
+        correlations = _neighbour_correlations(array)
+        if correlations[1 - axis] > 0.5 and correlations[axis] < 0.2:
+            axis, reason = 1 - axis, "it is smooth only along that axis"
+    request.assume(
+        f"{name} ({shape_text(array.shape)}) was taken as {LAYOUTS[axis].replace(',', ' x ')}, since "
+        f"{reason}. If that is wrong, give {option('layout', LAYOUTS[1 - axis])}."
+    )
+    return axis
+
+
+def _trial_numbers(frames: LazyActivity) -> dict[int, np.ndarray]:
+    """Find a first, second or last line that counts from 0 or 1 and holds each number for several frames."""
+
+    def counts_in_blocks(line: np.ndarray, least: int) -> bool:
+        steps = np.diff(line)
+        return bool(line[0] in (0, 1) and np.isin(steps, (0, 1)).all() and least <= steps.sum() <= len(steps) / 3)
+
+    start = frames[:SAMPLE]
+    for position in (0, 1, frames.shape[1] - 1) if frames.shape[1] > 2 else ():
+        if counts_in_blocks(start[:, position], 1):
+            line = np.asarray(Selected(frames, neurons=np.array([position]))).ravel()
+            return {position: line} if counts_in_blocks(line, 2) else {}
+    return {}
+
+
+def _point_out_descriptions(frames: LazyActivity, name: str, request: Request) -> None:
+    """Positions or sizes that stand before the traces are on a scale of their own, in nearly every neuron."""
+    start = frames[:SAMPLE][:, :SAMPLE]
+    if len(start) < 50 or start.shape[1] < 5 or not np.isfinite(start).all():
+        return
+    low, high = start[_MOST_DESCRIPTIONS:].min(), start[_MOST_DESCRIPTIONS:].max()
+    is_far = (np.abs(start[:_MOST_DESCRIPTIONS] - (low + high) / 2) > 2 * (high - low)).mean(axis=1) > 0.7
+    if is_far.any() and high > low and request.trials is None:
+        count = int(np.flatnonzero(is_far)[-1]) + 1
+        request.assume(
+            f"The first {count} frames of {name} are on another scale than the rest. If they describe the "
+            f"neurons, leave them out with trials=[({count}, {len(frames)})] (--trials {count}:{len(frames)})."
+        )
+
+
+def _without_rulers(array: Any, time_axis: int, rulers: list[_Ruler], name: str, request: Request) -> Traces:
+    frames = frames_of(array, time_axis)
+    check_neurons(frames.shape[1], f"Check {option('layout')}.")
+    clocks = [ruler for ruler in rulers if ruler.axis == time_axis]
+    trials = {} if request.time == "none" else _trial_numbers(frames)
+    neurons = np.setdiff1d(np.arange(frames.shape[1]), [*(ruler.position for ruler in clocks), *trials])
+    keep = f"To keep it as activity, give {option('time', 'none')}."
+    ids = None if request.time == "none" else _ids_in_first_frame(frames, neurons)
+    if ids:
+        frames = Selected(frames, [(1, len(frames))])
+        request.assume(f"In {name}, {_LINES[1 - time_axis]} 0 counts upwards and was taken as neuron ids. {keep}")
+    values = Selected(frames, neurons=neurons) if clocks or trials else frames
+    traces = Traces(values=values, ids=ids or list(range(len(neurons))))
+    for position, numbers in trials.items():
+        traces.cuts = label_changes(numbers[bool(ids) :])
+        request.assume(
+            f"In {name}, {_LINES[time_axis]} {position} counts up in blocks and was taken as trials. {keep}"
+        )
+    _point_out_descriptions(values, name, request)
+    for ruler in reversed(clocks):
+        line = Selected(frames, neurons=np.array([ruler.position]))[:].ravel()
+        place = f"{_LINES[time_axis]} {ruler.position}"
+        if ruler.is_whole and ruler.step == 1 and request.time_unit is None:
+            traces.counter, role = line, "frame numbers"
+        else:
+            traces.times, role = frame_seconds(line, place, request), "time"
+        request.assume(f"In {name}, {place} rises in even steps and was taken as {role}. {keep}")
+    return traces

@@ -1,0 +1,339 @@
+"""Give the columns of a table their roles: time, frame number, trial, neuron."""
+
+import re
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cornn_lightning.data.recording import floating_dtype, plain_id
+from cornn_lightning.errors import InputError
+from cornn_lightning.readers.contents import Spikes, Table, Traces, label_changes
+from cornn_lightning.readers.lazy import Oriented, Selected
+from cornn_lightning.readers.meaning.events import LongTable, read_rows
+from cornn_lightning.readers.meaning.matrix import SAMPLE, clock_columns, is_whole, matrix_traces
+from cornn_lightning.readers.meaning.timing import frame_seconds, typical_step
+from cornn_lightning.readers.meaning.trains import spikes_in_disguise
+from cornn_lightning.readers.names import as_id, choose, fitting, matching, names_a, template
+from cornn_lightning.readers.request import Request, listing, option
+
+_MOST_LABELS = 8
+_FRAME_NAME = re.compile(r"(t|time|frame|bin|sample)[ _]?\d+", re.IGNORECASE)
+_IMAGEJ_MEASURE = re.compile(r"(Area|Mean|Median|Mode|StdDev|Min|Max|[XY]M?|Perim\.|(Raw)?IntDen)(\d+|\(.*\))")
+
+
+def _is_numeric(column: pd.Series) -> bool:
+    return column.dtype.kind in "biuf"
+
+
+def _numbers(data: pd.DataFrame) -> np.ndarray:
+    dtypes = {np.dtype(getattr(dtype, "numpy_dtype", dtype)) for dtype in set(data.dtypes)}
+    return data.to_numpy(dtype=floating_dtype(np.result_type(*dtypes)), na_value=np.nan)
+
+
+def column_seconds(column: pd.Series, name: str, request: Request) -> np.ndarray:
+    if column.dtype.kind in "mM":
+        elapsed = column if column.dtype.kind == "m" else column - column.min()
+        return elapsed.dt.total_seconds().to_numpy()
+    if not _is_numeric(column):
+        raise InputError(
+            f"The time column {name!r} holds {column.dropna().iloc[0]!r}, which is not a time. "
+            f"Name another as {option('time')}, or give {option('time', 'none')}."
+        )
+    return frame_seconds(column.to_numpy(dtype=float, na_value=np.nan), f"column {name!r}", request)
+
+
+def read_table(table: Table, request: Request, keys: list[str] | None = None) -> Traces | Spikes:
+    """``keys`` name the columns of activity."""
+    if not table.data.notna().any(axis=None):
+        raise InputError("The table holds no values.")
+    if "trials" in request.axes:
+        raise InputError(f"A table has the axes time and neurons, but {option('layout')} is {request.layout!r}.")
+    names = (
+        [name or f"column {at}" for at, name in enumerate(table.names)]
+        if table.names
+        else list(map(str, table.data))
+    )
+    if table.names and not table.names[0]:
+        names[0] = "row"
+    distinct = table.data.set_axis(names, axis=1).loc[:, ~pd.Index(names).duplicated()]
+    distinct = _melted(distinct) if table.names else distinct
+    if len(distinct) > len(distinct.columns) and (found := from_rows(distinct, request, value=keys)) is not None:
+        return found
+    if request.unit:
+        raise InputError(
+            f"{option('unit')} is for a row per spike, or per neuron and frame. Name its times as "
+            f"{option('time')}."
+        )
+    if _has_neurons_in_rows(table, request):
+        traces = _read_rows(table, request)
+    elif table.names is None or _is_plain_count(table.names):
+        traces = _read_unnamed(table, request)
+    else:
+        traces = _read_columns(table, request)
+    traces = _with_keys(traces, keys, request) if keys else traces
+    return spikes_in_disguise(traces, "the table", request) or traces
+
+
+def _melted(data: pd.DataFrame) -> pd.DataFrame:
+    """Turn rows that each hold one trial of one neuron into a long table. Any other table stays as it is."""
+    names = list(data)
+    owners = [name for name in names[:_MOST_LABELS] if names_a("neuron", name) and not data[name].is_unique]
+    if not owners or not (odd := _odd_ones(names)) or any(names_a("time", names[at]) for at in odd):
+        return data
+    frames = [name for at, name in enumerate(names) if at not in odd]
+    stamps = _header_numbers(frames)
+    clock = "frame" if stamps is None or typical_step(stamps) == 1 else "time"
+    numbered = data.rename(
+        columns=dict(zip(frames, range(len(frames)) if stamps is None else stamps, strict=True))
+    )
+    return numbered.melt([names[at] for at in odd], var_name=clock, value_name="activity").astype({clock: float})
+
+
+def from_rows(
+    data: pd.DataFrame,
+    request: Request,
+    clock: str | None = None,
+    rate: float | None = None,
+    value: list[str] | None = None,
+) -> Traces | Spikes | None:
+    """Read a row for each spike, or for each neuron and frame. Return None for any other rows."""
+    found = read_rows(data, request, clock, rate, value)
+    if found is not None:
+        request.found |= {name: f"column {name!r}" for name in data if name not in request.found and name != "row"}
+    if not isinstance(found, LongTable):
+        return found
+    traces = _read_columns(found.table, request)
+    traces.about = {
+        name: column.loc[list(map(str, traces.ids))].to_numpy() for name, column in found.about.items()
+    }
+    return traces
+
+
+def _with_keys(traces: Traces, keys: list[str], request: Request) -> Traces:
+    """Keep the neurons that the keys name, or fit as patterns."""
+    names = [str(name) for name in traces.ids]
+    wanted = {
+        name for key in keys for name in fitting(key, names) or [choose(key, names, f"{option('key')} is {key!r}")]
+    }
+    kept = np.flatnonzero([name in wanted for name in names])
+    request.found |= {name: f"column {name!r}" for name in names if name not in wanted}
+    about = {name: np.asarray(column)[kept] for name, column in traces.about.items()}
+    return replace(
+        traces, values=Selected(traces.values, neurons=kept), ids=[traces.ids[at] for at in kept], about=about
+    )
+
+
+def _odd_ones(names: list[str], are_frames: bool = False) -> list[int]:
+    """Among names of frames, such as ``t1`` or ``0.05``, return the few that are something else."""
+    kinds = ["*" if _header_numbers([name, name]) is not None else template(name) for name in names]
+    usual, count = Counter(kinds).most_common(1)[0]
+    is_frame = usual == "*" or (are_frames and "*" in usual) or _FRAME_NAME.fullmatch(usual.replace("*", "0"))
+    return [at for at, kind in enumerate(kinds) if kind != usual] if is_frame and count >= 0.7 * len(names) else []
+
+
+def _is_plain_count(names: list[str]) -> bool:
+    """Recognise what pandas and R write above an array that had no names. It says nothing of the axes."""
+    names = names[1:] if not names[0] else names
+    counts = (
+        [f"{prefix}{number + first}" for number in range(len(names))] for prefix, first in (("", 0), ("V", 1))
+    )
+    return names in counts
+
+
+def _read_unnamed(table: Table, request: Request) -> Traces:
+    data = table.data
+    is_numeric = all(dtype.kind in "biuf" for dtype in set(data.dtypes))
+    has_index = table.names is not None and not table.names[0]
+    if is_numeric and request.time_name is None and (not has_index or (data[0].diff().iloc[1:] == 1).all()):
+        return matrix_traces(_numbers(data)[:, int(has_index) :], "the table", request)
+    names = table.names or [str(position) if _is_numeric(data[position]) else "" for position in data]
+    return _read_columns(replace(table, names=names), request)
+
+
+def _has_neurons_in_rows(table: Table, request: Request) -> bool:
+    if request.axes and request.axes[0] == "time":
+        return False
+    names, first = table.names, table.data[0]
+    is_wide = table.data.shape[1] > len(table.data)
+    is_labelled = first.dtype.kind in "OSUT" or (names is not None and names_a("neuron", names[0]))
+    if names is not None and not names[0] and is_wide and _is_numeric(first):
+        index = first.to_numpy(float)
+        is_labelled = is_whole(index) and typical_step(index) is None
+    if request.axes:
+        return is_labelled or (names is not None and not _is_plain_count(names))
+    if names is not None and any(names_a("time", name) for name in names[1:]):
+        return False
+    odd = _odd_ones(names) if names else []
+    frames = [name for at, name in enumerate(names or []) if at and at not in odd]
+    if names is not None and len(names) > len(table.data) and all(map(_FRAME_NAME.fullmatch, frames)):
+        return True
+    header_times = _header_numbers(frames)
+    if header_times is not None and (header_times % 1).any() and typical_step(header_times):
+        return True
+    if not is_labelled or not first.is_unique:
+        return False
+    return is_wide or names is None or names_a("neuron", names[0]) or header_times is not None
+
+
+def _header_numbers(names: list[str]) -> np.ndarray | None:
+    try:
+        return np.array([float(name.replace(",", ".")) for name in names]) if len(names) > 1 else None
+    except ValueError:
+        return None
+
+
+def _read_rows(table: Table, request: Request) -> Traces:
+    """Transpose a table with a neuron in each row, whose first columns may name and describe them."""
+    data, names = table.data, table.names or [""] * table.data.shape[1]
+    has_ids = not _is_numeric(data[0]) or (table.names is not None and _header_numbers(names[:2]) is None)
+    has_ids &= not _is_numeric(data[0]) or not names[0] or names_a("neuron", names[0]) or names_a("time", names[0])
+    odd = set(_odd_ones(names, are_frames=True))
+    described = [at for at in data if not _is_numeric(data[at]) or (has_ids and not at) or at in odd]
+    ids = [str(plain_id(name)) for name in data[0]] if has_ids else [str(row) for row in range(len(data))]
+    transposed = pd.DataFrame(_numbers(data.drop(columns=described)).T)
+    stamps = _header_numbers([name for position, name in enumerate(names) if position not in described])
+    if stamps is not None and not any(names_a("time", name) for name in ids):
+        transposed[len(ids)] = stamps
+        is_counting = typical_step(stamps) == 1 and not names_a("time", names[0])
+        ids.append("frame" if is_counting else names[0] if names_a("time", names[0]) else "time")
+    request.note("Each row of the table is a neuron.")
+    traces = _read_columns(Table(transposed, ids), request)
+    row_of = {as_id(name): row for row, name in enumerate(ids)}
+    rows = [row_of[name] for name in traces.ids]
+    traces.about = {names[at] or f"column {at}": data[at].to_numpy()[rows] for at in described[has_ids:]}
+    return traces
+
+
+def _time_column(table: Table, names: list[str], request: Request) -> int | None:
+    if request.time_name is not None:
+        return names.index(choose(request.time_name, names, f"{option('time')} is {request.time!r}"))
+    if request.time == "none":
+        return None
+    data = table.data
+    named = [
+        position for position in data if data[position].dtype.kind in "mM" or names_a("time", names[position])
+    ]
+    usable = [position for position in named if data[position].dtype.kind in "biufmM"]
+    if len(usable) > 1:
+        usable.sort(key=lambda position: not _is_numeric(data[position]))
+        request.assume(
+            f"Of {listing(names[position] for position in usable)}, the first was taken as time and the rest "
+            f"left out. Choose with {option('time')}."
+        )
+    return usable[0] if usable else None
+
+
+def _without_described_rows(table: Table) -> tuple[Table, pd.DataFrame]:
+    """Set aside rows such as ``x`` and ``depth``, where a first column names the others as frames."""
+    first = table.data[0]
+    odd = _odd_ones(first.astype(str).tolist()) if first.dtype.kind in "OSUT" and first.is_unique else []
+    if not odd:
+        return table, table.data.iloc[:0]
+    return replace(table, data=table.data.drop(index=table.data.index[odd])), table.data.iloc[odd]
+
+
+def _read_columns(table: Table, request: Request) -> Traces:
+    table, described = _without_described_rows(table)
+    data, names = table.data, table.names or []
+    clock = _time_column(table, names, request)
+    claimed = {name for wanted in request.claimed for name in matching(wanted, names)}
+    times = None if clock is None else column_seconds(data[clock], names[clock], request)
+    rulers, measures = _rulers(table, request), _measures_beside_the_mean(names)
+    counter, cuts, neurons, left_out = None, list[int](), [], []
+    for position, (name, dtype) in enumerate(zip(names, data.dtypes, strict=True)):
+        label = name or position + 1
+        if position == clock or name in claimed:
+            continue
+        if names_a("trial", name) or (names_a("repeat", name) and _stays_a_while(data[position])):
+            cuts = sorted({*cuts, *label_changes(data[position])})
+            request.note(f"Column {name!r} marks the trials.")
+        elif dtype.kind not in "biuf" or name in measures or (names_a("time", name) and request.time != "none"):
+            left_out.append(name or f"column {label}")
+        elif position not in rulers and not names_a("counter", name):
+            neurons.append(position)
+        elif _counts_frames(values := data[position].to_numpy(dtype=float, na_value=np.nan), name):
+            counter = values
+            request.note(f"Column {label!r} numbers the frames and is not a neuron.")
+        elif times is None:
+            times = column_seconds(data[position], str(label), request)
+            request.assume(
+                f"Column {label!r} rises in even steps and was taken as time. "
+                f"To keep it as activity, give {option('time', 'none')}."
+            )
+        else:
+            left_out.append(name or f"column {label}")
+    if not neurons:
+        raise InputError(f"No column of numbers is left for the neurons. The columns are {listing(names)}.")
+    if left_out:
+        request.assume(f"Left out columns that are not activity: {listing(left_out)}.")
+    ids = [as_id(names[position] or number) for number, position in enumerate(neurons)]
+    _point_out_odd_names(ids, request)
+    if times is None and len(neurons) > len(data) and not request.axes:
+        request.assume(
+            f"The table has more columns than rows; each column was taken as a neuron. "
+            f"If that is wrong, give {option('layout', 'neurons,time')}."
+        )
+    extras: dict[str, Callable[[], Any]] = {name: partial(_column, data, at) for at, name in enumerate(names)}
+    return Traces(
+        values=Oriented(_numbers(data[neurons])),
+        ids=ids,
+        about={str(row[0]): row[neurons].to_numpy(float) for _, row in described.iterrows()}
+        | ({"status": [table.statuses[position] for position in neurons]} if table.statuses else {}),
+        is_centred=clock is not None and "cent" in names[clock].lower(),
+        times=times,
+        counter=counter,
+        cuts=cuts,
+        extras=extras,
+    )
+
+
+def _stays_a_while(column: pd.Series) -> bool:
+    return 0 < len(label_changes(column)) < len(column) / 3
+
+
+def _column(data: pd.DataFrame, position: int) -> np.ndarray:
+    return data[position].to_numpy()
+
+
+def _rulers(table: Table, request: Request) -> set[int]:
+    """Return the columns that rise like a clock or an index, whatever their names."""
+    start = table.data.iloc[:SAMPLE].select_dtypes("number", exclude="timedelta")
+    found = set()
+    if request.time != "none" and not start.empty:
+        found = {start.columns[at] for at in clock_columns(_numbers(start))}
+    if table.names and not table.names[0] and 0 in start and (start[0].diff().iloc[1:] > 0).all():
+        found.add(0)
+    return found
+
+
+def _counts_frames(values: np.ndarray, name: str) -> bool:
+    return is_whole(values) and (names_a("counter", name) or typical_step(values) == 1)
+
+
+def _measures_beside_the_mean(names: list[str]) -> set[str]:
+    """ImageJ's Multi Measure writes several columns per ROI, of which the mean is the activity."""
+    measures = {name for name in names if _IMAGEJ_MEASURE.fullmatch(name)}
+    means = {name for name in measures if name.startswith("Mean")}
+    return measures - means if means else set()
+
+
+def _point_out_odd_names(ids: list[int | str], request: Request) -> None:
+    """Among ``cell1``, ``cell2``, ... a column named ``speed`` is probably not a neuron."""
+    excluded = set(np.ravel(request.exclude).astype(str)) if request.exclude is not None else set()
+    if request.keys:
+        return
+    patterns = {name: re.sub(r"\d+", "0", str(name)) for name in ids if str(name) not in excluded}
+    usual, count = Counter(patterns.values()).most_common(1)[0] if patterns else ("", 0)
+    odd = [name for name, pattern in patterns.items() if "0" not in pattern or names_a("not activity", name)]
+    if not ("0" in usual and count >= 2):
+        odd = [name for name in odd if names_a("not activity", name) or names_a("neuron", name)]
+    if odd:
+        request.assume(
+            f"These columns were read as neurons, but are not named like them: {listing(odd)}. "
+            f"If they are not, name them as {option('inputs')} or {option('exclude')}."
+        )

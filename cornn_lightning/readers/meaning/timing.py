@@ -1,0 +1,159 @@
+"""From timestamps as acquisition systems write them to a frame period and the places of the gaps."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cornn_lightning.errors import InputError
+from cornn_lightning.readers.names import time_unit_in
+from cornn_lightning.readers.request import SECONDS_PER_UNIT, Request, option
+
+# A step further than this from one period, in periods, is not jitter.
+_TOLERANCE = 0.5
+_SLOWEST_LIKELY_PERIOD = 1.0
+_LONGEST_LIKELY_SPIKING, _LONGEST_LIKELY_TRIAL = 48 * 3600.0, 200.0
+_LOWEST_LIKELY_RATE = 0.02
+
+
+@dataclass
+class Timeline:
+    """Repaired timestamps, their period, the frames that follow a gap, and those that repeat a frame."""
+
+    times: np.ndarray
+    period: float
+    cuts: np.ndarray
+    repeats: np.ndarray
+
+
+def typical_step(times: np.ndarray) -> float | None:
+    """Return the median step if most steps are close to it and forwards, else None."""
+    steps = np.diff(times)
+    steps = steps[np.isfinite(steps)]
+    forward = steps[steps > 0]
+    if forward.size == 0:
+        return None
+    step = float(np.quantile(forward, 0.5, method="lower"))
+    return step if np.mean(np.abs(steps - step) <= _TOLERANCE * step * (1 + 1e-6)) >= 0.6 else None
+
+
+def without_rounding(times: np.ndarray, request: Request) -> np.ndarray:
+    """Even out stamps with too few decimals, whose rounding would pass for repeated or dropped frames."""
+    steps = np.diff(times.astype(np.float64))
+    if steps.size < 20 or not np.isfinite(steps).all() or steps.min() < 0:
+        return times
+    # Rounding leaves two sizes of step, one last digit apart, and no stamp further than that from a line.
+    last_digit = np.ptp(steps)
+    if not last_digit > 0.4 * steps.mean() > 0 or abs((np.log10(last_digit) + 0.5) % 1 - 0.5) > 0.005:
+        return times
+    n_long = np.sum(steps > steps.mean())
+    is_straight = np.abs(times - np.linspace(times[0], times[-1], len(times))).max() <= 1.01 * last_digit
+    if not is_straight or min(n_long, steps.size - n_long) < max(5, 0.03 * steps.size):
+        return times
+    request.assume(f"The timestamps seem rounded to {last_digit:.1g} s; the frames were taken as evenly spaced.")
+    frames = np.arange(len(times))
+    return np.polyval(np.polyfit(frames, times, 1), frames)
+
+
+def analyse(stamps: np.ndarray, request: Request) -> Timeline | None:
+    """Mend single faulty stamps and find gaps. Return None if the stamps are not those of regular frames."""
+    times = np.array(stamps, dtype=np.float64)
+    times[np.isinf(times)] = np.nan
+    step = typical_step(times)
+    if step is None:
+        return None
+    n_mended = _fill_missing(times, step) + _mend_outliers(times, step)
+    if n_mended:
+        request.assume(f"{n_mended} missing or stray timestamps were worked out from their neighbours.")
+    steps = np.diff(times)
+    is_gap = (steps > (1 + _TOLERANCE + 1e-6) * step) | (steps < 0)
+    is_repeat = steps == 0
+    is_gap &= ~_is_made_up_for(steps, step)
+    period = _fitted_period(times, is_gap, is_repeat)
+    if is_repeat.any():
+        request.assume(
+            f"{is_repeat.sum()} frames repeat the timestamp before them and were dropped "
+            f"(the first is frame {is_repeat.argmax() + 1})."
+        )
+    return Timeline(times, period, np.flatnonzero(is_gap) + 1, np.flatnonzero(is_repeat) + 1)
+
+
+def _fill_missing(times: np.ndarray, step: float) -> int:
+    """Count on from the last known stamp, so that a gap hidden among missing stamps still shows."""
+    missing = np.flatnonzero(np.isnan(times))
+    if missing.size:
+        known = np.flatnonzero(~np.isnan(times))
+        anchor = known[np.maximum(np.searchsorted(known, missing) - 1, 0)]
+        times[missing] = times[anchor] + (missing - anchor) * step
+    return missing.size
+
+
+def _mend_outliers(times: np.ndarray, step: float) -> int:
+    """Replace a stamp that is far off although its two neighbours are two periods apart."""
+    span = times[2:] - times[:-2]
+    offset = np.abs(times[1:-1] - times[:-2] - span / 2)
+    stray = np.flatnonzero((np.abs(span - 2 * step) < _TOLERANCE * step) & (offset > 0.9 * step)) + 1
+    times[stray] = (times[stray - 1] + times[stray + 1]) / 2
+    return stray.size
+
+
+def _is_made_up_for(steps: np.ndarray, step: float) -> np.ndarray:
+    """Mark long steps that are only jitter: after a dropped frame the clock stays a whole period ahead."""
+    made_up = np.zeros(steps.size, bool)
+    long = np.flatnonzero((steps > (1 + _TOLERANCE) * step) & (steps < 2 * step))
+    reach = np.arange(-2, 3)
+    around = steps[np.clip(long[:, None] + reach, 0, steps.size - 1)]
+    made_up[long] = (around > 0).all(axis=1) & (around.sum(axis=1) < (reach.size + _TOLERANCE) * step)
+    return made_up
+
+
+def _fitted_period(times: np.ndarray, is_gap: np.ndarray, is_repeat: np.ndarray) -> float:
+    # The mean, unlike the median, is not biased when 33.3 ms is written as 33, 33, 34.
+    period = np.diff(times)[~is_gap & ~is_repeat].mean()
+    return float(f"{period:.10g}")
+
+
+def frame_seconds(stamps: np.ndarray, name: str, request: Request) -> np.ndarray:
+    """Convert the timestamps of frames, whose unit the format leaves open, to seconds."""
+    stamps = np.asarray(stamps, dtype=np.float64).ravel()
+    unit = request.time_unit or time_unit_in(name)
+    if unit is not None:
+        return stamps * SECONDS_PER_UNIT[unit]
+    step = typical_step(stamps)
+    if step is not None and step >= _SLOWEST_LIKELY_PERIOD and request.dt is None:
+        request.assume(
+            f"Times in {name} were taken as seconds, which makes a frame last {step:g} s. "
+            f"If that is wrong, give {option('time_unit')} or {option('dt')}."
+        )
+    return stamps
+
+
+def spike_seconds(
+    times: np.ndarray, n_units: int, name: str, request: Request, rate: float | None = None, n_trials: int = 0
+) -> np.ndarray:
+    """Convert spike times, whose unit the format leaves open, to seconds. Refuse where seconds are unlikely.
+
+    A sampling ``rate`` from the file applies to times that are whole numbers. ``n_trials`` is given where the
+    times start again in each.
+    """
+    times = np.asarray(times, dtype=np.float64)
+    if request.sampling_rate is not None:
+        return times / request.sampling_rate
+    unit = request.time_unit or time_unit_in(name)
+    if unit is not None:
+        return times * SECONDS_PER_UNIT[unit]
+    finite = times[np.isfinite(times)]
+    if rate is not None and (finite == np.round(finite)).all():
+        request.note(f"The times in {name} count samples at {rate:g} Hz. If not, give {option('time_unit')}.")
+        return times / rate
+    remedy = f"give {option('time_unit')}, or {option('sampling_rate')} if they count samples"
+    if finite.size:
+        early, late = np.quantile(finite, [0.05, 0.95], method="nearest")
+        longest = _LONGEST_LIKELY_TRIAL if n_trials > 5 else _LONGEST_LIKELY_SPIKING
+        is_too_slow = late - early > min(longest, finite.size / n_units / max(n_trials, 1) / _LOWEST_LIKELY_RATE)
+        if is_too_slow or (finite == np.round(finite)).all():
+            raise InputError(
+                f"The spike times in {name} run from {finite.min():g} to {finite.max():g}, do not look like "
+                f"seconds, and have no stated unit: {remedy}."
+            )
+    request.assume(f"Spike times in {name} were taken as seconds; otherwise {remedy}.")
+    return times
