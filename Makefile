@@ -2,13 +2,26 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test lint typecheck benchmark
+# Editors and pyright cannot follow the import hook of an editable install, but they do look for NAME-stubs.
+STUBS = "$$($(BIN)/python -c 'import sysconfig; print(sysconfig.get_path("purelib"))')/cornn_lightning-stubs"
+LINK_SOURCES = rm -rf $(STUBS) && mkdir $(STUBS) && ln -s "$(CURDIR)"/cornn_lightning/* "$(CURDIR)"/callbacks "$(CURDIR)"/datamodules $(STUBS)
+
+.PHONY: demo test test-oldest reference lint typecheck benchmark
 
 demo: .venv/.installed
 	$(BIN)/cornn demo --overwrite
 
 test: .venv/.installed-dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+
+# On Linux this downloads several GB, since PyPI's torch comes with CUDA.
+test-oldest:
+	$(PYTHON) -m venv build/oldest
+	build/oldest/bin/python -m pip install --quiet --constraint constraints-oldest.txt --editable ".[dev]"
+	OMP_NUM_THREADS=1 build/oldest/bin/python -m pytest --numprocesses 2 --dist loadfile
+
+reference: .venv/.installed
+	$(BIN)/python docs/build_reference.py
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
@@ -29,8 +42,10 @@ $(BIN)/python:
 
 .venv/.installed: pyproject.toml constraints.txt | $(BIN)/python
 	$(PIP) --editable .
+	$(LINK_SOURCES)
 	touch $@
 
 .venv/.installed-dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(PIP) --editable ".[dev]"
+	$(LINK_SOURCES)
 	touch $@ .venv/.installed

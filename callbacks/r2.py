@@ -45,11 +45,9 @@ class R2(L.Callback):
     def _log(self, trainer: L.Trainer, model: L.LightningModule, stage: str) -> None:
         is_several = any(loader for _, loader in self._metrics)
         for (name, loader), metric in self._metrics.items():
-            suffix = f"/dataloader_idx_{loader}" * is_several
+            suffix = f"/loader_{loader}" * is_several
             if trainer.strategy.reduce(metric.sums[0].sum(), reduce_op="sum"):
-                model.log(
-                    f"{stage}_r2_{name}{suffix}", float(metric.compute()), sync_dist=True, add_dataloader_idx=False
-                )
+                model.log(f"{stage}_r2_{name}{suffix}", float(metric.compute()), sync_dist=True)
 
     on_validation_epoch_start = on_test_epoch_start = _begin
 

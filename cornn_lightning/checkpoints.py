@@ -2,12 +2,11 @@
 
 import inspect
 import os
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import torch
 
-from cornn_lightning.errors import CORNNWarning, InputError
+from cornn_lightning.errors import InputError, warn
 from cornn_lightning.model import file
 from cornn_lightning.model.dynamics import as_alpha
 from cornn_lightning.optim.constraints import from_records, to_records
@@ -100,10 +99,8 @@ def open_model(kind: type["CORNN"], path: str | os.PathLike[str], constraints: A
     if missing or unexpected:
         raise InputError(f"{path} does not match {kind.__name__} in {', '.join(missing + unexpected)}. {remedy}.")
     if others := [name for name in stored if name[0] != "_" and name not in arguments]:
-        warnings.warn(
+        warn(
             f"{path} is from a subclass, and was opened as {kind.__name__}, without {', '.join(others)}. {remedy} "
-            "to keep them.",
-            CORNNWarning,
-            stacklevel=3,
+            "to keep them."
         )
     return model

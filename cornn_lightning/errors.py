@@ -1,5 +1,10 @@
 """The errors and warnings that the package raises on purpose."""
 
+import sys
+import warnings
+
+_INTERNAL = ("cornn_lightning.", "contextlib", "torch.")
+
 
 class CORNNError(Exception):
     """Base of every error whose message is written for the user: cause, place and remedy."""
@@ -31,3 +36,11 @@ class CORNNWarning(UserWarning):
 
 class ConvergenceWarning(CORNNWarning):
     """Training ended before the convergence test was met."""
+
+
+def warn(message: str, category: type[Warning] = CORNNWarning) -> None:
+    """Warn at the user's line, however many of our calls and decorators lie between."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith(_INTERNAL):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

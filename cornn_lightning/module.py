@@ -32,7 +32,7 @@ from cornn_lightning.data.checks import (
 from cornn_lightning.data.chunk import Chunk, as_chunk, shift
 from cornn_lightning.data.survey import survey_of
 from cornn_lightning.data.trials import Trials
-from cornn_lightning.errors import ConvergenceWarning, CORNNWarning, InputError
+from cornn_lightning.errors import ConvergenceWarning, CORNNWarning, InputError, warn
 from cornn_lightning.evaluation.metrics import ForecastError
 from cornn_lightning.model import file
 from cornn_lightning.model.dynamics import as_alpha
@@ -200,12 +200,13 @@ class CORNN(AnalyzableModel, L.LightningModule):
             message = (
                 f"{device} has no float64, which CORNN needs, so it stays on the CPU. to_torch() runs anywhere."
             )
-            warnings.warn(message, CORNNWarning, stacklevel=2)
+            warn(message)
             return super().to("cpu")
         return super().to(*args, **kwargs)
 
-    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
-        return super().transfer_batch_to_device(batch, self.device, dataloader_idx)
+    def _apply_batch_transfer_handler(self, batch: Any, device: Any = None, dataloader_idx: int = 0) -> Any:
+        # To the module's device, and not the Trainer's. Overriding the public hook would warn with any DataModule.
+        return super()._apply_batch_transfer_handler(batch, self.device, dataloader_idx)
 
     @property
     def converged(self) -> bool | None:

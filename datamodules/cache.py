@@ -3,7 +3,6 @@
 import hashlib
 import json
 import os
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cornn_lightning.errors import CORNNWarning
+from cornn_lightning.errors import warn
 from cornn_lightning.model.file import write_checkpoint
 
 Tensors = dict[str, Tensor]
@@ -30,16 +29,14 @@ def load_or_build(folder: Path, name: str, settings: dict[str, Any], build: Call
     if os.path.exists(path):
         if (tensors := _read(path, key)) is not None:
             return tensors
-        warnings.warn(f"The cached generator {path} is damaged, and is trained again.", CORNNWarning, stacklevel=2)
+        warn(f"The cached generator {path} is damaged, and is trained again.")
     tensors = build()
     try:
         write_checkpoint({"settings": key, "tensors": tensors, "digest": _digest(key, tensors)}, path)
     except (OSError, RuntimeError) as error:
-        warnings.warn(
+        warn(
             f"The generator could not be cached in {folder} ({error}), so it will be trained again next time. "
-            "Pass a cache_dir that can be written, or set CORNN_CACHE_DIR.",
-            CORNNWarning,
-            stacklevel=2,
+            "Pass a cache_dir that can be written, or set CORNN_CACHE_DIR."
         )
     return tensors
 

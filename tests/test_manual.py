@@ -5,8 +5,10 @@ import runpy
 import sys
 from pathlib import Path
 
+import nbformat
 import numpy as np
 import pytest
+from nbclient import NotebookClient
 
 import cornn_lightning as cornn
 from cornn_lightning.datamodules import ChaoticDataModule
@@ -56,3 +58,24 @@ def test_the_code_on_a_page_runs(page):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_tutorial_runs_and_finds_what_it_says():
+    notebook = nbformat.read(ROOT / "examples/tutorial.ipynb", as_version=4)
+    outputs = [output for cell in NotebookClient(notebook).execute().cells for output in cell.get("outputs", [])]
+    printed = "".join(output.get("text", "") for output in outputs)
+    assert "Measurement: gaussian" in printed and "coupling helps: True" in printed
+    assert int(re.search(r"(\d+)% have the true sign", printed)[1]) >= 90
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 3 and Path("report.html").is_file()
+
+
+def test_the_reference_is_that_of_the_docstrings():
+    builder = runpy.run_path(str(ROOT / "docs/build_reference.py"))
+    things = {name: thing for _, found in builder["public_names"]() for name, thing in found.items()}
+    things |= {
+        f"{name}.{own}": member
+        for name in list(things)
+        for own, member in builder["members"](name, things[name]).items()
+    }
+    assert [name for name, thing in things.items() if not thing.__doc__] == []
+    assert builder["PAGE"].read_text(encoding="utf-8") == builder["page"](), "run `make reference`"

@@ -1,13 +1,16 @@
 import ast
 import os
+import re
 import shutil
 import subprocess
 import sys
 import sysconfig
+import tomllib
 import zipfile
 from pathlib import Path
 
 import pytest
+from packaging.version import Version
 
 ROOT = Path(__file__).parents[1]
 FOLDERS = ("cornn_lightning", "callbacks", "datamodules")
@@ -87,3 +90,13 @@ def test_imports_run_one_way():
             if isinstance(node, ast.ImportFrom) and node.module.startswith("cornn_lightning."):
                 upward += [(str(inside), node.module)] * (level_of(node.module.split(".")[1:]) > level_of(parts))
     assert upward == []
+
+
+def test_the_oldest_versions_that_are_tested_are_the_lower_bounds():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    extras = [
+        wanted for name, group in project["optional-dependencies"].items() if name != "dev" for wanted in group
+    ]
+    bounds = re.findall(r"([\w-]+)\S*?>=([\d.]+)", " ".join(project["dependencies"] + extras))
+    pinned = re.findall(r"(\S+)==(\S+)", (ROOT / "constraints-oldest.txt").read_text(encoding="utf-8").lower())
+    assert {name: Version(bound) for name, bound in bounds} == {name: Version(version) for name, version in pinned}

@@ -2,7 +2,6 @@
 
 import copy
 import math
-import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -15,7 +14,7 @@ from cornn_lightning.analysis.linearization import Flow, activity_jacobian
 from cornn_lightning.analysis.speed_minima import minimize_speed
 from cornn_lightning.analysis.states import constant_inputs, frozen_network, sample_rates
 from cornn_lightning.data.checks import positive_integer
-from cornn_lightning.errors import ConvergenceWarning, CORNNWarning
+from cornn_lightning.errors import ConvergenceWarning, warn
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.dynamics import Network
 from cornn_lightning.model.measurement import Measurement
@@ -144,11 +143,10 @@ def fixed_points(
 
     leaking, finished = minimize_speed(network, network.to_state(starts), drive, max_iter)
     if finished.sum() < len(starts) / 2:
-        warnings.warn(
+        warn(
             f"Only {int(finished.sum())} of {len(starts)} searches reached a minimum in {max_iter} steps, so "
             "points may be missing, or appear twice. Raise max_iter.",
             ConvergenceWarning,
-            stacklevel=2,
         )
     speeds = Flow(network, leaking, drive).velocity[:, model.measurement.active].square().mean(1).sqrt()
     rates = network.to_rates(leaking)
@@ -162,11 +160,9 @@ def fixed_points(
         len(only) == 1
         and (only - starts.mean(0)).square().sum() < _NEAR_THE_MEAN * starts.var(0, correction=0).sum()
     ):
-        warnings.warn(
+        warn(
             "The only fixed point is at about the mean of the recording. Any nearly linear model has one there, "
-            "so it is no evidence of an attractor.",
-            CORNNWarning,
-            stacklevel=2,
+            "so it is no evidence of an attractor."
         )
     return points[(points.counts + n_starts * points.is_fixed).argsort(descending=True, stable=True)]
 

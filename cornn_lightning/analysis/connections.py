@@ -1,6 +1,5 @@
 """Each connection with its standard error, and the difference between two sets of them."""
 
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,7 +7,7 @@ import torch
 
 from cornn_lightning.analysis.evidence import warn_if_unsupported
 from cornn_lightning.data.trials import Trials
-from cornn_lightning.errors import CORNNWarning, InputError, TooLargeError
+from cornn_lightning.errors import InputError, TooLargeError, warn
 from cornn_lightning.evaluation.residuals import HARMLESS_NOISE, target_noise
 from cornn_lightning.evaluation.weight_errors import WeightErrors
 from cornn_lightning.model import DynamicalModel
@@ -60,7 +59,7 @@ def connections(model: DynamicalModel, activity: Any, inputs: Any = None) -> "Da
     table = tested(table, "weight", errors.double().numpy())
     if caution := _caution(model, trials):
         table.attrs["caution"] = caution
-        warnings.warn(caution, CORNNWarning, stacklevel=2)
+        warn(caution)
     return table
 
 

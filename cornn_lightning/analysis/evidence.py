@@ -1,8 +1,6 @@
 """Warnings that go with any analysis of a model whose coupling the data do not support."""
 
-import warnings
-
-from cornn_lightning.errors import CORNNWarning
+from cornn_lightning.errors import warn
 from cornn_lightning.model import DynamicalModel
 
 
@@ -15,4 +13,4 @@ def warn_if_unsupported(model: DynamicalModel, subject: str) -> None:
         reason = "common input or an artefact would explain its forecasts as well as its coupling does"
     else:
         return
-    warnings.warn(f"Do not take this model's {subject} as a finding: {reason}.", CORNNWarning, stacklevel=3)
+    warn(f"Do not take this model's {subject} as a finding: {reason}.")

@@ -1,6 +1,5 @@
 """Simulated experiments: silence, clamp or stimulate neurons."""
 
-import warnings
 from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -11,7 +10,7 @@ from torch import Tensor
 from cornn_lightning.analysis.evidence import warn_if_unsupported
 from cornn_lightning.data.checks import positive_integer
 from cornn_lightning.data.trials import as_tensor
-from cornn_lightning.errors import CORNNWarning, InputError
+from cornn_lightning.errors import InputError, warn
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim.precision import own_precision
 
@@ -169,5 +168,5 @@ def _reachable(model: DynamicalModel, item: Intervention, chosen: Tensor, rates:
     reach = f"The network's neuron {neuron} ranges from {center - scale:.4g} to {center + scale:.4g}"
     if isinstance(item, Clamp):
         raise InputError(f"{reach}. Clamp it to a value in that range.")
-    warnings.warn(f"{reach}, so Silence holds it at the end nearer to zero.", CORNNWarning, stacklevel=2)
+    warn(f"{reach}, so Silence holds it at the end nearer to zero.")
     return rates.clamp(-1, 1)

@@ -1,6 +1,5 @@
 """Which neurons to stimulate, to move the population toward a state."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +10,7 @@ from cornn_lightning.analysis.evidence import warn_if_unsupported
 from cornn_lightning.analysis.interventions import Stimulate, as_neurons, broadcast_batch
 from cornn_lightning.data.checks import positive_integer
 from cornn_lightning.data.trials import as_tensor
-from cornn_lightning.errors import CORNNWarning, InputError
+from cornn_lightning.errors import InputError, warn
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim.precision import own_precision
 
@@ -79,11 +78,9 @@ def choose_stimulation(
         torch.stack([experiment.stimulus(chosen), experiment.stimulus([])])
     ).sqrt()
     if distance >= without:
-        warnings.warn(
+        warn(
             f"No stimulus was found that helps: the best leaves a distance of {distance:.3g}, against "
-            f"{without:.3g} with none, so no neuron is chosen. Try fewer neurons, or another strength or sign.",
-            CORNNWarning,
-            stacklevel=2,
+            f"{without:.3g} with none, so no neuron is chosen. Try fewer neurons, or another strength or sign."
         )
         chosen, distance = [], without
     return Stimulation(

@@ -11,7 +11,7 @@ from scipy.io import savemat
 from torch import Tensor
 
 from cornn_lightning.cli.folder import CONNECTIONS, FIGURES, METRICS, MODEL, REPORT, WEIGHTS
-from cornn_lightning.errors import CORNNWarning
+from cornn_lightning.errors import CORNNWarning, warn
 from cornn_lightning.fitting import reliability
 from cornn_lightning.module import CORNN
 from cornn_lightning.report import write_report
@@ -70,7 +70,7 @@ def _for_matlab(values: Tensor) -> np.ndarray:
         return as_array(values)
     if 4 * values.numel() < _LARGEST_VARIABLE:
         return values.cpu().float().numpy()
-    warnings.warn(f"The weights are too large for {WEIGHTS}. They are in {MODEL}.", CORNNWarning, stacklevel=2)
+    warn(f"The weights are too large for {WEIGHTS}. They are in {MODEL}.")
     return np.zeros((0, 0))
 
 

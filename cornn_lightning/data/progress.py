@@ -4,9 +4,14 @@ import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from importlib.util import find_spec
 from typing import Any
 
-from tqdm.auto import tqdm
+# In a notebook without widgets, tqdm.auto would warn.
+if find_spec("ipywidgets"):
+    from tqdm.auto import tqdm
+else:
+    from tqdm import tqdm
 
 _SHOWN = ContextVar("shown", default=False)
 

@@ -8,7 +8,7 @@ from typing import Any
 import lightning as L
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from cornn_lightning.data.checks import checked_decay
 from cornn_lightning.data.progress import progress_bar
@@ -21,6 +21,7 @@ from cornn_lightning.model.dynamics import DYNAMICS, as_alpha
 from cornn_lightning.module import CORNN
 from cornn_lightning.optim.settings import LOSSES, check_choice, non_negative
 from cornn_lightning.solvers import NOISY_SOLVERS, solver_for
+from cornn_lightning.solvers.latent.solver import LatentSolver
 
 
 @dataclass
@@ -74,6 +75,11 @@ class Job:
             or options.get("devices", 1) not in (1, [0])
             or options.get("num_nodes", 1) > 1
         )
+
+    @property
+    def starts_processes(self) -> bool:
+        """Whether each Trainer starts its own, so that the rest of ``fit`` runs in one."""
+        return any(word in str(self.trainer_options.get("strategy")) for word in ("spawn", "fork", "notebook"))
 
     def noise_kind(self, survey: Survey) -> str:
         """The kind of measurement noise that was asked for, or else that the data suggest."""
@@ -148,8 +154,8 @@ class Job:
     ) -> dict[str, list[float]]:
         """Run a Trainer, and return the change and the residual of each iteration."""
         options = dict(self.trainer_options)
-        if is_trial and any(word in str(options.get("strategy")) for word in ("spawn", "fork", "notebook")):
-            # Starting the processes would take longer than most trial fits.
+        if self.starts_processes and (is_trial or isinstance(model.solver, LatentSolver)):
+            # Starting the processes would take longer than most trial fits, and a joint model cannot be shared.
             options = {name: value for name, value in options.items() if name not in ("strategy", "devices")} | {
                 "accelerator": "cpu"
             }

@@ -2,7 +2,6 @@
 
 import os
 import time
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -13,7 +12,7 @@ from cornn_lightning.data.checks import check_memory, positive_integer
 from cornn_lightning.data.progress import showing_progress
 from cornn_lightning.data.survey import survey_of
 from cornn_lightning.data.trials import Trials
-from cornn_lightning.errors import CORNNWarning, InputError
+from cornn_lightning.errors import InputError, warn
 from cornn_lightning.evaluation import variance_reproduced
 from cornn_lightning.evaluation.scores import Scorer
 from cornn_lightning.evaluation.verdict import verdict
@@ -149,7 +148,7 @@ def fit(
     if verbose:
         print(summary.in_words(model.metrics))
     for caution in model.metrics["warnings"]:
-        warnings.warn(caution, CORNNWarning, stacklevel=2)
+        warn(caution)
     return model
 
 

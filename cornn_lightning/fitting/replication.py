@@ -9,7 +9,7 @@ import torch
 from cornn_lightning.analysis.connections import tested
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.datamodules.recording import RecordingDataModule
-from cornn_lightning.errors import CORNNWarning
+from cornn_lightning.errors import CORNNWarning, warn
 from cornn_lightning.evaluation import weight_correlation
 from cornn_lightning.fitting.trainer import as_guest, quiet_trainer
 from cornn_lightning.module import CORNN
@@ -77,5 +77,5 @@ def compare(
     table = tested(table, "difference", np.hypot(both.standard_error_first, both.standard_error_second).to_numpy())
     if caution := tables[0].attrs.get("caution"):
         table.attrs["caution"] = caution
-        warnings.warn(caution, CORNNWarning, stacklevel=2)
+        warn(caution)
     return table

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from torch.linalg import LinAlgError
 
-from cornn_lightning.errors import ConvergenceWarning, CORNNWarning, SolverError
+from cornn_lightning.errors import ConvergenceWarning, SolverError, warn
 from cornn_lightning.evaluation.scores import Scorer
 from cornn_lightning.fitting.candidate import Attempt
 from cornn_lightning.fitting.candidates import all_candidates
@@ -50,9 +50,7 @@ def choose(job: Job, scorer: Scorer) -> Choice:
             else SolverError("No trial fit gave finite forecasts. Give alpha or a larger l2.")
         )
     for failed in failures:
-        warnings.warn(
-            f"One kind of model failed, and was left out of the choice: {failed}", CORNNWarning, stacklevel=3
-        )
+        warn(f"One kind of model failed, and was left out of the choice: {failed}")
     best = min(attempts, key=lambda attempt: attempt.error - attempt.head_start)
     return Choice(
         best.arguments, best.model, {found.arguments["measurement"]: 1 - found.error for found in attempts}

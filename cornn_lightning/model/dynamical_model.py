@@ -122,6 +122,7 @@ class DynamicalModel(nn.Module):
 
     @property
     def bias(self) -> Tensor | None:
+        """Each neuron's constant input, if the model has one."""
         bias = self.network.linear.bias
         return None if bias is None else bias.detach()
 

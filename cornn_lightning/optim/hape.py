@@ -2,14 +2,13 @@
 
 import copy
 import math
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from cornn_lightning.errors import CORNNWarning, InputError, SolverError
+from cornn_lightning.errors import InputError, SolverError, warn
 from cornn_lightning.optim import evidence, online, state
 from cornn_lightning.optim.adaptive import AdaptiveLoss
 from cornn_lightning.optim.constraints import Orthogonal, as_constraints
@@ -256,7 +255,7 @@ class HAPE(torch.optim.Optimizer):
             )
             if not isinstance(self.criterion, SquaredLoss):
                 raise InputError(f"{message} If that is all noise, use loss='l2'.")
-            warnings.warn(message, CORNNWarning, stacklevel=4)
+            warn(message)
 
     def calibrate_as(self, other: "HAPE") -> None:
         """After :meth:`initialize`: take the noise and the prior from a run on part of these frames."""

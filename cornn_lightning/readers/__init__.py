@@ -5,14 +5,13 @@ their roles, as traces or spikes. ``assembly`` bins them, and adds trials and in
 """
 
 import os
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
 from cornn_lightning.data.recording import LazyActivity, Recording
-from cornn_lightning.errors import CORNNWarning, InputError
+from cornn_lightning.errors import InputError, warn
 from cornn_lightning.readers.request import Request
 
 __all__ = ["is_readable", "read"]
@@ -118,7 +117,7 @@ def read(
     else:
         recording = _read_new(source, request, stream)
     for assumption in request.assumptions:
-        warnings.warn(assumption, CORNNWarning, stacklevel=2)
+        warn(assumption)
     return recording
 
 

@@ -20,6 +20,7 @@ EXPERIMENTS = {
     "scaling-trials": scaling.TRIALS,
     "scaling-neurons": scaling.NEURONS,
     "timed-response": timed_response.EXPERIMENT,
+    "timed-response-published": timed_response.PUBLISHED,
     "subsampling": SUBSAMPLING,
     "time-constants": TIME_CONSTANTS,
     "correlated-noise": CORRELATED_NOISE,
@@ -30,7 +31,7 @@ def main(arguments=None):
     parser = argparse.ArgumentParser(
         prog="python -m examples.paper",
         description=__doc__,
-        epilog="\n".join(f"{name:21}{experiment.title}" for name, experiment in EXPERIMENTS.items()),
+        epilog="\n".join(f"{name:26}{experiment.title}" for name, experiment in EXPERIMENTS.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("experiment", choices=EXPERIMENTS, metavar="EXPERIMENT", help="one of those below")

@@ -1,5 +1,6 @@
 """Reproducing the timed-response network under distractors that were never seen (Fig. 4)."""
 
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -20,6 +21,7 @@ TINY = {"seed": [0], "n_neurons": 32, "n_steps": 50, "alpha": 0.5, "n_trials": 4
 PAPER = {"seed": seeds(10), "n_neurons": 5000}
 MODELS = {
     "rate": {},
+    "rate, l2 = 1e-5": {"l2": 1e-5},
     "rate, l2 = 1e-3": {"l2": 1e-3},
     "rate, L2 loss": {"loss": "l2"},
     "current": {"dynamics": "current"},
@@ -31,15 +33,15 @@ def timed_response(n_neurons, observed, **options):
     return _generator(n_neurons, n_observed=max(round(observed * n_neurons), 2), **options)
 
 
-def free_run(model, simulation):
-    """The generator's observed rates, and the model's from the same first frame and inputs."""
-    rates = simulation.rates[..., : model.n_neurons]
-    return rates, model.simulate(rates[:, 0], inputs=simulation.inputs).double()
+def free_run(model, simulation, first=0):
+    """The generator's observed rates from frame ``first`` on, and the model's from that frame and the inputs."""
+    rates = simulation.rates[:, first:, : model.n_neurons]
+    return rates, model.simulate(rates[:, 0], inputs=simulation.inputs[:, first:]).double()
 
 
-def activity_r2(model, simulation):
+def activity_r2(model, simulation, first=0):
     """The paper's score: each neuron's R2 over all trials, averaged over the first 100 neurons."""
-    true, fitted = (rates[:, 1:, :SCORED_NEURONS].flatten(0, 1) for rates in free_run(model, simulation))
+    true, fitted = (rates[:, 1:, :SCORED_NEURONS].flatten(0, 1) for rates in free_run(model, simulation, first))
     return float(r2_score(fitted, true))
 
 
@@ -50,6 +52,8 @@ def reproduce(data, model, alpha_error=0.0):
     fitted, row = train(data, 30, **options | MODELS[model])
     return fitted, {
         **{name: activity_r2(fitted, data.distractor_trials(name)) for name in ("none", "weak", "strong")},
+        # By the end of the cue, the hidden neurons' random start has died away.
+        "strong_after_cue": activity_r2(fitted, data.distractor_trials("strong"), data.n_steps // 10),
         "input_r": float(weight_correlation(fitted.input_weight, data.true_input_weight)),
         **{name: row[name] for name in ("r", "seconds", "iterations")},
     }
@@ -67,7 +71,7 @@ def measure(model, **generator):
 
 
 def summarise(rows):
-    columns = ["none", "weak", "strong", "r"]
+    columns = ["none", "weak", "strong", "strong_after_cue", "r"]
     return rows.groupby(["observed", "model"], sort=False)[columns].agg(["median", "min", "max"])
 
 
@@ -87,7 +91,21 @@ EXPERIMENT = Experiment(
     measure,
     summarise,
     draw,
-    default={"seed": seeds(3), "observed": [0.1], "model": list(MODELS), "n_trials": 100, "g": 1.0, **DEFAULT},
+    default={
+        "seed": seeds(3),
+        "observed": [0.1],
+        "model": [name for name in MODELS if "1e-5" not in name],
+        "n_trials": 100,
+        "g": 1.0,
+        **DEFAULT,
+    },
     tiny=TINY | {"observed": [0.5]},
     paper=PAPER | {"observed": [0.1, 1.0]},
+)
+PUBLISHED = replace(
+    EXPERIMENT,
+    title="Figs. 4 and 5, with a generator that starts as the published one does",
+    default=EXPERIMENT.default
+    | {"published": True, "observed": [0.1, 0.2, 0.3, 1.0], "model": ["rate, l2 = 1e-5"]},
+    tiny=EXPERIMENT.tiny | {"published": False},  # so small a network does not learn the task from that start
 )

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from scipy.io import loadmat, savemat
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -118,7 +119,7 @@ def test_only_overwrite_replaces_results_and_only_our_own(table, no_drawing, cap
     assert status_of("fit", table, "--out", "out", "--overwrite", "--rank", 1, *QUICK) == 0
     after = contents("out")
     assert theirs.items() <= after.items() and len(after) == len(before)
-    assert np.linalg.matrix_rank(loadmat("out/weights.mat")["recurrent_weight"], rtol=1e-2) == 1
+    assert torch.linalg.matrix_rank(torch.tensor(loadmat("out/weights.mat")["recurrent_weight"]), rtol=1e-2) == 1
 
 
 def fill_the_disk(*_, **__):

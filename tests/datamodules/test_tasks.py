@@ -115,5 +115,14 @@ def test_a_task_that_is_not_learned_is_an_error_and_is_not_cached(tmp_path):
 def test_lightning_clis_parser_reads_the_constructor(kind):
     parser = ArgumentParser()
     parser.add_class_arguments(kind, "data")
-    data = parser.instantiate(parser.parse_args(["--data.n_neurons=9", "--data.n_observed=4"])).data
+    instantiate = getattr(parser, "instantiate", None) or parser.instantiate_classes  # its older name
+    data = instantiate(parser.parse_args(["--data.n_neurons=9", "--data.n_observed=4"])).data
     assert (data.n_neurons, data.n_observed) == (9, 4)
+
+
+def test_the_published_generator_starts_xavier_uniform(tmp_path):
+    data = TimedResponseDataModule(200, 20, n_steps=20, published=True, max_training_steps=1, cache_dir=tmp_path)
+    data.recipe = data.recipe._replace(goal=-1e9)  # so that it stays at its start, but for one small step
+    for weight, fans in ((data.true_weight, 400), (data.true_input_weight, 201), (data.readout, 201)):
+        assert float(weight.abs().max()) == pytest.approx((6 / fans) ** 0.5, rel=0.03)
+    assert 0.49 < data.activity[:, 0].abs().max() <= 0.5 and not data.true_weight.diagonal().any()

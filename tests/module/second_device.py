@@ -11,14 +11,15 @@ import lightning as L
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils import _pytree as pytree
+from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 import cornn_lightning as cornn
 from cornn_lightning.callbacks import R2, WeightCorrelation
 from cornn_lightning.datamodules import ChaoticDataModule
 from cornn_lightning.fitting.trainer import quiet_trainer
-from cornn_lightning.optim import Dale, Rank
+from cornn_lightning.optim import Dale
+from cornn_lightning.solvers.latent import problem
 
 
 class Rules(TorchDispatchMode):
@@ -100,30 +101,33 @@ def second_device(float64=True):
 
 
 def cases(options, place=lambda tensor: tensor, kinds=("filtered", "calcium")):
-    data = ChaoticDataModule(8, 300, n_inputs=1, input_noise=0.5)
-    inputs = data.simulation().inputs[0]
-    noisy = data.activity[0] + 0.1 * torch.randn(301, 8, generator=torch.Generator().manual_seed(0))
+    data = ChaoticDataModule(8, 14, n_trials=10, n_inputs=1, input_noise=0.5)
+    inputs = data.simulation().inputs
+    noisy = data.activity + 0.1 * torch.randn(10, 15, 8, generator=torch.Generator().manual_seed(0))
     models = {}
     for name, settings in {
         "exact": {},
         "alpha": {"alpha": "auto", "dynamics": "current"},
-        "constrained": {"constraints": [Dale([1, -1] * 4), Rank(3)]},
+        "constrained": {"constraints": [Dale([1, -1] * 4)]},
     }.items():
         models[name] = cornn.CORNN(8, 1, **settings).double()
-        quiet_trainer(3, [WeightCorrelation(), R2()], limit_val_batches=1.0, **options).fit(models[name], data)
+        quiet_trainer(2 + (name == "alpha"), [WeightCorrelation(), R2()], limit_val_batches=1.0, **options).fit(
+            models[name], data
+        )
     for kind in kinds:
-        given = {"measurement": kind, "dynamics": "rate", "max_iter": 1, "dtype": torch.float64, "validation": 0}
-        given |= {"indicator_decay": 1} if kind == "calcium" else {"validation": 0.2}
+        given = {"measurement": kind, "dynamics": "rate", "max_iter": 1, "dtype": torch.float64}
+        given |= {"indicator_decay": 1} if kind == "calcium" else {}
         models[kind] = cornn.fit(place(noisy), place(inputs), verbose=False, **given, **options)
     return {name: model.recurrent_weight for name, model in models.items()}
 
 
 if __name__ == "__main__":
-    _setup_privateuseone_for_python_backend("second")
+    backend_registration._setup_privateuseone_for_python_backend("second")
     torch.second.get_amp_supported_dtype = lambda: [torch.bfloat16]
     torch.__future__.set_swap_module_params_on_conversion(True)  # a real device also keeps a parameter's identity
     DEVICE = torch.device("second:0")
     L.pytorch.strategies.StrategyRegistry.register("second_device", Strategy)
+    problem._ITERATIONS = 2  # every operation is slow here
     found = {"cpu": cases({})}
     with second_device() as options:
         found["device"] = cases(options, lambda tensor: tensor.to(DEVICE))

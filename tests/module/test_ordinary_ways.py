@@ -24,8 +24,8 @@ def test_each_validation_loader_has_its_own_scores():
     both, alone = (quiet_trainer(3, [R2()], limit_val_batches=1.0) for _ in range(2))
     both.fit(CORNN(12), near, [near, far])
     alone.fit(CORNN(12), near, far)
-    for name in ("val_loss", "val_r2_one_step"):
-        first, second = (both.callback_metrics[f"{name}/dataloader_idx_{index}"] for index in (0, 1))
+    for name, suffix in {"val_loss": "dataloader_idx", "val_r2_one_step": "loader"}.items():
+        first, second = (both.callback_metrics[f"{name}/{suffix}_{index}"] for index in (0, 1))
         assert second == pytest.approx(alone.callback_metrics[name]) and first != pytest.approx(second)
     assert len(both.test(both.lightning_module, [near, far], verbose=False)) == 2
 

@@ -28,7 +28,7 @@ class Latent(Candidate):
         job, trials, kind = self.job, self.scorer.training, self.job.noise_kind(self.survey)
         fits = 2 * memory_needed(trials, job.dtype.itemsize) < psutil.virtual_memory().available
         is_long = trials.n_pairs() >= _FRAMES_PER_NEURON * trials.n_neurons
-        may_choose = job.may_choose_noisy and fits and is_long and not job.is_distributed
+        may_choose = job.may_choose_noisy and fits and is_long and (job.starts_processes or not job.is_distributed)
         if job.reproduce or not (job.measurement == kind or may_choose):
             return []
         shared = {"measurement": kind, "normalize": job.normalize, "indicator_decay": job.indicator_decay}

@@ -118,7 +118,7 @@ class LatentSolver(Solver):
         if (
             other is not None
             and not self.settings.constraints
-            and torch.equal(other.measurement.active, model.measurement.active)
+            and torch.equal(other.measurement.active.cpu(), model.measurement.active.cpu())
         ):
             model.load_state_dict(other.state_dict())
         observer = exchange.observer_of(model)
