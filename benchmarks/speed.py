@@ -25,9 +25,14 @@ PROBLEMS = {
 }
 
 
+def repeats(name):
+    """Short runs are the most disturbed by the machine, so each side gets the best of three."""
+    return 3 if "1000 x" in name else 1
+
+
 def baseline(name):
     rates, truth = PROBLEMS[name]()
-    seconds, weight = timed(lambda: literal.algorithm_1(*literal.regression(rates, ALPHA)))
+    seconds, weight = timed(lambda: literal.algorithm_1(*literal.regression(rates, ALPHA)), repeats(name))
     return {"seconds": seconds, "r": correlation(weight, truth)}
 
 
@@ -38,7 +43,7 @@ def measure(name):
     product = product_seconds(*rates.shape)
 
     def figures(**options):
-        seconds, model = timed(partial(fit, rates, **options))
+        seconds, model = timed(partial(fit, rates, **options), repeats(name))
         return {
             "seconds": seconds,
             "products": seconds / product,

@@ -39,12 +39,15 @@ class Surrogates:
                 torch.cat([group.flatten() for group in self._groups]).sort().values,
             )
 
+    def _lags(self, count: int, rng: np.random.Generator) -> Tensor:
+        return torch.from_numpy(
+            (len(self.rows) * rng.uniform(_SHORTEST_LAG, 1 - _SHORTEST_LAG, count)).astype(np.int64)
+        )
+
     def draw(self, count: int, rng: np.random.Generator) -> Tensor:
         """``(count, rows)``: rearrangements, each with the row that stands in for each of :attr:`rows`."""
-        n = len(self.rows)
         if not self._groups:
-            lags = (n * rng.uniform(_SHORTEST_LAG, 1 - _SHORTEST_LAG, (count, 1))).astype(np.int64)
-            return (self.rows + torch.from_numpy(lags)) % n
+            return self.rows.repeat(2).unfold(0, len(self.rows), 1)[self._lags(count, rng)]
         drawn = torch.empty(count, int(self.rows[-1]) + 1, dtype=torch.long)
         for group in self._groups:
             drawn[:, group] = group[torch.from_numpy(rng.random((count, len(group))).argsort(1))]

@@ -45,7 +45,8 @@ def negligible_step(loss: Loss, layer: Layer, hessian: SharedHessian, status: St
     """A change, relative to the weights, that is small beside their statistical error; 0 for a convex loss."""
     if isinstance(loss, AdaptiveLoss):
         # Its ridge is the prior's, so what the ridge still sets is the posterior's variance over the prior's.
-        return min(0.4 * max(1 - hessian.constrained_directions() / hessian.n_penalized, 0) ** 0.5, 0.025)
+        error = max(1 - hessian.constrained_directions() / hessian.n_penalized, 0) ** 0.5
+        return min(0.4 * error, max(0.075 * error, 0.025))
     if type(loss) is not WeightedLoss or math.isinf(loss.threshold):
         return 0.0
     variance = status.mean_squared_residual * hessian.inverse_trace() / status.n_frames
