@@ -87,6 +87,18 @@ def write_kilosort(folder, n_frames):
     return folder
 
 
+def write_spike_table(folder, n_frames):
+    """A row for each spike, with units numbered on each channel and times that start again every 2 s."""
+    import pandas as pd
+
+    random, seconds = np.random.default_rng(0), int(n_frames / FRAME_RATE)
+    times = np.sort(random.uniform(0, seconds, seconds * SPIKES_PER_SECOND * N_NEURONS))
+    channel, unit = np.divmod(random.integers(0, N_NEURONS, len(times)), 3)
+    table = {"trial": (times // 2).astype(int), "channel": channel, "unit": unit, "time_s": (times % 2).round(5)}
+    pd.DataFrame(table).to_csv(folder / "spikes.csv", index=False)
+    return folder / "spikes.csv"
+
+
 WRITERS = {
     "npy": write_npy,
     "Suite2p": write_suite2p,
@@ -95,6 +107,7 @@ WRITERS = {
     "MATLAB v5": write_matlab,
     "CSV": write_csv,
     "Kilosort": write_kilosort,
+    "CSV of spikes in trials": write_spike_table,
 }
 STREAMED = ("npy", "Suite2p", "CaImAn", "NWB, gzip")
 
