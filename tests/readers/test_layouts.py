@@ -178,6 +178,10 @@ ON_ONE_CLOCK = {
     "ALF": alf,
     "Neurosuite": neurosuite,
     "JSON by name": lambda s: as_json(dict(zip("abcdef", s.by_unit, strict=True))),
+    "durations": lambda s: parquet(
+        s.pooled.assign(time=pd.to_timedelta(s.pooled.time, "s")).reset_index(drop=True)
+    ),
+    "an infinite time": lambda s: csv(pd.concat([s.pooled, s.pooled[:1].assign(time=np.inf)])),
     "JSON lists": lambda s: as_json(s.by_unit),
     "JSON records": lambda s: text(s.pooled.to_json(orient="records", lines=True), "data.jsonl"),
     "Parquet": lambda s: parquet(s.pooled.reset_index(drop=True)),
@@ -446,6 +450,20 @@ def test_amplitudes_never_become_a_neuron():
 def test_invalid_json_is_named_with_its_place():
     with pytest.raises(InputError, match=r"not valid JSON.*line 2"):
         read(text('{"a": [1, 2],\n "b": }', "data.json"))
+
+
+def test_json_behind_a_comment_is_called_invalid():
+    with pytest.raises(InputError, match=r"not valid JSON.*line 1"):
+        read(text('// exported\n{"a": [1, 2]}', "data.json"))
+
+
+def test_json_with_numbers_as_text_and_words_for_gaps():
+    traces = Imaging(0).flat.T.copy()
+    traces[1, 5] = np.nan
+    cells = [[str(value).replace("nan", "n/a") for value in row] for row in traces]
+    recording = read(as_json({"fs": str(1 / BIN), "traces": cells}))
+    np.testing.assert_allclose(recording.activity, traces.T, atol=1e-6)
+    assert recording.dt == pytest.approx(BIN)
 
 
 def test_a_table_without_line_breaks_is_refused():

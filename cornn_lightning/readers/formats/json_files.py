@@ -9,13 +9,15 @@ import pandas as pd
 
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.contents import Contents
+from cornn_lightning.readers.formats.numerals import as_number
 from cornn_lightning.readers.formats.objects import from_frame
 from cornn_lightning.readers.request import Request
 
 
 def load(text: str, path: Path, request: Request) -> Contents | None:
     """Return None if the text is not JSON."""
-    if not text.lstrip()[:1] or text.lstrip()[0] not in "[{":
+    is_named_so = path.suffix.lower() in (".json", ".jsonl")
+    if not text.lstrip().startswith(("[", "{")) and not (is_named_so and "{" in text):
         return None
     try:
         content = json.loads(text)
@@ -53,12 +55,19 @@ def _converted(value: Any) -> Any:
     if isinstance(value, dict):
         return {name: _converted(item) for name, item in value.items()}
     if not isinstance(value, list):
-        return value
+        return (
+            number if isinstance(value, str) and value[-1:].isdigit() and (number := as_number(value)) else value
+        )
     if value and all(map(_is_flat, value)):
         return {str(name): np.array(column.tolist()) for name, column in pd.DataFrame(value).items()}
-    if value and all(isinstance(item, str) for item in value):
-        return np.array(value)
+    if value and all(isinstance(item, str) and item.isdigit() for item in value):
+        return np.array(value)  # identifiers, which may have leading zeros
     try:
         return np.array(value, dtype=float)  # null becomes NaN
     except (TypeError, ValueError):
-        return [_converted(item) for item in value]
+        if not any(isinstance(item, dict | list) for item in value):
+            numbers = list(map(as_number, value))
+            return np.array(value, dtype=str) if None in numbers else np.array(numbers)
+    items = list(map(_converted, value))
+    is_matrix = all(isinstance(item, np.ndarray) and item.dtype.kind == "f" for item in items)
+    return np.stack(items) if is_matrix and len({item.shape for item in items}) == 1 else items

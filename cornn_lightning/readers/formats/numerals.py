@@ -73,7 +73,7 @@ def _settles(mark: str) -> re.Pattern[str]:
     )
 
 
-def _number(cell: object, decimal: str) -> float | None:
+def as_number(cell: object, decimal: str = ".") -> float | None:
     """Return NaN for an empty cell and None for a word."""
     if not isinstance(cell, str):
         return float(cell) if isinstance(cell, int | float | np.number) else np.nan if pd.isna(cell) else None
@@ -118,7 +118,7 @@ def with_numbers(data: pd.DataFrame, names: list[str] | None, decimal: str, requ
             converted[position] = times
             continue
         codes, cells = pd.factorize(column, use_na_sentinel=False)
-        numbers = [_number(cell, decimal) for cell in cells]
+        numbers = [as_number(cell, decimal) for cell in cells]
         is_word = np.array([number is None for number in numbers])[codes]
         values = pd.Series(np.array(numbers, dtype=float)[codes], index=data.index)
         # Settings may stand beside the first rows of data, in columns that are empty below.

@@ -16,6 +16,7 @@ from cornn_lightning.readers.meaning.roles import (
     clock_by_contents,
     has_role,
     is_numeric,
+    is_temporal,
     named_clock,
 )
 from cornn_lightning.readers.meaning.timing import spike_seconds, typical_step
@@ -53,9 +54,16 @@ def read_rows(
     if request.time == "none" and not request.unit:
         return None
     named = clock or named_clock(data, request)
-    if (clock := named or clock_by_contents(data, request)) is None or not is_numeric(data[clock]):
+    if (clock := named or clock_by_contents(data, request)) is None:
         return None
-    rows = Roles(data.dropna(subset=[clock]), clock, request)
+    if not (is_numeric(data[clock]) or is_temporal(data[clock])):
+        return None
+    is_timed = (
+        np.isfinite(data[clock].to_numpy(float, na_value=np.nan))
+        if is_numeric(data[clock])
+        else data[clock].notna()
+    )
+    rows = Roles(data if is_timed.all() else data[is_timed], clock, request)
     if not request.unit and len(rows.free()) > 1 and rows.has_one_row_per_frame():
         return None
     is_guess = rows.find_owners()
@@ -130,7 +138,9 @@ def _spikes(rows: Roles, units: np.ndarray, rate: float | None) -> Spikes:
     if request.dt and has_role("counter", rows.clock) and not has_role("spike samples", rows.clock):
         rate = 1 / request.dt
     n_trials = int(trial.max()) + 1 if restarts else 0
-    seconds = spike_seconds(rows.times, len(about), f"column {rows.clock!r}", request, rate, n_trials)
+    seconds = rows.times
+    if not is_temporal(rows.data[rows.clock]):
+        seconds = spike_seconds(seconds, len(about), f"column {rows.clock!r}", request, rate, n_trials)
     spikes = Spikes(times=seconds, units=units, ids=rows.ids(units), about=_columns(about))
     request.note("Each row is one spike or event.")
     if restarts:
@@ -166,9 +176,8 @@ def _long_table(rows: Roles, units: np.ndarray, frames: np.ndarray, values: list
     check_memory((len(firsts), len(ids)), 8, "The table")
     matrix = np.full((len(firsts), len(ids)), np.nan)
     matrix[frames, units] = data[values[0]]
-    beside = {last_part(rows.clock): rows.times[firsts]} | (
-        {"trial": rows.codes(rows.trials)[firsts]} if rows.trials else {}
-    )
+    stamps = pd.to_timedelta(rows.times[firsts], "s") if is_temporal(data[rows.clock]) else rows.times[firsts]
+    beside = {last_part(rows.clock): stamps} | ({"trial": rows.codes(rows.trials)[firsts]} if rows.trials else {})
     beside |= {
         name: data[name].to_numpy()[firsts]
         for name in shared

@@ -30,9 +30,18 @@ def is_numeric(column: pd.Series) -> bool:
     return column.dtype.kind in "biuf"
 
 
+def is_temporal(column: pd.Series) -> bool:
+    """Durations or dates, which carry their own unit."""
+    return column.dtype.kind in "mM"
+
+
+def elapsed_seconds(column: pd.Series) -> np.ndarray:
+    return (column if column.dtype.kind == "m" else column - column.min()).dt.total_seconds().to_numpy()
+
+
 def _is_label(column: pd.Series) -> bool:
     """Words or whole numbers, which fill the column and repeat."""
-    if column.dtype.kind in "mM" or 2 * column.count() < len(column):
+    if is_temporal(column) or 2 * column.count() < len(column):
         return False
     return (not is_numeric(column) or is_whole(column.to_numpy(float, na_value=np.nan))) and not column.is_unique
 
@@ -48,7 +57,13 @@ def named_clock(data: pd.DataFrame, request: Request) -> str | None:
         return next(iter(matching(request.time_name, list(data))), None)
     numeric = [name for name, dtype in data.dtypes.items() if dtype.kind in "iuf"]
     roles = ("spike times", "time", "spike samples", "counter")
-    return next((name for role in roles for name in numeric if has_role(role, name)), None)
+    named = [name for role in roles for name in numeric if has_role(role, name)]
+    named += [
+        name
+        for name, dtype in data.dtypes.items()
+        if dtype.kind in "mM" and has_role("spike times,time", name) and data[name].nunique() > 1
+    ]
+    return next(iter(named), None)
 
 
 def clock_by_contents(data: pd.DataFrame, request: Request) -> str | None:
@@ -81,7 +96,8 @@ class Roles:
 
     @cached_property
     def times(self) -> np.ndarray:
-        return self.data[self.clock].to_numpy(float)
+        column = self.data[self.clock]
+        return elapsed_seconds(column) if is_temporal(column) else column.to_numpy(float)
 
     def codes(self, names: list[str]) -> np.ndarray:
         """Number the combinations of these columns' values, in their order."""

@@ -16,6 +16,7 @@ from cornn_lightning.readers.contents import Spikes, Table, Traces, label_change
 from cornn_lightning.readers.lazy import Oriented, Selected
 from cornn_lightning.readers.meaning.events import LongTable, read_rows
 from cornn_lightning.readers.meaning.matrix import SAMPLE, clock_columns, is_whole, matrix_traces
+from cornn_lightning.readers.meaning.roles import elapsed_seconds, is_numeric, is_temporal
 from cornn_lightning.readers.meaning.timing import frame_seconds, typical_step
 from cornn_lightning.readers.meaning.trains import spikes_in_disguise
 from cornn_lightning.readers.names import as_id, choose, fitting, matching, names_a, template
@@ -26,20 +27,15 @@ _FRAME_NAME = re.compile(r"(t|time|frame|bin|sample)[ _]?\d+", re.IGNORECASE)
 _IMAGEJ_MEASURE = re.compile(r"(Area|Mean|Median|Mode|StdDev|Min|Max|[XY]M?|Perim\.|(Raw)?IntDen)(\d+|\(.*\))")
 
 
-def _is_numeric(column: pd.Series) -> bool:
-    return column.dtype.kind in "biuf"
-
-
 def _numbers(data: pd.DataFrame) -> np.ndarray:
     dtypes = {np.dtype(getattr(dtype, "numpy_dtype", dtype)) for dtype in set(data.dtypes)}
     return data.to_numpy(dtype=floating_dtype(np.result_type(*dtypes)), na_value=np.nan)
 
 
 def column_seconds(column: pd.Series, name: str, request: Request) -> np.ndarray:
-    if column.dtype.kind in "mM":
-        elapsed = column if column.dtype.kind == "m" else column - column.min()
-        return elapsed.dt.total_seconds().to_numpy()
-    if not _is_numeric(column):
+    if is_temporal(column):
+        return elapsed_seconds(column)
+    if not is_numeric(column):
         raise InputError(
             f"The time column {name!r} holds {column.dropna().iloc[0]!r}, which is not a time. "
             f"Name another as {option('time')}, or give {option('time', 'none')}."
@@ -147,11 +143,11 @@ def _is_plain_count(names: list[str]) -> bool:
 
 def _read_unnamed(table: Table, request: Request) -> Traces:
     data = table.data
-    is_numeric = all(dtype.kind in "biuf" for dtype in set(data.dtypes))
+    is_all_numbers = all(dtype.kind in "biuf" for dtype in set(data.dtypes))
     has_index = table.names is not None and not table.names[0]
-    if is_numeric and request.time_name is None and (not has_index or (data[0].diff().iloc[1:] == 1).all()):
+    if is_all_numbers and request.time_name is None and (not has_index or (data[0].diff().iloc[1:] == 1).all()):
         return matrix_traces(_numbers(data)[:, int(has_index) :], "the table", request)
-    names = table.names or [str(position) if _is_numeric(data[position]) else "" for position in data]
+    names = table.names or [str(position) if is_numeric(data[position]) else "" for position in data]
     return _read_columns(replace(table, names=names), request)
 
 
@@ -161,7 +157,7 @@ def _has_neurons_in_rows(table: Table, request: Request) -> bool:
     names, first = table.names, table.data[0]
     is_wide = table.data.shape[1] > len(table.data)
     is_labelled = first.dtype.kind in "OSUT" or (names is not None and names_a("neuron", names[0]))
-    if names is not None and not names[0] and is_wide and _is_numeric(first):
+    if names is not None and not names[0] and is_wide and is_numeric(first):
         index = first.to_numpy(float)
         is_labelled = is_whole(index) and typical_step(index) is None
     if request.axes:
@@ -190,10 +186,10 @@ def _header_numbers(names: list[str]) -> np.ndarray | None:
 def _read_rows(table: Table, request: Request) -> Traces:
     """Transpose a table with a neuron in each row, whose first columns may name and describe them."""
     data, names = table.data, table.names or [""] * table.data.shape[1]
-    has_ids = not _is_numeric(data[0]) or (table.names is not None and _header_numbers(names[:2]) is None)
-    has_ids &= not _is_numeric(data[0]) or not names[0] or names_a("neuron", names[0]) or names_a("time", names[0])
+    has_ids = not is_numeric(data[0]) or (table.names is not None and _header_numbers(names[:2]) is None)
+    has_ids &= not is_numeric(data[0]) or not names[0] or names_a("neuron", names[0]) or names_a("time", names[0])
     odd = set(_odd_ones(names, are_frames=True))
-    described = [at for at in data if not _is_numeric(data[at]) or (has_ids and not at) or at in odd]
+    described = [at for at in data if not is_numeric(data[at]) or (has_ids and not at) or at in odd]
     ids = [str(plain_id(name)) for name in data[0]] if has_ids else [str(row) for row in range(len(data))]
     transposed = pd.DataFrame(_numbers(data.drop(columns=described)).T)
     stamps = _header_numbers([name for position, name in enumerate(names) if position not in described])
@@ -220,7 +216,7 @@ def _time_column(table: Table, names: list[str], request: Request) -> int | None
     ]
     usable = [position for position in named if data[position].dtype.kind in "biufmM"]
     if len(usable) > 1:
-        usable.sort(key=lambda position: not _is_numeric(data[position]))
+        usable.sort(key=lambda position: not is_numeric(data[position]))
         request.assume(
             f"Of {listing(names[position] for position in usable)}, the first was taken as time and the rest "
             f"left out. Choose with {option('time')}."
