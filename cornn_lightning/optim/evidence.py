@@ -46,7 +46,7 @@ def negligible_step(loss: Loss, layer: Layer, hessian: SharedHessian, status: St
     if isinstance(loss, AdaptiveLoss):
         # Its ridge is the prior's, so what the ridge still sets is the posterior's variance over the prior's.
         error = max(1 - hessian.constrained_directions() / hessian.n_penalized, 0) ** 0.5
-        return min(0.4 * error, max(0.075 * error, 0.025))
+        return min(error / 8, max(0.075 * error, 0.025))
     if type(loss) is not WeightedLoss or math.isinf(loss.threshold):
         return 0.0
     variance = status.mean_squared_residual * hessian.inverse_trace() / status.n_frames

@@ -178,3 +178,22 @@ def test_rounding_errors_on_the_diagonal_are_not_handed_from_step_to_step():
     optimizer.rule.last["move"] += 1e-3 * root[:4]
     iterate(optimizer, [(x, target)])
     assert (optimizer.rule.last["move"] @ root.T).diagonal().abs().max() < 1e-12
+
+
+@pytest.mark.parametrize("noise", [0.01, 0.3])
+def test_a_wide_layer_stops_well_within_its_statistical_error(noise):
+    generator = torch.Generator().manual_seed(0)
+    x = torch.randn(4000, 500, generator=generator)
+    truth = torch.randn(20, 500, generator=generator) / 10
+    target = torch.tanh(x @ truth.T + noise * torch.randn(4000, 20, generator=generator))
+    weights, iterations = [], []
+    for tol in (None, 1e-4):
+        layer, optimizer = started(x, target, False, torch.float32, loss="adaptive", tol=tol)
+        while not optimizer.converged and optimizer.status.iterations < 100:
+            optimizer.zero_grad()
+            optimizer.accumulate(x, target)
+            optimizer.step()
+        weights.append(layer.weight.detach())
+        iterations.append(optimizer.status.iterations)
+    assert iterations[0] <= iterations[1]
+    assert (weights[0] - truth).norm() < 1.1 * (weights[1] - truth).norm()
