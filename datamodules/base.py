@@ -9,7 +9,7 @@ from cornn_lightning.data.checks import positive_integer
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.datamodules.loader import ChunkLoader
 from cornn_lightning.model import DynamicalModel
-from cornn_lightning.solvers.own_history import USUAL_HORIZON
+from cornn_lightning.regression.own_history import USUAL_HORIZON
 
 
 class TrialsDataModule(L.LightningDataModule, ABC):

@@ -21,6 +21,7 @@ LAYERS = (
     "data.recording readers",
     "data",
     "model",
+    "regression",
     "solvers",
     "evaluation",
     "analysis report",
@@ -75,21 +76,37 @@ def test_the_subpackages_are_found(wheel, install, in_checkout):
     assert all(path.is_relative_to(wheel) == (install == "wheel" and not in_checkout) for path in found)
 
 
-def test_imports_run_one_way():
+@pytest.fixture(scope="module")
+def imports():
+    """For each module of the package, those that it imports: also in functions and for type checking."""
+    files = {
+        ".".join(inside.with_suffix("").parts).removesuffix(".__init__"): path
+        for path, inside in sources()
+        if path.suffix == ".py" and inside != Path("__init__.py")  # which imports nothing until it is asked
+    }
+
+    def imported(path):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                for alias in node.names:
+                    name = f"{node.module}.{alias.name}" if isinstance(node, ast.ImportFrom) else alias.name
+                    if name.startswith("cornn_lightning."):
+                        name = name.removeprefix("cornn_lightning.")
+                        yield name if name in files else name.rpartition(".")[0]
+
+    return {name: set(imported(path)) & set(files) for name, path in files.items()}
+
+
+def test_imports_run_one_way(imports):
     level = {name: index for index, names in enumerate(LAYERS) for name in names.split()}
 
-    def level_of(parts):
+    def level_of(module):
+        parts = module.split(".")
         return level.get(".".join(parts[:2])) or level[parts[0]]
 
-    upward = []
-    for path, inside in sources():
-        parts = inside.with_suffix("").parts
-        if path.suffix != ".py" or parts == ("__init__",):
-            continue
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("cornn_lightning."):
-                upward += [(str(inside), node.module)] * (level_of(node.module.split(".")[1:]) > level_of(parts))
-    assert upward == []
+    pairs = [(name, other) for name, others in imports.items() for other in others]
+    assert [pair for pair in pairs if level_of(pair[1]) > level_of(pair[0])] == []
+    assert [pair for pair in pairs if pair[0].startswith("evaluation") and pair[1].startswith("solvers")] == []
 
 
 def test_the_oldest_versions_that_are_tested_are_the_lower_bounds():

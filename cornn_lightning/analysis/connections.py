@@ -6,10 +6,10 @@ import numpy as np
 import torch
 
 from cornn_lightning.analysis.evidence import warn_if_unsupported
+from cornn_lightning.analysis.weight_errors import WeightErrors
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import InputError, TooLargeError, warn
 from cornn_lightning.evaluation.residuals import HARMLESS_NOISE, target_noise
-from cornn_lightning.evaluation.weight_errors import WeightErrors
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.observer import Observer
 from cornn_lightning.optim.precision import own_precision

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from cornn_lightning.analysis.evidence import warn_if_unsupported
+from cornn_lightning.analysis.weight_errors import WeightErrors
 from cornn_lightning.data.checks import positive_integer
 from cornn_lightning.data.trials import Layout, Trials
 from cornn_lightning.errors import InputError
-from cornn_lightning.evaluation.weight_errors import WeightErrors
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim.precision import own_precision
 from cornn_lightning.solvers.latent.smoothing import smoothed_chunks

@@ -11,7 +11,7 @@ from cornn_lightning.data.survey import survey_of
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.model import DynamicalModel, Measurement, Network
 from cornn_lightning.model.windows import LONGEST_HOLD, LOOKBACK, combine, fill_missing, window_means
-from cornn_lightning.solvers.own_history import own_forecast_weights
+from cornn_lightning.regression.own_history import own_forecast_weights
 
 
 class Rival:

@@ -11,15 +11,15 @@ from cornn_lightning.data.folds import steady_slope
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.causal_filter import CausalFilter
-from cornn_lightning.solvers import coupling
-from cornn_lightning.solvers.base import Settings
-from cornn_lightning.solvers.hape import HapeSolver
-from cornn_lightning.solvers.own_history import (
+from cornn_lightning.regression import coupling
+from cornn_lightning.regression.own_history import (
     LARGEST_PERSISTENCE,
     SMALLEST_PERSISTENCE,
     fit_own_history,
     own_forecast_weights,
 )
+from cornn_lightning.solvers.base import Settings
+from cornn_lightning.solvers.hape import HapeSolver
 from cornn_lightning.solvers.time_constants import slowest_alpha
 
 _TOLERANCE = 3e-3  # far below the uncertainty of weights from noisy data

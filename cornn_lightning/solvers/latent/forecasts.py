@@ -10,8 +10,8 @@ from cornn_lightning.data.folds import steady_slope
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.windows import LOOKBACK, combine, fill_missing, window_means
+from cornn_lightning.regression.own_history import USUAL_HORIZON, own_forecast_weights
 from cornn_lightning.solvers.latent.exchange import observer_of
-from cornn_lightning.solvers.own_history import USUAL_HORIZON, own_forecast_weights
 
 _CHECKED_FRAMES, _CHECK_LOOKBACK = 640, 32
 _MOST_DOUBT = 10.0

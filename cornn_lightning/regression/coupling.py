@@ -16,7 +16,7 @@ from cornn_lightning.model import Measurement
 from cornn_lightning.model.dynamics import fading
 from cornn_lightning.model.windows import LOOKBACK, combine, fill_missing, window_means
 from cornn_lightning.optim.products import add_lower_gram, mirror_lower
-from cornn_lightning.solvers.own_history import USUAL_HORIZON, fit_own_history
+from cornn_lightning.regression.own_history import USUAL_HORIZON, fit_own_history
 
 L2_GRID = 10.0 ** torch.arange(-4, 4.1, 0.25, dtype=torch.float64)  # times the variance of a state
 _BYTES_FOR_FOLDS = 2**25
