@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from cornn_lightning.data.checks import positive_integer
-from cornn_lightning.datamodules.generator import GeneratorDataModule, Simulation
+from cornn_lightning.datamodules.generator import GeneratorDataModule, Simulation, arguments_for_base
 from cornn_lightning.errors import InputError
 from cornn_lightning.model.dynamics import Network
 
@@ -56,23 +56,8 @@ class ChaoticDataModule(GeneratorDataModule):
         mean_count: float = 1.0,
         random_units: bool = False,
     ) -> None:
-        super().__init__(
-            n_neurons,
-            alpha=alpha,
-            alpha_jitter=alpha_jitter,
-            n_observed=n_observed,
-            input_noise=input_noise,
-            input_noise_kind=input_noise_kind,
-            conversion_noise=conversion_noise,
-            conversion_noise_kind=conversion_noise_kind,
-            seed=seed,
-            chunk_frames=chunk_frames,
-            measurement=measurement,
-            measurement_noise=measurement_noise,
-            indicator_decay=indicator_decay,
-            mean_count=mean_count,
-            random_units=random_units,
-        )
+        own = ("n_steps", "n_trials", "g", "n_inputs", "input_level", "constant_input", "dynamics", "weight")
+        super().__init__(**arguments_for_base(locals(), "own", *own))
         self.n_steps, self.n_trials = positive_integer("n_steps", n_steps), positive_integer("n_trials", n_trials)
         self.n_inputs = positive_integer("n_inputs", n_inputs, least=0)
         self.g, self.dynamics, self.input_level, self.constant_input = g, dynamics, input_level, constant_input

@@ -7,7 +7,8 @@ import torch
 from scipy.signal import lfilter
 
 from cornn_lightning.data.checks import positive_integer
-from cornn_lightning.datamodules.task import TaskDataModule, arguments_for_base
+from cornn_lightning.datamodules.generator import arguments_for_base
+from cornn_lightning.datamodules.task import TaskDataModule
 from cornn_lightning.datamodules.task_training import Recipe, Task
 
 _SHORTEST_PULSE, _FRAMES_BETWEEN_PULSES = 3, 30

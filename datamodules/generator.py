@@ -29,6 +29,11 @@ class Simulation(NamedTuple):
     """``(trials, steps, inputs)``."""
 
 
+def arguments_for_base(arguments: dict[str, Any], *own: str) -> dict[str, Any]:
+    """A constructor's ``locals()`` without its own ones. Each generator spells them out for LightningCLI."""
+    return {name: value for name, value in arguments.items() if name not in ("self", "__class__", *own)}
+
+
 class GeneratorDataModule(TrialsDataModule):
     """Trials simulated from a known network. Everything is made on first use, and is set by the seed.
 

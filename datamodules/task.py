@@ -18,11 +18,6 @@ from cornn_lightning.model.dynamics import Network
 _TRAINING_VERSION = 1  # raise it when the code of a task or of its training changes, to retire cached generators
 
 
-def arguments_for_base(arguments: dict[str, Any], *own: str) -> dict[str, Any]:
-    """A constructor's ``locals()`` without the task's own ones. Each task spells them out for LightningCLI."""
-    return {name: value for name, value in arguments.items() if name not in ("self", "__class__", *own)}
-
-
 class TaskDataModule(GeneratorDataModule):
     """Trials of a network that is trained, on first use, until it performs a task.
 

@@ -78,9 +78,7 @@ def _train_from_new_start(
     weight = network.linear.weight
     readout = torch.zeros(targets.shape[-1], n, dtype=weight.dtype, requires_grad=True)
     with torch.no_grad():
-        network.recurrent_weight.copy_(torch.from_numpy(rng.normal(0, recipe.g / n**0.5, (n, n)))).fill_diagonal_(
-            0
-        )
+        network.recurrent_weight.copy_(torch.from_numpy(rng.normal(0, recipe.g / n**0.5, (n, n))))
         network.input_weight.copy_(torch.from_numpy(rng.standard_normal(network.input_weight.shape)))
         for part in (network.recurrent_weight, network.input_weight, readout) if recipe.xavier else ():
             part.copy_(torch.from_numpy(rng.uniform(-1, 1, part.shape)) * (6 / sum(part.shape)) ** 0.5)

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 
 from cornn_lightning.data.checks import positive_integer
-from cornn_lightning.datamodules.generator import Simulation
-from cornn_lightning.datamodules.task import TaskDataModule, arguments_for_base
+from cornn_lightning.datamodules.generator import Simulation, arguments_for_base
+from cornn_lightning.datamodules.task import TaskDataModule
 from cornn_lightning.datamodules.task_training import Recipe, Task
 from cornn_lightning.optim.settings import check_choice, non_negative
 
@@ -64,15 +64,8 @@ class TimedResponseDataModule(TaskDataModule):
         check_choice("distractor", distractor, tuple(DISTRACTORS))
         self.distractor, n_steps = distractor, positive_integer("n_steps", n_steps, least=20)
         goal = 0.9 if published else 0.95  # behind small input weights, noise blurs the timing
-        self.recipe = Recipe(
-            "current",
-            non_negative("g", g),
-            input_noise=0.1,
-            batch_size=8,
-            lr=0.1,
-            goal=goal,
-            xavier=bool(published),
-        )
+        g, published = non_negative("g", g), bool(published)
+        self.recipe = Recipe("current", g, input_noise=0.1, batch_size=8, lr=0.1, goal=goal, xavier=published)
         super().__init__(**arguments_for_base(locals(), "distractor", "g", "published", "goal"))
 
     def draw_task(self, n_trials: int, rng: np.random.Generator) -> Task:

@@ -7,20 +7,14 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import torch
-from torch.utils.data import (
-    DataLoader,
-    DistributedSampler,
-    RandomSampler,
-    Subset,
-    SubsetRandomSampler,
-    WeightedRandomSampler,
-)
+from torch.utils import data
+from torch.utils.data import DataLoader, DistributedSampler, Subset
 
-from cornn_lightning.data.chunk import Chunk
+from cornn_lightning.data.chunk import Chunk, batch_parts
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import InputError
 
-_SCRAMBLING = (RandomSampler, SubsetRandomSampler, WeightedRandomSampler, DistributedSampler)
+_SCRAMBLING = (data.RandomSampler, data.SubsetRandomSampler, data.WeightedRandomSampler, DistributedSampler)
 _SAMPLED_FRAMES = 200
 
 
@@ -37,11 +31,15 @@ def whole_trials(loader: Any, limit: float, chunks: Callable[[], Iterator[Chunk]
     trials = getattr(loader, "trials", None)
     if isinstance(trials, Trials) and limit >= len(loader):
         return trials.frozen()
-    shares = [[chunk.to(torch.device("cpu")) for chunk in chunks()]]
-    if distributed:
-        own, shares = shares[0], [[] for _ in range(torch.distributed.get_world_size())]
-        torch.distributed.all_gather_object(shares, own)
+    shares = _of_all_ranks([chunk.to(torch.device("cpu")) for chunk in chunks()], distributed)
     return Trials.of_chunks(itertools.chain(*shares)).frozen()
+
+
+def _of_all_ranks(own: Any, distributed: bool) -> list[Any]:
+    shares = [own] * (torch.distributed.get_world_size() if distributed else 1)
+    if distributed:
+        torch.distributed.all_gather_object(shares, own)
+    return shares
 
 
 def without_padding(batch: Any, loader: Any, batch_index: int) -> Any:
@@ -66,9 +64,7 @@ def check_order(batch: Any, chunk: Chunk, loader: Any) -> None:
     """Refuse a batch of single frames that a sampler has taken out of their order."""
     if isinstance(batch, Chunk) or not isinstance(loader, DataLoader) or loader.batch_size is None:
         return
-    first = (
-        batch["activity"] if isinstance(batch, Mapping) else batch[0] if isinstance(batch, tuple | list) else batch
-    )
+    first = batch_parts(batch)[0]
     if first.ndim != 2 or len(first) != len(chunk.activity):
         return
     indices = loader.dataset.indices[:20] if isinstance(loader.dataset, Subset) else []
@@ -83,19 +79,14 @@ def check_order(batch: Any, chunk: Chunk, loader: Any) -> None:
 
 def fingerprint(loader: Any, chunks: Callable[[], Iterator[Chunk]], distributed: bool) -> list[float]:
     """A few sums that tell one set of training data from another, however it is cut, ordered and shared."""
-    trials = getattr(loader, "trials", None)
-    is_own = isinstance(trials, Trials)
+    trials = loader.trials if isinstance(getattr(loader, "trials", None), Trials) else None
     sums = torch.zeros(3, dtype=torch.float64)
-    for chunk in [trials.sample(_SAMPLED_FRAMES)] if isinstance(trials, Trials) else chunks():
+    for chunk in [trials.sample(_SAMPLED_FRAMES)] if trials else chunks():
         parts = [part[chunk.origins()].cpu() for part in (chunk.activity, chunk.inputs) if part is not None]
         sizes = torch.cat([part.abs().nansum(0).double() for part in parts])
-        sums += torch.stack(
-            [sizes.new_tensor(len(parts[0])), sizes.sum(), (sizes * torch.arange(len(sizes))).sum()]
-        )
-    shares = [sums.tolist()]
-    if distributed and not is_own:
-        torch.distributed.all_gather_object(shares := [[]] * torch.distributed.get_world_size(), sums.tolist())
-    return [trials.n_frames if isinstance(trials, Trials) else 0, *map(sum, zip(*shares, strict=True))]
+        sums += sums.new_tensor([len(parts[0]), sizes.sum(), (sizes * torch.arange(len(sizes))).sum()])
+    shares = _of_all_ranks(sums.tolist(), distributed and not trials)
+    return [trials.n_frames if trials else 0, *map(sum, zip(*shares, strict=True))]
 
 
 def is_same_data(first: list[float], second: list[float]) -> bool:
@@ -105,9 +96,7 @@ def is_same_data(first: list[float], second: list[float]) -> bool:
 def each_loader(loaders: Any) -> list[Any]:
     """A Trainer's validation or test loaders, which may be one, a list or a dict."""
     members = list(loaders.values()) if isinstance(loaders, Mapping) else loaders
-    is_several = (
-        isinstance(members, list | tuple)
-        and members
-        and all(isinstance(member, DataLoader) or hasattr(member, "plans") for member in members)
-    )
+    if not isinstance(members, list | tuple) or not members:
+        return [loaders]
+    is_several = all(isinstance(member, DataLoader) or hasattr(member, "plans") for member in members)
     return list(members) if is_several else [loaders]

@@ -4,6 +4,7 @@ import operator
 from typing import Any
 
 import psutil
+from torch import Tensor
 
 from cornn_lightning.data.chunk import Chunk
 from cornn_lightning.errors import InputError, TooLargeError
@@ -11,7 +12,7 @@ from cornn_lightning.optim.settings import non_negative
 
 _FARTHEST_RATE = 5.0  # noise carries rates past 1, but never this far
 _NARROW = 1500  # up to here, the solver's matrices are small whatever the number of frames
-STRAY_RATE, _STRAY_SHARE = 1.5, 0.05
+_STRAY_RATE, _STRAY_SHARE = 1.5, 0.05
 
 
 def positive_integer(name: str, value: Any, least: int = 1) -> int:
@@ -52,13 +53,19 @@ def check_finite(chunk: Chunk) -> None:
             )
 
 
+def are_rates(peaks: Tensor) -> bool:
+    """Whether neurons with these largest absolute values pass as rates. If so, any part of their frames does."""
+    return bool(peaks.max() < 2 * _STRAY_RATE and peaks.median() < _STRAY_RATE)
+
+
 def check_rates(chunk: Chunk) -> None:
     """Refuse activity that cannot be the rates of tanh units as it stands."""
     activity = chunk.activity
-    if not len(activity) or (activity.amin() >= -STRAY_RATE and activity.amax() <= STRAY_RATE):
+    if not len(activity) or are_rates(activity.amax(0).maximum(-activity.amin(0))):
         return
     size = activity.abs().nan_to_num_()
-    if size.amax() >= _FARTHEST_RATE or (size > STRAY_RATE).sum() > _STRAY_SHARE * max(size.numel(), 200):
+    is_often_stray = (size > _STRAY_RATE).sum() > _STRAY_SHARE * max(size.numel(), 200)
+    if size.amax() >= _FARTHEST_RATE or (is_often_stray and not are_rates(size.amax(0))):
         row, neuron = divmod(int(size.argmax()), size.shape[1])
         raise InputError(
             f"Rates must lie in about [-1, 1], but neuron {neuron} is {activity[row, neuron].item():.4g} at "

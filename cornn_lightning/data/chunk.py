@@ -61,36 +61,37 @@ class Chunk:
         return Chunk(self.activity[:, neurons], self.inputs, self.pieces)
 
     @cached_property
-    def _layout(self) -> tuple[Tensor, Tensor, Tensor]:
-        table = torch.tensor([piece[:3] for piece in self.pieces], dtype=torch.long).reshape(-1, 3)
-        table = torch.cat([table, (table[:, :1].cumsum(0) - table[:, :1])], dim=1).to(self.activity.device)
-        length, lead, trail, start = table.repeat_interleave(table[:, 0], dim=0).T
-        before = torch.arange(len(length), device=length.device) - start
-        after = length - 1 - before
-        return before, after, (before >= lead) & (after >= trail)
+    def _fields(self) -> Tensor:
+        """``(6, rows)``: the fields of each row's piece, and the row at which that starts."""
+        table = torch.tensor(self.pieces, dtype=torch.long).reshape(-1, len(Piece._fields))
+        table = torch.cat([table, table[:, :1].cumsum(0) - table[:, :1]], dim=1).to(self.activity.device)
+        return table.repeat_interleave(table[:, 0], dim=0).T
 
-    @property
+    @cached_property
     def before(self) -> Tensor:
         """For each row, how many rows of the same piece precede it."""
-        return self._layout[0]
+        return torch.arange(len(self.activity), device=self.activity.device) - self._fields[5]
 
-    @property
+    @cached_property
     def after(self) -> Tensor:
         """For each row, how many rows of the same piece follow it."""
-        return self._layout[1]
+        return self._fields[0] - 1 - self.before
 
     @property
     def trial(self) -> Tensor:
         """For each row, the number of its trial."""
-        numbers, lengths = torch.tensor([(piece.trial, piece.length) for piece in self.pieces]).reshape(-1, 2).T
-        return numbers.repeat_interleave(lengths).to(self.activity.device)
+        return self._fields[3]
 
     def origins(self, horizon: int = 1) -> Rows:
         """The rows that this chunk answers for and whose trial goes on for ``horizon`` more frames."""
         if len(self.pieces) == 1:
             length, lead, trail = self.pieces[0][:3]
             return slice(lead, max(lead, length - max(trail, horizon)))
-        return (self._layout[2] & (self.after >= horizon)).nonzero().flatten()
+        return (
+            ((self.before >= self._fields[1]) & (self.after >= self._fields[2].clamp(min=horizon)))
+            .nonzero()
+            .flatten()
+        )
 
     def inputs_at(self, rows: Rows, step: int) -> Tensor | None:
         """The inputs ``step`` frames after each row. Past the end of a trial, the last are held."""
@@ -108,10 +109,7 @@ class Chunk:
         """The activity before a reader's causal filter, which keeps this share per frame. NaN where unknown."""
         if not kept:
             return self.activity
-        first = torch.tensor([piece.first_frame for piece in self.pieces], device=self.before.device)
-        frame = self.before + first.repeat_interleave(
-            torch.tensor([piece.length for piece in self.pieces]).to(first)
-        )
+        frame = self.before + self._fields[4]
         # The filter's weights are normalised over the frames that its trial has had.
         total = ((1 - kept ** (frame.double() + 1)) / (1 - kept)).to(self.activity.dtype).unsqueeze(1)
         earlier = self.activity.roll(1, 0).masked_fill((self.before == 0).unsqueeze(1), torch.nan)
@@ -143,7 +141,7 @@ def as_chunk(batch: Any, n_neurons: int, n_inputs: int) -> Chunk:
     a dict with those two keys; and pairs of frames in any order, as ``(now, next)`` or ``(now, inputs, next)``,
     where ``now`` may carry the inputs as further columns.
     """
-    chunk = batch if isinstance(batch, Chunk) else _parse(batch, n_neurons, n_inputs)
+    chunk = batch if isinstance(batch, Chunk) else _parse(batch_parts(batch), n_neurons, n_inputs)
     widths = (chunk.activity.shape[1], 0 if chunk.inputs is None else chunk.inputs.shape[1])
     if widths != (n_neurons, n_inputs):
         raise InputError(
@@ -153,11 +151,14 @@ def as_chunk(batch: Any, n_neurons: int, n_inputs: int) -> Chunk:
     return chunk
 
 
-def _parse(batch: Any, n_neurons: int, n_inputs: int) -> Chunk:
+def batch_parts(batch: Any) -> list[Any]:
+    """The tensors of a batch, with the activity first."""
     if isinstance(batch, Mapping):
-        given = [batch.get("activity"), *([batch["inputs"]] if batch.get("inputs") is not None else [])]
-    else:
-        given = list(batch) if isinstance(batch, tuple | list) else [batch]
+        return [batch.get("activity"), *([batch["inputs"]] if batch.get("inputs") is not None else [])]
+    return list(batch) if isinstance(batch, tuple | list) else [batch]
+
+
+def _parse(given: list[Any], n_neurons: int, n_inputs: int) -> Chunk:
     if not 1 <= len(given) <= 3 or not all(getattr(part, "ndim", 0) in (2, 3) for part in given):
         raise InputError(
             "A batch must be activity of shape (time, neurons) or (trials, time, neurons), or (activity, inputs), "

@@ -34,20 +34,14 @@ class Surrogates:
                 ordered = lengths[members].sort(descending=True).values
                 length = ordered[(ordered * torch.arange(1, len(ordered) + 1)).argmax()]
                 self._groups.append(firsts[members[lengths[members] >= length], None] + torch.arange(length))
-            self.kind, self.rows = (
-                "shuffled trials",
-                torch.cat([group.flatten() for group in self._groups]).sort().values,
-            )
-
-    def _lags(self, count: int, rng: np.random.Generator) -> Tensor:
-        return torch.from_numpy(
-            (len(self.rows) * rng.uniform(_SHORTEST_LAG, 1 - _SHORTEST_LAG, count)).astype(np.int64)
-        )
+            self.kind = "shuffled trials"
+            self.rows = torch.cat([group.flatten() for group in self._groups]).sort().values
 
     def draw(self, count: int, rng: np.random.Generator) -> Tensor:
         """``(count, rows)``: rearrangements, each with the row that stands in for each of :attr:`rows`."""
         if not self._groups:
-            return self.rows.repeat(2).unfold(0, len(self.rows), 1)[self._lags(count, rng)]
+            lags = (len(self.rows) * rng.uniform(_SHORTEST_LAG, 1 - _SHORTEST_LAG, count)).astype(np.int64)
+            return self.rows.repeat(2).unfold(0, len(self.rows), 1)[torch.from_numpy(lags)]
         drawn = torch.empty(count, int(self.rows[-1]) + 1, dtype=torch.long)
         for group in self._groups:
             drawn[:, group] = group[torch.from_numpy(rng.random((count, len(group))).argsort(1))]

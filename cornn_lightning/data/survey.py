@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from cornn_lightning.data.checks import STRAY_RATE, check_finite, check_rates
+from cornn_lightning.data.checks import are_rates, check_finite, check_rates
 from cornn_lightning.data.chunk import Chunk, shift
 from cornn_lightning.data.folds import spread_sample
 from cornn_lightning.data.trials import Trials
@@ -32,33 +32,24 @@ class Spread:
 class Survey:
     """The range of each neuron is found at once, and the rest when it is first needed.
 
-    Args:
-        trials: The training frames.
-        rates_only: Refuse activity that lies far outside [-1, 1].
-
     Attributes:
         active: Whether a neuron takes at least two values.
         missing_share: The share of samples that are NaN.
     """
 
-    def __init__(self, trials: Trials, rates_only: bool = False) -> None:
+    def __init__(self, trials: Trials) -> None:
         self.trials = trials
         self.lowest = torch.full((trials.n_neurons,), torch.inf, dtype=torch.float64)
         self.highest = -self.lowest
         n_missing = 0
         for chunk in trials.chunks(lookahead=0):
             low, high = chunk.activity.amin(0), chunk.activity.amax(0)
-            if not (low + high).sum().isfinite():
+            if (has_gaps := not (low + high).sum().isfinite()) or chunk.inputs is not None:
                 check_finite(chunk)
+            if has_gaps:
                 n_missing += int(chunk.activity.isnan().sum())
-                low, high = (
-                    chunk.activity.nan_to_num(torch.inf).amin(0),
-                    chunk.activity.nan_to_num(-torch.inf).amax(0),
-                )
-            elif chunk.inputs is not None:
-                check_finite(chunk)
-            if rates_only and max(high.max(), -low.min()) > STRAY_RATE:
-                check_rates(chunk)
+                low = chunk.activity.nan_to_num(torch.inf).amin(0)
+                high = chunk.activity.nan_to_num(-torch.inf).amax(0)
             self.lowest, self.highest = self.lowest.minimum(low.cpu()), self.highest.maximum(high.cpu())
         self.empty = self.lowest > self.highest
         self.active = self.highest > self.lowest
@@ -96,10 +87,13 @@ class Survey:
 
     @property
     def looks_like_rates(self) -> bool:
-        """Whether the activity could be the output of tanh units as it stands."""
-        size = torch.maximum(self.highest, -self.lowest)[self.active]
-        lowest, highest = self.lowest[self.active], self.highest[self.active]
-        return bool(size.max() < 3 and size.median() < 1.5 and lowest.min() < -0.1 and highest.max() > 0.1)
+        """Whether the activity, with all that it is a part of, could be the output of tanh units as it stands."""
+        if self.trials.whole is not None:
+            return survey_of(self.trials.whole).looks_like_rates
+        low, high = self.lowest[self.active], self.highest[self.active]
+        # Both signs occur, and no neuron stays outside [-1, 1] throughout.
+        is_centred = low.min() < -0.1 and high.max() > 0.1 and low.max() <= 1 and high.min() >= -1
+        return bool(is_centred) and are_rates(high.maximum(-low))
 
     @property
     def is_smooth(self) -> bool:
@@ -158,8 +152,12 @@ class Survey:
 
 
 def survey_of(trials: Trials, rates_only: bool = False) -> Survey:
-    """The survey of these trials, made once if they are frozen."""
-    return trials.remember("survey", lambda: Survey(trials, rates_only))
+    """The survey of these trials, made once if they are frozen. ``rates_only`` refuses what cannot be rates."""
+    survey = trials.remember("survey", lambda: Survey(trials))
+    if rates_only and not are_rates(survey.highest.maximum(-survey.lowest)[survey.active]):
+        for chunk in trials.chunks(lookahead=0):
+            check_rates(chunk)
+    return survey
 
 
 def _sums(values: Tensor, chunk: Chunk) -> Tensor:
