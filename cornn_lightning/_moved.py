@@ -9,6 +9,7 @@ from types import ModuleType
 _BASELINES = "bptt first_order force free_running gradient_descent newton recursive_least_squares single_step"
 MOVED = {
     "datamodules.loader": "datamodules.base",
+    "checkpoints": "module.checkpoints",
     "files": "atomic",
     "history": "model.windows",
     "metrics": "evaluation.metrics",

@@ -25,7 +25,7 @@ LAYERS = (
     "solvers",
     "evaluation",
     "analysis report",
-    "module checkpoints",
+    "module",
     "callbacks datamodules",
     "fitting",
     "cli",

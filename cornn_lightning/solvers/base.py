@@ -11,7 +11,7 @@ from cornn_lightning.data.chunk import Chunk
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import SolverError
 from cornn_lightning.model import DynamicalModel
-from cornn_lightning.optim import Constraint
+from cornn_lightning.optim import HAPE, Constraint
 from cornn_lightning.optim.settings import PAPER_L2
 
 Pass = Callable[[], Iterator[Chunk]]
@@ -70,9 +70,27 @@ class Solver(ABC):
     """What ``normalize=True`` means for this solver."""
     training_trials: Callable[[], Trials]
     """During a run, gives the training data of all processes."""
+    saved_optimizer: dict[str, Any] | None = None
+    """HAPE's state from a checkpoint, until :meth:`fitted_optimizer` loads it."""
 
     def __init__(self, model: DynamicalModel, settings: Settings) -> None:
         self.model, self.settings = model, settings
+
+    @property
+    def can_be_wide(self) -> bool:
+        """Whether the weights that it seeks lie in the span of the frames."""
+        return False
+
+    def unwrapped(self) -> "Solver":
+        """The solver that this one stands in for, or else itself."""
+        return self
+
+    def fitted_optimizer(self) -> HAPE | None:
+        """HAPE with its Gram matrix, on the model's present device and dtype, if that fitted the weights."""
+        return None
+
+    def release_memory(self) -> None:  # noqa: B027
+        """Let go of what only a run in progress needs."""
 
     def calibrate(self, trials: Trials) -> None:  # noqa: B027
         """Fit what comes before the weights. Called once in a model's life, after its units have been set."""

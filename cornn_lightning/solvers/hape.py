@@ -81,9 +81,21 @@ class HapeSolver(Solver):
         self._clear_cache()
         return self.optimizer
 
+    def fitted_optimizer(self) -> HAPE | None:
+        optimizer, saved, weight = self.optimizer, self.saved_optimizer, self.model.recurrent_weight
+        hessian = optimizer.hessian if optimizer.initialized else None
+        if hessian and (hessian.dtype, hessian.covariance.device) != (weight.dtype, weight.device):
+            saved = optimizer.state_dict()
+        if saved is not None:
+            self.create_optimizer(distributed=False).load_state_dict(saved)
+            self.saved_optimizer = None
+        return self.optimizer if self.optimizer.initialized else None
+
+    def release_memory(self) -> None:
+        self.optimizer.release_memory()
+
     @property
     def can_be_wide(self) -> bool:
-        """Whether the weights that it seeks lie in the span of the frames."""
         settings = self.settings
         return (
             not settings.constraints
@@ -235,7 +247,9 @@ class HapeSolver(Solver):
 
     @property
     def converged(self) -> bool:
-        return self.optimizer.converged and not self._alpha_rounds_left
+        saved = self.saved_optimizer
+        converged = self.optimizer.converged if saved is None else bool(saved["hape"]["status"]["converged"])
+        return converged and not self._alpha_rounds_left
 
     def state_dict(self) -> dict[str, Any]:
         return {"alpha_rounds_left": self._alpha_rounds_left, "lenience": self._lenience}

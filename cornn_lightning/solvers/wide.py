@@ -36,6 +36,9 @@ class WideSolver(Solver):
         self.narrow, self.distributed = narrow, False
         self._state: dict[str, Any] = {"wide": True, "converged": False}
 
+    def unwrapped(self) -> Solver:
+        return self.narrow
+
     def create_optimizer(self, distributed: bool) -> torch.optim.Optimizer:
         self.distributed = distributed
         # The solver writes the weights itself. Stepping this only counts Lightning's global_step.
@@ -195,6 +198,11 @@ class WideSolver(Solver):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.narrow.load_state_dict(state)
         self._state = dict(state)
+
+
+def widened(solver: Solver) -> Solver:
+    """The stand-in for this solver, if it has one."""
+    return WideSolver(solver) if isinstance(solver, HapeSolver) else solver
 
 
 def _span(x: Tensor) -> Tensor:

@@ -1,0 +1,169 @@
+"""The LightningModule: its arguments here, and its hooks in a file for each job."""
+
+from dataclasses import fields
+from typing import Any
+
+import torch
+
+from cornn_lightning.data.checks import check_memory, checked_decay, positive_integer
+from cornn_lightning.errors import InputError
+from cornn_lightning.evaluation.metrics import ForecastError
+from cornn_lightning.model.dynamics import as_alpha
+from cornn_lightning.model.measurement import NORMALIZATIONS
+from cornn_lightning.module.checkpoints import Checkpoints
+from cornn_lightning.module.training import Training
+from cornn_lightning.module.validation import Validation
+from cornn_lightning.optim.constraints import as_constraints
+from cornn_lightning.optim.settings import check_choice, non_negative
+from cornn_lightning.solvers import Settings, solver_for
+from cornn_lightning.solvers.base import INITS
+
+
+class CORNN(Training, Validation, Checkpoints):
+    """A recurrent network with one unit for each recorded neuron, trained by teacher forcing.
+
+    One epoch is one solver iteration, and training stops by itself when the solver has converged. By default the
+    activity is taken as rates in about [-1, 1]. :func:`fit` only chooses these arguments.
+
+    Args:
+        n_neurons: The recorded neurons.
+        n_inputs: The external inputs.
+        alpha: ``dt / tau``: one number, one for each neuron, or ``"auto"`` to estimate them.
+        dynamics: ``"rate"`` or ``"current"``: what leaks.
+        bias: Whether each neuron has a constant input.
+        solver: ``"hape"``, or a baseline: ``"newton"``, ``"adam"``, ``"sgd"``, ``"bptt"`` or ``"force"``.
+        loss: For HAPE, ``"auto"`` is ``"adaptive"``, or the paper's ``"weighted"`` if ``outlier_threshold``
+            or ``algorithm="paper"`` is given.
+        l2: The paper's lambda, per frame.
+        self_connections: Whether a neuron may connect to itself.
+        constraints: On the recurrent weights; see :mod:`cornn_lightning.optim.constraints`.
+        init: ``"least_squares"``, ``"random"``, or ``"current"`` to keep the weights. ``"auto"`` is least
+            squares, for HAPE on targets cleaned of isolated outliers.
+        outlier_threshold: As for :class:`HAPE`; ``"auto"`` is 1.
+        algorithm: As for :class:`HAPE`.
+        rho: As for :class:`HAPE`.
+        tol: As for :class:`HAPE`; 0 never stops early.
+        lr: The step length or learning rate; each solver has its own default.
+        teacher_forcing: For BPTT and FORCE, the probability that a step starts from the recorded frame.
+        stride: Train on pairs this many frames apart, which withstands measurement noise. With
+            ``measurement="filtered"``, ``"auto"`` takes the time scale at which the coupling shows best.
+        dt: The frame interval in seconds, if known.
+        seed: For the random start and for BPTT's teacher forcing.
+        measurement: ``"exact"``: the recording is the rates. ``"gaussian"``, ``"calcium"`` or ``"poisson"``
+            (spike counts): the rates behind its noise are fitted too. ``"filtered"``: the network starts from a
+            causal filter of each neuron's past, which also follows drift.
+        normalize: Set the units from the first training data, and set silent neurons aside. ``"range"``
+            brings each neuron to [-1, 1], ``"standard"`` goes by its deviation, ``"inputs"`` standardises the
+            inputs alone, ``True`` takes what suits the measurement, and ``False`` keeps the units. ``"auto"``
+            is ``True``, except that exact rates are not looked at.
+        indicator_decay: For ``"calcium"``, the indicator's time constant: in seconds if ``dt`` is known, and else
+            in frames. By default, or with ``"auto"``, it is estimated.
+        horizon: Up to how many frames ahead a noisy model's forecasts are calibrated. The weights ignore it.
+        reproduce: Refine the network until it runs free through whole trials. It needs ``measurement="gaussian"``,
+            ``"calcium"`` or ``"poisson"``.
+    """
+
+    def __init__(
+        self,
+        n_neurons: int,
+        n_inputs: int = 0,
+        *,
+        alpha: Any = 0.1,
+        dynamics: str = "rate",
+        bias: bool = False,
+        solver: str = "hape",
+        loss: str = "auto",
+        l2: float | str = "auto",
+        self_connections: bool = False,
+        constraints: Any = None,
+        init: str = "auto",
+        outlier_threshold: float | str | None = "auto",
+        algorithm: str = "accelerated",
+        rho: float | None = None,
+        tol: float | None = None,
+        lr: float | None = None,
+        teacher_forcing: float | None = None,
+        stride: int | str = 1,
+        dt: float | None = None,
+        seed: int = 0,
+        measurement: str = "exact",
+        normalize: bool | str = "auto",
+        indicator_decay: float | str | None = None,
+        horizon: int = 10,
+        reproduce: bool = False,
+    ) -> None:
+        # Arguments are made plain before Lightning records them: a NumPy scalar would break safe loading.
+        n_neurons, n_inputs = positive_integer("n_neurons", n_neurons), positive_integer("n_inputs", n_inputs, 0)
+        horizon, seed = positive_integer("horizon", horizon), positive_integer("seed", seed, 0)
+        stride = stride if stride == "auto" and measurement == "filtered" else positive_integer("stride", stride)
+        indicator_decay = checked_decay(indicator_decay, measurement)
+        bias, self_connections, reproduce = bool(bias), bool(self_connections), bool(reproduce)
+        dynamics, solver, loss, init, algorithm = map(str, (dynamics, solver, loss, init, algorithm))
+        l2, outlier_threshold = _plain("l2", l2), _plain("outlier_threshold", outlier_threshold)
+        rho, tol, lr, dt = _plain("rho", rho), _plain("tol", tol), _plain("lr", lr), _plain("dt", dt)
+        teacher_forcing = _plain("teacher_forcing", teacher_forcing)
+        learn_alpha = isinstance(alpha, str) and alpha == "auto"
+        if not learn_alpha:
+            alpha = as_alpha(alpha, n_neurons).tolist()
+            alpha = alpha[0] if len(set(alpha)) == 1 else alpha
+        measurement, normalize = (
+            str(measurement),
+            str(normalize) if isinstance(normalize, str) else bool(normalize),
+        )
+        if isinstance(normalize, str):
+            check_choice("normalize", normalize, ("auto", *NORMALIZATIONS))
+        check_choice("init", init, INITS)
+        check_memory(n_neurons, n_inputs, n_frames=0)
+
+        first_alpha, first_stride = 0.1 if learn_alpha else alpha, 1 if isinstance(stride, str) else stride
+        super().__init__(
+            n_neurons, n_inputs, alpha=first_alpha, dynamics=dynamics, bias=bias, stride=first_stride, dt=dt
+        )
+        self.save_hyperparameters(ignore=["constraints"])
+        # Under LightningCLI, Lightning 2.5.0 leaves out arguments that are linked from the data.
+        self.hparams.update(n_neurons=n_neurons, n_inputs=n_inputs)
+        self.automatic_optimization = False
+        self.logged_iterations = []
+        self.errors = torch.nn.ModuleDict({stage: ForecastError() for stage in ("val", "test")})
+        arguments = locals() | {
+            "constraints": as_constraints(constraints),
+            "learn_units": normalize not in (False, "none", "inputs"),
+            "learn_stride": stride == "auto",
+            "indicator_decay": None if isinstance(indicator_decay, str) else indicator_decay,
+        }
+        settings = Settings(**{field.name: arguments[field.name] for field in fields(Settings)})
+        self.solver = solver_for(solver, measurement, reproduce)(self, settings)
+
+    def untrained_twin(self) -> "CORNN":
+        """A new model with these units, time constants, stride and l2, so that its weights are comparable."""
+        arguments = CORNN._own_arguments(dict(self.hparams))
+        fixed = {
+            "alpha": self.network.alpha,
+            "stride": self.stride,
+            "normalize": False,
+            "init": "auto",
+            "dt": self.dt,
+        }
+        if self.measurement.indicator:
+            fixed["indicator_decay"] = -(self.dt or 1) / float(self.measurement.indicator.log())
+        if self.hparams["measurement"] == "filtered":
+            fixed["l2"] = self.objective()[2]
+        twin = CORNN(**(arguments | fixed), constraints=self.solver.settings.constraints)
+        if self.recurrent_weight.dtype == torch.float64:
+            twin.double()
+        twin.measurement.load_state_dict(self.measurement.state_dict())
+        twin.neuron_ids, twin._has_units = self.neuron_ids, True
+        return twin
+
+
+load = CORNN.load
+
+
+def _plain(name: str, value: Any) -> Any:
+    if isinstance(value, str) and value == "auto":
+        if name not in ("l2", "outlier_threshold"):
+            raise InputError(f"{name} must be a number or None; got 'auto'.")
+        return "auto"
+    if name == "outlier_threshold" and value == float("inf"):
+        return None
+    return None if value is None else non_negative(name, value)

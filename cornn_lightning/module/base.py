@@ -1,0 +1,102 @@
+"""What training, validation and checkpoints share: the solver, the device, and updates without a Trainer."""
+
+from typing import Any, Self
+
+import lightning as L
+import torch
+
+from cornn_lightning.analysis import AnalyzableModel
+from cornn_lightning.data.checks import check_finite, check_rates
+from cornn_lightning.data.chunk import Chunk, as_chunk
+from cornn_lightning.data.trials import Trials
+from cornn_lightning.errors import InputError, warn
+from cornn_lightning.optim.precision import lacks_float64, own_precision
+from cornn_lightning.solvers import Solver
+
+
+class SolverModule(AnalyzableModel, L.LightningModule):
+    """A model with the solver that fits it."""
+
+    solver: Solver
+    logged_iterations: list[dict[str, float]]
+    """What the solver logged in each iteration of the latest run."""
+    _calibrated = False
+    _fingerprint: list[float] | None = None
+    """Of the latest run's training data."""
+    _optimizer: torch.optim.Optimizer | None = None
+
+    @property
+    def last_iteration(self) -> dict[str, float]:
+        return self.logged_iterations[-1] if self.logged_iterations else {}
+
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        """As for any module, except that it stays on the CPU in place of a device without float64, such as MPS."""
+        device = kwargs.get("device", args[0] if args and isinstance(args[0], str | torch.device) else None)
+        if device is not None and lacks_float64(torch.device(device)):
+            message = (
+                f"{device} has no float64, which CORNN needs, so it stays on the CPU. to_torch() runs anywhere."
+            )
+            warn(message)
+            return super().to("cpu")
+        return super().to(*args, **kwargs)
+
+    def _apply_batch_transfer_handler(self, batch: Any, device: Any = None, dataloader_idx: int = 0) -> Any:
+        # To the module's device, and not the Trainer's. Overriding the public hook would warn with any DataModule.
+        return super()._apply_batch_transfer_handler(batch, self.device, dataloader_idx)
+
+    @property
+    def converged(self) -> bool | None:
+        """Whether the solver met its convergence test; ``None`` for a solver without one."""
+        return self.solver.converged
+
+    @property
+    def is_constrained(self) -> bool:
+        return bool(self.solver.settings.constraints)
+
+    def objective(self) -> tuple[str, float | None, float]:
+        self.solver.fitted_optimizer()
+        (name, l2), threshold = self.solver.objective(), self.solver.settings.outlier_threshold
+        return name, 1.0 if isinstance(threshold, str) else threshold, l2
+
+    def as_chunk(self, batch: Any) -> Chunk:
+        """A batch of any accepted form, on this module's device."""
+        return as_chunk(batch, self.n_neurons, self.n_inputs).to(self.device)
+
+    def _check(self, chunk: Chunk) -> Chunk:
+        check_finite(chunk)
+        if self.measurement.is_identity and not self.measurement.counts:
+            check_rates(chunk)
+        return chunk
+
+    def _check_trainable(self) -> None:
+        if not all(parameter.requires_grad for parameter in self.network.parameters()):
+            raise InputError(
+                "Some of the network's parameters are frozen, and training would move them. Call "
+                "model.unfreeze(); to hold chosen weights at zero, use a Mask."
+            )
+
+    def partial_fit(self, activity: Any, inputs: Any = None, *, forgetting: float = 1.0) -> Self:
+        """Update a fitted model with new trials, at a cost that does not grow with the history.
+
+        Normalisation and alpha stay as they are. If the trial is refused, the model is unchanged.
+
+        Args:
+            activity: What ``fit`` takes.
+            inputs: Needed if the model has inputs.
+            forgetting: The weight that all earlier data keep, in (0, 1]. Below 1, the model follows drift.
+        """
+        if not 0 < forgetting <= 1:
+            raise InputError(f"forgetting must be in (0, 1], where 1 forgets nothing; got {forgetting}.")
+        self._check_trainable()
+        self.solver.fitted_optimizer()
+        trials = Trials.build(activity, inputs, least_frames=self.stride + 1)
+        for chunk in trials.chunks():
+            self._check(self.as_chunk(chunk))
+        with torch.no_grad(), own_precision(self.device.type):
+            self.solver.update(trials, forgetting)
+        return self
+
+    def release_memory(self) -> None:
+        """Let go of what only a run in progress needs, which takes several times the space of the weights."""
+        self._optimizer = None
+        self.solver.release_memory()

@@ -1,0 +1,163 @@
+"""The Trainer's training hooks: an epoch is one iteration of the solver."""
+
+import functools
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+
+from cornn_lightning.data.batches import (
+    check_order,
+    fingerprint,
+    fresh_pass,
+    is_same_data,
+    whole_trials,
+    without_padding,
+)
+from cornn_lightning.data.checks import check_memory, is_wide
+from cornn_lightning.data.chunk import Chunk
+from cornn_lightning.data.survey import survey_of
+from cornn_lightning.data.trials import Trials
+from cornn_lightning.errors import ConvergenceWarning, CORNNWarning
+from cornn_lightning.module.base import SolverModule
+from cornn_lightning.optim.precision import own_precision
+from cornn_lightning.solvers.wide import widened
+
+
+class Training(SolverModule):
+    """Starts or resumes a run, feeds the solver its chunks, and stops when the solver is done."""
+
+    _has_units = _continues = False
+    _chunks_this_epoch = 0
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        earlier, trainer = self._optimizer, self._trainer
+        # A Trainer that has stepped already is being asked to fit on, and so the last run's state is kept.
+        self._continues = earlier is not None and trainer is not None and trainer.global_step > 0
+        state = earlier.state_dict() if earlier is not None and self._continues else None
+        self.solver.saved_optimizer = None
+        self._optimizer = self.solver.create_optimizer(self._is_distributed)
+        if state is not None:
+            self._optimizer.load_state_dict(state)
+        return self._optimizer
+
+    @property
+    def _is_distributed(self) -> bool:
+        return self._trainer is not None and self.trainer.world_size > 1
+
+    def _training_chunk(self, batch: Any, batch_index: int) -> Chunk | None:
+        batch = without_padding(batch, self.trainer.train_dataloader, batch_index)
+        if batch is None:
+            return None
+        check_order(batch, chunk := self.as_chunk(batch), self.trainer.train_dataloader)
+        return chunk
+
+    def training_chunks(self) -> Iterator[Chunk]:
+        """One more pass over the Trainer's training data."""
+        for index, batch in enumerate(
+            fresh_pass(self.trainer.train_dataloader, self.trainer.num_training_batches)
+        ):
+            if (chunk := self._training_chunk(batch, index)) is not None:
+                yield chunk
+
+    def on_train_start(self) -> None:
+        self._check_trainable()
+        self._chunks_this_epoch, self.logged_iterations, trainer = 0, [], self.trainer
+        self.solver.training_trials = functools.cache(self._training_trials)
+        before = self._fingerprint
+        self._fingerprint = fingerprint(trainer.train_dataloader, self.training_chunks, self._is_distributed)
+        resumes = trainer.global_step > 0 and (trainer.ckpt_path is not None or self._continues)
+        if resumes and before is not None and not is_same_data(before, self._fingerprint):
+            message = "The run that is resumed had other training data, so the fit starts anew on these."
+            warnings.warn(f"{message} To add data to a fit, use partial_fit.", CORNNWarning, stacklevel=1)
+            resumes = False
+        if not resumes:
+            with own_precision(self.device.type):
+                self._prepare_solver()
+                self.solver.start(lambda: map(self._check, self.training_chunks()))
+        elif self.solver.is_done:
+            trainer.should_stop = True
+
+    @property
+    def normalization(self) -> str | None:
+        """What ``normalize`` comes to; ``None`` if the data are not even looked at."""
+        normalize = self.hparams["normalize"]
+        if normalize == "auto":
+            return None if self.hparams["measurement"] == "exact" else self.solver.unwrapped().normalization
+        return {True: self.solver.unwrapped().normalization, False: "none"}.get(normalize, normalize)
+
+    def _training_trials(self) -> Trials:
+        trials = whole_trials(
+            self.trainer.train_dataloader,
+            self.trainer.num_training_batches,
+            self.training_chunks,
+            self._is_distributed,
+        )
+        self.as_chunk(trials.load([]))
+        return trials
+
+    def _prepare_solver(self) -> None:
+        """Calibrate, and take the solver for the smaller space: that of the neurons, or of the frames."""
+        before, trials, width = self.solver, self.solver.training_trials, self.n_neurons + self.n_inputs
+        self.solver = before.unwrapped()
+        n_frames = trials().n_frames if self.solver.can_be_wide and is_wide(width, 0) else None
+        check_memory(self.n_neurons, self.n_inputs, self.recurrent_weight.element_size(), n_frames)
+        self._calibrate(trials)
+        if n_frames and is_wide(width, n_frames):
+            self.solver = widened(self.solver)
+        if self.solver is not before:
+            del before.training_trials
+            self.solver.training_trials, self._optimizer = trials, None
+            self.trainer.optimizers = [self.configure_optimizers()]
+
+    def _calibrate(self, training_trials: Callable[[], Trials]) -> None:
+        """The first run sets the units, and what else comes before the weights. Later runs keep them."""
+        if self._calibrated or self.normalization is None:
+            return
+        trials = training_trials()
+        if trials.recording is not None and self.dt is None:
+            self.dt = trials.recording.dt
+        if not self._has_units:
+            survey = survey_of(trials, rates_only=self.normalization in ("none", "inputs"))
+            self.measurement.normalize(survey, self.normalization)
+        self.solver.calibrate(trials)
+        self._calibrated = True
+
+    def training_step(self, batch: Any, batch_idx: int) -> None:
+        optimizer = self.optimizers()
+        assert not isinstance(optimizer, list)
+        with own_precision(self.device.type):
+            if batch_idx == 0:
+                self.solver.begin_epoch()
+                self._chunks_this_epoch = 0
+            # A run resumed in mid-epoch has missed some chunks, and makes the whole pass at the epoch's end.
+            in_order = self._chunks_this_epoch == batch_idx
+            if in_order:
+                self._chunks_this_epoch += 1
+                if (chunk := self._training_chunk(batch, batch_idx)) is not None:
+                    self.solver.train_chunk(chunk, optimizer.step)
+            if not (self.trainer.is_last_batch or batch_idx + 1 == self.trainer.num_training_batches):
+                return
+            if not in_order:
+                self.solver.begin_epoch()
+                for chunk in self.training_chunks():
+                    self.solver.train_chunk(chunk, optimizer.step)
+            self.logged_iterations.append(self.solver.end_epoch(self.training_chunks, optimizer.step))
+        # The values are the same on every rank; sync_dist only spares the user Lightning's reminder.
+        self.log_dict(self.last_iteration, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
+        if self.solver.is_done:
+            self.trainer.should_stop = True
+
+    def on_train_end(self) -> None:
+        with own_precision(self.device.type):
+            self.solver.finish()
+            self.solver.complete()
+        del self.solver.training_trials
+        if self.solver.converged is False and self.solver.settings.tol != 0:
+            warnings.warn(
+                f"The solver had not converged after {self.trainer.current_epoch} iterations, so the weights "
+                "may be short of their optimum. Raise max_epochs (max_iter in fit), or loosen tol.",
+                ConvergenceWarning,
+                stacklevel=1,  # the caller is Lightning, whose own warnings fit holds back
+            )
