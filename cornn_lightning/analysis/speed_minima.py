@@ -13,11 +13,10 @@ from tqdm.auto import tqdm
 
 from cornn_lightning.analysis.linearization import Flow
 from cornn_lightning.model.dynamics import Network
+from cornn_lightning.optim.conjugate_gradients import conjugate_gradients
 
 _AT_REST = 1e-11
 _STALLED = 1e-7  # a step that gains less than this share of the squared speed ends the search
-_INNER_STEPS, _INNER_TOLERANCE = 40, 1e-2
-_TINY = 1e-30
 
 
 def minimize_speed(
@@ -36,9 +35,9 @@ def minimize_speed(
         downhill = -flow.pull(flow.velocity)
         rough_flow = Flow(rough, states[moving].float(), rough_inputs)
         steps[moving] = step = _damped_newton_step(rough_flow, downhill, damping[moving].float(), steps[moving])
-        cost = _dot(flow.velocity)
-        gain = cost - _dot(Flow(network, states[moving] + step, inputs).velocity)
-        expected = cost - _dot(flow.velocity + flow.push(step))
+        cost = _square(flow.velocity)
+        gain = cost - _square(Flow(network, states[moving] + step, inputs).velocity)
+        expected = cost - _square(flow.velocity + flow.push(step))
         states[moving] += torch.where(gain > 0, step, 0)
         # Nielsen's rule: trust the linear model further after a step that it predicted well.
         damping[moving] *= torch.where(gain > 0, (1 - (2 * gain / expected - 1) ** 3).clamp(1 / 3, 2), 4)
@@ -51,20 +50,19 @@ def minimize_speed(
 
 def _damped_newton_step(flow: Flow, downhill: Tensor, damping: Tensor, last_step: Tensor) -> Tensor:
     """Solve ``(A^T A + damping) step = downhill`` roughly, where ``A = dv/ds``."""
+
+    def times(direction: Tensor) -> Tensor:
+        return flow.pull(flow.push(direction)).addcmul_(damping, direction)
+
+    residual, last = (normalize(vector, eps=1e-300).float() for vector in (downhill, last_step))
+    step = torch.zeros_like(residual)
     # Starting along the last step carries its progress on the flat directions over (Martens 2010).
-    residual, direction = (normalize(vector, eps=1e-300).float() for vector in (downhill, last_step))
-    step, size = torch.zeros_like(residual), None
-    for _ in range(_INNER_STEPS):
-        image = flow.pull(flow.push(direction)).addcmul_(damping, direction)
-        length = _dot(direction, residual) / _dot(direction, image).clamp(min=_TINY)
-        step.addcmul_(length, direction)
-        residual.addcmul_(length, image, value=-1)
-        previous, size = size, _dot(residual)
-        if (size <= _INNER_TOLERANCE**2).all():
+    next(conjugate_gradients(times, step, residual, 1, lambda _: last))
+    for _ in conjugate_gradients(times, step, residual, 39):
+        if residual.norm(dim=1).max() <= 0.01:
             break
-        direction = residual + (0 if previous is None else size / previous.clamp(min=_TINY)) * direction
     return step * downhill.norm(dim=1, keepdim=True)
 
 
-def _dot(left: Tensor, right: Tensor | None = None) -> Tensor:
-    return (left * (left if right is None else right)).sum(1, keepdim=True)
+def _square(vectors: Tensor) -> Tensor:
+    return vectors.square().sum(1, keepdim=True)

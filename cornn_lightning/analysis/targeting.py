@@ -47,8 +47,8 @@ def choose_stimulation(
     """Choose ``k`` neurons whose stimulation for ``n_steps`` brings the population nearest to ``target``.
 
     Neurons are added one at a time, by simulating each candidate, and then each is swapped for a better one if
-    there is any. The result is a good set, not provably the best. If it does not help, there is a warning, and
-    the result has no neurons.
+    there is any. Of more than 128 candidates, only the 128 that the gradient favours are simulated.
+    The result is good, not provably the best. If it does not help, there is a warning, and it has no neurons.
 
     Args:
         initial_state: ``(neurons,)``; or ``(batch, neurons)``, for one choice that serves them all.
@@ -115,13 +115,13 @@ class _Experiment:
         stimulus[neurons] = self.strength
         return stimulus
 
-    def _run(self, stimuli: Tensor, nudges: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def _run(self, stimuli: Tensor, perturbations: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The frames ``(stimuli, ..., steps + 1, neurons)``, and each stimulus's error."""
         rates = self.rates.expand(len(stimuli), *self.rates.shape)
         currents = stimuli.reshape(len(stimuli), *[1] * self.rates.ndim, -1)
         currents = currents.expand(*currents.shape[:-2], self.n_steps, -1)
         frames = self.network.simulate(
-            rates, self.n_steps, self.inputs, extra_currents=currents, conversion_noise=nudges
+            rates, self.n_steps, self.inputs, extra_currents=currents, conversion_noise=perturbations
         )
         errors = ((frames[..., -1, :] - self.target).square() * self.importance).sum(-1)
         return frames, errors.reshape(len(stimuli), -1).mean(1)
@@ -135,10 +135,10 @@ class _Experiment:
         stimulus = self.stimulus(chosen)
         options = (allowed & (stimulus == 0)).nonzero().flatten()
         if len(options) > _SHORTLIST:
-            promise = self._expected_changes(stimulus)
+            changes = self._expected_changes(stimulus)
             if incumbent is not None:
-                promise[incumbent] = -torch.inf
-            options = options[promise[options].argsort()[:_SHORTLIST]]
+                changes[incumbent] = -torch.inf
+            options = options[changes[options].argsort()[:_SHORTLIST]]
         stimuli = stimulus.repeat(len(options), 1).scatter_(1, options.unsqueeze(1), self.strength)
         return int(options[self.errors(stimuli).argmin()])
 
@@ -149,11 +149,13 @@ class _Experiment:
         that the stimulus is strong enough to move.
         """
         network = self.network
-        nudges = self.rates.new_zeros(*self.rates.shape[:-1], self.n_steps, len(stimulus)).requires_grad_()
+        perturbations = self.rates.new_zeros(*self.rates.shape[:-1], self.n_steps, len(stimulus)).requires_grad_()
         with torch.enable_grad():
-            frames, error = self._run(stimulus.unsqueeze(0), nudges)
-            (sensitivity,) = torch.autograd.grad(error.sum(), nudges)
+            frames, error = self._run(stimulus.unsqueeze(0), perturbations)
+            (sensitivity,) = torch.autograd.grad(error.sum(), perturbations)
         inputs = None if self.inputs is None else self.inputs[..., : self.n_steps, :]
-        currents, rest = network.currents(frames[0, ..., :-1, :], inputs), torch.zeros_like(nudges)
-        push = (network.advance(rest, currents + self.strength) - network.advance(rest, currents)) / network.alpha
-        return (sensitivity * push).flatten(0, -2).sum(0)
+        currents, rest = network.currents(frames[0, ..., :-1, :], inputs), torch.zeros_like(perturbations)
+        effect = (
+            network.advance(rest, currents + self.strength) - network.advance(rest, currents)
+        ) / network.alpha
+        return (sensitivity * effect).flatten(0, -2).sum(0)

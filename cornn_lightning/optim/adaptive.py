@@ -17,20 +17,20 @@ class AdaptiveLoss(Loss):
     ``tanh`` is linearised at an estimate of the noisy current, between ``z`` and ``atanh(d)``. With slope
     ``s`` there, a sample has variance ``s^2 input^2 + conversion^2``. So with input noise alone this is least
     squares on the currents, and with conversion noise alone it is least squares on the rates. A saturated
-    target pulls only while ``z`` is on its near side, and outliers lose their weight smoothly. No weight
+    target counts only while ``z`` is on its near side, and outliers lose their weight smoothly. No weight
     exceeds 1, so the shared Hessian bounds the curvature.
 
     :class:`HAPE` re-estimates :attr:`noise` from the residuals.
 
     Attributes:
-        lenience: Outliers are judged as if the noise were at least this large.
+        least_outlier_scale: Outliers are judged as if the noise were at least this large.
     """
 
     default_tol = 3e-3
 
     def __init__(self) -> None:
         self.noise = Noise(input=1.0, conversion=1e-3)
-        self.lenience = 0.0
+        self.least_outlier_scale = 0.0
 
     def prepare(self, target: Tensor, dtype: torch.dtype) -> Terms:
         currents = target_currents(target, dtype)
@@ -41,8 +41,8 @@ class AdaptiveLoss(Loss):
     def residual_(self, currents: Tensor, terms: Terms) -> Tensor:
         error, slope, variance = self._linearize(currents, terms)
         error = error.div_(variance)
-        trust = self._trust_(variance.mul_(error).mul_(error))
-        return error.mul_(slope).mul_(trust)
+        robust_weight = self._robust_weight_(variance.mul_(error).mul_(error))
+        return error.mul_(slope).mul_(robust_weight)
 
     def values(self, currents: Tensor, terms: Terms) -> Tensor:
         # The weights are held fixed, as in reweighted least squares.
@@ -53,7 +53,7 @@ class AdaptiveLoss(Loss):
     def weighted_errors(self, currents: Tensor, terms: Terms) -> tuple[Tensor, Tensor, Tensor]:
         """Each sample's error in rates, the slope of tanh there, and the weight of its squared error."""
         error, slope, variance = self._linearize(currents, terms)
-        weight = self._trust_(error.square().div_(variance)).div_(variance)
+        weight = self._robust_weight_(error.square().div_(variance)).div_(variance)
         return error, slope, weight.mul_(terms[2]) if len(terms) == 3 else weight
 
     def count(self, census: ResidualCensus, currents: Tensor, terms: Terms, weight: Tensor | None = None) -> None:
@@ -65,11 +65,11 @@ class AdaptiveLoss(Loss):
 
     def _linearize(self, currents: Tensor, terms: Terms) -> tuple[Tensor, Tensor, Tensor]:
         """The error in rates, the slope of tanh, and the variance as a share of the largest possible."""
-        target, aim = terms[:2]
+        target, target_current = terms[:2]
         share = self.noise.conversion_share
         # Conversion noise hides how far a current lies beyond this.
         reach = math.atanh(1 - min(max(self.noise.conversion, WORKING_PRECISION), 0.5))
-        shift = aim.clamp(-reach, reach).sub_(currents)
+        shift = target_current.clamp(-reach, reach).sub_(currents)
         halfway = torch.add(currents, shift, alpha=0.5)
         signal = _slope_(tanh_(halfway)).square_().mul_(1 - share)
         shift.mul_(signal).div_(signal.add_(share))
@@ -86,8 +86,9 @@ class AdaptiveLoss(Loss):
         share = self.noise.conversion_share
         return torch.addcmul(slope.new_tensor(share), slope, slope, value=1 - share)
 
-    def _trust_(self, squared_error: Tensor) -> Tensor:
-        variance = max(self.noise.variance, self.lenience**2)
+    def _robust_weight_(self, squared_error: Tensor) -> Tensor:
+        """Geman and McClure's ``1 / (1 + e^2 / c)^2``."""
+        variance = max(self.noise.variance, self.least_outlier_scale**2)
         return squared_error.div_(_OUTLIER_WIDTH * variance).add_(1).square_().reciprocal_()
 
 

@@ -68,7 +68,7 @@ class ProximalADMM(UpdateRule):
 
     def absorb(self, weights: Tensor, gradient: Tensor, old_share: float, hessian: SharedHessian) -> Tensor:
         """The optimum after new frames with this gradient join old ones, for which ``weights`` were optimal."""
-        # At an optimum the gradient of the loss balances the pull of the constraints.
+        # At an optimum the gradient of the loss balances the dual variables.
         gradient = gradient - old_share * (self.rho or 0.0) * _total(self.duals)
         self.last = {}
         return self._minimize(weights, gradient, hessian.spectrum[0], hessian, _ITERATIONS_PER_STEP).weights
@@ -83,22 +83,22 @@ class ProximalADMM(UpdateRule):
         relaxation = _RELAXATION if self.splitting.convex else 1.0
         descent, initial = -gradient @ vectors, copies[-1]
         for iteration in range(1, iterations + 1):
-            pull = _total([copy - dual - anchor for copy, dual in zip(copies, duals, strict=True)])
-            move = torch.addmm(descent, pull, vectors, alpha=rho).div_(curvature + len(blocks) * rho)
+            offset = _total([copy - dual - anchor for copy, dual in zip(copies, duals, strict=True)])
+            move = torch.addmm(descent, offset, vectors, alpha=rho).div_(curvature + len(blocks) * rho)
             free = torch.addmm(anchor, move, vectors.T)
             before = _total(copies)
             for index, block in enumerate(blocks):
-                aim = torch.lerp(copies[index], free, relaxation).add_(duals[index])
-                copies[index] = self.splitting.prox(block, aim, 1 / rho)
-                duals[index] = aim - copies[index]
+                relaxed = torch.lerp(copies[index], free, relaxation).add_(duals[index])
+                copies[index] = self.splitting.prox(block, relaxed, 1 / rho)
+                duals[index] = relaxed - copies[index]
             if iteration % _CHECK_EVERY:
                 continue
-            drift = _total(copies) - before
+            change = _total(copies) - before
             primal = max(relative_size(free - copy, free) for copy in copies)
             # The second form, in units of weights, serves when no constraint is active and the duals vanish.
             dual = min(
-                float(drift.norm() / _total(duals).norm().clamp(min=1e-30)),
-                relative_size(rho * (drift @ vectors) / curvature, free),
+                float(change.norm() / _total(duals).norm().clamp(min=1e-30)),
+                relative_size(rho * (change @ vectors) / curvature, free),
             )
             if max(primal, dual) < min(0.05 * relative_size(copies[-1] - initial, free), 1e-3):
                 break

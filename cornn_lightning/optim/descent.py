@@ -1,4 +1,4 @@
-"""Preconditioned L-BFGS on one long vector, for objectives that tie all neurons together."""
+"""L-BFGS: its recursion, and a descent on one long vector for objectives that tie all neurons together."""
 
 import math
 from collections.abc import Callable
@@ -6,10 +6,26 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from cornn_lightning.optim.products import row_dot
+
 Objective = Callable[[Tensor], tuple[float, Tensor]]
 """Gives the value and the gradient."""
+Pairs = list[tuple[Tensor, Tensor, Tensor | float]]
+"""The latest steps ``s``, each with the change ``y`` of the gradient along it, and ``1 / (s . y)``."""
 
-_BACKTRACKS = 8
+MEMORY = 4
+
+
+def two_loop(pairs: Pairs, gradient: Tensor, initial: Callable[[Tensor], Tensor]) -> Tensor:
+    """``H^-1 gradient``, for a vector or for each row. ``initial`` applies the ``H^-1`` that ``pairs`` correct."""
+    direction, coefficients = gradient.clone(), []
+    for move, change, inverse_curvature in reversed(pairs):
+        coefficients.append(inverse_curvature * row_dot(move, direction))
+        direction.addcmul_(coefficients[-1], change, value=-1)
+    direction = initial(direction)
+    for move, change, inverse_curvature in pairs:
+        direction.addcmul_(coefficients.pop() - inverse_curvature * row_dot(change, direction), move)
+    return direction
 
 
 class Descent:
@@ -21,9 +37,9 @@ class Descent:
         memory: How many past steps are kept.
     """
 
-    def __init__(self, memory: int = 4) -> None:
+    def __init__(self, memory: int = MEMORY) -> None:
         self.memory = memory
-        self.pairs: list[tuple[Tensor, Tensor, float]] = []
+        self.pairs: Pairs = []
         self.scale = 0.5
 
     def run(
@@ -32,9 +48,9 @@ class Descent:
         """The point after these iterations, and its value, which is never above that of the start."""
         value, gradient = objective(point)
         for _ in range(iterations):
-            direction = self._direction(gradient, precondition)
+            direction = two_loop(self.pairs, gradient, lambda vector: precondition(vector).mul_(self.scale))
             slope, length = float(direction @ gradient), 1.0
-            for _ in range(_BACKTRACKS if slope > 0 else 0):
+            for _ in range(8 if slope > 0 else 0):  # Armijo's backtracking
                 trial = torch.add(point, direction, alpha=-length)
                 new_value, new_gradient = objective(trial)
                 if new_value <= value - 1e-4 * length * slope:
@@ -56,13 +72,3 @@ class Descent:
             self.pairs = [*self.pairs, (move, change, 1 / curvature)][-self.memory :]
             # Halfway, in logarithms, toward the scale at which this step would have ended at the minimum.
             self.scale = min(max(self.scale * length * math.sqrt(length * slope / curvature), 1e-5), 1e2)
-
-    def _direction(self, gradient: Tensor, precondition: Callable[[Tensor], Tensor]) -> Tensor:
-        direction, coefficients = gradient.clone(), []
-        for move, change, inverse_curvature in reversed(self.pairs):
-            coefficients.append(inverse_curvature * float(move @ direction))
-            direction.add_(change, alpha=-coefficients[-1])
-        direction = precondition(direction).mul_(self.scale)
-        for move, change, inverse_curvature in self.pairs:
-            direction.add_(move, alpha=coefficients.pop() - inverse_curvature * float(change @ direction))
-        return direction

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from cornn_lightning.optim.adaptive import AdaptiveLoss
 from cornn_lightning.optim.admm import ProximalADMM
-from cornn_lightning.optim.constraints import Constraint
-from cornn_lightning.optim.hessian import SharedHessian, rounding_floor
+from cornn_lightning.optim.hessian import SharedHessian
 from cornn_lightning.optim.layer import Layer
 from cornn_lightning.optim.losses import Loss, WeightedLoss
 from cornn_lightning.optim.moments import Moments
@@ -18,6 +17,7 @@ from cornn_lightning.optim.status import Status
 from cornn_lightning.optim.update_rule import UpdateRule
 
 MOST_RECALIBRATIONS = 40  # after these the objective stays fixed, so that the run must settle
+_COSTLY = 500  # regressors; with fewer, the last digit of accuracy comes cheap
 _WELL_CONSTRAINED = 0.8
 _LEAST_STARTING_NOISE = 0.03
 _LEAST_FREEDOM = 0.05  # of the frames; with more weights than frames, the residuals say little of the noise
@@ -28,12 +28,10 @@ class Estimate(NamedTuple):
     l2: float
     mean_weight: float
 
-    def differs_from(self, present: "Estimate", hessian: SharedHessian) -> bool:
+    def differs_from(self, noise: Noise, l2: float, hessian: SharedHessian) -> bool:
         """Whether the difference is worth a change of the objective."""
         slack = 1.3 if ridge_matters(hessian) else 1.7
-        return (
-            self.noise.differs_from(present.noise, 1.3) or not present.l2 / slack <= self.l2 <= present.l2 * slack
-        )
+        return self.noise.differs_from(noise, 1.3) or not l2 / slack <= self.l2 <= l2 * slack
 
 
 def ridge_matters(hessian: SharedHessian) -> bool:
@@ -43,6 +41,8 @@ def ridge_matters(hessian: SharedHessian) -> bool:
 
 def negligible_step(loss: Loss, layer: Layer, hessian: SharedHessian, status: Status) -> float:
     """A change, relative to the weights, that is small beside their statistical error; 0 for a convex loss."""
+    if layer.n_in < _COSTLY:
+        return 0.0
     if isinstance(loss, AdaptiveLoss):
         # Its ridge is the prior's, so what the ridge still sets is the posterior's variance over the prior's.
         error = max(1 - hessian.constrained_directions() / hessian.n_penalized, 0) ** 0.5
@@ -51,25 +51,6 @@ def negligible_step(loss: Loss, layer: Layer, hessian: SharedHessian, status: St
         return 0.0
     variance = status.mean_squared_residual * hessian.inverse_trace() / status.n_frames
     return min(0.15 * (variance * layer.n_out) ** 0.5 / max(float(layer.weight.norm()), 1e-12), 0.05)
-
-
-def weights_mislead(status: Status, constraints: list[Constraint]) -> bool:
-    """Whether l2 should follow the noise alone, and not the size of the weights.
-
-    Just after a change, the weights belong to the l2 before last, and to follow them would oscillate. Under a
-    penalty they are shrunk, and to follow them would shrink them again.
-    """
-    stale = status.recalibrations and not status.settled_steps
-    return bool(stale) or not all(item.hard for item in constraints)
-
-
-def free_weights(layer: Layer, rule: UpdateRule) -> float:
-    """How many of a neuron's weights the constraints leave free."""
-    if not isinstance(rule, ProximalADMM):
-        return layer.n_in
-    n_columns, blocks = rule.splitting.n_columns, rule.splitting.blocks
-    least_share = min(item.free_share(layer.weight[:, :n_columns]) for block in blocks for item in block)
-    return max(layer.n_in - n_columns * (1 - least_share), 1)
 
 
 def at_start(moments: Moments, weights: Tensor, hessian: SharedHessian) -> tuple[float, float]:
@@ -84,21 +65,34 @@ def at_start(moments: Moments, weights: Tensor, hessian: SharedHessian) -> tuple
 
 
 def estimate(
-    census: ResidualCensus, layer: Layer, hessian: SharedHessian, n_frames: float, n_free: float
+    present: Estimate,
+    census: ResidualCensus,
+    layer: Layer,
+    rule: UpdateRule,
+    hessian: SharedHessian,
+    status: Status,
 ) -> Estimate | None:
-    """The noise that the residuals show, and ``l2 = noise variance / (T * weight variance)``.
-
-    ``n_free`` is how many of a neuron's weights the constraints leave free.
-    """
+    """The noise that the residuals show, and ``l2 = noise variance / (T * weight variance)``."""
+    weight, constraints, n_free = layer.weight.detach(), [], float(layer.n_in)
+    if isinstance(rule, ProximalADMM):
+        constraints, n_columns = (
+            [item for block in rule.splitting.blocks for item in block],
+            rule.splitting.n_columns,
+        )
+        n_free = max(
+            n_free - n_columns * (1 - min(item.free_share(weight[:, :n_columns]) for item in constraints)), 1
+        )
     directions = max(min(hessian.constrained_directions(), n_free), 1e-3)
-    found = census.estimate(inflation=max(1 - directions / n_frames, _LEAST_FREEDOM) ** -0.5)
+    found = census.estimate(inflation=max(1 - directions / status.n_frames, _LEAST_FREEDOM) ** -0.5)
     if found is None:
         return None
     noise, mean_weight = found
-    weight = layer.weight.detach() if layer.gain is None else layer.weight.detach() * layer.gain.unsqueeze(-1)
-    sizes = weight.square().sum(1)
+    # Just after a change, the weights belong to the l2 before last, and to follow them would oscillate. Under a
+    # penalty they are shrunk, and to follow them would shrink them again. Then l2 follows the noise alone.
+    if (status.recalibrations and not status.settled_steps) or not all(item.hard for item in constraints):
+        return Estimate(noise, present.l2 * noise.variance / present.noise.variance, mean_weight)
+    sizes = (weight if layer.gain is None else weight * layer.gain.unsqueeze(-1)).square().sum(1)
     # The median is not thrown by a few neurons that are still far from their optimum.
     prior = float(sizes[sizes > 0].median().nan_to_num()) / directions
-    l2 = noise.variance / (n_frames * max(prior, 1e-12))
-    floor = 0.01 * rounding_floor(hessian.covariance, hessian.dtype)
-    return Estimate(noise, min(max(l2, floor), 1e3), mean_weight)
+    l2 = noise.variance / (status.n_frames * max(prior, 1e-12))
+    return Estimate(noise, min(max(l2, 0.01 * hessian.floor), 1e3), mean_weight)

@@ -3,47 +3,25 @@
 import copy
 import math
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from cornn_lightning.errors import InputError, SolverError, warn
+from cornn_lightning.errors import InputError, SolverError
 from cornn_lightning.optim import evidence, online, state
 from cornn_lightning.optim.adaptive import AdaptiveLoss
 from cornn_lightning.optim.constraints import Orthogonal, as_constraints
+from cornn_lightning.optim.gradient import Accumulator, OwnLossCheck, Prepared
 from cornn_lightning.optim.hessian import SharedHessian
 from cornn_lightning.optim.layer import Batch, Layer
-from cornn_lightning.optim.losses import SquaredLoss, Terms
 from cornn_lightning.optim.moments import gather_moments, sum_over_processes
-from cornn_lightning.optim.noise import Noise, ResidualCensus
+from cornn_lightning.optim.noise import Noise
 from cornn_lightning.optim.paper_algorithm import PaperAlgorithm
 from cornn_lightning.optim.precision import lacks_float64
 from cornn_lightning.optim.quasi_newton import QuasiNewton
-from cornn_lightning.optim.settings import (
-    ALGORITHMS,
-    PAPER_L2,
-    PAPER_RHO,
-    check_choice,
-    make_loss,
-    make_rule,
-    non_negative,
-)
+from cornn_lightning.optim.settings import PAPER_L2, PAPER_RHO, check_choice, make_loss, make_rule, non_negative
 from cornn_lightning.optim.status import Status
-from cornn_lightning.optim.tally import OwnLossCheck, Tally
-from cornn_lightning.optim.update_rule import UpdateRule
-
-_COSTLY = 500  # regressors; with fewer, the last digit of accuracy comes cheap
-
-
-class Prepared(NamedTuple):
-    """A batch with everything worked out that does not depend on the weights."""
-
-    chunks: list[tuple[Tensor, Tensor | None, Terms]]
-    weights: list[Tensor | None] | None = None
-
-    def parts(self) -> Iterable[tuple[tuple[Tensor, Tensor | None, Terms], Tensor | None]]:
-        return zip(self.chunks, self.weights or [None] * len(self.chunks), strict=True)
 
 
 class HAPE(torch.optim.Optimizer):
@@ -102,7 +80,7 @@ class HAPE(torch.optim.Optimizer):
         gain: Tensor | float | None = None,
         distributed: bool = False,
     ) -> None:
-        check_choice("algorithm", algorithm, ALGORITHMS)
+        check_choice("algorithm", algorithm, ("accelerated", "paper"))
         self.criterion = make_loss(loss, outlier_threshold)
         if algorithm == "paper" and loss == "adaptive":
             raise InputError("Algorithm 1 has no adaptive loss. Use the default algorithm, or another loss.")
@@ -129,16 +107,14 @@ class HAPE(torch.optim.Optimizer):
 
     def _reset(self) -> None:
         rho = None if self.rho is None else self.rho * self.l2
-        self.rule: UpdateRule = make_rule(self.algorithm, self.layer, self.constraints, self._n_columns, rho)
-        if isinstance(self.rule, QuasiNewton):
-            self.rule.distributed = self.distributed
+        self.rule = make_rule(self.algorithm, self.layer, self.constraints, self._n_columns, rho, self.distributed)
         self.status, self._own_loss = Status(), OwnLossCheck()
         self._hessian: SharedHessian | None = None
         self._inverse: Tensor | None = None
         self._start_pass()
 
     def _start_pass(self) -> None:
-        self._tally = Tally()
+        self._pass = Accumulator(self.layer, self.criterion)
 
     def __setattr__(self, name: str, value: Any) -> None:
         # Fabric's and Lightning's wrappers inherit these methods, but step the optimizer that they wrap.
@@ -148,7 +124,7 @@ class HAPE(torch.optim.Optimizer):
     @property
     def frames_accumulated(self) -> int:
         """In the present pass."""
-        return self._tally.frames
+        return self._pass.frames
 
     @property
     def l2(self) -> float:
@@ -185,12 +161,9 @@ class HAPE(torch.optim.Optimizer):
         self._inverse = None
 
     def _make_hessian(self, covariance: Tensor, ridge: float) -> SharedHessian:
+        layer, diagonal = self.layer, isinstance(self.rule, QuasiNewton) and self.rule.n_diagonal > 0
         hessian = SharedHessian(
-            covariance,
-            ridge,
-            has_bias=self.layer.bias is not None,
-            dtype=self.layer.weight.dtype,
-            zero_diagonal=isinstance(self.rule, QuasiNewton) and self.rule.n_diagonal > 0,
+            covariance, ridge, has_bias=layer.bias is not None, dtype=layer.weight.dtype, zero_diagonal=diagonal
         )
         if isinstance(self.rule, QuasiNewton) and self.constraints and isinstance(self.constraints[0], Orthogonal):
             hessian.normals = self.constraints[0].normals
@@ -225,7 +198,8 @@ class HAPE(torch.optim.Optimizer):
             moments = gather_moments(
                 self.layer, loader, loss, gram=covariance is None, distributed=self.distributed
             )
-            self._check_range(moments.stray_share)
+            if self.checks_targets:
+                moments.check_targets(self.criterion)
             if covariance is not None:
                 moments = moments._replace(covariance=covariance)
             if self._learns_l2:
@@ -248,20 +222,11 @@ class HAPE(torch.optim.Optimizer):
             self.layer.assign(weights)
             self._hessian = hessian
 
-    def _check_range(self, stray_share: float) -> None:
-        if self.checks_targets and stray_share > 0.5:
-            message = (
-                f"{stray_share:.0%} of the targets lie far outside [-1, 1], which tanh cannot reach. Rescale them."
-            )
-            if not isinstance(self.criterion, SquaredLoss):
-                raise InputError(f"{message} If that is all noise, use loss='l2'.")
-            warn(message)
-
-    def calibrate_as(self, other: "HAPE") -> None:
-        """After :meth:`initialize`: take the noise and the prior from a run on part of these frames."""
+    def calibrate_as(self, other: "HAPE", *, final: bool = False) -> None:
+        """Once initialized, take noise and prior from a run on part of the data; if ``final``, for good."""
         if other.noise is not None and isinstance(self.criterion, AdaptiveLoss):
             self.criterion.noise, self.status.mean_weight = other.noise, other.status.mean_weight
-            self.status.recalibrations, self.status.settled_steps = 1, 1
+            self.status.recalibrations, self.status.settled_steps = evidence.MOST_RECALIBRATIONS if final else 1, 1
             if self._learns_l2:
                 self.param_groups[0]["l2"] = other.l2 * other.status.n_frames / self.status.n_frames
             self.set_hessian(self.hessian.covariance, self._wanted_ridge())
@@ -273,9 +238,8 @@ class HAPE(torch.optim.Optimizer):
         return self._prepare(Batch(x, target, offset, weight=weight), keep_graph=False)
 
     def _prepare(self, batch: Batch, keep_graph: bool) -> Prepared:
-        chunks = list(self.layer.chunks(batch, keep_graph=keep_graph))
-        terms = [(c.x, c.offset, self.criterion.prepare(c.target.detach(), c.x.dtype)) for c in chunks]
-        return Prepared(terms, [chunk.weight for chunk in chunks])
+        chunks, terms = self.layer.chunks(batch, keep_graph=keep_graph), self.criterion.prepare
+        return Prepared((c.x, c.offset, terms(c.target.detach(), c.x.dtype), c.weight) for c in chunks)
 
     @torch.no_grad()
     def accumulate(
@@ -297,17 +261,8 @@ class HAPE(torch.optim.Optimizer):
             if target is None:
                 raise InputError("accumulate needs the targets too: accumulate(x, target).")
             x = self.prepare(x, target, offset, weight)
-        weight_grad, bias_grad = self.layer.create_grad()
         with self.layer.own_precision():
-            for (regressors, shift, terms), counts in x.parts():
-                error = self.criterion.residual_(self._currents(regressors, shift, terms, counts), terms)
-                if self.layer.gain is not None:
-                    error /= self.layer.gain
-                weighted = error if counts is None else error * counts
-                weight_grad.addmm_(weighted.T, regressors, alpha=-1)
-                if bias_grad is not None:
-                    bias_grad -= weighted.sum(0)
-                self._tally.squared_residual += weighted.flatten() @ error.flatten()
+            self._pass.add_gradient(x, self.rule.theta if self.initialized else None)
 
     def loss(
         self, x: Tensor, target: Tensor, offset: Tensor | None = None, weight: Tensor | None = None
@@ -316,28 +271,9 @@ class HAPE(torch.optim.Optimizer):
 
         Gradients also flow into ``x`` and ``offset``, and so to the layers below.
         """
-        total = self.layer.weight.new_zeros(())
         with self.layer.own_precision():
-            for (regressors, shift, terms), counts in self._prepare(
-                Batch(x, target, offset, weight=weight), True
-            ).parts():
-                values = self.criterion.values(self._currents(regressors, shift, terms, counts), terms)
-                values = values if counts is None else values * counts
-                total = total + (values if self.layer.gain is None else values / self.layer.gain**2).sum()
-        return self._tally.watch(total)
-
-    def _currents(self, x: Tensor, offset: Tensor | None, terms: Terms, weight: Tensor | None) -> Tensor:
-        point, tally = None, self._tally
-        if isinstance(self.rule, PaperAlgorithm) and self.initialized:
-            point = self.layer.standing_in(self.rule.theta)
-        currents = self.layer.currents(x, offset, point)
-        if isinstance(self.criterion, AdaptiveLoss):
-            tally.census = tally.census or ResidualCensus(self.layer.n_out, x.device)
-            self.criterion.count(
-                tally.census, currents.detach(), terms, None if weight is None else weight.detach()
-            )
-        tally.frames += len(x)
-        return currents
+            chunks = self._prepare(Batch(x, target, offset, weight=weight), keep_graph=True)
+            return self._pass.loss(chunks, self.rule.theta if self.initialized else None)
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         super().zero_grad(set_to_none)
@@ -359,8 +295,8 @@ class HAPE(torch.optim.Optimizer):
                 self.set_hessian(self.hessian.covariance, self._wanted_ridge())
                 self.rule.forget(same_hessian=False)
             weights = self.layer.matrix()
-            gradient = self._mean_gradient()
-            point = self.rule.evaluation_point(weights)
+            gradient = self._pass.mean_gradient(self.status, self.distributed)
+            point = weights if self.rule.theta is None else self.rule.theta
             if not (is_sure := self.frames_accumulated or self._own_loss.passed or self.distributed):
                 self._own_loss.observe(weights, gradient, self.hessian, self.status.n_frames)
             gradient[:, : self.layer.n_in].add_(point[:, : self.layer.n_in], alpha=self.l2)
@@ -378,50 +314,24 @@ class HAPE(torch.optim.Optimizer):
     def _tolerance(self) -> float:
         """By default, a loss that ignores outliers stops at a step that is small beside the weights' error."""
         tol = self.param_groups[0]["tol"]
-        if self._has_own_tol or not isinstance(self.rule, QuasiNewton) or self.layer.n_in < _COSTLY:
+        if self._has_own_tol or not isinstance(self.rule, QuasiNewton):
             return tol
         return max(tol, evidence.negligible_step(self.criterion, self.layer, self.hessian, self.status))
-
-    def _mean_gradient(self) -> Tensor:
-        status = self.status
-        if self.frames_accumulated not in (0, status.n_local_frames):
-            raise SolverError(
-                f"The gradient covers {self.frames_accumulated} frames, but initialize() saw "
-                f"{status.n_local_frames}. Call zero_grad(), accumulate every chunk once, and then step()."
-            )
-        if self.distributed:
-            self.layer.create_grad()
-        gradient = self.layer.gradient()
-        squares = torch.as_tensor(self._tally.squared_residual).to(gradient)
-        if self.distributed:
-            sum_over_processes(gradient, squares)
-        if not gradient.sum().isfinite():
-            raise SolverError(
-                "The gradient is not finite, so the weights were left as they were. "
-                "Check the chunks for NaN in x and for infinities, and that they are those given to initialize()."
-            )
-        status.mean_squared_residual = float(squares) / (status.n_frames * self.layer.n_out)
-        return gradient.div_(status.n_frames * self._tally.factor())
 
     def _estimate(self) -> evidence.Estimate | None:
         if self.noise is None or self.status.recalibrations >= evidence.MOST_RECALIBRATIONS:
             return None
-        census = self._tally.census or ResidualCensus(self.layer.n_out, self.layer.weight.device)
         if self.distributed:
-            sum_over_processes(census.counts)
-        n_free = evidence.free_weights(self.layer, self.rule)
-        return evidence.estimate(census, self.layer, self.hessian, self.status.n_frames, n_free)
+            sum_over_processes(self._pass.census.counts)
+        present = evidence.Estimate(self.noise, self.l2, self.status.mean_weight)
+        found = evidence.estimate(present, self._pass.census, self.layer, self.rule, self.hessian, self.status)
+        return found if found is None or self._learns_l2 else found._replace(l2=self.l2)
 
     def _recalibrate(self, estimate: evidence.Estimate | None) -> bool:
         """Change the objective, if the new estimates are worth it."""
         if estimate is None or not isinstance(self.criterion, AdaptiveLoss):
             return False
-        present = evidence.Estimate(self.criterion.noise, self.l2, self.status.mean_weight)
-        if not self._learns_l2:
-            estimate = estimate._replace(l2=self.l2)
-        elif evidence.weights_mislead(self.status, self.constraints):
-            estimate = estimate._replace(l2=self.l2 * estimate.noise.variance / present.noise.variance)
-        if not estimate.differs_from(present, self.hessian):
+        if not estimate.differs_from(self.criterion.noise, self.l2, self.hessian):
             return False
         self.criterion.noise, self.param_groups[0]["l2"], self.status.mean_weight = estimate
         self.status.recalibrations += 1

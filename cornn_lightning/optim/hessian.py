@@ -5,14 +5,10 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from cornn_lightning.errors import SolverError
-from cornn_lightning.optim.products import (
-    invert_upper,
-    row_dot,
-    times_upper,
-    times_upper_transposed,
-)
+from cornn_lightning.optim.products import invert_upper, row_dot, times_upper, times_upper_transposed
 
 
 class SharedHessian:
@@ -30,11 +26,11 @@ class SharedHessian:
 
     Attributes:
         normals: In place of that, a row for each neuron to which its solution is kept orthogonal.
-        first_row: The neuron of a gradient's first row.
+        neurons: To which a gradient's rows belong.
     """
 
     normals: Tensor | None = None
-    first_row = 0
+    neurons: slice | Tensor = slice(None)
 
     def __init__(
         self, covariance: Tensor, ridge: float, *, has_bias: bool, dtype: torch.dtype, zero_diagonal: bool
@@ -52,72 +48,66 @@ class SharedHessian:
             covariance, ridge, has_bias=has_bias, dtype=dtype or self.dtype, zero_diagonal=self.zero_diagonal
         )
 
-    def from_row(self, first_row: int) -> "SharedHessian":
-        """The same factors, for gradients that begin at this neuron."""
-        _ = self._inverse_diagonal
+    def for_neurons(self, neurons: slice | Tensor) -> "SharedHessian":
+        """The same factors, for gradients of these neurons alone."""
+        _ = self._white_normals
         part = copy.copy(self)
-        part.first_row = first_row
+        part.neurons = neurons
         return part
 
-    def matrix(self, at_least: float = 0.0) -> Tensor:
-        """The Hessian itself, in float64, with a ridge no smaller than rounding errors call for."""
+    @property
+    def floor(self) -> float:
+        """The least ridge that rounding errors allow."""
+        return rounding_floor(self.covariance, self.dtype)
+
+    def matrix(self) -> Tensor:
+        """The Hessian itself, in float64."""
         matrix = self.covariance.clone()
-        floor = rounding_floor(self.covariance, self.dtype)
-        matrix.diagonal()[: self.n_penalized] += max(self.ridge, floor, at_least)
+        matrix.diagonal()[: self.n_penalized] += max(self.ridge, self.floor)
         return matrix
 
     @cached_property
     def root(self) -> Tensor:
         """The upper triangular ``M``."""
-        # Rounding can leave a singular Gram matrix slightly indefinite. More ridge here changes the
-        # length of the steps, and not the optimum.
-        for boost in (0, 10, 1e2, 1e3, 1e4):
-            matrix = self.matrix(boost * rounding_floor(self.covariance, self.dtype))
-            lower, failed = torch.linalg.cholesky_ex(matrix)
-            if not failed:
-                del matrix
-                return invert_upper(lower.T.to(self.dtype))
-        raise SolverError("The Hessian cannot be factorised. Rescale x to about [-1, 1], or raise l2.")
+        (lower,) = cholesky(self.matrix().unsqueeze(0), self.dtype)
+        return invert_upper(lower.T.to(self.dtype))
 
     @cached_property
     def spectrum(self) -> tuple[Tensor, Tensor]:
         """Eigenvalues and eigenvectors, with which ADMM changes its penalty for free."""
         values, vectors = torch.linalg.eigh(self.matrix())
-        floor = rounding_floor(self.covariance, self.dtype)
-        return values.clamp(min=floor).to(self.dtype), vectors.to(self.dtype)
+        return values.clamp(min=self.floor).to(self.dtype), vectors.to(self.dtype)
 
     @cached_property
     def _inverse_diagonal(self) -> Tensor:
         return row_dot(self.root, self.root)
 
     @cached_property
-    def _white_normals(self) -> Tensor:
-        assert self.normals is not None
-        padded = torch.nn.functional.pad(self.normals, (0, len(self.root) - self.normals.shape[1]))
-        return torch.nn.functional.normalize(times_upper(padded, self.root))
+    def _white_normals(self) -> tuple[Tensor, Tensor]:
+        """The whitened normals and their squared lengths. That of neuron ``i``'s own weight is ``M[i]``."""
+        if self.normals is None:
+            return self.root[: self.n_penalized], self._inverse_diagonal[: self.n_penalized]
+        white = times_upper(pad(self.normals, (0, len(self.root) - self.normals.shape[1])), self.root)
+        return white, row_dot(white, white)
 
     def whiten(self, gradient: Tensor) -> Tensor:
         """Map each neuron's gradient to the coordinates where its Hessian is the identity."""
         return self.project_(times_upper(gradient, self.root))
 
     def project_(self, white: Tensor) -> Tensor:
-        """Remove from whitened steps, in place, what would change the diagonal."""
-        if self.normals is not None:
-            normals = self._white_normals
-            white.addcmul_(row_dot(white, normals), normals, value=-1)
-        elif self.zero_diagonal:
-            # Entry i of neuron i's step is white[i] . M[i], so the exact constrained step is a projection.
-            rows = slice(self.first_row, min(self.first_row + len(white), self.n_penalized))
-            normals, count = self.root[rows], len(self.root[rows])
-            excess = row_dot(white[:count], normals) / self._inverse_diagonal[rows]
-            white[:count].addcmul_(excess, normals, value=-1)
+        """Remove from whitened steps, in place, the part along the normals: the exact constrained step."""
+        if self.zero_diagonal or self.normals is not None:
+            normals, squares = (part[self.neurons][: len(white)] for part in self._white_normals)
+            bound = white[: len(normals)]
+            bound.addcmul_(row_dot(bound, normals) / squares, normals, value=-1)
         return white
 
     def unwhiten(self, white: Tensor) -> Tensor:
         """Map a whitened step back to a change of the weights."""
         step = times_upper_transposed(white, self.root)
         if self.zero_diagonal:
-            step[:, self.first_row : self.n_penalized].diagonal().zero_()
+            own = torch.arange(self.n_penalized, device=step.device)[self.neurons][: len(step)]
+            step.scatter_(1, own.unsqueeze(1), 0.0)
         return step
 
     def solve(self, gradient: Tensor) -> Tensor:
@@ -130,12 +120,25 @@ class SharedHessian:
 
     def constrained_directions(self) -> float:
         """How many directions of a neuron's weights the data set, rather than the ridge."""
-        ridge = max(self.ridge, rounding_floor(self.covariance, self.dtype))
-        free = self.n_penalized - ridge * self.inverse_trace()
-        return max(free, 0.0)
+        return max(self.n_penalized - max(self.ridge, self.floor) * self.inverse_trace(), 0.0)
 
 
 def rounding_floor(covariance: Tensor, dtype: torch.dtype) -> float:
     """The size of the errors in the eigenvalues of a Gram matrix whose products were formed in ``dtype``."""
     scale = float(covariance.diagonal().mean()) or 1.0
     return 0.5 * torch.finfo(dtype).eps * len(covariance) ** 0.5 * scale
+
+
+def cholesky(hessians: Tensor, dtype: torch.dtype) -> Tensor:
+    """Lower factors of ``(batch, size, size)`` Hessians whose products were formed in ``dtype``.
+
+    One that rounding has left indefinite is given more ridge in place, which shortens steps and keeps the optimum.
+    """
+    factors, failed = torch.linalg.cholesky_ex(hessians)
+    for boost in (10, 1e2, 1e3, 1e4):
+        for index in failed.nonzero().flatten():
+            hessians[index].diagonal().add_(boost * rounding_floor(hessians[index], dtype))
+            factors[index], failed[index] = torch.linalg.cholesky_ex(hessians[index])
+    if failed.any():
+        raise SolverError("The Hessian cannot be factorised. Rescale x to about [-1, 1], or raise l2.")
+    return factors

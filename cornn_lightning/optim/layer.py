@@ -104,11 +104,6 @@ class Layer:
         """A copy of the parameters."""
         return self._join(self.weight.detach(), None if self.bias is None else self.bias.detach())
 
-    def standing_in(self, matrix: Tensor) -> Tensor:
-        """``matrix``, with its gradient flowing to the parameters."""
-        own = self._join(self.weight, self.bias)
-        return matrix + (own - own.detach())
-
     def gradient(self) -> Tensor:
         """A copy of ``.grad``."""
         if self.weight.grad is None or (self.bias is not None and self.bias.grad is None):
@@ -147,7 +142,10 @@ class Layer:
         return x if self.bias is None else torch.cat([x, x.new_ones(len(x), 1)], dim=1)
 
     def currents(self, x: Tensor, offset: Tensor | None, matrix: Tensor | None = None) -> Tensor:
-        """``offset + gain * layer(x)``, for the layer's own parameters or for ``matrix``."""
+        """``offset + gain * layer(x)``, for the parameters or for ``matrix``, which passes them its gradient."""
+        if matrix is not None and torch.is_grad_enabled():
+            own = self._join(self.weight, self.bias)
+            matrix = matrix + (own - own.detach())
         weight, bias = (self.weight, self.bias) if matrix is None else self.split(matrix)
         currents = linear(x, weight, self.fixed_bias if bias is None else bias)
         if self.gain is not None:

@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from cornn_lightning.errors import InputError
+from cornn_lightning.errors import InputError, warn
 from cornn_lightning.optim.layer import Layer, check_samples
-from cornn_lightning.optim.losses import Loss
+from cornn_lightning.optim.losses import Loss, SquaredLoss
 from cornn_lightning.optim.products import add_lower_gram, mirror_lower
 
 _FRAMES_PER_PARTIAL_SUM = 4096
-_STRAY_TARGET, _EVERY = 1.5, 16
 
 
 class Moments(NamedTuple):
@@ -29,6 +28,14 @@ class Moments(NamedTuple):
     n_local_frames: int
     stray_share: float
     """Of the targets that were looked at, how many lie far outside the range of tanh."""
+
+    def check_targets(self, loss: Loss) -> None:
+        """Refuse targets of which most are out of range. For the squared loss they may be noise."""
+        if self.stray_share > 0.5:
+            message = f"{self.stray_share:.0%} of the targets lie far outside [-1, 1], which tanh cannot reach."
+            if not isinstance(loss, SquaredLoss):
+                raise InputError(f"{message} Rescale them. If that is all noise, use loss='l2'.")
+            warn(f"{message} Rescale them.")
 
 
 def sum_over_processes(*tensors: Tensor) -> None:
@@ -55,8 +62,8 @@ def gather_moments(
             frames += len(x)
             weight = None if samples.weight is None else samples.weight.mean(1, keepdim=True)
             counted += len(x) if weight is None else float(weight.sum())
-            some = samples.target[::_EVERY]
-            stray, looked_at = stray + int((some.abs() > _STRAY_TARGET).sum()), looked_at + some.numel()
+            some = samples.target[::16]
+            stray, looked_at = stray + int((some.abs() > 1.5).sum()), looked_at + some.numel()
             if gram:
                 add_lower_gram(partial, x if weight is None else x * weight.sqrt())
             if partial is not total and frames - flushed >= _FRAMES_PER_PARTIAL_SUM:

@@ -9,17 +9,12 @@ from torch import Tensor
 from cornn_lightning.errors import InputError
 from cornn_lightning.optim.adaptive import AdaptiveLoss
 from cornn_lightning.optim.admm import ProximalADMM
-from cornn_lightning.optim.hessian import SharedHessian, rounding_floor
-from cornn_lightning.optim.layer import Batch, Layer, check_samples
+from cornn_lightning.optim.hessian import SharedHessian
+from cornn_lightning.optim.layer import Layer, check_samples
 from cornn_lightning.optim.losses import WORKING_PRECISION, Loss, SquaredLoss
 from cornn_lightning.optim.noise import ResidualCensus
 from cornn_lightning.optim.products import times_upper_transposed
 from cornn_lightning.optim.update_rule import UpdateRule
-
-_REWEIGHTINGS = 3
-_LENIENCE = (
-    6.0  # every frame counts in full in the Hessian, so a sample that is wrongly set aside locks an error in
-)
 
 
 class History(NamedTuple):
@@ -45,10 +40,9 @@ def absorb(history: History, loader: Iterable[Any], layer: Layer, loss: Loss, ru
     """The history with new chunks added. Only ``rule`` is changed in place."""
     weights, hessian, n_frames, inverse = history
     if inverse is None:
-        ridge = max(hessian.ridge, rounding_floor(hessian.covariance, hessian.dtype))
-        root = hessian.like(hessian.covariance, ridge, torch.float64).root
+        root = hessian.like(hessian.covariance, max(hessian.ridge, hessian.floor), torch.float64).root
         inverse = times_upper_transposed(root, root).div_(n_frames)
-    seen, informative = 0, False
+    seen = 0
     for batch in loader:
         for samples in layer.chunks(batch):
             check_samples(samples, seen)
@@ -56,25 +50,28 @@ def absorb(history: History, loader: Iterable[Any], layer: Layer, loss: Loss, ru
                 raise InputError("update() takes no sample weights. Leave them out, or fit all the chunks anew.")
             if not samples.target.nan_to_num().any() and samples.target.isnan().any():
                 continue
-            informative, x = True, layer.with_constant(samples.x)
+            x = layer.with_constant(samples.x)
             precise = x.double()
             inverse, gain = _add_frames(inverse, precise)
-            wanted = _innovations(layer, weights, samples, (gain @ precise.T).to(x.dtype), loss)
+            currents = layer.currents(samples.x, samples.offset, weights)
+            errors = innovations(currents, samples.target, (gain @ precise.T).to(x.dtype), loss, layer.gain)
             old_share, n_frames, seen = n_frames / (n_frames + len(x)), n_frames + len(x), seen + len(x)
             covariance = torch.addmm(hessian.covariance, precise.T, precise, beta=old_share, alpha=1 / n_frames)
             hessian = hessian.like(covariance, hessian.ridge * old_share)
             if isinstance(rule, ProximalADMM):
-                weights = rule.absorb(weights, wanted.T @ x / -n_frames, old_share, hessian)
+                weights = rule.absorb(weights, errors.T @ x / -n_frames, old_share, hessian)
             else:
-                n_diagonal = min(layer.weight.shape) if hessian.zero_diagonal else 0
-                weights = _without_diagonal_(wanted.T @ gain.to(x.dtype), inverse, n_diagonal).add_(weights)
-    if not informative:
+                move = errors.T @ gain.to(x.dtype)
+                weights = weights + (
+                    without_diagonal(move, inverse[: layer.n_in]) if hessian.zero_diagonal else move
+                )
+    if not seen:
         raise InputError("The new frames hold no observed pair of samples, so there is nothing to update with.")
     return History(weights, hessian, n_frames, inverse)
 
 
 def _add_frames(inverse: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-    """``A+`` with these frames added, by Woodbury's identity, and the gain ``x @ A+`` that goes with it."""
+    """``A+`` with these frames added, by Woodbury's identity, and the Kalman gain ``x @ A+`` that goes with it."""
     spread = x @ inverse
     innovation = spread @ x.T
     innovation.diagonal().add_(1)
@@ -82,35 +79,33 @@ def _add_frames(inverse: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     return torch.addmm(inverse, spread.T, gain, alpha=-1), gain
 
 
-def _innovations(layer: Layer, weights: Tensor, samples: Batch, leverage: Tensor, loss: Loss) -> Tensor:
-    """How far the new frames want each current moved, with outliers replaced by their fitted values.
+def innovations(currents: Tensor, target: Tensor, hat: Tensor, loss: Loss, gain: Tensor | None) -> Tensor:
+    """The errors of the layer's outputs on new frames, ``(frames, neurons)``, by reweighted least squares.
 
-    The paper's weighted error is unbounded on frames that the weights have not seen, so all but the squared
-    loss are replaced by the adaptive one, at the scale of these frames' own residuals.
+    Errors ``e`` move these frames' currents by ``hat @ e``. The paper's weighted error is unbounded on unseen
+    frames, so all but the squared loss are replaced by the adaptive one, at the scale of their own residuals.
     """
-    currents = layer.currents(samples.x, samples.offset, weights)
+    loss = loss if isinstance(loss, SquaredLoss) else AdaptiveLoss()
+    terms = loss.prepare(target, currents.dtype)
     if isinstance(loss, SquaredLoss):
-        terms = loss.prepare(samples.target, currents.dtype)
-        wanted = loss.residual_(currents.clone(), terms)
+        errors = loss.residual_(currents.clone(), terms)
     else:
-        loss = AdaptiveLoss()
-        terms = loss.prepare(samples.target, currents.dtype)
         # Large errors are not outliers yet: they are where the weights have the most to learn.
-        wanted = (terms[1] - currents).where(samples.target.abs() < 1 - WORKING_PRECISION, 0)
-    for _ in range(_REWEIGHTINGS):
-        granted = leverage @ wanted
+        errors = (terms[1] - currents).where(target.abs() < 1 - WORKING_PRECISION, 0)
+    for _ in range(3):
+        moved = hat @ errors
         if isinstance(loss, AdaptiveLoss):
-            census = ResidualCensus(layer.n_out, currents.device)
-            loss.count(census, currents + granted, terms)
+            loss.count(census := ResidualCensus(target.shape[1], currents.device), currents + moved, terms)
             if found := census.estimate():
-                loss.noise = found[0]._replace(input=_LENIENCE * found[0].input)
-        wanted = loss.residual_(currents + granted, terms).add_(granted)
-    return wanted if layer.gain is None else wanted / layer.gain
+                # Every frame counts in full in the Hessian, so a sample wrongly set aside would lock an error in.
+                loss.noise = found[0]._replace(input=6 * found[0].input)
+        errors = loss.residual_(currents + moved, terms).add_(moved)
+    return errors if gain is None else errors / gain
 
 
-def _without_diagonal_(move: Tensor, inverse: Tensor, count: int) -> Tensor:
-    """The exact least-squares move among those that leave the first ``count`` diagonal weights alone."""
-    excess = move.diagonal()[:count] / inverse.diagonal()[:count].to(move.dtype)
-    move[:count].addcmul_(excess.unsqueeze(1), inverse[:count].to(move.dtype), value=-1)
-    move.diagonal()[:count].zero_()
-    return move
+def without_diagonal(free: Tensor, inverse: Tensor) -> Tensor:
+    """The least-squares solution with a zero diagonal, from the free one: ``W[i] - W[i, i] / P[i, i] * P[i]``."""
+    result, rows = free.clone(), inverse[: len(free)].to(free.dtype)
+    result[: len(rows)].addcmul_((free.diagonal()[: len(rows)] / rows.diagonal()).unsqueeze(1), rows, value=-1)
+    result.diagonal()[: len(rows)].zero_()
+    return result

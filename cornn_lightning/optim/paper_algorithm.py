@@ -27,17 +27,12 @@ class PaperAlgorithm(UpdateRule):
                 "Use the default algorithm for these constraints."
             )
         self.splitting, self.rho, self.n_penalized = splitting, rho, n_penalized
-        self.theta = self.dual = torch.empty(0)
-
-    def least_squares(self, cross: Tensor, hessian: SharedHessian) -> Tensor:
-        return self.start(hessian.solve(cross))
+        self.theta: Tensor = torch.empty(0)
+        self.dual = torch.empty(0)
 
     def start(self, weights: Tensor) -> Tensor:
         self.theta, self.dual = weights, torch.zeros_like(weights)
         return weights
-
-    def evaluation_point(self, weights: Tensor) -> Tensor:
-        return self.theta
 
     def step(self, weights: Tensor, gradient: Tensor, hessian: SharedHessian, lr: float) -> Step:
         coupling = self.rho * (self.theta - weights + self.dual)

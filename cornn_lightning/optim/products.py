@@ -11,15 +11,16 @@ _HAS_ONEDNN = torch.backends.mkl.is_available() and hasattr(torch.ops.mkldnn, "_
 
 def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     """``x @ weight.T + bias``. Outside autograd it goes to oneDNN, which on AMD's CPUs beats MKL by a third."""
-    is_plain = (
+    takes_onednn = (
         not torch.compiler.is_compiling()
         and not torch.jit.is_tracing()
         and type(x) is Tensor
         and x.ndim == 2
         and x.is_cpu
         and x.dtype == weight.dtype == torch.float32
+        and x.numel() * len(weight) >= _LEAST_FOR_ONEDNN
     )
-    if not (_HAS_ONEDNN and is_plain and x.numel() * len(weight) >= _LEAST_FOR_ONEDNN) or torch.is_grad_enabled():
+    if not (_HAS_ONEDNN and takes_onednn and torch.backends.mkldnn.enabled) or torch.is_grad_enabled():
         return torch.nn.functional.linear(x, weight, bias)
     weight = weight if weight.T.is_contiguous() else weight.contiguous()
     return torch.ops.mkldnn._linear_pointwise(
@@ -64,5 +65,5 @@ def invert_upper(upper: Tensor) -> Tensor:
 
 
 def row_dot(left: Tensor, right: Tensor) -> Tensor:
-    """The inner product of each pair of rows, as a column."""
-    return torch.einsum("ij,ij->i", left, right).unsqueeze(1)
+    """The inner product of each pair of rows, as a column; of two vectors, as a scalar."""
+    return left @ right if left.ndim == 1 else torch.einsum("ij,ij->i", left, right).unsqueeze(1)

@@ -5,12 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cornn_lightning.optim.descent import MEMORY, Pairs, two_loop
 from cornn_lightning.optim.hessian import SharedHessian
 from cornn_lightning.optim.moments import sum_over_processes
 from cornn_lightning.optim.products import row_dot
 from cornn_lightning.optim.update_rule import Step, UpdateRule, relative_size
 
-_MEMORY = 4
 _OVERSHOOT = 0.8  # at 1, the loss along a step has come back up to where it began
 _GROWTH = 3.0
 _LONGEST = 30.0  # a step's root mean square change of a current; tanh is flat long before
@@ -24,20 +24,13 @@ class QuasiNewton(UpdateRule):
 
     Args:
         n_diagonal: How many diagonal weights the Hessian holds at zero.
-
-    Attributes:
         distributed: Each process steps its own share of the neurons, and keeps the past steps of those alone.
     """
 
-    distributed = False
-
-    def __init__(self, n_diagonal: int) -> None:
-        self.n_diagonal = n_diagonal
+    def __init__(self, n_diagonal: int, distributed: bool) -> None:
+        self.n_diagonal, self.distributed = n_diagonal, distributed
         self.last: dict[str, Tensor] = {}
-        self.pairs: list[tuple[Tensor, Tensor, Tensor]] = []
-
-    def least_squares(self, cross: Tensor, hessian: SharedHessian) -> Tensor:
-        return hessian.solve(cross)
+        self.pairs: Pairs = []
 
     def start(self, weights: Tensor) -> Tensor:
         weights.diagonal()[: self.n_diagonal].zero_()
@@ -52,7 +45,7 @@ class QuasiNewton(UpdateRule):
         if self.distributed:
             count, rank = torch.distributed.get_world_size(), torch.distributed.get_rank()
             own = slice(rank * len(weights) // count, (rank + 1) * len(weights) // count)
-            moved = self._move(weights[own], gradient[own], hessian.from_row(own.start), lr)
+            moved = self._move(weights[own], gradient[own], hessian.for_neurons(own), lr)
             updated = gradient.zero_()
             updated[own] = moved
             sum_over_processes(updated)
@@ -80,7 +73,7 @@ class QuasiNewton(UpdateRule):
             gradient[rejected] = old_gradient[rejected]
 
         # Rounding leaves a trace on the diagonal. No gradient sees it, so it would grow from step to step.
-        move = hessian.project_(self._direction(gradient, scale))
+        move = hessian.project_(two_loop(self.pairs, gradient, lambda rows: rows.mul_(scale)))
         length = move.norm(dim=1, keepdim=True)
         if not length.sum().isfinite():  # the past steps of a neuron in saturation can overflow
             move, self.pairs = torch.where(length.isfinite(), move, gradient), []
@@ -91,22 +84,11 @@ class QuasiNewton(UpdateRule):
         return hessian.unwhiten(move).add_(anchor)
 
     def _remember(self, move: Tensor, change: Tensor, before: Tensor, after: Tensor, scale: Tensor) -> Tensor:
-        """Store the curvature along the last step, and return the new scale of the seed."""
+        """Store the curvature along the last step, and return the new scale of the initial inverse Hessian."""
         curvature = after - before
         usable = curvature > (-1e-3 * before).clamp(min=torch.finfo(before.dtype).tiny ** 0.5)
-        self.pairs = [*self.pairs[1 - _MEMORY :], (move, change, torch.where(usable, 1 / curvature, 0))]
+        self.pairs = [*self.pairs[1 - MEMORY :], (move, change, torch.where(usable, 1 / curvature, 0))]
         return torch.where(usable, curvature / row_dot(change, change), _GROWTH * scale).clamp(1e-6, 1e3)
-
-    def _direction(self, gradient: Tensor, scale: Tensor) -> Tensor:
-        direction = gradient.clone()
-        coefficients = []
-        for move, change, inverse_curvature in reversed(self.pairs):
-            coefficients.append(inverse_curvature * row_dot(move, direction))
-            direction.addcmul_(coefficients[-1], change, value=-1)
-        direction *= scale
-        for move, change, inverse_curvature in self.pairs:
-            direction.addcmul_(coefficients.pop() - inverse_curvature * row_dot(change, direction), move)
-        return direction
 
     def state_dict(self) -> dict[str, Any]:
         # One rank's past steps are no use to the others, so a resumed run gathers new ones.

@@ -15,7 +15,6 @@ from cornn_lightning.optim.splitting import Splitting
 from cornn_lightning.optim.update_rule import UpdateRule
 
 LOSSES = ("weighted", "adaptive", "huber", "logistic", "l2")
-ALGORITHMS = ("accelerated", "paper")
 PAPER_L2 = 1e-5
 PAPER_RHO = 100.0
 
@@ -46,14 +45,19 @@ def make_loss(name: str, outlier_threshold: float | None = 1.0) -> Loss:
 
 
 def make_rule(
-    algorithm: str, layer: Layer, constraints: list[Constraint], n_columns: int, rho: float | None
+    algorithm: str,
+    layer: Layer,
+    constraints: list[Constraint],
+    n_columns: int,
+    rho: float | None,
+    distributed: bool,
 ) -> UpdateRule:
     """The quickest rule that can enforce the constraints. ``rho`` is per frame."""
     splitting = Splitting(constraints, n_columns)
     if algorithm == "paper":
         return PaperAlgorithm(splitting, rho or 0.0, layer.n_in)
     if not constraints or [type(item) for item in constraints] == [Orthogonal]:
-        return QuasiNewton(n_diagonal=0)
+        return QuasiNewton(0, distributed)
     if all(isinstance(item, ZeroDiagonal) for item in constraints) and n_columns >= min(layer.weight.shape):
-        return QuasiNewton(n_diagonal=min(layer.weight.shape))
+        return QuasiNewton(min(layer.weight.shape), distributed)
     return ProximalADMM(splitting, rho)

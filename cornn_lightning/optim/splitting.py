@@ -1,11 +1,9 @@
 """How ADMM groups constraints into blocks, and makes its result satisfy all the hard ones."""
 
-import warnings
-
 import torch
 from torch import Tensor
 
-from cornn_lightning.errors import ConvergenceWarning
+from cornn_lightning.errors import ConvergenceWarning, warn
 from cornn_lightning.optim.constraints import Constraint
 
 _MAX_PROJECTIONS = 500
@@ -45,10 +43,9 @@ class Splitting:
                 before, result = result, self.prox(block, result, 1.0)
             if len(sets) < 2 or (result - before).norm() <= tolerance * result.norm():
                 return result.to(weights.dtype)
-        warnings.warn(
+        warn(
             "The hard constraints could not all be met at once: masks and signs hold exactly, the others "
             "only approximately. Relax one of them, for example with a higher rank.",
             ConvergenceWarning,
-            stacklevel=2,
         )
         return result.to(weights.dtype)

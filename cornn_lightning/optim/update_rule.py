@@ -20,17 +20,16 @@ class Step(NamedTuple):
 class UpdateRule(ABC):
     """Weights are ``(neurons, regressors)``, with the bias last. Gradients are per frame and include l2."""
 
-    @abstractmethod
+    theta: Tensor | None = None
+    """Where the gradient is wanted, if not at the weights that the layer holds."""
+
     def least_squares(self, cross: Tensor, hessian: SharedHessian) -> Tensor:
         """The least-squares start (Eq. 11), given ``Z^T X / T``."""
+        return self.start(hessian.solve(cross))
 
     @abstractmethod
     def start(self, weights: Tensor) -> Tensor:
         """Start from given weights instead, and return those that the layer should hold."""
-
-    def evaluation_point(self, weights: Tensor) -> Tensor:
-        """Where the gradient is wanted while the layer holds ``weights``."""
-        return weights
 
     def forget(self, same_hessian: bool) -> None:  # noqa: B027
         """The objective has changed: the next gradient cannot be compared with the last."""

@@ -11,7 +11,7 @@ from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import InputError
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim import HAPE, AdaptiveLoss, ZeroDiagonal
-from cornn_lightning.optim.hape import Prepared
+from cornn_lightning.optim.gradient import Prepared
 from cornn_lightning.optim.layer import Samples
 from cornn_lightning.optim.losses import has_missing
 from cornn_lightning.solvers import time_constants
@@ -186,7 +186,7 @@ class HapeSolver(Solver):
     def begin_epoch(self) -> None:
         self.optimizer.zero_grad()
         if isinstance(self.optimizer.criterion, AdaptiveLoss):
-            self.optimizer.criterion.lenience = self._lenience
+            self.optimizer.criterion.least_outlier_scale = self._lenience
 
     def train_chunk(self, chunk: Chunk, step: Step) -> None:
         prepared = None if chunk.key is None else self._cache.get(chunk.key)

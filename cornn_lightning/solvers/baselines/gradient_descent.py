@@ -3,7 +3,7 @@
 import torch
 
 from cornn_lightning.data.chunk import Chunk
-from cornn_lightning.optim.hape import Prepared
+from cornn_lightning.optim.gradient import Prepared
 from cornn_lightning.solvers.base import Pass
 from cornn_lightning.solvers.baselines.first_order import BATCH_FRAMES, MOMENTUM, Columns, FirstOrder
 from cornn_lightning.solvers.baselines.single_step import SingleStep
@@ -22,7 +22,7 @@ class GradientDescent(FirstOrder, SingleStep):
 
     def fill_gradient(self, batch: Columns) -> None:
         x, target, weight, *offset = batch
-        self.regression.accumulate(Prepared([(x, offset[0] if offset else None, (target, weight))]))
+        self.regression.accumulate(Prepared([(x, offset[0] if offset else None, (target, weight), None)]))
 
 
 class AdamSolver(GradientDescent):

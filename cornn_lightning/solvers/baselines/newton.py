@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 
 from cornn_lightning.data.chunk import Chunk
-from cornn_lightning.errors import SolverError
 from cornn_lightning.optim import LogisticLoss, Mask, WeightedLoss, ZeroDiagonal
-from cornn_lightning.optim.hape import Prepared
-from cornn_lightning.optim.hessian import rounding_floor
+from cornn_lightning.optim.gradient import Prepared
+from cornn_lightning.optim.hessian import cholesky, rounding_floor
 from cornn_lightning.optim.losses import cross_entropy
 from cornn_lightning.optim.products import add_lower_gram, row_dot
 from cornn_lightning.optim.update_rule import relative_size
@@ -70,7 +69,7 @@ class NewtonSolver(SingleStep):
         """Regressors, and for these neurons currents, targets and sample weights, which are 0 for outliers."""
         criterion, matrix = self.regression.criterion, self.layer.matrix()[neurons]
         for chunk in chunks():
-            for x, offset, terms in self.prepared(chunk).chunks:
+            for x, offset, terms, _ in self.prepared(chunk):
                 x = self.layer.with_constant(x)
                 target, weight = (term[:, neurons] for term in terms)
                 currents = (x @ matrix.T).mul_(self._gain_of(neurons))
@@ -102,15 +101,7 @@ class NewtonSolver(SingleStep):
         diagonals += 1 - allowed
         if not self.l2:
             diagonals += floors.unsqueeze(1)
-        factors, failed = torch.linalg.cholesky_ex(hessians)
-        # Rounding can leave a Hessian slightly indefinite. More ridge shortens its step, and keeps the optimum.
-        for boost in (1, 10, 1e2, 1e3, 1e4):
-            for neuron in failed.nonzero().flatten():
-                diagonals[neuron] += boost * floors[neuron]
-                factors[neuron], failed[neuron] = torch.linalg.cholesky_ex(hessians[neuron])
-        if failed.any():
-            raise SolverError("A neuron's Hessian cannot be factorised. Raise l2, or train in float64.")
-        return factors
+        return cholesky(hessians, hessians.dtype)
 
     def _line_search(self, chunks: Pass, direction: Tensor, slopes: Tensor) -> Tensor:
         """For each neuron, a step length that lowers its loss enough (Armijo's rule), or else 0."""

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from cornn_lightning.optim.online import without_diagonal
+
 _DELAYED_UPDATES = 32
 
 
@@ -62,7 +64,4 @@ class RecursiveLeastSquares:
         """The weights after all corrections so far."""
         self._apply_pending()
         weights, inverse = self.stacked[: self.n], self.stacked[self.n : 2 * self.n]
-        if self.zero_diagonal:
-            weights = weights - (weights.diagonal() / inverse.diagonal()).unsqueeze(1) * inverse
-            weights.diagonal().zero_()
-        return weights
+        return without_diagonal(weights, inverse) if self.zero_diagonal else weights
