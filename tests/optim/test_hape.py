@@ -13,7 +13,8 @@ from sklearn.linear_model import Ridge
 from cornn_lightning import HAPE, InputError
 from cornn_lightning.errors import SolverError
 from cornn_lightning.optim import L1, WeightedLoss, ZeroDiagonal
-from cornn_lightning.optim.products import add_lower_gram, invert_upper, mirror_lower, times_upper
+from cornn_lightning.optim.conjugate_gradients import conjugate_gradients
+from cornn_lightning.optim.products import add_lower_gram, invert_upper, linear, mirror_lower, times_upper
 
 
 def started(x, target, bias=True, dtype=torch.float64, **options):
@@ -197,3 +198,22 @@ def test_a_wide_layer_stops_well_within_its_statistical_error(noise):
         iterations.append(optimizer.status.iterations)
     assert iterations[0] <= iterations[1]
     assert (weights[0] - truth).norm() < 1.1 * (weights[1] - truth).norm()
+
+
+@pytest.mark.parametrize("enabled", [True, False])
+def test_large_products_go_to_onednn_only_if_it_is_enabled(enabled, monkeypatch):
+    monkeypatch.setattr(torch.backends.mkldnn, "enabled", enabled)
+    x, weight = torch.randn(2, 512, 512, generator=torch.Generator().manual_seed(0))
+    with torch.no_grad(), torch.profiler.profile() as profile:
+        product = linear(x, weight)
+    assert enabled or not any("mkldnn" in event.key for event in profile.key_averages())
+    torch.testing.assert_close(product, x @ weight.T, rtol=0, atol=1e-3)
+
+
+def test_conjugate_gradients_solve_each_row_and_count_the_gain():
+    generator = torch.Generator().manual_seed(0)
+    roots, right = (torch.randn(shape, generator=generator).double() for shape in ((3, 5, 5), (3, 5)))
+    matrices, x, right[2] = roots @ roots.mT + torch.eye(5), torch.zeros_like(right), 0
+    gain = sum(conjugate_gradients(lambda rows: (matrices @ rows[..., None])[..., 0], x, right.clone(), 5))
+    torch.testing.assert_close(x, torch.linalg.solve(matrices, right))
+    torch.testing.assert_close(gain[:, 0], (x * right).sum(1))
