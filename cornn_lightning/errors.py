@@ -14,6 +14,12 @@ class InputError(CORNNError, ValueError):
     """The data or an argument cannot be used."""
 
 
+class UnusedOptionError(InputError):
+    """The argument named ``option`` would be ignored."""
+
+    option: str
+
+
 class MissingFileError(CORNNError, FileNotFoundError):
     """A file or folder does not exist."""
 

@@ -133,6 +133,7 @@ class CORNN(Training, Validation, Checkpoints):
         }
         settings = Settings(**{field.name: arguments[field.name] for field in fields(Settings)})
         self.solver = solver_for(solver, measurement, reproduce)(self, settings)
+        self.solver.check_options()
 
     def untrained_twin(self) -> "CORNN":
         """A new model with these units, time constants, stride and l2, so that its weights are comparable."""

@@ -2,17 +2,19 @@
 
 import inspect
 import os
+from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 import lightning as L
 import torch
 
-from cornn_lightning.errors import InputError, warn
+from cornn_lightning.errors import InputError, UnusedOptionError, warn
 from cornn_lightning.model import file
 from cornn_lightning.model.dynamics import as_alpha
 from cornn_lightning.module.base import SolverModule
 from cornn_lightning.optim.constraints import from_records, to_records
-from cornn_lightning.solvers import solver_for
+from cornn_lightning.solvers import Settings, solver_for
 from cornn_lightning.solvers.wide import widened
 
 _DESCRIPTIONS = ("dt", "neuron_ids", "regions", "metrics", "unset_time_constants")
@@ -108,7 +110,7 @@ class Checkpoints(SolverModule):
         stored, tensors = checkpoint["hyper_parameters"], checkpoint["state_dict"]
         n_neurons, width = tensors["network.linear.weight"].shape
         arguments = cls._own_arguments({"n_neurons": n_neurons, "n_inputs": width - n_neurons} | dict(stored))
-        model = cls(**arguments | ({} if constraints is None else {"constraints": constraints}))
+        model = _built(partial(cls, **arguments), {} if constraints is None else {"constraints": constraints})
         model.on_load_checkpoint(checkpoint)
         missing, unexpected = model.load_state_dict(tensors, strict=False)
         remedy = "Open it with the load_from_checkpoint of the class that wrote it"
@@ -126,7 +128,15 @@ class Checkpoints(SolverModule):
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Self:
         """Lightning's own. An argument that is given replaces the stored one, or is refused if it cannot."""
-        model = super().load_from_checkpoint(checkpoint_path, *args, **kwargs)
+        load = super().load_from_checkpoint
+        start = checkpoint_path.tell() if hasattr(checkpoint_path, "tell") else None
+
+        def build(**given: Any) -> Any:
+            if start is not None:
+                checkpoint_path.seek(start)
+            return load(checkpoint_path, *args, **given)
+
+        model = _built(build, kwargs)
         model._override(kwargs)
         return model
 
@@ -160,3 +170,13 @@ class Checkpoints(SolverModule):
         return {
             name: value for name, value in arguments.items() if name[0] != "_" and (takes_any or name in taken)
         }
+
+
+def _built(build: Callable[..., Any], given: dict[str, Any]) -> Any:
+    """``build(**given)``, with the default for any stored option that its solver ignored."""
+    try:
+        return build(**given)
+    except UnusedOptionError as error:
+        if error.option in given:
+            raise
+        return _built(build, given | {error.option: getattr(Settings, error.option)})

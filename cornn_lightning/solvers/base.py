@@ -9,7 +9,7 @@ import torch
 
 from cornn_lightning.data.chunk import Chunk
 from cornn_lightning.data.trials import Trials
-from cornn_lightning.errors import SolverError
+from cornn_lightning.errors import SolverError, UnusedOptionError
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim import HAPE, Constraint
 from cornn_lightning.optim.settings import PAPER_L2
@@ -20,6 +20,13 @@ Step = Callable[[], Any]
 """Steps the optimizer through Lightning, which is what advances ``global_step``."""
 
 INITS = ("auto", "least_squares", "random", "current")
+_OWNERS = {
+    "algorithm": "solver='hape', with measurement='exact' or 'filtered'",
+    "rho": "solver='hape', with measurement='exact' or 'filtered', and constraints or algorithm='paper'",
+    "lr": "measurement='exact' or 'filtered', with any solver but 'force', whose steps are set by l2",
+    "outlier_threshold": "loss='weighted' with solver='hape' or 'newton', and loss='huber'",
+    "teacher_forcing": "solver='bptt' or 'force'",
+}
 
 
 @dataclass
@@ -75,6 +82,21 @@ class Solver(ABC):
 
     def __init__(self, model: DynamicalModel, settings: Settings) -> None:
         self.model, self.settings = model, settings
+
+    def options(self) -> tuple[str, ...]:
+        """Which of the settings that not every solver has this one uses."""
+        return tuple(_OWNERS)
+
+    def check_options(self) -> None:
+        """Refuse a setting that is given and would be ignored."""
+        for option, owner in _OWNERS.items():
+            if option not in self.options() and getattr(self.settings, option) not in (
+                None,
+                getattr(Settings, option),
+            ):
+                error = UnusedOptionError(f"{option} is for {owner}. Leave out {option}, which would be ignored.")
+                error.option = option
+                raise error
 
     @property
     def can_be_wide(self) -> bool:

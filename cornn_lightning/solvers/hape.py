@@ -33,8 +33,6 @@ class HapeSolver(Solver):
 
     def __init__(self, model: DynamicalModel, settings: Settings) -> None:
         super().__init__(model, settings)
-        if settings.teacher_forcing is not None:
-            raise InputError("HAPE is always teacher-forced. teacher_forcing is for solver='bptt' or 'force'.")
         if settings.learn_alpha and (model.stride > 1 or settings.algorithm == "paper"):
             raise InputError("alpha='auto' needs stride=1 and the default algorithm. Give alpha, or use fit().")
         self._remembered: dict[str, Tensor] = {}
@@ -54,6 +52,14 @@ class HapeSolver(Solver):
         if self.model.stride > 1:
             return "l2"
         return "adaptive" if settings.outlier_threshold == "auto" and settings.algorithm != "paper" else "weighted"
+
+    def options(self) -> tuple[str, ...]:
+        settings = self.settings
+        has_admm = settings.algorithm == "paper" or any(
+            type(item) is not ZeroDiagonal for item in settings.constraints
+        )
+        has_threshold = self.loss_name in ("weighted", "huber")
+        return ("algorithm", "lr", *["rho"] * has_admm, *["outlier_threshold"] * has_threshold)
 
     def new_optimizer(self, parameters: Iterable[Any], constraints: list[Any], **options: Any) -> HAPE:
         """HAPE with the model's settings."""

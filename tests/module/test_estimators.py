@@ -64,3 +64,39 @@ def test_what_cannot_work_is_refused(noisy):
         CORNN(12, normalize="z")
     with pytest.raises(InputError, match="has 5 neurons"):
         train(CORNN(5, **FILTERED), RecordingDataModule(noisy), 1)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"measurement": "filtered", "outlier_threshold": 0.2},
+        {"measurement": "gaussian", "outlier_threshold": 0.2},
+        {"stride": 2, "outlier_threshold": 0.2},
+        {"loss": "adaptive", "outlier_threshold": 0.2},
+        {"rho": 10},
+        {"teacher_forcing": 0.5},
+        {"measurement": "calcium", "lr": 0.5},
+    ],
+    ids=str,
+)
+def test_an_option_that_would_be_ignored_is_refused(options):
+    with pytest.raises(InputError, match=f"Leave out {list(options)[-1]}"):
+        CORNN(12, **options)
+
+
+def test_the_filtered_model_uses_the_threshold_of_a_loss_that_has_one(noisy):
+    wide, narrow = (CORNN(12, loss="huber", outlier_threshold=size, **FILTERED) for size in (2, 0.2))
+    for model in (wide, narrow):
+        train(model, RecordingDataModule(noisy), 3)
+    assert (wide.recurrent_weight - narrow.recurrent_weight).abs().max() > 0.01
+
+
+def test_a_file_with_an_option_that_was_ignored_opens(noisy):
+    train(model := CORNN(12, **FILTERED), RecordingDataModule(noisy), 3)
+    model.hparams.update(outlier_threshold=0.2, rho=10.0)
+    model.save("model.ckpt")
+    with open("model.ckpt", "rb") as stream:
+        for loaded in (cornn.load("model.ckpt"), CORNN.load_from_checkpoint(stream)):
+            assert torch.equal(loaded.forecast(noisy), model.forecast(noisy))
+    with pytest.raises(InputError, match="Leave out rho"):
+        CORNN.load_from_checkpoint("model.ckpt", rho=5)

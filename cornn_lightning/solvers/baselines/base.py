@@ -20,13 +20,6 @@ from cornn_lightning.solvers.base import Pass, Settings, Solver, Step
 from cornn_lightning.solvers.hape import HapeSolver
 
 _CACHE_BYTES = 400 * 2**20
-_OWNERS = {
-    "algorithm": "solver='hape'",
-    "rho": "solver='hape'",
-    "lr": "every solver but 'force', whose steps are set by l2",
-    "outlier_threshold": "loss='weighted', with solver='hape' or 'newton'",
-    "teacher_forcing": "solver='bptt' or 'force'",
-}
 Kept = TypeVar("Kept")
 
 
@@ -62,14 +55,10 @@ class Baseline(Solver):
         return 1e-4
 
     def options(self) -> tuple[str, ...]:
-        """Which of the settings that not every solver has this one takes."""
         return ("lr",)
 
     def _check_settings(self) -> None:
         settings = self.settings
-        for option, owner in _OWNERS.items():
-            if option not in self.options() and getattr(settings, option) not in (None, getattr(Settings, option)):
-                raise InputError(f"{option} is for {owner}. Leave it out with solver={self.name!r}.")
         if settings.lr == 0:
             raise InputError("lr must be above 0. Leave it out for the solver's default.")
         if settings.learn_alpha:

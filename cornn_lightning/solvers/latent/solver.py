@@ -32,7 +32,6 @@ _UPDATE_ROUNDS, _LONG_UPDATE_ROUNDS = 3, 1  # weights from a full table have lit
 _SETBACK = 1.02
 _COPIES_OF_THE_RECORDING = 24
 _VALUES_HELD, _FRAMES_PER_NEURON = 2**23, 20
-_UNUSED = ("outlier_threshold", "algorithm", "rho", "lr", "teacher_forcing")
 
 
 def frames_held(trials: Trials) -> int:
@@ -59,8 +58,7 @@ class LatentSolver(Solver):
     def __init__(self, model: DynamicalModel, settings: Settings) -> None:
         super().__init__(model, settings)
         name = f"measurement={settings.measurement!r}"
-        given = [option for option in _UNUSED if getattr(settings, option) != getattr(Settings, option)]
-        given += ["loss"] * (settings.loss not in ("auto", "l2")) + ["stride"] * (model.stride > 1)
+        given = ["loss"] * (settings.loss not in ("auto", "l2")) + ["stride"] * (model.stride > 1)
         given += ["init"] * (settings.init == "random")
         if given:
             raise InputError(f"{name} has its own loss. Leave out {given[0]}.")
@@ -72,6 +70,9 @@ class LatentSolver(Solver):
         self._other: DynamicalModel | None = None
         self._state: dict[str, Any] = {"rounds": 0, "converged": False}
         """Plain values and tensors: how far the run is, and what an update needs of it."""
+
+    def options(self) -> tuple[str, ...]:
+        return ()
 
     def create_optimizer(self, distributed: bool) -> torch.optim.Optimizer:
         if distributed:
