@@ -23,6 +23,8 @@ class SolverModule(AnalyzableModel, L.LightningModule):
     _calibrated = False
     _fingerprint: list[float] | None = None
     """Of the latest run's training data."""
+    _resume_state: dict[str, Any] | None = None
+    """The solver's state before it finished a run that had not converged, from which that run can go on."""
     _optimizer: torch.optim.Optimizer | None = None
 
     @property
@@ -94,9 +96,10 @@ class SolverModule(AnalyzableModel, L.LightningModule):
             self._check(self.as_chunk(chunk))
         with torch.no_grad(), own_precision(self.device.type):
             self.solver.update(trials, forgetting)
+        self._resume_state = None
         return self
 
     def release_memory(self) -> None:
         """Let go of what only a run in progress needs, which takes several times the space of the weights."""
-        self._optimizer = None
+        self._optimizer = self._resume_state = None
         self.solver.release_memory()

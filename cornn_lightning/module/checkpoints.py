@@ -38,6 +38,7 @@ class Checkpoints(SolverModule):
             "format_version": file.FORMAT_VERSION,
             "constraints": to_records(self.solver.settings.constraints),
             "solver": self.solver.state_dict(),
+            "resume_state": self._resume_state,
             "measurement": self.hparams["measurement"],
             "calibrated": self._calibrated,
             "stride": self.stride,
@@ -51,7 +52,7 @@ class Checkpoints(SolverModule):
         for name in _DESCRIPTIONS:
             setattr(self, name, own[name])
         self._calibrated, self._fingerprint = own["calibrated"], own.get("data")
-        self.stride = own.get("stride", self.stride)
+        self.stride, self._resume_state = own.get("stride", self.stride), own.get("resume_state")
         if own["measurement"] != self.hparams["measurement"]:
             # The arguments in a file of version 1 do not name it.
             self.hparams["measurement"] = own["measurement"]
@@ -96,6 +97,7 @@ class Checkpoints(SolverModule):
             "state_dict": self.state_dict(),
         }
         self.on_save_checkpoint(checkpoint)
+        checkpoint["cornn"]["resume_state"] = None
         file.write_checkpoint(checkpoint, path)
 
     @classmethod

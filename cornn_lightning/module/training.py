@@ -28,7 +28,7 @@ from cornn_lightning.solvers.wide import widened
 class Training(SolverModule):
     """Starts or resumes a run, feeds the solver its chunks, and stops when the solver is done."""
 
-    _has_units = _continues = False
+    _has_units = _continues = _is_running = False
     _chunks_this_epoch = 0
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -72,7 +72,9 @@ class Training(SolverModule):
             message = "The run that is resumed had other training data, so the fit starts anew on these."
             warnings.warn(f"{message} To add data to a fit, use partial_fit.", CORNNWarning, stacklevel=1)
             resumes = False
+        self._is_running = True
         if not resumes:
+            self._resume_state = None
             with own_precision(self.device.type):
                 self._prepare_solver()
                 self.solver.start(lambda: map(self._check, self.training_chunks()))
@@ -127,6 +129,9 @@ class Training(SolverModule):
     def training_step(self, batch: Any, batch_idx: int) -> None:
         optimizer = self.optimizers()
         assert not isinstance(optimizer, list)
+        if self._resume_state is not None:
+            self.solver.load_state_dict(self._resume_state)
+        self._is_running, self._resume_state = True, None
         with own_precision(self.device.type):
             if batch_idx == 0:
                 self.solver.begin_epoch()
@@ -146,13 +151,40 @@ class Training(SolverModule):
             self.logged_iterations.append(self.solver.end_epoch(self.training_chunks, optimizer.step))
         # The values are the same on every rank; sync_dist only spares the user Lightning's reminder.
         self.log_dict(self.last_iteration, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
-        if self.solver.is_done:
-            self.trainer.should_stop = True
+        self.trainer.should_stop |= self.solver.is_done
+        if (
+            self._is_stopping
+            or self.current_epoch + 1 == self.trainer.max_epochs
+            or self.global_step == self.trainer.max_steps
+        ):
+            self._finish()
+
+    @property
+    def _is_stopping(self) -> bool:
+        """Whether the Trainer has been asked to stop, and may."""
+        trainer = self.trainer
+        may_stop = self.current_epoch + 1 >= (trainer.min_epochs or 0) and self.global_step >= (
+            trainer.min_steps or 0
+        )
+        return trainer.should_stop and may_stop
+
+    def _finish(self) -> None:
+        """Fit what depends on the final weights, once, and before the last validation and checkpoint."""
+        if self._is_running:
+            self._is_running = False
+            self._resume_state = None if self.solver.is_done else self.solver.state_dict()
+            with own_precision(self.device.type):
+                self.solver.finish()
+                self.solver.complete()
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if self._is_running and self._trainer and self._is_stopping:  # by a callback, such as EarlyStopping
+            self._finish()
+            checkpoint["state_dict"] = self.state_dict()
+        super().on_save_checkpoint(checkpoint)
 
     def on_train_end(self) -> None:
-        with own_precision(self.device.type):
-            self.solver.finish()
-            self.solver.complete()
+        self._finish()
         del self.solver.training_trials
         if self.solver.converged is False and self.solver.settings.tol != 0:
             warnings.warn(

@@ -5,6 +5,7 @@ import lightning as L
 import numpy as np
 import pytest
 import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
 from problems import train
 from torch.utils.data import DataLoader
 
@@ -100,3 +101,48 @@ def test_a_file_with_an_option_that_was_ignored_opens(noisy):
             assert torch.equal(loaded.forecast(noisy), model.forecast(noisy))
     with pytest.raises(InputError, match="Leave out rho"):
         CORNN.load_from_checkpoint("model.ckpt", rho=5)
+
+
+class StopInEpoch3(L.Callback):
+    def on_train_epoch_end(self, trainer, module):
+        trainer.should_stop = trainer.current_epoch == 2
+
+
+def last_checkpoint(model, data, epochs, *callbacks):
+    train(model, data, epochs, [*callbacks, saver := ModelCheckpoint("saved")], enable_checkpointing=True)
+    return saver.best_model_path
+
+
+@pytest.mark.parametrize(
+    ("options", "epochs", "callbacks"),
+    [
+        ({"measurement": "gaussian", "tol": 0.5}, 100, []),
+        ({"measurement": "gaussian", "tol": 0}, 2, []),
+        ({"measurement": "gaussian", "tol": 0}, 100, [StopInEpoch3()]),
+        (FILTERED, 100, []),
+        ({"normalize": True}, 2, []),
+    ],
+    ids=["converged", "max_epochs", "callback", "filtered", "exact"],
+)
+def test_the_last_checkpoint_does_what_the_model_in_memory_does(noisy, options, epochs, callbacks):
+    model = CORNN(12, **options)
+    loaded = cornn.load(last_checkpoint(model, RecordingDataModule(noisy), epochs, *callbacks))
+    assert loaded.converged == model.converged
+    for ask in (
+        lambda it: it.forecast(noisy[0]),
+        lambda it: it.simulate(noisy[0, 0], 5, noise=True),
+        lambda it: it.partial_fit(noisy[0]).recurrent_weight,
+    ):
+        torch.testing.assert_close(ask(loaded), ask(model))
+
+
+@pytest.mark.parametrize(("reproduce", "epochs"), [(False, 2), (True, 5)])
+def test_a_joint_run_that_ended_at_max_epochs_resumes_as_an_unbroken_one(noisy, reproduce, epochs):
+    data = RecordingDataModule(noisy[:3, :40], validation=0)
+    whole, first, second = (
+        CORNN(12, measurement="gaussian", tol=0, reproduce=reproduce).double() for _ in range(3)
+    )
+    train(whole, data, epochs + 1)
+    train(second, data, epochs + 1, ckpt_path=last_checkpoint(first, data, epochs))
+    assert not torch.allclose(first.recurrent_weight, whole.recurrent_weight)
+    torch.testing.assert_close(second.state_dict(), whole.state_dict())

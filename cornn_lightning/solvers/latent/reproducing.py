@@ -43,6 +43,8 @@ class ReproducingSolver(LatentSolver):
 
     def _new_shooting(self) -> Shooting:
         model = self.model
+        if "latest" in (progress := self._state["shooting"]):  # a finished run holds its best weights instead
+            exchange.assign(model, exchange.expand(model, progress["latest"].to(model.recurrent_weight)))
         allowed = exchange.expand(model, torch.ones_like(exchange.weights_of(model)))
         for constraint in self.settings.constraints + [ZeroDiagonal()] * (not self.settings.self_connections):
             allowed[:, : model.n_neurons] = constraint.prox(allowed[:, : model.n_neurons], 1.0)
@@ -74,7 +76,11 @@ class ReproducingSolver(LatentSolver):
         if unexplained < progress["least"]:
             progress |= {"least": unexplained, "best": weights}
         converged = progress["idle"] >= _PATIENCE or (is_whole and progress["least"] < _LAST_GAIN)
-        self._state |= {"shooting": progress, "rounds": self._state["rounds"] + 1, "converged": converged}
+        self._state |= {
+            "shooting": progress | {"latest": weights},
+            "rounds": self._state["rounds"] + 1,
+            "converged": converged,
+        }
         change = float((weights - before).norm() / weights.norm().clamp(min=1e-12))
         return {
             "solver/change": change,
@@ -86,6 +92,7 @@ class ReproducingSolver(LatentSolver):
         super().finish()
         self._shooting, progress = None, dict[str, Any](self._state.get("shooting", {}))
         if "best" in progress:
+            self._state["shooting"] = progress | {"latest": progress["best"]}
             exchange.assign(
                 self.model, exchange.expand(self.model, progress["best"].to(self.model.recurrent_weight))
             )
