@@ -122,6 +122,14 @@ def test_only_overwrite_replaces_results_and_only_our_own(table, no_drawing, cap
     assert torch.linalg.matrix_rank(torch.tensor(loadmat("out/weights.mat")["recurrent_weight"]), rtol=1e-2) == 1
 
 
+@pytest.fixture
+def interruptible():
+    """A script's background job inherits an ignored SIGINT, which the command rightly leaves so."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
 def fill_the_disk(*_, **__):
     raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
@@ -135,7 +143,7 @@ def fill_the_disk(*_, **__):
     ],
 )
 def test_a_failed_run_leaves_things_as_they_were(
-    table, no_drawing, monkeypatch, capsys, place, failure, status, message
+    table, no_drawing, interruptible, monkeypatch, capsys, place, failure, status, message
 ):
     Path("old").mkdir()
     Path("old/model.ckpt").write_bytes(b"earlier")
