@@ -160,8 +160,8 @@ def _spread(model: DynamicalModel, neurons: Any, amount: Any, name: str) -> tupl
 
 def _reachable(model: DynamicalModel, item: Intervention, chosen: Tensor, rates: Tensor) -> Tensor:
     """The rates to hold. A neuron whose current leaks cannot leave (-1, 1)."""
-    beyond = (chosen & (rates.abs() > 1)).nonzero()
-    if not len(beyond) or (isinstance(item, Clamp) and model.dynamics == "rate"):
+    nearest = model.network.kind.reachable(rates) if isinstance(item, Clamp) else rates.clamp(-1, 1)
+    if not len(beyond := (chosen & (rates != nearest)).nonzero()):
         return rates
     neuron = int(beyond[0, -1])
     center, scale = model.measurement.center[neuron], model.measurement.scale[neuron]
@@ -169,4 +169,4 @@ def _reachable(model: DynamicalModel, item: Intervention, chosen: Tensor, rates:
     if isinstance(item, Clamp):
         raise InputError(f"{reach}. Clamp it to a value in that range.")
     warn(f"{reach}, so Silence holds it at the end nearer to zero.")
-    return rates.clamp(-1, 1)
+    return nearest

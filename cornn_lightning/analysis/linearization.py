@@ -15,8 +15,7 @@ from cornn_lightning.optim.precision import own_precision
 class Flow:
     """The velocity ``v = tau ds/dt`` of the leaking variable ``s`` at a batch of states, and its derivative.
 
-    For both forms of the dynamics, ``dv/ds = diag(outer) W diag(inner) - I``: the slope of the tanh is
-    ``outer`` if rates leak, and ``inner`` if currents do.
+    ``dv/ds = diag(outer) W diag(inner) - I``, with the slopes of the dynamics' ``f`` and ``g``.
     """
 
     def __init__(self, network: Network, state: Tensor, inputs: Tensor | None) -> None:
@@ -24,9 +23,8 @@ class Flow:
         self.weight, self.alpha = network.recurrent_weight, network.alpha
         self.next_state = network.advance(state, network.currents(rates, inputs))
         self.velocity = (self.next_state - state) / self.alpha
-        one = torch.ones_like(state)
-        self.outer = 1 - (state + self.velocity).square() if network.dynamics == "rate" else one
-        self.inner = _rate_slope(network, state)
+        self.outer = network.kind.activation_slope(state + self.velocity)
+        self.inner = network.kind.rate_slope(state)
 
     def push(self, change: Tensor) -> Tensor:
         """``dv/ds`` times a vector, for each state."""
@@ -42,15 +40,10 @@ class Flow:
         return coupling + torch.diag(1 - self.alpha)
 
 
-def _rate_slope(network: Network, state: Tensor) -> Tensor:
-    """``dr/ds``. Unlike ``1 - tanh^2``, this stays above zero in saturation."""
-    return torch.ones_like(state) if network.dynamics == "rate" else state.clamp(-300, 300).cosh() ** -2
-
-
 def activity_jacobian(network: Network, state: Tensor, inputs: Tensor | None, scale: Tensor) -> Tensor:
     """The Jacobian of one step at states of the leaking variable, for activity that is ``scale`` times rates."""
     flow = Flow(network, state, inputs)
-    before, after = (scale * _rate_slope(network, end) for end in (state, flow.next_state))
+    before, after = (scale * network.kind.rate_slope(end) for end in (state, flow.next_state))
     return after.unsqueeze(-1) * flow.step_jacobian() / before.unsqueeze(-2)
 
 

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from cornn_lightning.data.chunk import Chunk
 from cornn_lightning.errors import InputError, TooLargeError
-from cornn_lightning.optim.settings import non_negative
 
 _FARTHEST_RATE = 5.0  # noise carries rates past 1, but never this far
 _NARROW = 1500  # up to here, the solver's matrices are small whatever the number of frames
@@ -24,19 +23,6 @@ def positive_integer(name: str, value: Any, least: int = 1) -> int:
     if number < least:
         raise InputError(f"{name} must be a whole number, {least} or more; got {value!r}.")
     return number
-
-
-def checked_decay(decay: Any, measurement: str) -> float | str | None:
-    """``indicator_decay`` as a plain value."""
-    if decay is None:
-        return None
-    if measurement != "calcium":
-        raise InputError(f"indicator_decay is for measurement='calcium'. Leave it out with {measurement!r}.")
-    if isinstance(decay, str) and decay == "auto":
-        return "auto"
-    if not non_negative("indicator_decay", decay):
-        raise InputError("indicator_decay must be above 0. Without an indicator, use measurement='gaussian'.")
-    return float(decay)
 
 
 def check_finite(chunk: Chunk) -> None:

@@ -10,17 +10,18 @@ import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from tqdm import tqdm
 
-from cornn_lightning.data.checks import checked_decay
 from cornn_lightning.data.progress import progress_bar
 from cornn_lightning.data.survey import Survey
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.datamodules.recording import RecordingDataModule
 from cornn_lightning.errors import InputError
 from cornn_lightning.fitting.trainer import as_guest, quiet_trainer
-from cornn_lightning.model.dynamics import DYNAMICS, as_alpha
+from cornn_lightning.model.dynamics import as_alpha
+from cornn_lightning.model.leak import DYNAMICS
+from cornn_lightning.model.sensors import SENSORS, checked_decay
 from cornn_lightning.module import CORNN
 from cornn_lightning.optim.settings import LOSSES, check_choice, non_negative
-from cornn_lightning.solvers import NOISY_SOLVERS, solver_for
+from cornn_lightning.solvers import solver_for
 from cornn_lightning.solvers.latent.solver import LatentSolver
 
 
@@ -55,7 +56,7 @@ class Job:
     @property
     def forms(self) -> list[str]:
         """The forms of the dynamics that may be tried."""
-        return ["rate", "current"] if self.dynamics == "auto" else [self.dynamics]
+        return list(DYNAMICS) if self.dynamics == "auto" else [self.dynamics]
 
     @property
     def needs_one_step(self) -> bool:
@@ -83,7 +84,7 @@ class Job:
 
     def noise_kind(self, survey: Survey) -> str:
         """The kind of measurement noise that was asked for, or else that the data suggest."""
-        if self.measurement in ("gaussian", "calcium", "poisson"):
+        if self.measurement in SENSORS:
             return self.measurement
         if self.indicator_decay is not None:
             return "calcium"
@@ -92,7 +93,6 @@ class Job:
     def check(self, n_neurons: int) -> None:
         """Refuse bad arguments before any long work."""
         check_choice("dynamics", self.dynamics, ("auto", *DYNAMICS))
-        check_choice("measurement", self.measurement, ("auto", "exact", *NOISY_SOLVERS))
         self.indicator_decay = checked_decay(self.indicator_decay, self.measurement.replace("auto", "calcium"))
         if self.reproduce and self.measurement != "auto":
             solver_for("hape", self.measurement, reproduce=True)

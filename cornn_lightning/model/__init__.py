@@ -8,6 +8,7 @@
 from cornn_lightning.model.dynamical_model import DynamicalModel
 from cornn_lightning.model.dynamics import Network
 from cornn_lightning.model.measurement import Measurement
+from cornn_lightning.model.sensors import Calcium, Gaussian, Poisson
 from cornn_lightning.model.state import StateEstimate
 
-__all__ = ["DynamicalModel", "Measurement", "Network", "StateEstimate"]
+__all__ = ["Calcium", "DynamicalModel", "Gaussian", "Measurement", "Network", "Poisson", "StateEstimate"]

@@ -1,16 +1,11 @@
 """A state estimate for noisy, drifting recordings, from each neuron's own recent past."""
 
-from typing import TYPE_CHECKING
-
 import torch
 from torch import Tensor
 
 from cornn_lightning.data.chunk import Chunk, Rows
-from cornn_lightning.model.state import Estimate, StateEstimate
+from cornn_lightning.model.state import Estimate, Parts, StateEstimate
 from cornn_lightning.model.windows import LOOKBACK, WINDOWS, combine, fill_missing, window_means
-
-if TYPE_CHECKING:
-    from cornn_lightning.model.dynamical_model import DynamicalModel
 
 LARGEST_NOISY_RATE = 0.95  # keeps atanh of a noisy state moderate
 
@@ -28,7 +23,7 @@ class CausalFilter(StateEstimate):
         state_weights: ``(neurons, windows)``: the filter for the starting state.
         own_weights: ``(horizons, neurons, windows)``: each neuron's forecast from its own past alone.
         own_decay: The share of the state, per frame, that this forecast already counts.
-        trust: For each horizon, the weight of what the network adds. It is 1 up to the stride of training.
+        blend: For each horizon, the weight of what the network adds. It is 1 up to the stride of training.
     """
 
     lookback = LOOKBACK
@@ -36,20 +31,18 @@ class CausalFilter(StateEstimate):
     state_weights: Tensor
     own_weights: Tensor
     own_decay: Tensor
-    trust: Tensor
+    blend: Tensor
 
     def __init__(self, n_neurons: int, reach: int = 1) -> None:
         super().__init__()
         self.register_buffer("state_weights", torch.zeros(n_neurons, len(WINDOWS)))
         self.register_buffer("own_weights", torch.zeros(reach, n_neurons, len(WINDOWS)))
         self.register_buffer("own_decay", torch.zeros(n_neurons))
-        self.register_buffer("trust", torch.ones(reach))
+        self.register_buffer("blend", torch.ones(reach))
 
-    def forward(self, model: "DynamicalModel", recorded: Tensor, chunk: Chunk, rows: Rows) -> Estimate:
+    def forward(self, model: Parts, recorded: Tensor, chunk: Chunk, rows: Rows) -> Estimate:
         means = window_means(fill_missing(recorded, chunk.before).to(self.state_weights.dtype), chunk.before, rows)
-        state = combine(means, self.state_weights)
-        if model.dynamics == "current":
-            state.clamp_(-LARGEST_NOISY_RATE, LARGEST_NOISY_RATE)
+        state = model.network.kind.reachable(combine(means, self.state_weights), LARGEST_NOISY_RATE)
         return Estimate(state, means)
 
     def own_forecast(self, estimate: Estimate, horizon: int) -> Tensor:
@@ -58,6 +51,6 @@ class CausalFilter(StateEstimate):
         return combine(estimate.memory, self.own_weights[horizon - 1])
 
     def forecast(self, estimate: Estimate, predicted: Tensor, horizon: int) -> Tensor:
-        horizon = min(horizon, len(self.trust))
+        horizon = min(horizon, len(self.blend))
         added = predicted - self.own_decay**horizon * estimate.rates
-        return self.own_forecast(estimate, horizon).addcmul_(added, self.trust[horizon - 1])
+        return self.own_forecast(estimate, horizon).addcmul_(added, self.blend[horizon - 1])

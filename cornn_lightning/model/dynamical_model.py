@@ -13,16 +13,17 @@ from cornn_lightning.data.checks import check_finite, positive_integer
 from cornn_lightning.data.chunk import Chunk, Rows, as_chunk, shift
 from cornn_lightning.data.trials import Layout, Trial, Trials, as_tensor
 from cornn_lightning.errors import InputError
-from cornn_lightning.model.causal_filter import LARGEST_NOISY_RATE
+from cornn_lightning.model.causal_filter import LARGEST_NOISY_RATE, CausalFilter
 from cornn_lightning.model.dynamics import Network, fading
-from cornn_lightning.model.file import make_room
+from cornn_lightning.model.file import migrate_tensors
 from cornn_lightning.model.measurement import Measurement
 from cornn_lightning.model.noise import NOISE_SAMPLES, DrivingNoise
+from cornn_lightning.model.observer import Observer
 from cornn_lightning.model.plain import Step
 from cornn_lightning.model.state import Estimate, StateEstimate
 from cornn_lightning.model.windows import LONGEST_HOLD, fill_missing
 from cornn_lightning.optim.layer import Samples
-from cornn_lightning.optim.losses import WORKING_PRECISION, has_missing
+from cornn_lightning.optim.losses import has_missing
 from cornn_lightning.optim.precision import own_precision
 from cornn_lightning.optim.settings import PAPER_L2
 
@@ -69,7 +70,19 @@ class DynamicalModel(nn.Module):
         self.metrics: dict[str, Any] = {}
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        make_room(self, state_dict, prefix)
+        # The parts, and their sizes, are those of the stored model.
+        migrate_tensors(state_dict, prefix)
+        if f"{prefix}measurement.center" in state_dict:
+            stored = {name.removeprefix(f"{prefix}state_estimate.") for name in state_dict}
+            kind = Observer if "process_noise" in stored else CausalFilter if "state_weights" in stored else None
+            if type(self.state_estimate) is not (kind or StateEstimate):
+                self.state_estimate = (kind(self.n_neurons) if kind else StateEstimate()).to(self.recurrent_weight)
+            for part in ("state_estimate", "noise"):
+                for name, buffer in list(getattr(self, part).named_buffers()):
+                    shape = state_dict.get(f"{prefix}{part}.{name}", buffer).shape
+                    setattr(
+                        getattr(self, part), name, buffer if shape == buffer.shape else buffer.new_zeros(shape)
+                    )
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
     @property
@@ -214,12 +227,14 @@ class DynamicalModel(nn.Module):
                 raise InputError(
                     f"initial_state {tuple(rates.shape)} and inputs {tuple(drive.shape)} need the same batch size."
                 ) from None
-        kicks = None
+        conversion = None
         if noise:
             if not len(self.noise.private):
                 raise InputError("This model has no fitted noise. Call model.fit_noise(activity) first.")
-            kicks = self.noise.draw((*rates.shape[:-1], n_steps), positive_integer("seed", seed, 0)) / self.alpha
-        return self.measurement.decode(self.network.simulate(rates, n_steps, drive, conversion_noise=kicks))
+            conversion = (
+                self.noise.draw((*rates.shape[:-1], n_steps), positive_integer("seed", seed, 0)) / self.alpha
+            )
+        return self.measurement.decode(self.network.simulate(rates, n_steps, drive, conversion_noise=conversion))
 
     @torch.no_grad()
     @own_precision()
@@ -231,8 +246,8 @@ class DynamicalModel(nn.Module):
         recorded, rows = self.measurement.encode(chunk.activity), chunk.origins()
         rates = fill_missing(recorded, chunk.before)
         is_noisy = self.state_estimate.has_memory
-        if is_noisy and self.dynamics == "current":
-            rates = recorded = rates.clamp(-LARGEST_NOISY_RATE, LARGEST_NOISY_RATE)
+        if is_noisy:
+            rates, recorded = (network.kind.reachable(part, LARGEST_NOISY_RATE) for part in (rates, recorded))
         currents = network.currents(rates[rows].to(self.alpha.dtype), self.drive(chunk.inputs_at(rows, 0)))
         predicted = network.advance(network.to_state(rates[rows]), currents).to(currents.dtype)
         reached = network.to_state(recorded[shift(rows, 1)]).to(currents.dtype)
@@ -275,7 +290,7 @@ class DynamicalModel(nn.Module):
             run = self.network.simulate(first, len(chunk.activity) - 1, self.drive(chunk.inputs))
             for earlier, frame in itertools.pairwise(run if blur else ()):
                 frame.lerp_(earlier, blur)
-            yield chunk, self.measurement.decode(run.to(chunk.activity.dtype))
+            yield chunk, self.measurement.decode(self.measurement.response(run).to(chunk.activity.dtype))
 
     @torch.no_grad()
     @own_precision()
@@ -325,7 +340,8 @@ class DynamicalModel(nn.Module):
                 state = network.advance(state, network.currents(rates, self.drive(chunk.inputs_at(rows, step))))
                 rates = network.to_rates(state)
                 trace = rates.lerp(trace, blur) if blur else rates
-            yield self.state_estimate.forecast(estimate, trace, horizon) if horizon else trace
+            shown = self.measurement.response(trace)
+            yield self.state_estimate.forecast(estimate, shown, horizon) if horizon else shown
 
     def drive(self, inputs: Tensor | None) -> Tensor | None:
         """Inputs as the network takes them."""
@@ -349,16 +365,10 @@ class DynamicalModel(nn.Module):
         rows, rates = chunk.origins(self.stride), self.measurement.encode(chunk.activity)
         estimate = self.state_estimate(self, rates, chunk, rows)
         later = rates[shift(rows, self.stride)]
-        private = None
-        if self.state_estimate.has_memory:
+        if has_memory := self.state_estimate.has_memory:
             private = self.state_estimate.forecast(estimate, torch.zeros_like(estimate.rates), self.stride)
             later = later.to(private.dtype) - private
         target, offset = self.network.regression_target(estimate.rates, later, self.stride)
-        if private is None:
-            now = rates[rows]
-            if self.dynamics == "current":
-                # The current behind a saturated rate is unknown, and so is where it leaks to.
-                target = torch.where(now.abs() < 1 - WORKING_PRECISION, target, torch.nan)
-            elif has_missing(now):
-                target = target.masked_fill(now.isnan(), torch.nan)
+        if not has_memory and (offset is not None or has_missing(rates)):
+            target = target.masked_fill(self.network.kind.is_unknown(rates[rows]), torch.nan)
         return Samples(self.regressors(estimate.rates, chunk, rows), target, offset)

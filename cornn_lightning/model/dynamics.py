@@ -6,11 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from cornn_lightning.errors import InputError
-from cornn_lightning.optim.losses import clip_target
+from cornn_lightning.model.leak import DYNAMICS, leak
 from cornn_lightning.optim.products import linear
 from cornn_lightning.optim.settings import check_choice
-
-DYNAMICS = ("rate", "current")
 
 
 def as_alpha(alpha: Any, n_neurons: int) -> Tensor:
@@ -45,10 +43,7 @@ def fading(alpha: Tensor, stride: int) -> Tensor:
 
 
 class Network(nn.Module):
-    """A leaky network of tanh units. With ``z = W r + W_in u + b``, one step is:
-
-    - ``"rate"`` (Eq. 2): ``r' = (1 - alpha) r + alpha tanh(z)``
-    - ``"current"`` (Eq. S32): ``x' = (1 - alpha) x + alpha z``, with ``r = tanh(x)``
+    """A leaky network of tanh units with the currents ``z = W r + W_in u + b``. Its ``kind`` gives the step.
 
     States are always given and returned as rates. The weights start at zero.
     """
@@ -59,12 +54,13 @@ class Network(nn.Module):
         self, n_neurons: int, n_inputs: int = 0, *, alpha: Any = 0.1, dynamics: str = "rate", bias: bool = False
     ) -> None:
         super().__init__()
-        check_choice("dynamics", dynamics, DYNAMICS)
+        check_choice("dynamics", dynamics, tuple(DYNAMICS))
         if n_neurons < 1 or n_inputs < 0:
             raise InputError(
                 f"n_neurons must be 1 or more and n_inputs 0 or more; got {n_neurons} and {n_inputs}."
             )
         self.n_neurons, self.n_inputs, self.dynamics = n_neurons, n_inputs, dynamics
+        self.kind = DYNAMICS[dynamics]
         # In float64, because targets divide by alpha and are then compared with 1 - 1e-6.
         self.register_buffer("alpha", as_alpha(alpha, n_neurons))
         self.linear = nn.Linear(n_neurons + n_inputs, n_neurons, bias=bias, device="meta")
@@ -89,17 +85,15 @@ class Network(nn.Module):
 
     def to_state(self, rates: Tensor) -> Tensor:
         """The variable that leaks: the rates themselves, or their currents."""
-        return rates if self.dynamics == "rate" else clip_target(rates).atanh()
+        return self.kind.to_state(rates)
 
     def to_rates(self, state: Tensor) -> Tensor:
-        return state if self.dynamics == "rate" else state.tanh()
+        return self.kind.to_rates(state)
 
     def advance(self, state: Tensor, currents: Tensor, conversion_noise: Tensor | None = None) -> Tensor:
         """The leaking variable one frame later."""
-        drive = currents.tanh() if self.dynamics == "rate" else currents
-        if conversion_noise is not None:
-            drive = drive + conversion_noise
-        return torch.lerp(state, drive.to(state.dtype), self.alpha.to(state.dtype))
+        goal = self.kind.activation(currents)
+        return leak(state, goal if conversion_noise is None else goal + conversion_noise, self.alpha)
 
     def forward(self, rates: Tensor, inputs: Tensor | None = None) -> Tensor:
         """The rates one frame later."""
@@ -145,13 +139,13 @@ class Network(nn.Module):
     def regression_target(self, now: Tensor, later: Tensor, frames: int = 1) -> tuple[Tensor, Tensor | None]:
         """Teacher forcing: the target, and the offset inside the tanh, that take ``now`` to ``later``.
 
-        For rates the target is the paper's ``d``. For currents it is ``later``, and ``z`` has the gain
-        :meth:`leak_over`. Over several frames, ``z`` is taken to be constant.
+        Over several frames, ``z`` is taken to be constant.
         """
-        leak = self.leak_over(frames).to(now.dtype)
-        if self.dynamics == "rate":
-            return (later - now).div_(leak).add_(now), None
-        return later, (1 - leak) * self.to_state(now)
+        return self.kind.regression(now, later, self.leak_over(frames).to(now.dtype))
+
+    def layer_gain(self, frames: int = 1) -> Tensor | None:
+        """The factor on ``z`` in that regression, if there is one."""
+        return self.kind.layer_gain(self.leak_over(frames))
 
 
 def _at(series: Tensor | None, step: int) -> Tensor | None:

@@ -4,22 +4,17 @@ import os
 import pickle
 import zipfile
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 
 from cornn_lightning.atomic import atomic_path
 from cornn_lightning.errors import InputError, MissingFileError
-from cornn_lightning.model.causal_filter import CausalFilter
 from cornn_lightning.model.measurement import Measurement
 from cornn_lightning.model.noise import DrivingNoise
-from cornn_lightning.model.observer import Observer
-from cornn_lightning.model.state import StateEstimate
 
-if TYPE_CHECKING:
-    from cornn_lightning.model.dynamical_model import DynamicalModel
-
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_RENAMED_IN_VERSION_3 = {"trust": "blend", "doubt": "weight_error", "step_noise": "process_noise"}
 
 
 def write_checkpoint(checkpoint: dict[str, Any], path: str | os.PathLike[str]) -> None:
@@ -64,45 +59,31 @@ def own_section(checkpoint: Any, name: str = "The checkpoint") -> dict[str, Any]
             f"{name} has format version {version}, and this release reads up to {FORMAT_VERSION}. "
             "Upgrade cornn_lightning."
         )
-    if version == 1:
-        _from_version_1(checkpoint)
-    return checkpoint["cornn"]
+    own = checkpoint["cornn"]
+    if version == 1:  # it had no arguments for units and filter
+        kind = "filtered" if checkpoint["state_dict"]["observation.filtered"] else "exact"
+        own |= {"measurement": kind, "calibrated": True, "unset_time_constants": []}
+    if version == 2:  # an interrupted joint fit goes on from the model, and not from its own unknowns
+        own["solver"] = {
+            name: part for name, part in own["solver"].items() if name not in ("problem", "best", "rule")
+        }
+        if shooting := own["solver"].get("shooting"):
+            shooting["regularization"] = shooting.pop("caution")
+    own["format_version"] = FORMAT_VERSION
+    return own
 
 
-def _from_version_1(checkpoint: dict[str, Any]) -> None:
-    """Version 1 had no arguments for units and filter. Its tensors are moved by :func:`make_room`."""
-    kind = "filtered" if checkpoint["state_dict"]["observation.filtered"] else "exact"
-    checkpoint["cornn"] |= {
-        "format_version": 2,
-        "measurement": kind,
-        "calibrated": True,
-        "unset_time_constants": [],
-    }
-
-
-def make_room(model: "DynamicalModel", state: dict[str, Any], prefix: str) -> None:
-    """Before loading: bring the state up to date, and give the model the parts and sizes that it has there."""
-    if f"{prefix}observation.filtered" in state:
-        _tensors_from_version_1(model, state, prefix)
-    if f"{prefix}measurement.center" not in state:
-        return
-    marks = {"step_noise": Observer, "state_weights": CausalFilter}
-    kind = next((kind for name, kind in marks.items() if f"{prefix}state_estimate.{name}" in state), None)
-    if type(model.state_estimate) is not (kind or StateEstimate):
-        model.state_estimate = (kind(model.n_neurons) if kind else StateEstimate()).to(model.recurrent_weight)
-    for part in ("state_estimate", "noise"):
-        for name, buffer in list(getattr(model, part).named_buffers()):
-            if (stored := state.get(f"{prefix}{part}.{name}")) is not None and stored.shape != buffer.shape:
-                setattr(getattr(model, part), name, buffer.new_zeros(stored.shape))
-
-
-def _tensors_from_version_1(model: "DynamicalModel", state: dict[str, Any], prefix: str) -> None:
-    """Version 1 kept units and filter together, as ``observation``, and knew of no noise."""
-    start = f"{prefix}observation."
-    old = {name.removeprefix(start): state.pop(name) for name in list(state) if name.startswith(start)}
-    for name, blank in Measurement(model.n_neurons, model.n_inputs).state_dict().items():
-        state[f"{prefix}measurement.{name}"] = old.pop(name, blank)
-    state |= DrivingNoise().state_dict(prefix=f"{prefix}noise.")
-    if old.pop("filtered"):
-        old["trust"] = torch.ones(len(old["own_weights"]))
-        state |= {f"{prefix}state_estimate.{name}": tensor for name, tensor in old.items()}
+def migrate_tensors(state: dict[str, Any], prefix: str) -> None:
+    """Bring the ``state_dict`` of an earlier version up to date, in place."""
+    if (start := f"{prefix}observation.") + "filtered" in state:
+        # Version 1 kept units and filter together, and knew of no noise.
+        old = {name.removeprefix(start): state.pop(name) for name in list(state) if name.startswith(start)}
+        for name, blank in Measurement(len(old["center"]), len(old["input_center"])).state_dict().items():
+            state[f"{prefix}measurement.{name}"] = old.pop(name, blank)
+        state |= DrivingNoise().state_dict(prefix=f"{prefix}noise.")
+        if old.pop("filtered"):
+            old["blend"] = torch.ones(len(old["own_weights"]))
+            state |= {f"{prefix}state_estimate.{name}": tensor for name, tensor in old.items()}
+    for before, now in _RENAMED_IN_VERSION_3.items():
+        if f"{prefix}state_estimate.{before}" in state:
+            state[f"{prefix}state_estimate.{now}"] = state.pop(f"{prefix}state_estimate.{before}")

@@ -7,15 +7,17 @@ from torch import Tensor, nn
 
 from cornn_lightning.data.chunk import Chunk
 from cornn_lightning.data.survey import Survey
+from cornn_lightning.data.trials import Trials
 
 NORMALIZATIONS = ("none", "inputs", "range", "standard")
 _DEVIATIONS_TO_SATURATION = 5.0  # puts nearly all of a recording where tanh is close to linear
 
 
 class Measurement(nn.Module):
-    """``activity = center + scale * (rates, through an indicator, plus noise)``.
+    """``activity = center + scale * (response(rates, through an indicator) + noise)``.
 
-    It is the identity until :meth:`normalize` sets it.
+    It is the identity until :meth:`normalize` sets it. This class is the exact measurement, and the interface of
+    the others: :class:`Gaussian` and its subclasses.
 
     Attributes:
         active: False for neurons that are silent or empty. They keep their place and have zero weights.
@@ -25,6 +27,7 @@ class Measurement(nn.Module):
         smoothing: The same for the filter with which a reader has smoothed counts.
     """
 
+    has_indicator = False
     center: Tensor
     scale: Tensor
     input_center: Tensor
@@ -85,6 +88,42 @@ class Measurement(nn.Module):
         if normalization != "none" and len(self.input_scale):
             self.input_center.copy_(survey.spread.input_mean)
             self.input_scale.copy_(survey.spread.input_deviation)
+
+    def calibrate(self, trials: Trials) -> None:
+        """Check the training data, and take from them what this kind needs."""
+
+    def response(self, trace: Tensor) -> Tensor:
+        """What the sensor shows of a trace, sample by sample. It must rise, and should keep -1 and 1 in place."""
+        return trace
+
+    def relative_variance(self, expected: Tensor, mean: Tensor) -> Tensor | float:
+        """A sample's noise variance over that at the neuron's mean. Both are measured from the user's zero."""
+        return 1.0
+
+    def negative_log_likelihood(self, residual: Tensor, precision: Tensor) -> Tensor:
+        """Of each sample, up to a constant."""
+        return precision * residual.square() / 2
+
+    @property
+    def is_linear_gaussian(self) -> bool:
+        """Whether it keeps the response and the likelihood whose derivatives are written by hand."""
+        names = ("response", "negative_log_likelihood")
+        return all(getattr(type(self), name) is getattr(Measurement, name) for name in names)
+
+    def innovation(self, sample: Tensor, trace: Tensor, variance: Tensor | float) -> tuple[Tensor, Tensor | float]:
+        """The change of the trace that a sample asks for, to first order, and that change's noise variance."""
+        if self.is_linear_gaussian:
+            return sample - trace, variance
+        with torch.inference_mode(False):
+            shown, slope = torch.autograd.functional.vjp(self.response, trace.clone(), torch.ones_like(trace))
+        return (sample - shown) / slope.clamp_(min=0.05), variance / slope.square()
+
+    def invert(self, shown: Tensor) -> Tensor:
+        """The trace behind a response, by damped Newton steps."""
+        trace = shown
+        for _ in range(0 if self.is_linear_gaussian else 6):
+            trace = trace + self.innovation(shown, trace, 0.0)[0].clamp(-0.2, 0.2)
+        return trace
 
     def encode(self, activity: Tensor) -> Tensor:
         """From the user's units to rates, in the activity's precision. Neurons set aside are 0."""

@@ -1,14 +1,22 @@
 """What the network's rates were, given the recording up to a frame."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 from torch import Tensor, nn
 
 from cornn_lightning.data.chunk import Chunk, Rows
+from cornn_lightning.model.dynamics import Network
+from cornn_lightning.model.measurement import Measurement
 from cornn_lightning.model.windows import LONGEST_HOLD, fill_missing
 
-if TYPE_CHECKING:
-    from cornn_lightning.model.dynamical_model import DynamicalModel
+
+class Parts(Protocol):
+    """What a state estimate needs of a model."""
+
+    network: Network
+    measurement: Measurement
+
+    def drive(self, inputs: Tensor | None) -> Tensor | None: ...
 
 
 class Estimate(NamedTuple):
@@ -32,11 +40,11 @@ class StateEstimate(nn.Module):
     lookback = LONGEST_HOLD
     has_memory = False
 
-    def forward(self, model: "DynamicalModel", recorded: Tensor, chunk: Chunk, rows: Rows) -> Estimate:
+    def forward(self, model: Parts, recorded: Tensor, chunk: Chunk, rows: Rows) -> Estimate:
         """The state at ``rows`` of a chunk whose encoded activity is ``recorded``."""
         return Estimate(fill_missing(recorded, chunk.before)[rows])
 
-    def first_rates(self, model: "DynamicalModel", trial: Chunk) -> Tensor:
+    def first_rates(self, model: Parts, trial: Chunk) -> Tensor:
         """The rates at the first frame of a chunk that holds the beginning of one trial."""
         return fill_missing(model.measurement.encode(trial.activity), trial.before)[0]
 

@@ -5,11 +5,12 @@ from typing import Any
 
 import torch
 
-from cornn_lightning.data.checks import check_memory, checked_decay, positive_integer
+from cornn_lightning.data.checks import check_memory, positive_integer
 from cornn_lightning.errors import InputError
 from cornn_lightning.evaluation.metrics import ForecastError
 from cornn_lightning.model.dynamics import as_alpha
 from cornn_lightning.model.measurement import NORMALIZATIONS
+from cornn_lightning.model.sensors import checked_decay
 from cornn_lightning.module.checkpoints import Checkpoints
 from cornn_lightning.module.training import Training
 from cornn_lightning.module.validation import Validation
@@ -51,7 +52,8 @@ class CORNN(Training, Validation, Checkpoints):
         seed: For the random start and for BPTT's teacher forcing.
         measurement: ``"exact"``: the recording is the rates. ``"gaussian"``, ``"calcium"`` or ``"poisson"``
             (spike counts): the rates behind its noise are fitted too. ``"filtered"``: the network starts from a
-            causal filter of each neuron's past, which also follows drift.
+            causal filter of each neuron's past, which also follows drift. A subclass of
+            :class:`cornn_lightning.model.Gaussian` adds a kind of your own.
         normalize: Set the units from the first training data, and set silent neurons aside. ``"range"``
             brings each neuron to [-1, 1], ``"standard"`` goes by its deviation, ``"inputs"`` standardises the
             inputs alone, ``True`` takes what suits the measurement, and ``False`` keeps the units. ``"auto"``

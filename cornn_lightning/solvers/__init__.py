@@ -1,6 +1,7 @@
 """The solvers behind ``CORNN(solver=...)`` and ``CORNN(measurement=...)``."""
 
 from cornn_lightning.errors import InputError
+from cornn_lightning.model.sensors import SENSORS, check_kind
 from cornn_lightning.optim.settings import check_choice
 from cornn_lightning.solvers.base import Settings, Solver
 from cornn_lightning.solvers.baselines import BASELINES
@@ -10,9 +11,6 @@ from cornn_lightning.solvers.latent.reproducing import ReproducingSolver
 from cornn_lightning.solvers.latent.solver import LatentSolver
 
 SOLVERS: dict[str, type[Solver]] = {"hape": HapeSolver, **BASELINES}
-NOISY_SOLVERS: dict[str, type[Solver]] = {"filtered": FilteredSolver} | dict.fromkeys(
-    ("gaussian", "calcium", "poisson"), LatentSolver
-)
 
 __all__ = ["SOLVERS", "HapeSolver", "Settings", "Solver"]
 
@@ -22,8 +20,8 @@ def solver_for(name: str, measurement: str, reproduce: bool = False) -> type[Sol
     check_choice("solver", name, tuple(SOLVERS))
     if measurement == "auto":
         raise InputError("measurement='auto' chooses on held-out data, which fit does. Use fit, or name a kind.")
-    check_choice("measurement", measurement, ("exact", *NOISY_SOLVERS))
-    if reproduce and NOISY_SOLVERS.get(measurement) is not LatentSolver:
+    check_kind(measurement)
+    if reproduce and measurement not in SENSORS:
         raise InputError(
             f"reproduce=True starts from rates fitted behind the noise, which measurement={measurement!r} "
             "does not give. Use measurement='gaussian', which also suits data without noise."
@@ -35,4 +33,4 @@ def solver_for(name: str, measurement: str, reproduce: bool = False) -> type[Sol
             f"solver={name!r} takes the recording to be the rates. Use solver='hape' with "
             f"measurement={measurement!r}."
         )
-    return ReproducingSolver if reproduce else NOISY_SOLVERS[measurement]
+    return ReproducingSolver if reproduce else LatentSolver if measurement in SENSORS else FilteredSolver

@@ -182,7 +182,7 @@ class Solver(ABC):
 
     def gain(self) -> torch.Tensor | None:
         """The factor on the layer's output in the teacher-forced regression, if there is one."""
-        return self.model.network.leak_over(self.model.stride) if self.model.dynamics == "current" else None
+        return self.model.network.layer_gain(self.model.stride)
 
     @torch.no_grad()
     def randomize(self) -> None:

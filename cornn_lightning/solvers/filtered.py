@@ -71,8 +71,8 @@ class FilteredSolver(HapeSolver):
         model, settings, known = self.model, self.settings, earlier.active
         new = (model.measurement.active.cpu() & ~known.cpu()).nonzero().flatten()
         for name, values in earlier.causal_filter.items():
-            values = values.to(self._filter.trust, copy=True)
-            if name != "trust":
+            values = values.to(self._filter.blend, copy=True)
+            if name != "blend":
                 by_neuron = values.transpose(0, 1) if name == "own_weights" else values
                 by_neuron[new] = by_neuron[known].mean(0)
             setattr(self._filter, name, values)
@@ -116,13 +116,13 @@ class FilteredSolver(HapeSolver):
         causal_filter.state_weights.copy_(history.state_weights)
         own_weights = own_forecast_weights(trials, model.measurement, settings.horizon, stride)
         causal_filter.own_weights = own_weights.to(causal_filter.own_weights)
-        causal_filter.trust = causal_filter.trust.new_ones(len(own_weights))
+        causal_filter.blend = causal_filter.blend.new_ones(len(own_weights))
 
     @torch.no_grad()
     def complete(self) -> None:
         super().complete()
         model, trials = self.model, self.training_trials()
-        horizons = list(range(model.stride + 1, len(self._filter.trust) + 1))
+        horizons = list(range(model.stride + 1, len(self._filter.blend) + 1))
         if horizons and self._inherited is None:
             self._weigh_network(trials, horizons)
         self._inherited = None
@@ -139,11 +139,11 @@ class FilteredSolver(HapeSolver):
         chunk = chunk.to(model.alpha.device)
         recorded, rows = model.measurement.encode(chunk.activity), chunk.origins(horizons[-1])
         estimate = causal_filter(model, recorded, chunk, rows)
-        causal_filter.trust.fill_(1)
+        causal_filter.blend.fill_(1)
         for horizon, forecast in zip(horizons, model.run_ahead(estimate, chunk, rows, horizons), strict=True):
             own = causal_filter.own_forecast(estimate, horizon)
             left, added = (recorded[shift(rows, horizon)] - own).nan_to_num_(), forecast - own
-            causal_filter.trust[horizon - 1] = steady_slope(added, left).clamp(
+            causal_filter.blend[horizon - 1] = steady_slope(added, left).clamp(
                 max=cap ** min(horizon / farthest, 1)
             )
 

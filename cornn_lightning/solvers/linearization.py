@@ -82,21 +82,23 @@ def _regression(model: DynamicalModel, chunk: Chunk) -> Linearization:
 def _joint(model: DynamicalModel, chunk: Chunk) -> Linearization:
     """The neuron's own rate is eliminated, which takes from the Hessian what that rate can absorb."""
     table, active = table_of(model, chunk), model.measurement.active
-    problem = settled(model, table, doubtful=False)
+    problem = settled(model, table, are_new=False)
     preconditioner, at, variance = problem.prepare(learns_noise=False), problem.at, problem.levels.step_variance
-    terms, steps = problem.objective.forward(at), table.steps[0].bool()
-    slope = at.alpha * (1 - terms.squashed.square() if model.dynamics == "rate" else torch.ones_like(terms.pull))
-    x = terms.shown.new_zeros(table.length, model.n_neurons + model.n_inputs)
-    x[:, : model.n_neurons][:, active], x[:, model.n_neurons :] = terms.shown.T, table.inputs[:-1].T
+    terms, steps = problem.objective.step_error.steps(at), table.steps[0].bool()
+    slope = at.alpha * at.kind.activation_slope(terms.activation)
+    x = at.rates.new_zeros(table.length, model.n_neurons + model.n_inputs)
+    x[:, : model.n_neurons][:, active], x[:, model.n_neurons :] = at.rates.T, table.inputs[:-1].T
     x[steps] = _centred(model, x[steps])
     gram, sampled = x.new_zeros(()), spread_sample(torch.ones(len(slope), dtype=torch.bool), _SAMPLED_NEURONS)
     for neuron in sampled:
-        leak = at.alpha[neuron].square() + 4 * (1 - at.alpha[neuron]) * (table.frequencies / 2).sin().square()
+        leak = table.leak_spectrum(at.alpha[neuron])
         unabsorbed = (1 - leak * preconditioner.response[neuron] / variance[neuron]).clamp(min=0)
-        felt = table.filter(x.T * slope[neuron] * steps, unabsorbed.sqrt())
-        gram = gram + felt @ felt.T / (slope[neuron] * steps).square().sum().clamp(min=1e-12) / len(sampled)
+        filtered = table.filter(x.T * slope[neuron] * steps, unabsorbed.sqrt())
+        gram = gram + filtered @ filtered.T / (slope[neuron] * steps).square().sum().clamp(min=1e-12) / len(
+            sampled
+        )
     scores, (curvature, ridge) = x.new_zeros(int(steps.sum()), model.n_neurons), x.new_ones(2, model.n_neurons)
-    scores[:, active] = (terms.step_error * slope / variance).T[steps]
+    scores[:, active] = (terms.error * slope / variance).T[steps]
     curvature[active] = ((slope * steps).square().sum(1, keepdim=True) / variance)[:, 0]
     ridge[active] = model.objective()[2] * problem.loss_scale.median()
     followed = float(problem.uncertainty.followed.mean())

@@ -45,27 +45,24 @@ class _Unroll(torch.autograd.Function):
         ctx: Any, weight: Tensor, drive: Tensor, network: Network, rates: Tensor, batch_sizes: list[int]
     ) -> Tensor:
         transposed, currents = weight.T.contiguous(), drive.clone()
-        state, sources, states = network.to_state(rates), [], []
+        state, sources, before, states = network.to_state(rates), [], [], []
         for step_currents in currents.split(batch_sizes):
             if len(step_currents) < len(state):
                 state, rates = state[: len(step_currents)], rates[: len(step_currents)]
             sources.append(rates)
+            before.append(state)
             state = network.advance(state, step_currents.addmm_(rates, transposed))
             rates = network.to_rates(state)
             states.append(state)
         ctx.network, ctx.batch_sizes = network, batch_sizes
-        ctx.save_for_backward(weight, torch.cat(sources), currents)
+        ctx.save_for_backward(weight, torch.cat(sources), currents, network.kind.rate_slope(torch.cat(before)))
         return torch.cat(states)
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, Tensor, None, None, None]:
-        weight, sources, currents = ctx.saved_tensors
+        (weight, sources, currents, rate_slope), kind = ctx.saved_tensors, ctx.network.kind
         weight, alpha = weight.contiguous(), ctx.network.alpha.to(weight.dtype)
-        # The tanh stands between currents and state for rate dynamics, and between state and rates otherwise.
-        if ctx.network.dynamics == "rate":
-            by_currents, rate_slope = alpha * (1 - currents.tanh().square()), alpha.new_ones(1).expand_as(sources)
-        else:
-            by_currents, rate_slope = alpha.expand_as(sources).clone(), 1 - sources.square()
+        by_currents = alpha * kind.activation_slope(kind.activation(currents))
         by_state, by_step, slopes = (
             part.split(ctx.batch_sizes) for part in (gradients[0].clone(), by_currents, rate_slope)
         )

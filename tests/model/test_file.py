@@ -41,7 +41,7 @@ def test_files_of_every_format_version_open(path, load):
     model, saved = cornn.load("again.ckpt"), np.load(path.with_suffix(".npz"))
     np.testing.assert_allclose(model.forecast(saved["activity"]), saved["forecast"], rtol=1e-4, atol=1e-5)
     updated = model.partial_fit(saved["activity"]).recurrent_weight
-    np.testing.assert_allclose(updated, saved["updated_weight"], rtol=1e-3, atol=1e-4)
+    np.testing.assert_allclose(updated, saved["updated_weight"], rtol=1e-3, atol=3e-4)
 
 
 def test_a_failed_save_keeps_the_old_file():

@@ -57,7 +57,7 @@ class Latent(Candidate):
 
     def _forecasts_as_a_network(self, best: Attempt) -> bool:
         """Under little noise a filter extrapolates better than a brief trial fit, with useless weights."""
-        trust = float(observer_of(best.model).trust[1:].mean())
+        trust = float(observer_of(best.model).blend[1:].mean())
         return trust > _TRUSTED and self.share_of_uncoupled_error(best) < _CLEAR
 
 

@@ -6,7 +6,6 @@ from torch import Tensor
 
 from cornn_lightning.data.chunk import Chunk
 from cornn_lightning.model import DynamicalModel
-from cornn_lightning.optim.losses import clip_target
 from cornn_lightning.optim.settings import make_loss
 from cornn_lightning.solvers.base import Settings
 from cornn_lightning.solvers.baselines.first_order import Columns, FirstOrder
@@ -52,8 +51,7 @@ class BpttSolver(FreeRunning, FirstOrder):
         network = self.model.network
         with torch.enable_grad():
             states = unroll(network, rates[: batch_sizes[0]], inputs, batch_sizes)
-            # The losses take the argument of a tanh.
-            currents = states if network.dynamics == "current" else clip_target(states).atanh()
+            currents = network.kind.rate_argument(states)  # which is what the losses take
             loss = (self.criterion.values(currents, tuple(terms)).sum(0) / self.model.alpha**2).sum()
         parameters = list(network.linear.parameters())
         for parameter, gradient in zip(parameters, torch.autograd.grad(loss, parameters), strict=True):

@@ -60,9 +60,7 @@ class ForceSolver(FreeRunning):
         later, dtype = steps.later, steps.rates.dtype
         if self.loss_name == "rates":
             return later.to(dtype)
-        if self.model.dynamics == "rate":
-            later, _ = self.model.network.regression_target(steps.now, later)
-        return target_currents(later, dtype)
+        return target_currents(self.model.network.regression_target(steps.now, later)[0], dtype)
 
     def _prepare(self, chunk: Chunk) -> tuple[Tensor, Tensor, Tensor]:
         steps = self.steps(chunk)
@@ -93,7 +91,7 @@ class ForceSolver(FreeRunning):
             if on_rates:
                 error = (network.to_rates(state) - target).mul_(inverse_alpha)
             else:
-                error = (currents if network.dynamics == "rate" else state) - target
+                error = network.kind.tanh_argument(currents, state) - target
             self._estimate.correct(error.masked_fill_(target.isnan(), 0) if gaps else error)
         self._state = state
 

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from cornn_lightning.optim.hessian import SharedHessian
-from cornn_lightning.optim.products import row_dot
-from cornn_lightning.solvers.latent.objective import Objective, Unknowns
+from cornn_lightning.optim.products import linear, row_dot
+from cornn_lightning.solvers.latent.objective import Objective
+from cornn_lightning.solvers.latent.unknowns import GAIN, Unknowns
 
 _SAMPLED_COLUMNS = 3000
 _FREQUENCIES = 96
@@ -22,49 +23,52 @@ class Snapshot:
         gram: Of the regressors, per step.
         blocks: For each neuron, the Gram matrix per step of a step's responses to the neuron's three constants and
             to the scale of its weights.
+        rate_blocks: The same for the responses of its rate.
     """
 
-    def __init__(self, objective: Objective, at: Unknowns, gram: Tensor | None = None) -> None:
-        table, is_rate = objective.table, objective.form.dynamics == "rate"
-        self.at, terms = at, objective.forward(at)
-        self.step_squares = row_dot(terms.step_error, terms.step_error)
-        self.misfit = terms.misfit
+    def __init__(self, objective: Objective, at: Unknowns) -> None:
+        table, kind, alpha = objective.table, at.kind, at.alpha
+        self.at, steps, self.misfit = at, objective.step_error.steps(at), objective.misfit.residual(at)
+        self.step_squares = row_dot(steps.error, steps.error)
 
-        steps = table.steps[0].nonzero().flatten()
-        some = steps[:: max(len(steps) // _SAMPLED_COLUMNS, 1)]
-        shown, squashed, pull = (part[:, some] for part in terms[:3])
-        slope, alpha, gain = 1 - squashed.square(), at.alpha, at.gain
-        typical_slope = slope.square().mean(1, keepdim=True)
-        # A saturated neuron's curvature is small only until it moves.
-        typical_slope.clamp_(min=max(float(typical_slope.median()) / 3, 1e-3))
-        ones = torch.ones_like(pull)
-        if is_rate:
-            self.reach, self.visibility = (alpha * gain).square() * typical_slope, torch.ones_like(alpha)
-            by_gain = alpha * gain * squashed
-            by_scale = alpha * gain * slope * squashed.clamp(-0.999999, 0.999999).atanh()
-            self.shown_blocks = alpha.new_zeros(len(alpha), 4, 4)
-        else:
-            self.reach, self.visibility = alpha.square(), typical_slope
-            centred = at.states[:, some] - at.offset
-            by_gain, by_scale = 0 * ones, alpha * (pull + centred)
-            direct = torch.stack([0 * ones, gain * squashed - slope * centred, 1 - slope, 0 * ones], dim=1)
-            self.shown_blocks = direct @ direct.mT / len(some)
-        features = torch.stack([at.alpha_slope * pull, by_gain, alpha * ones, by_scale], dim=1)
-        self.blocks = features @ features.mT / len(some)
+        some = table.steps[0].nonzero().flatten()
+        some = some[:: max(len(some) // _SAMPLED_COLUMNS, 1)]
+        activation, states = steps.activation[:, some], at.states[:, some]
+        slope, zeros = kind.activation_slope(activation), torch.zeros_like(states)
+        rate_slopes = kind.scaled_rate_slopes(at.rates[:, some], states, at.offset, at.gain) or [
+            zeros + 1,
+            zeros,
+            zeros,
+        ]
+        self.reach, self.visibility = at.sensitivity.square() * _mean_square(slope), _mean_square(rate_slopes[0])
+        by_constants = [
+            at.alpha_slope * (steps.goal[:, some] - states),
+            kind.gain_power * at.sensitivity * activation,
+        ]
+        by_scale = at.sensitivity * slope * steps.currents[:, some]
+        self.blocks = _grams([*by_constants, alpha + zeros, by_scale])
+        self.rate_blocks = _grams([zeros, *rate_slopes[GAIN:], zeros])
 
-        if gram is None:
-            shown = terms.shown if objective.form.bias else terms.shown - at.offset
-            regressors = torch.cat([shown, table.inputs]).mul_(table.steps)
-            if not objective.form.bias:
-                regressors[-1] = 0
-            gram = (regressors @ regressors.T).double() / table.n_steps
-            gram[-1, -1] = 1
-        self.gram = gram
+        regressors = torch.cat([at.rates if objective.form.bias else at.rates - at.offset, table.inputs])
+        regressors.mul_(table.steps)[-1] *= objective.form.bias
+        self.gram = linear(regressors, regressors).double() / table.n_steps
+        self.gram[-1, -1] = 1
 
     @cached_property
     def coupling(self) -> Tensor:
         """``[i, j]``: the mean square of the response of neuron i's step to neuron j's rate."""
         return self.reach * self.at.weights[:, : len(self.reach)].square()
+
+
+def _mean_square(slope: Tensor) -> Tensor:
+    """A saturated neuron's curvature is small only until it moves, so there is a floor."""
+    found = slope.square().mean(1, keepdim=True)
+    return found.clamp_(min=max(float(found.median()) / 3, 1e-3))
+
+
+def _grams(features: list[Tensor]) -> Tensor:
+    stacked = torch.stack(features, dim=1)
+    return stacked @ stacked.mT / stacked.shape[2]
 
 
 class Uncertainty:
@@ -83,7 +87,7 @@ class Uncertainty:
         # Slow frequencies matter most, so the grid is dense there.
         grid = (torch.arange(_FREQUENCIES, dtype=torch.float64, device=at.states.device) + 0.5) / _FREQUENCIES
         self.weights, cosine = 3 * grid**2 / _FREQUENCIES, (torch.pi * grid**3).cos()
-        retained, kept = 1 - at.alpha.double(), at.kept.double() * objective.form.has_indicator
+        retained, kept = 1 - at.alpha.double(), at.kept.double()
         leak, blur = 1 + retained**2 - 2 * retained * cosine, 1 + kept**2 - 2 * kept * cosine
         precision = (levels.precision * table.seen).sum(1, keepdim=True) / len(table.columns)
         ratio = levels.step_variance * precision * snapshot.visibility * (1 - kept) ** 2 / blur
@@ -113,11 +117,12 @@ class Preconditioner:
     def __init__(self, objective: Objective, snapshot: Snapshot, uncertainty: Uncertainty) -> None:
         table, levels, form, at = objective.table, objective.levels, objective.form, snapshot.at
         self.objective, variance = objective, levels.step_variance
-        felt = (snapshot.coupling / variance).sum(0).unsqueeze(1)
-        blur = table.indicator(at.kept).abs().square() if form.has_indicator else 1
-        leak = at.alpha.square() + 4 * (1 - at.alpha) * (table.frequencies / 2).sin().square()
+        # What its targets' steps tell of a neuron's rate.
+        downstream = (snapshot.coupling / variance).sum(0).unsqueeze(1)
+        blur = table.indicator(at.kept).abs().square()
+        leak = table.leak_spectrum(at.alpha)
         self.response = (
-            leak / variance + snapshot.visibility * (uncertainty.precision * blur + felt)
+            leak / variance + snapshot.visibility * (uncertainty.precision * blur + downstream)
         ).reciprocal_()
 
         self.curvature, gram = table.n_steps * snapshot.reach / variance, snapshot.gram
@@ -129,19 +134,19 @@ class Preconditioner:
         self.information = self.curvature * values
         self.gains = (self.information + levels.ridge).reciprocal_()
         # The exact step among those that leave a neuron's own weight alone is a projection along this.
-        self.own = None if form.self_connections else self.gains * self.vectors[: objective.n]
+        self.own = None if form.self_connections else self.gains * self.vectors[: len(variance)]
 
         blocks = table.n_steps * (
             snapshot.blocks / variance.unsqueeze(2)
-            + snapshot.shown_blocks * (uncertainty.precision + felt).unsqueeze(2)
+            + snapshot.rate_blocks * (uncertainty.precision + downstream).unsqueeze(2)
         )
         diagonal = blocks.diagonal(dim1=1, dim2=2)
         diagonal[:, :3] += levels.constant_precision
-        diagonal[:, 2:3] += table.n_steps * felt * (not form.bias)
+        diagonal[:, 2:3] += table.n_steps * downstream * (not form.bias)
         diagonal += levels.ridge * row_dot(at.weights, at.weights) * blocks.new_tensor([1, 1, 0, 1])
         self.weights = at.weights.clone()
-        scales = objective.fits_weights and history is None
-        free = torch.cat([objective.free_constants(), blocks.new_tensor([scales])])
+        scales = objective.form.learns_weights and history is None
+        free = torch.cat([objective.free_constants, blocks.new_tensor([scales])])
         blocks = blocks * free.outer(free) + torch.diag_embed(1e-4 * diagonal + 1e-6)
         self.inverse_blocks = torch.linalg.inv(blocks) * free.outer(free)
         self.extra: list[tuple[Tensor, float]] = []
@@ -172,7 +177,7 @@ class Preconditioner:
             ..., 0
         ]
         self.objective.table.filter(by.states, self.response, out=by.states)
-        if self.objective.fits_weights:
+        if self.objective.form.learns_weights:
             by.weights.copy_(self._solve(by.weights).addcmul_(joint[:, 3:], self.weights))
         by.constants.copy_(joint[:, :3])
         by.indicator.zero_()

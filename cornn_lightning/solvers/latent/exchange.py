@@ -8,9 +8,9 @@ from cornn_lightning.model.noise import NOISE_SAMPLES
 from cornn_lightning.model.observer import Observer
 from cornn_lightning.solvers.latent import start
 from cornn_lightning.solvers.latent.curvature import Snapshot, Uncertainty
-from cornn_lightning.solvers.latent.objective import Form, History, Unknowns
 from cornn_lightning.solvers.latent.problem import Problem
 from cornn_lightning.solvers.latent.table import Table
+from cornn_lightning.solvers.latent.unknowns import Form, Unknowns
 
 
 def observer_of(model: DynamicalModel) -> Observer:
@@ -45,16 +45,23 @@ def assign(model: DynamicalModel, whole: Tensor) -> None:
 
 
 def problem_of(
-    model: DynamicalModel, table: Table, form: Form, prior: float | None = None, history: History | None = None
+    model: DynamicalModel,
+    table: Table,
+    form: Form,
+    prior: float | None = None,
+    history: dict[str, Tensor] | None = None,
 ) -> Problem:
     """The joint fit of a table in the model's units, starting from the model and from smoothed traces."""
     active, kept, dtype = model.measurement.active, float(model.measurement.indicator), table.recorded.dtype
     rates, _ = start.smooth_rates(table, float(observer_of(model).width), kept)
-    unknowns = start.unknowns(start.to_states(rates, form.dynamics), weights_of(model), model.alpha[active], kept)
-    noise, step_noise = (
-        level[active, None].to(dtype) for level in (model.measurement.noise, observer_of(model).step_noise)
+    kind = model.network.kind
+    unknowns = Unknowns.at_unit_gain(
+        kind, start.to_states(rates, kind), weights_of(model), model.alpha[active], kept
     )
-    return Problem(table, form, unknowns, noise.square(), step_noise.square(), prior, history)
+    noise, process_noise = (
+        level[active, None].to(dtype) for level in (model.measurement.noise, observer_of(model).process_noise)
+    )
+    return Problem(table, form, unknowns, noise.square(), process_noise.square(), prior, history)
 
 
 def publish(model: DynamicalModel, problem: Problem, center: Tensor, scale: Tensor) -> None:
@@ -65,31 +72,24 @@ def publish(model: DynamicalModel, problem: Problem, center: Tensor, scale: Tens
     if form.bias:
         weights[:, -1:] += weights[:, :n] @ at.offset
     weights[:, :n] *= gain.T
-    assign(model, expand(model, weights if form.dynamics == "rate" else weights / gain))
+    assign(model, expand(model, weights * (at.goal_gain / gain)))
     if form.learns_alpha:
         model.network.alpha.fill_(at.alpha.median())[active] = (
             at.alpha[:, 0].clamp(min=1e-4).to(model.network.alpha)
         )
     if form.learns_indicator:
-        measurement.indicator.copy_(at.kept[0])
+        measurement.indicator.copy_(at.kept)
     measurement.center[active] = center[active] + scale[active] * at.offset[:, 0]
     measurement.scale[active] = scale[active] * gain[:, 0]
     measurement.noise[active] = (problem.noise_variance.sqrt() / gain)[:, 0].to(measurement.noise)
-    observer_of(model).step_noise[active] = (problem.levels.step_variance.sqrt() / gain)[:, 0]
-    observer_of(model).doubt.fill_(problem.doubt)
-
-
-def leaking_states(at: Unknowns) -> Tensor:
-    """``(columns, active neurons)``, in the units of the published model."""
-    return ((at.states - at.offset) / at.gain).T
+    observer_of(model).process_noise[active] = (problem.levels.step_variance.sqrt() / gain)[:, 0]
+    observer_of(model).weight_error.fill_(problem.weight_error)
 
 
 def history_of(problem: Problem) -> dict[str, Tensor]:
     """What these frames and all before them say of the weights: a Gram matrix, and each neuron's curvature."""
     at, table, earlier = problem.at, problem.table, problem.objective.history
-    states = leaking_states(at).T
-    rates = states if problem.objective.form.dynamics == "rate" else states.tanh()
-    regressors = torch.cat([rates, table.inputs]).mul_(table.steps)
+    regressors = torch.cat([(at.rates - at.offset) / at.gain, table.inputs]).mul_(table.steps)
     gram, snapshot = regressors @ regressors.T / table.n_steps, Snapshot(problem.objective, at)
     share = Uncertainty(problem.objective, snapshot).informative
     curvature = share * table.n_steps * snapshot.reach / problem.levels.step_variance
@@ -103,7 +103,7 @@ def fit_noise(model: DynamicalModel, problem: Problem) -> None:
     """Fit the noise that drives the published network to the fitted rates."""
     table, network = problem.table, model.network
     steps = table.steps[0].nonzero().flatten()[: NOISE_SAMPLES // model.n_neurons + 1]
-    fitted = leaking_states(problem.at)
+    fitted = ((problem.at.states - problem.at.offset) / problem.at.gain).T
     states = fitted.new_zeros(2, len(steps), model.n_neurons)
     states[..., model.measurement.active] = fitted[torch.stack([steps, steps + 1])]
     currents = network.currents(network.to_rates(states[0]), table.inputs[:-1, steps].T)

@@ -22,7 +22,7 @@ def _ahead(model: DynamicalModel, chunk: Chunk, horizons: list[int]) -> Iterator
     """At each horizon, the encoded forecasts of the network alone, and their targets."""
     observer, rows = observer_of(model), chunk.origins(horizons[-1])
     recorded = model.measurement.encode(chunk.activity).to(model.alpha.dtype)
-    observer.trust = observer.trust[:0]
+    observer.blend = observer.blend[:0]
     forecasts = model.run_ahead(observer(model, recorded, chunk, rows), chunk, rows, horizons)
     return ((found, recorded[shift(rows, ahead)]) for ahead, found in zip(horizons, forecasts, strict=True))
 
@@ -32,23 +32,23 @@ def forecast_error(model: DynamicalModel, trials: Trials, spread: Tensor) -> flo
     horizons = sorted({1, trials.supported_horizon(USUAL_HORIZON)})
     chunk = trials.sample(_CHECKED_FRAMES, _CHECK_LOOKBACK, horizons[-1]).to(model.alpha.device)
     # The weights were fitted to these frames, and doubting them would only blur the comparison of two rounds.
-    doubt = observer_of(model).doubt
-    observer_of(model).doubt = doubt.clamp(max=_MOST_DOUBT)
+    weight_error = observer_of(model).weight_error
+    observer_of(model).weight_error = weight_error.clamp(max=_MOST_DOUBT)
     weight = (model.measurement.scale / spread.to(model.measurement.scale)).to(model.alpha.dtype)
     errors = [((found - target) * weight).square().nanmean() for found, target in _ahead(model, chunk, horizons)]
-    observer_of(model).doubt = doubt
+    observer_of(model).weight_error = weight_error
     return float(sum(errors))
 
 
 def blend_forecasts(model: DynamicalModel, trials: Trials, horizon: int) -> None:
-    """Set the observer's ``trust`` and ``own_weights``."""
+    """Set the observer's ``blend`` and ``own_weights``."""
     observer = observer_of(model)
     own_weights = own_forecast_weights(trials, model.measurement, horizon).to(observer.own_weights)
     chunk = trials.sample(_BLENDED_FRAMES, LOOKBACK, len(own_weights)).to(model.alpha.device)
     filled = fill_missing(model.measurement.encode(chunk.activity).to(own_weights.dtype), chunk.before)
-    means, trust = window_means(filled, chunk.before, chunk.origins(len(own_weights))), []
+    means, blend = window_means(filled, chunk.before, chunk.origins(len(own_weights))), []
     pairs = _ahead(model, chunk, list(range(1, len(own_weights) + 1)))
     for (forecast, target), weights in zip(pairs, own_weights, strict=True):
         own = combine(means, weights)
-        trust.append(steady_slope(forecast - own, (target - own).nan_to_num_()))
-    observer.trust, observer.own_weights = torch.stack(trust), own_weights
+        blend.append(steady_slope(forecast - own, (target - own).nan_to_num_()))
+    observer.blend, observer.own_weights = torch.stack(blend), own_weights

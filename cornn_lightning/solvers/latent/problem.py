@@ -11,8 +11,9 @@ from cornn_lightning.optim.descent import Descent
 from cornn_lightning.optim.hessian import SharedHessian
 from cornn_lightning.optim.products import row_dot
 from cornn_lightning.solvers.latent.curvature import Preconditioner, Snapshot, Uncertainty
-from cornn_lightning.solvers.latent.objective import SPEED, Form, History, Levels, Objective, Unknowns
+from cornn_lightning.solvers.latent.objective import Objective
 from cornn_lightning.solvers.latent.table import Table
+from cornn_lightning.solvers.latent.unknowns import SPEED, Form, Levels, Unknowns
 
 _ITERATIONS, _CONSTRAINED_STEPS = 8, 3
 _FASTEST_FALL = 0.4  # of a variance in one round; the fit must keep up with its objective
@@ -21,7 +22,6 @@ _FIRST_FREEDOM = 2.0
 # Uncertain weights saturate less, and a free gain would grow to make up for it.
 _UNIT_SPREAD = 0.02
 _LEAST_SPEED_SPREAD, _FIRST_SPEED_SPREAD = 0.05, 0.3
-_LEAST_COUNT = 0.3  # of the mean; a rate fitted near zero would otherwise give its samples all the weight
 
 
 class Problem:
@@ -51,18 +51,18 @@ class Problem:
         noise_variance: Tensor,
         step_variance: Tensor | None = None,
         prior: float | None = None,
-        history: History | None = None,
+        history: dict[str, Tensor] | None = None,
     ) -> None:
         self.table, self.noise_variance = table, noise_variance.clamp(min=_LEAST_VARIANCE)
         self.point, self.descent, self.directions, self.value = start.flat(), Descent(), 0.0, 0.0
-        self.doubt = 0.0
+        self.weight_error = 0.0
         self.prior = prior or start.weights.shape[1] / max(2 * _mean_size(start), 0.02)
         precisions = self.point.new_tensor([_FIRST_SPEED_SPREAD, _UNIT_SPREAD, _UNIT_SPREAD]) ** -2
         ones = torch.ones_like(noise_variance)
         self.levels = Levels(ones, 1 / self.noise_variance, 0 * ones, precisions, 0 * ones, 0 * ones)
-        self.objective = Objective(table, form, self.levels, history)
+        self.objective = Objective(table, form, self.levels, start, history)
         if step_variance is None:
-            error = self.objective.forward(self.at).step_error
+            error = self.objective.step_error.steps(self.at).error
             step_variance = (row_dot(error, error) / table.n_steps).median().expand_as(ones)
         self.levels.step_variance = step_variance.clamp(min=_LEAST_VARIANCE)
 
@@ -73,9 +73,9 @@ class Problem:
     @property
     def loss_scale(self) -> Tensor:
         """For each neuron, the factor from the paper's loss per frame to this objective."""
-        return self.table.n_steps * self.objective.leverage(self.at).square() / self.levels.step_variance
+        return self.table.n_steps * self.at.sensitivity.square() / self.levels.step_variance
 
-    def loosen(self) -> None:
+    def free_rates(self) -> None:
         """Raise the step noise until the rates are free enough to move far from a rough start."""
         self.prepare(learns_noise=False)
         for _ in range(20):
@@ -84,31 +84,27 @@ class Problem:
             self.levels.step_variance = 2 * self.levels.step_variance
             self.uncertainty = Uncertainty(self.objective, self.snapshot)
 
-    def _doubt(self) -> float:
+    def _weight_error(self) -> float:
         """The errors of the weights as more noise on a step, at full slope, over the noise that there is.
 
         They add ``directions / freedom`` of its variance, and last for as many frames as the rates take to follow.
         """
-        followed, slope = (
-            self.uncertainty.followed.mean(),
-            self.snapshot.reach / self.objective.leverage(self.at).square(),
-        )
+        followed, slope = self.uncertainty.followed.mean(), self.snapshot.reach / self.at.sensitivity.square()
         return float(self.directions / (self.table.n_steps * followed.square() * slope.mean()))
 
     def settle_rates(self, iterations: int) -> None:
         """Fit the rates alone."""
-        objective, form = self.objective, self.objective.form
-        objective.form = Form(form.dynamics, form.has_indicator, form.bias, form.self_connections)
-        objective.fits_weights = False
-        self.point, self.value = Descent().run(objective, self.point, self.prepare(False), iterations)
-        objective.form, objective.fits_weights = form, True
+        whole, form = self.objective, self.objective.form
+        self.objective = Objective(self.table, Form(form.bias, True, learns_weights=False), self.levels, self.at)
+        self.point, self.value = Descent().run(self.objective, self.point, self.prepare(False), iterations)
+        self.objective = whole
 
     def improve(self, learns_noise: bool) -> None:
         """One round on all the unknowns."""
         preconditioner = self.prepare(learns_noise)
         if self.objective.form.learns_indicator:
             direction = self.objective.split(vector := torch.zeros_like(self.point))
-            direction.states.copy_(self.objective.indicator_direction(self.at))
+            direction.states.copy_(self.objective.misfit.indicator_direction(self.at))
             direction.indicator.fill_(1)
             preconditioner.add_direction(self.point, vector)
         self.point, self.value = self.descent.run(self.objective, self.point, preconditioner, _ITERATIONS)
@@ -130,9 +126,16 @@ class Problem:
 
     def prepare(self, learns_noise: bool) -> Preconditioner:
         """Bring the levels up to date with the present point, and give a preconditioner for them."""
-        objective, levels, at, n_steps = self.objective, self.levels, self.at, self.table.n_steps
+        objective, levels, at, table, n_steps = (
+            self.objective,
+            self.levels,
+            self.at,
+            self.table,
+            self.table.n_steps,
+        )
         self.snapshot = snapshot = Snapshot(objective, at)
-        relative = self._relative_variance(snapshot.misfit)
+        above_zero = table.recorded - table.zero
+        relative = table.measurement.relative_variance(snapshot.misfit + above_zero, table.mean(above_zero))
         levels.precision = 1 / (self.noise_variance * relative)
         if learns_noise:
             uncertainty = Uncertainty(objective, snapshot)
@@ -144,29 +147,18 @@ class Problem:
         self.uncertainty = uncertainty = Uncertainty(objective, snapshot)
         prior = self.prior if objective.form.l2 is None else objective.form.l2 * self.loss_scale
         # Stronger coupling lets the rates follow more of the noise, which the evidence counts against it.
-        surcharge = n_steps * uncertainty.by_strength * snapshot.reach
-        levels.ridge, levels.alpha_slope = prior + surcharge, n_steps / 2 * uncertainty.by_alpha
-        levels.indicator_slope = -float(n_steps / 2 * uncertainty.by_kept * at.kept * at.indicator.exp())
+        rate_volume = n_steps * uncertainty.by_strength * snapshot.reach
+        levels.ridge, levels.alpha_slope = prior + rate_volume, n_steps / 2 * uncertainty.by_alpha
+        levels.indicator_slope = -float(n_steps / 2 * uncertainty.by_kept * at.kept * at.indicator.exp().sum())
         preconditioner = Preconditioner(objective, snapshot, uncertainty)
-        if objective.fits_weights:
+        if objective.form.learns_weights:
             information = uncertainty.informative * preconditioner.information
             directions = (information / (information + prior + 1e-30))[:, 1:].sum(1, keepdim=True)
             sizes = row_dot(at.weights[:, :-1], at.weights[:, :-1])
-            price = directions.minimum(prior * sizes) + surcharge * sizes
-            levels.leverage_price, self.directions = (
-                price / objective.leverage(at).square(),
-                float(directions.mean()),
-            )
-            self.doubt = self._doubt()
+            volume = directions.minimum(prior * sizes) + rate_volume * sizes
+            levels.sensitivity_ridge, self.directions = volume / at.sensitivity.square(), float(directions.mean())
+            self.weight_error = self._weight_error()
         return preconditioner
-
-    def _relative_variance(self, misfit: Tensor) -> Tensor | float:
-        """A sample's variance over that at the neuron's mean. That of counts grows with the rate."""
-        table = self.table
-        if table.no_spikes is None:
-            return 1.0
-        mean = (table.mean(table.recorded) - table.no_spikes).clamp(min=1e-6)
-        return (misfit + table.recorded).sub_(table.no_spikes).div_(mean).clamp_(min=_LEAST_COUNT)
 
     def _estimate_noise(self, snapshot: Snapshot, uncertainty: Uncertainty, misfit_squares: Tensor) -> None:
         """MacKay's updates: each sum of squares over the freedom that the fit has left to it."""
@@ -193,7 +185,10 @@ class Problem:
 
     def state_dict(self, resumable: bool = True) -> dict[str, Any]:
         """All that the next round depends on; unless it must be ``resumable``, without the past steps."""
-        own = {name: getattr(self, name) for name in ("point", "noise_variance", "prior", "directions", "doubt")}
+        own = {
+            name: getattr(self, name)
+            for name in ("point", "noise_variance", "prior", "directions", "weight_error")
+        }
         return own | {
             "levels": copy.deepcopy(vars(self.levels)),
             "descent": dict(vars(self.descent if resumable else Descent())),

@@ -58,7 +58,12 @@ class ReproducingSolver(LatentSolver):
             self._state["converged"] = False
             if self._state["rounds"] >= _JOINT_ROUNDS:
                 super().finish()
-                self._state["shooting"] = {"length": _FIRST_LENGTH, "least": math.inf, "idle": 0, "caution": 1.0}
+                self._state["shooting"] = {
+                    "length": _FIRST_LENGTH,
+                    "least": math.inf,
+                    "idle": 0,
+                    "regularization": 1.0,
+                }
             return values
 
         shooting = self._shooting = self._shooting or self._new_shooting()
@@ -66,13 +71,15 @@ class ReproducingSolver(LatentSolver):
         is_whole = progress["length"] >= min(_LONGEST, max(stop - first for first, stop in shooting.bounds))
         stretches = shooting.stretches(min(progress["length"], _LONGEST))
         iterations = min(_STEPS_PER_EPOCH // max(stop - first for first, stop in stretches), _MOST_ITERATIONS)
-        shooting.improve(stretches, iterations, progress["caution"], self.settings.seed + self._state["rounds"])
+        shooting.improve(
+            stretches, iterations, progress["regularization"], self.settings.seed + self._state["rounds"]
+        )
         step()
 
         unexplained, weights = shooting.unexplained(), exchange.weights_of(self.model)
         gains = unexplained < progress["least"] - (_LAST_GAIN if self.settings.tol is None else self.settings.tol)
         progress["idle"] = 0 if gains or not is_whole else progress["idle"] + 1
-        progress["caution" if is_whole else "length"] *= _EASING if is_whole else _GROWTH
+        progress["regularization" if is_whole else "length"] *= _EASING if is_whole else _GROWTH
         if unexplained < progress["least"]:
             progress |= {"least": unexplained, "best": weights}
         converged = progress["idle"] >= _PATIENCE or (is_whole and progress["least"] < _LAST_GAIN)

@@ -10,14 +10,13 @@ from cornn_lightning.data.trials import Trials
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim.descent import Descent
 from cornn_lightning.optim.hessian import SharedHessian
-from cornn_lightning.optim.losses import clip_target
 from cornn_lightning.solvers.latent import exchange, start
 from cornn_lightning.solvers.latent.table import Table
 from cornn_lightning.solvers.unroll import unroll
 
 _MEMORY = 12
 _RIDGE, _DAMPING = 3e-3, 3e-2  # both as shares of a neuron's variance
-_JOLT = 0.1  # of the spread
+_PERTURBATION = 0.1  # of the spread
 
 
 class Shooting:
@@ -39,7 +38,7 @@ class Shooting:
         self.targets[:, active], self.seen[:, active] = rates.T[table.columns], table.seen.T[table.columns]
         self.inputs = table.inputs[:-1].T[table.columns]
         self.bounds = list(itertools.pairwise([0, *itertools.accumulate(trials.lengths)]))
-        self.starts = self.targets.clone() if model.dynamics == "rate" else clip_target(self.targets, 0.02)
+        self.starts = model.network.kind.reachable(self.targets, 0.98).clone()
         self.starts[[first for first, _ in self.bounds]] = model.first_rates(trials)
         self.model, self.allowed = model, allowed
         self.variance = float(self.targets.var(0)[active].mean()) + 1e-12
@@ -54,9 +53,9 @@ class Shooting:
         packed = pack_sequence([torch.arange(*stretch) for stretch in stretches], enforce_sorted=False)
         return packed.data.to(self.targets.device), packed.batch_sizes.tolist()
 
-    def _errors(self, frames: Tensor, sizes: list[int], jolts: Tensor | None = None) -> Tensor:
+    def _errors(self, frames: Tensor, sizes: list[int], perturbations: Tensor | None = None) -> Tensor:
         network, rates = self.model.network, self.starts[frames[: sizes[0]]]
-        rates = rates if jolts is None else network.to_rates(network.to_state(rates) + jolts)
+        rates = rates if perturbations is None else network.to_rates(network.to_state(rates) + perturbations)
         states = unroll(network, rates, self.inputs[frames], sizes)
         return (network.to_rates(states) - self.targets[frames + 1]) * self.seen[frames + 1]
 
@@ -75,21 +74,27 @@ class Shooting:
         errors = self._errors(*self._pack(self.stretches(len(self.targets))))
         return float(errors.square().sum() / self.seen.sum()) / self.variance
 
-    def improve(self, stretches: list[tuple[int, int]], iterations: int, caution: float, seed: int) -> None:
-        """L-BFGS on the squared error of these runs. Each starts with a jolt, from which it learns to return.
+    def improve(self, stretches: list[tuple[int, int]], iterations: int, regularization: float, seed: int) -> None:
+        """L-BFGS on the squared error of these runs. Each starts perturbed, and learns to return.
 
-        ``caution`` scales the ridge and the variance of the jolts, which trade a close fit for a stable one.
+        ``regularization`` scales the ridge and the variance of the perturbations, which trade a close fit for a
+        stable one.
         """
         model, (frames, sizes) = self.model, self._pack(stretches)
         draws = torch.randn(sizes[0], model.n_neurons, generator=torch.Generator().manual_seed(seed))
-        jolts = _JOLT * (caution * self.variance) ** 0.5 * draws.to(self.targets) * model.measurement.active
-        parameters, ridge = list(model.network.linear.parameters()), caution * _RIDGE * self.variance
-        hessian = self.hessian.like(self.hessian.covariance, caution * self.hessian.ridge)
+        perturbations = (
+            _PERTURBATION
+            * (regularization * self.variance) ** 0.5
+            * draws.to(self.targets)
+            * model.measurement.active
+        )
+        parameters, ridge = list(model.network.linear.parameters()), regularization * _RIDGE * self.variance
+        hessian = self.hessian.like(self.hessian.covariance, regularization * self.hessian.ridge)
 
         def objective(vector: Tensor) -> tuple[float, Tensor]:
             exchange.assign(model, weights := vector.view_as(self.allowed))
             with torch.enable_grad():
-                loss = self._errors(frames, sizes, jolts).square().sum() / (2 * len(frames))
+                loss = self._errors(frames, sizes, perturbations).square().sum() / (2 * len(frames))
                 parts = torch.autograd.grad(loss, parameters)
             gradient = torch.column_stack([*parts, torch.zeros_like(weights[:, 0])][:2]).add_(weights, alpha=ridge)
             return float(loss.detach() + ridge / 2 * vector.square().sum()), gradient.mul_(self.allowed).flatten()

@@ -14,14 +14,15 @@ from cornn_lightning.model.observer import Observer
 from cornn_lightning.model.windows import fill_missing
 from cornn_lightning.optim.precision import own_precision
 from cornn_lightning.solvers.latent import exchange
-from cornn_lightning.solvers.latent.objective import Form
 from cornn_lightning.solvers.latent.problem import Problem
 from cornn_lightning.solvers.latent.table import Table
+from cornn_lightning.solvers.latent.unknowns import Form
 
 _CONTEXT, _VALUES_PER_CHUNK = 128, 2**22
 _ROUNDS, _ITERATIONS = 2, 12
 
 
+@torch.inference_mode(False)
 @torch.no_grad()
 @own_precision()
 def smooth(model: DynamicalModel, activity: Any, inputs: Any = None, *, deconvolve: bool = False) -> Any:
@@ -65,14 +66,13 @@ def table_of(model: DynamicalModel, chunk: Chunk) -> Table:
     return Table(Trials(pieces), model.measurement, model.alpha.dtype)
 
 
-def settled(model: DynamicalModel, table: Table, doubtful: bool) -> Problem:
+def settled(model: DynamicalModel, table: Table, are_new: bool) -> Problem:
     """The joint problem with the model's weights and the best rates for them.
 
-    Frames that may be new to the weights are ``doubtful``: the weights' errors are then more noise on each step.
+    If the frames ``are_new`` to the weights, the weights' errors count as more process noise.
     """
-    form = Form(model.dynamics, bool(model.measurement.indicator), bias=True, self_connections=True)
-    problem = exchange.problem_of(model, table, form)
-    problem.levels.step_variance *= 1 + doubtful * float(exchange.observer_of(model).doubt) ** 0.5 / 4
+    problem = exchange.problem_of(model, table, Form(bias=True, self_connections=True))
+    problem.levels.step_variance *= 1 + are_new * float(exchange.observer_of(model).weight_error) ** 0.5 / 4
     for _ in range(_ROUNDS):
         problem.settle_rates(_ITERATIONS)
     return problem
@@ -81,8 +81,8 @@ def settled(model: DynamicalModel, table: Table, doubtful: bool) -> Problem:
 def _denoised(model: DynamicalModel, chunk: Chunk, deconvolve: bool) -> Tensor:
     table, kept = table_of(model, chunk), float(model.measurement.indicator)
     if isinstance(model.state_estimate, Observer):
-        shown = model.network.to_rates(settled(model, table, doubtful=True).at.states)
-        shown = table.filter(shown, table.indicator(kept)) if kept and not deconvolve else shown
+        shown = settled(model, table, are_new=True).at.rates
+        shown = shown if deconvolve else model.measurement.response(table.through_indicator(shown, kept))
     else:
         shown, _ = table.smoothed(table.best_width())
     rates = shown.new_zeros(len(chunk.activity), model.n_neurons)

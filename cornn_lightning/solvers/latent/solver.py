@@ -1,4 +1,4 @@
-"""The solver for ``measurement="gaussian"``, ``"calcium"`` and ``"poisson"``."""
+"""The solver for the noisy kinds of measurement."""
 
 import math
 from typing import Any
@@ -13,15 +13,16 @@ from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import InputError, SolverError, TooLargeError
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.observer import Observer
+from cornn_lightning.model.sensors import SENSORS
 from cornn_lightning.optim.admm import ProximalADMM
 from cornn_lightning.optim.state import move_tensors
 from cornn_lightning.solvers.base import Outcome, Pass, Settings, Solver, Step
 from cornn_lightning.solvers.latent import exchange, start
 from cornn_lightning.solvers.latent.constrained import constrained_rule
 from cornn_lightning.solvers.latent.forecasts import blend_forecasts, forecast_error
-from cornn_lightning.solvers.latent.objective import Form, History
 from cornn_lightning.solvers.latent.problem import Problem
 from cornn_lightning.solvers.latent.table import Table
+from cornn_lightning.solvers.latent.unknowns import Form
 from cornn_lightning.solvers.time_constants import slowest_alpha
 
 _TOLERANCE = 0.03
@@ -64,6 +65,7 @@ class LatentSolver(Solver):
             raise InputError(f"{name} has its own loss. Leave out {given[0]}.")
         for constraint in settings.constraints:
             constraint.check((model.n_neurons, model.n_neurons))
+        model.measurement = SENSORS[settings.measurement](model.n_neurons, model.n_inputs)
         model.state_estimate = Observer(model.n_neurons)
         self._problem: Problem | None = None
         self._rule: ProximalADMM | None = None
@@ -85,10 +87,10 @@ class LatentSolver(Solver):
 
     def _form(self, learns: bool = True) -> Form:
         settings, model = self.settings, self.model
-        is_calcium, l2 = settings.measurement == "calcium", None if isinstance(settings.l2, str) else settings.l2
-        free = (settings.learn_alpha, settings.learn_units, is_calcium and settings.indicator_decay is None)
-        fixed = (model.dynamics, is_calcium, model.bias is not None, settings.self_connections)
-        return Form(*fixed, learns and free[0], learns and free[1], learns and free[2], l2)
+        learns_decay = model.measurement.has_indicator and settings.indicator_decay is None
+        free = [learns and part for part in (settings.learn_alpha, settings.learn_units, learns_decay)]
+        l2 = None if isinstance(settings.l2, str) else settings.l2
+        return Form(model.bias is not None, settings.self_connections, free[0], free[1], free[2], l2=l2)
 
     def _table(self, trials: Trials) -> Table:
         weight = self.model.recurrent_weight
@@ -102,13 +104,9 @@ class LatentSolver(Solver):
         return Table(trials.head(frames_held(trials)), self.model.measurement, weight.dtype)
 
     def calibrate(self, trials: Trials) -> None:
-        measurement, decay = self.model.measurement, self.settings.indicator_decay
-        if self.settings.measurement == "poisson":
-            survey_of(trials).check_counts()
-            measurement.counts.fill_(True)
-            measurement.smoothing.fill_(trials.smoothing)
-        if decay is not None:
-            measurement.indicator.fill_(math.exp(-(self.model.dt or 1.0) / decay))
+        self.model.measurement.calibrate(trials)
+        if (decay := self.settings.indicator_decay) is not None:
+            self.model.measurement.indicator.fill_(math.exp(-(self.model.dt or 1.0) / decay))
 
     def warm_start(self, other: DynamicalModel) -> None:
         self._other = other
@@ -123,8 +121,8 @@ class LatentSolver(Solver):
         ):
             model.load_state_dict(other.state_dict())
         observer = exchange.observer_of(model)
-        is_fitted = len(observer.trust) > 0
-        observer.trust = observer.trust[:0]
+        is_fitted = bool(model.measurement.noise.any())
+        observer.blend = observer.blend[:0]
         table = self._table(self.training_trials())
         if is_fitted:
             self._problem = exchange.problem_of(model, table, self._form())
@@ -135,7 +133,7 @@ class LatentSolver(Solver):
                 self._problem.at.weights.copy_(exchange.weights_of(model))
         units = {name: getattr(model.measurement, name).clone() for name in ("center", "scale")}
         self._state, self._rule = {"rounds": 0, "converged": False, "units": units}, None
-        self._problem.loosen()
+        self._problem.free_rates()
         self._publish()
 
     def _resume(self) -> Problem:
@@ -198,8 +196,7 @@ class LatentSolver(Solver):
             "alpha": float(self.model.alpha[active].median()),
         }
         residual = (
-            float((problem.snapshot.step_squares / problem.objective.leverage(problem.at).square()).mean())
-            / problem.table.n_steps
+            float((problem.snapshot.step_squares / problem.at.sensitivity.square()).mean()) / problem.table.n_steps
         )
         return {"train_residual_before_step": residual} | {
             f"solver/{name}": value for name, value in values.items()
@@ -246,7 +243,7 @@ class LatentSolver(Solver):
             "prior": problem.prior,
             "l2": float((problem.prior / scale).median()) if self.settings.l2 == "auto" else self.settings.l2,
             "directions": problem.directions,
-            "conversion_noise": float((variance.sqrt() / problem.objective.leverage(problem.at)).median()),
+            "conversion_noise": float((variance.sqrt() / problem.at.sensitivity).median()),
         }
 
     @torch.no_grad()
@@ -268,6 +265,8 @@ class LatentSolver(Solver):
     def complete(self) -> None:
         blend_forecasts(self.model, self.training_trials(), self.settings.horizon)
 
+    @torch.inference_mode(False)
+    @torch.no_grad()
     def update(self, trials: Trials, forgetting: float) -> None:
         if "history" not in self._state:
             raise SolverError("partial_fit updates a fitted model. Call fit or Trainer.fit first.")
@@ -292,7 +291,11 @@ class LatentSolver(Solver):
     def _add(self, trials: Trials, forgetting: float, rounds: int) -> None:
         model, stored = self.model, self._state["history"]
         weights = exchange.weights_of(model)
-        history = History(weights, stored["gram"].to(weights), forgetting * stored["curvature"].to(weights))
+        history = {
+            "weights": weights,
+            "gram": stored["gram"].to(weights),
+            "curvature": forgetting * stored["curvature"].to(weights),
+        }
         problem = exchange.problem_of(
             model, self._table(trials), self._form(learns=False), self._state["prior"], history
         )

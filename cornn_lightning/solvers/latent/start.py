@@ -7,16 +7,16 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from cornn_lightning.model import DynamicalModel
+from cornn_lightning.model.leak import Dynamics
 from cornn_lightning.model.observer import Observer
 from cornn_lightning.optim import HAPE, ZeroDiagonal
-from cornn_lightning.solvers.latent.objective import SPEED, Form, Unknowns
 from cornn_lightning.solvers.latent.problem import Problem
 from cornn_lightning.solvers.latent.table import Table
+from cornn_lightning.solvers.latent.unknowns import Form, Unknowns
 from cornn_lightning.solvers.search import search
 
 _RANGE_QUANTILE = 0.02
 _SAMPLED_FRAMES = 4000
-_LARGEST_RATE = 0.97
 _L2 = 4e-3
 _SMOOTHING_BIAS = 1.3  # smoothed traces look slower than the rates are
 _ITERATIONS, _TRIED_NEURONS = 10, 24
@@ -24,32 +24,33 @@ _ALPHAS, _DECAYS = (1e-3, 0.95), (0.3, 200.0)
 _FRAMES_PER_WEIGHT = 8
 
 
-def smooth_rates(table: Table, width: float, kept: float) -> tuple[Tensor, Tensor]:
-    """The smoothed recording with the indicator undone, and each neuron's noise variance."""
+def smooth_rates(table: Table, width: float, kept: float, is_normalized: bool = True) -> tuple[Tensor, Tensor]:
+    """The smoothed recording with the sensor undone, and each neuron's noise variance."""
     smooth, variance = table.smoothed(width)
+    smooth = table.measurement.invert(smooth) if is_normalized else smooth
     return (torch.lerp(smooth.roll(1, 1), smooth, 1 / (1 - kept)) if kept else smooth), variance
 
 
 def ranges(table: Table, rates: Tensor, noise_variance: Tensor, width: float) -> tuple[Tensor, Tensor]:
     """Each neuron's middle and half range, less what the noise that is left adds to them."""
     some = rates[:, table.columns[:: max(len(table.columns) // _SAMPLED_FRAMES, 1)]]
-    ordered, rank = some.sort(1).values, int(_RANGE_QUANTILE * some.shape[1])
-    low, high = ordered[:, rank, None], ordered[:, -1 - rank, None]
+    rank = int(_RANGE_QUANTILE * some.shape[1]) + 1
+    low, high = (some.topk(rank, largest=end, sorted=True).values[:, -1:] for end in (False, True))
     half, left = (high - low) / 2, (noise_variance / (2 * math.sqrt(math.pi) * width)).sqrt()
     return (high + low) / 2, torch.maximum(half - left, half / 2).maximum(some.std(1, keepdim=True)).clamp(
         min=1e-6
     )
 
 
-def to_states(rates: Tensor, dynamics: str) -> Tensor:
-    return rates if dynamics == "rate" else rates.clamp(-_LARGEST_RATE, _LARGEST_RATE).atanh()
+def to_states(rates: Tensor, kind: Dynamics) -> Tensor:
+    return kind.to_state(kind.reachable(rates, 0.97))
 
 
 class Regression:
     """The paper's regression on some of the smoothed frames. Smoothing makes their neighbours redundant."""
 
-    def __init__(self, table: Table, form: Form, rates: Tensor, width: float) -> None:
-        self.form, self.states = form, to_states(rates, form.dynamics)
+    def __init__(self, table: Table, form: Form, kind: Dynamics, rates: Tensor, width: float) -> None:
+        self.form, self.kind, self.states = form, kind, to_states(rates, kind)
         steps = table.steps[0].nonzero().flatten()
         spacing = min(round(1.5 * width), len(steps) // (_FRAMES_PER_WEIGHT * len(rates)))
         steps = steps[:: max(spacing, len(steps) // (4 * _FRAMES_PER_WEIGHT * len(rates) + _SAMPLED_FRAMES), 1)]
@@ -65,17 +66,17 @@ class Regression:
         weight, bias = Parameter(x.new_zeros(target.shape[1], x.shape[1])), Parameter(x.new_zeros(target.shape[1]))
         constraints = None if form.self_connections else ZeroDiagonal()
         optimizer = HAPE([weight, bias] if form.bias else [weight], _L2, loss="l2", constraints=constraints)
-        # The L2 loss starts from the linear regression, which is all that leaky currents need.
         optimizer.initialize([(x, target)], covariance=self._gram)
         self._gram, prepared = optimizer.hessian.covariance, optimizer.prepare(x, target)
-        for _ in range(_ITERATIONS * (form.dynamics == "rate")):
+        for _ in range(
+            0 if self.kind.is_linear_in_weights else _ITERATIONS
+        ):  # the L2 loss starts from the linear fit
             optimizer.zero_grad()
             optimizer.accumulate(prepared)
             optimizer.step()
             if optimizer.converged:
                 break
-        drive = torch.addmm(bias.detach(), x, weight.detach().T)
-        error = (drive.tanh_() if form.dynamics == "rate" else drive).sub_(target).mul_(alpha)
+        error = self.kind.activation(torch.addmm(bias.detach(), x, weight.detach().T)).sub_(target).mul_(alpha)
         return torch.cat([weight, bias[:, None]], 1).detach(), error.square_().mean(0)
 
     def best_alpha(self) -> tuple[float, Tensor]:
@@ -88,8 +89,7 @@ class Regression:
 
         # A network that keeps itself going moves by about half of alpha times its spread in a frame.
         guess = float((2 * self.change.std(0) / self.now.std(0).clamp(min=1e-6)).median())
-        if self.form.dynamics == "current":
-            # The regression is linear, so the other neurons can stand in for any leak.
+        if self.kind.is_linear_in_weights:  # the other neurons can then stand in for any leak
             alpha = min(max(guess, _ALPHAS[0]), _ALPHAS[1])
             return alpha, self.fit(alpha, _TRIED_NEURONS)[1]
         alpha = search(cost, guess, 1.5, _ALPHAS)
@@ -97,21 +97,14 @@ class Regression:
         return min(_SMOOTHING_BIAS * alpha, _ALPHAS[1]), errors[nearest]
 
 
-def unknowns(states: Tensor, weights: Tensor, alpha: Tensor, kept: float) -> Unknowns:
-    """With gains of 1 and offsets of 0."""
-    constants = states.new_zeros(len(states), 3)
-    constants[:, SPEED] = (-torch.log1p(-alpha.clamp(max=1 - 1e-7))).log()
-    return Unknowns(states, weights, constants, states.new_tensor([math.log(-math.log(kept)) if kept else 0.0]))
-
-
-def _likeliest_indicator(table: Table, form: Form, width: float) -> float:
+def _likeliest_indicator(table: Table, form: Form, kind: Dynamics, width: float) -> float:
     """The share kept per frame at which the network predicts the smoothed trace best."""
 
     def cost(decay: float) -> float:
         kept = math.exp(-1 / decay)
-        rates, variance = smooth_rates(table, width, kept)
+        rates, variance = smooth_rates(table, width, kept, is_normalized=False)
         middle, half = ranges(table, rates, variance, width)
-        errors = Regression(table, form, (rates - middle) / half, width).best_alpha()[1]
+        errors = Regression(table, form, kind, (rates - middle) / half, width).best_alpha()[1]
         return float((errors * ((1 - kept) * half[: len(errors), 0]).square() + 1e-30).log().mean())
 
     return math.exp(-1 / search(cost, 2 * width, 2.0, _DECAYS))
@@ -120,8 +113,11 @@ def _likeliest_indicator(table: Table, form: Form, width: float) -> float:
 def first_problem(model: DynamicalModel, table: Table, form: Form, headroom: float) -> Problem:
     """Bring the table and the model to the units that the ranges suggest, and start the joint fit."""
     measurement, active, width = model.measurement, model.measurement.active, table.best_width()
-    kept = _likeliest_indicator(table, form, width) if form.learns_indicator else float(measurement.indicator)
-    rates, variance = smooth_rates(table, width, kept)
+    kind = model.network.kind
+    kept = (
+        _likeliest_indicator(table, form, kind, width) if form.learns_indicator else float(measurement.indicator)
+    )
+    rates, variance = smooth_rates(table, width, kept, is_normalized=False)
     assert isinstance(model.state_estimate, Observer)
     model.state_estimate.width.fill_(width)
     if form.learns_units:
@@ -135,9 +131,10 @@ def first_problem(model: DynamicalModel, table: Table, form: Form, headroom: flo
         measurement.center[active] += measurement.scale[active] * middle[:, 0]
         measurement.scale[active] *= half[:, 0]
         rates, variance = rates.sub_(middle).div_(half), variance / half.square()
-    regression = Regression(table, form, rates, width)
+    regression = Regression(table, form, kind, measurement.invert(rates), width)
     alpha = rates.new_full((len(rates),), regression.best_alpha()[0]) if form.learns_alpha else model.alpha[active]
-    return Problem(table, form, unknowns(regression.states, regression.fit(alpha)[0], alpha, kept), variance)
+    start = Unknowns.at_unit_gain(kind, regression.states, regression.fit(alpha)[0], alpha, kept)
+    return Problem(table, form, start, variance)
 
 
 def _are_rates(middle: Tensor, half: Tensor) -> bool:

@@ -24,12 +24,12 @@ class Table:
         seen: 1 where a sample was recorded. It has one row if all neurons agree.
         steps: ``(1, columns)``: 1 where the next column is the same trial's next frame.
         inputs: ``(inputs + 1, columns)``; the last row is the constant.
-        no_spikes: For counts, each neuron's value in a bin without spikes.
+        zero: Where the user's zero lies for each neuron.
         columns: Where each frame of the trials lies.
     """
 
     def __init__(self, trials: Trials, measurement: Measurement, dtype: torch.dtype) -> None:
-        device, active = measurement.active.device, measurement.active
+        self.measurement, device, active = measurement, measurement.active.device, measurement.active
         lengths = torch.tensor(trials.lengths, device=device)
         gaps = (lengths // 4).clamp(1, _LONGEST_GAP)
         self.columns = torch.arange(trials.n_frames, device=device) + gaps.cumsum(0).repeat_interleave(lengths)
@@ -51,8 +51,7 @@ class Table:
         self.steps = self.recorded.new_zeros(1, self.length)
         self.steps[0, self.columns[:-1][self.columns.diff() == 1]] = 1
         self.n_steps, self.n_seen = max(int(self.steps.sum()), 1), self.seen.sum(1, keepdim=True).clamp(min=1)
-        zero = measurement.encode(measurement.center.new_zeros(len(active)))[active, None].to(dtype)
-        self.no_spikes = zero if measurement.counts else None
+        self.zero = measurement.encode(measurement.center.new_zeros(len(active)))[active, None].to(dtype)
         self.frequencies = torch.arange(self.length // 2 + 1, dtype=dtype, device=device) * (
             2 * math.pi / self.length
         )
@@ -60,7 +59,7 @@ class Table:
     def change_units(self, middle: Tensor, half: Tensor) -> None:
         """Subtract ``middle`` from each row, and divide it by ``half``."""
         self.recorded.sub_(middle).div_(half).mul_(self.seen)
-        self.no_spikes = None if self.no_spikes is None else (self.no_spikes - middle) / half
+        self.zero = (self.zero - middle) / half
 
     def filter(self, values: Tensor, response: Tensor, out: Tensor | None = None) -> Tensor:
         """Each row, filtered with this response at :attr:`frequencies`."""
@@ -75,6 +74,18 @@ class Table:
     def indicator(self, kept: float | Tensor) -> Tensor:
         """The response of an exponential indicator with unit gain, which keeps this share in each frame."""
         return (1 - kept) / (1 - kept * torch.exp(-1j * self.frequencies))
+
+    def through_indicator(self, values: Tensor, kept: float | Tensor, transposed: bool = False) -> Tensor:
+        response = self.indicator(kept) if kept else None
+        return (
+            values
+            if response is None
+            else self.filter(values, response.conj_physical() if transposed else response)
+        )
+
+    def leak_spectrum(self, alpha: Tensor) -> Tensor:
+        """The squared response of ``x' - (1 - alpha) x`` at :attr:`frequencies`."""
+        return alpha.square() + 4 * (1 - alpha) * (self.frequencies / 2).sin().square()
 
     def mean(self, values: Tensor) -> Tensor:
         """Each row's mean over the samples that were seen."""

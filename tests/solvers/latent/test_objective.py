@@ -8,9 +8,12 @@ from hypothesis import strategies as st
 
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.model import Measurement
+from cornn_lightning.model.leak import DYNAMICS
 from cornn_lightning.optim.descent import Descent
-from cornn_lightning.solvers.latent.objective import Form, Levels, Objective
+from cornn_lightning.solvers.latent.objective import Objective
 from cornn_lightning.solvers.latent.table import Table
+from cornn_lightning.solvers.latent.terms.term import Term
+from cornn_lightning.solvers.latent.unknowns import Form, Levels, Unknowns
 
 N, INPUTS = 4, 2
 
@@ -18,9 +21,9 @@ N, INPUTS = 4, 2
 def transcription(objective, vector, trials, inputs):
     at, form, levels, table = objective.split(vector), objective.form, objective.levels, objective.table
     alpha, gain, offset = 1 - (-at.constants[:, 0].exp()).exp(), at.constants[:, 1].exp(), at.constants[:, 2]
-    states, is_rate = at.states.T, form.dynamics == "rate"
+    states, is_rate = at.states.T, at.kind.name == "rate"
     trace = shown = states if is_rate else offset + gain * ((states - offset) / gain).tanh()
-    if form.has_indicator:
+    if len(at.indicator):
         kept, lags = at.kept, (torch.arange(table.length)[:, None] - torch.arange(table.length)) % table.length
         trace = (1 - kept) * kept**lags / (1 - kept**table.length) @ shown
     total = 0
@@ -35,11 +38,11 @@ def transcription(objective, vector, trials, inputs):
             total += (
                 (states[now + 1] - (1 - alpha) * states[now] - alpha * goal) ** 2 / levels.step_variance.T
             ).sum()
-    leverage = alpha * (gain if is_rate else 1)
-    total += (levels.ridge * at.weights[:, :-1] ** 2).sum() + levels.leverage_price[:, 0] @ leverage**2
+    sensitivity = alpha * (gain if is_rate else 1)
+    total += (levels.ridge * at.weights[:, :-1] ** 2).sum() + levels.sensitivity_ridge[:, 0] @ sensitivity**2
     centred = torch.column_stack([at.constants[:, 0] - at.constants[:, 0].mean(), at.constants[:, 1:]])
     total += (levels.constant_precision * centred**2).sum()
-    return total / 2 + levels.alpha_slope[:, 0] @ alpha + levels.indicator_slope * at.indicator[0]
+    return total / 2 + levels.alpha_slope[:, 0] @ alpha + levels.indicator_slope * at.indicator.sum()
 
 
 @given(st.sampled_from(["rate", "current"]), st.booleans(), st.booleans(), st.integers(0, 99))
@@ -55,12 +58,18 @@ def test_value_and_gradient(dynamics, has_indicator, bias, seed):
     levels = Levels(
         *(draw(N, 1).exp() for _ in range(3)), draw(3).exp(), draw(N, 1), draw(N, 1).exp(), 0.3 * has_indicator
     )
-    objective = Objective(table, Form(dynamics, has_indicator, bias, True, True, True, has_indicator), levels)
-    vector = draw(N * (table.length + N + INPUTS + 4) + 1).requires_grad_()
+    shapes = [(N, table.length), (N, N + INPUTS + 1), (N, 3), (int(has_indicator),)]
+    start = Unknowns(DYNAMICS[dynamics], *(draw(*shape) for shape in shapes))
+    objective = Objective(table, Form(bias, True, True, True, has_indicator), levels, start)
+    vector = start.flat().requires_grad_()
     expected = transcription(objective, vector, trials, inputs)
     value, gradient = objective(vector.detach())
     assert value == pytest.approx(expected.item())
     torch.testing.assert_close(gradient, torch.autograd.grad(expected, vector)[0])
+    by_hand, by_autograd = torch.zeros(2, len(vector), dtype=vector.dtype)
+    objective.misfit.add_gradient(start, objective.split(by_hand))
+    Term.add_gradient(objective.misfit, start, objective.split(by_autograd))
+    torch.testing.assert_close(by_hand, by_autograd)
 
 
 @given(st.integers(0, 99))

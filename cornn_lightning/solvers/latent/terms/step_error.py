@@ -1,0 +1,62 @@
+"""``-log p(x' | x) = sum(error^2 / q^2) / 2``, with ``error = x' - x - alpha (m + c^p f(z) - x)``.
+
+``f`` and the gain's power ``p`` are those of the dynamics. Nothing recurs in time, so the gradient takes three
+products.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from cornn_lightning.model.leak import leak
+from cornn_lightning.optim.products import linear, row_dot
+from cornn_lightning.solvers.latent.terms.term import Term
+from cornn_lightning.solvers.latent.unknowns import GAIN, OFFSET, SPEED, Unknowns
+
+
+class Steps(NamedTuple):
+    """Each is ``(neurons, columns)``: ``z``, ``f(z)``, where the state leaks to, and the error of the step."""
+
+    currents: Tensor
+    activation: Tensor
+    goal: Tensor
+    error: Tensor
+
+
+class StepError(Term):
+    def currents(self, at: Unknowns) -> Tensor:
+        """``z``. Without a bias, it is the rates about their offsets that are weighed."""
+        recurrent, others = at.weights.tensor_split([len(at.weights)], dim=1)
+        if not self.form.bias:
+            others = torch.cat([others[:, :-1], -recurrent @ at.offset], dim=1)
+        return linear(recurrent, at.rates.T).addmm_(others, self.table.inputs)
+
+    def steps(self, at: Unknowns) -> Steps:
+        activation = at.kind.quick_activation(currents := self.currents(at))
+        goal = (activation * at.goal_gain).add_(at.offset)
+        error = leak(at.states, goal, at.alpha)
+        torch.sub(at.states[:, 1:], error[:, :-1], out=error[:, :-1])
+        return Steps(currents, activation, goal, error.mul_(self.table.steps))
+
+    def add_gradient(self, at: Unknowns, by: Unknowns) -> Tensor:
+        n, alpha, variance = len(at.weights), at.alpha, self.levels.step_variance
+        _, activation, goal, error = self.steps(at)
+        value = (row_dot(error, error) / variance).sum(dtype=torch.float64) / 2
+        error /= variance
+        by.states.addcmul_(error, alpha - 1)
+        by.states[:, 1:] += error[:, :-1]
+        by.constants[:, SPEED, None] -= at.alpha_slope * row_dot(error, goal.sub_(at.states))
+        by.constants[:, GAIN, None] -= at.kind.gain_power * at.sensitivity * row_dot(error, activation)
+        by.constants[:, OFFSET, None] -= alpha * error.sum(1, keepdim=True)
+
+        by_currents = error.mul_(at.kind.activation_slope(activation)).mul_(-at.sensitivity)
+        recurrent, by_others = at.weights[:, :n], by_currents @ self.table.inputs.T
+        at.add_through_rates(linear(recurrent.T, by_currents.T), by)
+        by.weights[:, n:] += by_others
+        if self.form.learns_weights:
+            by.weights[:, :n] += linear(by_currents, at.rates)
+        if not self.form.bias:
+            by.constants[:, OFFSET, None] -= recurrent.T @ by_others[:, -1:]
+            by.weights[:, :n] -= by_others[:, -1:] @ at.offset.T
+        return value
