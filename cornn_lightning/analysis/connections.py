@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
+from scipy.stats import false_discovery_control, norm
 
 from cornn_lightning.analysis.evidence import warn_if_unsupported
 from cornn_lightning.analysis.weight_errors import WeightErrors
@@ -65,11 +65,10 @@ def connections(model: DynamicalModel, activity: Any, inputs: Any = None) -> "Da
 
 def tested(table: "DataFrame", column: str, standard_error: Any) -> "DataFrame":
     """The table with ``standard_error``, ``z``, ``p`` and ``q`` for a column, from the largest ``|z|`` down."""
-    z = torch.as_tensor(table[column].to_numpy() / np.maximum(standard_error, 1e-30))
-    p, order = torch.erfc(z.abs() / 2**0.5), z.abs().argsort(descending=True, stable=True)
-    table = table.assign(standard_error=standard_error, z=z.numpy(), p=p.numpy()).iloc[order.numpy()]
-    q = (p[order] * len(p) / torch.arange(1, len(p) + 1)).flip(0).cummin(0).values.flip(0)
-    return table.assign(q=q.numpy()).reset_index(drop=True)
+    z = table[column].to_numpy() / np.maximum(standard_error, 1e-30)
+    p = 2 * norm.sf(np.abs(z))
+    table = table.assign(standard_error=standard_error, z=z, p=p, q=false_discovery_control(p))
+    return table.sort_values("z", key=abs, ascending=False, kind="stable", ignore_index=True)
 
 
 def _caution(model: DynamicalModel, trials: Trials) -> str | None:

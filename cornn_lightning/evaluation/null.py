@@ -17,8 +17,9 @@ from cornn_lightning.data.surrogates import Surrogates
 from cornn_lightning.data.survey import survey_of
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.model import Measurement
-from cornn_lightning.regression.coupling import L2_GRID, own_errors, removed_share
+from cornn_lightning.regression.coupling import own_errors
 from cornn_lightning.regression.own_history import USUAL_HORIZON
+from cornn_lightning.regression.ridge import L2_GRID, removed_share
 
 LEVEL = 0.05
 _NEURONS = (48, 160, 480)

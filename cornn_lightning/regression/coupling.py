@@ -1,6 +1,5 @@
 """The time scale and the ridge of the coupling, by cross-validating its linearisation on Gram matrices."""
 
-import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -10,15 +9,15 @@ from torch.nn.functional import pad
 
 from cornn_lightning.data.checks import is_wide
 from cornn_lightning.data.chunk import shift
-from cornn_lightning.data.folds import fold_ranges, fold_weights, spread_sample
+from cornn_lightning.data.folds import fold_ranges, spread_sample
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.model import Measurement
 from cornn_lightning.model.dynamics import fading
 from cornn_lightning.model.windows import LOOKBACK, combine, fill_missing, window_means
 from cornn_lightning.optim.products import add_lower_gram, mirror_lower
 from cornn_lightning.regression.own_history import USUAL_HORIZON, fit_own_history
+from cornn_lightning.regression.ridge import L2_GRID, kernel_errors, removed_share, without_constant
 
-L2_GRID = 10.0 ** torch.arange(-4, 4.1, 0.25, dtype=torch.float64)  # times the variance of a state
 _BYTES_FOR_FOLDS = 2**25
 _STRIDES = (USUAL_HORIZON, 4, 2, 1)
 _NEURONS_FOR_STRIDE, _FRAMES_FOR_STRIDE = 160, 6000
@@ -65,7 +64,7 @@ def choose(
 ) -> Coupling:
     """Regress what each neuron's own past leaves unexplained on the population's state, in one pass.
 
-    One eigendecomposition for each fold serves every value of l2. A given ``alpha`` or ``l2`` is kept.
+    A given ``alpha`` or ``l2`` is kept.
     """
     key = ("coupling", measurement.units, stride, l2, alpha is not None and tuple(alpha.tolist()))
     return trials.remember(key, lambda: _choose(trials, measurement.on_cpu(), stride, alpha, l2))
@@ -89,93 +88,52 @@ def _choose(
     trials: Trials, measurement: Measurement, stride: int, alpha: Tensor | None, l2: float | None
 ) -> Coupling:
     kept, n = fit_own_history(trials, measurement, stride).kept, trials.n_neurons
-    shown = fading((1 - kept ** (1 / stride) if alpha is None else alpha.cpu()).float(), stride)
+    mean_decay = fading((1 - kept ** (1 / stride) if alpha is None else alpha.cpu()).float(), stride)
     if is_wide(n + trials.n_inputs, trials.n_frames):
-        return _choose_among_frames(trials, measurement, stride, shown, l2)
+        return _choose_among_frames(trials, measurement, stride, mean_decay, l2)
     width, sample = n + trials.n_inputs + 1, spread_sample(measurement.active)
     n_folds = min(max(_BYTES_FOR_FOLDS // (8 * width**2), 2), 8)
     lower = torch.zeros(n_folds, width, width)
     crosses = torch.zeros(n_folds, width, len(sample), dtype=torch.float64)
     squares, cross = torch.zeros(n_folds, dtype=torch.float64), torch.zeros(width, n)
     seen, n_pairs = 0, trials.n_pairs(stride)
-    for states, left, others, _ in own_errors(trials, measurement, stride):
-        x = torch.cat([states * shown, others], dim=1)
-        cross.addmm_(x.T, left)
+    for states, residuals, others, _ in own_errors(trials, measurement, stride):
+        x = torch.cat([states * mean_decay, others], dim=1)
+        cross.addmm_(x.T, residuals)
         for fold, part in fold_ranges(seen, len(x), n_pairs, n_folds):
             add_lower_gram(lower[fold], x[part])
-            crosses[fold] += x[part].T @ left[part, sample]
-            squares[fold] += left[part, sample].square().sum()
+            crosses[fold] += x[part].T @ residuals[part, sample]
+            squares[fold] += residuals[part, sample].square().sum()
         seen += len(x)
 
     grams = torch.stack([mirror_lower(part) for part in lower]).double()
-    centred, centred_cross, _ = _centred(grams.sum(0), cross.double())
+    centred, centred_cross, _ = without_constant(grams.sum(0), cross.double())
     variance = float(centred.diagonal()[:n][measurement.active].mean() / seen + 1e-12)
     grid = L2_GRID * variance if l2 is None else torch.tensor([l2], dtype=torch.float64)
     share, best = removed_share(grams, crosses, squares, n, grid * seen)
     centred.diagonal().add_(grid[best] * seen + 1e-6 * centred.diagonal().mean() + 1e-30)
     own_slope = torch.linalg.inv(centred)[:n].mul_(centred_cross.T).sum(1)
-    return Coupling(float(grid[best]), own_slope * shown.double(), share)
+    return Coupling(float(grid[best]), own_slope * mean_decay.double(), share)
 
 
 def _choose_among_frames(
-    trials: Trials, measurement: Measurement, stride: int, shown: Tensor, l2: float | None
+    trials: Trials, measurement: Measurement, stride: int, mean_decay: Tensor, l2: float | None
 ) -> Coupling:
     """The same from the frames' inner products, for more neurons than frames. It finds no ``share``."""
     parts = [
-        (torch.cat([states * shown, others[:, :-1]], 1), left)
-        for states, left, others, _ in own_errors(trials, measurement, stride)
+        (torch.cat([states * mean_decay, others[:, :-1]], 1), residuals)
+        for states, residuals, others, _ in own_errors(trials, measurement, stride)
     ]
-    x, left = (torch.cat(part) for part in zip(*parts, strict=True))
+    x, residuals = (torch.cat(part) for part in zip(*parts, strict=True))
     del parts
     kernel, n = x.sub_(x.mean(0)) @ x.T, trials.n_neurons
-    left -= left.mean(0)
+    residuals -= residuals.mean(0)
     if l2 is None:
         grid = L2_GRID * float(x.square().mean(0)[:n][measurement.active].mean() + 1e-12)
-        sampled, errors = left[:, spread_sample(measurement.active)], torch.zeros_like(grid)
-        for seen, unseen in itertools.permutations((slice(len(x) // 2), slice(len(x) // 2, None))):
-            values, vectors = torch.linalg.eigh(kernel[seen, seen])
-            reach, fitted = kernel[unseen, seen] @ vectors, vectors.T @ sampled[seen]
-            gains = (1 / (values.clamp(min=0) + len(x) * grid[:, None])).float()
-            overlap, agreement = (
-                (reach.T @ reach) * (fitted @ fitted.T),
-                (fitted * (reach.T @ sampled[unseen])).sum(1),
-            )
-            errors += ((gains @ overlap) * gains).sum(1) - 2 * gains @ agreement
-        l2 = float(grid[errors.argmin()])
+        l2 = float(
+            grid[kernel_errors(kernel, residuals[:, spread_sample(measurement.active)], grid * len(x)).argmin()]
+        )
     kernel = kernel.double()
     kernel.diagonal().add_(l2 * len(x) + 1e-5 * kernel.diagonal().mean() + 1e-30)
-    dual = torch.cholesky_inverse(torch.linalg.cholesky(kernel)).float() @ left
-    return Coupling(l2, (dual.mul_(x[:, :n]).sum(0) * shown).double(), torch.nan)
-
-
-def removed_share(grams: Tensor, crosses: Tensor, squares: Tensor, n: int, ridges: Tensor) -> tuple[float, int]:
-    """:attr:`Coupling.share` of the first ``n`` regressors, from each fold's sums; and which ridge is best."""
-    weights = fold_weights(squares, grams[:, -1, -1])
-    errors = weights @ _fold_errors(grams, crosses, ridges)
-    without = (
-        weights @ _fold_errors(grams[:, n:, n:], crosses[:, n:], ridges) if grams.shape[1] > n + 1 else 0 * errors
-    )
-    share = (without.min() - errors.min()) / (weights @ squares + without.min()).clamp(min=1e-30)
-    return float(share), int(errors.argmin())
-
-
-def _centred(gram: Tensor, cross: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Sums with the constant, which is the last regressor, projected out; and the regressors' means."""
-    mean = gram[..., :-1, -1:] / gram[..., -1:, -1:].clamp(min=1)
-    return gram[..., :-1, :-1] - mean * gram[..., -1:, :-1], cross[..., :-1, :] - mean * cross[..., -1:, :], mean
-
-
-def _fold_errors(grams: Tensor, crosses: Tensor, ridges: Tensor) -> Tensor:
-    """``(folds, ridges)``: by how much a fit to the other folds changes each fold's squared error."""
-    rest_gram, rest_cross = grams.sum(0) - grams, crosses.sum(0) - crosses
-    gram, cross, mean = _centred(rest_gram, rest_cross)
-    # Single precision is several times as fast, and every ridge is far above its rounding.
-    values, vectors = torch.linalg.eigh(gram.float())
-    # Maps the regressors and the constant to the centred principal components.
-    basis = torch.cat([vectors, -mean.mT.float() @ vectors], dim=1)
-    fitted = vectors.mT @ cross.float()
-    intercept = rest_cross[:, -1:] / rest_gram[:, -1:, -1:].clamp(min=1)
-    agreement = (fitted * (basis.mT @ (crosses - grams[:, :, -1:] * intercept).float())).sum(2, keepdim=True)
-    overlap = (basis.mT @ grams.float() @ basis) * (fitted @ fitted.mT)
-    gains = 1 / (values.clamp(min=0).unsqueeze(1) + ridges.unsqueeze(1))
-    return ((gains @ overlap.double()) * gains).sum(2) - 2 * (gains @ agreement.double())[..., 0]
+    dual = torch.cholesky_inverse(torch.linalg.cholesky(kernel)).float() @ residuals
+    return Coupling(l2, (dual.mul_(x[:, :n]).sum(0) * mean_decay).double(), torch.nan)
