@@ -57,6 +57,10 @@ class Candidate(ABC):
     def try_out(self, earlier: list[Attempt]) -> Attempt | None:
         """The best variant, fitted to the training trials; ``None`` if the earlier trials show it is no use."""
 
+    def shortcuts(self) -> list[str]:
+        """In words, what it leaves out because the problem is large."""
+        return []
+
     def training(self) -> Trials:
         """What its trial fits are fitted to."""
         return self.scorer.training

@@ -130,12 +130,12 @@ def fit(
         if held_out is not None and choice.model is not None:
             scores = verdict(choice.model, scorer, trials, job.horizon, seed)
             reproduced = variance_reproduced(choice.model, held_out) if reproduce else None
-        model, compared = job.build(trials, choice.arguments, choice.model), choice.compared
-        del choice, scorer, training, held_out  # the final fit may need their memory
+        model, choice = job.build(trials, choice.arguments, choice.model), choice._replace(model=None)
+        del scorer, training, held_out  # the final fit may need their memory
         _name(model, trials)
         history = job.train(model, trials, "Fitting", job.max_iter, callbacks, log_dir)
     metrics = {
-        **summary.describe_fit(model, job, history, compared),
+        **summary.describe_fit(model, job, history, choice),
         "data": summary.describe_data(model, survey),
         "settings": job.settings() | {"validation": validation},
         "held_out": scores,

@@ -15,19 +15,21 @@ from cornn_lightning.module import CORNN
 
 
 class Choice(NamedTuple):
-    """The winner's arguments and trial fit, and the mean R² of each kind that was tried."""
+    """The winner's arguments, trial fit and shortcuts, and the mean R² of each kind that was tried."""
 
     arguments: dict[str, Any]
     model: CORNN | None
     compared: dict[str, float]
+    shortcuts: list[str]
 
 
 def choose(job: Job, scorer: Scorer) -> Choice:
     """Try the candidates in order, and take the one whose held-out error, less its head start, is least."""
     candidates = [candidate for kind in all_candidates() if (candidate := kind(job, scorer)).variants()]
     variants = [variant for candidate in candidates for variant in candidate.variants()]
+    shortcuts = {candidate.variants()[0]["measurement"]: candidate.shortcuts() for candidate in candidates}
     if len(variants) == 1 and scorer.held_out is scorer.training:
-        return Choice(variants[0], None, {})
+        return Choice(variants[0], None, {}, shortcuts[variants[0]["measurement"]])
 
     attempts: list[Attempt] = []
     failures: list[Exception] = []
@@ -52,6 +54,5 @@ def choose(job: Job, scorer: Scorer) -> Choice:
     for failed in failures:
         warn(f"One kind of model failed, and was left out of the choice: {failed}")
     best = min(attempts, key=lambda attempt: attempt.error - attempt.head_start)
-    return Choice(
-        best.arguments, best.model, {found.arguments["measurement"]: 1 - found.error for found in attempts}
-    )
+    compared = {found.arguments["measurement"]: 1 - found.error for found in attempts}
+    return Choice(best.arguments, best.model, compared, shortcuts[best.arguments["measurement"]])

@@ -7,6 +7,7 @@ import cornn_lightning
 from cornn_lightning.data.survey import Survey
 from cornn_lightning.evaluation.reproduction import noise_share, variance_reproduced
 from cornn_lightning.fitting.job import Job
+from cornn_lightning.fitting.selection import Choice
 from cornn_lightning.module import CORNN
 
 _MOST_NAMED = 20
@@ -48,15 +49,14 @@ def describe_data(model: CORNN, survey: Survey) -> dict[str, Any]:
     }
 
 
-def describe_fit(
-    model: CORNN, job: Job, history: dict[str, list[float]], compared: dict[str, float]
-) -> dict[str, Any]:
+def describe_fit(model: CORNN, job: Job, history: dict[str, list[float]], choice: Choice) -> dict[str, Any]:
     outcome, measurement, active = model.solver.outcome(), model.measurement, model.measurement.active
     return {
         "version": cornn_lightning.__version__,
         "choices": {
             "measurement": model.hparams["measurement"],
-            "compared": compared,
+            "compared": choice.compared,
+            "shortcuts": [*choice.shortcuts, *model.solver.unwrapped().shortcuts],
             "measurement_noise": measurement.noise[active].median() if measurement.noise.any() else None,
             "indicator_decay": -(model.dt or 1) / measurement.indicator.log() if measurement.indicator else None,
             "dynamics": model.dynamics,
@@ -132,6 +132,7 @@ def in_words(metrics: dict[str, Any]) -> str:
         f"median time constant {choices['median_time_constant']:.3g} {choices['time_unit']}",
         f"  The data constrain {directions['constrained']:.0f} of the {directions['total']} directions of each "
         "neuron's weights.",
+        *(f"  Shortcut for a large recording: {shortcut}" for shortcut in choices["shortcuts"]),
     ]
     if held_out := metrics["held_out"]:
         scores = ", ".join(f"{name.replace('_', ' ')} {value:z.3f}" for name, value in held_out["r2"].items())

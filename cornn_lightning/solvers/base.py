@@ -77,6 +77,8 @@ class Solver(ABC):
     """What ``normalize=True`` means for this solver."""
     training_trials: Callable[[], Trials]
     """During a run, gives the training data of all processes."""
+    shortcuts: tuple[str, ...] = ()
+    """In words, what it did differently because the problem is large."""
     saved_optimizer: dict[str, Any] | None = None
     """HAPE's state from a checkpoint, until :meth:`fitted_optimizer` loads it."""
 

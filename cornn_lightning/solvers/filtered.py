@@ -23,7 +23,7 @@ from cornn_lightning.solvers.hape import HapeSolver
 from cornn_lightning.solvers.time_constants import slowest_alpha
 
 _TOLERANCE = 3e-3  # far below the uncertainty of weights from noisy data
-_COSTLY, _COSTLY_TOLERANCE = 500, 0.1  # neurons, with which a step is dear; the next would be a tenth of it
+_FEWEST_TO_INHERIT = 500  # neurons
 _SAMPLED_VALUES = 2**19
 
 
@@ -45,8 +45,7 @@ class FilteredSolver(HapeSolver):
     def __init__(self, model: DynamicalModel, settings: Settings) -> None:
         self._learns_alpha = settings.learn_alpha
         loss = "l2" if settings.loss == "auto" else settings.loss
-        tol = _TOLERANCE if model.n_neurons < _COSTLY else _COSTLY_TOLERANCE
-        tol = tol if settings.tol is None else settings.tol
+        tol = _TOLERANCE if settings.tol is None else settings.tol
         super().__init__(model, dataclasses.replace(settings, learn_alpha=False, loss=loss, tol=tol))
         model.state_estimate = CausalFilter(model.n_neurons, model.stride)
         self._inherited: _Calibration | None = None
@@ -58,9 +57,13 @@ class FilteredSolver(HapeSolver):
         return self.model.state_estimate
 
     def warm_start(self, other: DynamicalModel) -> None:
-        solver = getattr(other, "solver", None)
-        solver = getattr(solver, "narrow", solver)
-        if isinstance(solver, FilteredSolver) and other.n_neurons >= _COSTLY and other.stride == self.model.stride:
+        solver = (solver := getattr(other, "solver", None)) and solver.unwrapped()
+        if (
+            isinstance(solver, FilteredSolver)
+            and other.n_neurons >= _FEWEST_TO_INHERIT
+            and other.stride == self.model.stride
+        ):
+            self.shortcuts = ("The filter, alpha and l2 are those of the trial fit.",)
             parts = solver._filter.state_dict(), other.network.alpha, other.measurement.active
             self._inherited = _Calibration(
                 *parts, other.unset_time_constants, solver.optimizer.l2 * solver._n_pairs

@@ -30,3 +30,14 @@ def test_a_new_file_is_a_new_candidate(tmp_path, monkeypatch):
     monkeypatch.setattr(candidates, "__path__", [*candidates.__path__, str(tmp_path)])
     assert cornn.fit(noisy).recurrent_weight.diagonal().all()
     del sys.modules[f"{candidates.__name__}.newcomer"]
+
+
+@pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")
+@pytest.mark.parametrize("n_neurons", [20, 500])
+def test_size_leaves_the_filtered_tolerance_alone_and_shortcuts_are_told(n_neurons, capsys):
+    activity = np.random.default_rng(0).normal(size=(300, n_neurons)).cumsum(0)
+    model = cornn.fit(activity, measurement="filtered")
+    assert model.metrics["solver"]["history"]["change"][-1] < 3e-3
+    shortcuts, printed = " ".join(model.metrics["choices"]["shortcuts"]), capsys.readouterr().out
+    for words in ("currents were not tried", "those of the trial fit"):
+        assert (words in shortcuts) == (words in printed) == (n_neurons == 500)

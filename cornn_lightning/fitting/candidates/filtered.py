@@ -21,6 +21,10 @@ class Filtered(Candidate):
         shared = {"measurement": "filtered", "normalize": job.normalize, "stride": "auto"}
         return [shared | {"dynamics": form} for form in job.forms[: 1 if self._is_large else 2]]
 
+    def shortcuts(self) -> list[str]:
+        form = ["Leaky currents were not tried."] * (len(self.job.forms) > 1)
+        return [*form, "The stride was chosen once, on a sample of the neurons."] * self._is_large
+
     def try_out(self, earlier: list[Attempt]) -> Attempt:
         found = self.best_form(margin=0.003)
         return (
