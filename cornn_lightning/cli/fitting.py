@@ -1,6 +1,7 @@
 """``cornn fit``."""
 
 import argparse
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any
@@ -8,22 +9,6 @@ from typing import Any
 from cornn_lightning.cli.folder import add_folder_arguments, output_folder
 from cornn_lightning.cli.reading import add_read_arguments, read_from_arguments
 from cornn_lightning.errors import InputError
-
-# A flag that is left out is not passed on, so that fit's own default applies.
-_OPTIONS_OF_FIT = (
-    "alpha",
-    "l2",
-    "loss",
-    "dynamics",
-    "validation",
-    "max_iter",
-    "horizon",
-    "seed",
-    "normalize",
-    "measurement",
-    "indicator_decay",
-    "reproduce",
-)
 
 
 def _number(kind: type, wanted: str, valid: Callable[[float], bool], auto: bool = False) -> Callable[[str], Any]:
@@ -101,7 +86,9 @@ def _fit(args: argparse.Namespace) -> None:
         from cornn_lightning.cli.results import closing_words, write_results
         from cornn_lightning.fitting import fit
 
-        options = {name: value for name in _OPTIONS_OF_FIT if (value := getattr(args, name)) is not None}
+        # A flag that is left out is not passed on, so that fit's own default applies. --dt is the reader's.
+        names = set(inspect.getfullargspec(inspect.unwrap(fit)).kwonlyargs) - {"dt"}
+        options = {name: value for name, value in vars(args).items() if name in names and value is not None}
         pictures = Pictures() if args.horizon is None else Pictures(args.horizon)
         model = fit(
             recording,

@@ -10,6 +10,7 @@ import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from tqdm import tqdm
 
+from cornn_lightning.data.checks import positive_integer
 from cornn_lightning.data.progress import progress_bar
 from cornn_lightning.data.survey import Survey
 from cornn_lightning.data.trials import Trials
@@ -20,6 +21,7 @@ from cornn_lightning.model.dynamics import as_alpha
 from cornn_lightning.model.leak import DYNAMICS
 from cornn_lightning.model.sensors import SENSORS, checked_decay
 from cornn_lightning.module import CORNN
+from cornn_lightning.optim.constraints import as_constraints
 from cornn_lightning.optim.settings import LOSSES, check_choice, non_negative
 from cornn_lightning.solvers import solver_for
 from cornn_lightning.solvers.latent.solver import LatentSolver
@@ -48,6 +50,14 @@ class Job:
     indicator_decay: float | str | None
     reproduce: bool
     trainer_options: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.normalize, self.reproduce = bool(self.normalize), bool(self.reproduce)
+        self.max_iter = positive_integer("max_iter", self.max_iter, least=0)
+        self.horizon, self.constraints = (
+            positive_integer("horizon", self.horizon),
+            as_constraints(self.constraints),
+        )
 
     @property
     def learns_alpha(self) -> bool:
@@ -122,19 +132,15 @@ class Job:
     def build(self, trials: Trials, choices: dict[str, Any], start: CORNN | None = None) -> CORNN:
         """An untrained model. ``choices`` settle what was left open, and an earlier fit may shorten its run."""
         dt = self.dt or (trials.recording and trials.recording.dt)
-        given = (
-            "alpha",
-            "dynamics",
-            "loss",
-            "l2",
-            "seed",
-            "constraints",
-            "self_connections",
-            "outlier_threshold",
-            "tol",
-            "horizon",
-        )
-        arguments = {name: getattr(self, name) for name in given} | {"bias": self.normalize, "dt": dt} | choices
+        # What the measurement is, the candidate says.
+        shared = set(inspect.signature(CORNN).parameters) - {
+            "measurement",
+            "normalize",
+            "indicator_decay",
+            "reproduce",
+        }
+        given = {name: value for name, value in vars(self).items() if name in shared}
+        arguments = given | {"bias": self.normalize, "dt": dt} | choices
         model = CORNN(trials.n_neurons, trials.n_inputs, **arguments)
         if self.dtype == torch.float64:
             model.double()

@@ -3,12 +3,13 @@
 import os
 import time
 from collections.abc import Iterable
+from dataclasses import fields
 from typing import Any
 
 import lightning as L
 import torch
 
-from cornn_lightning.data.checks import check_memory, positive_integer
+from cornn_lightning.data.checks import check_memory
 from cornn_lightning.data.progress import showing_progress
 from cornn_lightning.data.survey import survey_of
 from cornn_lightning.data.trials import Trials
@@ -20,7 +21,6 @@ from cornn_lightning.fitting import selection, summary
 from cornn_lightning.fitting.job import Job
 from cornn_lightning.fitting.trainer import as_guest, is_first_rank
 from cornn_lightning.module import CORNN
-from cornn_lightning.optim.constraints import as_constraints
 from cornn_lightning.optim.precision import own_precision
 
 _FEWEST_PAIRS = 8
@@ -90,28 +90,8 @@ def fit(
         reproduce: Refine the network until it runs free through whole trials, such as trial averages.
         trainer_options: For every ``Trainer``, such as ``accelerator``.
     """
-    began = time.perf_counter()
-    job = Job(
-        alpha=alpha,
-        normalize=bool(normalize),
-        dynamics=dynamics,
-        loss=loss,
-        l2=l2,
-        max_iter=positive_integer("max_iter", max_iter, least=0),
-        seed=seed,
-        horizon=positive_integer("horizon", horizon),
-        constraints=as_constraints(constraints),
-        self_connections=self_connections,
-        outlier_threshold=outlier_threshold,
-        tol=tol,
-        dt=dt,
-        dtype=dtype,
-        verbose=verbose,
-        measurement=measurement,
-        indicator_decay=indicator_decay,
-        reproduce=bool(reproduce),
-        trainer_options=trainer_options,
-    )
+    began, given = time.perf_counter(), locals()
+    job = Job(**{field.name: given[field.name] for field in fields(Job)})
     trials = Trials.build(activity, inputs).frozen()
     job.check(trials.n_neurons)
     check_memory(trials.n_neurons, trials.n_inputs, dtype.itemsize, None if job.constraints else trials.n_frames)
@@ -132,7 +112,8 @@ def fit(
             reproduced = variance_reproduced(choice.model, held_out) if reproduce else None
         model, choice = job.build(trials, choice.arguments, choice.model), choice._replace(model=None)
         del scorer, training, held_out  # the final fit may need their memory
-        _name(model, trials)
+        if recording := trials.recording:
+            model.neuron_ids, model.regions = list(recording.neuron_ids), recording.regions
         history = job.train(model, trials, "Fitting", job.max_iter, callbacks, log_dir)
     metrics = {
         **summary.describe_fit(model, job, history, choice),
@@ -150,8 +131,3 @@ def fit(
     for caution in model.metrics["warnings"]:
         warn(caution)
     return model
-
-
-def _name(model: CORNN, trials: Trials) -> None:
-    if recording := trials.recording:
-        model.neuron_ids, model.regions = list(recording.neuron_ids), recording.regions
