@@ -7,6 +7,7 @@ import sys
 import sysconfig
 import tomllib
 import zipfile
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -117,3 +118,7 @@ def test_the_oldest_versions_that_are_tested_are_the_lower_bounds():
     bounds = re.findall(r"([\w-]+)\S*?>=([\d.]+)", " ".join(project["dependencies"] + extras))
     pinned = re.findall(r"(\S+)==(\S+)", (ROOT / "constraints-oldest.txt").read_text(encoding="utf-8").lower())
     assert {name: Version(bound) for name, bound in bounds} == {name: Version(version) for name, version in pinned}
+
+
+def test_no_files_import_each_other_in_a_circle(imports):
+    assert set(TopologicalSorter(imports).static_order()) == set(imports)  # a CycleError names the circle

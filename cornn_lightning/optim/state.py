@@ -1,7 +1,7 @@
 """HAPE's state as tensors and plain values, from which a run continues exactly."""
 
 import copy
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torch import Tensor
 
@@ -10,11 +10,8 @@ from cornn_lightning.optim.adaptive import AdaptiveLoss
 from cornn_lightning.optim.noise import Noise
 from cornn_lightning.optim.status import Status
 
-if TYPE_CHECKING:
-    from cornn_lightning.optim.hape import HAPE
 
-
-def pack(optimizer: "HAPE", resumable: bool) -> dict[str, Any]:
+def pack(optimizer: Any, resumable: bool) -> dict[str, Any]:
     """What torch's own state lacks. Unless it must be ``resumable``, past steps are left out."""
     rule, hessian = copy.copy(optimizer.rule), optimizer.hessian if optimizer.initialized else None
     if not resumable:
@@ -28,7 +25,7 @@ def pack(optimizer: "HAPE", resumable: bool) -> dict[str, Any]:
     }
 
 
-def check(optimizer: "HAPE", state: dict[str, Any] | None) -> None:
+def check(optimizer: Any, state: dict[str, Any] | None) -> None:
     """Refuse the state of another kind of optimizer, or of another layer."""
     if state is None or state["rule"]["name"] != type(optimizer.rule).__name__:
         raise InputError("This state is not from a HAPE with the same algorithm and constraints.")
@@ -37,7 +34,7 @@ def check(optimizer: "HAPE", state: dict[str, Any] | None) -> None:
         raise InputError(f"This state is for {len(covariance)} regressors; the layer has {width}.")
 
 
-def unpack(optimizer: "HAPE", state: dict[str, Any]) -> None:
+def unpack(optimizer: Any, state: dict[str, Any]) -> None:
     """Continue from :func:`pack`."""
     weight, covariance = optimizer.layer.weight, state["covariance"]
     optimizer.status = Status(**state["status"])
