@@ -23,7 +23,7 @@ from cornn_lightning.solvers.hape import HapeSolver
 from cornn_lightning.solvers.time_constants import slowest_alpha
 
 _TOLERANCE = 3e-3  # far below the uncertainty of weights from noisy data
-_FEWEST_TO_INHERIT = 500  # neurons
+_FEWEST_TO_INHERIT, _INHERITED_TOLERANCE = 500, 0.1  # neurons; the next step would be a tenth of the last
 _SAMPLED_VALUES = 2**19
 
 
@@ -43,7 +43,7 @@ class FilteredSolver(HapeSolver):
     normalization = "standard"
 
     def __init__(self, model: DynamicalModel, settings: Settings) -> None:
-        self._learns_alpha = settings.learn_alpha
+        self._learns_alpha, self._has_tol = settings.learn_alpha, settings.tol is not None
         loss = "l2" if settings.loss == "auto" else settings.loss
         tol = _TOLERANCE if settings.tol is None else settings.tol
         super().__init__(model, dataclasses.replace(settings, learn_alpha=False, loss=loss, tol=tol))
@@ -64,6 +64,9 @@ class FilteredSolver(HapeSolver):
             and other.stride == self.model.stride
         ):
             self.shortcuts = ("The filter, alpha and l2 are those of the trial fit.",)
+            if not self._has_tol:
+                self.settings.tol = _INHERITED_TOLERANCE
+                self.shortcuts += (f"The final fit stopped at tol={_INHERITED_TOLERANCE}, not {_TOLERANCE}.",)
             parts = solver._filter.state_dict(), other.network.alpha, other.measurement.active
             self._inherited = _Calibration(
                 *parts, other.unset_time_constants, solver.optimizer.l2 * solver._n_pairs
