@@ -11,7 +11,7 @@ import torch
 from scipy.signal import lfilter
 
 import cornn_lightning as cornn
-from cornn_lightning.data import trials
+from cornn_lightning.data import arrays, trials
 from cornn_lightning.datamodules import ChaoticDataModule
 
 pytestmark = pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")
@@ -136,7 +136,7 @@ def test_what_is_given_is_used(activity):
 
 @pytest.mark.parametrize("suffix", ["npy", "h5"])
 def test_a_streamed_file_gives_the_same_model(activity, suffix, monkeypatch):
-    monkeypatch.setattr(trials, "_LOADED_WHOLE", 0)
+    monkeypatch.setattr(arrays, "_LOADED_WHOLE", 0)
     monkeypatch.setattr(trials, "frames_per_chunk", lambda n_neurons: 200)
     np.save("activity.npy", activity)
     with h5py.File("activity.h5", "w") as file:
