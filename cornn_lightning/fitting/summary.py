@@ -103,8 +103,8 @@ def cautions(metrics: dict[str, Any]) -> list[str]:
         found.append(f"These neurons are constant or empty, and keep their place with zero weights: {names}.")
     if unset := metrics["choices"]["unset_time_constants"]:
         found.append(
-            f"The data cannot set the time constants of these neurons, which were bounded or pooled: "
-            f"{_some(unset)}."
+            f"The data cannot set the time constants of these neurons, which are only rough: "
+            f"{_some(unset)}. Give alpha if you know it, or a longer recording."
         )
     if (held_out := metrics["held_out"]) and not held_out["coupling_helps"]:
         found.append(

@@ -22,6 +22,7 @@ from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import ConvergenceWarning, CORNNWarning
 from cornn_lightning.module.base import SolverModule
 from cornn_lightning.optim.precision import own_precision
+from cornn_lightning.solvers import Solver
 from cornn_lightning.solvers.wide import widened
 
 
@@ -65,6 +66,8 @@ class Training(SolverModule):
         self._check_trainable()
         self._chunks_this_epoch, self.logged_iterations, trainer = 0, [], self.trainer
         self.solver.training_trials = functools.cache(self._training_trials)
+        limits = (limit for limit in (trainer.max_epochs or -1, trainer.max_steps) if limit > 0)
+        self.solver.unwrapped().max_iterations = min(limits, default=Solver.max_iterations)
         before = self._fingerprint
         self._fingerprint = fingerprint(trainer.train_dataloader, self.training_chunks, self._is_distributed)
         resumes = trainer.global_step > 0 and (trainer.ckpt_path is not None or self._continues)
@@ -187,8 +190,9 @@ class Training(SolverModule):
         self._finish()
         del self.solver.training_trials
         if self.solver.converged is False and self.solver.settings.tol != 0:
+            iterations = int(self.last_iteration.get("solver/iterations", self.trainer.current_epoch))
             warnings.warn(
-                f"The solver had not converged after {self.trainer.current_epoch} iterations, so the weights "
+                f"The solver had not converged after {iterations} iterations, so the weights "
                 "may be short of their optimum. Raise max_epochs (max_iter in fit), or loosen tol.",
                 ConvergenceWarning,
                 stacklevel=1,  # the caller is Lightning, whose own warnings fit holds back

@@ -79,6 +79,8 @@ class Solver(ABC):
     """During a run, gives the training data of all processes."""
     shortcuts: tuple[str, ...] = ()
     """In words, what it did differently because the problem is large."""
+    max_iterations = 1000
+    """The Trainer's limit, for a stand-in that makes all its iterations in one epoch."""
     saved_optimizer: dict[str, Any] | None = None
     """HAPE's state from a checkpoint, until :meth:`fitted_optimizer` loads it."""
 

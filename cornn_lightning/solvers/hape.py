@@ -19,11 +19,10 @@ from cornn_lightning.solvers.base import Outcome, Pass, Settings, Solver, Step
 from cornn_lightning.solvers.despike import despike
 
 _CACHE_BYTES = 400 * 2**20
-_STEPS_PER_ALPHA_ROUND = 3
 _ALPHA_ROUNDS = 12
 _SETTLED_ALPHA, _SETTLED_STRAGGLER = 3e-3, 5e-2
-# While alpha is wrong, the very samples that could correct it look like outliers.
-_FIRST_LENIENCE, _LAST_LENIENCE = 0.3, 0.02
+# While alpha is wrong, the very samples that could correct it look like outliers, so these are judged more mildly.
+_FIRST_OUTLIER_SCALE, _LAST_OUTLIER_SCALE = 0.3, 0.02
 
 
 class HapeSolver(Solver):
@@ -38,9 +37,10 @@ class HapeSolver(Solver):
         self._remembered: dict[str, Tensor] = {}
         self._earlier: HapeSolver | None = None
         self._is_common = False
+        self._fallback: Tensor | None = None  # each neuron's own guess, until a common alpha is confirmed
         self._cache: dict[int, Prepared] = {}
         self._cached_bytes = 0
-        self._alpha_rounds_left, self._lenience = 0, 0.0
+        self._alpha_rounds_left, self._outlier_scale = 0, 0.0
         self.create_optimizer(distributed=False)
 
     @property
@@ -131,42 +131,35 @@ class HapeSolver(Solver):
         return found._replace(has_common_alpha=self._is_common)
 
     def start(self, chunks: Pass) -> None:
-        settings, earlier, self._earlier = self.settings, self._earlier, None
-        if settings.learn_alpha:
+        earlier, self._earlier = self._earlier, None
+        if self.settings.learn_alpha:
             self.guess_alpha(chunks, self.optimizer.distributed, earlier)
-        if settings.init == "random":
-            self.randomize()
-        least_squares = settings.init in ("auto", "least_squares")
-        # An earlier run's weights are a worse start than least squares: they take the frames that are new for
-        # outliers.
-        self.optimizer.initialize(
-            self.start_samples(chunks), least_squares=least_squares, covariance=self._remembered.get("gram")
-        )
+        # An earlier run's weights are a worse start than least squares: they take the new frames for outliers.
+        self._initialize(chunks, self._remembered.get("gram"))
         if earlier is not None and not self._alpha_rounds_left:
             self.optimizer.calibrate_as(earlier.optimizer)
         self._remembered["gram"] = self.optimizer.hessian.covariance
         self._remembered = {}
 
+    def _initialize(self, chunks: Pass, covariance: Tensor | None) -> None:
+        if self.settings.init == "random":
+            self.randomize()
+        least_squares = self.settings.init in ("auto", "least_squares")
+        self.optimizer.initialize(self.start_samples(chunks), least_squares=least_squares, covariance=covariance)
+
     def guess_alpha(self, chunks: Pass, distributed: bool, earlier: "HapeSolver | None" = None) -> None:
         """Set the start for ``alpha="auto"``, and how many rounds may refine it."""
         if earlier is not None:
-            guess, self._lenience, self._is_common = (
-                earlier.model.network.alpha,
-                _LAST_LENIENCE,
-                earlier._is_common,
-            )
+            alpha, scale = earlier.model.network.alpha, _LAST_OUTLIER_SCALE
+            self._is_common, self._fallback = earlier._is_common, earlier._fallback
         else:
-            guess = time_constants.first_guess(self.model, chunks, distributed)
+            guess, scale = time_constants.first_guess(self.model, chunks, distributed), _FIRST_OUTLIER_SCALE
             common = time_constants.common_alpha(self.model, chunks, guess, distributed)
-            guess, self._lenience, self._is_common = (
-                guess if common is None else common,
-                _FIRST_LENIENCE,
-                common is not None,
-            )
-        self._alpha_rounds_left = _ALPHA_ROUNDS
-        if self._is_common:
-            self._alpha_rounds_left, self._lenience = 0, 0.0
-        self._set_alpha(guess)
+            alpha, self._fallback = (guess, None) if common is None else (common, guess)
+            self._is_common = common is not None
+        self._alpha_rounds_left = 0 if self._is_common and self._fallback is None else _ALPHA_ROUNDS
+        self._outlier_scale = 0.0 if self._is_common else scale
+        self._set_alpha(alpha)
 
     def start_samples(self, chunks: Pass) -> Iterator[Samples]:
         """The regression, with cleaned targets for the least-squares start."""
@@ -192,7 +185,7 @@ class HapeSolver(Solver):
     def begin_epoch(self) -> None:
         self.optimizer.zero_grad()
         if isinstance(self.optimizer.criterion, AdaptiveLoss):
-            self.optimizer.criterion.least_outlier_scale = self._lenience
+            self.optimizer.criterion.least_outlier_scale = self._outlier_scale
 
     def train_chunk(self, chunk: Chunk, step: Step) -> None:
         prepared = None if chunk.key is None else self._cache.get(chunk.key)
@@ -203,9 +196,10 @@ class HapeSolver(Solver):
 
     def end_epoch(self, chunks: Pass, step: Step) -> dict[str, float]:
         step()
+        if self._alpha_rounds_left and self.optimizer.status.iterations % 3 == 0:
+            with torch.no_grad():
+                (self._refine_alpha if self._fallback is None else self._check_common_alpha)(chunks)
         optimizer, status = self.optimizer, self.optimizer.status
-        if self._alpha_rounds_left and status.iterations % _STEPS_PER_ALPHA_ROUND == 0:
-            self._refine_alpha(chunks)
         values = {"change": status.change, "l2": optimizer.l2}
         if status.primal_residual or status.dual_residual:
             values |= {"primal_residual": status.primal_residual, "dual_residual": status.dual_residual}
@@ -215,18 +209,31 @@ class HapeSolver(Solver):
             f"solver/{name}": value for name, value in values.items()
         }
 
-    @torch.no_grad()
+    def _check_common_alpha(self, chunks: Pass) -> None:
+        """Keep it for good, or start again from each neuron's own guess."""
+        guess, self._fallback, iterations = self._fallback, None, self.optimizer.status.iterations
+        assert guess is not None
+        self._is_common = time_constants.confirms(self.model, self.optimizer, chunks, guess)
+        if self._is_common:
+            self._alpha_rounds_left = 0
+            return
+        self._outlier_scale = _FIRST_OUTLIER_SCALE
+        self._set_alpha(guess)
+        self._initialize(chunks, self.optimizer.hessian.covariance)
+        self.optimizer.status.iterations = iterations
+
     def _refine_alpha(self, chunks: Pass) -> None:
-        with self.optimizer.layer.own_precision():
-            alpha, weights = time_constants.refinement(self.model, self.optimizer, chunks)
+        alpha, standard_error, weights = time_constants.refinement(self.model, self.optimizer, chunks)
         change = (alpha / self.model.network.alpha).log().abs()[self.model.measurement.active]
         moving = change.quantile(0.9) > _SETTLED_ALPHA or change.max() > _SETTLED_STRAGGLER
-        self._alpha_rounds_left = self._alpha_rounds_left - 1 if moving or self._lenience else 0
-        self._lenience = min(self._lenience, max(self._lenience / 3, float(change.max())))
-        if self._lenience < _LAST_LENIENCE or self._alpha_rounds_left <= _ALPHA_ROUNDS // 3:
-            self._lenience = 0.0
+        self._alpha_rounds_left = self._alpha_rounds_left - 1 if moving or self._outlier_scale else 0
+        self._outlier_scale = min(self._outlier_scale, max(self._outlier_scale / 3, float(change.max())))
+        if self._outlier_scale < _LAST_OUTLIER_SCALE or self._alpha_rounds_left <= _ALPHA_ROUNDS // 3:
+            self._outlier_scale = 0.0
         self._set_alpha(alpha)
-        self.model.unset_time_constants = self.model.neurons_where(alpha <= time_constants.SMALLEST_ALPHA)
+        # With an error of over a tenth, the weights absorb most of a change of alpha, which then drifts upward.
+        is_unset = (alpha <= time_constants.SMALLEST_ALPHA) | (standard_error > 0.1)
+        self.model.unset_time_constants = self.model.neurons_where(is_unset)
         self.optimizer.restart_from(weights)
 
     def _set_alpha(self, alpha: Tensor) -> None:
@@ -237,9 +244,12 @@ class HapeSolver(Solver):
     def update(self, trials: Trials, forgetting: float) -> None:
         if not self.optimizer.initialized:
             super().update(trials, forgetting)
+        self.optimizer.update(map(self.model.teacher_force, self.chunks_of(trials)), forgetting)
+
+    def chunks_of(self, trials: Trials) -> Iterator[Chunk]:
+        """All the chunks, on the model's device."""
         model = self.model
-        chunks = (chunk.to(model.alpha.device) for chunk in trials.chunks(model.lookback, model.stride))
-        self.optimizer.update(map(model.teacher_force, chunks), forgetting)
+        return (chunk.to(model.alpha.device) for chunk in trials.chunks(model.lookback, model.stride))
 
     def finish(self) -> None:
         self._clear_cache()
@@ -258,7 +268,15 @@ class HapeSolver(Solver):
         return converged and not self._alpha_rounds_left
 
     def state_dict(self) -> dict[str, Any]:
-        return {"alpha_rounds_left": self._alpha_rounds_left, "lenience": self._lenience}
+        return {
+            "alpha_rounds_left": self._alpha_rounds_left,
+            "lenience": self._outlier_scale,
+            "guess": self._fallback,
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._alpha_rounds_left, self._lenience = state.get("alpha_rounds_left", 0), state.get("lenience", 0.0)
+        self._alpha_rounds_left, self._outlier_scale = (
+            state.get("alpha_rounds_left", 0),
+            state.get("lenience", 0.0),
+        )
+        self._fallback = state.get("guess")

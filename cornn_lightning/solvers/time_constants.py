@@ -1,7 +1,7 @@
 """Estimating each neuron's alpha together with its weights, for data with little measurement noise."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -12,6 +12,7 @@ from cornn_lightning.data.folds import spread_sample
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim import HAPE, AdaptiveLoss
+from cornn_lightning.optim.conjugate_gradients import conjugate_gradients
 from cornn_lightning.optim.layer import Layer
 from cornn_lightning.optim.moments import sum_over_processes
 from cornn_lightning.optim.noise import ResidualCensus
@@ -21,11 +22,8 @@ from cornn_lightning.solvers.base import Pass
 SMALLEST_ALPHA = 1e-3
 _BINS = 2048
 _QUANTILE, _LEAST_ROOM = 0.997, 0.05
-_FEWEST_FOR_COMMON, _SAMPLED_NEURONS = 300, 128  # for fewer, refining each alpha is cheap
 _MARGIN, _AGREEMENT, _LEAST_EXACT_ROOM = 0.015, 1.5e-3, 1e-3
 _CURRENT_SLOWDOWN = 0.4
-_LARGEST_FACTOR = 2.0
-_MOST_PRODUCTS, _LAST_GAIN = 12, 0.1
 _KEPT_BYTES = 200 * 2**20
 
 
@@ -44,7 +42,13 @@ def first_guess(model: DynamicalModel, chunks: Pass, distributed: bool) -> Tenso
     counts = torch.zeros(n * (_BINS + 1), dtype=torch.float64, device=device)
     offsets = torch.arange(n, device=device) * (_BINS + 1)
     width = -math.log(SMALLEST_ALPHA) / _BINS
-    has_outliers = not model.measurement.is_identity or _overshoots(model, chunks, distributed)
+    # Only conversion noise carries a rate clearly past +-1.
+    has_outliers = counts.new_tensor(
+        not model.measurement.is_identity
+        or any((model.measurement.encode(chunk.activity).abs() > 1.005).any() for chunk in chunks())
+    )
+    if distributed:
+        sum_over_processes(has_outliers)
     for chunk in chunks():
         rates, rows = model.measurement.encode(chunk.activity).float(), chunk.origins()
         change = rates[shift(rows, 1)] - rates[rows]
@@ -69,18 +73,18 @@ def first_guess(model: DynamicalModel, chunks: Pass, distributed: bool) -> Tenso
 
 
 def common_alpha(model: DynamicalModel, chunks: Pass, guess: Tensor, distributed: bool) -> Tensor | None:
-    """One alpha for all neurons, if the fastest share of each agrees with it. It needs no refinement.
+    """One alpha for all neurons, if their fastest shares suggest it. :func:`confirms` has the last word.
 
     A neuron's largest share falls short of alpha by as much as its tanh falls short of 1. The deepest saturations
     in a population give alpha to about 1e-4, where refining each neuron's own would take most of a fit's time.
     """
     active = model.measurement.active
     shortfall = 1 - guess[active] / guess[active].quantile(0.75)
-    if model.dynamics != "rate" or not model.measurement.is_identity or len(shortfall) < _FEWEST_FOR_COMMON:
+    if model.dynamics != "rate" or not model.measurement.is_identity:
         return None
     if shortfall.min() < -_MARGIN or shortfall.max() > 5 * _MARGIN:
         return None
-    neurons = spread_sample(active, _SAMPLED_NEURONS)
+    neurons = spread_sample(active, 128)
 
     def steps() -> Iterator[tuple[Tensor, Tensor]]:
         for chunk in chunks():
@@ -108,117 +112,102 @@ def common_alpha(model: DynamicalModel, chunks: Pass, guess: Tensor, distributed
     return (top * (1 + _AGREEMENT / 30)).clamp(max=1).expand_as(guess) if agree else None
 
 
-def _overshoots(model: DynamicalModel, chunks: Pass, distributed: bool) -> bool:
-    """Whether conversion noise carries any rate clearly past +-1."""
-    count = torch.zeros((), device=model.alpha.device)
+def confirms(model: DynamicalModel, optimizer: HAPE, chunks: Pass, guess: Tensor) -> bool:
+    """Whether a step of refinement keeps the common alpha, for the neurons whose ``guess`` is farthest from it."""
+    active = model.measurement.active.nonzero().flatten()
+    order = active[guess.to(active.device)[active].argsort(stable=True)]
+    neurons = torch.cat([order[:24], order[-8:]]).unique()
+    alpha, standard_error, _ = refinement(model, optimizer, chunks, neurons)
+    # Input noise biases the step upward by a few standard errors, for a neuron that seldom saturates.
+    return bool(((alpha / model.network.alpha[neurons] - 1).abs() < 0.005 + 4 * standard_error).all())
+
+
+class Refinement(NamedTuple):
+    """New alphas, the standard errors of their logarithms, and the weights that go with them."""
+
+    alpha: Tensor
+    standard_error: Tensor
+    weights: Tensor
+
+
+def _linearize(
+    model: DynamicalModel, layer: Layer, loss: AdaptiveLoss, chunks: Pass, neurons: slice | Tensor
+) -> Iterator[tuple[Tensor, ...]]:
+    """For each chunk ``x``, and as ``(frames, neurons)``: the error, tanh's slope, the weight, and ``J``."""
+    weights = layer.matrix()[neurons]
     for chunk in chunks():
-        count += (model.measurement.encode(chunk.activity).abs() > 1.005).any()
-    if distributed:
-        sum_over_processes(count)
-    return bool(count)
-
-
-class _Linearization(NamedTuple):
-    """A chunk's weighted least-squares problem in the weights and in log(alpha)."""
-
-    x: Tensor
-    error: Tensor
-    slope: Tensor
-    weight: Tensor
-    lever: Tensor
-    """How the error grows as log(alpha) falls."""
-
-
-def _linearize(model: DynamicalModel, layer: Layer, loss: AdaptiveLoss, chunks: Pass) -> Iterator[_Linearization]:
-    for chunk in chunks():
-        for samples in layer.chunks(model.teacher_force(chunk)):
-            currents, rates = layer.currents(samples.x, samples.offset), samples.x[:, : model.n_neurons]
-            error, slope, weight = loss.weighted_errors(currents, loss.prepare(samples.target, currents.dtype))
-            # The weighted lever depends on the prediction alone. The target's noise would bias alpha upward.
-            if samples.offset is None:
+        for x, target, offset, *_ in layer.chunks(model.teacher_force(chunk)):
+            currents, rates = layer.currents(x, offset, weights), x[:, : model.n_neurons][:, neurons]
+            error, slope, weight = loss.weighted_errors(currents, loss.prepare(target[:, neurons], x.dtype))
+            # The weighted J depends on the prediction alone. The target's noise would bias alpha upward.
+            if offset is None:
                 predicted = currents.tanh_()
                 variances = loss.relative_variance(slope) / loss.relative_variance(1 - predicted**2)
-                lever = (predicted - rates).mul_(variances.sqrt_())
+                jacobian = (predicted - rates).mul_(variances.sqrt_())
             else:
-                lever = slope * model.network.to_state(rates) * -model.alpha
-            yield _Linearization(layer.with_constant(samples.x), error, slope, weight, lever)
+                jacobian = slope * model.network.to_state(rates) * -model.alpha
+            yield layer.with_constant(x), error, slope, weight, jacobian
 
 
-def refinement(model: DynamicalModel, optimizer: HAPE, chunks: Pass) -> tuple[Tensor, Tensor]:
-    """One Gauss-Newton step on alpha, with the weights eliminated.
+def refinement(
+    model: DynamicalModel, optimizer: HAPE, chunks: Pass, neurons: slice | Tensor = slice(None)
+) -> Refinement:
+    """One Gauss-Newton step on each neuron's ``a = log(alpha)``, with its weights ``w`` eliminated.
 
-    Returns:
-        The new alpha, and weights that go with it.
+    It minimises ``sum weight * (error - slope * x . dw - J da)^2`` and the ridge, where ``J = -d error / da``.
+    With ``H`` the Hessian in ``w`` and ``c`` the mixed derivative, ``a`` keeps the curvature ``H_aa - c^T H^-1
+    c``.
     """
     layer, ridge = optimizer.layer, optimizer.status.n_frames * optimizer.l2
     loss = optimizer.criterion
     loss = loss if isinstance(loss, AdaptiveLoss) else _calibrated(model, optimizer, chunks)
-    weights = layer.matrix()
-    gradient, coupling = torch.zeros_like(weights), torch.zeros_like(weights)
-    slope_sum, curvature = weights.new_zeros(2, len(weights), 1)
+    weights = layer.matrix()[neurons]
+    gradient, mixed, response = weights.new_zeros(3, *weights.shape)
+    score, curvature = weights.new_zeros(2, len(weights), 1)
     kept: list[tuple[Tensor, Tensor]] = []
     size = 0
-    for x, error, slope, weight, lever in _linearize(model, layer, loss, chunks):
-        pull = weight * lever
-        slope_sum += (pull * error).sum(0).unsqueeze(1)
-        curvature += (pull * lever).sum(0).unsqueeze(1)
-        coupling.addmm_(pull.mul_(slope).T, x)
+    for x, error, slope, weight, jacobian in _linearize(model, layer, loss, chunks, neurons):
+        weighted = weight * jacobian
+        score += (weighted * error).sum(0).unsqueeze(1)
+        curvature += (weighted * jacobian).sum(0).unsqueeze(1)
+        mixed.addmm_(weighted.mul_(slope).T, x)
         gradient.addmm_(error.mul_(weight.mul_(slope)).T, x)
         size += x.nbytes + weight.nbytes
         kept = [*kept, (x, weight.mul_(slope))] if size <= _KEPT_BYTES else []
     if optimizer.distributed:
-        sum_over_processes(gradient, coupling, slope_sum, curvature)
+        sum_over_processes(gradient, mixed, score, curvature)
 
     def times_hessian(direction: Tensor) -> Tensor:
         """Each neuron's own Hessian. The shared one would overstate how well alpha is known, and stall it."""
-        product = torch.zeros_like(direction)
-        again = ((part.x, part.weight * part.slope**2) for part in _linearize(model, layer, loss, chunks))
-        for x, weight in kept or again:
+        product, parts = torch.zeros_like(direction), _linearize(model, layer, loss, chunks, neurons)
+        for x, weight in kept or ((x, weight * slope**2) for x, _, slope, weight, _ in parts):
             product.addmm_((x @ direction.T).mul_(weight).T, x)
         if optimizer.distributed:
             sum_over_processes(product)
         product[:, : layer.n_in].add_(direction[:, : layer.n_in], alpha=ridge)
         return product
 
-    is_rate, alpha = model.dynamics == "rate", model.network.alpha
+    is_rate, alpha = model.dynamics == "rate", model.network.alpha[neurons]
     gain = 1.0 if is_rate else model.alpha.unsqueeze(1)
     penalized = gain * weights[:, : layer.n_in]
     gradient[:, : layer.n_in] -= ridge * penalized
     if is_rate:
         # The penalty is taken to be on alpha * W. On W itself it would pay to raise alpha and shrink W.
         penalty = ridge * row_dot(penalized, penalized)
-        coupling[:, : layer.n_in] += ridge * penalized
-        slope_sum, curvature = slope_sum - penalty, curvature + penalty
-    response, reduced = _eliminate(times_hessian, optimizer.hessian.solve, coupling, curvature)
-    factor = 1 - ((row_dot(response, gradient) - slope_sum) / reduced).nan_to_num(0, 0, 0).squeeze(1)
-    updated = (alpha * factor.clamp(1 / _LARGEST_FACTOR, _LARGEST_FACTOR)).clamp(SMALLEST_ALPHA, 1)
-    ratio = (updated / alpha).to(weights.dtype).unsqueeze(1)
-    if is_rate:
-        return updated, weights + (1 / ratio - 1) * response
-    return updated, (weights + (1 - ratio) * response / gain) / ratio
-
-
-def _eliminate(
-    times_hessian: Callable[[Tensor], Tensor],
-    precondition: Callable[[Tensor], Tensor],
-    coupling: Tensor,
-    curvature: Tensor,
-) -> tuple[Tensor, Tensor]:
-    """By conjugate gradients: how the weights follow alpha, and the curvature that is left for alpha."""
-    response, residual, reduced = torch.zeros_like(coupling), coupling.clone(), curvature.clone()
-    direction, previous = torch.zeros_like(coupling), torch.ones_like(curvature)
-    for iteration in range(_MOST_PRODUCTS):
-        seed = precondition(residual)
-        size = row_dot(seed, residual)
-        direction = seed.addcmul_((size / previous).nan_to_num(0, 0, 0), direction)
-        product = times_hessian(direction)
-        length = (size / row_dot(direction, product)).nan_to_num(0, 0, 0)
-        response.addcmul_(length, direction)
-        residual.addcmul_(length, product, value=-1)
-        reduced, previous = (reduced - length * size).clamp(min=1e-5 * curvature), size
-        if iteration and (length * size / reduced).nan_to_num().quantile(0.9) < _LAST_GAIN:
+        mixed[:, : layer.n_in] += ridge * penalized
+        score, curvature = score - penalty, curvature + penalty
+    reduced, precondition = curvature, optimizer.hessian.for_neurons(neurons).solve
+    for iteration, explained in enumerate(conjugate_gradients(times_hessian, response, mixed, 12, precondition)):
+        reduced = (reduced - explained).clamp(min=1e-5 * curvature)
+        if iteration and (explained / reduced).nan_to_num().quantile(0.9) < 0.1:
             break
-    return response, reduced
+    factor = 1 - ((row_dot(response, gradient) - score) / reduced).nan_to_num(0, 0, 0).squeeze(1)
+    updated = (alpha * factor.clamp(0.5, 2)).clamp(SMALLEST_ALPHA, 1)
+    ratio = (updated / alpha).to(weights.dtype).unsqueeze(1)
+    weights = (
+        weights + (1 / ratio - 1) * response if is_rate else (weights + (1 - ratio) * response / gain) / ratio
+    )
+    return Refinement(updated, (loss.noise.variance / reduced).sqrt().squeeze(1), weights)
 
 
 def _calibrated(model: DynamicalModel, optimizer: HAPE, chunks: Pass) -> AdaptiveLoss:
@@ -226,10 +215,8 @@ def _calibrated(model: DynamicalModel, optimizer: HAPE, chunks: Pass) -> Adaptiv
     loss, layer = AdaptiveLoss(), optimizer.layer
     census = ResidualCensus(model.n_neurons, model.alpha.device)
     for chunk in chunks():
-        for samples in layer.chunks(model.teacher_force(chunk)):
-            loss.count(
-                census, layer.currents(samples.x, samples.offset), loss.prepare(samples.target, samples.x.dtype)
-            )
+        for x, target, offset, *_ in layer.chunks(model.teacher_force(chunk)):
+            loss.count(census, layer.currents(x, offset), loss.prepare(target, x.dtype))
     if optimizer.distributed:
         sum_over_processes(census.counts)
     if found := census.estimate():

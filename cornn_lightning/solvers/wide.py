@@ -5,30 +5,32 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import Parameter
+from torch import distributed as processes
 from torch.nn.functional import pad
 
 from cornn_lightning.data.chunk import Chunk
 from cornn_lightning.data.progress import progress_bar
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import SolverError
+from cornn_lightning.optim import HAPE
 from cornn_lightning.optim.constraints import Orthogonal
 from cornn_lightning.optim.layer import Samples
-from cornn_lightning.optim.losses import WORKING_PRECISION, SquaredLoss, target_currents
+from cornn_lightning.optim.online import innovations
 from cornn_lightning.optim.products import row_dot
+from cornn_lightning.optim.settings import make_loss
 from cornn_lightning.solvers.base import Outcome, Pass, Solver, Step
 from cornn_lightning.solvers.hape import HapeSolver
 
 _VALUES_PER_BLOCK = 2**24
-_MOST_ITERATIONS = 100
 
 
 class WideSolver(Solver):
     """Stands in for a :class:`HapeSolver`, and has the same optimum for a given alpha, which it does not refine.
 
     Ridge weights lie in the span of the frames, but for the part that keeps a neuron's own weight at zero. Nothing
-    of the size of the weights is made, other than the weights. Every block runs until it has converged, so one
-    epoch is the whole fit.
+    of the size of the weights is made, other than the weights. Every block makes all its iterations at once, so
+    one epoch is the whole fit. Processes share the frames of each block, so their number does not change the
+    blocks.
     """
 
     def __init__(self, narrow: HapeSolver) -> None:
@@ -44,20 +46,17 @@ class WideSolver(Solver):
         # The solver writes the weights itself. Stepping this only counts Lightning's global_step.
         return torch.optim.SGD(self.model.network.parameters(), lr=0.0)
 
-    def _chunks(self, trials: Trials) -> Iterator[Chunk]:
-        model = self.model
-        return (chunk.to(model.alpha.device) for chunk in trials.chunks(model.lookback, model.stride))
-
     def start(self, chunks: Pass) -> None:
         self._state = {"wide": True, "converged": False}
         if self.settings.learn_alpha:
-            self.narrow.guess_alpha(lambda: self._chunks(self.training_trials()), distributed=False)
+            self.narrow.guess_alpha(lambda: self.narrow.chunks_of(self.training_trials()), distributed=False)
+            self.model.unset_time_constants = self.model.neurons_where(self.model.measurement.active)
 
     def train_chunk(self, chunk: Chunk, step: Step) -> None:
         """The whole recording is at hand already."""
 
     def end_epoch(self, chunks: Pass, step: Step) -> dict[str, float]:
-        values = self._fit(_MOST_ITERATIONS)
+        values = self._fit(self.narrow.max_iterations)
         step()
         return values
 
@@ -76,93 +75,76 @@ class WideSolver(Solver):
     @torch.no_grad()
     def _fit(self, iterations: int) -> dict[str, float]:
         model, linear, trials = self.model, self.model.network.linear, self.training_trials()
-        x, *columns = self._gather(self.narrow.start_samples(lambda: self._chunks(trials)))
+        x, *columns = self._gather(self.narrow.start_samples(lambda: self.narrow.chunks_of(trials)))
         mean = x.mean(0) if model.bias is not None else torch.zeros_like(x[0])
-        basis = _span(x.sub_(mean))
+        # (regressors, frames): an orthonormal basis for the frames, in which directions at rounding level fade.
+        basis = torch.linalg.solve_triangular(_kernel_factor(x.sub_(mean))[0].to(x.dtype), x, upper=False).T
         # The last regressor is blank. Its weight stands for the part outside the span, which only the ridge sees.
-        reduced, gram = pad(x @ basis, (0, 1)), None
-        n_ranks, rank = (
-            (torch.distributed.get_world_size(), torch.distributed.get_rank()) if self.distributed else (1, 0)
-        )
-        size = min(max(_VALUES_PER_BLOCK // len(x), 1), -(-model.n_neurons // n_ranks))
-        blocks = [slice(first, min(first + size, model.n_neurons)) for first in range(0, model.n_neurons, size)]
-        runs, gain = [], self.gain()
-        for block in progress_bar("Fitting blocks of neurons", blocks[rank::n_ranks], unit=" blocks"):
+        reduced, gain = pad(x @ basis, (0, 1)), self.gain()
+        frames = slice(processes.get_rank(), None, processes.get_world_size()) if self.distributed else slice(None)
+        n_blocks = min(-(-model.n_neurons * len(x) // _VALUES_PER_BLOCK), model.n_neurons)
+        first, runs = None, []
+        for index in progress_bar("Fitting blocks of neurons", range(n_blocks), unit=" blocks"):
+            # Each block is spread over the population, so that the first can set the noise and l2 for all.
+            block = slice(index, None, n_blocks)
             inside = basis[block]
             outside = (1 - row_dot(inside, inside)).clamp(min=1e-6).sqrt()
-            weight, bias = (
-                Parameter(x.new_zeros(len(inside), reduced.shape[1])),
-                Parameter(x.new_zeros(len(inside))),
-            )
             own = [] if self.settings.self_connections else [Orthogonal(torch.cat([inside, outside], dim=1))]
-            parameters = [weight] if model.bias is None else [weight, bias]
-            optimizer = self.narrow.new_optimizer(parameters, own, gain=None if gain is None else gain[block])
-            samples = (reduced, *(None if part is None else part[:, block] for part in columns))
-            optimizer.initialize([samples], covariance=gram)
-            gram, prepared = (
-                optimizer.hessian.covariance,
-                optimizer.prepare(reduced, columns[0][:, block], samples[2]),
+            layer = torch.nn.utils.skip_init(
+                torch.nn.Linear,
+                reduced.shape[1],
+                len(inside),
+                model.bias is not None,
+                device=x.device,
+                dtype=x.dtype,
             )
-            while optimizer.status.iterations < iterations and not optimizer.converged:
-                optimizer.zero_grad()
-                optimizer.accumulate(prepared)
-                optimizer.step()
-            excess = weight[:, -1:] / outside
-            rows = torch.mm(weight[:, :-1] - excess * inside, basis.T, out=linear.weight.detach()[block])
-            if own:
-                rows[:, block].diagonal().zero_()
+            options = {"gain": None if gain is None else gain[block], "distributed": self.distributed}
+            optimizer = self.narrow.new_optimizer(layer.parameters(), own, **options)
+            parts = [None if part is None else part[frames, block].contiguous() for part in columns]
+            _run(optimizer, [reduced[frames], *parts], first, iterations)
+            rows = (layer.weight[:, :-1] - layer.weight[:, -1:] / outside * inside) @ basis.T
+            rows[:, block].diagonal().mul_(self.settings.self_connections)
+            linear.weight[block] = rows
             if model.bias is not None:
-                model.bias[block] = bias - rows @ mean
-            status, ridge = optimizer.status, optimizer.hessian.ridge
-            runs.append(
-                [
-                    status.converged,
-                    status.iterations,
-                    status.change,
-                    status.mean_squared_residual,
-                    optimizer.l2,
-                    optimizer.hessian.constrained_directions(),
-                    ridge,
-                ]
-            )
-        if self.distributed:
-            for index, block in enumerate(blocks):
-                for parameter in linear.parameters():
-                    torch.distributed.broadcast(parameter.detach()[block], index % n_ranks)
-            torch.distributed.all_gather_object(shares := [[] for _ in range(n_ranks)], runs)  # type: ignore[var-annotated]
-            runs = [run for share in shares for run in share]
-        table = torch.tensor(runs, dtype=torch.float64)
-        _, _, change, residual, l2, directions, ridge = table.mean(0).tolist()
+                model.bias[block] = layer.bias - rows @ mean
+            first = first or optimizer
+            runs.append(optimizer.status)
+        assert first is not None
         self._state |= {
-            "converged": bool(table[:, 0].all()),
-            "iterations": int(table[:, 1].max()),
-            "l2": l2,
-            "directions": directions,
+            "converged": all(run.converged for run in runs),
+            "iterations": max(run.iterations for run in runs),
+            "l2": first.l2,
+            "directions": first.hessian.constrained_directions(),
+            "noise": list(first.noise) if first.noise and first.status.recalibrations else [],
+            "x": x.add_(mean),
+            "counts": x.new_ones(len(x)),
+            "ridge": first.hessian.ridge * len(x),
         }
-        self._state |= {"x": x.add_(mean), "counts": x.new_ones(len(x)), "ridge": ridge * len(x)}
-        return {"solver/change": change, "solver/l2": l2, "train_residual_before_step": residual}
+        return {
+            "solver/change": max(run.change for run in runs),
+            "solver/l2": first.l2,
+            "solver/iterations": self._state["iterations"],
+            "train_residual_before_step": sum(run.mean_squared_residual for run in runs) / n_blocks,
+        }
 
     @torch.no_grad()
     def update(self, trials: Trials, forgetting: float) -> None:
-        """Recursive least squares among the frames, which are all kept, so its cost grows with the history."""
+        """:meth:`HAPE.update` in dual form, ``dW = e^T (X X^T + ridge / counts)^-1 X``. All frames are kept."""
         model, state, linear = self.model, self._state, self.model.network.linear
-        new, target, offset, _ = self._gather(map(model.teacher_force, self._chunks(trials)))
-        gain = 1 if (found := self.gain()) is None else found.to(new)
-        currents, loss = gain * linear(new) + (0 if offset is None else offset.to(new)), SquaredLoss()
-        if self.narrow.loss_name == "l2":
-            wanted = loss.residual_(currents, loss.prepare(target, new.dtype)) / gain
-        else:
-            wanted = (target_currents(target, new.dtype) - currents).where(
-                target.abs() < 1 - WORKING_PRECISION, 0
-            ) / gain
-        x = torch.cat([state["x"].to(new), new])
+        new, target, offset, _ = self._gather(map(model.teacher_force, self.narrow.chunks_of(trials)))
+        gain = None if (found := self.gain()) is None else found.to(new)
+        currents = linear(new) if gain is None else gain * linear(new) + offset.to(new)
+        x, n_old = torch.cat([state["x"].to(new), new]), len(state["x"])
         counts = torch.cat([forgetting * state["counts"].to(new), new.new_ones(len(new))])
-        mean = (counts @ x / counts.sum()) * (model.bias is not None)
-        centred, shift = x - mean, wanted.sum(0) / counts.sum() * (model.bias is not None)
-        kernel = (centred @ centred.T).double() + torch.diag(max(state["ridge"], 1e-4 * len(x)) / counts)
-        inverse = torch.cholesky_inverse(torch.linalg.cholesky(kernel)).to(x.dtype)
-        # The earlier frames are at their optimum, so they want nothing.
-        dual = inverse @ (pad(wanted, (0, 0, len(x) - len(new), 0)) - shift)
+        share = (model.bias is not None) / counts.sum()  # of one frame in the means, which the bias fits
+        centred = x - (mean := share * (counts @ x))
+        factor, ridge = _kernel_factor(centred, state["ridge"], counts)
+        inverse = torch.cholesky_inverse(factor).to(x.dtype)
+        hat = torch.eye(len(new)).to(x) - ridge * inverse[n_old:, n_old:] + share
+        errors = innovations(currents, target, hat, make_loss(self.narrow.loss_name), gain)
+        # The earlier frames were at their optimum, so their errors count as zero.
+        shift = share * errors.sum(0)
+        dual = inverse @ (pad(errors, (0, 0, n_old, 0)) - shift)
         if not self.settings.self_connections:
             own = centred[:, : model.n_neurons]
             solved = inverse @ own
@@ -182,7 +164,9 @@ class WideSolver(Solver):
         return self.narrow.loss_name, self._state["l2"]
 
     def outcome(self) -> Outcome:
-        return Outcome(*self.objective(), self._state["iterations"], self._state["directions"])
+        return Outcome(
+            *self.objective(), self._state["iterations"], self._state["directions"], *self._state.get("noise", ())
+        )
 
     @property
     def converged(self) -> bool:
@@ -190,7 +174,7 @@ class WideSolver(Solver):
 
     @property
     def is_done(self) -> bool:
-        return "x" in self._state
+        return self.converged or self._state.get("iterations", 0) >= self.narrow.max_iterations
 
     def state_dict(self) -> dict[str, Any]:
         return self.narrow.state_dict() | self._state
@@ -205,8 +189,22 @@ def widened(solver: Solver) -> Solver:
     return WideSolver(solver) if isinstance(solver, HapeSolver) else solver
 
 
-def _span(x: Tensor) -> Tensor:
-    """``(regressors, frames)``: an orthonormal basis for the rows, in which directions at rounding level fade."""
+def _run(optimizer: HAPE, samples: list[Any], first: HAPE | None, iterations: int) -> None:
+    """Fit one block, with the Gram matrix, the noise and the l2 of the first."""
+    optimizer.initialize([samples], covariance=None if first is None else first.hessian.covariance)
+    if first is not None:
+        optimizer.calibrate_as(first, final=True)
+    prepared = optimizer.prepare(*samples[:3])
+    while optimizer.status.iterations < iterations and not optimizer.converged:
+        optimizer.zero_grad()
+        optimizer.accumulate(prepared)
+        optimizer.step()
+    optimizer.release_memory()
+
+
+def _kernel_factor(x: Tensor, ridge: float = 0.0, counts: Tensor | float = 1.0) -> tuple[Tensor, float]:
+    """The Cholesky factor of ``X X^T + ridge / counts`` in float64, and the ridge, raised above rounding."""
     kernel = (x @ x.T).double()
-    kernel.diagonal().add_(len(x) * torch.finfo(x.dtype).eps * kernel.diagonal().mean() + 1e-30)
-    return torch.linalg.solve_triangular(torch.linalg.cholesky(kernel).to(x.dtype), x, upper=False).T
+    ridge = max(ridge, torch.finfo(x.dtype).eps * float(kernel.trace()) + 1e-30)
+    kernel.diagonal().add_(ridge / counts)
+    return torch.linalg.cholesky(kernel), ridge

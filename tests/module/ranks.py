@@ -34,7 +34,7 @@ def fit_all(**options):
         if loader is data:
             weights[f"{name}: validation"] = trainer.callback_metrics["val_loss"]
     checks._NARROW, few = 10, RecordingDataModule(data.activity[0, :12], validation=0)
-    model = cornn.CORNN(20, loss="logistic", l2=0.01, tol=1e-12).double()
+    model = cornn.CORNN(20, tol=0).double()
     quiet_trainer(5, **options).fit(model, few)
     checks._NARROW, weights["more neurons than frames"] = 1500, model.recurrent_weight
     weights["fit"] = cornn.fit(data.activity, alpha=0.1, dtype=torch.float64, **options).recurrent_weight

@@ -11,6 +11,9 @@ import cornn_lightning as cornn
 from cornn_lightning import CORNN
 from cornn_lightning.data import checks
 from cornn_lightning.datamodules import ChaoticDataModule, RecordingDataModule
+from cornn_lightning.fitting.trainer import quiet_trainer
+from cornn_lightning.optim import AdaptiveLoss
+from cornn_lightning.optim.noise import Noise
 from cornn_lightning.report import write_report
 from cornn_lightning.solvers import wide
 
@@ -49,8 +52,9 @@ def test_both_spaces_give_one_model(options, monkeypatch):
     assert bool(model.recurrent_weight.diagonal().any()) == options.get("self_connections", False)
 
 
-def test_an_update_after_a_reload_follows_that_among_the_neurons(monkeypatch):
-    options, new = {"measurement": "filtered", "bias": True}, (DATA.activity[2], DATA.inputs[2])
+@pytest.mark.parametrize("options", [{"measurement": "filtered", "bias": True}, {"loss": "logistic"}])
+def test_an_update_after_a_reload_is_that_among_the_neurons(options, monkeypatch):
+    new = (DATA.activity[2], DATA.inputs[2])
     narrow = fitted(slice(2), **options)
     before = copy.deepcopy(narrow).recurrent_weight
     go_wide(monkeypatch)
@@ -58,7 +62,39 @@ def test_an_update_after_a_reload_follows_that_among_the_neurons(monkeypatch):
     ours, theirs = (
         model.partial_fit(*new, forgetting=0.9).recurrent_weight for model in (cornn.load("model.ckpt"), narrow)
     )
-    assert (ours - theirs).norm() < 0.5 * (theirs - before).norm() and not ours.diagonal().any()
+    assert (ours - theirs).norm() < 1e-3 * (theirs - before).norm() and not ours.diagonal().any()
+
+
+def test_blocks_of_neurons_share_one_noise_and_one_l2(monkeypatch):
+    rng, noise, rates = np.random.default_rng(0), np.repeat([0.05, 0.3], 100), np.zeros((61, 200))
+    weight = rng.normal(0, 0.15, (200, 200))
+    for step in range(60):
+        rates[step + 1] = 0.5 * rates[step] + 0.5 * np.tanh(weight @ rates[step] + noise * rng.normal(size=200))
+    monkeypatch.setattr(checks, "_NARROW", 10)
+    monkeypatch.setattr(wide, "_VALUES_PER_BLOCK", 4000)
+    train(blocks := CORNN(200, alpha=0.5, tol=1e-7).double(), RecordingDataModule(rates, validation=0), 500)
+    # Every neuron is at the optimum of the one objective that the model reports.
+    outcome, loss, weight = blocks.solver.outcome(), AdaptiveLoss(), blocks.recurrent_weight
+    loss.noise, rates = Noise(outcome.input_noise, outcome.conversion_noise), torch.tensor(rates)
+    errors = loss.residual_(rates[:-1] @ weight.T, loss.prepare(2 * rates[1:] - rates[:-1], torch.float64))
+    gradient = (errors.T @ rates[:-1] / 60 - outcome.l2 * weight).fill_diagonal_(0)
+    assert blocks.converged and gradient.norm() < 1e-3 * outcome.l2 * weight.norm()
+
+
+def test_the_limit_of_iterations_holds_and_can_be_raised(monkeypatch):
+    go_wide(monkeypatch)
+    model, trainer = CORNN(70, 2, loss="logistic", l2=0.02, tol=1e-6).double(), quiet_trainer(2)
+    with pytest.warns(cornn.ConvergenceWarning, match="after 2 iterations"):
+        trainer.fit(model, data := RecordingDataModule(DATA.activity, DATA.inputs, validation=0))
+    assert model.solver.outcome().iterations == 2
+    trainer.fit_loop.max_epochs, trainer.should_stop = 100, False
+    trainer.fit(model, data)
+    assert model.converged
+
+
+def test_an_alpha_that_is_not_refined_is_reported(monkeypatch):
+    go_wide(monkeypatch)
+    assert fitted(alpha="auto", loss="logistic").unset_time_constants == list(range(70))
 
 
 def test_fit_its_verdict_and_its_report_cope(monkeypatch):

@@ -50,9 +50,9 @@ class Exact(Candidate):
         for arguments in self.variants():
             found = self._try(arguments, best)
             if (
-                job.may_choose_noisy
+                best is None
+                and job.may_choose_noisy
                 and target_noise(found.model, scorer.held_out) > _RUINOUS_NOISE
-                and best is None
             ):
                 return None
             best = found if best is None or found.error < best.error else best
@@ -107,10 +107,8 @@ class Exact(Candidate):
 
     def _try(self, arguments: dict[str, Any], leader: Attempt | None, start: CORNN | None = None) -> Attempt:
         """A trial fit, with its error one frame ahead."""
-        callbacks: list[L.Callback] = [] if leader is None else [_GiveUp(self.scorer, _HOPELESS * leader.error)]
-        callbacks.append(_GoodEnough())
-        if leader is None and self.job.may_choose_noisy:
-            callbacks.append(_StopIfNoisy(self.scorer))
+        hopeless = None if leader is None else _HOPELESS * leader.error
+        callbacks = [_StopTrial(self.scorer, hopeless, self.job.may_choose_noisy)]
         loose = arguments | {"tol": max(self.job.tol or 0, _TRIAL_TOLERANCE)}
         try:
             model = self.fitted(loose, start=start, callbacks=callbacks)
@@ -121,39 +119,25 @@ class Exact(Candidate):
         return Attempt(arguments, model, self.scorer.one_step_error(model))
 
 
-class _GoodEnough(L.Callback):
-    """A trial fit need not wait for the solver to be sure that a small step means convergence."""
+class _StopTrial(L.Callback):
+    """Stops a trial fit that is good enough, or hopeless, or (for the first) ruined by measurement noise."""
 
-    def on_train_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        assert isinstance(pl_module, CORNN)
-        if trainer.current_epoch >= 2 and pl_module.solver.has_settled_alpha:
-            trainer.should_stop |= pl_module.last_iteration["solver/change"] < _TRIAL_TOLERANCE
-
-
-class _StopIfNoisy(L.Callback):
-    def __init__(self, scorer: Scorer) -> None:
-        self.scorer = scorer
-
-    def on_train_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        assert isinstance(pl_module, CORNN)
-        if trainer.current_epoch == 1:
-            trainer.should_stop |= target_noise(pl_module, self.scorer.held_out) > _RUINOUS_NOISE
-
-
-class _GiveUp(L.Callback):
-    """Stops a trial fit whose error is far above the leader's and no longer falls fast."""
-
-    def __init__(self, scorer: Scorer, hopeless: float) -> None:
-        self.scorer, self.hopeless = scorer, hopeless
+    def __init__(self, scorer: Scorer, hopeless: float | None, may_choose_noisy: bool) -> None:
+        self.scorer, self.hopeless, self.may_choose_noisy = scorer, hopeless, may_choose_noisy
         self.previous = float("inf")
 
     def on_train_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         assert isinstance(pl_module, CORNN)
-        if trainer.current_epoch > 0:
+        # It need not wait for the solver to be sure that a small step means convergence.
+        if trainer.current_epoch >= 2 and pl_module.solver.has_settled_alpha:
+            trainer.should_stop |= pl_module.last_iteration["solver/change"] < _TRIAL_TOLERANCE
+        if self.hopeless is not None and trainer.current_epoch > 0:
             error = self.scorer.one_step_error(pl_module)
             # Five more iterations at the present pace would still not get there.
             trainer.should_stop |= error * (error / self.previous) ** 5 > self.hopeless
             self.previous = error
+        elif self.may_choose_noisy and trainer.current_epoch == 1:
+            trainer.should_stop |= target_noise(pl_module, self.scorer.held_out) > _RUINOUS_NOISE
 
 
 CANDIDATE = Exact
