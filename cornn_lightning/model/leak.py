@@ -1,6 +1,7 @@
 """The kinds of dynamics: what leaks, and where the tanh stands."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -87,6 +88,19 @@ class Dynamics(ABC):
     def rate_argument(self, state: Tensor) -> Tensor:
         """``atanh`` of the rates."""
 
+    @abstractmethod
+    def alpha_from_speed(self, fastest: Tensor, typical: Tensor) -> Tensor:
+        """A guess, from the largest share of its way to +-1 that each rate covers in a frame, and their median."""
+
+    @abstractmethod
+    def alpha_jacobian(
+        self, argument: Tensor, now: Tensor, slope: Tensor, alpha: Tensor, variance: Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        """``-d error / d log(alpha)`` of :meth:`regression`, given tanh's argument and its estimated slope.
+
+        ``variance`` gives that of a target from the slope.
+        """
+
 
 class LeakyRates(Dynamics):
     """Eq. 2: ``r' = (1 - alpha) r + alpha tanh(z)``."""
@@ -117,6 +131,16 @@ class LeakyRates(Dynamics):
 
     def rate_argument(self, state: Tensor) -> Tensor:
         return LeakyCurrents.to_state(state)
+
+    def alpha_from_speed(self, fastest: Tensor, typical: Tensor) -> Tensor:
+        return fastest.clamp(min=float(typical) / 3)
+
+    def alpha_jacobian(
+        self, argument: Tensor, now: Tensor, slope: Tensor, alpha: Tensor, variance: Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        # Once weighted, this depends on the prediction alone. The target's noise would bias alpha upward.
+        predicted = argument.tanh()
+        return (predicted - now).mul_((variance(slope) / variance(1 - predicted**2)).sqrt_())
 
 
 class LeakyCurrents(Dynamics):
@@ -162,6 +186,15 @@ class LeakyCurrents(Dynamics):
 
     def rate_argument(self, state: Tensor) -> Tensor:
         return state
+
+    def alpha_from_speed(self, fastest: Tensor, typical: Tensor) -> Tensor:
+        # A leaking current moves its rate two or three times as fast as alpha.
+        return torch.full_like(fastest, float(1 - (1 - typical) ** 0.4))
+
+    def alpha_jacobian(
+        self, argument: Tensor, now: Tensor, slope: Tensor, alpha: Tensor, variance: Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        return slope * self.to_state(now) * -alpha
 
 
 DYNAMICS = {kind.name: kind for kind in (LeakyRates(), LeakyCurrents())}

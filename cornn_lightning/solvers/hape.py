@@ -231,7 +231,9 @@ class HapeSolver(Solver):
         if self._outlier_scale < _LAST_OUTLIER_SCALE or self._alpha_rounds_left <= _ALPHA_ROUNDS // 3:
             self._outlier_scale = 0.0
         self._set_alpha(alpha)
-        # With an error of over a tenth, the weights absorb most of a change of alpha, which then drifts upward.
+        # With an error of over a tenth, the weights absorb most of a change of alpha, which then drifts upward. If
+        # that is the rule, the noise that all neurons share is wrong too, and so are the smaller errors.
+        standard_error = standard_error.clamp(min=standard_error[self.model.measurement.active].median())
         is_unset = (alpha <= time_constants.SMALLEST_ALPHA) | (standard_error > 0.1)
         self.model.unset_time_constants = self.model.neurons_where(is_unset)
         self.optimizer.restart_from(weights)

@@ -23,7 +23,6 @@ SMALLEST_ALPHA = 1e-3
 _BINS = 2048
 _QUANTILE, _LEAST_ROOM = 0.997, 0.05
 _MARGIN, _AGREEMENT, _LEAST_EXACT_ROOM = 0.015, 1.5e-3, 1e-3
-_CURRENT_SLOWDOWN = 0.4
 _KEPT_BYTES = 200 * 2**20
 
 
@@ -43,10 +42,8 @@ def first_guess(model: DynamicalModel, chunks: Pass, distributed: bool) -> Tenso
     offsets = torch.arange(n, device=device) * (_BINS + 1)
     width = -math.log(SMALLEST_ALPHA) / _BINS
     # Only conversion noise carries a rate clearly past +-1.
-    has_outliers = counts.new_tensor(
-        not model.measurement.is_identity
-        or any((model.measurement.encode(chunk.activity).abs() > 1.005).any() for chunk in chunks())
-    )
+    overshoots = (bool((model.measurement.encode(chunk.activity).abs() > 1.005).any()) for chunk in chunks())
+    has_outliers = counts.new_tensor(not model.measurement.is_identity or any(overshoots))
     if distributed:
         sum_over_processes(has_outliers)
     for chunk in chunks():
@@ -65,11 +62,7 @@ def first_guess(model: DynamicalModel, chunks: Pass, distributed: bool) -> Tenso
     cumulative = counts.view(n, -1)[:, 1:].cumsum(1)
     bins = (cumulative < _QUANTILE * cumulative[:, -1:]).sum(1) + 0.5
     alpha = ((bins - _BINS) * width).exp().double()
-    typical = alpha[model.measurement.active].median()
-    if model.dynamics == "current":
-        # The bound is for rates. A leaking current moves its rate two or three times as fast.
-        return torch.full_like(alpha, float(1 - (1 - typical) ** _CURRENT_SLOWDOWN))
-    return alpha.clamp(min=float(typical) / 3)
+    return model.network.kind.alpha_from_speed(alpha, alpha[model.measurement.active].median())
 
 
 def common_alpha(model: DynamicalModel, chunks: Pass, guess: Tensor, distributed: bool) -> Tensor | None:
@@ -80,7 +73,7 @@ def common_alpha(model: DynamicalModel, chunks: Pass, guess: Tensor, distributed
     """
     active = model.measurement.active
     shortfall = 1 - guess[active] / guess[active].quantile(0.75)
-    if model.dynamics != "rate" or not model.measurement.is_identity:
+    if model.network.kind.is_linear_in_weights or not model.measurement.is_identity:  # no tanh bounds the speed
         return None
     if shortfall.min() < -_MARGIN or shortfall.max() > 5 * _MARGIN:
         return None
@@ -134,18 +127,12 @@ def _linearize(
     model: DynamicalModel, layer: Layer, loss: AdaptiveLoss, chunks: Pass, neurons: slice | Tensor
 ) -> Iterator[tuple[Tensor, ...]]:
     """For each chunk ``x``, and as ``(frames, neurons)``: the error, tanh's slope, the weight, and ``J``."""
-    weights = layer.matrix()[neurons]
+    kind, weights, alpha = model.network.kind, layer.matrix()[neurons], model.alpha[neurons]
     for chunk in chunks():
         for x, target, offset, *_ in layer.chunks(model.teacher_force(chunk)):
             currents, rates = layer.currents(x, offset, weights), x[:, : model.n_neurons][:, neurons]
             error, slope, weight = loss.weighted_errors(currents, loss.prepare(target[:, neurons], x.dtype))
-            # The weighted J depends on the prediction alone. The target's noise would bias alpha upward.
-            if offset is None:
-                predicted = currents.tanh_()
-                variances = loss.relative_variance(slope) / loss.relative_variance(1 - predicted**2)
-                jacobian = (predicted - rates).mul_(variances.sqrt_())
-            else:
-                jacobian = slope * model.network.to_state(rates) * -model.alpha
+            jacobian = kind.alpha_jacobian(currents, rates, slope, alpha, loss.relative_variance)
             yield layer.with_constant(x), error, slope, weight, jacobian
 
 
@@ -187,15 +174,15 @@ def refinement(
         product[:, : layer.n_in].add_(direction[:, : layer.n_in], alpha=ridge)
         return product
 
-    is_rate, alpha = model.dynamics == "rate", model.network.alpha[neurons]
-    gain = 1.0 if is_rate else model.alpha.unsqueeze(1)
+    # The ridge is taken to be on alpha * W: on W itself it would pay to raise alpha and shrink W. The regression
+    # sees gain * W, which is that over alpha ** power.
+    kind, alpha = model.network.kind, model.network.alpha[neurons]
+    power, gain = int(not kind.is_linear_in_weights), 1.0 if layer.gain is None else layer.gain.unsqueeze(1)
     penalized = gain * weights[:, : layer.n_in]
     gradient[:, : layer.n_in] -= ridge * penalized
-    if is_rate:
-        # The penalty is taken to be on alpha * W. On W itself it would pay to raise alpha and shrink W.
-        penalty = ridge * row_dot(penalized, penalized)
-        mixed[:, : layer.n_in] += ridge * penalized
-        score, curvature = score - penalty, curvature + penalty
+    mixed[:, : layer.n_in] += power * ridge * penalized
+    penalty = power * ridge * row_dot(penalized, penalized)
+    score, curvature = score - penalty, curvature + penalty
     reduced, precondition = curvature, optimizer.hessian.for_neurons(neurons).solve
     for iteration, explained in enumerate(conjugate_gradients(times_hessian, response, mixed, 12, precondition)):
         reduced = (reduced - explained).clamp(min=1e-5 * curvature)
@@ -204,9 +191,7 @@ def refinement(
     factor = 1 - ((row_dot(response, gradient) - score) / reduced).nan_to_num(0, 0, 0).squeeze(1)
     updated = (alpha * factor.clamp(0.5, 2)).clamp(SMALLEST_ALPHA, 1)
     ratio = (updated / alpha).to(weights.dtype).unsqueeze(1)
-    weights = (
-        weights + (1 / ratio - 1) * response if is_rate else (weights + (1 - ratio) * response / gain) / ratio
-    )
+    weights = weights / ratio ** (1 - power) + (1 / ratio - 1) * response / gain
     return Refinement(updated, (loss.noise.variance / reduced).sqrt().squeeze(1), weights)
 
 

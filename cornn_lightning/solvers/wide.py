@@ -86,7 +86,7 @@ class WideSolver(Solver):
         first, runs = None, []
         for index in progress_bar("Fitting blocks of neurons", range(n_blocks), unit=" blocks"):
             # Each block is spread over the population, so that the first can set the noise and l2 for all.
-            block = slice(index, None, n_blocks)
+            block = slice(index, model.n_neurons, n_blocks)
             inside = basis[block]
             outside = (1 - row_dot(inside, inside)).clamp(min=1e-6).sqrt()
             own = [] if self.settings.self_connections else [Orthogonal(torch.cat([inside, outside], dim=1))]
