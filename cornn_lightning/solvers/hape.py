@@ -200,6 +200,7 @@ class HapeSolver(Solver):
             with torch.no_grad():
                 (self._refine_alpha if self._fallback is None else self._check_common_alpha)(chunks)
         optimizer, status = self.optimizer, self.optimizer.status
+        self.note_early_stop(optimizer)
         values = {"change": status.change, "l2": optimizer.l2}
         if status.primal_residual or status.dual_residual:
             values |= {"primal_residual": status.primal_residual, "dual_residual": status.dual_residual}
@@ -208,6 +209,13 @@ class HapeSolver(Solver):
         return {"train_residual_before_step": status.mean_squared_residual} | {
             f"solver/{name}": value for name, value in values.items()
         }
+
+    def note_early_stop(self, optimizer: HAPE) -> None:
+        """Tell the user if it was the weights' statistical error, and not ``tol``, that ended the run."""
+        if self.settings.tol is None:
+            tol = optimizer.param_groups[0]["tol"]
+            note = f"It stopped at a step that is small beside the weights' error; tol={tol:g} would go on."
+            self.shortcuts = (note,) * (optimizer.converged and optimizer.status.change >= tol)
 
     def _check_common_alpha(self, chunks: Pass) -> None:
         """Keep it for good, or start again from each neuron's own guess."""
@@ -274,6 +282,7 @@ class HapeSolver(Solver):
             "alpha_rounds_left": self._alpha_rounds_left,
             "lenience": self._outlier_scale,
             "guess": self._fallback,
+            "shortcuts": list(self.shortcuts),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -281,4 +290,4 @@ class HapeSolver(Solver):
             state.get("alpha_rounds_left", 0),
             state.get("lenience", 0.0),
         )
-        self._fallback = state.get("guess")
+        self._fallback, self.shortcuts = state.get("guess"), tuple(state.get("shortcuts", self.shortcuts))

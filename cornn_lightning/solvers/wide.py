@@ -110,6 +110,7 @@ class WideSolver(Solver):
             first = first or optimizer
             runs.append(optimizer.status)
         assert first is not None
+        self.narrow.note_early_stop(first)
         self._state |= {
             "converged": all(run.converged for run in runs),
             "iterations": max(run.iterations for run in runs),
@@ -177,7 +178,7 @@ class WideSolver(Solver):
         return self.converged or self._state.get("iterations", 0) >= self.narrow.max_iterations
 
     def state_dict(self) -> dict[str, Any]:
-        return self.narrow.state_dict() | self._state
+        return self._state | self.narrow.state_dict()
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.narrow.load_state_dict(state)

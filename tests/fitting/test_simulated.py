@@ -9,6 +9,7 @@ from problems import FIGURE_3, PAPER, correlation, train
 import cornn_lightning as cornn
 from cornn_lightning.datamodules import ChaoticDataModule
 from cornn_lightning.evaluation.metrics import weight_correlation
+from cornn_lightning.optim import evidence
 
 NOISES = {
     "S2A": {},
@@ -78,6 +79,15 @@ def test_an_unconverged_fit_says_so():
     with pytest.warns(cornn.ConvergenceWarning, match="max_iter"):
         model = cornn.fit(network().activity, max_iter=1, tol=1e-9, **PAPER)
     assert model.metrics["solver"]["converged"] is False
+
+
+def test_a_stop_that_only_large_fits_take_is_reported(monkeypatch):
+    activity, options = ChaoticDataModule(60, 300).activity, PAPER | {"loss": "auto", "l2": "auto"}
+    small = cornn.fit(activity, **options).metrics
+    monkeypatch.setattr(evidence, "_COSTLY", 60)
+    large = cornn.fit(activity, **options).metrics
+    assert large["solver"]["iterations"] < small["solver"]["iterations"]
+    assert "tol=0.003 would go on" in large["choices"]["shortcuts"][0] and not small["choices"]["shortcuts"]
 
 
 def test_no_iterations_give_the_least_squares_start():
