@@ -94,10 +94,8 @@ class Solver(ABC):
     def check_options(self) -> None:
         """Refuse a setting that is given and would be ignored."""
         for option, owner in _OWNERS.items():
-            if option not in self.options() and getattr(self.settings, option) not in (
-                None,
-                getattr(Settings, option),
-            ):
+            is_given = getattr(self.settings, option) not in (None, getattr(Settings, option))
+            if is_given and option not in self.options():
                 error = UnusedOptionError(f"{option} is for {owner}. Leave out {option}, which would be ignored.")
                 error.option = option
                 raise error

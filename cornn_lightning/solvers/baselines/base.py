@@ -36,6 +36,7 @@ class Baseline(Solver):
     """The first is the default."""
     constraint_kinds: ClassVar[tuple[type[Constraint], ...]]
     default_l2: ClassVar[float] = PAPER_L2
+    default_tol = 1e-4
     _cache: dict[int | None, Any]
     _room: int
 
@@ -44,21 +45,6 @@ class Baseline(Solver):
         self.loss_name = self.losses[0] if settings.loss == "auto" else settings.loss
         check_choice(f"With solver={self.name!r}, loss", self.loss_name, self.losses)
         self.l2 = self.default_l2 if isinstance(settings.l2, str) else settings.l2
-        self._check_settings()
-        self.n_frames, self.iterations, self.distance = 0, 0, math.inf
-        self.create_optimizer(distributed=False)
-
-    def objective(self) -> tuple[str, float]:
-        return self.loss_name if self.loss_name in LOSSES else "l2", self.l2
-
-    def default_tol(self) -> float:
-        return 1e-4
-
-    def options(self) -> tuple[str, ...]:
-        return ("lr",)
-
-    def _check_settings(self) -> None:
-        settings = self.settings
         if settings.lr == 0:
             raise InputError("lr must be above 0. Leave it out for the solver's default.")
         if settings.learn_alpha:
@@ -73,7 +59,15 @@ class Baseline(Solver):
                     "that would not lead to the constrained optimum. Use solver='hape'; this one takes "
                     f"{', '.join(kind.__name__ for kind in self.constraint_kinds)}."
                 )
-            constraint.check((self.model.n_neurons, self.model.n_neurons))
+            constraint.check((model.n_neurons, model.n_neurons))
+        self.n_frames, self.iterations, self.distance = 0, 0, math.inf
+        self.create_optimizer(distributed=False)
+
+    def objective(self) -> tuple[str, float]:
+        return self.loss_name if self.loss_name in LOSSES else "l2", self.l2
+
+    def options(self) -> tuple[str, ...]:
+        return ("lr",)
 
     def create_optimizer(self, distributed: bool) -> torch.optim.Optimizer:
         self.distributed = distributed
@@ -88,19 +82,15 @@ class Baseline(Solver):
         """By default a plain subtraction, for solvers that work out the whole step themselves."""
         return torch.optim.SGD(parameters, lr=1.0)
 
-    def start_l2(self) -> float:
-        """The ridge of the least-squares start."""
-        return self.l2
-
     def start(self, chunks: Pass) -> None:
-        self.start_as_hape(chunks)
+        self.start_as_hape(chunks, self.l2)
 
-    def start_as_hape(self, chunks: Pass) -> Tensor:
-        """Start exactly where HAPE does with the paper's loss. Returns the Gram matrix per frame."""
+    def start_as_hape(self, chunks: Pass, l2: float) -> Tensor:
+        """Start exactly where HAPE does with the paper's loss and this l2. Returns the Gram matrix per frame."""
         own = self.settings
         settings = Settings(
             loss="weighted" if self.model.stride == 1 else "l2",
-            l2=self.start_l2(),
+            l2=l2,
             init="least_squares" if own.init == "auto" else own.init,
             self_connections=own.self_connections,
             constraints=own.constraints,
@@ -171,7 +161,7 @@ class Baseline(Solver):
 
     @property
     def converged(self) -> bool:
-        return self.distance < (self.default_tol() if self.settings.tol is None else self.settings.tol)
+        return self.distance < (self.default_tol if self.settings.tol is None else self.settings.tol)
 
     def state_dict(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("name", "n_frames", "iterations", "distance")}

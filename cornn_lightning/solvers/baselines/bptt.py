@@ -5,20 +5,17 @@ import torch
 from torch import Tensor
 
 from cornn_lightning.data.chunk import Chunk
-from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim.settings import make_loss
-from cornn_lightning.solvers.base import Settings
 from cornn_lightning.solvers.baselines.first_order import Columns, FirstOrder
 from cornn_lightning.solvers.baselines.free_running import FreeRunning
 from cornn_lightning.solvers.unroll import unroll
 
 LONGEST_RUN = 100
 """Free runs are cut after this many steps; through a chaotic network, longer gradients overflow."""
-_LARGEST_GRADIENT = 1.0
 
 
 class BpttSolver(FreeRunning, FirstOrder):
-    """Adam, with a clipped gradient, on the loss between simulated and recorded rates.
+    """Adam, with the gradient clipped to a norm of 1, on the loss between simulated and recorded rates.
 
     Each step starts from the recorded frame with probability ``teacher_forcing`` (default 0.5). That cuts time
     into independent runs, which are simulated side by side. The loss is divided by ``alpha^2``, so that with
@@ -28,16 +25,12 @@ class BpttSolver(FreeRunning, FirstOrder):
     name = "bptt"
     default_teacher_forcing = 0.5
 
-    def __init__(self, model: DynamicalModel, settings: Settings) -> None:
-        super().__init__(model, settings)
-        self.criterion = make_loss(self.loss_name)
-
     def options(self) -> tuple[str, ...]:
         return ("lr", "teacher_forcing")
 
     def columns(self, chunk: Chunk) -> Columns:
         rates, inputs, _, later, begins = self.steps(chunk)
-        return [begins, rates, inputs, *self.criterion.prepare(later, rates.dtype)]
+        return [begins, rates, inputs, *make_loss(self.loss_name).prepare(later, rates.dtype)]
 
     def shuffle(self, pool: Columns, rng: np.random.Generator) -> Columns:
         """Draw the forced steps, and shuffle whole runs."""
@@ -52,13 +45,13 @@ class BpttSolver(FreeRunning, FirstOrder):
         with torch.enable_grad():
             states = unroll(network, rates[: batch_sizes[0]], inputs, batch_sizes)
             currents = network.kind.rate_argument(states)  # which is what the losses take
-            loss = (self.criterion.values(currents, tuple(terms)).sum(0) / self.model.alpha**2).sum()
+            loss = (make_loss(self.loss_name).values(currents, tuple(terms)).sum(0) / self.model.alpha**2).sum()
         parameters = list(network.linear.parameters())
         for parameter, gradient in zip(parameters, torch.autograd.grad(loss, parameters), strict=True):
             parameter.grad = gradient
 
-    def limit(self, gradient: Tensor) -> Tensor:
-        return gradient * (_LARGEST_GRADIENT / gradient.double().norm()).clamp(max=1).to(gradient.dtype)
+    def clip(self, gradient: Tensor) -> Tensor:
+        return gradient * (1 / gradient.double().norm()).clamp(max=1).to(gradient.dtype)
 
 
 def _depths(forced: np.ndarray) -> np.ndarray:

@@ -18,7 +18,6 @@ MOMENTUM = 0.99
 """The problem is badly conditioned and has little noise, so it gains from more than the usual 0.9."""
 POOL_BYTES = 256 * 2**20
 """Frames are shuffled within pools of chunks of about this size."""
-_ADAM_LR = 0.01
 
 Columns = list[Tensor]
 """Tensors with a row for each training pair."""
@@ -33,9 +32,7 @@ class FirstOrder(Baseline):
 
     losses = ("logistic", "l2")
     constraint_kinds = (ZeroDiagonal, Mask, Dale)
-
-    def default_tol(self) -> float:
-        return 1e-2
+    default_tol = 1e-2
 
     @abstractmethod
     def columns(self, chunk: Chunk) -> Columns:
@@ -50,12 +47,12 @@ class FirstOrder(Baseline):
         order = torch.from_numpy(rng.permutation(len(pool[0])))
         return [column[order] for column in pool]
 
-    def limit(self, gradient: Tensor) -> Tensor:
+    def clip(self, gradient: Tensor) -> Tensor:
         """The gradient as the optimizer gets it."""
         return gradient
 
     def make_optimizer(self, parameters: list[torch.nn.Parameter]) -> torch.optim.Optimizer:
-        return torch.optim.Adam(parameters, self.settings.lr or _ADAM_LR, betas=(MOMENTUM, 0.999), fused=True)
+        return torch.optim.Adam(parameters, self.settings.lr or 0.01, betas=(MOMENTUM, 0.999), fused=True)
 
     def train_chunk(self, chunk: Chunk, step: Step) -> None:
         """The work is done in :meth:`end_epoch`."""
@@ -90,7 +87,7 @@ class FirstOrder(Baseline):
                 gradient = self.mean_gradient(count / n_batches)
                 mean.add_(gradient, alpha=count / n_batches / self.n_frames)
                 # Only one step an epoch goes through Lightning, whose bookkeeping would slow the others down.
-                self.descend(self.limit(gradient), step)
+                self.descend(self.clip(gradient), step)
                 step = self.optimizer.step
                 if self.constraints:
                     self.layer.assign(self.project(self.layer.matrix()))

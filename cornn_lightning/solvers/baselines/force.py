@@ -11,7 +11,7 @@ from cornn_lightning.optim.losses import has_missing, target_currents
 from cornn_lightning.optim.settings import PAPER_L2
 from cornn_lightning.optim.update_rule import relative_size
 from cornn_lightning.solvers.base import Pass, Settings, Step
-from cornn_lightning.solvers.baselines.free_running import FreeRunning, Steps
+from cornn_lightning.solvers.baselines.free_running import FreeRunning
 from cornn_lightning.solvers.baselines.recursive_least_squares import RecursiveLeastSquares
 
 
@@ -36,8 +36,8 @@ class ForceSolver(FreeRunning):
     def options(self) -> tuple[str, ...]:
         return ("teacher_forcing",)
 
-    def start_l2(self) -> float:
-        return PAPER_L2
+    def start(self, chunks: Pass) -> None:
+        self.start_as_hape(chunks, PAPER_L2)
 
     def create_optimizer(self, distributed: bool) -> torch.optim.Optimizer:
         if distributed:
@@ -48,24 +48,19 @@ class ForceSolver(FreeRunning):
         return super().create_optimizer(distributed)
 
     def begin_epoch(self) -> None:
-        self._estimate = RecursiveLeastSquares(
-            self.layer.matrix(), self.l2 * self.n_frames, zero_diagonal=bool(self.constraints)
-        )
+        weights, ridge = self.layer.matrix(), self.l2 * self.n_frames
+        self._estimate = RecursiveLeastSquares(weights, ridge, zero_diagonal=bool(self.constraints))
         self._state = self.layer.weight.new_zeros(self.model.n_neurons)
         self._rng = self.epoch_rng()
         self._next_frame: tuple[int, int] | None = None
 
-    def _targets(self, steps: Steps) -> Tensor:
-        """What the error of each step is measured from."""
-        later, dtype = steps.later, steps.rates.dtype
-        if self.loss_name == "rates":
-            return later.to(dtype)
-        return target_currents(self.model.network.regression_target(steps.now, later)[0], dtype)
-
     def _prepare(self, chunk: Chunk) -> tuple[Tensor, Tensor, Tensor]:
-        steps = self.steps(chunk)
-        x = self.layer.with_constant(torch.cat([steps.rates, steps.inputs], dim=1))
-        return x, self._targets(steps), steps.begins
+        """Each step's regressors, its target rates or currents, and whether it begins a piece."""
+        rates, inputs, now, later, begins = self.steps(chunk)
+        x = self.layer.with_constant(torch.cat([rates, inputs], dim=1))
+        if self.loss_name == "rates":
+            return x, later.to(x.dtype), begins
+        return x, target_currents(self.model.network.regression_target(now, later)[0], x.dtype), begins
 
     def _continues(self, chunk: Chunk) -> bool:
         """Whether the chunk takes up a trial where the last one left it."""

@@ -33,7 +33,11 @@ class FreeRunning(Baseline):
 
     def __init__(self, model: DynamicalModel, settings: Settings) -> None:
         super().__init__(model, settings)
-        self._check_model()
+        if model.stride > 1:
+            raise InputError(
+                f"solver={self.name!r} runs the network frame by frame against the recording, so it has no use "
+                "for a stride. Build the model with stride=1, or use solver='hape'."
+            )
         given = settings.teacher_forcing
         self.teacher_forcing = self.default_teacher_forcing if given is None else given
         if self.teacher_forcing > 1:
@@ -42,13 +46,6 @@ class FreeRunning(Baseline):
     def forced(self, begins: Tensor, rng: np.random.Generator) -> np.ndarray:
         """Which steps start from the recorded frame: those that begin a piece, and others at random."""
         return begins.cpu().numpy() | (rng.random(len(begins)) < self.teacher_forcing)
-
-    def _check_model(self) -> None:
-        if self.model.stride > 1:
-            raise InputError(
-                f"solver={self.name!r} runs the network frame by frame against the recording, so it has no use "
-                "for a stride. Build the model with stride=1, or use solver='hape'."
-            )
 
     def steps(self, chunk: Chunk) -> Steps:
         rows, rates = chunk.origins(), self.model.measurement.encode(chunk.activity)

@@ -14,11 +14,8 @@ class GradientDescent(FirstOrder, SingleStep):
 
     def columns(self, chunk: Chunk) -> Columns:
         x, target, offset, _ = self.model.teacher_force(chunk)
-        return [
-            x,
-            *self.regression.criterion.prepare(target, x.dtype),
-            *([] if offset is None else [offset.to(x)]),
-        ]
+        terms = self.regression.criterion.prepare(target, x.dtype)
+        return [x, *terms] if offset is None else [x, *terms, offset.to(x)]
 
     def fill_gradient(self, batch: Columns) -> None:
         x, target, weight, *offset = batch
@@ -40,7 +37,7 @@ class SgdSolver(GradientDescent):
         return torch.optim.SGD(parameters, self.settings.lr or 1.0, MOMENTUM, nesterov=True, fused=True)
 
     def start(self, chunks: Pass) -> None:
-        covariance = self.start_as_hape(chunks)
+        covariance = self.start_as_hape(chunks, self.l2)
         if self.settings.lr is not None:
             return
         slope = covariance.new_zeros(())

@@ -17,8 +17,6 @@ from cornn_lightning.solvers.baselines.single_step import SingleStep
 
 HESSIAN_BYTES = 256 * 2**20
 """The Hessians and factors of one batch of neurons take no more than this, unless a single one does."""
-_SUFFICIENT_DECREASE = 1e-4
-_MAX_BACKTRACKS = 25
 
 
 class NewtonSolver(SingleStep):
@@ -32,7 +30,8 @@ class NewtonSolver(SingleStep):
     losses = ("weighted", "logistic")
     constraint_kinds = (ZeroDiagonal, Mask)
 
-    def default_tol(self) -> float:
+    @property
+    def default_tol(self) -> float:  # type: ignore[override]
         # Steps shrink quadratically, so after one this short the weights are far closer than this.
         return max(self.regression.criterion.default_tol, 1e-3)
 
@@ -107,12 +106,12 @@ class NewtonSolver(SingleStep):
         """For each neuron, a step length that lowers its loss enough (Armijo's rule), or else 0."""
         lengths = torch.full_like(slopes, self.settings.lr or 1.0)
         pending = (slopes > 0).nonzero().flatten()
-        for _ in range(_MAX_BACKTRACKS):
+        for _ in range(25):
             if not len(pending):
                 break
             expected = lengths[pending] * slopes[pending]
             rise = self._rise(chunks, pending, direction[pending], lengths[pending])
-            refused = ~(rise <= -_SUFFICIENT_DECREASE * expected)
+            refused = ~(rise <= -1e-4 * expected)
             pending = pending[refused]
             # The least point of the parabola through what is known.
             lengths[pending] *= (expected / (2 * (rise + expected)))[refused].nan_to_num().clamp(0.1, 0.5)

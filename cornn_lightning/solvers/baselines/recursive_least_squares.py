@@ -28,10 +28,7 @@ class RecursiveLeastSquares:
         self._diagonals = self.stacked[: 2 * self.n].unflatten(0, (2, -1)).diagonal(dim1=1, dim2=2).clone()
         self._left = weights.new_zeros(_DELAYED_UPDATES, len(self.stacked))
         self._right = weights.new_zeros(_DELAYED_UPDATES, width)
-        self._slots = [
-            (left, left[: self.n], left[self.n :], right)
-            for left, right in zip(self._left, self._right, strict=True)
-        ]
+        self._slots = list(zip(self._left, *self._left.tensor_split([self.n], dim=1), self._right, strict=True))
         self._pending = 0
         self._excess = weights.new_zeros(self.n)
 
