@@ -22,7 +22,6 @@ from cornn_lightning.optim.precision import own_precision
 from cornn_lightning.optim.settings import non_negative
 
 _FIXED_SPEED = 1e-8
-_NEAR_THE_MEAN = 0.25  # of the variance
 _NEUTRAL = 1e-9  # an eigenvalue this near the unit circle does not attract
 
 
@@ -155,11 +154,8 @@ def fixed_points(
     measurement = copy.deepcopy(model.measurement)
     points = FixedPoints(speeds, counts, distances, leaking, network, measurement, drive, model.dt or 1.0)
     points = points[counts > 0]
-    only = network.to_rates(points[points.is_fixed]._leaking)
-    if (
-        len(only) == 1
-        and (only - starts.mean(0)).square().sum() < _NEAR_THE_MEAN * starts.var(0, correction=0).sum()
-    ):
+    fixed, variance = network.to_rates(points[points.is_fixed]._leaking), starts.var(0, correction=0).sum()
+    if len(fixed) == 1 and (fixed - starts.mean(0)).square().sum() < variance / 4:
         warn(
             "The only fixed point is at about the mean of the recording. Any nearly linear model has one there, "
             "so it is no evidence of an attractor."

@@ -49,14 +49,11 @@ def connections(model: DynamicalModel, activity: Any, inputs: Any = None) -> "Da
     listed = active[:, None] & active
     listed.diagonal().logical_and_(weight.diagonal().any())
     target, source = listed.nonzero().numpy().T
-    names = np.array(
-        model.neuron_ids, dtype=None if all(isinstance(name, int) for name in model.neuron_ids) else object
-    )
+    are_numbers = all(isinstance(name, int) for name in model.neuron_ids)
+    names = np.array(model.neuron_ids, dtype=None if are_numbers else object)
     errors = WeightErrors(model, trials).standard_errors()[listed]
-    table = DataFrame(
-        {"source": names[source], "target": names[target], "weight": weight[listed].double().numpy()}
-    )
-    table = tested(table, "weight", errors.double().numpy())
+    columns = {"source": names[source], "target": names[target], "weight": weight[listed].double().numpy()}
+    table = tested(DataFrame(columns), "weight", errors.double().numpy())
     if caution := _caution(model, trials):
         table.attrs["caution"] = caution
         warn(caution)

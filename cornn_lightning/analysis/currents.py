@@ -37,19 +37,15 @@ class RegionCurrents(Mapping[tuple[Any, Any], Any]):
     def __init__(self, model: DynamicalModel, trials: Trials, labels: list[Any], activity: Any) -> None:
         self.regions = list(dict.fromkeys(labels))
         self.neurons = {name: [at for at, label in enumerate(labels) if label == name] for name in self.regions}
-        parts = [
-            torch.cat([rates.to(model.alpha), *([] if drive is None else [drive])], dim=1)
-            for chunk, rates in smoothed_chunks(model, trials)
-            for drive in [model.mean_inputs(chunk, chunk.origins(0), 1)]
-        ]
+        parts = []
+        for chunk, rates in smoothed_chunks(model, trials):
+            rates, drive = rates.to(model.alpha), model.mean_inputs(chunk, chunk.origins(0), 1)
+            parts.append(rates if drive is None else torch.cat([rates, drive], dim=1))
         self._regressors, self._n_neurons = torch.cat(parts), model.n_neurons
         self._weight = model.network.linear.weight.detach().clone()
         self._bias = self._weight.new_zeros(model.n_neurons) if model.bias is None else model.bias.clone()
-        self._layout, self._model, self._trials = (
-            Layout(activity, trials),
-            model.with_network(copy.deepcopy(model.network)),
-            trials,
-        )
+        self._layout, self._trials = Layout(activity, trials), trials
+        self._model = model.with_network(copy.deepcopy(model.network))
 
     def __getitem__(self, pair: tuple[Any, Any]) -> Any:
         if not isinstance(pair, tuple) or len(pair) != 2:
@@ -83,10 +79,9 @@ class RegionCurrents(Mapping[tuple[Any, Any], Any]):
         That is the root of its variance, averaged over the target's neurons. :meth:`summary` labels and tests
         them.
         """
-        variances = [
-            self._current(target, self.neurons[source]).var(0, correction=0).mean() for target, source in self
-        ]
-        return torch.stack(variances).sqrt().unflatten(0, (len(self.regions), -1))
+        currents = (self._current(target, self.neurons[source]) for target, source in self)
+        variances = torch.stack([current.var(0, correction=0).mean() for current in currents])
+        return variances.sqrt().unflatten(0, (len(self.regions), -1))
 
     def summary(self, n_surrogates: int = 39, seed: int = 0) -> "DataFrame":
         """A row for each ``target`` and ``source``: the current's ``strength``, beside what chance gives.
@@ -96,29 +91,21 @@ class RegionCurrents(Mapping[tuple[Any, Any], Any]):
         """
         from pandas import DataFrame
 
-        rates = self._regressors[:, : self._n_neurons].float().cpu()
-        covariances = {
-            name: rates[:, own].T.cov(correction=0).reshape(len(own), -1) for name, own in self.neurons.items()
-        }
-        member = torch.tensor(
-            [[at in own for at in range(self._n_neurons)] for own in map(set, self.neurons.values())]
-        ).float()
+        rates, regions = self._regressors[:, : self._n_neurons].float().cpu(), self.neurons.values()
+        sources = [(own, rates[:, own].T.cov(correction=0).reshape(len(own), -1)) for own in regions]
 
         def strengths(weight: Tensor) -> Tensor:
-            parts = [
-                (weight[:, own] @ covariances[name] * weight[:, own]).sum(1) for name, own in self.neurons.items()
-            ]
-            return (member @ torch.stack(parts, 1) / member.sum(1, keepdim=True)).clamp(min=0).sqrt().flatten()
+            parts = [(weight[:, own] @ covariance * weight[:, own]).sum(1) for own, covariance in sources]
+            variances = torch.stack(parts, dim=1)  # (neurons, sources)
+            return torch.cat([variances[own].mean(0) for own in regions]).clamp(min=0).sqrt()
 
-        chance = WeightErrors(self._model, self._trials).by_chance(
-            positive_integer("n_surrogates", n_surrogates), seed
-        )
+        n_surrogates = positive_integer("n_surrogates", n_surrogates)
+        chance = WeightErrors(self._model, self._trials).by_chance(n_surrogates, seed)
         found, null = strengths(self._weight.float().cpu()), torch.stack([strengths(weight) for weight in chance])
         columns = {"strength": found, "null": null.median(0).values, "null_high": null.quantile(0.95, 0)}
         columns["p"] = (1 + (null >= found).sum(0)) / (1 + len(null))
-        return DataFrame(list(self), columns=["target", "source"]).assign(
-            **{name: part.double().numpy() for name, part in columns.items()}
-        )
+        pairs = DataFrame(list(self), columns=["target", "source"])
+        return pairs.assign(**{name: part.double().numpy() for name, part in columns.items()})
 
     def _members(self, region: Any) -> list[int]:
         if region not in self.neurons:

@@ -1,7 +1,6 @@
 """From the user's recordings and inputs to what the network works on."""
 
 import copy
-from collections.abc import Iterator
 from numbers import Real
 from typing import Any
 
@@ -37,18 +36,6 @@ def constant_inputs(model: DynamicalModel, inputs: Any) -> Tensor | None:
     return None if encoded is None else encoded[0].double()
 
 
-def recorded_rates(model: DynamicalModel, trials: Trials) -> Iterator[tuple[Tensor, Tensor | None]]:
-    """Rates and encoded inputs, chunk by chunk. A missing sample is filled in as it is in training."""
-    dtype = model.recurrent_weight.dtype
-    for chunk in trials.chunks(LONGEST_HOLD, 0):
-        chunk = as_chunk(chunk, model.n_neurons, trials.n_inputs).to(model.recurrent_weight.device)
-        check_finite(chunk)
-        rows = chunk.origins(0)
-        rates = fill_missing(model.measurement.encode(chunk.activity), chunk.before)[rows].to(dtype)
-        has_inputs = model.n_inputs and trials.n_inputs == model.n_inputs
-        yield rates, model.mean_inputs(chunk, rows, 1) if has_inputs else None
-
-
 def sample_rates(model: DynamicalModel, activity: Any, count: int, seed: int) -> Tensor:
     """The rates at up to ``count`` random frames of a recording, or at a single state."""
     is_flat_list = isinstance(activity, list | tuple) and all(isinstance(item, Real) for item in activity)
@@ -57,7 +44,10 @@ def sample_rates(model: DynamicalModel, activity: Any, count: int, seed: int) ->
     trials = Trials.build(activity, least_frames=1)
     chosen = torch.from_numpy(np.random.default_rng(seed).permutation(trials.n_frames) < count)
     parts, start = [], 0
-    for rates, _ in recorded_rates(model, trials):
-        parts.append(rates[chosen[start : start + len(rates)]])
+    for chunk in trials.chunks(LONGEST_HOLD, 0):
+        chunk = as_chunk(chunk, model.n_neurons, trials.n_inputs).to(model.alpha.device)
+        check_finite(chunk)
+        rates = fill_missing(model.measurement.encode(chunk.activity), chunk.before)[chunk.origins(0)]
+        parts.append(rates[chosen[start : start + len(rates)]].to(model.alpha))
         start += len(rates)
     return torch.cat(parts)

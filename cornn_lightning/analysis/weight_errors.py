@@ -29,9 +29,6 @@ class WeightErrors:
         weight = model.network.linear.weight.detach().cpu().float()
         self.spread = (weight.square().sum(1) / self.set_by_data.sum(1).clamp(min=1)).unsqueeze(1)
 
-    def _response(self, scores: Tensor, x: Tensor) -> Tensor:
-        return ((scores.T @ x) * self.gains) @ self.vectors[: self.n].T
-
     def standard_errors(self) -> Tensor:
         """From sums over blocks of time, which may be correlated within, and from what the ridge holds back."""
         count = min(max(len(self.x) // _FRAMES_PER_BLOCK, _FEWEST_BLOCKS), _MOST_BLOCKS, len(self.x))
@@ -44,6 +41,6 @@ class WeightErrors:
     def by_chance(self, count: int, seed: int) -> Iterator[Tensor]:
         """Recurrent weights that the same fit finds when its residuals are out of step with the neurons."""
         surrogates = Surrogates(self.fit.trial, self.fit.inputs)
-        x, more = self.x[surrogates.rows], (len(self.x) / len(surrogates.rows)) ** 0.5
+        x, scale = self.x[surrogates.rows], (len(self.x) / len(surrogates.rows)) ** 0.5
         for rows in surrogates.draw(count, np.random.default_rng(seed)):
-            yield more * self._response(self.scores[rows], x)
+            yield scale * (((self.scores[rows].T @ x) * self.gains) @ self.vectors[: self.n].T)
