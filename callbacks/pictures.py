@@ -32,15 +32,13 @@ class Pictures(L.Callback):
 
 
 def _boards(trainer: L.Trainer) -> list[TensorBoardLogger]:
-    return [
-        logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger) and trainer.is_global_zero
-    ]
+    loggers = trainer.loggers if trainer.is_global_zero else []
+    return [logger for logger in loggers if isinstance(logger, TensorBoardLogger)]
 
 
 def log_picture(trainer: L.Trainer, tag: str, draw: Draw) -> None:
     """Draw a figure for the Trainer's TensorBoard loggers, if it has any."""
     if boards := _boards(trainer):
-        # add_figure would import pyplot.
         pixels = as_pixels(draw)
         for board in boards:
             board.experiment.add_image(tag, pixels, trainer.global_step, dataformats="HWC")

@@ -28,9 +28,6 @@ class R2(L.Callback):
         self.horizons = {"one_step": 1, "free_running": positive_integer("horizon", horizon)}
         self._metrics: dict[tuple[str, int], PooledR2] = {}
 
-    def _begin(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        self._metrics = {}
-
     @torch.no_grad()
     def _update(self, model: L.LightningModule, batch: Any, loader: int = 0) -> None:
         assert isinstance(model, CORNN)
@@ -49,7 +46,10 @@ class R2(L.Callback):
             if trainer.strategy.reduce(metric.sums[0].sum(), reduce_op="sum"):
                 model.log(f"{stage}_r2_{name}{suffix}", float(metric.compute()), sync_dist=True)
 
-    on_validation_epoch_start = on_test_epoch_start = _begin
+    def on_validation_epoch_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        self._metrics = {}
+
+    on_test_epoch_start = on_validation_epoch_start
 
     def on_validation_batch_end(
         self,
@@ -73,7 +73,7 @@ class R2(L.Callback):
     def on_train_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         if not sum(trainer.num_val_batches):
             assert isinstance(pl_module, CORNN)
-            self._begin(trainer, pl_module)
+            self._metrics = {}
             for chunk in pl_module.training_chunks():
                 self._update(pl_module, chunk)
             self._log(trainer, pl_module, "train")

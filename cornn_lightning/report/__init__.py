@@ -1,7 +1,6 @@
 """Pictures of a fitted model, and the page that holds them.
 
-Each plot returns a matplotlib ``Figure``, and draws on ``ax`` if one is given. None uses pyplot, and matplotlib
-is imported only when something is drawn.
+Each plot returns a matplotlib ``Figure``, and draws on ``ax`` if one is given. None uses pyplot.
 """
 
 from cornn_lightning.report.dynamics_plots import plot_currents, plot_fixed_points, plot_free_run

@@ -1,22 +1,20 @@
 """What the plots share: axes without pyplot, colours, plain labels, and figures as bytes."""
 
-from __future__ import annotations
-
 import io
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import matplotlib.style
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from torch import Tensor
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-Draw = Callable[[], "Figure"]
+Draw = Callable[[], Figure]
 
 # From Okabe and Ito's palette, which survives colour blindness.
 MODEL, DATA, ACCENT, MUTED = "#D55E00", "#222222", "#0072B2", "#8A8A8A"
@@ -27,8 +25,6 @@ _LONGEST_LABEL = 18
 
 def new_figure(width: float, height: float) -> Figure:
     """A figure that pyplot does not know of, so that nothing is shown or kept alive."""
-    from matplotlib.figure import Figure
-
     return Figure((width, height), layout="constrained")
 
 
@@ -54,8 +50,6 @@ def label(name: object) -> str:
 @contextmanager
 def _house_style() -> Iterator[None]:
     """Matplotlib's defaults in place of the user's settings, which are restored afterwards."""
-    import matplotlib.style
-
     # SVG text is left to the browser, which has fonts for every script.
     with matplotlib.style.context(["default", {"svg.fonttype": "none"}]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"Glyph \d+|Matplotlib currently does not support")
@@ -65,16 +59,13 @@ def _house_style() -> Iterator[None]:
 def as_svg(draw: Draw) -> bytes:
     """The figure that ``draw`` makes, for a page."""
     with _house_style(), io.BytesIO() as buffer:
-        draw().savefig(
-            buffer, format="svg", dpi=150, metadata=dict.fromkeys(("Creator", "Date", "Format", "Type"))
-        )
+        no_metadata = dict.fromkeys(("Creator", "Date", "Format", "Type"))
+        draw().savefig(buffer, format="svg", dpi=150, metadata=no_metadata)
         return buffer.getvalue()
 
 
 def as_pixels(draw: Draw) -> NDArray[np.uint8]:
     """The figure that ``draw`` makes, as ``(height, width, 3)``."""
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
-
     with _house_style():
         canvas = FigureCanvasAgg(draw())
         canvas.figure.set_dpi(120)

@@ -1,11 +1,11 @@
 """Pictures of what the network does by itself, beside a recording."""
 
-from __future__ import annotations
-
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from cornn_lightning.analysis import FixedPoints
 from cornn_lightning.analysis.states import sample_rates
@@ -17,8 +17,6 @@ from cornn_lightning.report.canvas import ACCENT, DATA, MODEL, MUTED, PLAIN_TEXT
 from cornn_lightning.report.fit_plots import draw_traces
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
     from pandas import DataFrame
 
 _FRAMES, _MOST_PAIRS = 1500, 12
@@ -31,9 +29,8 @@ def plot_free_run(model: DynamicalModel, activity: Any, inputs: Any = None, ax: 
     recorded, run = torch.cat([chunk.activity for chunk in chunks]).cpu(), torch.cat(runs).cpu()
     neurons = lively_neurons(recorded, model.measurement.active.cpu())
     pair = [as_array(with_gaps(part[:, neurons], shown.lengths)).T for part in (recorded, run)]
-    return draw_traces(
-        model, neurons.tolist(), pair, shown[0].first_frame, len(shown), ("A free run", "free run"), ax
-    )
+    words = ("A free run", "free run")
+    return draw_traces(model, neurons.tolist(), pair, shown[0].first_frame, len(shown), words, ax)
 
 
 def plot_fixed_points(model: DynamicalModel, activity: Any, points: FixedPoints, ax: Axes | None = None) -> Figure:
@@ -44,23 +41,12 @@ def plot_fixed_points(model: DynamicalModel, activity: Any, points: FixedPoints,
     basis = basis @ torch.linalg.svd((rates - centre) @ basis, full_matrices=False).Vh[:2].T
     basis = torch.nn.functional.pad(basis, (0, 2 - basis.shape[1]))
     figure, ax = axes_for(ax, "Fixed points" if len(points) else "No fixed point was found")
-    ax.plot(
-        *as_array((rates - centre) @ basis).T,
-        ".",
-        color=MUTED,
-        markersize=2,
-        alpha=0.5,
-        label="recording",
-        rasterized=True,
-    )
+    recorded = as_array((rates - centre) @ basis)
+    ax.plot(*recorded.T, ".", color=MUTED, markersize=2, alpha=0.5, label="recording", rasterized=True)
     places = as_array((model.measurement.encode(points.states).cpu() - centre) @ basis)
     fixed, stable = points.is_fixed.cpu().numpy(), points.is_stable.cpu().numpy()
-    kinds = {
-        "stable": (stable, "o", MODEL),
-        "unstable": (fixed & ~stable, "X", ACCENT),
-        "slow": (~fixed, "+", DATA),
-    }
-    for name, (chosen, marker, color) in kinds.items():
+    kinds = [("stable", stable, "o", MODEL), ("unstable", fixed & ~stable, "X", ACCENT)]
+    for name, chosen, marker, color in [*kinds, ("slow", ~fixed, "+", DATA)]:
         if chosen.any():
             ax.plot(*places[chosen].T, marker, color=color, markersize=8, label=f"{name} ({chosen.sum()})")
     ax.set(xlabel="first component", ylabel="second component")
@@ -68,22 +54,17 @@ def plot_fixed_points(model: DynamicalModel, activity: Any, points: FixedPoints,
     return figure
 
 
-def plot_currents(summary: DataFrame, ax: Axes | None = None) -> Figure:
+def plot_currents(summary: "DataFrame", ax: Axes | None = None) -> Figure:
     """The rows of ``model.region_currents(...).summary()`` that stand highest above their null."""
-    shown = summary.iloc[
-        np.argsort(-(summary.strength / summary.null_high).fillna(0), kind="stable")[:_MOST_PAIRS]
-    ]
+    over_null = (summary.strength / summary.null_high).fillna(0)
+    shown = summary.iloc[np.argsort(-over_null, kind="stable")[:_MOST_PAIRS]]
     more = f": {len(shown)} of {len(summary)}" if len(shown) < len(summary) else ""
     figure, ax = axes_for(ax, f"Currents between regions{more}")
     places = -np.arange(len(shown))
     ax.barh(places, shown.strength, 0.7, color=ACCENT, label="fitted")
     ax.plot(shown.null_high, places, "|", color=DATA, markersize=14, markeredgewidth=2, label="95% of the null")
-    ax.set_yticks(
-        places,
-        [f"{label(row.source)} → {label(row.target)}" for row in shown.itertuples()],
-        fontsize=9,
-        **PLAIN_TEXT,
-    )
+    names = [f"{label(row.source)} → {label(row.target)}" for row in shown.itertuples()]
+    ax.set_yticks(places, names, fontsize=9, **PLAIN_TEXT)
     ax.set(xlabel="standard deviation of the current")
     ax.locator_params(axis="x", nbins=4)
     figure.legend(*ax.get_legend_handles_labels(), frameon=False, fontsize=9, ncols=2, loc="outside lower center")

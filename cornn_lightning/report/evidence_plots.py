@@ -1,19 +1,13 @@
 """Pictures of how far a model can be believed."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from cornn_lightning.errors import InputError
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.report.canvas import ACCENT, DATA, MODEL, MUTED, axes_for
 from cornn_lightning.report.wording import counted
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 
 def _held_out(model: DynamicalModel, name: str) -> dict:

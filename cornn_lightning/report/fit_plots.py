@@ -1,11 +1,11 @@
 """Pictures of how well a model forecasts, and of how its fit went."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from cornn_lightning.analysis.interventions import as_neurons
@@ -16,10 +16,6 @@ from cornn_lightning.evaluation.traces import traces
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.report.canvas import ACCENT, DATA, MODEL, MUTED, PLAIN_TEXT, axes_for, label
 from cornn_lightning.report.wording import counted
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 
 def plot_traces(
@@ -79,9 +75,8 @@ def draw_traces(
     axis = ("time (s)" if model.dt else "frame") + f", {n_trials} trials side by side" * (n_trials > 1)
     ax.set(xlabel=axis, ylabel="neuron", ylim=(0.4 - len(neurons), 1.1))
     ax.margins(x=0.01)
-    ax.legend(
-        lines, ["recorded", words[1]], ncols=2, frameon=False, loc="upper right", borderaxespad=0, fontsize=9
-    )
+    names = ["recorded", words[1]]
+    ax.legend(lines, names, ncols=2, frameon=False, loc="upper right", borderaxespad=0, fontsize=9)
     return figure
 
 
@@ -110,14 +105,8 @@ def plot_horizons(model: DynamicalModel, ax: Axes | None = None) -> Figure:
     }
     drawn = {name: np.array(curves[name], dtype=float) for name in styles if name in curves}
     for name, values in drawn.items():
-        ax.plot(
-            curves["horizons"],
-            values,
-            styles[name][1],
-            color=styles[name][0],
-            markersize=4,
-            label=name.replace("_", " "),
-        )
+        color, style = styles[name]
+        ax.plot(curves["horizons"], values, style, color=color, markersize=4, label=name.replace("_", " "))
     # In noisy data persistence lies far below the others, whose differences are what matters.
     others = np.nan_to_num([values for name, values in drawn.items() if name != "persistence"])
     floor = others.min() - max(np.ptp(others), 0.01) / 2

@@ -1,23 +1,21 @@
 """Pictures of the fitted network."""
 
-from __future__ import annotations
-
 from collections import Counter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from numpy.typing import NDArray
+from scipy.sparse.linalg import ArpackNoConvergence, eigs
 from torch import Tensor
 from torch.nn.functional import max_pool2d
 
 from cornn_lightning.evaluation.metrics import weight_correlation, weight_slope
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.report.canvas import ACCENT, DATA, MUTED, PLAIN_TEXT, as_array, axes_for, label
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _MOST_PIXELS, _MOST_NAMES, _MOST_REGIONS, _MOST_DOTS = 400, 24, 12, 20_000
 _LARGEST_FULL_SPECTRUM, _LEADING_EIGENVALUES = 2500, 60
@@ -30,7 +28,6 @@ def plot_weights(model: DynamicalModel, ax: Axes | None = None) -> Figure:
     """
     weight, n = model.effective_weight.cpu().float(), model.n_neurons
     sizes = Counter(model.regions or ())
-    names = model.neuron_ids
     by_region = 1 < len(sizes) <= _MOST_REGIONS
     if model.regions and by_region:
         order = np.argsort([list(sizes).index(region) for region in model.regions], kind="stable")
@@ -41,9 +38,8 @@ def plot_weights(model: DynamicalModel, ax: Axes | None = None) -> Figure:
     # A few huge weights must not bleach the rest.
     limit = float(np.quantile(np.abs(shown[shown != 0]), 0.99)) if shown.any() else 1.0
     edge = len(shown) * block - 0.5
-    image = ax.imshow(
-        shown, cmap="RdBu_r", vmin=-limit, vmax=limit, interpolation="nearest", extent=(-0.5, edge, edge, -0.5)
-    )
+    extent = (-0.5, edge, edge, -0.5)
+    image = ax.imshow(shown, cmap="RdBu_r", vmin=-limit, vmax=limit, interpolation="nearest", extent=extent)
     figure.colorbar(image, ax=ax, extend="both", shrink=0.85)
     ax.spines[:].set_visible(True)
     ax.set(xlabel="from neuron", ylabel="onto neuron", xlim=(-0.5, n - 0.5), ylim=(n - 0.5, -0.5))
@@ -55,7 +51,7 @@ def plot_weights(model: DynamicalModel, ax: Axes | None = None) -> Figure:
             ax.axvline(end, color=DATA, linewidth=0.6)
         _name_ticks(ax, ends - counts / 2, list(sizes), 9)
     elif n <= _MOST_NAMES:
-        _name_ticks(ax, np.arange(n), names, 7)
+        _name_ticks(ax, np.arange(n), model.neuron_ids, 7)
     return figure
 
 
@@ -78,16 +74,8 @@ def plot_weight_recovery(model: DynamicalModel, true_weight: Any, ax: Axes | Non
     sample = np.random.default_rng(0).choice(fitted.numel(), min(fitted.numel(), _MOST_DOTS), replace=False)
     x, y = (as_array(weight.flatten()[sample]) for weight in (torch.as_tensor(true_weight), fitted))
     ax.axline((0, 0), slope=1, color=MUTED, linewidth=0.8, linestyle="--")
-    ax.plot(
-        x,
-        y,
-        ".",
-        color=ACCENT,
-        markersize=2 if len(x) > 2000 else 5,
-        alpha=0.5,
-        markeredgewidth=0,
-        rasterized=True,
-    )
+    size = 2 if len(x) > 2000 else 5
+    ax.plot(x, y, ".", color=ACCENT, markersize=size, alpha=0.5, markeredgewidth=0, rasterized=True)
     ax.set(xlabel="true weight", ylabel="fitted weight")
     ax.locator_params(nbins=5)
     return figure
@@ -98,12 +86,11 @@ def plot_eigenvalues(model: DynamicalModel, ax: Axes | None = None) -> Figure:
 
     Where time constants differ, rows are scaled as in ``effective_weight`` and the leak is scaled alike.
     """
-    active, alpha = model.measurement.active, model.alpha[model.measurement.active]
-    weight = model.effective_weight.cpu()
-    weight = (
-        weight if active.all() else weight[torch.as_tensor(model.neurons_where(active))[:, None], active.cpu()]
-    )
-    weight.diagonal().add_(1 - (alpha / alpha.median()).cpu())
+    weight, active = model.effective_weight.cpu(), model.measurement.active.cpu()
+    if not active.all():
+        weight = weight[active.nonzero(), active]
+    alpha = model.alpha.cpu()[active]
+    weight.diagonal().add_(1 - alpha / alpha.median())
     if len(weight) <= _LARGEST_FULL_SPECTRUM:
         title, values = "Eigenvalues of the weights", torch.linalg.eigvals(weight).numpy()
     else:
@@ -113,9 +100,8 @@ def plot_eigenvalues(model: DynamicalModel, ax: Axes | None = None) -> Figure:
     ax.axhline(0, color=MUTED, linewidth=0.4)
     ax.axvline(0, color=MUTED, linewidth=0.4)
     ax.axvline(1, color=DATA, linewidth=0.8, linestyle="--")
-    ax.plot(
-        values.real, values.imag, ".", color=ACCENT, markersize=3 if len(values) > 500 else 7, markeredgewidth=0
-    )
+    size = 3 if len(values) > 500 else 7
+    ax.plot(values.real, values.imag, ".", color=ACCENT, markersize=size, markeredgewidth=0)
     ax.set_aspect("equal", adjustable="datalim")
     ax.set(xlabel="real part", ylabel="imaginary part")
     ax.locator_params(nbins=5)
@@ -123,19 +109,12 @@ def plot_eigenvalues(model: DynamicalModel, ax: Axes | None = None) -> Figure:
 
 
 def _largest_eigenvalues(weight: NDArray[Any]) -> NDArray[Any]:
-    from scipy.sparse.linalg import ArpackNoConvergence, eigs
-
     if not weight.any():
         return np.zeros(_LEADING_EIGENVALUES)
-    start = np.random.default_rng(0).standard_normal(len(weight))
+    start, iterations = np.random.default_rng(0).standard_normal(len(weight)), 100 if len(weight) < 10_000 else 5
     try:
         return eigs(
-            weight,
-            _LEADING_EIGENVALUES,
-            v0=start,
-            tol=1e-3,
-            maxiter=100 if len(weight) < 10_000 else 5,
-            return_eigenvectors=False,
+            weight, _LEADING_EIGENVALUES, v0=start, tol=1e-3, maxiter=iterations, return_eigenvectors=False
         )
     except ArpackNoConvergence as unfinished:
         return unfinished.eigenvalues
@@ -143,21 +122,14 @@ def _largest_eigenvalues(weight: NDArray[Any]) -> NDArray[Any]:
 
 def plot_time_constants(model: DynamicalModel, ax: Axes | None = None) -> Figure:
     """A histogram of the fitted neurons' time constants."""
-    from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
-
     fitted, unit = model.time_constants[model.measurement.active], "s" if model.dt else "frames"
     values, median = as_array(fitted), float(fitted.median())
     figure, ax = axes_for(ax, f"Time constants: median {median:.3g} {unit}")
     low, high = min(values.min() / 1.1, median / 2.2), max(values.max() * 1.1, median * 2.2)
     unset = np.isin(model.neurons_where(model.measurement.active), model.unset_time_constants)
     labels = ["fitted", f"not set by the data ({unset.sum()})"]
-    ax.hist(
-        [values[~unset], values[unset]],
-        np.geomspace(low, high, 32).tolist(),
-        stacked=True,
-        color=[ACCENT, MUTED],
-        label=labels,
-    )
+    edges = np.geomspace(low, high, 32).tolist()
+    ax.hist([values[~unset], values[unset]], edges, stacked=True, color=[ACCENT, MUTED], label=labels)
     if unset.any():
         ax.legend(frameon=False, fontsize=9)
     ax.set(xscale="log", xlabel=f"time constant ({unit})", ylabel="neurons")

@@ -1,16 +1,13 @@
 """One picture of a whole fit."""
 
-from __future__ import annotations
+from typing import Any
 
-from typing import TYPE_CHECKING, Any
+from matplotlib.figure import Figure
 
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.report.canvas import new_figure
 from cornn_lightning.report.fit_plots import plot_horizons, plot_traces
 from cornn_lightning.report.network_plots import plot_weight_recovery, plot_weights
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 def plot_overview(model: DynamicalModel, true_weight: Any = None) -> Figure:

@@ -71,13 +71,11 @@ def write_report(
         data=data,
         held_out=metrics.get("held_out"),
         verdict=judge(metrics.get("held_out")),
-        pictures={name: _data_url(svg) for name, svg in pictures.items()},
+        pictures={name: base64.b64encode(svg).decode() for name, svg in pictures.items()},
         cautions=cautions,
         too_large=activity is not None and model.n_neurons > findings.MOST_NEURONS,
         connections=connections,
-        set_aside=[
-            (index, model.neuron_ids[index], reasons.get(index, "constant or empty")) for index in inactive
-        ],
+        set_aside=[(at, model.neuron_ids[at], reasons.get(at, "constant or empty")) for at in inactive],
         recipe=python_recipe(model),
         version=metrics.get("version", cornn_lightning.__version__),
     )
@@ -105,10 +103,6 @@ def _pictures(model: DynamicalModel, activity: Any, inputs: Any, true_weight: An
         pictures["convergence"] = partial(plot_convergence, model)
     always = {"weights": plot_weights, "eigenvalues": plot_eigenvalues, "time_constants": plot_time_constants}
     return pictures | {name: partial(plot, model) for name, plot in always.items()}
-
-
-def _data_url(svg: bytes) -> str:
-    return "data:image/svg+xml;base64," + base64.b64encode(svg).decode()
 
 
 def _number(value: float | None, form: str = "z.3f") -> str:

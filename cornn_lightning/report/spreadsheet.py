@@ -17,15 +17,12 @@ _CONVERTED = re.compile(
 
 def write_table(table: "DataFrame", path: str | os.PathLike[str]) -> None:
     """Write a table of connections. A name that a spreadsheet would convert gets an apostrophe in front."""
-    names = {
-        column: table[column].map({name: _as_text(name) for name in table[column].unique()})
-        for column in ("source", "target")
-    }
+    table = table.copy()
+    for column in ("source", "target"):
+        table[column] = table[column].map({name: _as_text(name) for name in table[column].unique()})
     with atomic_path(path) as scratch:
         # The byte-order mark is what makes Excel read the names as UTF-8.
-        table.assign(**names).to_csv(
-            scratch, index=False, float_format="%.6g", encoding="utf-8-sig", errors="replace"
-        )
+        table.to_csv(scratch, index=False, float_format="%.6g", encoding="utf-8-sig", errors="replace")
 
 
 def _as_text(name: Any) -> Any:

@@ -54,16 +54,12 @@ def judge(held_out: dict[str, Any] | None) -> Verdict:
     advice = f"The other neurons explain {share:.1%} of the variance that the best baseline without them leaves."
     adds = f"coupling adds {gain:.3f} to R²{when}"
     if not when and scores.get("own_history", -math.inf) > scores["model"]:
-        return Verdict(
-            "mixed",
-            f"Each neuron's own past forecasts held-out data better than the model does, though {adds}.",
-            advice,
-        )
+        headline = f"Each neuron's own past forecasts held-out data better than the model does, though {adds}."
+        return Verdict("mixed", headline, advice)
     headline = f"{_BETTER}, and {adds}."
     if judged["model"] < _WEAK:
-        return Verdict(
-            "mixed", headline, f"Still, {1 - judged['model']:.0%} of the variance is not forecast. {advice}"
-        )
+        shortfall = f"Still, {1 - judged['model']:.0%} of the variance is not forecast."
+        return Verdict("mixed", headline, f"{shortfall} {advice}")
     return Verdict("good", headline, advice)
 
 
@@ -73,9 +69,8 @@ def _without_coupling(scores: dict[str, float]) -> Verdict:
         return Verdict("poor", _NO_BETTER_THAN_THE_MEAN, _DO_NOT_INTERPRET)
     if lead <= _TIE:
         comparison = "worse" if lead < -_TIE else "no better"
-        return Verdict(
-            "poor", f"The model forecasts held-out data {comparison} than the simple baselines.", _DO_NOT_INTERPRET
-        )
+        headline = f"The model forecasts held-out data {comparison} than the simple baselines."
+        return Verdict("poor", headline, _DO_NOT_INTERPRET)
     nothing = "coupling adds nothing that can be told from chance."
     if scores["model"] - scores.get("own_history", -math.inf) <= _TIE:
         headline = f"The model forecasts held-out data no better than each neuron's own past: {nothing}"
