@@ -48,12 +48,8 @@ def add_fit_parser(subparsers: Any) -> None:
     add("--dynamics", metavar="NAME", help="what leaks: rate or current")
     add("--measurement", metavar="NAME", help="exact, gaussian, calcium, poisson (spike counts) or filtered")
     decay = _number(float, "above 0", lambda value: value > 0, auto=True)
-    add(
-        "--indicator-decay",
-        type=decay,
-        metavar="TIME",
-        help="of a calcium indicator: seconds if the frame rate is known, else frames; or auto",
-    )
+    decay_help = "of a calcium indicator: seconds if the frame rate is known, else frames; or auto"
+    add("--indicator-decay", type=decay, metavar="TIME", help=decay_help)
     add("--reproduce", action="store_true", help="refine the network until it runs free through whole trials")
     add("--no-normalize", dest="normalize", action="store_false", help="take the activity as rates in [-1, 1]")
 

@@ -6,6 +6,7 @@ Only the standard library is imported at the top, so that ``cornn --help`` is in
 from __future__ import annotations
 
 import argparse
+import inspect
 import json
 import math
 import re
@@ -15,25 +16,6 @@ from typing import TYPE_CHECKING, Any, Literal
 
 if TYPE_CHECKING:
     from cornn_lightning.data.recording import Recording
-
-_PASSED_AS_GIVEN = (
-    "key",
-    "dt",
-    "layout",
-    "time",
-    "time_unit",
-    "sampling_rate",
-    "bin_size",
-    "smooth",
-    "cells",
-    "exclude",
-    "neuropil",
-    "decimal",
-    "inputs",
-    "trial_length",
-    "regions",
-    "unit",
-)
 
 
 def _period_of_rate(text: str) -> float:
@@ -48,26 +30,15 @@ def _period_of_rate(text: str) -> float:
 
 def add_read_arguments(parser: argparse.ArgumentParser) -> None:
     """Add FILE and the flags that `read_from_arguments` passes to `cornn_lightning.read`."""
-    parser.add_argument(
-        "file",
-        metavar="FILE",
-        help="NWB, MATLAB, HDF5, NumPy, JSON, Parquet, CSV or Excel; or a Suite2p, Kilosort or Zarr folder",
-    )
+    formats = "NWB, MATLAB, HDF5, NumPy, JSON, Parquet, CSV or Excel; or a Suite2p, Kilosort or Zarr folder"
+    parser.add_argument("file", metavar="FILE", help=formats)
     several: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    names = several | {"metavar": "NAME"}
 
     add = parser.add_argument_group("what to read").add_argument
-    add(
-        "--key",
-        metavar="NAME",
-        **several,
-        help="variable, series, sheet, plane or column, or a pattern with *; several go side by side",
-    )
-    add(
-        "--unit",
-        metavar="NAME",
-        **several,
-        help="in a list of spikes or a long table, the columns that name the unit",
-    )
+    key_help = "variable, series, sheet, plane or column, or a pattern with *; several go side by side"
+    add("--key", **names, help=key_help)
+    add("--unit", **names, help="in a list of spikes or a long table, the columns that name the unit")
     add("--layout", metavar="AXES", help="the axes in order, such as neurons,time or trials,time,neurons")
     add("--cells", metavar="LABEL", **several, help="labels to keep, such as good, or all (default: no rejects)")
     add("--exclude", metavar="ID", **several, help="neurons or columns to leave out")
@@ -104,13 +75,9 @@ def _ranges_or_names(words: list[str] | None) -> Any:
 def read_from_arguments(args: argparse.Namespace, stream: bool | Literal["auto"] = "auto") -> Recording:
     from cornn_lightning.readers import read
 
-    return read(
-        args.file,
-        **{name: getattr(args, name) for name in _PASSED_AS_GIVEN},
-        trials=_ranges_or_names(args.trials),
-        trial_times=_ranges_or_names(args.trial_times),
-        stream=stream,
-    )
+    options = {name: value for name, value in vars(args).items() if name in inspect.signature(read).parameters}
+    ranges = {name: _ranges_or_names(options[name]) for name in ("trials", "trial_times")}
+    return read(args.file, **(options | ranges), stream=stream)
 
 
 def add_inspect_parser(subparsers: Any) -> None:

@@ -47,12 +47,10 @@ def write_results(model: CORNN, staging: Path, command: str, activity: Any, **re
 
 
 def _matlab_variables(model: CORNN) -> dict[str, Any]:
-    tensors = {
-        name: getattr(model, name) for name in ("recurrent_weight", "input_weight", "alpha", "time_constants")
-    }
-    tensors |= {
-        name: getattr(model.measurement, name) for name in ("center", "scale", "input_center", "input_scale")
-    }
+    of_network = ("recurrent_weight", "input_weight", "alpha", "time_constants")
+    of_measurement = ("center", "scale", "input_center", "input_scale")
+    tensors = {name: getattr(model, name) for name in of_network}
+    tensors |= {name: getattr(model.measurement, name) for name in of_measurement}
     has_names = any(isinstance(name, str) for name in model.neuron_ids)
     return {name: _for_matlab(values) for name, values in tensors.items()} | {
         "bias": np.zeros(model.n_neurons) if model.bias is None else as_array(model.bias),
@@ -86,10 +84,10 @@ def closing_words(model: CORNN, out: str) -> str:
             f"Weights from two halves of the data correlate at {metrics['reliability']:z.2f}; {found['found']:,} "
             f"of {found['tested']:,} connections have q < 0.05."
         )
-        lines += [f"  {found['caution']}"] * bool(found["caution"])
-        lines += [f"  {CONNECTIONS} has the first {_MOST_ROWS:,}, as many as a spreadsheet takes."] * (
-            found["tested"] > _MOST_ROWS
-        )
+        if found["caution"]:
+            lines.append(f"  {found['caution']}")
+        if found["tested"] > _MOST_ROWS:
+            lines.append(f"  {CONNECTIONS} has the first {_MOST_ROWS:,}, as many as a spreadsheet takes.")
     else:
         lines.append(
             f"There is no {CONNECTIONS}, which is for at most {_MOST_TABULATED} neurons and {_FEWEST_FRAMES} "
