@@ -72,8 +72,7 @@ class _Table:
     """Each neuron's state and error, which depend on no other neuron and so serve every surrogate."""
 
     def __init__(self, trials: Trials, units: Measurement, stride: int) -> None:
-        parts = list(zip(*own_errors(trials, units, stride), strict=True))
-        states, errors, others, trial = (torch.cat(part) for part in parts)
+        states, errors, others, trial = map(torch.cat, zip(*own_errors(trials, units, stride), strict=True))
         self.states, self.errors = states.T.contiguous(), errors.T.contiguous()
         self.surrogates = Surrogates(trial, others[:, :-1] if trials.n_inputs else None)
         self.others = others[self.surrogates.rows].T

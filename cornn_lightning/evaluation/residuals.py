@@ -25,9 +25,8 @@ def target_noise(model: DynamicalModel, trials: Trials) -> float:
     every = (chunk.after > 0).nonzero().flatten()
     (forecast,) = model.forecasts(chunk, every, [1], neurons)
     error = forecast.new_zeros(len(chunk.activity), len(neurons))
-    error[every] = (forecast - chunk.activity[:, neurons][every + 1]) / (model.measurement.scale * model.alpha)[
-        neurons
-    ].to(forecast)
+    unit = (model.measurement.scale * model.alpha)[neurons].to(forecast)
+    error[every] = (forecast - chunk.activity[:, neurons][every + 1]) / unit
     errors = error[rows], error[shift(rows, 1)]
     limit = 4 * errors[0].abs().nanmedian(0).values
     products = errors[0].clamp(-limit, limit) * errors[1].clamp(-limit, limit)

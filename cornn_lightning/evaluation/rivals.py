@@ -64,18 +64,10 @@ class Uncoupled(Rival):
             values = self.values(chunk)
             for horizon in horizons:
                 rows = chunk.origins(horizon)
-                now, later, shared = (
-                    values[rows],
-                    values[shift(rows, horizon)],
-                    self.shared_regressors(chunk, rows, horizon),
-                )
-                parts = (
-                    shared.T @ shared,
-                    shared.T @ now,
-                    shared.T @ later,
-                    (now * now).sum(0),
-                    (now * later).sum(0),
-                )
+                now, later = values[rows], values[shift(rows, horizon)]
+                shared = self.shared_regressors(chunk, rows, horizon)
+                products = [shared.T @ other for other in (shared, now, later)]
+                parts = (*products, (now * now).sum(0), (now * later).sum(0))
                 sums[horizon] = [total + part.double() for total, part in zip(sums[horizon], parts, strict=True)]
         self._fits = {horizon: self._solve(*parts) for horizon, parts in sums.items()}
 

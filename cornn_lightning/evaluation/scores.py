@@ -42,11 +42,8 @@ class Score:
         """A target that is NaN is left out."""
         errors, count = (forecast - target).square_(), target.new_full(target.shape[1:], len(target))
         if target.sum().isnan():
-            errors, count, target = (
-                errors.masked_fill_(target.isnan(), 0),
-                (target == target).sum(0),
-                target.nan_to_num(),
-            )
+            missing = target.isnan()
+            errors, count, target = errors.masked_fill_(missing, 0), (~missing).sum(0), target.nan_to_num()
         for block, part in fold_ranges(self._seen, len(target), self._n_pairs, _BLOCKS):
             self._errors[block] += errors[part].sum(0)
         self._moments += torch.stack([count, target.sum(0), target.square().sum(0)])

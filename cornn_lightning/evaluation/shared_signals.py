@@ -1,5 +1,6 @@
 """The rival that has a few signals which all neurons share, and no connections."""
 
+import itertools
 from collections.abc import Iterator
 
 import torch
@@ -28,9 +29,8 @@ class SharedSignals:
 
     def __init__(self, training: Trials, own: OwnHistory, horizon: int, has_memory: bool) -> None:
         self.own, self.horizon, self._windows = own, horizon, _WINDOWS if has_memory else _WINDOWS[:1]
-        chunk = training.sample(
-            _SAMPLED_VALUES // max(len(own.neurons), training.n_neurons // 8) + 1000, LOOKBACK, horizon
-        ).to(torch.device("cpu"))
+        n_frames = _SAMPLED_VALUES // max(len(own.neurons), training.n_neurons // 8) + 1000
+        chunk = training.sample(n_frames, LOOKBACK, horizon).to(torch.device("cpu"))
         self._centre = chunk.activity.nanmean(0).nan_to_num()
         spread = (chunk.activity - self._centre).square().nanmean(0).sqrt()
         self._weight = (1 / spread).where(spread > 1e-12 * self._centre.abs(), 0)
@@ -38,18 +38,18 @@ class SharedSignals:
         basis = leading_directions(values, 4 * N_SIGNALS)
         self.loadings = basis @ torch.linalg.svd(values @ basis, full_matrices=False).Vh[:N_SIGNALS].T
         means, forecast, shared = self._features(chunk, rows)
-        error = (
-            own.units.encode(chunk.activity[:, own.neurons])[shift(rows, horizon)].float() - forecast
-        ).nan_to_num_()
+        later = own.units.encode(chunk.activity[:, own.neurons])[shift(rows, horizon)].float()
+        error = (later - forecast).nan_to_num_()
         self._spread = shared.square().mean(0).sqrt().clamp(min=1e-12)
         shared, count = shared / self._spread, len(error)
-        own_gram, mixed = (
-            torch.einsum("atn,btn->nab", means, means) / count,
-            (means.mT @ shared).transpose(0, 1) / count,
-        )
+        own_gram = torch.einsum("atn,btn->nab", means, means) / count
+        mixed = (means.mT @ shared).transpose(0, 1) / count
         common = (shared.T @ shared / count).expand(len(mixed), -1, -1)
         self._gram = torch.cat([torch.cat([own_gram, mixed], 2), torch.cat([mixed.mT, common], 2)], 1).double()
         self._cross = torch.cat([(means * error).sum(1).T, error.T @ shared], 1).double() / count
+        # The regressors with the first signal alone, and with all.
+        one_signal = self._gram.shape[1] - len(self._windows) * (self.loadings.shape[1] - 1)
+        self.variants = list(itertools.product(sorted({one_signal, self._gram.shape[1]}), _RIDGES))
 
     def _population(self, chunk: Chunk) -> Tensor:
         """All the neurons, standardised. The signals are read from all, however few are forecast."""
@@ -58,32 +58,18 @@ class SharedSignals:
     def _features(self, chunk: Chunk, rows: Rows) -> tuple[Tensor, Tensor, Tensor]:
         """Each neuron's window means and own forecast, and the shared regressors, with the signals last."""
         means = window_means(self.own.values(chunk.of_neurons(self.own.neurons)), chunk.before, rows)
-        signals = (
-            window_means(self._population(chunk) @ self.loadings, chunk.before, rows)[self._windows]
-            .permute(1, 2, 0)
-            .flatten(1)
-        )
-        shared = torch.cat([self.own.shared_regressors(chunk, rows, self.horizon), signals], dim=1)
+        signals = window_means(self._population(chunk) @ self.loadings, chunk.before, rows)[self._windows]
+        inputs = self.own.shared_regressors(chunk, rows, self.horizon)
+        shared = torch.cat([inputs, signals.permute(1, 2, 0).flatten(1)], dim=1)
         own = combine(means, self.own.weights[self.horizon - 1]) if len(self._windows) > 1 else means[0]
         return means[self._windows], own, shared
-
-    def __len__(self) -> int:
-        return len(self._variants())
-
-    def _variants(self) -> list[tuple[int, float]]:
-        counts = sorted({1, self.loadings.shape[1]})
-        return [
-            (self._gram.shape[1] - len(self._windows) * (counts[-1] - count), ridge)
-            for count in counts
-            for ridge in _RIDGES
-        ]
 
     def forecasts(
         self, chunk: Chunk, rows: Rows, horizons: list[int], neurons: Tensor | None = None
     ) -> Iterator[Tensor]:
         """One forecast for each variant; ``horizons`` repeats its horizon as often."""
         means, forecast, shared = self._features(chunk, rows)
-        for width, ridge in self._variants():
+        for width, ridge in self.variants:
             gram = self._gram[:, :width, :width]
             ridges = torch.diag_embed(ridge * gram.diagonal(dim1=1, dim2=2) + 1e-12)
             weights = torch.linalg.solve(gram + ridges, self._cross[:, :width]).float()

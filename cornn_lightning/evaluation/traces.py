@@ -29,9 +29,8 @@ def excerpt(trials: Trials, lead: int = 0) -> Trials:
 def lively_neurons(recorded: torch.Tensor, active: torch.Tensor) -> torch.Tensor:
     """A few evenly spread neurons, from the half that change most often in these frames."""
     changes = (recorded.diff(dim=0) > 0).sum(0) * active
-    return spread_sample(
-        active & (changes >= changes[active].float().median().clamp(min=1).minimum(changes.max())), _NEURONS
-    )
+    enough = changes[active].float().median().clamp(min=1).minimum(changes.max())
+    return spread_sample(active & (changes >= enough), _NEURONS)
 
 
 @torch.no_grad()

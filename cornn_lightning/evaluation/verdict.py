@@ -59,9 +59,8 @@ def verdict(model: DynamicalModel, scorer: Scorer, tested: Trials, horizon: int,
     """The ``held_out`` section of the metrics. The null control, which has its own folds, runs on ``tested``."""
     horizon, training = scorer.supported_horizon(horizon), scorer.training
     horizons = sorted({math.ceil(horizon * tenth / 10) for tenth in range(1, 11)})
-    own = OwnHistory(
-        training, scorer.neurons, horizon, min(model.stride, horizon) if model.state_estimate.has_memory else 0
-    )
+    stride = min(model.stride, horizon) if model.state_estimate.has_memory else 0
+    own = OwnHistory(training, scorer.neurons, horizon, stride)
     others: dict[str, Forecaster] = {
         "persistence": Persistence(training, scorer.neurons),
         "uncoupled": Uncoupled(training, scorer.neurons, horizons),
@@ -81,15 +80,18 @@ def verdict(model: DynamicalModel, scorer: Scorer, tested: Trials, horizon: int,
     null = null_test(tested, seed, thorough=gain > 2 * _STANDARD_ERRORS * error)
     helps = gain > _least_gain(best[at]) and null["p"] <= LEVEL
     signals = SharedSignals(training, own, horizons[at], model.state_estimate.has_memory)
-    shared = max(scorer.scores(signals, [horizons[at]] * len(signals), horizon), key=lambda score: score.r2)
+    variants = scorer.scores(signals, [horizons[at]] * len(signals.variants), horizon)
+    shared = max(variants, key=lambda score: score.r2)
     lead, lead_error = ours.gain_over(shared)
     negligible = _LEAST_OWN_PART * min(gain, 1 - shared.r2)
+    by_neuron = torch.full((model.n_neurons,), torch.nan, dtype=torch.float64)
+    by_neuron[scorer.neurons] = curves["model"][-1].r2_by_neuron
     del curves["cut"]
     return {
         "horizon": horizon,
         "n_frames": scorer.held_out.n_frames,
         "r2": {name: scores[-1].r2 for name, scores in curves.items()},
-        "r2_by_neuron": _by_neuron(model, scorer, curves["model"][-1]),
+        "r2_by_neuron": by_neuron.tolist(),
         "n_neurons": len(scorer.neurons),
         "gain_over_uncoupled": curves["model"][-1].r2 - curves["uncoupled"][-1].r2,
         "coupling_gain": gains[-1][0],
@@ -107,13 +109,6 @@ def verdict(model: DynamicalModel, scorer: Scorer, tested: Trials, horizon: int,
         "by_horizon": {"horizons": horizons} | {name: [s.r2 for s in scores] for name, scores in curves.items()},
         "traces": traces(model, scorer.held_out, horizon),
     }
-
-
-def _by_neuron(model: DynamicalModel, scorer: Scorer, score: Score) -> list[float]:
-    """Each neuron's R², with NaN for those that are not scored."""
-    values = torch.full((model.n_neurons,), torch.nan, dtype=torch.float64)
-    values[scorer.neurons] = score.r2_by_neuron
-    return values.tolist()
 
 
 def _least_gain(rival: Score) -> float:

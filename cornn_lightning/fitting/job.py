@@ -54,10 +54,8 @@ class Job:
     def __post_init__(self) -> None:
         self.normalize, self.reproduce = bool(self.normalize), bool(self.reproduce)
         self.max_iter = positive_integer("max_iter", self.max_iter, least=0)
-        self.horizon, self.constraints = (
-            positive_integer("horizon", self.horizon),
-            as_constraints(self.constraints),
-        )
+        self.horizon = positive_integer("horizon", self.horizon)
+        self.constraints = as_constraints(self.constraints)
 
     @property
     def learns_alpha(self) -> bool:
@@ -81,11 +79,8 @@ class Job:
     @property
     def is_distributed(self) -> bool:
         options = self.trainer_options
-        return (
-            options.get("strategy", "auto") != "auto"
-            or options.get("devices", 1) not in (1, [0])
-            or options.get("num_nodes", 1) > 1
-        )
+        has_several = options.get("devices", 1) not in (1, [0]) or options.get("num_nodes", 1) > 1
+        return has_several or options.get("strategy", "auto") != "auto"
 
     @property
     def starts_processes(self) -> bool:
@@ -132,13 +127,8 @@ class Job:
     def build(self, trials: Trials, choices: dict[str, Any], start: CORNN | None = None) -> CORNN:
         """An untrained model. ``choices`` settle what was left open, and an earlier fit may shorten its run."""
         dt = self.dt or (trials.recording and trials.recording.dt)
-        # What the measurement is, the candidate says.
-        shared = set(inspect.signature(CORNN).parameters) - {
-            "measurement",
-            "normalize",
-            "indicator_decay",
-            "reproduce",
-        }
+        from_candidate = {"measurement", "normalize", "indicator_decay", "reproduce"}
+        shared = set(inspect.signature(CORNN).parameters) - from_candidate
         given = {name: value for name, value in vars(self).items() if name in shared}
         arguments = given | {"bias": self.normalize, "dt": dt} | choices
         model = CORNN(trials.n_neurons, trials.n_inputs, **arguments)
@@ -162,16 +152,14 @@ class Job:
         options = dict(self.trainer_options)
         if self.starts_processes and (is_trial or isinstance(model.solver, LatentSolver)):
             # Starting the processes would take longer than most trial fits, and a joint model cannot be shared.
-            options = {name: value for name, value in options.items() if name not in ("strategy", "devices")} | {
-                "accelerator": "cpu"
-            }
+            options = {name: value for name, value in options.items() if name not in ("strategy", "devices")}
+            options["accelerator"] = "cpu"
         if log_dir is not None:
             options["logger"] = TensorBoardLogger(log_dir, name="", version="", default_hp_metric=False)
         with progress_bar(description, unit=" iterations") as bar, as_guest():
             # Lightning does nothing at all in no epochs, so the start alone is a run that stops at once.
-            trainer = quiet_trainer(
-                max(max_iter, 1), [_Progress(bar, start_only=max_iter == 0), *callbacks], **options
-            )
+            progress = _Progress(bar, start_only=max_iter == 0)
+            trainer = quiet_trainer(max(max_iter, 1), [progress, *callbacks], **options)
             trainer.fit(model, RecordingDataModule(trials, validation=0))
         model.trainer = None
         model.release_memory()

@@ -71,9 +71,8 @@ def compare(
             warnings.simplefilter("ignore", CORNNWarning)
             tables.append(twin.connections(trials))
     both = tables[0].merge(tables[1], on=["source", "target"], suffixes=("_first", "_second"))
-    table = both[["source", "target", "weight_first", "weight_second"]].eval(
-        "difference = weight_second - weight_first"
-    )
+    table = both[["source", "target", "weight_first", "weight_second"]]
+    table = table.assign(difference=both.weight_second - both.weight_first)
     table = tested(table, "difference", np.hypot(both.standard_error_first, both.standard_error_second).to_numpy())
     if caution := tables[0].attrs.get("caution"):
         table.attrs["caution"] = caution

@@ -75,10 +75,7 @@ def describe_fit(model: CORNN, job: Job, history: dict[str, list[float]], choice
             "conversion_noise": outcome.conversion_noise,
         },
         "solver": {"converged": model.converged, "iterations": outcome.iterations, "history": history},
-        "directions": {
-            "constrained": outcome.constrained_directions,
-            "total": int(active.sum()) + model.n_inputs,
-        },
+        "directions": {"constrained": outcome.constrained_directions, "total": int(active.sum()) + model.n_inputs},
     }
 
 
@@ -159,9 +156,8 @@ def _measurement(choices: dict[str, Any]) -> str:
     if decay := choices["indicator_decay"]:
         words += f", with a decay of {decay:.3g} {choices['time_unit']}"
     if len(choices["compared"]) > 1:
-        words += "; mean R2 of the trial fits: " + ", ".join(
-            f"{kind} {r2:z.3f}" for kind, r2 in choices["compared"].items()
-        )
+        scores = ", ".join(f"{kind} {r2:z.3f}" for kind, r2 in choices["compared"].items())
+        words += f"; mean R2 of the trial fits: {scores}"
     return words
 
 

@@ -59,21 +59,15 @@ def quiet_trainer(max_epochs: int, callbacks: Iterable[L.Callback] = (), **optio
 
 
 def _replaced_handlers() -> dict[Any, Any]:
-    return {
-        number: signal.getsignal(number)
-        for name in ("SIGTERM", "SIGUSR1")
-        if (number := getattr(signal, name, None))
-    }
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGUSR1") if hasattr(signal, name)]
+    return {number: signal.getsignal(number) for number in numbers}
 
 
 @contextmanager
 def as_guest() -> Iterator[None]:
     """Trainers inside this block end as a function should, and leave the host program's state as it was."""
-    interrupt_handler, world_size, rank = (
-        signal.getsignal(signal.SIGINT),
-        os.environ.get("WORLD_SIZE"),
-        _RANKED.rank,
-    )
+    interrupt_handler = signal.getsignal(signal.SIGINT)
+    world_size, rank = os.environ.get("WORLD_SIZE"), _RANKED.rank
     try:
         with torch.inference_mode(False), quiet_lightning():  # the first also puts the grad mode back
             yield

@@ -80,9 +80,8 @@ class DynamicalModel(nn.Module):
             for part in ("state_estimate", "noise"):
                 for name, buffer in list(getattr(self, part).named_buffers()):
                     shape = state_dict.get(f"{prefix}{part}.{name}", buffer).shape
-                    setattr(
-                        getattr(self, part), name, buffer if shape == buffer.shape else buffer.new_zeros(shape)
-                    )
+                    if shape != buffer.shape:
+                        setattr(getattr(self, part), name, buffer.new_zeros(shape))
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
     @property
@@ -163,9 +162,8 @@ class DynamicalModel(nn.Module):
 
     def encode_state(self, activity: Any, name: str = "initial_state") -> Tensor:
         """Check states ``(..., neurons)`` in the user's units, and give the network's rates."""
-        return self.measurement.encode(self._checked(activity, self.n_neurons, name)).to(
-            self.recurrent_weight.dtype
-        )
+        activity = self._checked(activity, self.n_neurons, name)
+        return self.measurement.encode(activity).to(self.recurrent_weight.dtype)
 
     def encode_inputs(self, inputs: Any, n_steps: int | None) -> tuple[Tensor | None, int]:
         """Check inputs ``(..., steps, inputs)``, zero if absent; give them encoded, with the step count."""
@@ -183,7 +181,7 @@ class DynamicalModel(nn.Module):
         n_steps = available if n_steps is None else positive_integer("n_steps", n_steps, least=0)
         if inputs.ndim < 2 or available < n_steps:
             raise InputError(f"Inputs need a row for each of {n_steps} steps; got shape {tuple(inputs.shape)}.")
-        return self.measurement.encode_inputs(inputs).to(self.recurrent_weight.dtype), n_steps
+        return self.drive(inputs), n_steps
 
     def _checked(self, values: Any, width: int, name: str) -> Tensor:
         values = as_tensor(values, name).to(self.recurrent_weight.device)
@@ -231,9 +229,8 @@ class DynamicalModel(nn.Module):
         if noise:
             if not len(self.noise.private):
                 raise InputError("This model has no fitted noise. Call model.fit_noise(activity) first.")
-            conversion = (
-                self.noise.draw((*rates.shape[:-1], n_steps), positive_integer("seed", seed, 0)) / self.alpha
-            )
+            seed = positive_integer("seed", seed, 0)
+            conversion = self.noise.draw((*rates.shape[:-1], n_steps), seed) / self.alpha
         return self.measurement.decode(self.network.simulate(rates, n_steps, drive, conversion_noise=conversion))
 
     @torch.no_grad()
@@ -269,12 +266,8 @@ class DynamicalModel(nn.Module):
 
     def first_rates(self, trials: Trials) -> Tensor:
         """``(trials, neurons)``: the estimate of the network's rates at each trial's first frame."""
-        beginnings = (
-            trial.part(0, min(length, _FIRST_FRAMES)) for trial, length in zip(trials, trials.lengths, strict=True)
-        )
-        return torch.stack([self.state_estimate.first_rates(self, self._whole(part)) for part in beginnings]).to(
-            self.alpha
-        )
+        beginnings = (self._whole(trial.part(0, min(trial.stop - trial.start, _FIRST_FRAMES))) for trial in trials)
+        return torch.stack([self.state_estimate.first_rates(self, chunk) for chunk in beginnings]).to(self.alpha)
 
     def _whole(self, trial: Trial) -> Chunk:
         (chunk,) = Trials([trial]).chunks(frames=trial.stop - trial.start)

@@ -23,8 +23,7 @@ def as_alpha(alpha: Any, n_neurons: int) -> Tensor:
         raise InputError(
             f"alpha must be one number, or one for each of {n_neurons} neurons; got {tuple(values.shape)}."
         )
-    bad = (~((values > 0) & (values <= 1))).flatten().nonzero()
-    if len(bad):
+    if len(bad := (~((values > 0) & (values <= 1))).flatten().nonzero()):
         index = int(bad[0])
         place = f" for neuron {index}" if values.numel() > 1 else ""
         raise InputError(

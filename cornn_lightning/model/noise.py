@@ -49,9 +49,8 @@ class DrivingNoise(nn.Module):
     def draw(self, shape: tuple[int, ...], seed: int) -> Tensor:
         """``(*shape, neurons)``, the same on every device."""
         generator = torch.Generator().manual_seed(seed)
-        private, shared = (
-            torch.randn(*shape, size, generator=generator).to(self.private) for size in self.shared.shape
-        )
+        draws = (torch.randn(*shape, size, generator=generator) for size in self.shared.shape)
+        private, shared = (draw.to(self.private) for draw in draws)
         return private * self.private + shared @ self.shared.T
 
 

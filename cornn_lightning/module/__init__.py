@@ -108,10 +108,8 @@ class CORNN(Training, Validation, Checkpoints):
         if not learn_alpha:
             alpha = as_alpha(alpha, n_neurons).tolist()
             alpha = alpha[0] if len(set(alpha)) == 1 else alpha
-        measurement, normalize = (
-            str(measurement),
-            str(normalize) if isinstance(normalize, str) else bool(normalize),
-        )
+        measurement = str(measurement)
+        normalize = str(normalize) if isinstance(normalize, str) else bool(normalize)
         if isinstance(normalize, str):
             check_choice("normalize", normalize, ("auto", *NORMALIZATIONS))
         check_choice("init", init, INITS)
@@ -139,14 +137,8 @@ class CORNN(Training, Validation, Checkpoints):
 
     def untrained_twin(self) -> "CORNN":
         """A new model with these units, time constants, stride and l2, so that its weights are comparable."""
-        arguments = CORNN._own_arguments(dict(self.hparams))
-        fixed = {
-            "alpha": self.network.alpha,
-            "stride": self.stride,
-            "normalize": False,
-            "init": "auto",
-            "dt": self.dt,
-        }
+        arguments = CORNN._own_arguments(dict(self.hparams)) | {"normalize": False, "init": "auto"}
+        fixed: dict[str, Any] = {"alpha": self.network.alpha, "stride": self.stride, "dt": self.dt}
         if self.measurement.indicator:
             fixed["indicator_decay"] = -(self.dt or 1) / float(self.measurement.indicator.log())
         if self.hparams["measurement"] == "filtered":

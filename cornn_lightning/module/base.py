@@ -35,10 +35,7 @@ class SolverModule(AnalyzableModel, L.LightningModule):
         """As for any module, except that it stays on the CPU in place of a device without float64, such as MPS."""
         device = kwargs.get("device", args[0] if args and isinstance(args[0], str | torch.device) else None)
         if device is not None and lacks_float64(torch.device(device)):
-            message = (
-                f"{device} has no float64, which CORNN needs, so it stays on the CPU. to_torch() runs anywhere."
-            )
-            warn(message)
+            warn(f"{device} has no float64, which CORNN needs, so it stays on the CPU. to_torch() runs anywhere.")
             return super().to("cpu")
         return super().to(*args, **kwargs)
 

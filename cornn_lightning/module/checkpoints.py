@@ -160,18 +160,16 @@ class Checkpoints(SolverModule):
             self.network.alpha.copy_(as_alpha(alpha, self.n_neurons))
         if self.solver.saved_optimizer is not None:
             group = self.solver.saved_optimizer["param_groups"][0]
-            group |= {
-                name: float(given[name]) for name in ("l2", "tol", "lr") if given.get(name) not in (None, "auto")
-            }
+            changed = [name for name in ("l2", "tol", "lr") if given.get(name) not in (None, "auto")]
+            group |= {name: float(given[name]) for name in changed}
 
     @classmethod
     def _own_arguments(cls, arguments: dict[str, Any]) -> dict[str, Any]:
         """Those of the stored arguments that this class takes. A subclass may have added others."""
         taken = inspect.signature(cls).parameters
         takes_any = any(parameter.kind == parameter.VAR_KEYWORD for parameter in taken.values())
-        return {
-            name: value for name, value in arguments.items() if name[0] != "_" and (takes_any or name in taken)
-        }
+        public = {name: value for name, value in arguments.items() if name[0] != "_"}
+        return public if takes_any else {name: value for name, value in public.items() if name in taken}
 
 
 def _built(build: Callable[..., Any], given: dict[str, Any]) -> Any:

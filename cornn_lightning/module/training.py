@@ -7,14 +7,7 @@ from typing import Any
 
 import torch
 
-from cornn_lightning.data.batches import (
-    check_order,
-    fingerprint,
-    fresh_pass,
-    is_same_data,
-    whole_trials,
-    without_padding,
-)
+from cornn_lightning.data import batches
 from cornn_lightning.data.checks import check_memory, is_wide
 from cornn_lightning.data.chunk import Chunk
 from cornn_lightning.data.survey import survey_of
@@ -48,17 +41,16 @@ class Training(SolverModule):
         return self._trainer is not None and self.trainer.world_size > 1
 
     def _training_chunk(self, batch: Any, batch_index: int) -> Chunk | None:
-        batch = without_padding(batch, self.trainer.train_dataloader, batch_index)
+        batch = batches.without_padding(batch, self.trainer.train_dataloader, batch_index)
         if batch is None:
             return None
-        check_order(batch, chunk := self.as_chunk(batch), self.trainer.train_dataloader)
+        batches.check_order(batch, chunk := self.as_chunk(batch), self.trainer.train_dataloader)
         return chunk
 
     def training_chunks(self) -> Iterator[Chunk]:
         """One more pass over the Trainer's training data."""
-        for index, batch in enumerate(
-            fresh_pass(self.trainer.train_dataloader, self.trainer.num_training_batches)
-        ):
+        loader, limit = self.trainer.train_dataloader, self.trainer.num_training_batches
+        for index, batch in enumerate(batches.fresh_pass(loader, limit)):
             if (chunk := self._training_chunk(batch, index)) is not None:
                 yield chunk
 
@@ -68,10 +60,10 @@ class Training(SolverModule):
         self.solver.training_trials = functools.cache(self._training_trials)
         limits = (limit for limit in (trainer.max_epochs or -1, trainer.max_steps) if limit > 0)
         self.solver.unwrapped().max_iterations = min(limits, default=Solver.max_iterations)
-        before = self._fingerprint
-        self._fingerprint = fingerprint(trainer.train_dataloader, self.training_chunks, self._is_distributed)
+        before, loader = self._fingerprint, trainer.train_dataloader
+        self._fingerprint = batches.fingerprint(loader, self.training_chunks, self._is_distributed)
         resumes = trainer.global_step > 0 and (trainer.ckpt_path is not None or self._continues)
-        if resumes and before is not None and not is_same_data(before, self._fingerprint):
+        if resumes and before is not None and not batches.is_same_data(before, self._fingerprint):
             message = "The run that is resumed had other training data, so the fit starts anew on these."
             warnings.warn(f"{message} To add data to a fit, use partial_fit.", CORNNWarning, stacklevel=1)
             resumes = False
@@ -93,12 +85,8 @@ class Training(SolverModule):
         return {True: self.solver.unwrapped().normalization, False: "none"}.get(normalize, normalize)
 
     def _training_trials(self) -> Trials:
-        trials = whole_trials(
-            self.trainer.train_dataloader,
-            self.trainer.num_training_batches,
-            self.training_chunks,
-            self._is_distributed,
-        )
+        loader, limit = self.trainer.train_dataloader, self.trainer.num_training_batches
+        trials = batches.whole_trials(loader, limit, self.training_chunks, self._is_distributed)
         self.as_chunk(trials.load([]))
         return trials
 
@@ -155,21 +143,15 @@ class Training(SolverModule):
         # The values are the same on every rank; sync_dist only spares the user Lightning's reminder.
         self.log_dict(self.last_iteration, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
         self.trainer.should_stop |= self.solver.is_done
-        if (
-            self._is_stopping
-            or self.current_epoch + 1 == self.trainer.max_epochs
-            or self.global_step == self.trainer.max_steps
-        ):
+        is_last = self.current_epoch + 1 == self.trainer.max_epochs or self.global_step == self.trainer.max_steps
+        if is_last or self._is_stopping:
             self._finish()
 
     @property
     def _is_stopping(self) -> bool:
         """Whether the Trainer has been asked to stop, and may."""
-        trainer = self.trainer
-        may_stop = self.current_epoch + 1 >= (trainer.min_epochs or 0) and self.global_step >= (
-            trainer.min_steps or 0
-        )
-        return trainer.should_stop and may_stop
+        min_epochs, min_steps = self.trainer.min_epochs or 0, self.trainer.min_steps or 0
+        return self.trainer.should_stop and self.current_epoch + 1 >= min_epochs and self.global_step >= min_steps
 
     def _finish(self) -> None:
         """Fit what depends on the final weights, once, and before the last validation and checkpoint."""

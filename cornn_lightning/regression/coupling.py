@@ -120,19 +120,15 @@ def _choose_among_frames(
     trials: Trials, measurement: Measurement, stride: int, mean_decay: Tensor, l2: float | None
 ) -> Coupling:
     """The same from the frames' inner products, for more neurons than frames. It finds no ``share``."""
-    parts = [
-        (torch.cat([states * mean_decay, others[:, :-1]], 1), residuals)
-        for states, residuals, others, _ in own_errors(trials, measurement, stride)
-    ]
-    x, residuals = (torch.cat(part) for part in zip(*parts, strict=True))
-    del parts
+    states, residuals, others, _ = map(torch.cat, zip(*own_errors(trials, measurement, stride), strict=True))
+    x = torch.cat([states.mul_(mean_decay), others[:, :-1]], dim=1)
+    del states
     kernel, n = x.sub_(x.mean(0)) @ x.T, trials.n_neurons
     residuals -= residuals.mean(0)
     if l2 is None:
         grid = L2_GRID * float(x.square().mean(0)[:n][measurement.active].mean() + 1e-12)
-        l2 = float(
-            grid[kernel_errors(kernel, residuals[:, spread_sample(measurement.active)], grid * len(x)).argmin()]
-        )
+        errors = kernel_errors(kernel, residuals[:, spread_sample(measurement.active)], grid * len(x))
+        l2 = float(grid[errors.argmin()])
     kernel = kernel.double()
     kernel.diagonal().add_(l2 * len(x) + 1e-5 * kernel.diagonal().mean() + 1e-30)
     dual = torch.cholesky_inverse(torch.linalg.cholesky(kernel)).float() @ residuals

@@ -57,20 +57,15 @@ def _gather(measurement: Measurement, chunks: Iterable[Chunk], stride: int, n_pa
     squares, frames = torch.zeros(_FOLDS, n, dtype=torch.float64), torch.zeros(_FOLDS, dtype=torch.float64)
     seen = 0
     for chunk in chunks:
-        encoded, origins = (
-            measurement.encode(chunk.activity).float(),
-            torch.arange(len(chunk.after))[chunk.origins(stride)],
-        )
+        encoded = measurement.encode(chunk.activity).float()
+        origins = torch.arange(len(chunk.after))[chunk.origins(stride)]
         if not len(origins):
             continue
         # Rows between the origins are blanked, which is quicker than picking the origins out.
         rows = slice(int(origins[0]), int(origins[-1]) + 1)
         counted = torch.zeros(len(encoded)).index_fill_(0, origins, 1)[rows]
-        folds = list(fold_ranges(seen, len(origins), n_pairs, _FOLDS))
-        spans = [
-            slice(int(origins[part.start]) - rows.start, int(origins[part.stop - 1]) + 1 - rows.start)
-            for _, part in folds
-        ]
+        folds, places = list(fold_ranges(seen, len(origins), n_pairs, _FOLDS)), (origins - rows.start).tolist()
+        spans = [slice(places[part.start], places[part.stop - 1] + 1) for _, part in folds]
         # A few neurons at a time, so that their tables stay in the cache. Time is the innermost axis.
         for first in range(0, n, size := max(_VALUES_PER_TABLE // len(encoded), 1)):
             some = slice(first, first + size)
@@ -129,9 +124,8 @@ def _coefficients(sums: Sums, sample: Tensor) -> Tensor:
 
 def fit_own_history(trials: Trials, measurement: Measurement, stride: int) -> OwnHistoryFit:
     """Fit each neuron's forecasts up to ``stride`` frames ahead, in the measurement's units."""
-    return trials.remember(
-        ("own history", measurement.units, stride), lambda: _fit(trials, measurement.on_cpu(), stride)
-    )
+    key = ("own history", measurement.units, stride)
+    return trials.remember(key, lambda: _fit(trials, measurement.on_cpu(), stride))
 
 
 def _fit(trials: Trials, measurement: Measurement, stride: int) -> OwnHistoryFit:
@@ -165,13 +159,6 @@ def own_forecast_weights(trials: Trials, measurement: Measurement, horizon: int,
     The horizons up to ``stride`` have a fit of their own, and so do those beyond the usual one. No forecast
     therefore depends on how far the others go.
     """
-    ends = sorted(
-        {max(stride, trials.supported_horizon(end)) for end in (USUAL_HORIZON, max(horizon, USUAL_HORIZON))}
-        | {stride}
-        | {0}
-    )
-    parts = [
-        fit_own_history(trials, measurement, end).forecast_weights[start:]
-        for start, end in itertools.pairwise(ends)
-    ]
-    return torch.cat(parts)
+    reaches = (max(stride, trials.supported_horizon(end)) for end in (USUAL_HORIZON, max(horizon, USUAL_HORIZON)))
+    spans = itertools.pairwise(sorted({0, stride, *reaches}))
+    return torch.cat([fit_own_history(trials, measurement, end).forecast_weights[start:] for start, end in spans])

@@ -57,8 +57,7 @@ def removed_share(grams: Tensor, crosses: Tensor, squares: Tensor, n: int, ridge
     """
     weights = fold_weights(squares, grams[:, -1, -1])
     errors = weights @ _gram_errors(grams, crosses, ridges)
-    without = (
-        weights @ _gram_errors(grams[:, n:, n:], crosses[:, n:], ridges) if grams.shape[1] > n + 1 else 0 * errors
-    )
+    has_inputs = grams.shape[1] > n + 1
+    without = weights @ _gram_errors(grams[:, n:, n:], crosses[:, n:], ridges) if has_inputs else 0 * errors
     share = (without.min() - errors.min()) / (weights @ squares + without.min()).clamp(min=1e-30)
     return float(share), int(errors.argmin())
