@@ -45,10 +45,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = build_parser().parse_args(words)
     args.command = shlex.join(["cornn", *words])
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _seldom_collecting():
             warnings.showwarning = _show_warning
-            with _seldom_collecting():
-                args.run(args)
+            args.run(args)
         sys.stdout.flush()
     except KeyboardInterrupt:
         return _say("interrupted", _INTERRUPTED)

@@ -2,29 +2,11 @@
 
 import argparse
 import inspect
-import math
-from collections.abc import Callable
 from typing import Any
 
 from cornn_lightning.cli.folder import add_folder_arguments, output_folder
-from cornn_lightning.cli.reading import add_read_arguments, read_from_arguments
+from cornn_lightning.cli.reading import add_read_arguments, number, read_from_arguments
 from cornn_lightning.errors import InputError
-
-
-def _number(kind: type, wanted: str, valid: Callable[[float], bool], auto: bool = False) -> Callable[[str], Any]:
-    """A flag's type, which refuses a bad value before the seconds that it takes to import torch."""
-
-    def parse(text: str) -> Any:
-        if auto and text == "auto":
-            return text
-        try:
-            if math.isfinite(value := kind(text)) and valid(value):
-                return value
-        except (ValueError, OverflowError):
-            pass
-        raise argparse.ArgumentTypeError(f"must be {wanted}{', or auto' if auto else ''}; got {text!r}")
-
-    return parse
 
 
 def add_fit_parser(subparsers: Any) -> None:
@@ -35,11 +17,11 @@ def add_fit_parser(subparsers: Any) -> None:
     add_folder_arguments(parser)
     parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
     add_read_arguments(parser)
-    alpha = _number(float, "dt / tau, in (0, 1]", lambda value: 0 < value <= 1, auto=True)
-    share = _number(float, "a share in [0, 1)", lambda value: 0 <= value < 1)
-    penalty, l2 = (_number(float, "0 or more", lambda value: value >= 0, auto) for auto in (False, True))
-    count = _number(int, "a whole number, 0 or more", lambda value: value >= 0)
-    positive = _number(int, "a whole number, 1 or more", lambda value: value >= 1)
+    alpha = number(float, "dt / tau, in (0, 1]", lambda value: 0 < value <= 1, auto=True)
+    share = number(float, "a share in [0, 1)", lambda value: 0 <= value < 1)
+    penalty, l2 = (number(float, "0 or more", lambda value: value >= 0, auto) for auto in (False, True))
+    count = number(int, "a whole number, 0 or more", lambda value: value >= 0)
+    positive = number(int, "a whole number, 1 or more", lambda value: value >= 1)
 
     add = parser.add_argument_group("model", "what is not given is chosen on held-out data").add_argument
     add("--alpha", type=alpha, help="frame interval / time constant, in (0, 1], for all neurons")
@@ -47,7 +29,7 @@ def add_fit_parser(subparsers: Any) -> None:
     add("--loss", metavar="NAME", help="adaptive, weighted (the paper's), huber, logistic or l2")
     add("--dynamics", metavar="NAME", help="what leaks: rate or current")
     add("--measurement", metavar="NAME", help="exact, gaussian, calcium, poisson (spike counts) or filtered")
-    decay = _number(float, "above 0", lambda value: value > 0, auto=True)
+    decay = number(float, "above 0", lambda value: value > 0, auto=True)
     decay_help = "of a calcium indicator: seconds if the frame rate is known, else frames; or auto"
     add("--indicator-decay", type=decay, metavar="TIME", help=decay_help)
     add("--reproduce", action="store_true", help="refine the network until it runs free through whole trials")

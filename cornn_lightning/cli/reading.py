@@ -12,20 +12,26 @@ import math
 import re
 import warnings
 from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Literal
 
 if TYPE_CHECKING:
     from cornn_lightning.data.recording import Recording
 
 
-def _period_of_rate(text: str) -> float:
-    try:
-        rate = float(text)
-    except ValueError:
-        rate = math.nan
-    if not 0 < rate < math.inf:
-        raise argparse.ArgumentTypeError(f"must be a positive number of frames per second, not {text!r}")
-    return 1 / rate
+def number(kind: type, wanted: str, valid: Callable[[float], bool], auto: bool = False) -> Callable[[str], Any]:
+    """A flag's type, which refuses a bad value before the seconds that it takes to import torch."""
+
+    def parse(text: str) -> Any:
+        if auto and text == "auto":
+            return text
+        with suppress(ValueError, OverflowError):
+            if math.isfinite(value := kind(text)) and valid(value):
+                return value
+        raise argparse.ArgumentTypeError(f"must be {wanted}{', or auto' if auto else ''}; got {text!r}")
+
+    return parse
 
 
 def add_read_arguments(parser: argparse.ArgumentParser) -> None:
@@ -48,7 +54,8 @@ def add_read_arguments(parser: argparse.ArgumentParser) -> None:
     timing = parser.add_argument_group("time")
     add = timing.add_mutually_exclusive_group().add_argument
     add("--dt", type=float, metavar="SECONDS", help="duration of a frame in the file")
-    add("--frame-rate", dest="dt", type=_period_of_rate, metavar="HZ", help="the same, as a rate")
+    rate = number(float, "a positive number of frames per second", lambda value: value > 0)
+    add("--frame-rate", dest="dt", type=lambda text: 1 / rate(text), metavar="HZ", help="the same, as a rate")
     add = timing.add_argument
     add("--time", metavar="NAME", help="the column or variable of timestamps, or none")
     add("--time-unit", metavar="UNIT", help="of timestamps or spike times: s, ms, us, ns or min")
@@ -65,8 +72,8 @@ def add_read_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _ranges_or_names(words: list[str] | None) -> Any:
-    number = r"(-?\d+\.?\d*)"
-    ranges = [re.fullmatch(f"{number}:{number}", part) for word in words or [] for part in word.split(",")]
+    bound = r"(-?\d+\.?\d*)"
+    ranges = [re.fullmatch(f"{bound}:{bound}", part) for word in words or [] for part in word.split(",")]
     if not ranges or not all(ranges):
         return words
     return [(float(match[1]), float(match[2])) for match in ranges if match]

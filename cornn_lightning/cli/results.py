@@ -28,15 +28,11 @@ def write_results(model: CORNN, staging: Path, command: str, activity: Any, **re
     """Write the model, its metrics, its weights, its connections, its report and the figures."""
     model.metrics["command"], table = command, None
     if model.n_neurons <= _MOST_TABULATED and model.metrics["data"]["n_frames"] >= _FEWEST_FRAMES:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", CORNNWarning)  # the verdict and the report say the same
+        with warnings.catch_warnings(action="ignore", category=CORNNWarning):  # the report says the same
             reliability(model, activity)
             table = model.connections(activity)
-        model.metrics["connections"] = {
-            "tested": len(table),
-            "found": int((table.q < 0.05).sum()),
-            "caution": table.attrs.get("caution"),
-        }
+        found, caution = int((table.q < 0.05).sum()), table.attrs.get("caution")
+        model.metrics["connections"] = {"tested": len(table), "found": found, "caution": caution}
         write_table(table.head(_MOST_ROWS), staging / CONNECTIONS)
     model.save(staging / MODEL)
     (staging / METRICS).write_text(json.dumps(model.metrics, indent=2, allow_nan=False) + "\n", encoding="utf-8")
