@@ -8,7 +8,6 @@ from cornn_lightning.errors import InputError
 from cornn_lightning.optim.settings import check_choice, non_negative
 
 NOISE_KINDS = ("gaussian", "poisson", "correlated")
-_KERNEL_FRAMES, _KERNEL_NEURONS = 3.0, 5.0
 
 
 def check_noise(name: str, level: float, kind: str) -> None:
@@ -30,7 +29,7 @@ def draw_noise(
         return rng.poisson(level, shape).astype(np.float64)
     noise = rng.standard_normal(shape)
     if kind == "correlated":
-        noise = gaussian_filter(noise, (0, _KERNEL_FRAMES, _KERNEL_NEURONS), mode="wrap")
+        noise = gaussian_filter(noise, sigma=(0, 3.0, 5.0), mode="wrap")
         noise /= np.sqrt(np.mean(noise**2))
     noise *= level
     return noise

@@ -15,8 +15,6 @@ from cornn_lightning.model.dynamics import Network
 from cornn_lightning.solvers.unroll import unroll
 
 _STARTS = 4  # now and then one settles on a solution that noise keeps short of the goal
-_STEPS_PER_CHECK = 20
-_TRIALS_PER_CHECK = 32
 
 
 class Task(NamedTuple):
@@ -102,9 +100,9 @@ def _train_from_new_start(
         weight.grad.diagonal().zero_()
         torch.nn.utils.clip_grad_norm_([weight, readout], 1.0)
         optimizer.step()
-        if step % _STEPS_PER_CHECK == 0 or step == max_steps:
+        if step % 20 == 0 or step == max_steps:
             with torch.no_grad():
-                r2 = pooled_r2(*attempt(_TRIALS_PER_CHECK))
+                r2 = pooled_r2(*attempt(n_trials=32))
             if r2 >= recipe.goal:
                 break
             schedule.step(float(r2))

@@ -15,7 +15,6 @@ from cornn_lightning.optim.settings import check_choice, non_negative
 _CUE_END, _RESPONSE_TIME, _RESPONSE_WIDTH, _DISTRACTOR_LENGTH = 0.1, 0.5, 0.02, 0.01
 DISTRACTORS = {"strong": (0.4, 10.0), "weak": (0.2, 0.5), "none": (0.0, 0.0)}
 """The onset of each, and its strength as a multiple of the cue's."""
-_INITIAL_SPREAD = 0.1
 
 
 class TimedResponseDataModule(TaskDataModule):
@@ -76,7 +75,7 @@ class TimedResponseDataModule(TaskDataModule):
         if self.recipe.xavier:
             initial = torch.from_numpy(rng.uniform(-0.5, 0.5, shape))
         else:
-            initial = torch.from_numpy(rng.normal(0, _INITIAL_SPREAD, shape)).tanh()
+            initial = torch.from_numpy(rng.normal(0, 0.1, shape)).tanh()
         return Task(initial, cue.repeat(n_trials, 1, 1), response.repeat(n_trials, 1, 1))
 
     def distractor_trials(self, distractor: str, n_trials: int = 3) -> Simulation:

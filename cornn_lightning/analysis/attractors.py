@@ -84,8 +84,7 @@ class FixedPoints:
     @cached_property
     def jacobians(self) -> Tensor:
         """``(points, neurons, neurons)``: the derivative of one step, in the user's units."""
-        scale, active = self._measurement.scale.double(), self._measurement.active
-        return activity_jacobian(self._network, self._leaking, self._inputs, scale) * active
+        return activity_jacobian(self._network, self._leaking, self._inputs, self._measurement)
 
     @cached_property
     def eigenvalues(self) -> Tensor:

@@ -9,6 +9,7 @@ from cornn_lightning.analysis.evidence import warn_if_unsupported
 from cornn_lightning.analysis.states import constant_inputs, frozen_network
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.dynamics import Network
+from cornn_lightning.model.measurement import Measurement
 from cornn_lightning.optim.precision import own_precision
 
 
@@ -40,11 +41,11 @@ class Flow:
         return coupling + torch.diag(1 - self.alpha)
 
 
-def activity_jacobian(network: Network, state: Tensor, inputs: Tensor | None, scale: Tensor) -> Tensor:
-    """The Jacobian of one step at states of the leaking variable, for activity that is ``scale`` times rates."""
-    flow = Flow(network, state, inputs)
+def activity_jacobian(network: Network, state: Tensor, inputs: Tensor | None, measurement: Measurement) -> Tensor:
+    """The Jacobian of one step at states of the leaking variable, in the user's units."""
+    flow, scale = Flow(network, state, inputs), measurement.scale.double()
     before, after = (scale * network.kind.rate_slope(end) for end in (state, flow.next_state))
-    return after.unsqueeze(-1) * flow.step_jacobian() / before.unsqueeze(-2)
+    return after.unsqueeze(-1) * flow.step_jacobian() / before.unsqueeze(-2) * measurement.active
 
 
 @own_precision()
@@ -56,7 +57,6 @@ def jacobian(model: DynamicalModel, state: Any, inputs: Any = None) -> Tensor:
         inputs: One value for each input; zero if absent.
     """
     warn_if_unsupported(model, "Jacobian")
-    network, measurement = frozen_network(model), model.measurement
+    network = frozen_network(model)
     leaking = network.to_state(model.encode_state(state, "state").double())
-    result = activity_jacobian(network, leaking, constant_inputs(model, inputs), measurement.scale.double())
-    return (result * measurement.active).to(model.recurrent_weight.dtype)
+    return activity_jacobian(network, leaking, constant_inputs(model, inputs), model.measurement).to(model.alpha)

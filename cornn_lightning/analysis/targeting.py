@@ -74,18 +74,15 @@ def choose_stimulation(
         chosen.append(experiment.best_addition(chosen, allowed))
     for place in range(k - 1):
         chosen[place] = experiment.best_addition(chosen[:place] + chosen[place + 1 :], allowed, chosen[place])
-    distance, without = experiment.errors(
-        torch.stack([experiment.stimulus(chosen), experiment.stimulus([])])
-    ).sqrt()
+    stimuli = torch.stack([experiment.stimulus(chosen), experiment.stimulus([])])
+    distance, without = experiment.errors(stimuli).sqrt().tolist()
     if distance >= without:
         warn(
             f"No stimulus was found that helps: the best leaves a distance of {distance:.3g}, against "
             f"{without:.3g} with none, so no neuron is chosen. Try fewer neurons, or another strength or sign."
         )
         chosen, distance = [], without
-    return Stimulation(
-        chosen, experiment.strength, stop=n_steps, distance=float(distance), distance_without=float(without)
-    )
+    return Stimulation(chosen, experiment.strength, stop=n_steps, distance=distance, distance_without=without)
 
 
 class _Experiment:
@@ -155,7 +152,5 @@ class _Experiment:
             (sensitivity,) = torch.autograd.grad(error.sum(), perturbations)
         inputs = None if self.inputs is None else self.inputs[..., : self.n_steps, :]
         currents, rest = network.currents(frames[0, ..., :-1, :], inputs), torch.zeros_like(perturbations)
-        effect = (
-            network.advance(rest, currents + self.strength) - network.advance(rest, currents)
-        ) / network.alpha
-        return (sensitivity * effect).flatten(0, -2).sum(0)
+        effect = network.advance(rest, currents + self.strength) - network.advance(rest, currents)
+        return (sensitivity * (effect / network.alpha)).flatten(0, -2).sum(0)

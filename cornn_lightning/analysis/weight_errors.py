@@ -11,8 +11,6 @@ from cornn_lightning.data.trials import Trials
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.solvers.linearization import linearize
 
-_FRAMES_PER_BLOCK, _FEWEST_BLOCKS, _MOST_BLOCKS = 100, 8, 100
-
 
 class WeightErrors:
     """The weights' response to the noise in a recording, with one Hessian for all neurons, as in HAPE."""
@@ -31,7 +29,7 @@ class WeightErrors:
 
     def standard_errors(self) -> Tensor:
         """From sums over blocks of time, which may be correlated within, and from what the ridge holds back."""
-        count = min(max(len(self.x) // _FRAMES_PER_BLOCK, _FEWEST_BLOCKS), _MOST_BLOCKS, len(self.x))
+        count = min(max(len(self.x) // 100, 8), 100, len(self.x))  # blocks of about 100 frames
         blocks = zip(self.scores.tensor_split(count), self.x.tensor_split(count), strict=True)
         # Along the Hessian's own axes the errors are nearly independent, and one product serves a block.
         variance = sum(((scores.T @ x) * self.gains).square() for scores, x in blocks) * count / max(count - 1, 1)

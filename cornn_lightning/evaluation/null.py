@@ -26,26 +26,26 @@ _NEURONS = (48, 160, 480)
 _MOST_VALUES, _FEWEST_FRAMES = 2**20, 6000
 _FOLDS = 4
 _FEWEST, _MOST, _ENOUGH_ABOVE = 24, 49, 3
-_PLAIN = 5.0  # deviations of the null above its mean
 
 
 def null_test(trials: Trials, seed: int = 0, *, thorough: bool = False) -> dict[str, Any]:
     """The statistic, its values on surrogates, and the p-value.
 
-    It looks at a few neurons first, and at more only while the answer is not plain; with ``thorough``, at many.
+    It looks at a few neurons first, and at more only while the answer is not clear; with ``thorough``, at many.
     """
     active, rng = survey_of(trials).active, np.random.default_rng(seed)
     sizes = sorted({min(size, int(active.sum())) for size in _NEURONS[: 2 + thorough]})
     for size in sizes:
         frames = max(_MOST_VALUES // size, _FEWEST_FRAMES)
         found = _test(trials.of_neurons(spread_sample(active, size)).head(frames), rng, is_last=size == sizes[-1])
-        if _is_plain(found["statistic"], found["surrogates"]):
+        if _is_clear(found["statistic"], found["surrogates"]):
             break
     return found
 
 
-def _is_plain(observed: float, null: list[float]) -> bool:
-    return len(null) >= _FEWEST and observed > max(*null, float(np.mean(null) + _PLAIN * np.std(null)))
+def _is_clear(observed: float, null: list[float]) -> bool:
+    """Whether it is above every surrogate, and five deviations above their mean."""
+    return len(null) >= _FEWEST and observed > max(*null, float(np.mean(null) + 5 * np.std(null)))
 
 
 def _test(trials: Trials, rng: np.random.Generator, is_last: bool) -> dict[str, Any]:
@@ -57,7 +57,7 @@ def _test(trials: Trials, rng: np.random.Generator, is_last: bool) -> dict[str, 
         seed = rng.integers(2**32)  # one rearrangement for both strides
         null.append(float(np.mean([table.share(np.random.default_rng(seed)) for table in tables])))
         above = sum(value >= observed for value in null)
-        if above >= (_ENOUGH_ABOVE if is_last else 1) or _is_plain(observed, null):
+        if above >= (_ENOUGH_ABOVE if is_last else 1) or _is_clear(observed, null):
             break
     return {
         "kind": tables[0].surrogates.kind,

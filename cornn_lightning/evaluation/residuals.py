@@ -8,7 +8,6 @@ from cornn_lightning.data.trials import Trials
 from cornn_lightning.model import DynamicalModel
 
 HARMLESS_NOISE = 0.02  # in the targets; less leaves the weights of an exact model unbiased
-_SAMPLED_FRAMES = 400
 
 
 @torch.no_grad()
@@ -17,7 +16,7 @@ def target_noise(model: DynamicalModel, trials: Trials) -> float:
 
     Noise on a frame enters two errors in a row with opposite signs, which noise that drives a network does not.
     """
-    chunk = trials.sample(_SAMPLED_FRAMES, lookahead=2).to(model.alpha.device)
+    chunk = trials.sample(400, lookahead=2).to(model.alpha.device)
     rows, neurons = chunk.origins(2), spread_sample(model.measurement.active)
     if not len(chunk.after[rows]):
         return 0.0

@@ -13,7 +13,6 @@ from cornn_lightning.data.survey import survey_of
 from cornn_lightning.data.trials import Trials
 
 _BLOCKS = 8
-_MOST_NEURONS = 200
 _ENOUGH_ORIGINS, _ENOUGH_SMOOTH_ORIGINS = 4000, 400
 
 
@@ -77,7 +76,7 @@ class Scorer:
         neurons: Those that are scored: the active ones, or 200 that are evenly spread among them.
     """
 
-    def __init__(self, training: Trials, held_out: Trials, most_neurons: int = _MOST_NEURONS) -> None:
+    def __init__(self, training: Trials, held_out: Trials, most_neurons: int = 200) -> None:
         self.training, self.held_out = training, held_out
         self.neurons = spread_sample(survey_of(training).active, most_neurons)
         self._survey = survey_of(training.of_neurons(self.neurons))

@@ -10,14 +10,13 @@ from cornn_lightning.data.trials import Trial, Trials
 from cornn_lightning.model import DynamicalModel
 
 _NEURONS, _FRAMES, _MOST_TRIALS = 6, 300, 16
-_MANY_NEURONS = 5000
 
 
 def excerpt(trials: Trials, lead: int = 0) -> Trials:
     """The start of the longest trial; if that is short, of the next longest too. Each has ``lead`` more frames."""
     longest_first = sorted(trials, key=lambda trial: trial.start - trial.stop)[:_MOST_TRIALS]
     # Each frame of a very large network takes a pass over its weights.
-    parts, room = list[Trial](), _FRAMES if trials.n_neurons < _MANY_NEURONS else _FRAMES // 3
+    parts, room = list[Trial](), _FRAMES if trials.n_neurons < 5000 else _FRAMES // 3
     for trial in longest_first:
         length = min(trial.stop - trial.start, room + lead)
         if not parts or (length > lead and room > _FRAMES / 3):

@@ -17,7 +17,6 @@ from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim.precision import own_precision
 
 _SMALLEST_GAIN, _SMALLEST_SHARE = 0.002, 0.1  # of the variance, or of what the rival leaves unexplained
-_STANDARD_ERRORS = 2.0
 _LEAST_OWN_PART = 0.25  # of the coupling's gain, or of the error that shared signals leave
 
 
@@ -77,13 +76,14 @@ def verdict(model: DynamicalModel, scorer: Scorer, tested: Trials, horizon: int,
     at = -1 if gains[-1][0] > _least_gain(best[-1]) else max(range(len(gains)), key=lambda index: gains[index][0])
     (gain, error), ours = gains[at], curves["model"][at]
 
-    null = null_test(tested, seed, thorough=gain > 2 * _STANDARD_ERRORS * error)
+    null = null_test(tested, seed, thorough=gain > 4 * error)
     helps = gain > _least_gain(best[at]) and null["p"] <= LEVEL
     signals = SharedSignals(training, own, horizons[at], model.state_estimate.has_memory)
     variants = scorer.scores(signals, [horizons[at]] * len(signals.variants), horizon)
     shared = max(variants, key=lambda score: score.r2)
     lead, lead_error = ours.gain_over(shared)
     negligible = _LEAST_OWN_PART * min(gain, 1 - shared.r2)
+    judged = {"model": ours.r2, "without_others": best[at].r2, "shared_signals": shared.r2}
     by_neuron = torch.full((model.n_neurons,), torch.nan, dtype=torch.float64)
     by_neuron[scorer.neurons] = curves["model"][-1].r2_by_neuron
     del curves["cut"]
@@ -99,12 +99,7 @@ def verdict(model: DynamicalModel, scorer: Scorer, tested: Trials, horizon: int,
         "coupling_p": null["p"],
         "coupling_helps": helps,
         "shared_signal_suffices": helps and lead <= max(negligible, lead_error),
-        "judged": {
-            "horizon": horizons[at],
-            "model": ours.r2,
-            "without_others": best[at].r2,
-            "shared_signals": shared.r2,
-        },
+        "judged": {"horizon": horizons[at], **judged},
         "null": null,
         "by_horizon": {"horizons": horizons} | {name: [s.r2 for s in scores] for name, scores in curves.items()},
         "traces": traces(model, scorer.held_out, horizon),

@@ -18,13 +18,11 @@ from cornn_lightning.optim.precision import own_precision
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-_MOST_ITERATIONS = 100
-
 
 def _refitted(model: CORNN, trials: Trials) -> CORNN:
     twin = model.untrained_twin()
     with as_guest():
-        quiet_trainer(_MOST_ITERATIONS).fit(twin, RecordingDataModule(trials, validation=0))
+        quiet_trainer(max_epochs=100).fit(twin, RecordingDataModule(trials, validation=0))
     twin.trainer = None
     return twin
 

@@ -19,7 +19,6 @@ from cornn_lightning.regression.own_history import USUAL_HORIZON, fit_own_histor
 from cornn_lightning.regression.ridge import L2_GRID, kernel_errors, removed_share, without_constant
 
 _BYTES_FOR_FOLDS = 2**25
-_STRIDES = (USUAL_HORIZON, 4, 2, 1)
 _NEURONS_FOR_STRIDE, _FRAMES_FOR_STRIDE = 160, 6000
 _LEAD_FACTOR, _LEAD = 1.25, 0.002  # what a shorter stride must have over a longer one, which forecasts further
 _LEAST_KEPT = 0.1
@@ -36,7 +35,7 @@ class Coupling(NamedTuple):
 def shares_by_stride(trials: Trials, measurement: Measurement) -> dict[int, float]:
     """:attr:`Coupling.share` among a sample of the neurons, from the longest stride down."""
     trials, measurement = _some_neurons(trials, measurement)
-    strides = dict.fromkeys(trials.supported_horizon(stride) for stride in _STRIDES)
+    strides = dict.fromkeys(trials.supported_horizon(stride) for stride in (USUAL_HORIZON, 4, 2, 1))
     return {stride: choose(trials, measurement, stride).share for stride in strides}
 
 

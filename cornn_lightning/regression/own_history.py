@@ -20,12 +20,9 @@ USUAL_HORIZON = 10
 """How far ahead choices look, whatever horizon is scored."""
 _FOLDS = 8
 _VALUES_PER_TABLE = 2**17
-_WINDOW_COUNTS = (1, 3, 5, 7, 9)
-_POOLING = (0.003, 0.03, 0.3, 3.0)
 _NEAR_TIE = 0.005  # options whose errors lie within this share of the best are averaged
 LARGEST_PERSISTENCE, SMALLEST_PERSISTENCE = 0.98, 0.01
 """Bounds on the share of its state that a neuron keeps over one stride."""
-_LEAST_AGREEMENT = 0.3
 
 
 class OwnHistoryFit(NamedTuple):
@@ -114,7 +111,7 @@ def _coefficients(sums: Sums, sample: Tensor) -> Tensor:
     weights = fold_weights(_errors(few, _solve(few.gram.sum(0), few.cross.sum(0), 1, 0)), sums.frames)
     others = weights * (1 - torch.eye(_FOLDS))
     gram, cross = (torch.einsum("ab,b...->a...", others, part) for part in few[:2])
-    options = [(1, 0.0)] + [(count, pooling) for count in _WINDOW_COUNTS for pooling in _POOLING]
+    options = [(1, 0.0), *itertools.product((1, 3, 5, 7, 9), (0.003, 0.03, 0.3, 3.0))]  # windows and pooling
     errors = torch.stack([weights @ _errors(few, _solve(gram, cross, *option)) for option in options])
     gram, cross = (torch.einsum("b,b...->...", weights, part) for part in sums[:2])
     shares = (-errors / (_NEAR_TIE * errors.min().clamp(min=1e-30))).softmax(0)
@@ -139,10 +136,10 @@ def _fit(trials: Trials, measurement: Measurement, stride: int) -> OwnHistoryFit
     fast[:, N_FAST_WINDOWS:] = 0
     own_variance = gram[:, 0, 0].clamp(min=1e-30)
     size = (torch.einsum("ni,nij,nj->n", fast, gram, fast) / own_variance).clamp(min=0).sqrt()
-    agreement = (gram[:, 0] * fast).sum(1) / (own_variance * size)
+    correlation = (gram[:, 0] * fast).sum(1) / (own_variance * size)
     kept = torch.maximum(fast.sum(1), size).clamp(SMALLEST_PERSISTENCE, LARGEST_PERSISTENCE)
     # Where the forecast is unlike the activity, the latest frame itself is the state.
-    follows = agreement > _LEAST_AGREEMENT
+    follows = correlation > 0.3
     state = torch.where(follows[:, None], fast / kept[:, None], torch.eye(len(WINDOWS))[0])
 
     state_weights = torch.zeros(len(active), len(WINDOWS), dtype=torch.float64)

@@ -19,8 +19,6 @@ from cornn_lightning.report.fit_plots import draw_traces
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-_FRAMES, _MOST_PAIRS = 1500, 12
-
 
 def plot_free_run(model: DynamicalModel, activity: Any, inputs: Any = None, ax: Axes | None = None) -> Figure:
     """The start of a recording, and the network's run from its first frame with no noise and no correction."""
@@ -35,7 +33,7 @@ def plot_free_run(model: DynamicalModel, activity: Any, inputs: Any = None, ax: 
 
 def plot_fixed_points(model: DynamicalModel, activity: Any, points: FixedPoints, ax: Axes | None = None) -> Figure:
     """The result of ``model.fixed_points``, on the first two principal components of the recording."""
-    rates = sample_rates(model, activity, _FRAMES, seed=0).cpu().double()
+    rates = sample_rates(model, activity, count=1500, seed=0).cpu().double()
     centre = rates.mean(0)
     basis = leading_directions(rates - centre, 10)
     basis = basis @ torch.linalg.svd((rates - centre) @ basis, full_matrices=False).Vh[:2].T
@@ -55,9 +53,9 @@ def plot_fixed_points(model: DynamicalModel, activity: Any, points: FixedPoints,
 
 
 def plot_currents(summary: "DataFrame", ax: Axes | None = None) -> Figure:
-    """The rows of ``model.region_currents(...).summary()`` that stand highest above their null."""
+    """The 12 rows of ``model.region_currents(...).summary()`` that stand highest above their null."""
     over_null = (summary.strength / summary.null_high).fillna(0)
-    shown = summary.iloc[np.argsort(-over_null, kind="stable")[:_MOST_PAIRS]]
+    shown = summary.iloc[np.argsort(-over_null, kind="stable")[:12]]
     more = f": {len(shown)} of {len(summary)}" if len(shown) < len(summary) else ""
     figure, ax = axes_for(ax, f"Currents between regions{more}")
     places = -np.arange(len(shown))

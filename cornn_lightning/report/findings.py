@@ -14,8 +14,6 @@ from cornn_lightning.report.dynamics_plots import plot_currents, plot_fixed_poin
 
 MOST_NEURONS = 1500
 """Above this, fixed points and currents would take longer than the fit."""
-_STARTS, _STEPS, _SURROGATES = 24, 60, 19
-_MOST_VALUES = 2**24
 
 
 def analysed(model: DynamicalModel, trials: Trials) -> tuple[dict[str, Draw], dict[str, list[str]]]:
@@ -26,17 +24,16 @@ def analysed(model: DynamicalModel, trials: Trials) -> tuple[dict[str, Draw], di
         return pictures, cautions
 
     def noting(name: str, analysis: Callable[[], Any]) -> Any:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", CORNNWarning)
+        with warnings.catch_warnings(record=True, action="always", category=CORNNWarning) as caught:
             result = analysis()
         cautions[name] = [str(warning.message) for warning in caught if issubclass(warning.category, CORNNWarning)]
         return result
 
-    some = trials.head(_MOST_VALUES // model.n_neurons)
+    some = trials.head(2**24 // model.n_neurons)  # at most this many values
     typical = model.measurement.input_center if model.n_inputs else None
-    points = noting("fixed_points", partial(fixed_points, model, some, typical, n_starts=_STARTS, max_iter=_STEPS))
+    points = noting("fixed_points", partial(fixed_points, model, some, typical, n_starts=24, max_iter=60))
     pictures["fixed_points"] = partial(plot_fixed_points, model, some, points)
     if some is trials and 1 < len(set(model.regions or ())) <= model.n_neurons / 2:
-        summary = noting("currents", lambda: region_currents(model, trials, model.regions).summary(_SURROGATES))
+        summary = noting("currents", lambda: region_currents(model, trials, model.regions).summary(19))
         pictures["currents"] = partial(plot_currents, summary)
     return pictures, cautions

@@ -2,12 +2,11 @@
 
 import os
 import re
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+from pandas import DataFrame
 
 from cornn_lightning.atomic import atomic_path
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _CONVERTED = re.compile(
@@ -15,7 +14,7 @@ _CONVERTED = re.compile(
 )
 
 
-def write_table(table: "DataFrame", path: str | os.PathLike[str]) -> None:
+def write_table(table: DataFrame, path: str | os.PathLike[str]) -> None:
     """Write a table of connections. A name that a spreadsheet would convert gets an apostrophe in front."""
     table = table.copy()
     for column in ("source", "target"):
