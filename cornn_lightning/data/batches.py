@@ -15,7 +15,6 @@ from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import InputError
 
 _SCRAMBLING = (data.RandomSampler, data.SubsetRandomSampler, data.WeightedRandomSampler, DistributedSampler)
-_SAMPLED_FRAMES = 200
 
 
 def fresh_pass(loader: Any, limit: float) -> Iterator[Any]:
@@ -81,7 +80,7 @@ def fingerprint(loader: Any, chunks: Callable[[], Iterator[Chunk]], distributed:
     """A few sums that tell one set of training data from another, however it is cut, ordered and shared."""
     trials = loader.trials if isinstance(getattr(loader, "trials", None), Trials) else None
     sums = torch.zeros(3, dtype=torch.float64)
-    for chunk in [trials.sample(_SAMPLED_FRAMES)] if trials else chunks():
+    for chunk in [trials.sample(200)] if trials else chunks():
         parts = [part[chunk.origins()].cpu() for part in (chunk.activity, chunk.inputs) if part is not None]
         sizes = torch.cat([part.abs().nansum(0).double() for part in parts])
         sums += sums.new_tensor([len(parts[0]), sizes.sum(), (sizes * torch.arange(len(sizes))).sum()])

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-_MOST_NEURONS_IN_SELECTION = 256
 _SLOPE_FOLDS = 8
 
 
@@ -17,7 +16,7 @@ def fold_ranges(first: int, count: int, total: int, n_folds: int) -> Iterator[tu
             yield fold, slice(start, min(stop, count))
 
 
-def spread_sample(active: Tensor, most: int = _MOST_NEURONS_IN_SELECTION) -> Tensor:
+def spread_sample(active: Tensor, most: int = 256) -> Tensor:
     """The indices of evenly spread active neurons: by default, enough to make a choice for all."""
     indices = active.nonzero().flatten()
     count = min(len(indices), most)

@@ -52,9 +52,8 @@ def _conditions(inputs: Sequence[Tensor] | None, n_trials: int) -> list[Tensor]:
     """The trials of each condition. Where most trials have inputs of their own, all are one condition."""
     if inputs is not None:
         means = torch.stack([trial.double().mean(0) for trial in inputs])
-        _, label, sizes = (
-            (1e4 * means / (means.std(0) + 1e-30)).round().unique(dim=0, return_inverse=True, return_counts=True)
-        )
+        rounded = (1e4 * means / (means.std(0) + 1e-30)).round()
+        _, label, sizes = rounded.unique(dim=0, return_inverse=True, return_counts=True)
         if sizes[sizes >= _SMALLEST_CONDITION].sum() >= _SHARE_IN_CONDITIONS * n_trials:
             return [(label == index).nonzero().flatten() for index in range(len(sizes))]
     return [torch.arange(n_trials)]

@@ -1,7 +1,6 @@
 """General constraints: each pass over the data gives a quadratic model, which ADMM then minimises."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,9 +11,6 @@ from cornn_lightning.optim.splitting import Splitting
 from cornn_lightning.optim.update_rule import Step, UpdateRule, relative_size
 
 _ITERATIONS_PER_STEP = 40
-_ITERATIONS_FOR_START = 200
-_CHECK_EVERY = 5
-_RELAXATION = 1.6
 _OVERSHOOT = 1.8  # at 2, the loss along a step has come back up to where it began
 
 
@@ -30,6 +26,8 @@ class ProximalADMM(UpdateRule):
         rho: The first penalty. By default it is the geometric mean of the Hessian's eigenvalues.
     """
 
+    saved = ("rho", "copies", "duals", "last")
+
     def __init__(self, splitting: Splitting, rho: float | None) -> None:
         self.splitting = splitting
         self.rho = rho
@@ -39,8 +37,9 @@ class ProximalADMM(UpdateRule):
 
     def least_squares(self, cross: Tensor, hessian: SharedHessian) -> Tensor:
         self.start(hessian.solve(cross))
-        values = hessian.spectrum[0]
-        return self._minimize(torch.zeros_like(cross), -cross, values, hessian, _ITERATIONS_FOR_START).weights
+        return self._minimize(
+            torch.zeros_like(cross), -cross, hessian.spectrum[0], hessian, iterations=200
+        ).weights
 
     def start(self, weights: Tensor) -> Tensor:
         self.copies = [weights.clone() for _ in self.splitting.blocks]
@@ -80,7 +79,7 @@ class ProximalADMM(UpdateRule):
         values, vectors = hessian.spectrum
         rho = self.rho or float(values.log().mean().exp())
         blocks, copies, duals = self.splitting.blocks, list(self.copies), list(self.duals)
-        relaxation = _RELAXATION if self.splitting.convex else 1.0
+        relaxation = 1.6 if self.splitting.convex else 1.0
         descent, initial = -gradient @ vectors, copies[-1]
         for iteration in range(1, iterations + 1):
             offset = _total([copy - dual - anchor for copy, dual in zip(copies, duals, strict=True)])
@@ -91,15 +90,13 @@ class ProximalADMM(UpdateRule):
                 relaxed = torch.lerp(copies[index], free, relaxation).add_(duals[index])
                 copies[index] = self.splitting.prox(block, relaxed, 1 / rho)
                 duals[index] = relaxed - copies[index]
-            if iteration % _CHECK_EVERY:
+            if iteration % 5:  # the residuals take another product
                 continue
             change = _total(copies) - before
             primal = max(relative_size(free - copy, free) for copy in copies)
-            # The second form, in units of weights, serves when no constraint is active and the duals vanish.
-            dual = min(
-                float(change.norm() / _total(duals).norm().clamp(min=1e-30)),
-                relative_size(rho * (change @ vectors) / curvature, free),
-            )
+            dual = float(change.norm() / _total(duals).norm().clamp(min=1e-30))
+            # This form, in units of weights, serves when no constraint is active and the duals vanish.
+            dual = min(dual, relative_size(rho * (change @ vectors) / curvature, free))
             if max(primal, dual) < min(0.05 * relative_size(copies[-1] - initial, free), 1e-3):
                 break
             factor = self._rebalance(primal, dual, rho, values)
@@ -118,13 +115,6 @@ class ProximalADMM(UpdateRule):
             factor = 1.0
         wanted = rho * min(max(factor, 0.2), 5.0)
         return min(max(wanted, 1e-3 * float(values[0])), 1e3 * float(values[-1])) / rho
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"rho": self.rho, "copies": self.copies, "duals": self.duals, "last": self.last}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.rho, self.last = state["rho"], state["last"]
-        self.copies, self.duals = state["copies"], state["duals"]
 
 
 def _total(parts: list[Tensor]) -> Tensor:

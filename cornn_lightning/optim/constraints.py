@@ -196,12 +196,8 @@ def to_records(constraints: Iterable[Constraint]) -> list[dict[str, Any]]:
 
 def from_records(records: Iterable[dict[str, Any]]) -> list[Constraint]:
     """Undo :func:`to_records`. A user's own constraint comes back as one that asks to be given again."""
-    return [
-        _Unsaved(record["kind"])
-        if record["arguments"] is None
-        else _STORABLE[record["kind"]](**record["arguments"])
-        for record in records
-    ]
+    pairs = ((record["kind"], record["arguments"]) for record in records)
+    return [_Unsaved(kind) if arguments is None else _STORABLE[kind](**arguments) for kind, arguments in pairs]
 
 
 class _Unsaved(Constraint):

@@ -18,7 +18,6 @@ from cornn_lightning.optim.update_rule import UpdateRule
 
 MOST_RECALIBRATIONS = 40  # after these the objective stays fixed, so that the run must settle
 _COSTLY = 500  # regressors; with fewer, the last digit of accuracy comes cheap
-_WELL_CONSTRAINED = 0.8
 _LEAST_STARTING_NOISE = 0.03
 _LEAST_FREEDOM = 0.05  # of the frames; with more weights than frames, the residuals say little of the noise
 
@@ -36,7 +35,7 @@ class Estimate(NamedTuple):
 
 def ridge_matters(hessian: SharedHessian) -> bool:
     """Whether l2 settles many directions, so that it is worth getting right."""
-    return hessian.constrained_directions() < _WELL_CONSTRAINED * hessian.n_penalized
+    return hessian.constrained_directions() < 0.8 * hessian.n_penalized
 
 
 def negligible_step(loss: Loss, layer: Layer, hessian: SharedHessian, status: Status) -> float:
@@ -65,23 +64,14 @@ def at_start(moments: Moments, weights: Tensor, hessian: SharedHessian) -> tuple
 
 
 def estimate(
-    present: Estimate,
-    census: ResidualCensus,
-    layer: Layer,
-    rule: UpdateRule,
-    hessian: SharedHessian,
-    status: Status,
+    old: Estimate, census: ResidualCensus, layer: Layer, rule: UpdateRule, hessian: SharedHessian, status: Status
 ) -> Estimate | None:
     """The noise that the residuals show, and ``l2 = noise variance / (T * weight variance)``."""
     weight, constraints, n_free = layer.weight.detach(), [], float(layer.n_in)
     if isinstance(rule, ProximalADMM):
-        constraints, n_columns = (
-            [item for block in rule.splitting.blocks for item in block],
-            rule.splitting.n_columns,
-        )
-        n_free = max(
-            n_free - n_columns * (1 - min(item.free_share(weight[:, :n_columns]) for item in constraints)), 1
-        )
+        constraints, n_columns = rule.splitting.constraints, rule.splitting.n_columns
+        free_share = min(item.free_share(weight[:, :n_columns]) for item in constraints)
+        n_free = max(n_free - n_columns * (1 - free_share), 1)
     directions = max(min(hessian.constrained_directions(), n_free), 1e-3)
     found = census.estimate(inflation=max(1 - directions / status.n_frames, _LEAST_FREEDOM) ** -0.5)
     if found is None:
@@ -90,7 +80,7 @@ def estimate(
     # Just after a change, the weights belong to the l2 before last, and to follow them would oscillate. Under a
     # penalty they are shrunk, and to follow them would shrink them again. Then l2 follows the noise alone.
     if (status.recalibrations and not status.settled_steps) or not all(item.hard for item in constraints):
-        return Estimate(noise, present.l2 * noise.variance / present.noise.variance, mean_weight)
+        return Estimate(noise, old.l2 * noise.variance / old.noise.variance, mean_weight)
     sizes = (weight if layer.gain is None else weight * layer.gain.unsqueeze(-1)).square().sum(1)
     # The median is not thrown by a few neurons that are still far from their optimum.
     prior = float(sizes[sizes > 0].median().nan_to_num()) / directions

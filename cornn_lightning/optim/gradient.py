@@ -32,12 +32,11 @@ class Accumulator:
         """This pass's residuals, if the loss is the adaptive one."""
         return ResidualCensus(self.layer.n_out, self.layer.weight.device)
 
+    @torch.no_grad()
     def _count(self, currents: Tensor, terms: Terms, weight: Tensor | None) -> None:
         self.frames += len(currents)
         if isinstance(self.criterion, AdaptiveLoss):
-            self.criterion.count(
-                self.census, currents.detach(), terms, weight if weight is None else weight.detach()
-            )
+            self.criterion.count(self.census, currents, terms, weight)
 
     def add_gradient(self, chunks: Prepared, point: Tensor | None) -> None:
         """In closed form, at ``point`` or else at the layer's own parameters."""
@@ -76,8 +75,7 @@ class Accumulator:
             self.layer.create_grad()
         gradient = self.layer.gradient()
         squares = torch.as_tensor(self._squared_residual).to(gradient)
-        if distributed:
-            sum_over_processes(gradient, squares)
+        sum_over_processes(gradient, squares, distributed=distributed)
         if not gradient.sum().isfinite():
             raise SolverError(
                 "The gradient is not finite, so the weights were left as they were. "

@@ -14,13 +14,14 @@ from cornn_lightning.optim.adaptive import AdaptiveLoss
 from cornn_lightning.optim.constraints import Orthogonal, as_constraints
 from cornn_lightning.optim.gradient import Accumulator, OwnLossCheck, Prepared
 from cornn_lightning.optim.hessian import SharedHessian
-from cornn_lightning.optim.layer import Batch, Layer
+from cornn_lightning.optim.layer import Layer, Samples
 from cornn_lightning.optim.moments import gather_moments, sum_over_processes
 from cornn_lightning.optim.noise import Noise
 from cornn_lightning.optim.paper_algorithm import PaperAlgorithm
-from cornn_lightning.optim.precision import lacks_float64
+from cornn_lightning.optim.precision import lacks_float64, own_precision
 from cornn_lightning.optim.quasi_newton import QuasiNewton
 from cornn_lightning.optim.settings import PAPER_L2, PAPER_RHO, check_choice, make_loss, make_rule, non_negative
+from cornn_lightning.optim.splitting import Splitting
 from cornn_lightning.optim.status import Status
 
 
@@ -100,14 +101,15 @@ class HAPE(torch.optim.Optimizer):
         self.algorithm, self.distributed = algorithm, distributed
         self.rho = None if rho is None else non_negative("rho", rho)
         self.constraints = as_constraints(constraints)
-        self._n_columns = self.layer.n_in if constrained_columns is None else constrained_columns
+        n_columns = self.layer.n_in if constrained_columns is None else constrained_columns
         for constraint in self.constraints:
-            constraint.check((self.layer.n_out, self._n_columns))
+            constraint.check((self.layer.n_out, n_columns))
+        self.splitting = Splitting(self.constraints, n_columns)
         self._reset()
 
     def _reset(self) -> None:
         rho = None if self.rho is None else self.rho * self.l2
-        self.rule = make_rule(self.algorithm, self.layer, self.constraints, self._n_columns, rho, self.distributed)
+        self.rule = make_rule(self.algorithm, self.layer, self.splitting, rho, self.distributed)
         self.status, self._own_loss = Status(), OwnLossCheck()
         self._hessian: SharedHessian | None = None
         self._inverse: Tensor | None = None
@@ -161,10 +163,8 @@ class HAPE(torch.optim.Optimizer):
         self._inverse = None
 
     def _make_hessian(self, covariance: Tensor, ridge: float) -> SharedHessian:
-        layer, diagonal = self.layer, isinstance(self.rule, QuasiNewton) and self.rule.n_diagonal > 0
-        hessian = SharedHessian(
-            covariance, ridge, has_bias=layer.bias is not None, dtype=layer.weight.dtype, zero_diagonal=diagonal
-        )
+        diagonal = isinstance(self.rule, QuasiNewton) and self.rule.n_diagonal > 0
+        hessian = SharedHessian(covariance, ridge, self.layer.bias is not None, self.layer.weight.dtype, diagonal)
         if isinstance(self.rule, QuasiNewton) and self.constraints and isinstance(self.constraints[0], Orthogonal):
             hessian.normals = self.constraints[0].normals
         return hessian
@@ -189,19 +189,13 @@ class HAPE(torch.optim.Optimizer):
         """
         self.layer.notice_freezing()
         self.layer.check_trainable()
-        if lacks_float64(self.layer.weight.device):
-            raise InputError(
-                f"HAPE needs float64, which {self.layer.weight.device} lacks. Keep the layer on the CPU."
-            )
-        with self.layer.own_precision():
+        if lacks_float64(device := self.layer.weight.device):
+            raise InputError(f"HAPE needs float64, which {device} lacks. Keep the layer on the CPU.")
+        with own_precision(self.layer.weight.device.type):
             loss = self.criterion if least_squares else None
-            moments = gather_moments(
-                self.layer, loader, loss, gram=covariance is None, distributed=self.distributed
-            )
+            moments = gather_moments(self.layer, loader, loss, covariance, self.distributed)
             if self.checks_targets:
                 moments.check_targets(self.criterion)
-            if covariance is not None:
-                moments = moments._replace(covariance=covariance)
             if self._learns_l2:
                 self.param_groups[0]["l2"] = PAPER_L2
             if isinstance(self.criterion, AdaptiveLoss):
@@ -235,9 +229,9 @@ class HAPE(torch.optim.Optimizer):
         self, x: Tensor, target: Tensor, offset: Tensor | None = None, weight: Tensor | None = None
     ) -> Prepared:
         """Do once the work on a batch that is the same in every pass, for ``accumulate(prepared)``."""
-        return self._prepare(Batch(x, target, offset, weight=weight), keep_graph=False)
+        return self._prepare(Samples(x, target, offset, weight=weight), keep_graph=False)
 
-    def _prepare(self, batch: Batch, keep_graph: bool) -> Prepared:
+    def _prepare(self, batch: Samples, keep_graph: bool) -> Prepared:
         chunks, terms = self.layer.chunks(batch, keep_graph=keep_graph), self.criterion.prepare
         return Prepared((c.x, c.offset, terms(c.target.detach(), c.x.dtype), c.weight) for c in chunks)
 
@@ -261,7 +255,7 @@ class HAPE(torch.optim.Optimizer):
             if target is None:
                 raise InputError("accumulate needs the targets too: accumulate(x, target).")
             x = self.prepare(x, target, offset, weight)
-        with self.layer.own_precision():
+        with own_precision(self.layer.weight.device.type):
             self._pass.add_gradient(x, self.rule.theta if self.initialized else None)
 
     def loss(
@@ -271,8 +265,8 @@ class HAPE(torch.optim.Optimizer):
 
         Gradients also flow into ``x`` and ``offset``, and so to the layers below.
         """
-        with self.layer.own_precision():
-            chunks = self._prepare(Batch(x, target, offset, weight=weight), keep_graph=True)
+        with own_precision(self.layer.weight.device.type):
+            chunks = self._prepare(Samples(x, target, offset, weight=weight), keep_graph=True)
             return self._pass.loss(chunks, self.rule.theta if self.initialized else None)
 
     def zero_grad(self, set_to_none: bool = True) -> None:
@@ -284,11 +278,11 @@ class HAPE(torch.optim.Optimizer):
         with torch.enable_grad():
             result = None if closure is None else closure()
         lr = float(self.param_groups[0]["lr"])
-        if not lr or self.layer.is_frozen:
+        if not lr or not any(parameter.requires_grad for parameter in self.param_groups[0]["params"]):
             self._start_pass()
             return result
         self.layer.check_trainable()
-        with torch.no_grad(), self.layer.own_precision():
+        with torch.no_grad(), own_precision(self.layer.weight.device.type):
             estimate = self._estimate()
             slack = 1.1 if self.noise and evidence.ridge_matters(self.hessian) else 3
             if not 1 / slack < (self._wanted_ridge() + 1e-30) / (self.hessian.ridge + 1e-30) < slack:
@@ -297,14 +291,14 @@ class HAPE(torch.optim.Optimizer):
             weights = self.layer.matrix()
             gradient = self._pass.mean_gradient(self.status, self.distributed)
             point = weights if self.rule.theta is None else self.rule.theta
-            if not (is_sure := self.frames_accumulated or self._own_loss.passed or self.distributed):
+            if not (is_checked := self.frames_accumulated or self._own_loss.passed or self.distributed):
                 self._own_loss.observe(weights, gradient, self.hessian, self.status.n_frames)
             gradient[:, : self.layer.n_in].add_(point[:, : self.layer.n_in], alpha=self.l2)
             step = self.rule.step(weights, gradient, self.hessian, lr)
             self.layer.assign(step.weights)
             if lr < 1:  # only the full step shows the distance that is left, and rounding may hide a short one
                 step = step._replace(change=(step.change + torch.finfo(weights.dtype).eps) / lr)
-            if not is_sure:
+            if not is_checked:
                 step = step._replace(change=math.inf)
             self.status.record(step, self._tolerance(), settled=not self._recalibrate(estimate))
             self._inverse = None
@@ -321,8 +315,7 @@ class HAPE(torch.optim.Optimizer):
     def _estimate(self) -> evidence.Estimate | None:
         if self.noise is None or self.status.recalibrations >= evidence.MOST_RECALIBRATIONS:
             return None
-        if self.distributed:
-            sum_over_processes(self._pass.census.counts)
+        sum_over_processes(self._pass.census.counts, distributed=self.distributed)
         present = evidence.Estimate(self.noise, self.l2, self.status.mean_weight)
         found = evidence.estimate(present, self._pass.census, self.layer, self.rule, self.hessian, self.status)
         return found if found is None or self._learns_l2 else found._replace(l2=self.l2)
@@ -353,7 +346,7 @@ class HAPE(torch.optim.Optimizer):
         self.layer.check_trainable()
         history = online.History(self.layer.matrix(), self.hessian, self.status.n_frames, self._inverse)
         rule = copy.copy(self.rule)
-        with self.layer.own_precision():
+        with own_precision(self.layer.weight.device.type):
             history = online.absorb(history.faded(forgetting), loader, self.layer, self.criterion, rule)
         self.layer.assign(history.weights)
         rule.forget(same_hessian=False)

@@ -1,6 +1,7 @@
 """The Hessian that all neurons share, ``X^T X / T + l2 I`` (Eq. 7 of the paper), and its factors."""
 
 import copy
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import torch
@@ -11,6 +12,7 @@ from cornn_lightning.errors import SolverError
 from cornn_lightning.optim.products import invert_upper, row_dot, times_upper, times_upper_transposed
 
 
+@dataclass(eq=False)
 class SharedHessian:
     """Factorises once, in float64, and then solves for every neuron in the working precision.
 
@@ -29,24 +31,16 @@ class SharedHessian:
         neurons: To which a gradient's rows belong.
     """
 
-    normals: Tensor | None = None
-    neurons: slice | Tensor = slice(None)
+    covariance: Tensor
+    ridge: float
+    has_bias: bool
+    dtype: torch.dtype
+    zero_diagonal: bool
+    normals: Tensor | None = field(default=None, init=False)
+    neurons: slice | Tensor = field(default_factory=lambda: slice(None), init=False)
 
-    def __init__(
-        self, covariance: Tensor, ridge: float, *, has_bias: bool, dtype: torch.dtype, zero_diagonal: bool
-    ) -> None:
-        self.covariance = covariance
-        self.ridge = ridge
-        self.n_penalized = len(covariance) - has_bias
-        self.dtype = dtype
-        self.zero_diagonal = zero_diagonal
-
-    def like(self, covariance: Tensor, ridge: float, dtype: torch.dtype | None = None) -> "SharedHessian":
-        """Another Hessian for the same layer."""
-        has_bias = self.n_penalized < len(covariance)
-        return SharedHessian(
-            covariance, ridge, has_bias=has_bias, dtype=dtype or self.dtype, zero_diagonal=self.zero_diagonal
-        )
+    def __post_init__(self) -> None:
+        self.n_penalized = len(self.covariance) - self.has_bias
 
     def for_neurons(self, neurons: slice | Tensor) -> "SharedHessian":
         """The same factors, for gradients of these neurons alone."""

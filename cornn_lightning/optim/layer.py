@@ -1,14 +1,12 @@
 """A linear layer's weight and bias seen as one matrix, and the chunks of data that it is fitted to."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from cornn_lightning.errors import InputError, SolverError
-from cornn_lightning.optim.precision import own_precision
 from cornn_lightning.optim.products import linear
 
 
@@ -25,15 +23,6 @@ class Samples(NamedTuple):
     offset: Tensor | None = None
     start_target: Tensor | None = None
     """Cleaned targets for the least-squares start, if any."""
-
-
-class Batch(NamedTuple):
-    """:class:`Samples` that may be weighted."""
-
-    x: Tensor
-    target: Tensor
-    offset: Tensor | None = None
-    start_target: Tensor | None = None
     weight: Tensor | None = None
     """How much each sample counts: one column, or one for each neuron."""
 
@@ -75,10 +64,6 @@ class Layer:
         self.bias, self.fixed_bias = (None, self._own_bias) if self._has_frozen_bias() else (self._own_bias, None)
         self.width = self.n_in + (self.bias is not None)
 
-    @property
-    def is_frozen(self) -> bool:
-        return not any(part is not None and part.requires_grad for part in (self.weight, self._own_bias))
-
     def check_trainable(self) -> None:
         """Refuse to move a parameter that is frozen."""
         if not self.weight.requires_grad:
@@ -95,10 +80,6 @@ class Layer:
     @property
     def gain(self) -> Tensor | None:
         return None if self._gain is None else self._gain.to(self.weight)
-
-    def own_precision(self) -> AbstractContextManager[None]:
-        """A context in which mixed precision is off."""
-        return own_precision(self.weight.device.type)
 
     def matrix(self) -> Tensor:
         """A copy of the parameters."""
@@ -152,7 +133,7 @@ class Layer:
             currents = currents * self.gain
         return currents if offset is None else currents + offset
 
-    def chunks(self, batch: Any, *, keep_graph: bool = False) -> Iterator[Batch]:
+    def chunks(self, batch: Any, *, keep_graph: bool = False) -> Iterator[Samples]:
         """Check a batch, and cut it into chunks on the layer's device. Targets keep their own precision."""
         parts = [part if part is None or keep_graph else part.detach() for part in self._checked(batch)]
         x, target = parts[:2]
@@ -165,17 +146,16 @@ class Layer:
                 None if part is None else part[first : first + length].to(self.weight.device, dtype)
                 for part, dtype in zip(parts, dtypes, strict=True)
             ]
-            yield Batch(*cut)
+            yield Samples(*cut)
 
     def _checked(self, batch: Any) -> list[Any]:
-        is_named = isinstance(batch, Mapping) and {"x", "target"} <= set(batch) <= set(Batch._fields)
-        if not (is_named or (isinstance(batch, tuple | list) and 2 <= len(batch) <= len(Batch._fields))):
+        is_named = isinstance(batch, Mapping) and {"x", "target"} <= set(batch) <= set(Samples._fields)
+        if not (is_named or (isinstance(batch, tuple | list) and 2 <= len(batch) <= len(Samples._fields))):
             raise InputError(
-                "Each batch must be a pair (x, target), or (x, target, offset), or a dict of x, target and "
-                f"perhaps offset and weight; got "
-                f"{list(batch) if isinstance(batch, Mapping) else type(batch).__name__}."
+                "Each batch must be a pair (x, target), or (x, target, offset), or a dict of x, target and perhaps"
+                f" offset and weight; got {list(batch) if isinstance(batch, Mapping) else type(batch).__name__}."
             )
-        given = Batch(**batch) if is_named else Batch(*batch)
+        given = Samples(**batch) if is_named else Samples(*batch)
         x, target, offset, start, weight = (part if part is None else torch.as_tensor(part) for part in given)
         assert x is not None and target is not None
         expected = (*x.shape[:-1], self.n_out)
@@ -193,15 +173,14 @@ class Layer:
         if weight is not None:
             weight = weight.unsqueeze(-1) if weight.shape == expected[:-1] else weight
             if weight.shape not in (expected, (*expected[:-1], 1)):
-                raise InputError(
-                    f"weight must have shape {expected[:-1]} or {expected}; got {tuple(weight.shape)}."
-                )
+                shape = tuple(weight.shape)
+                raise InputError(f"weight must have shape {expected[:-1]} or {expected}; got {shape}.")
             if not ((weight >= 0) & weight.isfinite()).all():
                 raise InputError("weight must be finite and 0 or more. To leave a sample out, give it 0.")
         return [x, target, offset, start, weight]
 
 
-def check_samples(samples: Batch, first_frame: int) -> None:
+def check_samples(samples: Samples, first_frame: int) -> None:
     """Refuse values that are not finite, naming their place. A NaN target is a missing sample, and passes."""
     for name, values in (("x", samples.x), ("target", samples.target), ("offset", samples.offset)):
         if values is None or values.sum().isfinite():

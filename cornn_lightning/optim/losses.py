@@ -19,14 +19,14 @@ WORKING_PRECISION = 1e-6
 Terms = tuple[Tensor, ...]
 
 
-def clip_target(target: Tensor, margin: float = WORKING_PRECISION) -> Tensor:
-    """Project targets into ``[-1 + margin, 1 - margin]``."""
-    return target.clamp(margin - 1, 1 - margin)
+def clip_target(target: Tensor) -> Tensor:
+    """Project targets into ``[-1 + delta, 1 - delta]``."""
+    return target.clamp(WORKING_PRECISION - 1, 1 - WORKING_PRECISION)
 
 
-def target_currents(target: Tensor, dtype: torch.dtype, margin: float = WORKING_PRECISION) -> Tensor:
+def target_currents(target: Tensor, dtype: torch.dtype) -> Tensor:
     """``atanh`` of the clipped targets. The quotient is formed before any precision is given up."""
-    clipped = clip_target(target, margin)
+    clipped = clip_target(target)
     below = 1 - clipped
     return clipped.add_(1).div_(below).to(dtype).log_().mul_(0.5)
 
@@ -43,9 +43,8 @@ def tanh_(values: Tensor) -> Tensor:
 
 def cross_entropy(currents: Tensor, target: Tensor) -> Tensor:
     """``CE((1 + tanh z) / 2, (1 + d) / 2)`` for each sample. Its derivative is ``tanh z - d``."""
-    return 0.5 * (1 + target) * softplus(-2 * currents, threshold=40) + 0.5 * (1 - target) * softplus(
-        2 * currents, threshold=40
-    )
+    up, down = softplus(-2 * currents, threshold=40), softplus(2 * currents, threshold=40)
+    return 0.5 * (1 + target) * up + 0.5 * (1 - target) * down
 
 
 class Loss(ABC):

@@ -11,8 +11,6 @@ from cornn_lightning.optim.layer import Layer, check_samples
 from cornn_lightning.optim.losses import Loss, SquaredLoss
 from cornn_lightning.optim.products import add_lower_gram, mirror_lower
 
-_FRAMES_PER_PARTIAL_SUM = 4096
-
 
 class Moments(NamedTuple):
     """Means over the frames of all processes."""
@@ -38,17 +36,18 @@ class Moments(NamedTuple):
             warn(f"{message} Rescale them.")
 
 
-def sum_over_processes(*tensors: Tensor) -> None:
-    """Replace each tensor by its sum over the default process group."""
-    for tensor in tensors:
-        torch.distributed.all_reduce(tensor)
+def sum_over_processes(*tensors: Tensor, distributed: bool = True) -> None:
+    """Replace each tensor by its sum over the default process group, if the run is distributed."""
+    if distributed:
+        for tensor in tensors:
+            torch.distributed.all_reduce(tensor)
 
 
 def gather_moments(
-    layer: Layer, loader: Iterable[Any], loss: Loss | None, *, gram: bool = True, distributed: bool = False
+    layer: Layer, loader: Iterable[Any], loss: Loss | None, covariance: Tensor | None, distributed: bool
 ) -> Moments:
-    """Sum over all chunks. Without a ``loss`` there is no least-squares start, and ``cross`` is skipped."""
-    size = layer.width if gram else 0
+    """Sum over all chunks. Without a ``loss``, ``cross`` is skipped; a ``covariance`` that is given is kept."""
+    size = layer.width if covariance is None else 0
     total = layer.weight.new_zeros(size, size, dtype=torch.float64)
     # Long float32 sums lose the weak directions, so they are moved into the float64 total now and then.
     partial = total if layer.weight.dtype == torch.float64 else layer.weight.new_zeros(size, size)
@@ -64,9 +63,9 @@ def gather_moments(
             counted += len(x) if weight is None else float(weight.sum())
             some = samples.target[::16]
             stray, looked_at = stray + int((some.abs() > 1.5).sum()), looked_at + some.numel()
-            if gram:
+            if covariance is None:
                 add_lower_gram(partial, x if weight is None else x * weight.sqrt())
-            if partial is not total and frames - flushed >= _FRAMES_PER_PARTIAL_SUM:
+            if partial is not total and frames - flushed >= 4096:
                 total += partial
                 partial.zero_()
                 flushed = frames
@@ -87,18 +86,14 @@ def gather_moments(
         total += partial
 
     counts = total.new_tensor([counted, squares, stray, looked_at])
-    if distributed:
-        sum_over_processes(total, cross, counts)
-    n_frames = int(counts[0]) if counts[0] % 1 == 0 else float(counts[0])
+    sum_over_processes(total, cross, counts, distributed=distributed)
+    counted, squares, stray, looked_at = counts.tolist()
+    n_frames = int(counted) if counted.is_integer() else counted
     if n_frames == 0:
         raise InputError(
             "The loader gave no frames, or only weights of 0. Pass a list or a DataLoader of (x, target) chunks."
         )
-    return Moments(
-        covariance=mirror_lower(total).div_(n_frames),
-        cross=cross.div_(n_frames) if loss else None,
-        mean_square=float(counts[1]) / (n_frames * layer.n_out),
-        n_frames=n_frames,
-        n_local_frames=frames,
-        stray_share=float(counts[2] / counts[3]),
-    )
+    if covariance is None:
+        covariance = mirror_lower(total).div_(n_frames)
+    mean_cross, mean_square = cross.div_(n_frames) if loss else None, squares / (n_frames * layer.n_out)
+    return Moments(covariance, mean_cross, mean_square, n_frames, frames, stray / looked_at)

@@ -8,11 +8,9 @@ from torch import Tensor
 
 from cornn_lightning.optim.losses import WORKING_PRECISION
 
-_SAMPLED_NEURONS = 48
 _CURRENT_BINS, _CURRENT_BIN_WIDTH = 32, 0.25
 _ERROR_BINS, _LOG_ERROR_RANGE = 96, (-20.0, 4.0)
 _MEDIAN_OF_ABSOLUTE_NORMAL = 0.6745
-_SMALLEST_INPUT_NOISE = 1e-4
 
 
 class Noise(NamedTuple):
@@ -41,7 +39,7 @@ class ResidualCensus:
     """Counts residuals by size and by current. Counts add up over chunks and over processes."""
 
     def __init__(self, n_neurons: int, device: torch.device) -> None:
-        sampled = min(n_neurons, _SAMPLED_NEURONS)
+        sampled = min(n_neurons, 48)
         self._sampled = torch.arange(sampled, device=device) * n_neurons // sampled
         self.counts = torch.zeros(_CURRENT_BINS, _ERROR_BINS, dtype=torch.float64, device=device)
 
@@ -79,10 +77,7 @@ class ResidualCensus:
         levels = offsets @ mass
         best = int(((offsets - levels.unsqueeze(1)).square() @ mass).argmin())
         level, share = math.exp(levels[best]), float(shares[best])
-        noise = Noise(
-            input=max(level * math.sqrt(1 - share), _SMALLEST_INPUT_NOISE),
-            conversion=max(level * math.sqrt(share), WORKING_PRECISION),
-        )
+        noise = Noise(max(level * math.sqrt(1 - share), 1e-4), max(level * math.sqrt(share), WORKING_PRECISION))
         share = noise.conversion_share
         return noise, float(mass @ (slope_squared / ((1 - share) * slope_squared + share)))
 

@@ -1,6 +1,7 @@
 """Recursive least squares on the currents: new frames correct the weights, and the old are not revisited."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -32,7 +33,7 @@ class History(NamedTuple):
             raise InputError(f"forgetting must be in (0, 1], where 1 forgets nothing; got {forgetting}.")
         if forgetting == 1:
             return self
-        hessian = self.hessian.like(self.hessian.covariance, self.hessian.ridge / forgetting)
+        hessian = replace(self.hessian, ridge=self.hessian.ridge / forgetting)
         return History(self.weights, hessian, self.n_frames * forgetting, None)
 
 
@@ -40,7 +41,7 @@ def absorb(history: History, loader: Iterable[Any], layer: Layer, loss: Loss, ru
     """The history with new chunks added. Only ``rule`` is changed in place."""
     weights, hessian, n_frames, inverse = history
     if inverse is None:
-        root = hessian.like(hessian.covariance, max(hessian.ridge, hessian.floor), torch.float64).root
+        root = replace(hessian, ridge=max(hessian.ridge, hessian.floor), dtype=torch.float64).root
         inverse = times_upper_transposed(root, root).div_(n_frames)
     seen = 0
     for batch in loader:
@@ -57,14 +58,13 @@ def absorb(history: History, loader: Iterable[Any], layer: Layer, loss: Loss, ru
             errors = innovations(currents, samples.target, (gain @ precise.T).to(x.dtype), loss, layer.gain)
             old_share, n_frames, seen = n_frames / (n_frames + len(x)), n_frames + len(x), seen + len(x)
             covariance = torch.addmm(hessian.covariance, precise.T, precise, beta=old_share, alpha=1 / n_frames)
-            hessian = hessian.like(covariance, hessian.ridge * old_share)
+            hessian = replace(hessian, covariance=covariance, ridge=hessian.ridge * old_share)
             if isinstance(rule, ProximalADMM):
                 weights = rule.absorb(weights, errors.T @ x / -n_frames, old_share, hessian)
             else:
                 move = errors.T @ gain.to(x.dtype)
-                weights = weights + (
-                    without_diagonal(move, inverse[: layer.n_in]) if hessian.zero_diagonal else move
-                )
+                move = without_diagonal(move, inverse[: layer.n_in]) if hessian.zero_diagonal else move
+                weights = weights + move
     if not seen:
         raise InputError("The new frames hold no observed pair of samples, so there is nothing to update with.")
     return History(weights, hessian, n_frames, inverse)

@@ -1,7 +1,5 @@
 """Algorithm 1 of the paper, to the letter: one damped step and one projection an iteration."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -19,6 +17,8 @@ class PaperAlgorithm(UpdateRule):
         rho: The penalty per frame. The Hessian must include it.
         n_penalized: The columns that the penalty covers: all but the bias.
     """
+
+    saved = ("theta", "dual")
 
     def __init__(self, splitting: Splitting, rho: float, n_penalized: int) -> None:
         if len(splitting.blocks) > 1 or (rho == 0 and not all(item.hard for item in splitting.blocks[0])):
@@ -42,9 +42,3 @@ class PaperAlgorithm(UpdateRule):
         self.dual = self.dual + self.theta - chi
         primal = relative_size(self.theta - chi, chi) if self.rho else 0.0
         return Step(chi, relative_size(chi - weights, chi), primal)
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"theta": self.theta, "dual": self.dual}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.theta, self.dual = state["theta"], state["dual"]

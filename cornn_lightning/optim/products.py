@@ -11,21 +11,14 @@ _HAS_ONEDNN = torch.backends.mkl.is_available() and hasattr(torch.ops.mkldnn, "_
 
 def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     """``x @ weight.T + bias``. Outside autograd it goes to oneDNN, which on AMD's CPUs beats MKL by a third."""
-    takes_onednn = (
-        not torch.compiler.is_compiling()
-        and not torch.jit.is_tracing()
-        and type(x) is Tensor
-        and x.ndim == 2
-        and x.is_cpu
-        and x.dtype == weight.dtype == torch.float32
-        and x.numel() * len(weight) >= _LEAST_FOR_ONEDNN
-    )
-    if not (_HAS_ONEDNN and takes_onednn and torch.backends.mkldnn.enabled) or torch.is_grad_enabled():
+    is_eager = not torch.compiler.is_compiling() and not torch.jit.is_tracing() and type(x) is Tensor
+    is_supported = is_eager and x.ndim == 2 and x.is_cpu and x.dtype == weight.dtype == torch.float32
+    pays = is_supported and x.numel() * len(weight) >= _LEAST_FOR_ONEDNN
+    if not (pays and _HAS_ONEDNN and torch.backends.mkldnn.enabled) or torch.is_grad_enabled():
         return torch.nn.functional.linear(x, weight, bias)
     weight = weight if weight.T.is_contiguous() else weight.contiguous()
-    return torch.ops.mkldnn._linear_pointwise(
-        x, weight, None if bias is None else bias.contiguous(), "none", [], ""
-    )
+    bias = None if bias is None else bias.contiguous()
+    return torch.ops.mkldnn._linear_pointwise(x, weight, bias, "none", [], "")
 
 
 def _panels(size: int) -> list[tuple[int, int]]:
@@ -58,9 +51,8 @@ def invert_upper(upper: Tensor) -> Tensor:
     """The inverse of an upper triangular matrix, at a third of the cost of a general solve."""
     inverse = torch.eye(len(upper), dtype=upper.dtype, device=upper.device)
     for start, stop in _panels(len(upper)):
-        inverse[:stop, start:stop] = torch.linalg.solve_triangular(
-            upper[:stop, :stop], inverse[:stop, start:stop], upper=True
-        )
+        panel = inverse[:stop, start:stop]
+        panel.copy_(torch.linalg.solve_triangular(upper[:stop, :stop], panel, upper=True))
     return inverse
 
 
@@ -69,6 +61,5 @@ def row_dot(left: Tensor, right: Tensor) -> Tensor:
     if left.ndim == 1:
         return left @ right
     rows = max(2**18 // max(left.shape[1], 1), 1)  # their products stay in the cache, which beats einsum fourfold
-    return torch.cat(
-        [(a * b).sum(1, keepdim=True) for a, b in zip(left.split(rows), right.split(rows), strict=True)]
-    )
+    blocks = zip(left.split(rows), right.split(rows), strict=True)
+    return torch.cat([(a * b).sum(1, keepdim=True) for a, b in blocks])

@@ -6,7 +6,7 @@ from typing import Any
 from cornn_lightning.errors import InputError
 from cornn_lightning.optim.adaptive import AdaptiveLoss
 from cornn_lightning.optim.admm import ProximalADMM
-from cornn_lightning.optim.constraints import Constraint, Orthogonal, ZeroDiagonal
+from cornn_lightning.optim.constraints import Orthogonal, ZeroDiagonal
 from cornn_lightning.optim.layer import Layer
 from cornn_lightning.optim.losses import HuberLoss, LogisticLoss, Loss, SquaredLoss, WeightedLoss
 from cornn_lightning.optim.paper_algorithm import PaperAlgorithm
@@ -45,15 +45,10 @@ def make_loss(name: str, outlier_threshold: float | None = 1.0) -> Loss:
 
 
 def make_rule(
-    algorithm: str,
-    layer: Layer,
-    constraints: list[Constraint],
-    n_columns: int,
-    rho: float | None,
-    distributed: bool,
+    algorithm: str, layer: Layer, splitting: Splitting, rho: float | None, distributed: bool
 ) -> UpdateRule:
     """The quickest rule that can enforce the constraints. ``rho`` is per frame."""
-    splitting = Splitting(constraints, n_columns)
+    constraints, n_columns = splitting.constraints, splitting.n_columns
     if algorithm == "paper":
         return PaperAlgorithm(splitting, rho or 0.0, layer.n_in)
     if not constraints or [type(item) for item in constraints] == [Orthogonal]:

@@ -6,8 +6,6 @@ from torch import Tensor
 from cornn_lightning.errors import ConvergenceWarning, warn
 from cornn_lightning.optim.constraints import Constraint
 
-_MAX_PROJECTIONS = 500
-
 
 class Splitting:
     """Elementwise constraints share the last block, since their proximal operators compose exactly.
@@ -18,7 +16,7 @@ class Splitting:
     """
 
     def __init__(self, constraints: list[Constraint], n_columns: int) -> None:
-        self.n_columns = n_columns
+        self.constraints, self.n_columns = constraints, n_columns
         self.convex = all(item.convex for item in constraints)
         elementwise = [item for item in constraints if item.elementwise]
         self.blocks = [[item] for item in constraints if not item.elementwise]
@@ -37,7 +35,7 @@ class Splitting:
         sets = [hard for block in self.blocks if (hard := [item for item in block if item.hard])]
         tolerance = 4 * torch.finfo(weights.dtype).eps
         result = weights.double() if len(sets) > 1 else weights
-        for _ in range(_MAX_PROJECTIONS):
+        for _ in range(500):
             before = result
             for block in sets:
                 before, result = result, self.prox(block, result, 1.0)

@@ -22,6 +22,8 @@ class UpdateRule(ABC):
 
     theta: Tensor | None = None
     """Where the gradient is wanted, if not at the weights that the layer holds."""
+    saved: tuple[str, ...] = ()
+    """The attributes that make up :meth:`state_dict`."""
 
     def least_squares(self, cross: Tensor, hessian: SharedHessian) -> Tensor:
         """The least-squares start (Eq. 11), given ``Z^T X / T``."""
@@ -38,13 +40,13 @@ class UpdateRule(ABC):
     def step(self, weights: Tensor, gradient: Tensor, hessian: SharedHessian, lr: float) -> Step:
         """Make one iteration."""
 
-    @abstractmethod
     def state_dict(self) -> dict[str, Any]:
         """Tensors and numbers that continue the run exactly."""
+        return {name: getattr(self, name) for name in self.saved}
 
-    @abstractmethod
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Continue from :meth:`state_dict`."""
+        vars(self).update({name: state[name] for name in self.saved})
 
 
 def relative_size(difference: Tensor, reference: Tensor) -> float:

@@ -58,19 +58,15 @@ class FilteredSolver(HapeSolver):
 
     def warm_start(self, other: DynamicalModel) -> None:
         solver = (solver := getattr(other, "solver", None)) and solver.unwrapped()
-        if (
-            isinstance(solver, FilteredSolver)
-            and other.n_neurons >= _FEWEST_TO_INHERIT
-            and other.stride == self.model.stride
-        ):
+        is_large = other.n_neurons >= _FEWEST_TO_INHERIT
+        if isinstance(solver, FilteredSolver) and is_large and other.stride == self.model.stride:
             self.shortcuts = ("The filter, alpha and l2 are those of the trial fit.",)
             if not self._has_tol:
                 self.settings.tol = _INHERITED_TOLERANCE
                 self.shortcuts += (f"The final fit stopped at tol={_INHERITED_TOLERANCE}, not {_TOLERANCE}.",)
             parts = solver._filter.state_dict(), other.network.alpha, other.measurement.active
-            self._inherited = _Calibration(
-                *parts, other.unset_time_constants, solver.optimizer.l2 * solver._n_pairs
-            )
+            summed_l2 = solver.optimizer.l2 * solver._n_pairs
+            self._inherited = _Calibration(*parts, other.unset_time_constants, summed_l2)
 
     def _inherit(self, earlier: _Calibration) -> None:
         """Neurons that were silent in the earlier frames get the others' mean."""
@@ -82,11 +78,8 @@ class FilteredSolver(HapeSolver):
                 by_neuron = values.transpose(0, 1) if name == "own_weights" else values
                 by_neuron[new] = by_neuron[known].mean(0)
             setattr(self._filter, name, values)
-        self._set_alpha(
-            earlier.alpha.index_fill(0, new, earlier.alpha[known].median())
-            if self._learns_alpha
-            else earlier.alpha
-        )
+        alpha = earlier.alpha
+        self._set_alpha(alpha.index_fill(0, new, alpha[known].median()) if self._learns_alpha else alpha)
         model.unset_time_constants = sorted(earlier.unset_time_constants + new.tolist() * self._learns_alpha)
         if isinstance(settings.l2, str):
             settings.l2 = earlier.summed_l2 / self._n_pairs
@@ -110,8 +103,7 @@ class FilteredSolver(HapeSolver):
         if alpha is None:
             kept = (history.kept + feedback).clamp(SMALLEST_PERSISTENCE, LARGEST_PERSISTENCE)
             alpha, slowest = 1 - kept ** (1 / stride), slowest_alpha(trials)
-            # Such a neuron's weights would be huge and arbitrary. Its own forecast keeps its slow part all the
-            # same.
+            # Such a neuron's weights would be huge and arbitrary. Its own forecast still keeps its slow part.
             too_slow = alpha < slowest
             others = alpha[model.measurement.active.cpu() & ~too_slow]
             alpha[too_slow] = others.median() if len(others) else slowest
@@ -149,9 +141,8 @@ class FilteredSolver(HapeSolver):
         for horizon, forecast in zip(horizons, model.run_ahead(estimate, chunk, rows, horizons), strict=True):
             own = causal_filter.own_forecast(estimate, horizon)
             left, added = (recorded[shift(rows, horizon)] - own).nan_to_num_(), forecast - own
-            causal_filter.blend[horizon - 1] = steady_slope(added, left).clamp(
-                max=cap ** min(horizon / farthest, 1)
-            )
+            limit = cap ** min(horizon / farthest, 1)
+            causal_filter.blend[horizon - 1] = steady_slope(added, left).clamp(max=limit)
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {"l2": self.settings.l2}

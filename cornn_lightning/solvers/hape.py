@@ -54,10 +54,8 @@ class HapeSolver(Solver):
         return "adaptive" if settings.outlier_threshold == "auto" and settings.algorithm != "paper" else "weighted"
 
     def options(self) -> tuple[str, ...]:
-        settings = self.settings
-        has_admm = settings.algorithm == "paper" or any(
-            type(item) is not ZeroDiagonal for item in settings.constraints
-        )
+        has_constraints = any(type(item) is not ZeroDiagonal for item in self.settings.constraints)
+        has_admm = has_constraints or self.settings.algorithm == "paper"
         has_threshold = self.loss_name in ("weighted", "huber")
         return ("algorithm", "lr", *["rho"] * has_admm, *["outlier_threshold"] * has_threshold)
 
@@ -102,12 +100,8 @@ class HapeSolver(Solver):
 
     @property
     def can_be_wide(self) -> bool:
-        settings = self.settings
-        return (
-            not settings.constraints
-            and settings.algorithm != "paper"
-            and settings.init in ("auto", "least_squares")
-        )
+        is_plain = not self.settings.constraints and self.settings.algorithm != "paper"
+        return is_plain and self.settings.init in ("auto", "least_squares")
 
     def calibrate(self, trials: Trials) -> None:
         # Where the frames are the regressors, models of the same trials have the same Gram matrix.
@@ -206,9 +200,8 @@ class HapeSolver(Solver):
             values |= {"primal_residual": status.primal_residual, "dual_residual": status.dual_residual}
         if optimizer.noise:
             values |= {"input_noise": optimizer.noise.input, "conversion_noise": optimizer.noise.conversion}
-        return {"train_residual_before_step": status.mean_squared_residual} | {
-            f"solver/{name}": value for name, value in values.items()
-        }
+        logged = {f"solver/{name}": value for name, value in values.items()}
+        return {"train_residual_before_step": status.mean_squared_residual} | logged
 
     def note_early_stop(self, optimizer: HAPE) -> None:
         """Tell the user if it was the weights' statistical error, and not ``tol``, that ended the run."""
@@ -286,8 +279,6 @@ class HapeSolver(Solver):
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._alpha_rounds_left, self._outlier_scale = (
-            state.get("alpha_rounds_left", 0),
-            state.get("lenience", 0.0),
-        )
+        self._alpha_rounds_left = state.get("alpha_rounds_left", 0)
+        self._outlier_scale = state.get("lenience", 0.0)
         self._fallback, self.shortcuts = state.get("guess"), tuple(state.get("shortcuts", self.shortcuts))

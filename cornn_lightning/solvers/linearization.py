@@ -59,7 +59,7 @@ def _centred(model: DynamicalModel, x: Tensor) -> Tensor:
 
 def _regression(model: DynamicalModel, chunk: Chunk) -> Linearization:
     name, threshold, l2 = model.objective()
-    (x, target, offset, _), rows = model.teacher_force(chunk), chunk.origins(model.stride)
+    (x, target, offset, *_), rows = model.teacher_force(chunk), chunk.origins(model.stride)
     loss, gain = make_loss(name, threshold), 1 if offset is None else model.network.leak_over(model.stride).to(x)
     currents = gain * model.network.linear(x) + (0 if offset is None else offset.to(x))
     terms = loss.prepare(target, x.dtype)

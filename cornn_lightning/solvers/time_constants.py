@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -44,8 +43,7 @@ def first_guess(model: DynamicalModel, chunks: Pass, distributed: bool) -> Tenso
     # Only conversion noise carries a rate clearly past +-1.
     overshoots = (bool((model.measurement.encode(chunk.activity).abs() > 1.005).any()) for chunk in chunks())
     has_outliers = counts.new_tensor(not model.measurement.is_identity or any(overshoots))
-    if distributed:
-        sum_over_processes(has_outliers)
+    sum_over_processes(has_outliers, distributed=distributed)
     for chunk in chunks():
         rates, rows = model.measurement.encode(chunk.activity).float(), chunk.origins()
         change = rates[shift(rows, 1)] - rates[rows]
@@ -57,8 +55,7 @@ def first_guess(model: DynamicalModel, chunks: Pass, distributed: bool) -> Tenso
             share = share.minimum(share.roll(1, 0)).minimum(share.roll(2, 0))
         position = share.log_().div_(width).add_(_BINS + 1).clamp_(1, _BINS).nan_to_num_(0)
         counts += position.long().add_(offsets).flatten().bincount(minlength=len(counts))
-    if distributed:
-        sum_over_processes(counts)
+    sum_over_processes(counts, distributed=distributed)
     cumulative = counts.view(n, -1)[:, 1:].cumsum(1)
     bins = (cumulative < _QUANTILE * cumulative[:, -1:]).sum(1) + 0.5
     alpha = ((bins - _BINS) * width).exp().double()
@@ -90,8 +87,7 @@ def common_alpha(model: DynamicalModel, chunks: Pass, guess: Tensor, distributed
     for size, room in steps():
         sizes = size[(room <= 0) & (size < _MARGIN)]
         outward += torch.stack([sizes.sum(), sizes.new_tensor(len(sizes))])
-    if distributed:
-        sum_over_processes(outward)
+    sum_over_processes(outward, distributed=distributed)
     noise, fastest = float(1.25 * outward[0] / outward[1].clamp(min=1)), guess.new_zeros(1, len(neurons))
     for size, room in steps():
         share = (size - 1.5 * noise) / room
@@ -115,14 +111,6 @@ def confirms(model: DynamicalModel, optimizer: HAPE, chunks: Pass, guess: Tensor
     return bool(((alpha / model.network.alpha[neurons] - 1).abs() < 0.005 + 4 * standard_error).all())
 
 
-class Refinement(NamedTuple):
-    """New alphas, the standard errors of their logarithms, and the weights that go with them."""
-
-    alpha: Tensor
-    standard_error: Tensor
-    weights: Tensor
-
-
 def _linearize(
     model: DynamicalModel, layer: Layer, loss: AdaptiveLoss, chunks: Pass, neurons: slice | Tensor
 ) -> Iterator[tuple[Tensor, ...]]:
@@ -138,12 +126,12 @@ def _linearize(
 
 def refinement(
     model: DynamicalModel, optimizer: HAPE, chunks: Pass, neurons: slice | Tensor = slice(None)
-) -> Refinement:
+) -> tuple[Tensor, Tensor, Tensor]:
     """One Gauss-Newton step on each neuron's ``a = log(alpha)``, with its weights ``w`` eliminated.
 
     It minimises ``sum weight * (error - slope * x . dw - J da)^2`` and the ridge, where ``J = -d error / da``.
     With ``H`` the Hessian in ``w`` and ``c`` the mixed derivative, ``a`` keeps the curvature ``H_aa - c^T H^-1
-    c``.
+    c``. Returns the new alphas, the standard errors of their logarithms, and the weights that go with them.
     """
     layer, ridge = optimizer.layer, optimizer.status.n_frames * optimizer.l2
     loss = optimizer.criterion
@@ -161,16 +149,14 @@ def refinement(
         gradient.addmm_(error.mul_(weight.mul_(slope)).T, x)
         size += x.nbytes + weight.nbytes
         kept = [*kept, (x, weight.mul_(slope))] if size <= _KEPT_BYTES else []
-    if optimizer.distributed:
-        sum_over_processes(gradient, mixed, score, curvature)
+    sum_over_processes(gradient, mixed, score, curvature, distributed=optimizer.distributed)
 
     def times_hessian(direction: Tensor) -> Tensor:
         """Each neuron's own Hessian. The shared one would overstate how well alpha is known, and stall it."""
         product, parts = torch.zeros_like(direction), _linearize(model, layer, loss, chunks, neurons)
         for x, weight in kept or ((x, weight * slope**2) for x, _, slope, weight, _ in parts):
             product.addmm_((x @ direction.T).mul_(weight).T, x)
-        if optimizer.distributed:
-            sum_over_processes(product)
+        sum_over_processes(product, distributed=optimizer.distributed)
         product[:, : layer.n_in].add_(direction[:, : layer.n_in], alpha=ridge)
         return product
 
@@ -192,7 +178,7 @@ def refinement(
     updated = (alpha * factor.clamp(0.5, 2)).clamp(SMALLEST_ALPHA, 1)
     ratio = (updated / alpha).to(weights.dtype).unsqueeze(1)
     weights = weights / ratio ** (1 - power) + (1 / ratio - 1) * response / gain
-    return Refinement(updated, (loss.noise.variance / reduced).sqrt().squeeze(1), weights)
+    return updated, (loss.noise.variance / reduced).sqrt().squeeze(1), weights
 
 
 def _calibrated(model: DynamicalModel, optimizer: HAPE, chunks: Pass) -> AdaptiveLoss:
@@ -202,8 +188,7 @@ def _calibrated(model: DynamicalModel, optimizer: HAPE, chunks: Pass) -> Adaptiv
     for chunk in chunks():
         for x, target, offset, *_ in layer.chunks(model.teacher_force(chunk)):
             loss.count(census, layer.currents(x, offset), loss.prepare(target, x.dtype))
-    if optimizer.distributed:
-        sum_over_processes(census.counts)
+    sum_over_processes(census.counts, distributed=optimizer.distributed)
     if found := census.estimate():
         loss.noise = found[0]
     return loss

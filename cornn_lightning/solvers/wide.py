@@ -90,14 +90,8 @@ class WideSolver(Solver):
             inside = basis[block]
             outside = (1 - row_dot(inside, inside)).clamp(min=1e-6).sqrt()
             own = [] if self.settings.self_connections else [Orthogonal(torch.cat([inside, outside], dim=1))]
-            layer = torch.nn.utils.skip_init(
-                torch.nn.Linear,
-                reduced.shape[1],
-                len(inside),
-                model.bias is not None,
-                device=x.device,
-                dtype=x.dtype,
-            )
+            sizes = {"in_features": reduced.shape[1], "out_features": len(inside), "bias": model.bias is not None}
+            layer = torch.nn.utils.skip_init(torch.nn.Linear, **sizes, device=x.device, dtype=x.dtype)
             options = {"gain": None if gain is None else gain[block], "distributed": self.distributed}
             optimizer = self.narrow.new_optimizer(layer.parameters(), own, **options)
             parts = [None if part is None else part[frames, block].contiguous() for part in columns]
@@ -132,7 +126,7 @@ class WideSolver(Solver):
     def update(self, trials: Trials, forgetting: float) -> None:
         """:meth:`HAPE.update` in dual form, ``dW = e^T (X X^T + ridge / counts)^-1 X``. All frames are kept."""
         model, state, linear = self.model, self._state, self.model.network.linear
-        new, target, offset, _ = self._gather(map(model.teacher_force, self.narrow.chunks_of(trials)))
+        new, target, offset, *_ = self._gather(map(model.teacher_force, self.narrow.chunks_of(trials)))
         gain = None if (found := self.gain()) is None else found.to(new)
         currents = linear(new) if gain is None else gain * linear(new) + offset.to(new)
         x, n_old = torch.cat([state["x"].to(new), new]), len(state["x"])
@@ -165,9 +159,8 @@ class WideSolver(Solver):
         return self.narrow.loss_name, self._state["l2"]
 
     def outcome(self) -> Outcome:
-        return Outcome(
-            *self.objective(), self._state["iterations"], self._state["directions"], *self._state.get("noise", ())
-        )
+        state = self._state
+        return Outcome(*self.objective(), state["iterations"], state["directions"], *state.get("noise", ()))
 
     @property
     def converged(self) -> bool:

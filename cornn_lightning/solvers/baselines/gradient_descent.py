@@ -13,7 +13,7 @@ class GradientDescent(FirstOrder, SingleStep):
     """Minibatches of single frames."""
 
     def columns(self, chunk: Chunk) -> Columns:
-        x, target, offset, _ = self.model.teacher_force(chunk)
+        x, target, offset, *_ = self.model.teacher_force(chunk)
         terms = self.regression.criterion.prepare(target, x.dtype)
         return [x, *terms] if offset is None else [x, *terms, offset.to(x)]
 

@@ -1,6 +1,7 @@
 """Back-propagation through stretches of the trials that grow until each trial is one free run."""
 
 import itertools
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -89,7 +90,7 @@ class Shooting:
             * model.measurement.active
         )
         parameters, ridge = list(model.network.linear.parameters()), regularization * _RIDGE * self.variance
-        hessian = self.hessian.like(self.hessian.covariance, regularization * self.hessian.ridge)
+        hessian = replace(self.hessian, ridge=regularization * self.hessian.ridge)
 
         def objective(vector: Tensor) -> tuple[float, Tensor]:
             exchange.assign(model, weights := vector.view_as(self.allowed))
