@@ -14,6 +14,7 @@ from tqdm.auto import tqdm
 from cornn_lightning.analysis.linearization import Flow
 from cornn_lightning.model.dynamics import Network
 from cornn_lightning.optim.conjugate_gradients import conjugate_gradients
+from cornn_lightning.optim.products import row_dot
 
 _AT_REST = 1e-11
 _STALLED = 1e-7  # a step that gains less than this share of the squared speed ends the search
@@ -35,9 +36,9 @@ def minimize_speed(
         downhill = -flow.pull(flow.velocity)
         rough_flow = Flow(rough, states[moving].float(), rough_inputs)
         steps[moving] = step = _damped_newton_step(rough_flow, downhill, damping[moving].float(), steps[moving])
-        cost = _square(flow.velocity)
-        gain = cost - _square(Flow(network, states[moving] + step, inputs).velocity)
-        expected = cost - _square(flow.velocity + flow.push(step))
+        actual, predicted = Flow(network, states[moving] + step, inputs).velocity, flow.velocity + flow.push(step)
+        cost = row_dot(flow.velocity, flow.velocity)
+        gain, expected = cost - row_dot(actual, actual), cost - row_dot(predicted, predicted)
         states[moving] += torch.where(gain > 0, step, 0)
         # Nielsen's rule: trust the linear model further after a step that it predicted well.
         damping[moving] *= torch.where(gain > 0, (1 - (2 * gain / expected - 1) ** 3).clamp(1 / 3, 2), 4)
@@ -62,7 +63,3 @@ def _damped_newton_step(flow: Flow, downhill: Tensor, damping: Tensor, last_step
         if residual.norm(dim=1).max() <= 0.01:
             break
     return step * downhill.norm(dim=1, keepdim=True)
-
-
-def _square(vectors: Tensor) -> Tensor:
-    return vectors.square().sum(1, keepdim=True)

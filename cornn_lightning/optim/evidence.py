@@ -30,7 +30,9 @@ class Estimate(NamedTuple):
     def differs_from(self, noise: Noise, l2: float, hessian: SharedHessian) -> bool:
         """Whether the difference is worth a change of the objective."""
         slack = 1.3 if ridge_matters(hessian) else 1.7
-        return self.noise.differs_from(noise, 1.3) or not l2 / slack <= self.l2 <= l2 * slack
+        # Of the noise's size, for unsaturated and for saturated targets.
+        ratios = (math.sqrt(self.noise.variance / noise.variance), self.noise.conversion / noise.conversion)
+        return any(not 1 / 1.3 < ratio < 1.3 for ratio in ratios) or not l2 / slack <= self.l2 <= l2 * slack
 
 
 def ridge_matters(hessian: SharedHessian) -> bool:

@@ -29,11 +29,6 @@ class Noise(NamedTuple):
         """The part of :attr:`variance` that is conversion noise."""
         return self.conversion**2 / self.variance
 
-    def differs_from(self, other: "Noise", factor: float) -> bool:
-        """Whether the variance of saturated or of unsaturated targets differs by more than ``factor^2``."""
-        ratios = (math.sqrt(self.variance / other.variance), self.conversion / other.conversion)
-        return any(not 1 / factor < ratio < factor for ratio in ratios)
-
 
 class ResidualCensus:
     """Counts residuals by size and by current. Counts add up over chunks and over processes."""
