@@ -52,9 +52,15 @@ class ChaoticDataModule(GeneratorDataModule):
         chunk_frames: int | None = None,
         measurement: str = "exact",
         measurement_noise: float = 0.1,
-        indicator_decay: float = 10.0,
+        indicator_decay: Any = 10.0,
         mean_count: float = 1.0,
         random_units: bool = False,
+        drift: float = 0.0,
+        bleaching: float = 0.0,
+        artefacts: int = 0,
+        artefact_time: float = 3.0,
+        hidden_inputs: int = 0,
+        glitches: float = 0.0,
     ) -> None:
         own = ("n_steps", "n_trials", "g", "n_inputs", "input_level", "constant_input", "dynamics", "weight")
         super().__init__(**arguments_for_base(locals(), "own", *own))
@@ -83,4 +89,4 @@ class ChaoticDataModule(GeneratorDataModule):
             inputs = self.input_level * torch.from_numpy(
                 np.ones(shape) if self.constant_input else rng.standard_normal(shape)
             )
-        return self.run(initial, n_steps, inputs, rng)
+        return self.run(initial, n_steps, inputs, rng, stage)

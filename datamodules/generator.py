@@ -11,13 +11,25 @@ from torch import Tensor
 from cornn_lightning.data.checks import positive_integer
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.datamodules.base import TrialsDataModule
-from cornn_lightning.datamodules.instrument import Instrument
+from cornn_lightning.datamodules.instrument import Instrument, as_decays
 from cornn_lightning.datamodules.noise import check_noise, draw_noise
+from cornn_lightning.datamodules.troubles import Parts, Troubles
 from cornn_lightning.errors import InputError
 from cornn_lightning.model.dynamics import Network, as_alpha
 from cornn_lightning.optim.settings import non_negative
 
-_STREAMS = ("weights", "alpha", "train", "val", "test", "units", "train samples", "val samples", "test samples")
+_STREAMS: tuple[str, ...] = (
+    "weights",
+    "alpha",
+    "train",
+    "val",
+    "test",
+    "units",
+    "train samples",
+    "val samples",
+    "test samples",
+)
+_STREAMS += ("loadings", *(f"{stage} {what}" for what in ("parts", "hidden") for stage in _STREAMS[2:5]))
 
 
 class Simulation(NamedTuple):
@@ -51,9 +63,20 @@ class GeneratorDataModule(TrialsDataModule):
         measurement: ``"exact"``; ``"gaussian"`` noise; ``"calcium"``, an indicator and then that noise; or
             ``"poisson"`` counts with the mean ``mean_count * (1 + rate)``.
         measurement_noise: The deviation of the Gaussian noise, as a rate.
-        indicator_decay: The indicator's time constant, in frames.
+        indicator_decay: The indicator's time constant in frames: one number, or one for each neuron.
         mean_count: The spikes in a frame at a rate of 0.
         random_units: Give each neuron a gain between 0.5 and 2 and an offset: ``true_gain``, ``true_offset``.
+        troubles: All are off by default, and :meth:`parts` gives what they added. ``drift``: the deviation of a
+            slow signal (1000 frames) that is added to each trace. ``bleaching``: over a stage, each trace plus 3
+            fades by ``exp(-bleaching * k)``, with ``k`` between 0.5 and 1.5. ``artefacts``: so many signals with
+            the time constant ``artefact_time`` (3 frames is motion, 100 neuropil) are added to all traces, with
+            loadings up to 0.24. ``hidden_inputs``: so many signals (20 frames) enter the currents, with loadings
+            of variance 1/3. ``glitches``: the share of the frames that get noise of deviation 3.
+
+    Attributes:
+        true_artefact_loadings: ``(observed, artefacts)``.
+        true_hidden_loadings: ``(observed, hidden inputs)``.
+        true_indicator_decay: ``(observed,)``.
     """
 
     def __init__(
@@ -71,9 +94,10 @@ class GeneratorDataModule(TrialsDataModule):
         chunk_frames: int | None,
         measurement: str = "exact",
         measurement_noise: float = 0.1,
-        indicator_decay: float = 10.0,
+        indicator_decay: Any = 10.0,
         mean_count: float = 1.0,
         random_units: bool = False,
+        **troubles: Any,
     ) -> None:
         super().__init__(chunk_frames)
         self.n_neurons, self.seed = positive_integer("n_neurons", n_neurons), positive_integer("seed", seed, 0)
@@ -87,7 +111,12 @@ class GeneratorDataModule(TrialsDataModule):
         if non_negative("alpha_jitter", alpha_jitter):
             scatter = torch.from_numpy(self.rng("alpha").normal(0, alpha_jitter, n_neurons))
             self._alpha = (self._alpha + scatter).clamp(min=self._alpha / 10).clamp(max=1)
-        self._instrument = Instrument(measurement, measurement_noise, indicator_decay, mean_count, random_units)
+        self._troubles = Troubles(**troubles)
+        artefact_loadings, self._hidden_loadings = self._troubles.loadings(n_neurons, self.rng("loadings"))
+        self.true_artefact_loadings = artefact_loadings[: self.n_observed]
+        self.true_hidden_loadings = self._hidden_loadings[: self.n_observed]
+        self.true_indicator_decay = decay = as_decays(indicator_decay, n_neurons, self.n_observed)
+        self._instrument = Instrument(measurement, measurement_noise, decay, mean_count, random_units)
         self.true_gain, self.true_offset = self._instrument.units(self.n_observed, self.rng("units"))
         self._simulations: dict[str, Simulation] = {}
         self._recordings: dict[str, Tensor] = {}
@@ -110,13 +139,24 @@ class GeneratorDataModule(TrialsDataModule):
         return self.build_generator(self._alpha).requires_grad_(False)
 
     def run(
-        self, initial_rates: Tensor, n_steps: int, inputs: Tensor | None, rng: np.random.Generator
+        self,
+        initial_rates: Tensor,
+        n_steps: int,
+        inputs: Tensor | None,
+        rng: np.random.Generator,
+        stage: str = "train",
     ) -> Simulation:
-        """Run the generator from ``(trials, neurons)`` states, with its noise."""
+        """Run the generator from ``(trials, neurons)`` states, with its noise and the stage's hidden inputs."""
         shape = (len(initial_rates), n_steps, self.n_neurons)
         before, after = (
             torch.from_numpy(draw_noise(rng, shape, *noise)) if noise[0] else None for noise in self._noises
         )
+        if self._troubles.hidden_inputs:
+            common = (
+                self._troubles.draw_hidden_inputs(*shape[:2], self.rng(f"{stage} hidden"))
+                @ self._hidden_loadings.T
+            )
+            before = common if before is None else before + common
         rates = self.generator.simulate(
             initial_rates, n_steps, inputs, extra_currents=before, conversion_noise=after
         )
@@ -128,11 +168,19 @@ class GeneratorDataModule(TrialsDataModule):
             self._simulations[stage] = self.simulate_stage(stage, self.rng(stage))
         return self._simulations[stage]
 
+    def parts(self, stage: str = "train") -> Parts:
+        """The true ``drift``, ``bleaching``, ``artefact`` and ``glitches`` of a stage, on the scale of rates."""
+        n_trials, n_frames, _ = self.simulation(stage).rates.shape
+        return self._troubles.draw_parts(
+            n_trials, n_frames, self.true_artefact_loadings, self.rng(f"{stage} parts")
+        )
+
     def recorded(self, stage: str = "train") -> Tensor:
         """The observed neurons' trials of a stage, as the measurement gives them."""
         if stage not in self._recordings:
             rates, rng = self.simulation(stage).rates[..., : self.n_observed], self.rng(f"{stage} samples")
-            self._recordings[stage] = self._instrument.record(rates, self.true_gain, self.true_offset, rng)
+            parts = self.parts(stage)
+            self._recordings[stage] = self._instrument.record(rates, parts, self.true_gain, self.true_offset, rng)
         return self._recordings[stage]
 
     def trials(self, stage: str) -> Trials:
@@ -153,6 +201,32 @@ class GeneratorDataModule(TrialsDataModule):
     def inputs(self) -> Tensor | None:
         """The training trials' inputs, ``(trials, steps, inputs)``."""
         return self.simulation().inputs
+
+    @property
+    def true_drift(self) -> Tensor:
+        """What drift added to :attr:`activity`, in its units."""
+        return self.true_gain * self.parts().drift
+
+    @property
+    def true_bleaching(self) -> Tensor:
+        """The share of the fluorescence that is left, laid out as :attr:`activity`."""
+        return self.parts().bleaching
+
+    @property
+    def true_artefact(self) -> Tensor:
+        """What the artefacts added to :attr:`activity`, in its units."""
+        return self.true_gain * self.parts().artefact
+
+    @property
+    def true_glitches(self) -> Tensor:
+        """``(trials, steps + 1)``: whether a training frame is a glitch."""
+        return self.parts().glitches.any(-1)
+
+    @property
+    def true_hidden_inputs(self) -> Tensor:
+        """``(trials, steps, hidden inputs)``, of the training trials."""
+        n_trials, n_frames, _ = self.true_rates.shape
+        return self._troubles.draw_hidden_inputs(n_trials, n_frames - 1, self.rng("train hidden"))
 
     @property
     def true_weight(self) -> Tensor:

@@ -112,4 +112,4 @@ class TaskDataModule(GeneratorDataModule):
 
     def simulate_stage(self, stage: str, rng: np.random.Generator) -> Simulation:
         initial_rates, inputs, _ = self.draw_task(self.trials_in(stage), rng)
-        return self.run(initial_rates, self.n_steps, inputs, rng)
+        return self.run(initial_rates, self.n_steps, inputs, rng, stage)

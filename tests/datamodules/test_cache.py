@@ -9,6 +9,7 @@ from cornn_lightning.datamodules import FlipFlopDataModule, TimedResponseDataMod
 from cornn_lightning.datamodules.cache import cache_folder, load_or_build
 
 MEASURED = ("measurement", "indicator_decay", "mean_count", "random_units")
+MEASURED += ("drift", "bleaching", "artefacts", "artefact_time", "hidden_inputs", "glitches")
 VALUES = torch.arange(1000.0)
 
 
