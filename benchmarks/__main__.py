@@ -24,6 +24,7 @@ NAMES = (
     "evidence",
     "recordings",
     "reading",
+    "checking",
     "analysis",
 )
 

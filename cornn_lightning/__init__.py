@@ -11,6 +11,7 @@ from cornn_lightning._moved import forward_old_paths
 
 if TYPE_CHECKING:
     from cornn_lightning.data.recording import Recording as Recording
+    from cornn_lightning.data.screening import check as check
     from cornn_lightning.errors import ConvergenceWarning as ConvergenceWarning
     from cornn_lightning.errors import CORNNError as CORNNError
     from cornn_lightning.errors import CORNNWarning as CORNNWarning
@@ -32,6 +33,7 @@ _HOMES = {
     "ConvergenceWarning": "errors",
     "HAPE": "optim",
     "InputError": "errors",
+    "check": "data.screening",
     "compare": "fitting",
     "fit": "fitting",
     "reliability": "fitting",

@@ -2,8 +2,10 @@
 
 from typing import Any
 
+from cornn_lightning.data.screening import Finding, checked, messages
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.datamodules.base import TrialsDataModule
+from cornn_lightning.errors import warn
 
 
 class RecordingDataModule(TrialsDataModule):
@@ -18,6 +20,11 @@ class RecordingDataModule(TrialsDataModule):
         validation: The share that is held out for validation and test, as whole trials or contiguous blocks.
         chunk_frames: The frames in a batch. The default suits the number of neurons.
         true_weight: The true recurrent weights, if known, for the ``WeightCorrelation`` callback.
+        screen: Leave out of training and validation what :func:`check` is certain is no activity, and warn of all
+            that it finds.
+
+    Attributes:
+        findings: Those of :func:`check`.
     """
 
     def __init__(
@@ -28,10 +35,21 @@ class RecordingDataModule(TrialsDataModule):
         validation: float = 0.2,
         chunk_frames: int | None = None,
         true_weight: Any = None,
+        screen: bool = True,
     ) -> None:
         super().__init__(chunk_frames)
         self.all_trials = Trials.build(activity, inputs)
-        self.training, self.held_out = self.all_trials.split(validation)
+        self.findings: list[Finding] = []
+        if isinstance(activity, Trials):  # whoever made these has seen to them
+            trials = activity
+        elif screen:
+            trials, self.findings = checked(self.all_trials)
+            trials = trials.thawed()
+        else:
+            trials = self.all_trials.trimmed()
+        for message in messages(self.findings):
+            warn(message)
+        self.training, self.held_out = trials.split(validation)
         self.n_neurons, self.n_inputs = self.all_trials.n_neurons, self.all_trials.n_inputs
         self.true_weight = true_weight
 

@@ -3,10 +3,12 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
 from scipy.stats import false_discovery_control, norm
 
 from cornn_lightning.analysis.evidence import warn_if_unsupported
 from cornn_lightning.analysis.weight_errors import WeightErrors
+from cornn_lightning.data.screening import as_fitted
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import InputError, TooLargeError, warn
 from cornn_lightning.evaluation.residuals import HARMLESS_NOISE, target_noise
@@ -23,7 +25,7 @@ _FEWEST_STEPS = 16
 
 @own_precision()
 def connections(model: DynamicalModel, activity: Any, inputs: Any = None) -> "DataFrame":
-    """A row for each pair of fitted neurons, the best supported first.
+    """A row for each pair of fitted neurons, the best supported first. Copies of one cell are no such pair.
 
     The columns are ``source`` and ``target``, which hold ``neuron_ids``; ``weight``; its ``standard_error``, which
     allows for correlation in time and for the ridge; ``z``; the two-sided ``p``; and Benjamini and Hochberg's
@@ -44,10 +46,13 @@ def connections(model: DynamicalModel, activity: Any, inputs: Any = None) -> "Da
         )
     if trials.n_pairs(model.stride) < _FEWEST_STEPS:
         raise InputError(f"Standard errors need {_FEWEST_STEPS} steps or more. Give the data that were fitted.")
+    trials, _ = as_fitted(trials, model.metrics)
     warn_if_unsupported(model, "connections")
     active, weight = model.measurement.active.cpu(), model.recurrent_weight.cpu()
     listed = active[:, None] & active
     listed.diagonal().logical_and_(weight.diagonal().any())
+    for group in trials.copies:
+        listed[np.ix_(group, group)] &= torch.eye(len(group), dtype=torch.bool)
     target, source = listed.nonzero().numpy().T
     are_numbers = all(isinstance(name, int) for name in model.neuron_ids)
     names = np.array(model.neuron_ids, dtype=None if are_numbers else object)

@@ -39,6 +39,9 @@ def add_fit_parser(subparsers: Any) -> None:
     add("--validation", type=share, metavar="SHARE", help="held out to choose and to score (default: 0.2)")
     add("--horizon", type=positive, metavar="FRAMES", help="how far ahead forecasts are scored (default: 10)")
     add("--max-iter", type=count, metavar="N", help="the most iterations of the final fit (default: 300)")
+    add(
+        "--no-screen", dest="screen", action="store_const", const=False, help="fit the data unchecked, as they are"
+    )
     add("--seed", type=count, metavar="N", help="for whatever is random (default: 0)")
 
     add = parser.add_argument_group("constraints on the weights", "FILE may be FILE:VARIABLE").add_argument

@@ -88,20 +88,33 @@ def read_from_arguments(args: argparse.Namespace, stream: bool | Literal["auto"]
 
 
 def add_inspect_parser(subparsers: Any) -> None:
-    summary = "say what a file holds and how it would be read"
+    summary = "say what a file holds, how it would be read, and what looks wrong"
     parser = subparsers.add_parser("inspect", help=summary, description=summary.capitalize() + ".")
     add_read_arguments(parser)
     parser.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
+    parser.add_argument("--plot", metavar="PICTURE", help="draw the recording as read: a .png, .svg or .pdf file")
     parser.set_defaults(run=_inspect)
 
 
 def _inspect(args: argparse.Namespace) -> None:
-    from cornn_lightning.errors import CORNNWarning
+    from cornn_lightning.errors import CORNNWarning, InputError
 
+    if args.plot and not args.plot.lower().endswith((".png", ".svg", ".pdf")):
+        raise InputError(f"--plot takes the name of a .png, .svg or .pdf file; got {args.plot}.")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", CORNNWarning)  # they are all among the notes
-        facts = _facts(read_from_arguments(args))
+        recording = read_from_arguments(args)
+
+    from cornn_lightning.data.screening import check
+
+    findings = check(recording)
+    facts = _facts(recording) | {"findings": [found.as_dict() for found in findings]}
     print(json.dumps(facts) if args.json else _as_text(facts))
+    if args.plot:
+        from cornn_lightning.report import plot_recording
+        from cornn_lightning.report.canvas import write_picture
+
+        write_picture(lambda: plot_recording(recording, findings), args.plot)
 
 
 def _facts(recording: Recording) -> dict[str, Any]:
@@ -145,7 +158,9 @@ def _as_text(facts: dict[str, Any]) -> str:
         "values": "{:g} to {:g}".format(*facts["range"]) if facts.get("range") else "",
         "missing": facts.get("n_missing"),
         "silent": listing(facts.get("silent_neurons", ())),
-        "streamed": "yes, so the values were not looked at" if facts["streamed"] else "",
+        "streamed": "yes" if facts["streamed"] else "",
+        "findings": len(facts["findings"]) or "none",
     }
     table = [f"  {name:<9}{value}" for name, value in rows.items() if value]
-    return "\n".join([facts["source"], *table, *(f"- {note}" for note in facts["notes"])])
+    findings = [f"! {found['message']}" for found in facts["findings"]]
+    return "\n".join([facts["source"], *table, *(f"- {note}" for note in facts["notes"]), *findings])

@@ -1,6 +1,7 @@
 """The forms in which a user gives activity and inputs, checked and brought to one table for each trial."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -87,7 +88,28 @@ def checked_table(activity: Any, inputs: Any, place: str = "") -> tuple[Any, Ten
         )
     if len(inputs) < n_frames:
         inputs = torch.cat([inputs, inputs[-1:] if len(inputs) else inputs.new_zeros(1, inputs.shape[1])])
+    if inputs.isnan().any():  # where the activity is padded with NaN, the inputs may be too
+        first, stop = filled_span(lambda start, stop: as_tensor(activity[start:stop]), n_frames)
+        last = max(stop - 1 - int(inputs[stop - 1].isnan().any()), first)
+        inputs = inputs[torch.arange(n_frames).clamp(first, last)] if stop else torch.zeros_like(inputs)
     return activity, inputs if inputs.shape[1] else None
+
+
+def filled_span(read: Callable[[int, int], Tensor], n_frames: int) -> tuple[int, int]:
+    """The start and the stop of what lies between the empty frames at either end, reading little else."""
+
+    def count_empty(most: int, from_end: bool) -> int:
+        done = 0
+        while done < most:
+            until = min(done + min(8 * done + 1, 1024), most)
+            block = read(n_frames - until, n_frames - done).flip(0) if from_end else read(done, until)
+            if not (empty := block.isnan().all(1)).all():
+                return done + int(empty.int().argmin())
+            done = until
+        return most
+
+    stop = n_frames - count_empty(n_frames, from_end=True)
+    return count_empty(stop, from_end=False), stop
 
 
 def is_in_memory(array: Any) -> bool:

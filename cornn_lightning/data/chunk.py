@@ -82,6 +82,11 @@ class Chunk:
         """For each row, the number of its trial."""
         return self._fields[3]
 
+    @property
+    def frame(self) -> Tensor:
+        """For each row, where it lies in its trial."""
+        return self.before + self._fields[4]
+
     def origins(self, horizon: int = 1) -> Rows:
         """The rows that this chunk answers for and whose trial goes on for ``horizon`` more frames."""
         if len(self.pieces) == 1:
@@ -109,7 +114,7 @@ class Chunk:
         """The activity before a reader's causal filter, which keeps this share per frame. NaN where unknown."""
         if not kept:
             return self.activity
-        frame = self.before + self._fields[4]
+        frame = self.frame
         # The filter's weights are normalised over the frames that its trial has had.
         total = ((1 - kept ** (frame.double() + 1)) / (1 - kept)).to(self.activity.dtype).unsqueeze(1)
         earlier = self.activity.roll(1, 0).masked_fill((self.before == 0).unsqueeze(1), torch.nan)

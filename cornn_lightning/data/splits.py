@@ -6,7 +6,10 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
+from cornn_lightning.data.arrays import as_tensor, filled_span
+from cornn_lightning.data.mask import Mask
 from cornn_lightning.errors import InputError
 
 _HELD_OUT_BLOCKS, _SHORTEST_BLOCK = 4, 300
@@ -22,6 +25,9 @@ class Trial(NamedTuple):
     number: int
     first_frame: int = 0
     """Where this lies in the user's trial, of which a split may have made it a part."""
+    offset: int = 0
+    """The frames in the arrays of the user's earlier trials."""
+    mask: Mask | None = None
 
     @property
     def length(self) -> int:
@@ -31,6 +37,15 @@ class Trial(NamedTuple):
         return self._replace(
             start=self.start + start, stop=self.start + stop, first_frame=self.first_frame + start
         )
+
+    def read(self) -> Tensor:
+        """The activity, on the CPU."""
+        activity = as_tensor(self.activity[self.start : self.stop]).detach().cpu()
+        return activity if self.mask is None else self.mask.apply(activity, self.offset + self.start)
+
+    def trimmed(self) -> "Trial":
+        """Without the frames at either end in which every neuron is missing."""
+        return self.part(*filled_span(lambda start, stop: self.part(start, stop).read(), self.length))
 
 
 def alternate(trials: Sequence[Trial], edges: list[float]) -> list[list[Trial]]:

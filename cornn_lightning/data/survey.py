@@ -54,11 +54,6 @@ class Survey:
         self.empty = self.lowest > self.highest
         self.active = self.highest > self.lowest
         self.missing_share = n_missing / (trials.n_frames * trials.n_neurons)
-        if not self.active.any():
-            raise InputError(
-                "No neuron changes in the frames to be fitted: each is constant or missing throughout. "
-                "Check that this is the activity, as (time, neurons)."
-            )
 
     @cached_property
     def spread(self) -> Spread:
@@ -151,9 +146,19 @@ class Survey:
         return centred.div_(self.spread.deviation.to(activity.dtype)).float()
 
 
+def extremes_of(trials: Trials) -> Survey:
+    """The survey of any trials, even those with nothing to fit. It is made once if they are frozen."""
+    return trials.remember("survey", lambda: Survey(trials))
+
+
 def survey_of(trials: Trials, rates_only: bool = False) -> Survey:
-    """The survey of these trials, made once if they are frozen. ``rates_only`` refuses what cannot be rates."""
-    survey = trials.remember("survey", lambda: Survey(trials))
+    """The survey of trials that are to be fitted. ``rates_only`` refuses what cannot be rates."""
+    survey = extremes_of(trials)
+    if not survey.active.any():
+        raise InputError(
+            "No neuron changes in the frames to be fitted: each is constant or missing throughout. "
+            "Check that this is the activity, as (time, neurons)."
+        )
     if rates_only and not are_rates(survey.highest.maximum(-survey.lowest)[survey.active]):
         for chunk in trials.chunks(lookahead=0):
             check_rates(chunk)

@@ -14,6 +14,7 @@ from torch import Tensor
 from cornn_lightning.data.arrays import as_tensor as as_tensor
 from cornn_lightning.data.arrays import checked_table, checked_tables, is_in_memory, is_single_trial
 from cornn_lightning.data.chunk import Chunk, Piece
+from cornn_lightning.data.mask import Mask
 from cornn_lightning.data.progress import progress_bar
 from cornn_lightning.data.recording import Recording
 from cornn_lightning.data.splits import Trial as Trial
@@ -39,6 +40,7 @@ class Trials(Sequence[Trial]):
     Attributes:
         recording: Where the trials came from, if that was a file or a ``Recording``.
         whole: The trials of which these are a part, if they are.
+        copies: Groups of neurons that the check of the recording took for one cell.
     """
 
     def __init__(
@@ -50,6 +52,7 @@ class Trials(Sequence[Trial]):
         self.n_neurons = int(trials[0].activity.shape[1])
         self.n_inputs = 0 if trials[0].inputs is None else int(trials[0].inputs.shape[1])
         self.in_memory = all(is_in_memory(trial.activity) for trial in trials)
+        self.copies: list[list[int]] = []
         self._neurons: Tensor | None = None
         self._memory: dict[Hashable, Any] | None = None
 
@@ -85,6 +88,12 @@ class Trials(Sequence[Trial]):
         twin._memory = {}
         return twin
 
+    def thawed(self) -> "Trials":
+        """The same trials, with nothing remembered."""
+        twin = copy.copy(self)
+        twin._memory = None
+        return twin
+
     def of_neurons(self, neurons: Tensor) -> "Trials":
         """The same trials, of these neurons alone, whose indices rise."""
         if len(neurons) == self.n_neurons:
@@ -96,8 +105,33 @@ class Trials(Sequence[Trial]):
 
     def _part(self, trials: list[Trial]) -> "Trials":
         part = Trials(trials, self.recording, self.whole or self)
+        part.copies = self.copies
         part._neurons, part.n_neurons = self._neurons, self.n_neurons
         return part
+
+    def _with(self, trials: list[Trial]) -> "Trials":
+        """These trials in place of ours, as a whole of their own."""
+        twin = self._part(trials)
+        twin.whole, twin._memory = None, None if self._memory is None else {}
+        return twin
+
+    def masked(self, mask: Mask) -> "Trials":
+        """The same trials, read through this mask as well."""
+        both = (self[0].mask or Mask()) | mask
+        return self._with([trial._replace(mask=both) for trial in self]) if mask else self
+
+    def trimmed(self) -> "Trials":
+        """Without the NaN with which the trials are padded, as a list would give them."""
+
+        def trim() -> "Trials | None":
+            kept = [part for trial in self if (part := trial.trimmed()).length]
+            return self._with(kept) if 0 < sum(part.length for part in kept) < self.n_frames else None
+
+        return self.remember("trimmed", trim) or self
+
+    def forget(self, key: Hashable) -> None:
+        """Let go of something that was remembered."""
+        (self._memory or {}).pop(key, None)
 
     def head(self, frames: int) -> "Trials":
         """The first so many frames."""
@@ -105,12 +139,14 @@ class Trials(Sequence[Trial]):
             return self
         return self.remember(("head", frames), lambda: self.between(0, frames).frozen())
 
-    def thinned(self, frames: int) -> "Trials":
+    def thinned(self, frames: int, stretches: int = _STRETCHES) -> "Trials":
         """About so many frames, in evenly spread stretches."""
         if 1.1 * frames >= self.n_frames:
             return self
-        edges = blocks(_STRETCHES, frames / self.n_frames)
-        return self.remember(("thinned", frames), lambda: self._part(alternate(self, edges)[1]).frozen())
+        edges = blocks(stretches, frames / self.n_frames)
+        return self.remember(
+            ("thinned", frames, stretches), lambda: self._part(alternate(self, edges)[1]).frozen()
+        )
 
     def between(self, start: int, stop: int) -> "Trials":
         """These frames of the trials, counted end to end."""
@@ -162,8 +198,11 @@ class Trials(Sequence[Trial]):
             found = [Trial(array, drive, *bounds, number) for number, bounds in enumerate(activity.trial_bounds)]
             trials = cls(found, activity)
         else:
-            tables = enumerate(checked_tables(activity, inputs))
-            trials = cls([Trial(array, drive, 0, len(array), number) for number, (array, drive) in tables])
+            found = []
+            for number, (array, drive) in enumerate(checked_tables(activity, inputs)):
+                offset = found[-1].offset + found[-1].stop if found else 0
+                found.append(Trial(array, drive, 0, len(array), number, offset=offset))
+            trials = cls(found)
         if max(trials.lengths) < least_frames or not trials.n_neurons:
             raise InputError(
                 f"Too few frames: a trial needs {least_frames} or more, of one neuron or more; the longest has "
@@ -192,7 +231,7 @@ class Trials(Sequence[Trial]):
     def load(self, cuts: list[Cut], key: int | None = None) -> Chunk:
         """Read one planned chunk, to the CPU. With no cuts it is empty."""
         trials = [cut.trial for cut in cuts] or [self[0].part(0, 0)]
-        parts = [as_tensor(trial.activity[trial.start : trial.stop]).detach().cpu() for trial in trials]
+        parts = [trial.read() for trial in trials]
         activity = _join(parts if self._neurons is None else [part[:, self._neurons] for part in parts])
         inputs = _join([trial.inputs[trial.start : trial.stop] for trial in trials]) if self.n_inputs else None
         return Chunk(activity, inputs, [cut.piece for cut in cuts], key)

@@ -1,5 +1,6 @@
 """Pooled R² of any way to forecast, on held-out frames."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import Protocol
@@ -73,15 +74,20 @@ class Scorer:
     """Scores forecasts of ``held_out``, in units that ``training`` sets.
 
     Attributes:
-        neurons: Those that are scored: the active ones, or 200 that are evenly spread among them.
+        neurons: Those that are scored: the active ones, or 200 that are evenly spread among them. Copies
+            of one cell forecast each other, so they are scored only if there is nothing else.
     """
 
     def __init__(self, training: Trials, held_out: Trials, most_neurons: int = 200) -> None:
         self.training, self.held_out = training, held_out
-        self.neurons = spread_sample(survey_of(training).active, most_neurons)
+        active = survey_of(training).active
+        single = active.index_fill(0, torch.tensor([*itertools.chain(*training.copies)], dtype=torch.long), False)
+        self.scores_copies = not single.any()
+        eligible = active if self.scores_copies else single
+        self.neurons = spread_sample(eligible, most_neurons)
         self._survey = survey_of(training.of_neurons(self.neurons))
         self._spacing = 1
-        if len(self.neurons) < survey_of(training).active.sum():
+        if len(self.neurons) < eligible.sum():
             # A large network's forecasts are costly, and those from neighbouring frames tell much the same.
             enough = _ENOUGH_SMOOTH_ORIGINS if self._survey.is_smooth else _ENOUGH_ORIGINS
             self._spacing = max(held_out.n_pairs() // enough, 1)

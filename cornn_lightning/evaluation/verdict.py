@@ -6,8 +6,9 @@ from typing import Any
 import torch
 
 from cornn_lightning.data.checks import positive_integer
+from cornn_lightning.data.screening import as_fitted, messages
 from cornn_lightning.data.trials import Trials
-from cornn_lightning.errors import InputError
+from cornn_lightning.errors import InputError, warn
 from cornn_lightning.evaluation.null import LEVEL, null_test
 from cornn_lightning.evaluation.rivals import OwnHistory, Persistence, Uncoupled, without_coupling
 from cornn_lightning.evaluation.scores import Forecaster, Score, Scorer
@@ -33,6 +34,8 @@ def evaluate(
 ) -> dict[str, Any]:
     """Score a model's forecasts of any data, as ``fit`` does for ``metrics["held_out"]``.
 
+    The data are checked as ``fit`` checks them, so wild samples and flash frames are not scored.
+
     Args:
         model: From ``fit``, a ``Trainer`` or a file, whatever solver made it.
         activity: What ``fit`` takes. The scores are held out only if the model was not fitted to it.
@@ -43,14 +46,18 @@ def evaluate(
         horizon: How many frames ahead forecasts are scored. Short trials shorten it.
         seed: For the null control.
     """
-    held_out = Trials.build(activity, inputs).frozen()
-    fitted_to = held_out if training is None else Trials.build(training, training_inputs).frozen()
+    held_out, findings = as_fitted(Trials.build(activity, inputs), model.metrics)
+    fitted_to = (
+        held_out if training is None else as_fitted(Trials.build(training, training_inputs), model.metrics)[0]
+    )
     for name, trials in (("activity", held_out), ("training", fitted_to)):
         if (trials.n_neurons, trials.n_inputs) != (model.n_neurons, model.n_inputs):
             raise InputError(
                 f"The model has {model.n_neurons} neurons and {model.n_inputs} inputs, but {name} has "
                 f"{trials.n_neurons} and {trials.n_inputs}. Give the same neurons, with their inputs."
             )
+    for message in messages(findings):
+        warn(message)
     return verdict(model, Scorer(fitted_to, held_out), fitted_to, positive_integer("horizon", horizon), seed)
 
 
@@ -77,7 +84,7 @@ def verdict(model: DynamicalModel, scorer: Scorer, tested: Trials, horizon: int,
     (gain, error), ours = gains[at], curves["model"][at]
 
     null = null_test(tested, seed, thorough=gain > 4 * error)
-    helps = gain > _least_gain(best[at]) and null["p"] <= LEVEL
+    helps = gain > _least_gain(best[at]) and null["p"] <= LEVEL and not scorer.scores_copies
     signals = SharedSignals(training, own, horizons[at], model.state_estimate.has_memory)
     variants = scorer.scores(signals, [horizons[at]] * len(signals.variants), horizon)
     shared = max(variants, key=lambda score: score.r2)

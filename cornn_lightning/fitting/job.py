@@ -49,10 +49,15 @@ class Job:
     measurement: str
     indicator_decay: float | str | None
     reproduce: bool
+    screen: bool | str
     trainer_options: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.normalize, self.reproduce = bool(self.normalize), bool(self.reproduce)
+        if isinstance(self.screen, str):
+            check_choice("screen", self.screen, ("auto",))
+            self.screen = self.normalize or self.loss != "weighted"
+        self.screen = bool(self.screen)
         self.max_iter = positive_integer("max_iter", self.max_iter, least=0)
         self.horizon = positive_integer("horizon", self.horizon)
         self.constraints = as_constraints(self.constraints)

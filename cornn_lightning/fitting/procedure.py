@@ -11,6 +11,7 @@ import torch
 
 from cornn_lightning.data.checks import check_memory
 from cornn_lightning.data.progress import showing_progress
+from cornn_lightning.data.screening import checked, messages
 from cornn_lightning.data.survey import survey_of
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import InputError, warn
@@ -52,6 +53,7 @@ def fit(
     measurement: str = "auto",
     indicator_decay: float | str | None = None,
     reproduce: bool = False,
+    screen: bool | str = "auto",
     **trainer_options: Any,
 ) -> CORNN:
     """Fit a network to a recording. What is ``"auto"`` is chosen from the data; what is given is used as given.
@@ -88,6 +90,8 @@ def fit(
         indicator_decay: A calcium indicator's time constant: in seconds if ``dt`` is known, and else in frames.
             ``"auto"`` estimates it, as ``measurement="calcium"`` alone does.
         reproduce: Refine the network until it runs free through whole trials, such as trial averages.
+        screen: Leave out what :func:`check` is certain is no activity, and warn of all that it finds. ``"auto"``
+            does, except for the paper's estimator: ``normalize=False`` with ``loss="weighted"``.
         trainer_options: For every ``Trainer``, such as ``accelerator``.
     """
     began, given = time.perf_counter(), locals()
@@ -95,6 +99,7 @@ def fit(
     trials = Trials.build(activity, inputs).frozen()
     job.check(trials.n_neurons)
     check_memory(trials.n_neurons, trials.n_inputs, dtype.itemsize, None if job.constraints else trials.n_frames)
+    trials, findings = checked(trials) if job.screen else (trials.trimmed(), [])
     if trials.n_pairs() < _FEWEST_PAIRS:
         raise InputError(
             f"Too few frames: there are {trials.n_pairs()} steps from one frame to the next, and a fit needs "
@@ -117,13 +122,13 @@ def fit(
         history = job.train(model, trials, "Fitting", job.max_iter, callbacks, log_dir)
     metrics = {
         **summary.describe_fit(model, job, history, choice),
-        "data": summary.describe_data(model, survey),
+        "data": summary.describe_data(model, survey, findings),
         "settings": job.settings() | {"validation": validation},
         "held_out": scores,
         "reproduction": summary.describe_reproduction(model, survey, reproduced) if reproduce else None,
         "seconds": time.perf_counter() - began,
     }
-    model.metrics = summary.plain(metrics | {"warnings": summary.cautions(metrics)})
+    model.metrics = summary.plain(metrics | {"warnings": messages(findings) + summary.cautions(metrics)})
     if not is_first_rank() and job.is_distributed:
         return model
     if verbose:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from cornn_lightning.analysis.connections import tested
+from cornn_lightning.data.screening import as_fitted
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.datamodules.recording import RecordingDataModule
 from cornn_lightning.errors import CORNNWarning, warn
@@ -36,9 +37,10 @@ def reliability(model: CORNN, activity: Any, inputs: Any = None) -> float:
     """
     active = model.measurement.active.cpu()
     pairs = active[:, None] & active & ~torch.eye(len(active), dtype=torch.bool)
-    first, second = (
-        _refitted(model, half).effective_weight[pairs] for half in Trials.build(activity, inputs).halves()
-    )
+    trials, _ = as_fitted(Trials.build(activity, inputs), model.metrics)
+    for group in trials.copies:
+        pairs[np.ix_(group, group)] = False
+    first, second = (_refitted(model, half).effective_weight[pairs] for half in trials.halves())
     model.metrics["reliability"] = float(weight_correlation(first, second)) if len(first) > 1 else 0.0
     return model.metrics["reliability"]
 
@@ -64,7 +66,8 @@ def compare(
     """
     tables = []
     for trials in (Trials.build(first, first_inputs), Trials.build(second, second_inputs)):
-        twin = _refitted(model, trials)
+        twin = _refitted(model, as_fitted(trials, model.metrics)[0])
+        twin.metrics["settings"] = model.metrics.get("settings", {})
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", CORNNWarning)
             tables.append(twin.connections(trials))

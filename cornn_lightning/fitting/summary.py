@@ -4,13 +4,12 @@ import math
 from typing import Any
 
 import cornn_lightning
+from cornn_lightning.data.screening.findings import Finding, some
 from cornn_lightning.data.survey import Survey
 from cornn_lightning.evaluation.reproduction import noise_share, variance_reproduced
 from cornn_lightning.fitting.job import Job
 from cornn_lightning.fitting.selection import Choice
 from cornn_lightning.module import CORNN
-
-_MOST_NAMED = 20
 
 
 def plain(value: Any) -> Any:
@@ -26,8 +25,14 @@ def plain(value: Any) -> Any:
     return value if value is None or isinstance(value, bool | int) else str(value)
 
 
-def describe_data(model: CORNN, survey: Survey) -> dict[str, Any]:
+def describe_data(model: CORNN, survey: Survey, findings: list[Finding]) -> dict[str, Any]:
     trials, recording = survey.trials, survey.trials.recording
+    reasons = {
+        neuron: found.kind
+        for found in findings
+        if found.kind in ("counter", "statistic")
+        for neuron in found.neurons
+    }
     return {
         "source": recording and recording.source,
         "n_neurons": trials.n_neurons,
@@ -38,11 +43,12 @@ def describe_data(model: CORNN, survey: Survey) -> dict[str, Any]:
         "missing_share": survey.missing_share,
         "notes": recording.notes if recording else [],
         "read_options": recording.read_options if recording else {},
+        "findings": [found.as_dict() for found in findings],
         "set_aside": [
             {
                 "index": index,
                 "neuron": model.neuron_ids[index],
-                "reason": "empty" if survey.empty[index] else "constant",
+                "reason": reasons.get(index, "empty" if survey.empty[index] else "constant"),
             }
             for index in (~survey.active).nonzero().flatten().tolist()
         ],
@@ -87,21 +93,16 @@ def describe_reproduction(model: CORNN, survey: Survey, held_out: float | None) 
     }
 
 
-def _some(names: list[Any]) -> str:
-    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
-    return ", ".join(map(str, names[:_MOST_NAMED])) + more
-
-
 def cautions(metrics: dict[str, Any]) -> list[str]:
     """What the user must not miss."""
     found = []
-    if set_aside := metrics["data"]["set_aside"]:
-        names = _some([entry["neuron"] for entry in set_aside])
+    if set_aside := [entry for entry in metrics["data"]["set_aside"] if entry["reason"] in ("constant", "empty")]:
+        names = some([entry["neuron"] for entry in set_aside])
         found.append(f"These neurons are constant or empty, and keep their place with zero weights: {names}.")
     if unset := metrics["choices"]["unset_time_constants"]:
         found.append(
             f"The data cannot set the time constants of these neurons, which are only rough: "
-            f"{_some(unset)}. Give alpha if you know it, or a longer recording."
+            f"{some(unset)}. Give alpha if you know it, or a longer recording."
         )
     if (held_out := metrics["held_out"]) and not held_out["coupling_helps"]:
         found.append(

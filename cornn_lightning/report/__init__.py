@@ -14,6 +14,7 @@ from cornn_lightning.report.network_plots import (
 )
 from cornn_lightning.report.overview import plot_overview
 from cornn_lightning.report.page import write_report
+from cornn_lightning.report.recording_plots import plot_recording
 
 __all__ = [
     "plot_convergence",
@@ -25,6 +26,7 @@ __all__ = [
     "plot_null",
     "plot_overview",
     "plot_r2_by_neuron",
+    "plot_recording",
     "plot_time_constants",
     "plot_traces",
     "plot_weight_recovery",

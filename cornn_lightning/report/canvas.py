@@ -1,9 +1,11 @@
 """What the plots share: axes without pyplot, colours, plain labels, and figures as bytes."""
 
 import io
+import os
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import matplotlib.style
@@ -13,6 +15,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from torch import Tensor
+
+from cornn_lightning.atomic import atomic_path
 
 Draw = Callable[[], Figure]
 
@@ -62,6 +66,12 @@ def as_svg(draw: Draw) -> bytes:
         no_metadata = dict.fromkeys(("Creator", "Date", "Format", "Type"))
         draw().savefig(buffer, format="svg", dpi=150, metadata=no_metadata)
         return buffer.getvalue()
+
+
+def write_picture(draw: Draw, path: str | os.PathLike[str]) -> None:
+    """The figure that ``draw`` makes, in the format that the file's ending names."""
+    with _house_style(), atomic_path(path) as scratch:
+        draw().savefig(scratch, format=Path(path).suffix[1:].lower(), dpi=150)
 
 
 def as_pixels(draw: Draw) -> NDArray[np.uint8]:

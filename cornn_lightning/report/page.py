@@ -8,6 +8,7 @@ from typing import Any
 
 import cornn_lightning
 from cornn_lightning.atomic import atomic_path
+from cornn_lightning.data.screening import as_fitted
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim.precision import own_precision
@@ -22,6 +23,7 @@ from cornn_lightning.report.network_plots import (
     plot_weights,
 )
 from cornn_lightning.report.recipe import python_recipe
+from cornn_lightning.report.recording_plots import plot_recording
 from cornn_lightning.report.wording import counted, judge
 
 
@@ -60,9 +62,12 @@ def write_report(
     reasons = {entry["index"]: entry["reason"] for entry in data.get("set_aside", ())}
     inactive = (~model.measurement.active).nonzero().flatten().tolist()
     drawings, cautions = _pictures(model, activity, inputs, true_weight), dict[str, list[str]]()
+    found = data.get("findings")
     if activity is not None:
-        more, cautions = findings.analysed(model, Trials.build(activity, inputs))
-        drawings |= more
+        trials, flaws = as_fitted(given := Trials.build(activity, inputs), metrics)
+        more, cautions = findings.analysed(model, trials)
+        drawings |= more | {"recording": partial(plot_recording, given, flaws)}
+        found = found or [flaw.as_dict() for flaw in flaws]
     pictures = {name: as_svg(draw) for name, draw in drawings.items()}
     page = environment.get_template("page.html").render(
         title=title or Path(data.get("source") or "").name or "Fitted network",
@@ -73,6 +78,7 @@ def write_report(
         verdict=judge(metrics.get("held_out")),
         pictures={name: base64.b64encode(svg).decode() for name, svg in pictures.items()},
         cautions=cautions,
+        found=found if metrics.get("settings", {}).get("screen", True) else None,
         too_large=activity is not None and model.n_neurons > findings.MOST_NEURONS,
         connections=connections,
         set_aside=[(at, model.neuron_ids[at], reasons.get(at, "constant or empty")) for at in inactive],

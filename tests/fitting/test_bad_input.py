@@ -25,7 +25,7 @@ def spoiled(value):
         (GOOD[:5], {}, "Too few frames"),
         (0 * GOOD, {}, "No neuron changes"),
         (spoiled(np.inf), {}, "inf at frame 150, neuron 2. Set it to NaN"),
-        (spoiled(300), {"normalize": False}, "neuron 2 is 300 at frame 150.*normalize=True"),
+        (spoiled(300), {"normalize": False, "screen": False}, "neuron 2 is 300 at frame 150.*normalize=True"),
         (np.where(GOOD > 0.9, np.nan, 50 * GOOD), {"normalize": False}, "normalize=True"),
         (GOOD, {"inputs": spoiled(np.nan)}, "nan at frame 150, column 2"),
         (GOOD, {"inputs": GOOD[:100]}, "200 rows"),
