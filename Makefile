@@ -46,6 +46,6 @@ $(BIN)/python:
 	touch $@
 
 .venv/.installed-dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(PIP) --editable ".[dev]"
+	$(PIP) --editable ".[dev,spikeinterface]"
 	$(LINK_SOURCES)
 	touch $@ .venv/.installed

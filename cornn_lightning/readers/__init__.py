@@ -8,7 +8,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 from cornn_lightning.data.recording import LazyActivity, Recording
 from cornn_lightning.errors import InputError, warn
@@ -19,10 +19,15 @@ __all__ = ["is_readable", "read"]
 
 def is_readable(source: object) -> bool:
     """Tell whether ``source`` is a path, or an object of a library that is read, without importing any."""
-    libraries = {kind.__module__.partition(".")[0] for kind in type(source).__mro__}
-    return isinstance(source, str | os.PathLike) or bool(
-        libraries & {"pandas", "pynapple", "neo", "spikeinterface"}
-    )
+    item, depth = cast(Any, source), 0
+    while isinstance(item, list | tuple) and item and depth < 3:
+        item, depth = item[0], depth + 1
+    libraries = {kind.__module__.partition(".")[0] for kind in type(item).__mro__}
+    if "xarray" in libraries:  # an array whose axes have no names is like any other
+        return not all(str(axis).startswith("dim_") for axis in item.dims)
+    if depth:  # trials of neo's, or sessions of trials, for which `read` has the remedy
+        return "neo" in libraries or (depth == 2 and getattr(item, "ndim", 0) == 2)
+    return isinstance(item, str | os.PathLike) or bool(libraries & {"pandas", "pynapple", "neo", "spikeinterface"})
 
 
 def read(
@@ -48,14 +53,14 @@ def read(
     stream: bool | Literal["auto"] = "auto",
     unit: str | Sequence[str] | None = None,
 ) -> Recording:
-    """Read a file, a folder, an object of pandas, pynapple, neo or SpikeInterface, or an array.
+    """Read a file, a folder, an object of pandas, xarray, pynapple, neo or SpikeInterface, or an array.
 
     Whatever had to be guessed is issued as a `CORNNWarning` and kept in ``notes``. Where no guess is
     safe, the error lists the candidates and names the option that settles it.
 
     Args:
-        source: NWB, Suite2p, CaImAn, Kilosort or Phy, MATLAB, HDF5, Zarr, .npy, .npz, JSON, Parquet, CSV, TSV or
-            .xlsx.
+        source: NWB, Suite2p, CaImAn, Kilosort or Phy, MATLAB, HDF5, netCDF, Zarr, .npy, .npz, JSON, Parquet,
+            CSV, TSV or .xlsx.
         key: The variable, series, sheet, plane or column to read. Several are set side by side as one
             population, each with its name as region. A pattern such as ``"cell_*"`` takes a series for each
             neuron.
@@ -78,8 +83,8 @@ def read(
         trial_times: ``(start, stop)`` seconds on the source's clock, a name in the source, or a file.
         trial_length: Frames per trial, for trials of equal length laid end to end.
         regions: A label per neuron or per key, a name in the source, or a file.
-        stream: Leave the activity in its file (.npy, HDF5, CaImAn, NWB, Suite2p, MATLAB v7.3) and read
-            frames as they are needed. ``"auto"`` does so above 1 GB.
+        stream: Leave the activity in its file (.npy, HDF5, netCDF, Zarr, CaImAn, NWB, Suite2p, MATLAB v7.3) and
+            read frames as they are needed. ``"auto"`` does so above 1 GB.
         unit: In a list of spikes or a long table, the columns that together name the neuron.
 
     Raises:
@@ -90,32 +95,10 @@ def read(
         >>> read(pd.DataFrame({"Time (ms)": [0, 50, 100], "a": [1, 3, 2], "b": [0, 0, 1]}))
         Recording(3 frames x 2 neurons, dt=0.05 s)
     """
-    request = Request(
-        key=key,
-        dt=dt,
-        layout=layout,
-        time=time,
-        time_unit=time_unit,
-        sampling_rate=sampling_rate,
-        bin_size=bin_size,
-        smooth=smooth,
-        cells=cells,
-        exclude=exclude,
-        neuropil=neuropil,
-        decimal=decimal,
-        inputs=inputs,
-        trials=trials,
-        trial_times=trial_times,
-        trial_length=trial_length,
-        regions=regions,
-        unit=unit,
-    )
+    request = Request(**{name: value for name, value in locals().items() if name not in ("source", "stream")})
     if stream not in (True, False, "auto"):
         raise InputError(f"stream must be True, False or 'auto', but it is {stream!r}.")
-    if isinstance(source, Recording):
-        recording = _amend(source, request, stream)
-    else:
-        recording = _read_new(source, request, stream)
+    recording = (_amend if isinstance(source, Recording) else _read_new)(source, request, stream)
     for assumption in request.assumptions:
         warn(assumption)
     return recording
@@ -134,7 +117,9 @@ def _read_new(source: Any, request: Request, stream: bool | str) -> Recording:
             recording = assembly.assemble(meaning.interpret(contents, request), request, stream)
         recording.source = str(path)
     else:
-        recording = assembly.assemble(meaning.interpret(objects.load(source, request), request), request, False)
+        with objects.blaming(source):
+            population = meaning.interpret(objects.load(source, request), request)
+        recording = assembly.assemble(population, request, False)
     request.note_left_out()
     recording.notes, recording.read_options = request.notes, request.as_json()
     return recording

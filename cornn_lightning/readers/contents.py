@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cornn_lightning.data.recording import LazyActivity
+from cornn_lightning.data.recording import LazyActivity, plain_id
 
 
 @dataclass
@@ -17,11 +17,13 @@ class Table:
     Attributes:
         names: The header, with "" for an empty cell; None if there is none.
         statuses: Inscopix's second header row.
+        periods: The seconds per sample that lines above the header state, by those words.
     """
 
     data: pd.DataFrame
     names: list[str] | None = None
     statuses: list[str] | None = None
+    periods: dict[str, float] = field(default_factory=dict)
 
 
 class Grid(list[Any]):
@@ -60,7 +62,7 @@ class Population:
         about: Columns with a value for each neuron, under the source's own names. The interpreter sets ``labels``
             and ``regions`` from them.
         labels: The curation's verdict on each neuron, such as "accepted" or "noise".
-        trials: The source's own trials.
+        trials: The source's own trials, in seconds or in frames.
         extras: Loaders of whatever else the source holds, by name, for inputs, trials and regions.
     """
 
@@ -68,7 +70,7 @@ class Population:
     about: dict[str, Any] = field(default_factory=dict)
     labels: list[str] | None = None
     regions: list[str] | None = None
-    trials: Intervals | None = None
+    trials: Intervals | list[tuple[int, int]] | None = None
     extras: Mapping[str, Callable[[], Any]] = field(default_factory=dict)
 
 
@@ -122,7 +124,7 @@ class Contents:
     """All that a format yields. The activity is in the last of the first four that is filled.
 
     Attributes:
-        tree: Named arrays, nested in dictionaries and lists.
+        tree: Named arrays, nested in dictionaries and lists. ``name@axes`` holds the names of an array's axes.
         tables: Loaders of tables, by name.
         offers: Signals to choose among, by path.
         parts: Signals that belong side by side, where the format has its own meaning for ``key``.
@@ -139,6 +141,14 @@ class Contents:
     is_column_major: bool = False
     trials: Intervals | None = None
     extras: dict[str, Callable[[], Any]] = field(default_factory=dict)
+
+
+def attributes(found: Mapping[Any, Any], owner: object = "") -> dict[str, Any]:
+    """Return the attributes that may state a rate or a unit, as ``owner@name``. A group's have no owner."""
+    values = {f"{owner}@{name}": np.ravel(value) for name, value in found.items() if not isinstance(value, list)}
+    numbers = {name: value[0] for name, value in values.items() if value.size == 1 and value.dtype.kind in "iuf"}
+    units = [plain_id(value) for name, value in found.items() if str(name).lower() in ("unit", "units")]
+    return numbers | {f"{owner}@unit": unit for unit in units}
 
 
 def pool_trains(trains: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

@@ -23,7 +23,7 @@ _MOST_READ_AHEAD = 1 << 24  # values
 
 
 class StoredArray(ABC):
-    """An array of any shape in a file, which is read only as far as it is indexed.
+    """An array of any shape in a file, which is read only as far as it is sliced.
 
     Attributes:
         chunks: The shape of the blocks in which it is compressed, if it is.
@@ -41,9 +41,9 @@ class StoredArray(ABC):
     def __getitem__(self, index: tuple[Any, ...]) -> np.ndarray:
         try:
             return self._read(index)
+        except InputError:
+            raise
         except (OSError, KeyError, ValueError) as error:
-            if isinstance(error, InputError):
-                raise
             raise InputError(f"{self.path} is damaged, or changed while it was read: {error}") from error
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
@@ -63,14 +63,16 @@ class Oriented(LazyActivity):
         self.in_file = isinstance(array, StoredArray)
 
     def read_frames(self, start: int, stop: int) -> np.ndarray:
-        frames = np.empty((stop - start, self.shape[1]), self.dtype)
-        is_transposed = self.axes.index("time") > self.axes.index("neurons")
-        for trial in range(start // self.trial_length, (stop - 1) // self.trial_length + 1):
-            offset = trial * self.trial_length
-            first, last = max(start, offset), min(stop, offset + self.trial_length)
-            index: dict[str, Any] = {"trials": trial, "time": slice(first - offset, last - offset)}
-            part = self.array[tuple(index.get(axis, slice(None)) for axis in self.axes)]
-            frames[first - start : last - start] = part.T if is_transposed else part
+        frames, first = np.empty((stop - start, self.shape[1]), self.dtype), start
+        order = [self.axes.index(axis) for axis in ("trials", "time", "neurons") if axis in self.axes]
+        while first < stop:
+            trial, frame = divmod(first, self.trial_length)
+            n_trials = 1 if frame else max(1, (stop - first) // self.trial_length)  # whole ones are read at once
+            index = {"trials": slice(trial, trial + n_trials), "time": slice(frame, frame + stop - first)}
+            part = self.array[tuple(index.get(axis, slice(None)) for axis in self.axes)].transpose(order)
+            last = first + part.size // self.shape[1]
+            frames[first - start : last - start].reshape(part.shape)[:] = part
+            first = last
         return frames
 
 
@@ -156,28 +158,15 @@ class WeightedSum(LazyActivity):
 
 
 class Blanked(LazyActivity):
-    """Another view with NaN in the frames that are marked."""
+    """Another view with NaN in the frames that are marked, or else for the infinities that dF/F may hold."""
 
-    def __init__(self, base: LazyActivity, is_bad: np.ndarray) -> None:
+    def __init__(self, base: LazyActivity, is_bad: np.ndarray | None = None) -> None:
         self.base, self.shape, self.dtype, self.in_file = base, base.shape, base.dtype, base.in_file
-        self.is_bad = is_bad
+        self.is_bad, self.n_blanked = is_bad, 0
 
     def read_frames(self, start: int, stop: int) -> np.ndarray:
         frames = self.base.read_frames(start, stop)
-        frames[self.is_bad[start:stop]] = np.nan
-        return frames
-
-
-class InfiniteAsMissing(LazyActivity):
-    """Another view with NaN in place of infinities, which dF/F leaves where a baseline is zero."""
-
-    def __init__(self, base: LazyActivity) -> None:
-        self.base, self.shape, self.dtype, self.in_file = base, base.shape, base.dtype, base.in_file
-        self.n_replaced = 0
-
-    def read_frames(self, start: int, stop: int) -> np.ndarray:
-        frames = self.base.read_frames(start, stop)
-        infinite = np.isinf(frames)
-        self.n_replaced += int(np.count_nonzero(infinite))
-        frames[infinite] = np.nan
+        is_missing = np.isinf(frames) if self.is_bad is None else self.is_bad[start:stop]
+        self.n_blanked += int(np.count_nonzero(is_missing))
+        frames[is_missing] = np.nan
         return frames

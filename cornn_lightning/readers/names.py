@@ -32,24 +32,28 @@ _PATTERNS = {
     "condition": f"(cond|condition|stim|stimulus|block|trialtype|target|direction|orientation|odou?r){_NUMBER}",
     "site": f"(ch|chan|channel|electrode|tetrode|tt|shank|probe|well|contact|site){_NUMBER}",
     "amplitude": "(spike|peak)?(amp|amplitude|height|width)s?([muμ]?v)?",
-    "length": "t|(n|num)(frames|bins|samples|times|timepoints)|length",
+    "length": "t|(n|num)(valid)?(frames|bins|samples|times|timepoints|steps)|(trial|seq|sequence)?len(gth)?s?",
     "neuron": (
         f"(neuron|cell|(spike|sorted)?unit|roi|(spike)?cluster){_NUMBER}|ids?|names?|columns|variable|clu|uid"
         r"|spike(label|template|id)s?(seg\d+)?|senders?|sortcodes?"
     ),
     "region": "(brain)?(region|area|location|structure)s?(name|label|acronym)?s?",
     "status": "(cell|cluster|unit)?(status|quality)",
-    "sorter's status": "kslabel",
+    "sorter's status": r"ks\d?label",
     "kept": "keep|kept|valid(roi|cell|unit)?s?|is(cell|valid|good|accepted)|good(roi|cell|unit)?s?|included?",
     "marked": "accepted",
     "dropped": "rejected|excluded?|is(bad|noise)|bad(roi|cell|unit)s?",
-    "rate": "(fs|fps|sr|fr|hz|srate|sfreq|rate|(frame|sample|sampling|imaging|volume)(rate|freq|frequency))(hz)?",
-    "period": "dt|frame(period|interval|duration)|samplingperiod|bin(size|width)",
+    "rate": (
+        "(fs|fps|sr|fr|hz|srate|sfreq|rate|(frame|sample|sampling|imaging|volume|acquisition)(rate|freq|frequency)"
+        "|(sampled|recorded|imaged|acquired)at)(hz)?"
+    ),
+    "period": "dt|(frame|sample|sampling)(period|interval|duration)|bin(size|width)",
     "spike times": f"(spike|spk)s?(times?|timestamps?|ts)({_UNIT}|samples)?|st",
-    "spike samples": r"(spike|sample)(index|indexes|indices|sample|frame)s?(seg\d+)?|samples?",
+    "spike samples": r"(spike|sample)(index|indexes|indices|sample|frame)s?(seg\d+)?|(time)?samples?",
     "activity": (
         "(neural|neuron|cell|calcium|ca|binned|raw|firing|spike|denoised)?"
         "(activity|traces?|dff|dfof|deltaff|fluorescence|rates?|counts|spks|spikes|psths?|signals?|responses?)"
+        "|temporal(weight|component)s?"
     ),
     "settings": "param(eter)?s?|ops|options|settings|meta(data)?|info|config",
     "start": f"(trial)?(start|onset|begin)s?(times?|frames?)?({_UNIT})?",
@@ -59,16 +63,19 @@ _PATTERNS = {
         "|(recurrent|input)?weights?|masks?|footprints?|waveforms?|iscell|trial(bounds|times|frames|info)"
         "|(mean|max|ref)(img|image|proj)|(cell|roi|neuron|unit|spike)(coord(inate)?|pos(ition)?|centroid|mask|waveform)s?"
     ),
+    "picture": ".*(mask|footprint|waveform|contour|outline|colou?r|img|image)s?|spatial.*",
 }
 
 
-def _squeezed(name: str) -> str:
-    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).lower())
+def folded(name: object) -> str:
+    """Return a name without its case and its Unicode form."""
+    return unicodedata.normalize("NFKC", str(name)).casefold()
 
 
-def names_a(role: str, name: object) -> bool:
-    """Tell whether a name usually stands for ``role``, whatever its case, spaces and punctuation."""
-    return re.fullmatch(_PATTERNS[role], _squeezed(str(name))) is not None
+def names_a(roles: str, name: object) -> bool:
+    """Tell whether a name usually stands for one of ``roles``, whatever its case, spaces and punctuation."""
+    squeezed = re.sub(r"[\W_]", "", folded(name))
+    return any(re.fullmatch(_PATTERNS[role], squeezed) for role in roles.split(","))
 
 
 def time_unit_in(name: str) -> str | None:
@@ -83,7 +90,7 @@ def matching(wanted: str, available: list[str]) -> list[str]:
     """Return the paths that ``wanted`` names in full or by their end, with ``/`` or ``.`` between parts."""
     if wanted in available:
         return [wanted]
-    for fold in (str, str.casefold):
+    for fold in (str, folded):
         tail = "/" + fold(wanted.strip().strip("/").replace(".", "/"))
         paths = {name: "/" + fold(name.replace(".", "/")) for name in available}
         found = [name for name in available if paths[name] == tail]

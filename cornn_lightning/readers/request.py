@@ -81,12 +81,11 @@ class Request:
     """Whether ``trials`` named columns of a list of rows, which the interpreter has applied."""
 
     def __post_init__(self) -> None:
-        for name in ("dt", "sampling_rate", "bin_size"):
-            self._check_number(name, zero_allowed=False)
-        for name in ("smooth", "neuropil"):
-            self._check_number(name, zero_allowed=True)
-        self._check_choice("time_unit", list(SECONDS_PER_UNIT))
-        self._check_choice("decimal", [".", ","])
+        for name in ("dt", "sampling_rate", "bin_size", "smooth", "neuropil"):
+            self._check_number(name, zero_allowed=name in ("smooth", "neuropil"))
+        for name, choices in {"time_unit": list(SECONDS_PER_UNIT), "decimal": [".", ","]}.items():
+            if getattr(self, name) not in (None, *choices):
+                raise InputError(f"{option(name)} must be one of {choices}, but it is {getattr(self, name)!r}.")
         for name in ("key", "cells", "time", "unit"):
             if getattr(self, name) is not None and not as_names(getattr(self, name)):
                 raise InputError(f"{option(name)} takes names, but it is {getattr(self, name)!r}.")
@@ -105,11 +104,6 @@ class Request:
             wanted = "zero or a positive number" if zero_allowed else "a positive number"
             raise InputError(f"{option(name)} must be {wanted}, but it is {value!r}.")
         setattr(self, name, float(value))
-
-    def _check_choice(self, name: str, choices: list[str]) -> None:
-        value = getattr(self, name)
-        if value is not None and value not in choices:
-            raise InputError(f"{option(name)} must be one of {choices}, but it is {value!r}.")
 
     def _check_trials(self) -> None:
         given = [name for name in ("trials", "trial_times", "trial_length") if getattr(self, name) is not None]

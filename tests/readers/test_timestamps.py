@@ -82,3 +82,23 @@ def test_a_given_dt_wins_and_the_disagreement_is_noted():
 def test_a_sampling_rate_is_not_ignored_for_frames():
     with pytest.raises(InputError, match="--frame-rate"):
         read(ACTIVITY, sampling_rate=20)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_late_stamps_are_no_gaps_and_hide_none(seed):
+    rng = np.random.default_rng(seed)
+    frames = np.delete(np.arange(3001), 1500)
+    times = (frames + (rng.random(3000) < 0.15) * rng.uniform(0.3, 0.93, 3000)) / 30
+    recording = read({"x": np.tile(ACTIVITY, (25, 1)), "time": times.round(3)})
+    (_, cut), _ = recording.trial_bounds
+    assert abs(cut - 1500) <= 2 and recording.dt == pytest.approx(1 / 30, rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_an_irregular_clock_is_refused_or_pointed_out(seed):
+    steps = np.random.default_rng(seed).random(3000)
+    activity = np.tile(ACTIVITY, (25, 1))
+    with pytest.raises(InputError, match=r"even steps.*--dt"):
+        read({"x": activity, "time_s": np.cumsum(0.5 + 3.5 * steps)})
+    with pytest.warns(CORNNWarning, match="steps vary by"):
+        assert len(read({"x": activity, "time_s": np.cumsum(1.5 + 1.5 * steps)}).trial_bounds) == 1

@@ -11,7 +11,7 @@ from cornn_lightning.readers.assembly.binning import bounds_of
 from cornn_lightning.readers.assembly.inputs import inputs_of
 from cornn_lightning.readers.assembly.neurons import distinct_ids, kept_neurons, take_neurons
 from cornn_lightning.readers.contents import Spikes, Traces
-from cornn_lightning.readers.lazy import Bounds, InfiniteAsMissing, Selected
+from cornn_lightning.readers.lazy import Blanked, Bounds, Selected
 from cornn_lightning.readers.limits import STREAM_ABOVE_BYTES, check_memory
 from cornn_lightning.readers.meaning.timing import Timeline, analyse, without_rounding
 from cornn_lightning.readers.request import Request, option
@@ -38,9 +38,7 @@ def assemble(population: Traces | Spikes, request: Request, stream: bool | str) 
 
 def _known(dt: float | None, name: str) -> float:
     if dt is None:
-        raise InputError(
-            f"{option(name)} is in seconds, but the file does not say how long a frame is. Give {option('dt')}."
-        )
+        raise InputError(f"{option(name)} is in seconds, but a frame's length is not known. Give {option('dt')}.")
     return dt
 
 
@@ -57,13 +55,12 @@ def _from_spikes(spikes: Spikes, request: Request) -> Recording:
     windows = None if trials is None else trials.seconds
     if restarts:
         spikes, windows = binning.on_one_clock(spikes, bin_size, windows, request)
-    binned = binning.bin_spikes(spikes, bin_size, windows, request)
-    bounds = binned.bounds
+    rates, times, bounds = binning.bin_spikes(spikes, bin_size, windows, request)
     if request.trial_length:
         cuts = [cut for start, stop in bounds for cut in range(start, stop, request.trial_length)]
-        bounds = list(pairwise([*cuts, len(binned.rates)]))
-    inputs = inputs_of(spikes, len(binned.rates), None if restarts else lambda: (binned.times, bin_size), request)
-    return Recording(binned.rates, bin_size, spikes.ids, inputs, bounds)
+        bounds = list(pairwise([*cuts, len(rates)]))
+    inputs = inputs_of(spikes, len(rates), None if restarts else lambda: (times, bin_size), request)
+    return Recording(rates, bin_size, spikes.ids, inputs, bounds)
 
 
 def _from_traces(traces: Traces, request: Request, stream: bool | str) -> Recording:
@@ -91,20 +88,20 @@ def _from_traces(traces: Traces, request: Request, stream: bool | str) -> Record
     if inputs is not None:
         inputs = np.concatenate([inputs[start:stop] for start, stop in runs])
     is_whole = bounds[-1][1] == n_frames
-    view = InfiniteAsMissing(traces.values if is_whole else Selected(traces.values, runs))
+    view = Blanked(traces.values if is_whole else Selected(traces.values, runs))
     activity: np.ndarray | LazyActivity = view
-    factor = _rebinning_factor(dt, bounds, request)
-    if factor > 1:
+    is_large = len(view) * view.shape[1] * view.dtype.itemsize > STREAM_ABOVE_BYTES
+    if (factor := _rebinning_factor(dt, bounds, request)) > 1:
         activity = binning.rebin(view, bounds, factor)
         inputs = None if inputs is None else binning.rebin(inputs, bounds, factor)
         bounds = bounds_of([(stop - start) // factor for start, stop in bounds if stop - start >= factor])
         dt = float(f"{factor * _known(dt, 'bin_size'):.12g}")
-    elif request.smooth or not _should_stream(view, stream):
+    elif request.smooth or not view.in_file or not (is_large if stream == "auto" else stream):
         remedy = f"Give stream=True and no {option('smooth')}, or a larger {option('bin_size')}."
         check_memory(view.shape, view.dtype.itemsize, f"Loading activity of shape {view.shape}", remedy)
         activity = np.asarray(view)
-    if view.n_replaced:
-        request.assume(f"{view.n_replaced} infinite values were read as missing.")
+    if view.n_blanked:
+        request.assume(f"{view.n_blanked} infinite values were read as missing.")
     if len(activity) < 2:
         raise InputError(f"There is only one frame, of {view.shape[1]} neurons. Check {option('layout')}.")
     return Recording(activity, dt, traces.ids, inputs, bounds)
@@ -114,12 +111,6 @@ def _frame_starts(traces: Traces, times: np.ndarray, dt: float) -> tuple[np.ndar
     """Stamps that begin at half a frame mark the middles of bins, whatever they are called."""
     is_centred = traces.is_centred or (traces.times is not None and abs(times[0] / dt - 0.5) < 1e-4)
     return times - is_centred * dt / 2, dt
-
-
-def _should_stream(view: LazyActivity, stream: bool | str) -> bool:
-    if stream == "auto":
-        stream = view.shape[0] * view.shape[1] * view.dtype.itemsize > STREAM_ABOVE_BYTES
-    return bool(stream) and view.in_file
 
 
 def _timeline(traces: Traces, request: Request) -> Timeline | None:

@@ -1,6 +1,6 @@
 """Binning of spikes, rebinning of frames, and causal smoothing."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -23,14 +23,8 @@ _UNLIKELY_SILENCE = 8.0  # spikes that it would have held at the usual rate
 # Squares of smaller float32 values are subnormal, which makes a processor many times slower.
 _NEGLIGIBLE = 1e-18
 
-
-@dataclass
-class Binned:
-    """Rates in spikes per second, the time at which each bin starts, and the bins of each window."""
-
-    rates: np.ndarray
-    times: np.ndarray
-    bounds: Bounds
+Binned = tuple[np.ndarray, np.ndarray, Bounds]
+"""Rates in spikes per second, the time at which each bin starts, and the bins of each window."""
 
 
 def bounds_of(lengths: np.ndarray | list[int]) -> Bounds:
@@ -65,12 +59,8 @@ def on_one_clock(
     Without a ``window`` they share one, except that a trial ends early where its silence is too long for chance.
     """
     assert spikes.trial is not None
-    spans = (
-        pd.Series(spikes.times)
-        .groupby(spikes.trial)
-        .agg(["min", "max", "count"])
-        .reindex(range(spikes.trial.max() + 1))
-    )
+    n_trials = len(window) if window is not None and request.trial_times is None else spikes.trial.max() + 1
+    spans = pd.Series(spikes.times).groupby(spikes.trial).agg(["min", "max", "count"]).reindex(range(n_trials))
     first, last, times = spans["min"].min(), spans["max"].max(), spikes.times
     if window is None:
         start = np.floor(first / bin_size + _EDGE) * bin_size
@@ -91,14 +81,10 @@ def on_one_clock(
             f"The times start again in each of {len(spans)} trials, so {option('trial_times')} takes one start "
             f"and stop for all, or one for each; it has {len(window)}."
         )
-    offsets = (
-        np.arange(len(spans))
-        * np.ceil((max(last, stops.max()) - min(first, np.min(start))) / bin_size + 2)
-        * bin_size
-    )
-    return replace(spikes, times=times + offsets[spikes.trial], trial=None), np.column_stack(
-        [start + offsets, stops + offsets]
-    )
+    n_bins = np.ceil((max(last, stops.max()) - min(first, np.min(start))) / bin_size + 2)
+    offsets = np.arange(len(spans)) * n_bins * bin_size
+    windows = np.column_stack([start + offsets, stops + offsets])
+    return replace(spikes, times=times + offsets[spikes.trial], trial=None), windows
 
 
 def bin_spikes(spikes: Spikes, bin_size: float, trials: np.ndarray | None, request: Request) -> Binned:
@@ -135,7 +121,7 @@ def bin_spikes(spikes: Spikes, bin_size: float, trials: np.ndarray | None, reque
     times = np.repeat(starts - offsets * bin_size, lengths) + np.arange(len(rates)) * bin_size
     if spikes.observed is not None:
         _blank_unobserved(rates, times, bin_size, spikes.observed, request)
-    return Binned(rates, times, bounds_of(lengths))
+    return rates, times, bounds_of(lengths)
 
 
 def _check_size(lengths: np.ndarray, starts: np.ndarray, bin_size: float, n_units: int) -> None:

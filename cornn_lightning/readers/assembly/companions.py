@@ -12,7 +12,7 @@ from cornn_lightning.data.recording import as_floats
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers import formats
 from cornn_lightning.readers.contents import Population, Series, Traces
-from cornn_lightning.readers.formats import text, workbook
+from cornn_lightning.readers.formats import libraries, text, workbook
 from cornn_lightning.readers.meaning.entries import flatten
 from cornn_lightning.readers.meaning.timing import frame_seconds
 from cornn_lightning.readers.names import choose, matching, names_a, time_unit_in
@@ -27,11 +27,8 @@ def look_up(name: str, role: str, population: Population, request: Request) -> A
         value = population.extras[chosen]()
         request.use(chosen)
         is_per_frame = isinstance(population, Traces) and len(population.values) in np.shape(value)
-        return (
-            _with_clock(value, chosen, population.extras, request)
-            if role == "inputs" and not is_per_frame
-            else value
-        )
+        is_timed = role == "inputs" and not is_per_frame and isinstance(value, np.ndarray)
+        return _with_clock(value, chosen, population.extras, request) if is_timed else value
     path, part = Path(name).expanduser(), ""
     if not path.is_file() and ":" in name:
         file_name, _, part = name.rpartition(":")
@@ -43,16 +40,11 @@ def look_up(name: str, role: str, population: Population, request: Request) -> A
         return _load(path, part, role, request)
 
 
-def _with_clock(value: Any, name: str, beside: Mapping[str, Callable[[], Any]], request: Request) -> Any:
+def _with_clock(value: np.ndarray, name: str, beside: Mapping[str, Callable[[], Any]], request: Request) -> Any:
     """Pair an array with the timestamps in its own group, if they fit."""
     for other, load in beside.items():
         group, _, last = other.rpartition("/")
-        if (
-            isinstance(value, np.ndarray)
-            and group == name.rpartition("/")[0]
-            and names_a("time", last)
-            and other != name
-        ):
+        if group == name.rpartition("/")[0] and names_a("time", last) and other != name:
             stamps, samples = np.asarray(load()), value.reshape(len(value), -1)
             if stamps.ndim == 1 and len(stamps) in samples.shape:
                 request.use(other)
@@ -61,14 +53,9 @@ def _with_clock(value: Any, name: str, beside: Mapping[str, Callable[[], Any]], 
     return _as_events(value, name, request)
 
 
-def _as_events(value: Any, name: str, request: Request) -> Any:
+def _as_events(value: np.ndarray, name: str, request: Request) -> Any:
     """A rising vector that is named as times, such as ``lick_times``, is a list of events."""
-    if (
-        isinstance(value, np.ndarray)
-        and value.ndim == 1
-        and re.search("times|onsets", name, re.IGNORECASE)
-        and (np.diff(value) >= 0).all()
-    ):
+    if value.ndim == 1 and re.search("times|onsets", name, re.IGNORECASE) and (np.diff(value) >= 0).all():
         seconds = value * SECONDS_PER_UNIT[time_unit_in(name) or request.time_unit or "s"]
         return Series(np.ones((len(value), 1)), seconds, is_momentary=True)
     return value
@@ -83,6 +70,8 @@ def _load(path: Path, part: str, role: str, request: Request) -> Any:
     own = Request(decimal=request.decimal, time="none")
     own.notes, own.assumptions = request.notes, request.assumptions
     contents = formats.load_file(path, own)
+    if not part and (saved := libraries.saved_object(path, contents.tree)) is not None:
+        return saved
     if not contents.tables:
         entries = flatten(contents.tree)
         if not part and len(entries) != 1:
@@ -100,5 +89,4 @@ def _load(path: Path, part: str, role: str, request: Request) -> Any:
 
 def without_counters(table: pd.DataFrame) -> pd.DataFrame:
     """Drop the columns that only number the rows."""
-    counts = [name == "" or names_a("counter", name) or names_a("trial", name) for name in table.columns]
-    return table.loc[:, ~np.array(counts)]
+    return table.loc[:, [name != "" and not names_a("counter,trial", name) for name in table.columns]]

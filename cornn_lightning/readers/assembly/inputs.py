@@ -60,6 +60,13 @@ def _per_frame(value: Any, n_frames: int, clock: Clock | None, request: Request)
     return array if len(array) == n_frames else np.concatenate([array, array[-1:]])
 
 
+def _no_overlap(times: np.ndarray) -> InputError:
+    return InputError(
+        f"The times of {option('inputs')} do not overlap those of the activity, which run from "
+        f"{times.min():g} s to {times.max():g} s. Put them on one clock."
+    )
+
+
 def _resampled(series: Series, times: np.ndarray, dt: float, request: Request) -> np.ndarray:
     """Average the samples that fall within each frame; a frame without any takes the latest one before."""
     if len(series.times) == len(times) and np.nanmax(np.abs(series.times - times)) <= 0.5001 * dt:
@@ -69,20 +76,14 @@ def _resampled(series: Series, times: np.ndarray, dt: float, request: Request) -
     first, last = (np.searchsorted(stamps, edge - 1e-6 * dt) for edge in (times, times + dt))
     n_outside = int(np.sum((last == 0) | (first == len(stamps))))
     if n_outside == len(times):
-        raise InputError(
-            f"The times of {option('inputs')} do not overlap those of the activity, which run from "
-            f"{times.min():g} s to {times.max():g} s. Put them on one clock."
-        )
+        raise _no_overlap(times)
     if n_outside:
         request.assume(f"An input does not cover {n_outside} frames, which take its nearest value.")
     request.note("Inputs with a clock of their own were averaged within each frame.")
     first = np.where(last > first, first, np.maximum(last - 1, 0))
     last = np.maximum(last, first + 1)
     known = np.isfinite(values)
-    sums, counts = (
-        np.pad(np.cumsum(part, axis=0, dtype=np.float64), ((1, 0), (0, 0)))
-        for part in (np.where(known, values, 0), known)
-    )
+    sums, counts = _running_sums(np.where(known, values, 0)), _running_sums(known)
     with np.errstate(invalid="ignore"):
         return (sums[last] - sums[first]) / (counts[last] - counts[first])
 
@@ -92,31 +93,27 @@ def _summed(events: Series, times: np.ndarray, dt: float, request: Request) -> n
     order = np.argsort(events.times)
     first, last = (np.searchsorted(events.times[order], edge - 1e-6 * dt) for edge in (times, times + dt))
     if not (last > first).any():
-        raise InputError(
-            f"No event of {option('inputs')} falls between {times.min():g} s and {times.max():g} s. Put them on "
-            f"one clock."
-        )
+        raise _no_overlap(times)
     request.note("Inputs that are events were summed within each frame, and are 0 elsewhere.")
-    sums = np.pad(np.nancumsum(events.values[order], axis=0, dtype=np.float64), ((1, 0), (0, 0)))
+    sums = _running_sums(events.values[order])
     return sums[last] - sums[first]
+
+
+def _running_sums(values: np.ndarray) -> np.ndarray:
+    return np.pad(np.nancumsum(values, axis=0, dtype=np.float64), ((1, 0), (0, 0)))
 
 
 def _covered(intervals: Intervals, times: np.ndarray, dt: float, request: Request) -> np.ndarray:
     """Return the share of each frame that lies within an interval."""
-    seconds = intervals.seconds[intervals.seconds[:, 1] > intervals.seconds[:, 0]].clip(
-        times.min(), times.max() + dt
-    )
+    starts, stops = intervals.seconds.T
+    seconds = intervals.seconds[stops > starts].clip(times.min(), times.max() + dt)
     if not np.diff(seconds).any():
-        raise InputError(
-            f"No interval of {option('inputs')} lies between {times.min():g} s and {times.max():g} s. Put them "
-            f"on one clock."
-        )
+        raise _no_overlap(times)
     edges = union(seconds)
     elapsed = np.cumsum(np.diff(edges, axis=1) * [0, 1])
     request.note("Inputs that are intervals are 1 within them and 0 elsewhere.")
-    return ((np.interp(times + dt, edges.ravel(), elapsed) - np.interp(times, edges.ravel(), elapsed)) / dt).round(
-        6
-    )[:, None]
+    before, after = (np.interp(edge, edges.ravel(), elapsed) for edge in (times, times + dt))
+    return ((after - before) / dt).round(6)[:, None]
 
 
 def _timed(value: Any, n_frames: int, request: Request) -> Any:
@@ -128,17 +125,15 @@ def _timed(value: Any, n_frames: int, request: Request) -> Any:
         if not hasattr(value, "time_support"):
             is_intervals = hasattr(value, "start") and hasattr(value, "end")
             return Intervals(np.column_stack([value.start, value.end])) if is_intervals else value
-        values = as_floats(name, value.values) if hasattr(value, "values") else np.ones(len(value))
-        return Series(
-            values.reshape(len(value), -1), np.asarray(value.t), is_momentary=not hasattr(value, "values")
-        )
+        is_event = not hasattr(value, "values")
+        values = np.ones(len(value)) if is_event else as_floats(name, value.values)
+        return Series(values.reshape(len(value), -1), np.asarray(value.t), is_momentary=is_event)
     is_timed = names_a("time", value.index.name) or (value.index.dtype.kind in "fm" and len(value) != n_frames)
     table = without_counters(value.rename_axis(value.index.name or "time").reset_index() if is_timed else value)
     ends = [column for role in ("start", "stop") for column in table.columns if names_a(role, column)]
     if len(ends) == 2 and len(table) != n_frames:
-        return Intervals(
-            as_floats(name, table[ends]).astype(float) * SECONDS_PER_UNIT[time_unit_in(ends[0]) or "s"]
-        )
+        scale = SECONDS_PER_UNIT[time_unit_in(ends[0]) or "s"]
+        return Intervals(as_floats(name, table[ends]).astype(float) * scale)
     clocks = [column for column in table.columns if names_a("time", column)]
     values = as_floats(name, table.drop(columns=clocks))
     if not clocks:

@@ -17,13 +17,11 @@ def kept_neurons(population: Population, request: Request) -> np.ndarray:
     """Return the positions of the neurons that pass the curation and are not excluded."""
     keep = _curated(population, request)
     if request.exclude is not None:
-        given = request.exclude if np.iterable(request.exclude) and not isinstance(request.exclude, str) else None
-        excluded = {str(plain_id(name)) for name in ([request.exclude] if given is None else given)}
+        is_one = isinstance(request.exclude, str) or not np.iterable(request.exclude)
+        excluded = {str(plain_id(name)) for name in ([request.exclude] if is_one else request.exclude)}
         names = [str(name) for name in population.ids]
-        if unknown := excluded - set(names):
-            raise InputError(
-                f"{option('exclude')} names {listing(sorted(unknown))}, but the neurons are {listing(names)}."
-            )
+        if unknown := listing(sorted(excluded - set(names))):
+            raise InputError(f"{option('exclude')} names {unknown}, but the neurons are {listing(names)}.")
         keep &= ~np.isin(names, list(excluded))
     if not keep.any():
         raise InputError(f"{option('exclude')} leaves no neuron.")
@@ -35,7 +33,9 @@ def _curated(population: Population, request: Request) -> np.ndarray:
     if wanted == {"all"} or (population.labels is None and not wanted):
         return np.ones(len(population.ids), bool)
     if population.labels is None:
-        raise InputError(f"{option('cells')} selects by label, but this source does not label its cells.")
+        unused = listing((shown for name, shown in request.found.items() if name not in request.used), 30)
+        cause = f"none is known among {unused}" if unused else "this source does not label its cells"
+        raise InputError(f"{option('cells')} selects by label, but {cause}. Give ids as {option('exclude')}.")
     counts = Counter(population.labels)
     tally = listing(f"{count} {label}" for label, count in counts.most_common())
     if not wanted:
@@ -58,22 +58,15 @@ def take_neurons(population: Traces | Spikes, kept: np.ndarray) -> Traces | Spik
         return population
     ids = [population.ids[position] for position in kept]
     regions = population.regions and [population.regions[position] for position in kept]
+    population = replace(population, ids=ids, labels=None, regions=regions)
     if isinstance(population, Traces):
-        values = Selected(population.values, neurons=kept)
-        return replace(population, ids=ids, labels=None, regions=regions, values=values)
-    new_position = np.full(len(population.ids), -1)
-    new_position[kept] = np.arange(len(kept))
-    units = new_position[population.units]
-    return replace(
-        population,
-        ids=ids,
-        labels=None,
-        regions=regions,
-        times=population.times[units >= 0],
-        units=units[units >= 0],
-        trial=None if population.trial is None else population.trial[units >= 0],
-        observed=population.observed and [population.observed[position] for position in kept],
-    )
+        return replace(population, values=Selected(population.values, neurons=kept))
+    is_kept = np.isin(population.units, kept)
+    population.times = population.times[is_kept]
+    population.units = np.searchsorted(kept, population.units[is_kept])
+    population.trial = None if population.trial is None else population.trial[is_kept]
+    population.observed = population.observed and [population.observed[position] for position in kept]
+    return population
 
 
 def distinct_ids(ids: list[int | str], request: Request) -> list[int | str]:

@@ -19,8 +19,13 @@ def trials(population: Population, n_frames: int | None, request: Request) -> Bo
     """Return the trials that were asked for, else the source's own: in frames, or in seconds."""
     if request.ignores_trials:
         return None
-    if request.trial_length is not None:
-        return None if n_frames is None else _equal_trials(n_frames, int(request.trial_length))
+    if (length := request.trial_length) is not None:
+        if n_frames is not None and n_frames % length:
+            raise InputError(
+                f"{n_frames} frames do not divide into trials of {length}. Check {option('trial_length')}, "
+                f"or give each trial's frames as {option('trials')}."
+            )
+        return None if n_frames is None else list(pairwise(range(0, n_frames + 1, length)))
     name = "trials" if request.trial_times is None else "trial_times"
     value = getattr(request, name)
     if value is None or request.has_applied_trials:
@@ -28,29 +33,16 @@ def trials(population: Population, n_frames: int | None, request: Request) -> Bo
             return None
         request.note(f"The file's own trials were used. To read it in one piece, give {option('trials', 'none')}.")
         value = population.trials
-    elif names := as_names(value):
-        found = [look_up(item, name, population, request) for item in names[:2]] if len(names) <= 2 else []
-        if found:
-            value = found[0] if len(found) == 1 else np.column_stack([np.ravel(item) for item in found])
+    elif len(names := as_names(value)) in (1, 2):
+        found = [look_up(item, name, population, request) for item in names]
+        value = found[0] if len(found) == 1 else np.column_stack([np.ravel(item) for item in found])
     if hasattr(value, "start") and hasattr(value, "end") and not isinstance(value, pd.DataFrame):
         value = Intervals(np.column_stack([value.start, value.end]))
-    if isinstance(value, Intervals):
-        return _tidy(value.seconds, request)
-    if name == "trial_times":
+    if isinstance(value, Intervals) or name == "trial_times":
+        seconds = value.seconds if isinstance(value, Intervals) else _pairs(value, name)
         is_per_trial = isinstance(population, Spikes) and population.trial is not None
-        return Intervals(_pairs(value, name)) if is_per_trial else _tidy(_pairs(value, name), request)
-    if n_frames is None:
-        return []
-    return _frame_bounds(value, n_frames)
-
-
-def _equal_trials(n_frames: int, length: int) -> Bounds:
-    if n_frames % length:
-        raise InputError(
-            f"{n_frames} frames do not divide into trials of {length}. Check {option('trial_length')}, "
-            f"or give each trial's frames as {option('trials')}."
-        )
-    return list(pairwise(range(0, n_frames + 1, length)))
+        return Intervals(seconds) if is_per_trial else _tidy(seconds, request)
+    return [] if n_frames is None else _frame_bounds(value, n_frames)
 
 
 def _pairs(value: Any, name: str) -> np.ndarray:

@@ -1,8 +1,9 @@
 """From bytes to named arrays and tables. A format is told by its contents rather than its name."""
 
+import re
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from cornn_lightning.readers.formats import (
     hdf5,
     json_files,
     kilosort,
+    libraries,
     matlab,
     numpy_files,
     nwb,
@@ -21,33 +23,22 @@ from cornn_lightning.readers.formats import (
     suite2p,
     text,
     workbook,
+    xarrays,
     zarr_stores,
 )
 from cornn_lightning.readers.request import Request, listing, option, require
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_USUAL_FORMAT = {
-    ".npy": "NumPy",
-    ".npz": "npz",
-    ".mat": "MATLAB",
-    ".h5": "HDF5",
-    ".hdf5": "HDF5",
-    ".nwb": "HDF5",
-    ".xlsx": "Excel",
-}
-_MOVIE = "an image or a movie. Extract traces first, with Suite2p or CaImAn for instance"
+_SIGNATURES = {b"\x93NUMPY": "NumPy", b"PAR1": "Parquet", b"ARROW1": "Feather"}
+_SIGNATURES |= dict.fromkeys([b"CDF\1", b"CDF\2"], "netCDF")
+_USUAL_FORMAT = {".npy": "NumPy", ".npz": "npz", ".mat": "MATLAB", ".xlsx": "Excel"}
+_USUAL_FORMAT |= dict.fromkeys([".h5", ".hdf5", ".nwb"], "HDF5")
 _UNSUPPORTED = {
-    b"II*\x00": _MOVIE,
-    b"MM\x00*": _MOVIE,
-    b"II+\x00": _MOVIE,
-    b"RIFF": _MOVIE,
-    b"\x89PNG": _MOVIE,
-    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook. Save it as .xlsx or CSV",
-    b"version https://git-lfs": "a Git LFS pointer. Fetch the data with 'git lfs pull'",
-    **{
-        b"\x80" + bytes([protocol]): "a pickle, which can run code when loaded. Save the array with numpy.save"
-        for protocol in range(2, 6)
-    },
+    rb"II[*+]\0|MM\0\*|RIFF|\x89PNG": "an image or a movie. Extract traces first, as with Suite2p or CaImAn",
+    rb"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook. Save it as .xlsx or CSV",
+    rb"CDF\x05": "netCDF's variant for 64-bit data. Convert it with 'nccopy -k nc4'",
+    rb"version https://git-lfs": "a Git LFS pointer. Fetch the data with 'git lfs pull'",
+    rb"\x80[\x02-\x05]": "a pickle, which can run code when loaded. Save the array with numpy.save",
 }
 
 
@@ -77,24 +68,22 @@ def blaming(path: Path, is_open: bool = False) -> Iterator[None]:
 
 
 def format_of(path: Path) -> str:
-    """Return "NumPy", "npz", "Excel", "MATLAB", "HDF5", "Parquet", "Feather" or "text"."""
+    """Return "NumPy", "npz", "Excel", "MATLAB", "HDF5", "netCDF", "Parquet", "Feather" or "text"."""
     with path.open("rb") as file:
         head = file.read(4104)
     if not head:
         raise InputError("The file is empty. Copy or export it again.")
-    if head.startswith(b"\x93NUMPY"):
-        return "NumPy"
-    if head.startswith((b"PAR1", b"ARROW1")):
-        return "Parquet" if head.startswith(b"P") else "Feather"
-    if head.startswith(b"PK"):
-        if head[2:4] in (b"\x03\x04", b"\x05\x06"):
-            return _zip_format(path)
-    elif head.startswith(b"MATLAB") and head[126:128] in (b"IM", b"MI"):
+    for signature, kind in _SIGNATURES.items():
+        if head.startswith(signature):
+            return kind
+    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return _zip_format(path)
+    if head.startswith(b"MATLAB") and head[126:128] in (b"IM", b"MI"):
         return "MATLAB"
     if any(head[offset:].startswith(_HDF5_SIGNATURE) for offset in (0, 512, 1024, 2048, 4096)):
         return "HDF5"
     for signature, what in _UNSUPPORTED.items():
-        if head.startswith(signature):
+        if re.match(signature, head):
             raise InputError(f"This is {what}.")
     # Version 4 has no signature, and Octave heads version 5 in its own words.
     return "MATLAB" if path.suffix.lower() == ".mat" and b"\0" in head[:128] else "text"
@@ -118,7 +107,9 @@ def load_file(path: Path, request: Request) -> Contents:
     if kind == "MATLAB":
         return Contents(tree=matlab.load(path, request), is_column_major=True)
     if kind == "HDF5":
-        return Contents(tree=hdf5.load(path))
+        return libraries.pandas_frames(path, request) or Contents(tree=hdf5.load(path))
+    if kind == "netCDF":
+        return Contents(tree=xarrays.load(path, engine="scipy"))
     if kind in ("npz", "NumPy"):
         return Contents(tree=numpy_files.load_npz(path) if kind == "npz" else numpy_files.load_npy_tree(path))
     if kind == "Excel":
@@ -142,7 +133,7 @@ def load(path: Path, request: Request) -> Contents:
         raise MissingFileError(f"{path} does not exist.{hint}")
     if planes := suite2p.find_planes(path):
         return suite2p.load_planes(planes, request, signal=path.stem)
-    contents = _load_folder(path, request) if path.is_dir() else _load_output(path, request)
+    contents = _load_sorting(path, request) or (_load_folder if path.is_dir() else _load_output)(path, request)
     if suite2p.is_export(contents.tree, request):
         return suite2p.load_export(contents.tree, path.parent, request)
     if request.neuropil:
@@ -150,25 +141,35 @@ def load(path: Path, request: Request) -> Contents:
     return caiman.load(contents.tree, request) if caiman.is_caiman(contents.tree, request) else contents
 
 
+def _load_sorting(path: Path, request: Request) -> Contents | None:
+    if len(sortings := kilosort.find_sortings(path)) > 1:
+        raise InputError(f"There are several sortings: {listing(sortings)}. Give the path of one.")
+    return kilosort.load(sortings[0], request) if sortings else sorters.load(path, request)
+
+
 def _load_output(path: Path, request: Request) -> Contents:
-    if kilosort.is_output_file(path):
-        return kilosort.load(path.parent, request)
-    if (contents := sorters.load(path)) is not None:
-        return contents
     if format_of(path) == "HDF5" and nwb.is_nwb(opener := partial(hdf5.open_file, path)):
         return nwb.load(opener, request)
-    return load_file(path, request)
+    contents = load_file(path, request)
+    if {"channel_groups", "recordings"} <= contents.tree.keys() and not (request.keys or request.unit):
+        return sorters.kwik(contents.tree)
+    saved = libraries.saved_object(path, contents.tree)
+    return contents if saved is None else _from_saved(saved, request)
+
+
+def _from_saved(saved: object, request: Request) -> Contents:
+    if request.keys or request.unit:
+        request.note(f"The file is a saved {type(saved).__name__}, so it needs no key and no unit.")
+    with objects.blaming(saved):
+        return objects.from_library(saved, request)
 
 
 def _load_folder(folder: Path, request: Request) -> Contents:
-    sortings = kilosort.find_sortings(folder)
-    if len(sortings) == 1:
-        return kilosort.load(sortings[0], request)
-    if sortings:
-        raise InputError(f"There are several sortings: {listing(sortings)}. Give the path of one.")
-    if zarr_stores.is_store(folder) and nwb.is_nwb(opener := partial(zarr_stores.open_store, folder)):
+    if (saved := libraries.saved_sorting(folder)) is not None:
+        return _from_saved(saved, request)
+    if zarr_stores.is_store(folder) and nwb.is_nwb(opener := partial(nullcontext, zarr_stores.Group(folder, ""))):
         return nwb.load(opener, request)
-    if (contents := zarr_stores.load(folder) or sorters.load(folder)) is not None:
+    if (contents := zarr_stores.load(folder)) is not None:
         return contents
     held = listing(sorted(item.name for item in folder.iterdir())) or "nothing"
     raise InputError(

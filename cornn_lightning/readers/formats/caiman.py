@@ -35,9 +35,8 @@ def load(tree: dict[str, Any], request: Request) -> Contents:
     present = [name for name, array in arrays.items() if array is not None and array.ndim == 2 and array.size]
     # Selecting or merging components changes C, and leaves F_dff as it was.
     is_stale = {"F_dff", "C"} <= set(present) and arrays["F_dff"].shape != arrays["C"].shape
-    name = (
-        _signal_name(request.keys[0]) if request.keys else "F_dff" if "F_dff" in present and not is_stale else "C"
-    )
+    usual = "F_dff" if "F_dff" in present and not is_stale else "C"
+    name = _signal_name(request.keys[0]) if request.keys else usual
     if name not in present:
         remedy = f"Choose among {listing(present)} with {option('key')}." if present else "It found no cells."
         raise InputError(f"CaImAn saved no {name}. {remedy}")
@@ -54,9 +53,7 @@ def load(tree: dict[str, Any], request: Request) -> Contents:
     traces = Traces(values=values, ids=list(range(values.shape[1])))
     if not (is_stale and name == "F_dff"):
         traces.about = _selection(estimates, len(traces.ids), request)
-    request.use(
-        *(f"estimates/{used}" for used in (name, "idx_components", "idx_components_bad")), "params/data/fr"
-    )
+    request.use(f"estimates/{name}", "estimates/idx_components", "estimates/idx_components_bad", "params/data/fr")
     rate = _numbers(tree.get("params", {}).get("data"), "fr")
     if rate is not None and rate.size == 1 and rate.item() > 0:
         traces.dt = 1 / rate.item()

@@ -1,13 +1,15 @@
-"""Plain HDF5 files, as a tree whose large arrays stay on disk."""
+"""HDF5 files, plain or netCDF, as a tree whose large arrays stay on disk."""
 
-from contextlib import suppress
 from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from cornn_lightning.errors import InputError, MissingExtraError
+from cornn_lightning.readers.contents import attributes
+from cornn_lightning.readers.formats import xarrays
 from cornn_lightning.readers.lazy import StoredArray
 from cornn_lightning.readers.limits import check_memory
 from cornn_lightning.readers.request import require
@@ -27,37 +29,39 @@ def open_file(path: Path) -> Any:
 class Hdf5Array(StoredArray):
     """A dataset. MATLAB stores its axes in reverse, which ``is_reversed`` undoes."""
 
-    def __init__(self, path: Path, dataset: Any, is_reversed: bool = False) -> None:
-        super().__init__(path, dataset.shape[::-1] if is_reversed else dataset.shape, dataset.dtype)
+    def __init__(self, dataset: Any, is_reversed: bool = False) -> None:
         # A dataset behind an external link lives in another file than its group.
-        self.path = Path(dataset.file.filename).resolve()
+        super().__init__(Path(dataset.file.filename), dataset.shape[:: -1 if is_reversed else 1], dataset.dtype)
         self.name, self.is_reversed = dataset.name, is_reversed
         if dataset.id.get_create_plist().get_nfilters():
             self.chunks = dataset.chunks[::-1] if is_reversed else dataset.chunks
 
     def _read(self, index: tuple[Any, ...]) -> np.ndarray:
         with open_file(self.path) as file:
-            _check_filters(dataset := file[self.name])
-            return dataset[index[::-1]].T if self.is_reversed else dataset[index]
+            return _values(file[self.name], index[::-1]).T if self.is_reversed else _values(file[self.name], index)
 
 
-def _check_filters(dataset: Any) -> None:
-    """Refuse a dataset whose compression is a plug-in that is not installed."""
-    settings, filters = dataset.id.get_create_plist(), import_module("h5py.h5z")
-    for code, _, _, name in (settings.get_filter(index) for index in range(settings.get_nfilters())):
-        if not filters.filter_avail(code):
-            with suppress(ImportError):
-                import_module("hdf5plugin")
-        if not filters.filter_avail(code):
-            raise MissingExtraError(
-                f"{dataset.name} is compressed with the HDF5 filter {code} ({text_of(name)[:30] or 'unnamed'}), "
-                f"which is not installed. For Zstd, Blosc, LZ4 and most others, run: pip install hdf5plugin"
-            )
+def _values(dataset: Any, index: tuple[Any, ...]) -> np.ndarray:
+    """Compression may need a plug-in. One that seems to be there may be netCDF4's, which h5py cannot use."""
+    settings = dataset.id.get_create_plist()
+    filters = [settings.get_filter(at) for at in range(settings.get_nfilters())]
+    plugins = [f"{code} ({text_of(name)[:30] or 'unnamed'})" for code, _, _, name in filters if code > 255]
+    if plugins and find_spec("hdf5plugin"):
+        import_module("hdf5plugin")
+    try:
+        return np.asarray(dataset[index])
+    except OSError as error:
+        if not plugins:
+            raise
+        raise MissingExtraError(
+            f"{dataset.name} is compressed with the HDF5 filter {plugins[0]}, which is missing or failed. "
+            "For Zstd, Blosc, LZ4 and most others, run: pip install hdf5plugin"
+        ) from error
 
 
 def stored(dataset: Any) -> StoredArray:
     """Return a dataset of an HDF5 file or of a Zarr store as an array that stays on disk."""
-    return dataset.stored() if hasattr(dataset, "stored") else Hdf5Array(Path(dataset.file.filename), dataset)
+    return dataset if isinstance(dataset, StoredArray) else Hdf5Array(dataset)
 
 
 def is_group(node: Any) -> bool:
@@ -70,47 +74,61 @@ def text_of(value: Any) -> str:
 
 def load_dataset(dataset: Any) -> np.ndarray:
     check_memory(dataset.shape, dataset.dtype.itemsize, f"The dataset {dataset.name}")
-    if hasattr(dataset, "id"):
-        _check_filters(dataset)
-    return np.asarray(dataset[()])
+    return _values(dataset, ()) if hasattr(dataset, "id") else np.asarray(dataset[()])
+
+
+def groups(group: Any, above: str = "") -> dict[str, Any]:
+    """Collect groups without following soft links, which only repeat them, or entering NWB's schema.
+
+    Paths are those of this file: a group that is linked in from another has its own name there.
+    """
+    found: dict[str, Any] = {}
+    for name in group:
+        is_soft_link = type(group.get(name, getlink=True)).__name__ == "SoftLink"
+        node = None if is_soft_link or name == "specifications" else group.get(name)
+        if is_group(node) and above.count("/") < 12:
+            found |= {above + name: node} | groups(node, f"{above}{name}/")
+    return found
 
 
 def load(path: Path) -> dict[str, Any]:
     with open_file(path) as file:
-        return _group(file, path, ancestors=())
+        nodes = filter(None, [file, *file.values()])
+        is_netcdf = any({"_NCProperties", "_Netcdf4Dimid"} & {*node.attrs} for node in nodes)
+        return _netcdf_group(file, path) if is_netcdf else _group(file)
 
 
-def _attributes(node: Any) -> dict[str, Any]:
-    """Return the attributes that may state a rate or a unit."""
-    values: dict[str, Any] = {}
-    for name in node.attrs:
-        stored = node.attrs.get_id(name)
-        if stored.shape in ((), (1,), (1, 1)) and stored.dtype.kind in "iuf":
-            values[name] = np.asarray(node.attrs[name])
-        elif stored.shape == () and name.lower() in ("unit", "units"):
-            values["unit"] = text_of(node.attrs[name])
-    return values
+def _netcdf_group(group: Any, path: Path) -> dict[str, Any]:
+    require("h5netcdf", "xarray", "netCDF files")
+    inner = {name: _netcdf_group(node, path) for name, node in group.items() if is_group(node)}
+    return xarrays.load(path, engine="h5netcdf", group=group.name, phony_dims="sort") | inner
 
 
-def _group(group: Any, path: Path, ancestors: tuple[Any, ...]) -> dict[str, Any]:
-    """Attributes appear as ``@name`` in their group, or as ``dataset@name`` beside their dataset."""
-    tree = {f"@{name}": value for name, value in _attributes(group).items()}
+def _attributes(node: Any, owner: str = "") -> dict[str, Any]:
+    """Only the plain ones are loaded: h5py cannot read every type."""
+    small = {name: own for name in node.attrs if (own := node.attrs.get_id(name)).shape in ((), (1,), (1, 1))}
+    plain = [name for name in small if small[name].dtype.kind in "iuf" or name.lower() in ("unit", "units")]
+    return attributes({name: node.attrs[name] for name in plain}, owner)
+
+
+def _group(group: Any, ancestors: tuple[Any, ...] = ()) -> dict[str, Any]:
+    tree = _attributes(group)
     for name in group:
         node = group.get(name)  # None behind a broken link
         if node is None or node.id in ancestors:
             continue
         if is_group(node):
-            tree[name] = _group(node, path, (*ancestors, group.id))
+            tree[name] = _group(node, (*ancestors, group.id))
         elif getattr(node, "shape", None) is not None:
-            tree[name] = _dataset(node, path)
-            tree.update({f"{name}@{key}": value for key, value in _attributes(node).items()})
+            axes = tuple(map(text_of, node.attrs.get("DIMENSION_LABELS", ())))
+            tree |= {name: _dataset(node), f"{name}@axes": axes} | _attributes(node, name)
     return tree
 
 
-def _dataset(dataset: Any, path: Path) -> Any:
+def _dataset(dataset: Any) -> Any:
     if dataset.dtype.kind in "biufc":
         is_matrix = sum(length > 1 for length in dataset.shape) > 1
-        return Hdf5Array(path, dataset) if is_matrix or dataset.size > _SMALL else load_dataset(dataset)
+        return Hdf5Array(dataset) if is_matrix or dataset.size > _SMALL else load_dataset(dataset)
     values = load_dataset(dataset)
     if values.dtype.names:
         return {name: values[name] for name in values.dtype.names}

@@ -6,38 +6,35 @@ from collections.abc import Iterable
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.formats.numerals import is_missing, is_value
 from cornn_lightning.readers.names import names_a, time_unit_in
-from cornn_lightning.readers.request import Request
+from cornn_lightning.readers.request import SECONDS_PER_UNIT, Request
 
 Row = list[str]
 
 _STATUSES = {"accepted", "rejected", "undecided"}
 _SAMPLE_COLUMNS = 40
 _HOLDS_A_NUMBER = re.compile(r"(?<!\w)\d").search
+_SETTING = re.compile(r"""([^\W\d][\w ()\[\]]{0,40}?)[ \t:=,;"]+(\d+(?:[.,]\d+)?(?:e[-+]?\d+)?) ?([^\W\d]*)""")
 
 
 def first_data_line(rows: Iterable[tuple[int, Row]], sample: list[Row], is_tall: bool, request: Request) -> int:
     """Find the first line that has values where the ``sample`` of lines has them, and is no header."""
     width = len(sample[0])
     looked_at = sorted({*range(min(width, 4)), *range(0, width, max(1, width // _SAMPLE_COLUMNS))})
-    numeric = [position for position in looked_at if _is_mostly_values([row[position] for row in sample])]
+    columns = {at: [row[at] for row in sample if not is_missing(row[at])] for at in looked_at}
+    numeric = [at for at, cells in columns.items() if 2 * sum(map(is_value, cells)) >= max(1, len(cells))]
     has_header = is_below_names = False
     for number, row in rows:
         is_comment = row[0][:1] in ("#", "%") and not is_missing(row[0])
         if is_comment or 2 * len(row) <= width:
             continue
         cells = [row[position] for position in numeric if position < len(row)]
+        has_blank_corner = not row[0] and len(row) > 1 and _rises(row[1:])
         if _has_words(row, cells, is_first_numeric=0 in numeric):
-            if (
-                has_header
-                and any(_HOLDS_A_NUMBER(cell) for cell in cells)
-                and len(row) == width
-                and is_below_names
-            ):
-                request.assume(
-                    f"Line {number}, {' '.join(row[:4])!r}, has words among its numbers and was left out."
-                )
+            if is_below_names and len(row) == width and any(map(_HOLDS_A_NUMBER, cells)):
+                shown = " ".join(row[:4])
+                request.assume(f"Line {number}, {shown!r}, has words among its numbers and was left out.")
             has_header, is_below_names = True, is_below_names or any(map(_names_a_role, row[:_SAMPLE_COLUMNS]))
-        elif not has_header and (_has_blank_corner(row) or (is_tall and _are_ids(row, sample))):
+        elif not has_header and (has_blank_corner or (is_tall and _are_ids(row, sample))):
             has_header = True
             if row[0]:
                 request.assume(f"The whole numbers on line {number} were taken as a header, not as a frame.")
@@ -46,12 +43,8 @@ def first_data_line(rows: Iterable[tuple[int, Row]], sample: list[Row], is_tall:
     raise InputError("There is a header but no row of numbers below it. Copy or export the table again.")
 
 
-def _is_mostly_values(cells: Row) -> bool:
-    return 2 * sum(map(is_value, cells)) >= max(1, sum(not is_missing(cell) for cell in cells))
-
-
 def _names_a_role(cell: str) -> bool:
-    return any(names_a(role, cell) for role in ("time", "counter", "neuron", "trial"))
+    return names_a("time,counter,neuron,trial", cell)
 
 
 def _is_whole(cell: str) -> bool:
@@ -79,10 +72,6 @@ def _rises(cells: Row) -> bool:
     return numbers == sorted(set(numbers)) and (len(numbers) > 8 or all(map(_is_whole, cells)))
 
 
-def _has_blank_corner(row: Row) -> bool:
-    return not row[0] and len(row) > 1 and _rises(row[1:])
-
-
 def _are_ids(row: Row, sample: list[Row]) -> bool:
     """Recognise distinct whole numbers above fractions, and a count too long to be chance."""
     ids = row if row[0] else row[1:]
@@ -99,7 +88,8 @@ def column_names(above: list[Row], width: int, request: Request) -> tuple[Row | 
     rows = [["", *row] if len(row) == width - 1 and width > 2 else row for row in above]
     rows = [row for row in rows if len(row) >= width]
     statuses = next((row for row in rows if 2 * sum(cell.lower() in _STATUSES for cell in row) >= width), None)
-    full = [row for row in rows if row is not statuses and _is_filled(row, width)]
+    full = [row for row in rows if row is not statuses and 2 * sum(map(bool, row)) >= width]
+    full = [row for row in full if width == 1 or any(row[1:])]
     if n_skipped := len(above) - bool(full) - bool(statuses):
         request.note(f"Skipped {n_skipped} lines of titles, units or comments above the data.")
     if not full and not statuses:
@@ -116,8 +106,17 @@ def column_names(above: list[Row], width: int, request: Request) -> tuple[Row | 
     return names, statuses and [cell.lower() or "undecided" for cell in statuses]
 
 
-def _is_filled(row: Row, width: int) -> bool:
-    return 2 * sum(map(bool, row)) >= width and (width == 1 or any(row[1:]))
+def stated_periods(lines: list[str]) -> dict[str, float]:
+    """Return the seconds per sample that comments such as ``Sampling rate: 30 Hz`` or ``dt = 50 ms`` state."""
+    periods = {}
+    for match in _SETTING.finditer("\n".join(lines)):
+        number, unit = float(match[2].replace(",", ".")), f"{match[1]} {match[3]}"
+        name = re.sub(r"(?i)[(\[].*|[_ ](in )?(khz|m?s)$", "", match[1].strip())
+        if number and names_a("rate", name):
+            periods[match[0].strip()] = 1 / number / (1000 if "khz" in unit.lower() else 1)
+        elif number and names_a("period", name):
+            periods[match[0].strip()] = number * SECONDS_PER_UNIT[time_unit_in(unit) or "s"]
+    return periods
 
 
 def _variety(row: Row) -> tuple[int, bool]:

@@ -1,6 +1,8 @@
 """JSON and JSON Lines: lists of numbers become arrays, and a list of records a table."""
 
+import io
 import json
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +11,7 @@ import pandas as pd
 
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.contents import Contents
-from cornn_lightning.readers.formats.numerals import as_number
+from cornn_lightning.readers.formats.numerals import as_number, is_value
 from cornn_lightning.readers.formats.objects import from_frame
 from cornn_lightning.readers.request import Request
 
@@ -28,7 +30,9 @@ def load(text: str, path: Path, request: Request) -> Contents | None:
             if ".json" not in "".join(path.suffixes).lower():
                 return None
             raise InputError(f"This is not valid JSON: {error}. Mend that place, or export it again.") from error
-    if (frame := _frame(content)) is not None:
+    if isinstance(content, list) and content and all(map(_is_flat, content)):
+        return from_frame(pd.DataFrame(content), request)
+    if isinstance(content, dict) and (frame := _frame(content, text)) is not None:
         return from_frame(frame, request)
     tree = _converted(content)
     return Contents(tree=tree if isinstance(tree, dict) else {path.stem: tree})
@@ -38,26 +42,28 @@ def _is_flat(record: Any) -> bool:
     return isinstance(record, dict) and not any(isinstance(value, dict | list) for value in record.values())
 
 
-def _frame(content: Any) -> pd.DataFrame | None:
-    """Recognise the ways in which pandas writes a table."""
-    if isinstance(content, list):
-        return pd.DataFrame(content) if content and all(map(_is_flat, content)) else None
-    if "data" in content and "columns" in content and content.keys() <= {"data", "columns", "index"}:
-        return pd.DataFrame(**content)
-    if content and all(
-        _is_flat(column) and column and all(map(str.isdigit, column)) for column in content.values()
-    ):
-        return pd.DataFrame(content).rename(index=int).sort_index()
-    return None
+def _frame(content: dict[str, Any], text: str) -> pd.DataFrame | None:
+    """Recognise the ways in which pandas writes a table. It turns the keys back into an index itself."""
+    read = partial(pd.read_json, io.StringIO(text), precise_float=True, dtype=False)
+    if content.keys() == {"schema", "data"}:
+        return pd.DataFrame(content["data"])  # read_json refuses its own durations, and blanks numbered columns
+    if {"data", "columns"} <= content.keys() <= {"data", "columns", "index"}:
+        return read(orient="split")
+    if not content or not all(_is_flat(line) and line for line in content.values()):
+        return None
+    inner = next(iter(content.values()))
+    if all(map(is_value, inner)):
+        frame = read(orient="columns")
+        return frame.sort_index() if frame.index.dtype.kind == "i" else frame
+    return read(orient="index") if all(map(is_value, content)) else None
 
 
 def _converted(value: Any) -> Any:
     if isinstance(value, dict):
         return {name: _converted(item) for name, item in value.items()}
     if not isinstance(value, list):
-        return (
-            number if isinstance(value, str) and value[-1:].isdigit() and (number := as_number(value)) else value
-        )
+        number = as_number(value) if isinstance(value, str) and value[-1:].isdigit() else None
+        return number or value
     if value and all(map(_is_flat, value)):
         return {str(name): np.array(column.tolist()) for name, column in pd.DataFrame(value).items()}
     if value and all(isinstance(item, str) and item.isdigit() for item in value):

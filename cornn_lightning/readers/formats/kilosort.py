@@ -1,6 +1,5 @@
 """The folder that Kilosort writes and Phy curates."""
 
-import ast
 import re
 from pathlib import Path
 
@@ -9,29 +8,23 @@ import numpy as np
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.contents import Contents, Spikes
 from cornn_lightning.readers.formats import text
+from cornn_lightning.readers.formats.numerals import as_number
 from cornn_lightning.readers.formats.numpy_files import load_npy
 from cornn_lightning.readers.request import SECONDS_PER_UNIT, Request, option
 
-# Phy's curation first, then Kilosort's own verdict.
-_LABEL_FILES = ("cluster_group.tsv", "cluster_groups.csv", "cluster_info.tsv", "cluster_KSLabel.tsv")
+# Later files override earlier ones, and any other cluster_*.tsv comes before them all.
+_LABEL_FILES = ("cluster_KSLabel.tsv", "cluster_info.tsv", "cluster_groups.csv", "cluster_group.tsv")
 _CLUSTER_FILES = ("spike_clusters.npy", "spike_templates.npy")
 
 
-def _is_sorting(folder: Path) -> bool:
-    return (folder / "spike_times.npy").is_file()
-
-
-def is_output_file(path: Path) -> bool:
-    has_clusters = any((path.parent / name).is_file() for name in _CLUSTER_FILES)
-    is_known = path.name in ("spike_times.npy", "params.py", *_CLUSTER_FILES)
-    return is_known and has_clusters and _is_sorting(path.parent)
-
-
-def find_sortings(folder: Path) -> list[Path]:
-    """Look in the folder, else two levels down, as in ``kilosort4/`` or ``probe0/sorter_output/``."""
-    if _is_sorting(folder):
-        return [folder]
-    return sorted(path.parent for depth in ("*", "*/*") for path in folder.glob(f"{depth}/spike_times.npy"))
+def find_sortings(path: Path) -> list[Path]:
+    """Accept one of the files, their folder, or a folder up to two levels above, as of ``probe0/kilosort4/``."""
+    if path.name in ("spike_times.npy", "params.py", *_CLUSTER_FILES):
+        has_clusters = any((path.parent / name).is_file() for name in _CLUSTER_FILES)
+        return [path.parent] if has_clusters and (path.parent / "spike_times.npy").is_file() else []
+    if (path / "spike_times.npy").is_file():
+        return [path]
+    return sorted(times.parent for depth in ("*", "*/*") for times in path.glob(f"{depth}/spike_times.npy"))
 
 
 def load(folder: Path, request: Request) -> Contents:
@@ -53,11 +46,10 @@ def load(folder: Path, request: Request) -> Contents:
     if is_early.any():
         request.assume(f"{is_early.sum()} spikes lie before the first sample and were left out.")
         times, units = times[~is_early], units[~is_early]
-    cluster_ids = [int(cluster) for cluster in ids]
     request.found |= {path.name: path.name for path in sorted(folder.iterdir()) if path.suffix in (".npy", ".tsv")}
-    request.use("spike_times.npy", cluster_file.name, *_LABEL_FILES)
-    about = _cluster_table(folder, cluster_ids, request)
-    return Contents(parts={"": Spikes(times=times, units=units, ids=list(cluster_ids), about=about)})
+    request.use("spike_times.npy", cluster_file.name)
+    about = _cluster_table(folder, numbers := [int(cluster) for cluster in ids], request)
+    return Contents(parts={"": Spikes(times=times, units=units, ids=list(numbers), about=about)})
 
 
 def _per_spike(path: Path) -> np.ndarray:
@@ -91,35 +83,30 @@ def _sampling_rate(folder: Path, samples: np.ndarray, n_clusters: int, request: 
 
 def _stated_rate(params: Path, request: Request) -> float | None:
     """Read the last ``sample_rate = <number>``. Windows paths often make the file invalid as Python."""
-    if not params.is_file():
-        return None
-    assigned = re.findall(r"^sample_rate\s*=([^#;\r\n]*)", text.decode(params, request), re.MULTILINE)
-    try:
-        rate = float(ast.literal_eval(assigned[-1].strip()))
-    except (IndexError, SyntaxError, TypeError, ValueError):
-        return None
-    return rate if 0 < rate < np.inf else None
+    content = text.decode(params, request) if params.is_file() else ""
+    assigned = re.findall(r"^sample_rate\s*=([^#;\r\n]*)", content, re.MULTILINE) or [""]
+    rate = as_number(re.sub("""['"_]""", "", assigned[-1]))
+    return rate if rate and 0 < rate < np.inf else None
 
 
 def _cluster_table(folder: Path, ids: list[int], request: Request) -> dict[str, list[str]]:
-    found: dict[int, str] = {}
-    for name in reversed(_LABEL_FILES):
-        if (folder / name).is_file():
-            found |= _label_file(folder / name, request)
-    if not found:
-        request.note("No cluster is labelled, so all of them were kept.")
-        return {}
-    if n_unlabelled := sum(cluster not in found for cluster in ids):
-        request.note(f"{n_unlabelled} clusters are in no label file and count as 'unsorted'.")
-    return {"quality": [found.get(cluster, "unsorted") for cluster in ids]}
-
-
-def _label_file(path: Path, request: Request) -> dict[int, str]:
-    lines = text.words(text.decode(path, request).lower())
-    if not lines:
-        return {}
-    header, *rows = (line if len(line) > 1 else line[0].split() for line in lines)
-    columns = [header.index(name) for name in ("kslabel", "group") if name in header]
-    if not columns or not all(row[0].isdigit() for row in rows):
-        raise InputError(f"{path.name} should have the columns cluster_id and group. Mend or remove it.")
-    return {int(row[0]): row[at] for at in columns for row in rows if at < len(row) and row[at]}
+    """Return the columns of words in Phy's tables, to which Bombcell and others add a file of their own."""
+    columns: dict[str, dict[int, str]] = {}
+    others = [path for path in sorted(folder.glob("cluster_*.tsv")) if path.name not in _LABEL_FILES]
+    for path in filter(Path.is_file, [*others, *(folder / name for name in _LABEL_FILES)]):
+        lines = text.words(text.decode(path, request))
+        header, *rows = [line if len(line) > 1 else line[0].split() for line in lines] or [["", "group"]]
+        header = [{"group": "quality", "kslabel": "KSLabel"}.get(name.lower(), name) for name in header]
+        is_sound = all(row[0].isdigit() for row in rows)
+        if path not in others and not (is_sound and {"quality", "KSLabel"} & set(header)):
+            raise InputError(f"{path.name} should have the columns cluster_id and group. Mend or remove it.")
+        for at, name in enumerate(header if is_sound else ()):
+            words = {int(row[0]): row[at] for row in rows if at < len(row) and as_number(row[at]) is None}
+            if words or name == "quality":
+                columns[name] = columns.get(name, {}) | words
+                request.use(path.name)
+    labelled = {cluster for words in columns.values() for cluster in words}
+    if n_unlabelled := len(set(ids) - labelled):
+        unlabelled = f"{n_unlabelled} clusters are in no label file and count as 'unsorted'."
+        request.note(unlabelled if labelled else "No cluster is labelled, so all of them were kept.")
+    return {name: [words.get(cluster, "") for cluster in ids] for name, words in columns.items() if words}

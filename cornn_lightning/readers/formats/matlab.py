@@ -24,7 +24,7 @@ def load(path: Path, request: Request) -> dict[str, Any]:
     with path.open("rb") as file:
         if matlab.matfile_version(file)[0] == 2:
             with hdf5.open_file(path) as root:
-                tree = {name: _from_hdf5(root[name], path) for name in root if not name.startswith("#")}
+                tree = {name: _from_hdf5(root[name]) for name in root if not name.startswith("#")}
         else:
             check_memory([path.stat().st_size], 1, "Loading the file", "Save it with MATLAB's -v7.3 option.")
             with warnings.catch_warnings():
@@ -65,32 +65,32 @@ def _from_scipy(value: Any) -> Any:
     return value
 
 
-def _from_hdf5(node: Any, path: Path) -> Any:
+def _from_hdf5(node: Any) -> Any:
     """Follow version 7.3's conventions. Large matrices stay on disk, so only the chosen one is read."""
     kind = hdf5.text_of(node.attrs.get("MATLAB_class", ""))
     if "MATLAB_object_decode" in node.attrs:
         return Opaque()
     if hdf5.is_group(node):
-        return _sparse(node) if "MATLAB_sparse" in node.attrs else _struct(node, path)
+        return _sparse(node) if "MATLAB_sparse" in node.attrs else _struct(node)
     if node.attrs.get("MATLAB_empty", 0):
         return "" if kind == "char" else np.empty((0, 0))
     if node.dtype == object:
-        return _elements(_referenced(node, path), node.shape[::-1])
+        return _elements(_referenced(node), node.shape[::-1])
     if kind == "char":
         letters = np.atleast_2d(node[()]).swapaxes(-1, -2)
         rows = ["".join(map(chr, row)) for row in letters.reshape(-1, letters.shape[-1])]
         return rows[0] if len(rows) == 1 else np.array(rows)
     if node.size > _LARGEST_LOADED_AT_ONCE:
-        return hdf5.Hdf5Array(path, node, is_reversed=True)
+        return hdf5.Hdf5Array(node, is_reversed=True)
     return np.asarray(node[()]).T
 
 
-def _referenced(dataset: Any, path: Path) -> list[Any]:
+def _referenced(dataset: Any) -> list[Any]:
     file = dataset.file
-    return [_from_hdf5(file[reference], path) for reference in hdf5.load_dataset(dataset).ravel()]
+    return [_from_hdf5(file[reference]) for reference in hdf5.load_dataset(dataset).ravel()]
 
 
-def _struct(group: Any, path: Path) -> Any:
+def _struct(group: Any) -> Any:
     fields = dict(group.items())
     # The fields of a struct array are references without a class, one per element.
     is_array = fields and all(
@@ -98,8 +98,8 @@ def _struct(group: Any, path: Path) -> Any:
         for field in fields.values()
     )
     if not is_array:
-        return {name: _from_hdf5(field, path) for name, field in fields.items()}
-    columns = [_referenced(field, path) for field in fields.values()]
+        return {name: _from_hdf5(field) for name, field in fields.items()}
+    columns = [_referenced(field) for field in fields.values()]
     structs = [dict(zip(fields, values, strict=True)) for values in zip(*columns, strict=True)]
     return _elements(structs, next(iter(fields.values())).shape[::-1])
 

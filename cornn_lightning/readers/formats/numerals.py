@@ -16,13 +16,13 @@ _NUMBER = re.compile(
     rf"[-+]?((\d+|\d{{1,3}}([.,{_GROUPING}]\d{{3}})+)([.,]\d*)?|[.,]\d+|inf|infinity)(e[-+]?\d+)?%?", re.IGNORECASE
 )
 _TIME_OF_DAY = re.compile(r"(\d+ days? )?\d+:\d\d(:\d\d)?([.,]\d+)?")
-# As MATLAB writes a timetable.
-_DURATION = re.compile(r"-?\d+([.,]\d+)? ?(ms|s|sec|min)")
+# As MATLAB writes a timetable, and pandas its JSON.
+_DURATION = re.compile(r"-?\d+([.,]\d+)? ?(ms|s|sec|min)|P\d+DT\d+H\d+M[\d.]+S")
 _DATE_AND_TIME = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}[ T]\d\d?:\d\d.*")
 
 
 def trimmed(cell: str) -> str:
-    return cell.replace("\u200b", "").strip()
+    return unicodedata.normalize("NFC", cell.replace("\u200b", "").strip())
 
 
 def _normal(cell: str) -> str:
@@ -67,10 +67,8 @@ def decimal_mark(lines: list[str], delimiter: str) -> str:
 def _settles(mark: str) -> re.Pattern[str]:
     """Match numbers in which ``mark`` cannot be separating thousands."""
     this, other = re.escape(mark), re.escape("," if mark == "." else ".")
-    start, end = r"(?<![\w.,:])", r"(?![\d.,:])"
-    return re.compile(
-        rf"{start}(\d+{this}(\d\d?|\d{{4,}})|(0|\d{{4,}}){this}\d+|\d+({other}\d{{3}})+{this}\d+){end}"
-    )
+    number = rf"\d+{this}(\d\d?|\d{{4,}})|(0|\d{{4,}}){this}\d+|\d+({other}\d{{3}})+{this}\d+"
+    return re.compile(rf"(?<![\w.,:])({number})(?![\d.,:])")
 
 
 def as_number(cell: object, decimal: str = ".") -> float | None:
@@ -122,19 +120,17 @@ def with_numbers(data: pd.DataFrame, names: list[str] | None, decimal: str, requ
         is_word = np.array([number is None for number in numbers])[codes]
         values = pd.Series(np.array(numbers, dtype=float)[codes], index=data.index)
         # Settings may stand beside the first rows of data, in columns that are empty below.
-        is_aside = (
-            is_word.sum() > 1
-            and 2 * (values.notna().sum() + is_word.sum()) < len(values)
-            and values.iloc[len(values) // 2 :].isna().all()
-        )
-        if values.notna().sum() >= is_word.sum() and not is_aside:
+        n_words, n_numbers, half = is_word.sum(), values.count(), len(values) / 2
+        is_aside = n_words > 1 and n_numbers + n_words < half and values.iloc[int(half) :].isna().all()
+        if n_numbers >= n_words and not is_aside:
             converted[position], words[position] = values, data.index[is_word]
         else:
             converted[position] = column.map(lambda cell: trimmed(cell) if isinstance(cell, str) else cell)
     if not converted:
         return data
-    footer = _footer(data.index, words.get(data.columns[0], data.index[:0]))
-    if len(footer):
+    # The last lines, such as totals and means, may have a word where numbers begin.
+    n_last = np.cumprod(data.index[:0:-1].isin(words.get(data.columns[0], []))).sum()
+    if len(footer := data.index[len(data) - n_last :]):
         request.assume(f"The lines from {footer[0]} on begin with a word and were left out as a footer.")
     for position, lines in words.items():
         if len(stray := lines.difference(footer)):
@@ -145,11 +141,3 @@ def with_numbers(data: pd.DataFrame, names: list[str] | None, decimal: str, requ
             )
     columns = {position: converted.get(position, data[position]) for position in data.columns}
     return pd.DataFrame(columns).drop(index=footer)
-
-
-def _footer(lines: pd.Index, lines_with_word: pd.Index) -> pd.Index:
-    """Return the last lines, such as totals and means, that have a word where numbers begin."""
-    start = len(lines)
-    while start > 1 and lines[start - 1] in lines_with_word:
-        start -= 1
-    return lines[start:]

@@ -29,18 +29,13 @@ class NpyArray(StoredArray):
         return self._read_rows(self.shape, index)
 
     def _read_rows(self, shape: tuple[int, ...], index: tuple[Any, ...]) -> np.ndarray:
-        wanted = range(shape[0])[index[0]]
-        rows = wanted if isinstance(wanted, range) else range(wanted, wanted + 1)
-        row_bytes = math.prod(shape[1:]) * self.dtype.itemsize
-        step = max(1, _MAPPED_BYTES // row_bytes)
-        parts = []
+        rows, row_bytes = range(shape[0])[index[0]], math.prod(shape[1:]) * self.dtype.itemsize
+        step, parts = max(1, _MAPPED_BYTES // row_bytes), []
         with self.path.open("rb") as file:
             for first in rows[::step]:
                 part_shape = (min(step, rows.stop - first), *shape[1:])
                 mapped = np.memmap(file, self.dtype, "r", self.offset + first * row_bytes, part_shape)
                 parts.append(np.array(mapped[:, *index[1:]]))
-        if not isinstance(wanted, range):
-            return parts[0][0]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 

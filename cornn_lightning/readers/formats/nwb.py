@@ -13,6 +13,7 @@ import numpy as np
 from cornn_lightning.data.recording import LazyActivity, plain_id
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.contents import Contents, Intervals, Offer, Series, Spikes, Traces, shape_text
+from cornn_lightning.readers.formats import hdf5
 from cornn_lightning.readers.formats.hdf5 import is_group, load_dataset, stored, text_of
 from cornn_lightning.readers.lazy import WeightedSum, frames_of
 from cornn_lightning.readers.limits import check_memory
@@ -29,20 +30,6 @@ def _type_of(node: Any) -> str:
 def is_nwb(opener: Opener) -> bool:
     with opener() as file:
         return "nwb_version" in file.attrs or _type_of(file) == "NWBFile"
-
-
-def _groups(group: Any, above: str, found: dict[str, Any]) -> dict[str, Any]:
-    """Collect groups without following soft links, which only repeat them.
-
-    Paths are those of this file: a group that is linked in from another has its own name there.
-    """
-    for name in group:
-        is_soft_link = type(group.get(name, getlink=True)).__name__ == "SoftLink"
-        node = None if is_soft_link or name == "specifications" else group.get(name)
-        if is_group(node) and above.count("/") < 12:
-            found[above + name] = node
-            _groups(node, f"{above}{name}/", found)
-    return found
 
 
 def _is_series(group: Any) -> bool:
@@ -62,12 +49,11 @@ def load(opener: Opener, request: Request) -> Contents:
 
     contents = Contents()
     with opener() as file:
-        groups = _groups(file, "", {})
+        groups = hdf5.groups(file)
         for path, group in groups.items():
             if _is_units(group):
-                contents.offers[path] = Offer(
-                    (len(group["id"]),), True, partial(opened, path, _read_units, request)
-                )
+                load = partial(opened, path, _read_units, request)
+                contents.offers[path] = Offer((len(group["id"]),), True, load)
                 request.found[path] = f"{path} ({len(group['id'])} units)"
             elif _is_series(group):
                 load = partial(opened, path, _read_series, request)
@@ -78,7 +64,7 @@ def load(opener: Opener, request: Request) -> Contents:
             elif "start_time" in group and "stop_time" in group and len(group["start_time"]):
                 contents.extras[path], request.found[path] = partial(opened, path, _intervals), path
             elif "timestamps" in group and "data" not in group:
-                contents.extras[path], request.found[path] = partial(opened, path, _events), path
+                contents.extras[path], request.found[path] = partial(opened, path, _behaviour, True), path
         tables = [path for path in contents.extras if "start_time" in groups[path]]
     if "intervals/trials" in tables:
         contents.trials = contents.extras["intervals/trials"]()
@@ -105,14 +91,8 @@ def _time_axis(group: Any, request: Request) -> int:
     shape = group["data"].shape
     if len(request.axes) == 2 and "time" in request.axes:
         return request.axes.index("time")
-    fits = [
-        axis
-        for axis in (0, 1)
-        if ("timestamps" not in group or len(group["timestamps"]) == shape[axis])
-        and ("rois" not in group or len(group["rois"]) == shape[1 - axis])
-    ]
-    if not fits and "timestamps" in group:
-        fits = [axis for axis in (0, 1) if len(group["timestamps"]) == shape[axis]]
+    timed = [axis for axis in (0, 1) if "timestamps" not in group or len(group["timestamps"]) == shape[axis]]
+    fits = [axis for axis in timed if "rois" not in group or len(group["rois"]) == shape[1 - axis]] or timed
     if fits == [1]:
         request.assume(f"{group.name} is stored as ROIs x time, against the NWB standard, and was transposed.")
     return fits[0] if fits else 0
@@ -126,10 +106,8 @@ def _stamps(group: Any) -> np.ndarray:
 
 def _read_series(group: Any, request: Request) -> Traces:
     data = group["data"]
-    if data.ndim == 1:
-        values = frames_of(load_dataset(data)[:, None])
-    else:
-        values = frames_of(stored(data), _time_axis(group, request))
+    array, axis = (stored(data), _time_axis(group, request)) if data.ndim > 1 else (load_dataset(data)[:, None], 0)
+    values = frames_of(array, axis)
     traces = Traces(values=_scaled(values, group), ids=list(range(values.shape[1])))
     if "timestamps" not in group:
         rate = float(group["starting_time"].attrs.get("rate", 0))
@@ -210,23 +188,18 @@ def _intervals(table: Any) -> Intervals:
     return Intervals(np.column_stack([load_dataset(table[f"{end}_time"]) for end in ("start", "stop")]))
 
 
-def _events(group: Any) -> Series:
-    return Series(np.ones((len(times := _stamps(group)), 1)), times, is_momentary=True)
-
-
 def _behaviour(group: Any, is_among_events: bool) -> Series | Intervals:
+    if "data" not in group:
+        return Series(np.ones((len(stamps := _stamps(group)), 1)), stamps, is_momentary=True)
     if "timestamps" in group and len(_stamps(group)) not in group["data"].shape:
         raise InputError(
             f"{group.name} has {shape_text(group['data'].shape)} values but {len(_stamps(group))} timestamps. "
             f"Give {option('inputs')} as an array with a row for each frame."
         )
     traces = _read_series(group, Request())
-    times = traces.times
-    if times is None:
+    if (times := traces.times) is None:
         if traces.dt is None:
-            raise InputError(
-                f"{group.name} has neither timestamps nor a rate, so it cannot be one of {option('inputs')}."
-            )
+            raise InputError(f"{group.name} has no timestamps and no rate, so it cannot be {option('inputs')}.")
         times = traces.start + np.arange(len(traces.values)) * traces.dt
     check_memory(traces.values.shape, 8, f"The input {group.name}")
     values = np.asarray(traces.values)

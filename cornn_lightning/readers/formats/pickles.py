@@ -2,14 +2,57 @@
 
 NumPy pickles dictionaries and ragged arrays, such as Suite2p's ``ops.npy``. Here every class or function
 in the pickle is replaced by a record of its arguments, and arrays are rebuilt from those records.
+Where another library does the unpickling, `only_plain_pickles` stops it before it imports anything else.
 """
 
 import pickle
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
 from typing import IO, Any
 
 import numpy as np
 
+from cornn_lightning.errors import InputError
 from cornn_lightning.readers.contents import Grid
+
+_PLAIN = re.compile(
+    r"numpy(\._?core\.multiarray)? (_reconstruct|scalar|ndarray|dtype)|numpy\._?core\.numeric _frombuffer"
+    r"|_codecs encode|datetime time(zone|delta)|pandas\._libs\.tslibs\.offsets (Nano|Micro|Milli|Second|Minute)"
+)
+_refused: ContextVar[list[str] | None] = ContextVar("refused", default=None)
+
+
+@cache
+def _watch_unpicklers() -> None:
+    """Python announces each name that any unpickler is about to import, and a hook that raises prevents it."""
+
+    def hook(event: str, arguments: tuple[Any, ...]) -> None:
+        if event == "pickle.find_class" and (refused := _refused.get()) is not None:  # noqa: SIM102
+            if not _PLAIN.fullmatch(" ".join(arguments)):
+                refused.append(".".join(arguments))
+                raise pickle.UnpicklingError("not plain data")
+
+    sys.addaudithook(hook)
+
+
+@contextmanager
+def only_plain_pickles() -> Iterator[None]:
+    """Let pickles hold only arrays, numbers and text. The refusal stands even if a library swallows the error."""
+    _watch_unpicklers()
+    token = _refused.set(refused := list[str]())
+    try:
+        yield
+    finally:
+        _refused.reset(token)
+        if refused:
+            raise InputError(
+                f"It holds a pickle of {refused[0]}, which can run code when loaded. If you trust the file, "
+                "open it with its own library and give the object to cornn.read."
+            )
 
 
 class _Record:

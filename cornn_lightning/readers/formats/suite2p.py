@@ -27,22 +27,15 @@ def _is_plane(folder: Path) -> bool:
     return (folder / "F.npy").is_file() or (folder / "spks.npy").is_file()
 
 
-def _is_output_file(path: Path) -> bool:
-    is_known = path.suffix == ".npy" and path.stem in (*_SIGNALS, *_SETTINGS_FILES, "iscell", "stat")
-    has_company = any((path.parent / f"{name}.npy").is_file() for name in ("iscell", "Fneu", "ops", "stat"))
-    return is_known and has_company and _is_plane(path.parent)
-
-
 def find_planes(folder: Path) -> list[Path]:
-    """Accept a plane, the ``suite2p`` folder, the folder above it, or a file in a plane.
-
-    ``combined`` only repeats the planes.
-    """
+    """Accept a plane, the ``suite2p`` folder, the folder above it, or a file in a plane."""
     if folder.is_file():
-        return [folder.parent] if _is_output_file(folder) else []
+        is_known = folder.suffix == ".npy" and folder.stem in (*_SIGNALS, *_SETTINGS_FILES, "iscell", "stat")
+        has_company = any(folder.with_stem(name).is_file() for name in ("iscell", "Fneu", "ops", "stat"))
+        return [folder.parent] if is_known and has_company and _is_plane(folder.parent) else []
     if _is_plane(folder):
         return [folder]
-    folder = folder.parent if folder.name == "combined" else folder
+    folder = folder.parent if folder.name == "combined" else folder  # it only repeats the planes
     for parent in (folder, folder / "suite2p"):
         planes = [path for path in parent.glob("plane*") if re.fullmatch(r"plane\d+", path.name)]
         if planes := [plane for plane in planes if _is_plane(plane)]:
@@ -72,9 +65,8 @@ def load_planes(planes: list[Path], request: Request, signal: str = "F") -> Cont
 
 
 def _plane_contents(plane: Path, request: Request) -> dict[str, Any]:
-    contents = {
-        path.stem: load_npy(path) for name in (*_SIGNALS, "iscell") if (path := plane / f"{name}.npy").is_file()
-    }
+    files = [plane / f"{name}.npy" for name in (*_SIGNALS, "iscell")]
+    contents = {path.stem: load_npy(path) for path in files if path.is_file()}
     return contents | {"ops": _settings_in(plane, request), "stat": _pickled(plane / "stat.npy", request)}
 
 
@@ -106,10 +98,8 @@ def _trim_to_shortest(parts: list[Traces], request: Request) -> None:
 def _compare_with_combined(combined: Path, parts: list[Traces], request: Request) -> None:
     if not (combined / "iscell.npy").is_file() or not all(part.about for part in parts):
         return
-    own, curated = (
-        np.concatenate([part.about["iscell"] for part in parts]),
-        _flags(load_npy(combined / "iscell.npy")),
-    )
+    own = np.concatenate([part.about["iscell"] for part in parts])
+    curated = _flags(load_npy(combined / "iscell.npy"))
     if len(curated) != len(own) or np.array_equal(curated, own):
         return
     if _is_plane(combined):
@@ -132,9 +122,8 @@ def is_export(tree: dict[str, Any], request: Request) -> bool:
 
 def load_export(tree: dict[str, Any], folder: Path, request: Request) -> Contents:
     # Curation in Suite2p's GUI changes iscell.npy, and leaves Fall.mat as it was.
-    if (folder / "iscell.npy").is_file() and not np.array_equal(
-        _flags(load_npy(folder / "iscell.npy")), _flags(tree["iscell"])
-    ):
+    curated = folder / "iscell.npy"
+    if curated.is_file() and not np.array_equal(_flags(load_npy(curated)), _flags(tree["iscell"])):
         request.assume(f"iscell.npy has another choice of cells than this file. For that, give {folder}.")
     settings = _settings_in(folder, request) if _is_plane(folder) else {}
     for name in _SETTINGS_FILES:
@@ -193,17 +182,21 @@ def _n_padded(raw: LazyActivity) -> int:
 
 
 def _merged_away(stat: Any, is_cell: np.ndarray, request: Request) -> np.ndarray:
-    """Mark the ROIs that are part of a merged one. Older versions leave them among the cells."""
-    is_part = np.zeros(len(is_cell), bool)
-    for roi, is_kept in (
-        zip(stat, is_cell, strict=True) if isinstance(stat, list) and len(stat) == len(is_cell) else ()
-    ):
-        members = np.ravel(roi.get("imerge", []) if isinstance(roi, dict) and is_kept else []).astype(int)
-        is_part[members[members < len(is_part)]] = True
-    if (is_part & is_cell).any():
-        request.assume(
-            f"ROIs {listing(np.flatnonzero(is_part & is_cell))} were merged into others, and count as rejected."
-        )
+    """Mark the ROIs that are part of a merged cell. Older versions leave them among the cells.
+
+    ``imerge`` lists a merged ROI's parts, by numbers that go stale when ROIs are drawn. ``inmerge`` marks the
+    parts themselves, but the GUI clears it on loading.
+    """
+    if not isinstance(stat, list) or len(stat) != len(is_cell) or not all(isinstance(roi, dict) for roi in stat):
+        return np.zeros(len(is_cell), bool)
+    listed = np.zeros((2, len(stat)), bool)  # by a rejected ROI, and by a cell
+    for roi, is_kept in zip(stat, is_cell, strict=True):
+        members = np.ravel(roi.get("imerge", [])).astype(int)
+        listed[int(is_kept), members[members < len(stat)]] = True
+    is_marked = np.array([bool(_setting(roi, "inmerge")) for roi in stat])
+    is_part = is_marked & ~listed[0] if is_marked.any() else listed[1]
+    if (merged := np.flatnonzero(is_part & is_cell)).size:
+        request.assume(f"ROIs {listing(merged)} were merged into others, and count as rejected.")
     return is_part
 
 
@@ -211,10 +204,9 @@ def _without_bad_frames(values: LazyActivity, settings: dict[str, Any], request:
     flags = np.ravel(settings.get("badframes", []))
     if len(flags) != len(values) or not flags.any():
         return values
-    flagged = (
-        f"Suite2p marks {np.count_nonzero(flags)} of {len(flags)} frames as bad (the first is {flags.argmax()})"
-    )
-    if 2 * np.count_nonzero(flags) > len(flags):
+    n_bad = np.count_nonzero(flags)
+    flagged = f"Suite2p marks {n_bad} of {len(flags)} frames as bad (the first is {flags.argmax()})"
+    if 2 * n_bad > len(flags):
         request.assume(f"{flagged}. That is most of them, so they were kept.")
         return values
     request.assume(f"{flagged}, and they were read as missing.")
@@ -241,9 +233,7 @@ def _read_plane(contents: dict[str, Any], signal: str, request: Request, folder:
     if rate := _setting(contents["ops"], "fs"):
         traces.dt = 1 / rate
         if rate == _UNSET_RATE and request.dt is None:
-            request.assume(
-                f"The frame rate is Suite2p's default of 10 Hz. If it was never set, give {option('dt')}."
-            )
+            request.assume(f"The frame rate is Suite2p's default, 10 Hz. If that is wrong, give {option('dt')}.")
     sessions = np.ravel(contents["ops"].get("frames_per_folder", contents["ops"].get("nframes_per_folder", [])))
     if sessions.size > 1 and sessions.dtype.kind in "iuf" and sessions.sum() == len(values):
         traces.cuts = np.cumsum(sessions[:-1]).astype(int).tolist()

@@ -1,11 +1,11 @@
 """Delimited text as people save it: find the encoding, the delimiter and the rows of data."""
 
-import codecs
 import csv
 import gzip
 import io
 import re
 import warnings
+from codecs import BOM_UTF16_BE, BOM_UTF16_LE, BOM_UTF32_BE, BOM_UTF32_LE
 from collections import Counter
 from contextlib import suppress
 from pathlib import Path
@@ -20,12 +20,7 @@ from cornn_lightning.readers.limits import check_memory
 from cornn_lightning.readers.names import names_a
 from cornn_lightning.readers.request import Request
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_MARKS = {"utf-32": (BOM_UTF32_LE, BOM_UTF32_BE), "utf-16": (BOM_UTF16_LE, BOM_UTF16_BE)}
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _CELL = re.compile(r"[^\s,;\[\]\"]+")
 _SAMPLE_LINES, _LONGEST_FOOTER = 30, 60
@@ -37,7 +32,7 @@ def decode(path: Path, request: Request) -> str:
     raw = path.read_bytes()
     if raw.startswith(b"\x1f\x8b"):
         raw = _unzipped(raw)
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
+    encoding = next((name for name, marks in _MARKS.items() if raw.startswith(marks)), "utf-8-sig")
     even, odd = raw[0:2000:2].count(0), raw[1:2000:2].count(0)
     if encoding == "utf-8-sig" and max(even, odd) > 0.4 * len(raw[:2000]) > 10 * min(even, odd):
         encoding = "utf-16-le" if odd > even else "utf-16-be"
@@ -74,22 +69,14 @@ def ragged_lines(text: str, request: Request) -> dict[str, np.ndarray] | None:
     lengths = Counter(map(len, sample))
     if len(sample) < 2 or max(lengths.values()) > 0.6 * len(sample) or max(lengths) < 8 or request.time == "none":
         return None
-    rows = {
-        number: _CELL.findall(line) for number, line in lines.items() if not line.lstrip().startswith(("#", "%"))
-    }
-    rows = {
-        number: row
-        for number, row in rows.items()
-        if row and (number > min(rows) or any(map(numerals.is_value, row)))
-    }
-    firsts = [row[0] for row in rows.values()]
-    is_numbered = all(map(str.isdigit, firsts)) and not all(row[-1].isdigit() for row in rows.values())
+    rows = [_CELL.findall(line) for line in lines.values() if not line.lstrip().startswith(("#", "%"))]
+    rows = [row for at, row in enumerate(rows) if row and (at or any(map(numerals.is_value, row)))]
+    firsts = [row[0] for row in rows]
+    is_numbered = all(map(str.isdigit, firsts)) and not all(row[-1].isdigit() for row in rows)
     is_named = len(set(firsts)) == len(firsts) and (is_numbered or not any(map(numerals.is_value, firsts)))
+    names = [first.rstrip(":") if is_named else str(place) for place, first in enumerate(firsts)]
     try:
-        vectors = {
-            row[0].rstrip(":") if is_named else str(place): np.array(row[is_named:], float)
-            for place, row in enumerate(rows.values())
-        }
+        vectors = {name: np.array(row[is_named:], float) for name, row in zip(names, rows, strict=True)}
     except ValueError:
         return None
     return vectors if all((np.diff(vector) >= 0).all() for vector in vectors.values()) else None
@@ -130,7 +117,7 @@ def _find_delimiter(lines: list[str]) -> str:
         return 2 * sum(len(row) > 1 for row in rows) > len(rows), shares[len(shares) // 2]
 
     scores = {delimiter: score(delimiter) for delimiter in _DELIMITERS}
-    best = max(share for splits, share in scores.values() if splits) if any(s for s, _ in scores.values()) else 0
+    best = max((share for splits, share in scores.values() if splits), default=0)
     is_one_column = all(numerals.is_value(line.strip()) for line in _spread(lines)[1:]) and best < 1
     fitting = [mark for mark, (splits, share) in scores.items() if splits and share >= min(best, 0.5)]
     return "\t" if is_one_column or not fitting else fitting[0]
@@ -172,19 +159,16 @@ def parse(text: str, request: Request, delimiter: str | None = None) -> Table:
     decimal = request.decimal or numerals.decimal_mark(list(body.values()), delimiter)
     names, statuses = (row and (row + [""] * width)[:width] for row in (names, statuses))
     data = numerals.with_numbers(_cells(body, delimiter, width, decimal), names, decimal, request)
-    return _without_spacing(Table(data, names, statuses), sample[-1], request)
+    comments = [line for line, row in zip(above, uncommented, strict=True) if not names or row[1:] != names[1:]]
+    return _without_spacing(Table(data, names, statuses, header.stated_periods(comments)), sample[-1], request)
 
 
 def _without_appendix(lines: dict[int, str], delimiter: str, request: Request) -> dict[int, str]:
     """Leave out a short block of settings that stands below the data, after an empty line and a title."""
     for number in list(lines)[max(len(lines) - _LONGEST_FOOTER, len(lines) // 2 + 1) :]:
         cells = [] if number - 1 in lines else [cell for cell in split(lines[number], delimiter) if cell]
-        rest = (line for later, line in lines.items() if later > number)
-        if (
-            len(cells) == 1
-            and not numerals.is_value(cells[0])
-            and all(line.lstrip('" ')[0].isalpha() for line in rest)
-        ):
+        are_words = (line.lstrip('" ')[0].isalpha() for later, line in lines.items() if later > number)
+        if len(cells) == 1 and not numerals.is_value(cells[0]) and all(are_words):
             request.assume(f"The lines from {number} on, under {cells[0]!r}, are not data and were left out.")
             return {earlier: line for earlier, line in lines.items() if earlier < number}
     return lines
@@ -236,7 +220,7 @@ def _without_spacing(table: Table, example: list[str], request: Request) -> Tabl
         return table
     kept = np.flatnonzero(keep)
     names, statuses = (row and [row[position] for position in kept] for row in (table.names, table.statuses))
-    return Table(table.data.iloc[:, kept].set_axis(range(len(kept)), axis=1), names, statuses)
+    return Table(table.data.iloc[:, kept].set_axis(range(len(kept)), axis=1), names, statuses, table.periods)
 
 
 def _body(lines: dict[int, str], above: list[str], request: Request) -> dict[int, str]:
@@ -264,9 +248,7 @@ def _rectangular(lines: dict[int, str], delimiter: str, width: int, request: Req
     for number in [number for number, count in counts.items() if count > width]:
         cells = split(lines[number], delimiter)
         if any(cells[width:]):
-            raise InputError(
-                f"Line {number} has {len(cells)} cells, but the table has {width} columns. Mend that line."
-            )
+            raise InputError(f"Line {number} has {len(cells)} cells, but the table has {width} columns. Mend it.")
         lines[number] = lines[number].rstrip(delimiter + " ")
     usual = Counter(counts.values()).most_common(1)[0][0]
     short = [number for number, count in counts.items() if count < min(width, usual)]

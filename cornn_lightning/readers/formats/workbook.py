@@ -11,6 +11,7 @@ from cornn_lightning.errors import InputError
 from cornn_lightning.readers.contents import Contents
 from cornn_lightning.readers.formats import text
 from cornn_lightning.readers.limits import check_memory
+from cornn_lightning.readers.names import matching
 from cornn_lightning.readers.request import Request, require
 
 
@@ -45,10 +46,9 @@ def load(path: Path, request: Request) -> Contents:
     """Unless ``key`` names them, sheets that hold no table of numbers are not offered."""
     texts = sheets(path)
     request.found |= {name: f"the sheet {name!r}" for name in texts}
-    names = list(texts) if request.keys else [name for name in texts if _holds_numbers(texts[name])]
-    return Contents(
-        tables={name: partial(text.parse, texts[name], request, "\t") for name in names or list(texts)[:1]}
-    )
+    names = [name for key in request.keys for name in matching(key, list(texts))]
+    names = names or [name for name in texts if _holds_numbers(texts[name])] or list(texts)[:1]
+    return Contents(tables={name: partial(text.parse, texts[name], request, "\t") for name in names})
 
 
 def _holds_numbers(content: str) -> bool:

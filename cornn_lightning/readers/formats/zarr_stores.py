@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from cornn_lightning.errors import InputError
-from cornn_lightning.readers.contents import Contents
+from cornn_lightning.readers.contents import Contents, attributes
+from cornn_lightning.readers.formats import xarrays
 from cornn_lightning.readers.lazy import StoredArray
 from cornn_lightning.readers.request import require
 
@@ -30,31 +31,19 @@ def _metadata(folder: Path) -> dict[str, Any]:
 
 
 def _is_pickled(folder: Path) -> bool:
-    codecs = [value for name, value in _metadata(folder).items() if name != "attributes"]
-    return "pickle" in json.dumps(codecs).lower()
+    described = [item for file in ("zarr.json", ".zarray") for item in _json(folder / file).items()]
+    return "pickle" in json.dumps([value for name, value in described if name != "attributes"]).lower()
 
 
 def _open_array(folder: Path) -> Any:
     zarr = require("zarr", "zarr", "Zarr stores")
     if _is_pickled(folder):
-        raise InputError(
-            f"{folder} is stored as pickles, which can run code when loaded. Save it as plain numbers."
-        )
+        raise InputError(f"{folder} holds pickles, which can run code when loaded. Save it as plain numbers.")
     if (metadata := _metadata(folder)).get("dtype") == "|O":
         # zarr 2 gave text a fill value of 0, which zarr 3 refuses.
         store = zarr.storage.StorePath(zarr.storage.LocalStore(folder, read_only=True))
         return zarr.Array.from_dict(store, metadata | {"fill_value": None})
     return zarr.open_array(str(folder), mode="r", zarr_format=3 if (folder / "zarr.json").is_file() else 2)
-
-
-class ZarrArray(StoredArray):
-    def __init__(self, folder: Path) -> None:
-        array = _open_array(folder)
-        super().__init__(folder, array.shape, array.dtype)
-        self.chunks = array.chunks
-
-    def _read(self, index: tuple[Any, ...]) -> np.ndarray:
-        return np.asarray(_open_array(self.path)[index])
 
 
 class Node:
@@ -79,22 +68,20 @@ def _referred(value: Any) -> Any:
     return target["path"] if isinstance(target, dict) and "path" in target else value
 
 
-class Array(Node):
+class Array(Node, StoredArray):
     def __init__(self, root: Path, name: str) -> None:
-        super().__init__(root, name)
-        self._array = _open_array(self.folder)
-        self.shape, self.ndim, self.size = self._array.shape, self._array.ndim, self._array.size
-        self.dtype = self._array.dtype
+        Node.__init__(self, root, name)
+        self._array = _open_array(self.folder.resolve())
+        StoredArray.__init__(self, self.folder, self._array.shape, self._array.dtype)
+        self.chunks = self._array.chunks
+        self.has_named_axes = "_ARRAY_DIMENSIONS" in self.attrs or "dimension_names" in _metadata(self.folder)
 
     def __len__(self) -> int:
         return self.shape[0]
 
-    def __getitem__(self, index: Any) -> np.ndarray:
+    def _read(self, index: tuple[Any, ...]) -> np.ndarray:
         values = np.asarray(self._array[index])
         return np.array(values.tolist()) if values.dtype.kind == "T" else values
-
-    def stored(self) -> ZarrArray:
-        return ZarrArray(self.folder)
 
 
 class Group(Node):
@@ -118,10 +105,8 @@ class Group(Node):
             if "shape" not in _metadata(folder):
                 node = Group(self.root, f"{self.name}/{first}")
             elif not _is_pickled(folder):
-                try:
+                with suppress(TypeError, ValueError):
                     node = Array(self.root, f"{self.name}/{first}")
-                except (TypeError, ValueError):
-                    return None
         return node.get(rest) if rest and isinstance(node, Group) else None if rest else node
 
     def __contains__(self, path: str) -> bool:
@@ -133,31 +118,27 @@ class Group(Node):
         return node
 
 
-def open_store(folder: Path) -> AbstractContextManager[Group]:
-    return nullcontext(Group(folder, ""))
-
-
 def load(folder: Path) -> Contents | None:
     """Return None if the folder is no store, and holds none."""
     if "shape" in _metadata(folder):
-        return Contents(tree={folder.stem: ZarrArray(folder)})
-    if not (tree := _tree(Group(folder, ""))):
-        return None
+        if (array := Array(folder, "")).has_named_axes and is_store(folder.parent):
+            return Contents(tree=_tree(Group(folder.parent, "")), usual=folder.name)
+        return Contents(tree={folder.stem: array} | attributes(array.attrs, folder.stem))
+    tree = _tree(Group(folder, ""))
     # Minian keeps each variable in a store of its own. C holds the traces.
     is_minian = isinstance(tree.get("C"), dict) and "C" in tree["C"]
-    return Contents(tree=tree, usual="C/C" if is_minian else None)
+    return Contents(tree=tree, usual="C/C" if is_minian else None) if tree else None
 
 
 def _tree(group: Group) -> dict[str, Any]:
-    tree = _numbers(group, "")
-    for name, node in group.items():
-        if isinstance(node, Group):
-            tree[name.removesuffix(".zarr")] = _tree(node)
-        else:
-            tree[name.removesuffix(".zarr")] = node.stored() if node.ndim > 1 and node.size else node[()]
-            tree |= _numbers(node, name)
-    return tree
-
-
-def _numbers(node: Node, prefix: str) -> dict[str, Any]:
-    return {f"{prefix}@{name}": value for name, value in node.attrs.items() if isinstance(value, int | float)}
+    nodes = dict(group.items())
+    arrays = {name: node for name, node in nodes.items() if isinstance(node, Array)}
+    tree: dict[str, Any] = {name.removesuffix(".zarr"): _tree(nodes[name]) for name in nodes if name not in arrays}
+    if {node.has_named_axes for node in arrays.values() if node.ndim} == {True}:
+        # Consolidated metadata could name a codec that the arrays' own, which were checked, do not.
+        unsafe = [name for name in group if name not in nodes]
+        return xarrays.load(group.folder, engine="zarr", consolidated=False, drop_variables=unsafe) | tree
+    for name, node in arrays.items():
+        tree[name.removesuffix(".zarr")] = node if node.ndim > 1 and node.size else node[()]
+        tree |= attributes(node.attrs, name)
+    return attributes(group.attrs) | tree

@@ -9,8 +9,9 @@ import numpy as np
 
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.contents import Contents, Offer, Spikes, Traces
-from cornn_lightning.readers.meaning.arrays import list_tree, read_tree
+from cornn_lightning.readers.meaning.arrays import list_entries, read_tree
 from cornn_lightning.readers.meaning.descriptions import describe
+from cornn_lightning.readers.meaning.entries import flatten
 from cornn_lightning.readers.meaning.joining import side_by_side
 from cornn_lightning.readers.meaning.tables import read_table
 from cornn_lightning.readers.names import choose, fitting, last_part, matching, template
@@ -23,7 +24,7 @@ _FEWEST_SERIES = 5
 def interpret(contents: Contents, request: Request) -> Traces | Spikes:
     """Return the source's activity, with what it says of each neuron."""
     if contents.parts:
-        parts, contents.extras = contents.parts, list_tree(contents.tree, request)
+        parts, contents.extras = contents.parts, list_entries(flatten(contents.tree), request)
     elif contents.offers:
         parts = _from_offers(contents.offers, request)
     elif contents.tables:
@@ -40,14 +41,15 @@ def interpret(contents: Contents, request: Request) -> Traces | Spikes:
 
 
 def _from_tables(contents: Contents, request: Request) -> Parts:
-    tables = contents.tables
-    if list(tables) == [""]:
-        return {"": read_table(tables[""](), request, request.keys)}
-    names = [choose(key, list(tables), f"{option('key')} is {key!r}") for key in request.keys]
-    if not names and len(tables) > 1:
-        raise InputError(f"Several sheets hold numbers: {listing(tables, 30)}. Choose with {option('key')}.")
-    request.use(*(names or tables))
-    return {name: read_table(tables[name](), request) for name in names or tables}
+    """A key names a sheet or a table if it can, and else columns."""
+    tables = list(contents.tables)
+    columns = [key for key in request.keys if not matching(key, tables)]
+    names = [choose(key, tables, f"{option('key')} is {key!r}") for key in request.keys if key not in columns]
+    free = [name for name in tables if name not in request.claimed] or tables
+    if not names and len(free) > 1:
+        raise InputError(f"Several tables hold numbers: {listing(free, 30)}. Choose with {option('key')}.")
+    request.use(*(names or free))
+    return {name: read_table(contents.tables[name](), request, columns) for name in names or free}
 
 
 def _from_offers(offers: dict[str, Offer], request: Request) -> Parts:
@@ -93,11 +95,8 @@ def _named(key: str, offers: dict[str, Offer], request: Request) -> list[str]:
     are_planes = all(re.search(r"/plane_?\d+$", path, re.IGNORECASE) for path in inside)
     if inside and (len(inside) == 1 or are_planes) and not matching(key, list(offers)):
         return fitting("*", inside)
-    return [
-        choose(
-            key, list(offers), f"{option('key')} is {key!r}", [request.found[path] for path in neural or offers]
-        )
-    ]
+    likely = [request.found[path] for path in neural or offers]
+    return [choose(key, list(offers), f"{option('key')} is {key!r}", likely)]
 
 
 def _gathered(offers: dict[str, Offer], request: Request) -> Traces | Spikes:
@@ -106,9 +105,5 @@ def _gathered(offers: dict[str, Offer], request: Request) -> Traces | Spikes:
     names = names if len(set(names)) == len(names) else list(offers)
     for part in parts:
         describe(part, request)
-    joined = side_by_side(names, parts, request)
-    return (
-        replace(joined, about={}, ids=list(names), regions=None)
-        if len(joined.ids) == len(names)
-        else replace(joined, about={})
-    )
+    joined = replace(side_by_side(names, parts, request), about={})
+    return replace(joined, ids=list(names), regions=None) if len(joined.ids) == len(names) else joined

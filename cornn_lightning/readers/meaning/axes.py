@@ -17,9 +17,8 @@ def neuron_counts(entry: Entry, entries: Entries) -> set[int | None]:
     """The lengths of the vectors nearby that name or judge neurons."""
     ids = [other for other in nearby(entry, entries, "neuron") if other.length]
     counts = {other.length for other in ids if np.unique(other.value()).size == other.length}
-    return counts | {
-        other.length for role in ROLES[3:] for other in nearby(entry, entries, role) if not other.is_numeric
-    }
+    labels = [other for role in ROLES[3:] for other in nearby(entry, entries, role)]
+    return counts | {other.length for other in labels if not other.is_numeric}
 
 
 def three_axes(
@@ -28,31 +27,26 @@ def three_axes(
     """Name the axes of a 3-D array in order. None leaves it to NumPy's custom: trials, time, neurons."""
     lengths = long_axes(array := entry.arrays[0])
     trials = {other.length for role in ("trial", "repeat", "condition") for other in nearby(entry, entries, role)}
-    known: dict[int, str] = {}
+    known = {axis: role for role, axis in entry.stated.items()}
     for role, counts in (("time", n_stamps), ("neurons", neuron_counts(entry, entries)), ("trials", trials)):
-        if (
-            len(axes := [axis for axis, length in enumerate(lengths) if length in counts and axis not in known])
-            == 1
-        ):
+        axes = [axis for axis, length in enumerate(lengths) if length in counts and axis not in known]
+        if len(axes) == 1 and role not in entry.stated:
             known[axes[0]] = role
-    open_axes, open_roles = (
-        [axis for axis in range(3) if axis not in known],
-        [role for role in _USUAL if role not in known.values()],
-    )
+    open_axes = [axis for axis in range(3) if axis not in known]
+    open_roles = [role for role in _USUAL if role not in known.values()]
     if len(open_axes) < 2:
         order = [known.get(axis) or open_roles[0] for axis in range(3)]
-        request.note(f"Going by the lengths of the vectors beside it, {entry.path} is {' x '.join(order)}.")
+        source = "the names of its axes" if entry.stated else "the lengths of the vectors beside it"
+        request.note(f"Going by {source}, {entry.path} is {' x '.join(order)}.")
         return order
     if not is_column_major and all(_USUAL[axis] == role for axis, role in known.items()):
         return None
     order = ["neurons", "time", "trials"]
     if known:
-        sample = np.nan_to_num(
-            np.squeeze(np.array(array[(slice(_MOST_PER_AXIS),) * array.ndim], float)), posinf=0, neginf=0
-        )
-        # Time is the smoother axis, or else the longer. Neurons differ in their spread more than trials do.
+        corner = np.array(array[(slice(_MOST_PER_AXIS),) * array.ndim], float)
+        sample = np.nan_to_num(np.squeeze(corner), posinf=0, neginf=0)
         role = "time" if "time" in open_roles else "neurons"
-        marks = [_smoothness(sample, axis) if role == "time" else _variety(sample, axis) for axis in open_axes]
+        marks = [_likeness(role, sample, axis) for axis in open_axes]
         is_clear = max(marks) > _CLEARLY * min(marks)
         first = open_axes[int(np.argmax(marks if is_clear else [lengths[axis] for axis in open_axes]))]
         (rest,) = set(open_roles) - {role}
@@ -64,15 +58,12 @@ def three_axes(
                 f"only the axis of {next(iter(known.values()))}; otherwise give {option('layout', swapped)}."
             )
             return order
-    raise InputError(
-        f"{entry} has three axes. Name them in order, for instance {option('layout', ','.join(order))}."
-    )
+    raise InputError(f"{entry} has three axes. Name them in order, such as {option('layout', ','.join(order))}.")
 
 
-def _smoothness(sample: np.ndarray, axis: int) -> float:
-    return 1 / (np.mean(np.diff(sample, axis=axis) ** 2) + 1e-30)
-
-
-def _variety(sample: np.ndarray, axis: int) -> float:
+def _likeness(role: str, sample: np.ndarray, axis: int) -> float:
+    """Time is the smoother axis. Neurons differ in their mean and spread more than trials do."""
+    if role == "time":
+        return 1 / (np.mean(np.diff(sample, axis=axis) ** 2) + 1e-30)
     others = tuple(other for other in range(3) if other != axis)
     return float(sample.std(others).std() + sample.mean(others).std())

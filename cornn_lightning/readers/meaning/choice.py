@@ -1,5 +1,6 @@
 """Which entry of a tree is the activity."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -16,18 +17,38 @@ from cornn_lightning.readers.request import Request, listing, option
 _FEW_COLUMNS, _SMALL_SHARE = 4, 0.02
 
 
+def pick_elements(tree: dict[str, Any], key: str) -> tuple[dict[str, Any], str]:
+    """Apply the indices of a key such as ``sessions{2}.dff``. Return the narrowed tree and the plain key."""
+    parts = [part for part in re.split(r"[./]|(?=[({\[])", key) if part]
+
+    def narrowed(node: Any, rest: list[str]) -> Any:
+        if not rest:
+            return node
+        if index := re.fullmatch(r"[({\[](\d+)[)}\]]", rest[0]):
+            elements = node if isinstance(node, list) else [node]
+            position = int(index[1])
+            return narrowed(elements[position - 1], rest[1:]) if 1 <= position <= len(elements) else None
+        if isinstance(node, list):
+            return [narrowed(element, rest) for element in node]
+        if isinstance(node, dict) and rest[0] in node:
+            return node | {rest[0]: narrowed(node[rest[0]], rest[1:])}
+        return None
+
+    names = [part for part in parts if part[0] not in "({["]
+    if len(names) == len(parts) or key in tree:
+        return tree, key
+    return narrowed(tree, parts) or {}, "/".join(names)
+
+
 def named(entries: Entries, plain_key: str, key: str) -> Entry:
     """The entry that a key names, or the entries that it fits as a pattern, gathered into one."""
     found = [entries[path] for path in matching(plain_key, list(entries))]
     inside = [entry for entry in entries.values() if entry.kind and matching(plain_key, [entry.parent])]
     if len(inside) == 1 and not any(entry.filled for entry in found):
         return inside[0]
-    single = [
-        path for path, entry in entries.items() if entry.is_numeric and not entry.is_collection and "@" not in path
-    ]
-    if not found and (
-        paths := fitting(plain_key, [path for path in single if entries[path].length != 1 or plain_key != "*"])
-    ):
+    single = [path for path, entry in entries.items() if entry.is_numeric and not entry.is_collection]
+    single = [path for path in single if "@" not in path and (entries[path].length != 1 or plain_key != "*")]
+    if not found and (paths := fitting(plain_key, single)):
         return gathered(plain_key, [entries[path] for path in paths])
     likely = [entry for entry in entries.values() if entry.kind] or list(entries.values())
     return entries[choose(plain_key, list(entries), f"{option('key')} is {key!r}", likely)]
@@ -39,24 +60,15 @@ def only_candidate(entries: Entries, request: Request) -> Entry:
     claimed = {path for name in roles for path in matching(name, list(entries))}
     free = [entry for entry in entries.values() if entry.path not in claimed]
     grouped = {member: entry for entry in free if entry.kind for member in entry.members}
-    free = [
-        entry
-        for entry in free
-        if entry.path not in grouped
-        and not any(grouped[member] is not entry for member in entry.members if member in grouped)
-    ]
+    free = [entry for entry in free if entry.path not in grouped]
+    free = [entry for entry in free if all(grouped.get(member, entry) is entry for member in entry.members)]
     lists = [entry for entry in free if _is_spike_list(entry, entries, request)]
-    beside = {other.path for entry in lists for other in siblings(entry, entries)} - {
-        entry.path for entry in lists
-    }
+    beside = {other.path for entry in lists for other in siblings(entry, entries) if other not in lists}
     candidates = [entry for entry in free if (entry.kind or entry in lists) and entry.path not in beside]
     # CellExplorer and buzcode keep spike times here, beside dozens of arrays that describe the units.
     standard = [entry for entry in candidates if f"/{entry.path}".endswith("/spikes/times")]
-    likely = (
-        standard
-        or [entry for entry in candidates if entry in lists or not _is_something_else(entry)]
-        or candidates
-    )
+    likely = standard or [entry for entry in candidates if entry in lists or not _is_something_else(entry)]
+    likely = likely or candidates
     likely = [entry for entry in likely if not any(_describes(entry, other, other in lists) for other in likely)]
     likely = likely or _among_vectors([entry for entry in free if entry.is_numeric and (entry.length or 0) > 1])
     if not likely:
@@ -66,10 +78,8 @@ def only_candidate(entries: Entries, request: Request) -> Entry:
         likely.sort(key=lambda entry: (not names_a("activity", entry.name), -entry.size))
         patterns = {template(entry.path) for entry in likely}
         pattern = patterns.pop() if len(patterns) == 1 else "*"
-        is_series = sorted(fitting(pattern, [entry.path for entry in free])) == sorted(
-            entry.path for entry in likely
-        )
-        is_series &= len({min(entry.filled[0].shape) for entry in likely}) == 1 or pattern != "*"
+        is_series = set(fitting(pattern, [entry.path for entry in free])) == {entry.path for entry in likely}
+        is_series &= len({min(entry.filled[0].shape, default=1) for entry in likely}) == 1 or pattern != "*"
         raise InputError(
             f"Several arrays could be the activity: {listing(likely, 30)}. Choose with {option('key')}, "
             f"for instance {option('key', likely[0].path)}; several keys are read side by side"
@@ -83,39 +93,29 @@ def only_candidate(entries: Entries, request: Request) -> Entry:
 def _among_vectors(vectors: list[Entry]) -> list[Entry]:
     """With no matrix: a list of spikes under any name, trains under their units' names, or one trace."""
     trains = [entry for entry in vectors if is_event_list(entry.value()[: 20 * SAMPLE].astype(float))]
-    if (
-        len(trains) > 1
-        and len({entry.parent for entry in trains}) == 1
-        and len({entry.length for entry in trains}) > 1
-    ):
-        members = [
-            entry for entry in vectors if entry.parent == trains[0].parent and (np.diff(entry.value()) >= 0).all()
-        ]
-        return [gathered(f"{trains[0].parent}/*".lstrip("/"), members)]
+    if len({entry.parent for entry in trains}) == 1 and len({entry.length for entry in trains}) > 1:
+        parent = trains[0].parent
+        members = [entry for entry in vectors if entry.parent == parent and (np.diff(entry.value()) >= 0).all()]
+        return [gathered(f"{parent}/*".lstrip("/"), members)]
     return trains if len(trains) == 1 else [entry for entry in vectors if not names_a("time", entry.name)]
 
 
 def _is_spike_list(entry: Entry, entries: Entries, request: Request) -> bool:
     """Whether these are times with a unit, or for each unit a trial, beside each of them."""
     is_given = bool(request.time_name and matching(request.time_name, [entry.path]))
-    if not entry.is_numeric or not (
-        is_given or any(names_a(role, entry.name) for role in ("time", "spike times", "spike samples"))
-    ):
+    if not entry.is_numeric or not (is_given or names_a("time,spike times,spike samples", entry.name)):
         return False
-    others = siblings(entry, entries)
-    roles = ("neuron", "site", "trial") if entry.is_collection else ("neuron", "site")
-    if not (request.unit and others) and not any(
-        names_a(role, other.name) or other.name in ("index", "labels") for other in others for role in roles
-    ):
+    others, roles = siblings(entry, entries, request.unit), "neuron,site" + ",trial" * entry.is_collection
+    if not any(request.unit or names_a(roles, own.name) or own.name in ("index", "labels") for own in others):
         return False
     times = entry.value().astype(float)
     return entry.has_spike_name or not (rises_evenly(times[:SAMPLE]) and np.unique(times).size == times.size)
 
 
 def _is_something_else(entry: Entry) -> bool:
-    if any(names_a("not activity", part) for part in entry.path.split("/")):
+    if names_a("picture", entry.name) or any(names_a("not activity", part) for part in entry.path.split("/")):
         return True
-    if any(names_a(role, entry.name) for role in (*ROLES, "condition")) and entry.kind in ("vectors", "spikes"):
+    if names_a(",".join([*ROLES, "condition"]), entry.name) and entry.kind in ("vectors", "spikes"):
         return True
     if entry.kind in ("spikes", "vectors") and not entry.has_spike_name:
         # The timestamps of each trial rise too, but evenly.
@@ -125,35 +125,38 @@ def _is_something_else(entry: Entry) -> bool:
 
 
 def _describes(entry: Entry, other: Entry, is_spike_list: bool) -> bool:
-    """Whether ``entry`` only says something about the neurons, the frames or the spikes of ``other``."""
-    if entry is other or entry.kind is None:
+    """Whether ``entry`` only says something about the neurons, trials, frames or spikes of ``other``."""
+    if entry is other or entry.kind is None or _holds_pairs(entry):
         return False
-    own, theirs = long_axes(entry.filled[0]), long_axes(other.filled[0])
-    if (
-        entry.kind == "matrix"
-        and len(theirs) <= 2
-        and (is_spike_list or _holds_pairs(other))
-        and not _holds_pairs(entry)
-    ):
-        return max(theirs, default=0) in own  # waveforms
-    if other.kind not in ("matrix", "trials") or names_a("activity", entry.name) or _holds_pairs(entry):
+    if any(entry.axes) and {"time", "neurons"} <= other.stated.keys():
+        return not {"time", "neurons"} <= entry.stated.keys()
+    own, theirs = long_axes(entry.filled[0]) or [1], long_axes(other.filled[0]) or [1]
+    is_narrow = len(own) == 1 or (len(own) == 2 and min(own) <= _FEW_COLUMNS)
+    is_activity, is_named = (one.has_spike_name or names_a("activity", one.name) for one in (entry, other))
+    if entry.kind == "matrix" and len(theirs) <= 2 and (is_spike_list or _holds_pairs(other)):
+        return max(theirs) in own or (is_narrow and is_named and not is_activity)  # waveforms, or positions
+    if is_activity:
         return False
-    if entry.kind in ("spikes", "vectors") and not entry.has_spike_name:
-        values = entry.value().astype(float)
-        return is_whole(values) and values.max() <= min(theirs)  # lists of members
-    is_narrow = entry.kind == other.kind and len(own) == 2 and min(own) <= _FEW_COLUMNS and max(own) in theirs
-    is_small = entry.size < _SMALL_SHARE * other.size and entry.kind != "spikes"
-    return (is_narrow and 3 * entry.size < other.size) or is_small or (own == [min(theirs)] * 2 != theirs)
+    # A field of the same struct, or a row for each of its trials or units.
+    is_apart = is_named and not set(own) & set(theirs)
+    is_slight = is_named or max(own) <= _FEW_COLUMNS < max(theirs) or (len(own) == 1 and own[0] in theirs)
+    is_field = entry.places == other.places and own != theirs and (is_apart or (is_narrow and is_slight))
+    if other.is_collection and (is_field or (is_narrow and not entry.is_collection and len(other.arrays) in own)):
+        return True
+    if other.kind not in ("matrix", "trials"):
+        return False
+    if entry.kind in ("spikes", "vectors"):
+        return is_whole(values := entry.value().astype(float)) and values.max() <= min(theirs)  # lists of members
+    are_footprints = is_named and len(own) > len(theirs) and set(own) & set(theirs) == {min(theirs)}
+    is_per_line = is_narrow and entry.kind == other.kind and max(own) in theirs and 3 * entry.size < other.size
+    is_small = entry.size < _SMALL_SHARE * other.size
+    return are_footprints or is_per_line or is_small or own == [min(theirs)] * 2 != theirs
 
 
 def _holds_pairs(entry: Entry) -> bool:
     """Whether this is a matrix of two columns, a unit's number and a spike's time."""
     array = entry.filled[0]
-    if entry.kind != "matrix" or array.ndim != 2 or min(array.shape) != 2:
+    if entry.kind != "matrix" or array.ndim != 2 or min(array.shape) != 2 or hasattr(array, "toarray"):
         return False
-    lines: Any = (
-        np.asarray(array[:SAMPLE, :].T if array.shape[1] == 2 else array[:, :SAMPLE], float)
-        if not hasattr(array, "toarray")
-        else []
-    )
+    lines = np.asarray(array[:SAMPLE, :].T if array.shape[1] == 2 else array[:, :SAMPLE], float)
     return any(map(is_whole, lines)) and any(map(is_event_list, lines))

@@ -9,7 +9,10 @@ from typing import Any
 import numpy as np
 
 from cornn_lightning.readers.contents import Grid, shape_text
-from cornn_lightning.readers.names import as_id, last_part, names_a
+from cornn_lightning.readers.names import as_id, last_part, matching, names_a
+from cornn_lightning.readers.request import as_names
+
+_AXES = {"time": "time,counter", "neurons": "neuron,site", "trials": "trial,repeat,condition"}
 
 
 def long_axes(array: Any) -> list[int]:
@@ -33,6 +36,7 @@ class Entry:
         is_in_grid: Whether an enclosing cell array has rows and columns.
         levels: The name of each enclosing cell.
         members: For a gathered entry, the paths that went into it.
+        axes: The names that the file gives the axes.
     """
 
     path: str
@@ -41,6 +45,7 @@ class Entry:
     is_in_grid: bool = False
     levels: tuple[str, ...] = ()
     members: list[str] = field(default_factory=list)
+    axes: tuple[str, ...] = ()
 
     @property
     def size(self) -> int:
@@ -70,6 +75,17 @@ class Entry:
     def has_spike_name(self) -> bool:
         parts = self.path.split("/")
         return names_a("spike times", self.name) or names_a("spike times", "".join(parts[-2:]))
+
+    @cached_property
+    def stated(self) -> dict[str, int]:
+        """Which of the long axes is "time", "neurons" or "trials", as far as their names say."""
+        names = [name for name, length in zip(self.axes, self.arrays[0].shape, strict=False) if length != 1]
+        found = {role: [at for at, name in enumerate(names) if names_a(_AXES[role], name)] for role in _AXES}
+        return {role: axes[0] for role, axes in found.items() if len(axes) == 1}
+
+    @property
+    def time_axes(self) -> list[int]:
+        return list({axis if role == "time" else 1 - axis for role, axis in self.stated.items()})
 
     @cached_property
     def length(self) -> int | None:
@@ -124,12 +140,13 @@ def flatten(tree: dict[str, Any]) -> Entries:
     def visit(node: Any, path: str, place: Place, levels: tuple[str, ...], is_in_grid: bool) -> None:
         if isinstance(node, dict):
             for name, child in node.items():
-                visit(child, f"{path}/{name}" if path else str(name), place, levels, is_in_grid)
+                visit(child, inside := f"{path}/{name}" if path else str(name), place, levels, is_in_grid)
+                if inside in entries:
+                    entries[inside].axes = node.get(f"{name}@axes", ())
         elif isinstance(node, list):
             for index, child in enumerate(node):
-                position = [
-                    at + 1 for at in (divmod(index, node.n_columns) if isinstance(node, Grid) else [index])
-                ]
+                indices = divmod(index, node.n_columns) if isinstance(node, Grid) else [index]
+                position = [at + 1 for at in indices]
                 inner = levels + (last_part(path),) * len(position)
                 visit(child, path, (*place, *position), inner, is_in_grid or isinstance(node, Grid))
         elif isinstance(node, str | int | float) or hasattr(node, "shape"):
@@ -146,34 +163,27 @@ def gathered(path: str, members: list[Entry]) -> Entry:
     """Make one entry of several, each named by the parts of its path in which they differ."""
     parts = [member.path.split("/") for member in members]
     varying = [at for at, names in enumerate(zip(*parts, strict=False)) if len(set(names)) > 1] or [-1]
-    return Entry(
-        path,
-        [member.arrays[0] for member in members],
-        [tuple(as_id(own[at]) for at in varying) for own in parts],
-        levels=tuple(re.sub(r"\d+$", "", parts[0][at]) for at in varying),
-        members=[member.path for member in members],
-    )
+    places = [tuple(as_id(own[at]) for at in varying) for own in parts]
+    levels = tuple(re.sub(r"\d+$", "", parts[0][at]) for at in varying)
+    arrays, paths = [member.arrays[0] for member in members], [member.path for member in members]
+    return Entry(path, arrays, places, levels=levels, members=paths)
 
 
 def numbered_groups(entries: Entries) -> Entries:
     """Gather the vectors ``u1``, ``u2``, ... as ``u*``, and the matrices of numbered trials likewise."""
-    members: dict[str, list[tuple[list[int], Entry]]] = {}
+    members: dict[str, dict[tuple[Any, ...], Entry]] = {}
     for path, entry in entries.items():
         numbered = [] if entry.is_collection or "@" in path else list(re.finditer(r"([^/]*?)(\d+)(?=/|$)", path))
         # The last number may count units. Any other is gathered only if it counts trials.
         counts = [match for match in numbered if names_a("trial", match[1])]
-        if numbered and (
-            entry.length is not None or numbered[-1][1] in ("", "arr_") or names_a("repeat", numbered[-1][1])
-        ):
-            counts += [] if numbered[-1] in counts else numbered[-1:]
+        for last in numbered[-1:]:
+            is_counted = entry.length is not None or last[1] in ("", "arr_") or names_a("repeat", last[1])
+            counts += [last] * (is_counted and last not in counts)
         for match in reversed(counts):
             path = f"{path[: match.start(2)]}*{path[match.end(2) :]}"
         if counts:
-            members.setdefault(path, []).append(([int(match[2]) for match in counts], entry))
-    groups = (
-        gathered(path, [entry for _, entry in sorted(found, key=lambda pair: pair[0])])
-        for path, found in members.items()
-    )
+            members.setdefault(path, {})[*(int(match[2]) for match in counts), entry.path] = entry
+    groups = [gathered(path, [found[numbers] for numbers in sorted(found)]) for path, found in members.items()]
     return {group.path: group for group in groups if len(group.arrays) >= _fewest_members(group)}
 
 
@@ -182,9 +192,8 @@ def _fewest_members(group: Entry) -> float:
     if group.kind == "trials" and not any(names_a("trial", level) for level in group.levels):
         shapes = {array.shape for array in group.filled}
         shares_frames = len(shapes) > 1 and len({max(shape) for shape in shapes}) == 1 and len(group.arrays) < 5
-        return (
-            math.inf if shares_frames or all(len({shape[axis] for shape in shapes}) > 1 for axis in (0, 1)) else 3
-        )
+        shares_no_axis = all(len({shape[axis] for shape in shapes}) > 1 for axis in (0, 1))
+        return math.inf if shares_frames or shares_no_axis else 3
     return 2 + (group.kind == "vectors")
 
 
@@ -199,45 +208,20 @@ def nearby(entry: Entry, entries: Entries, role: str) -> list[Entry]:
     return own or [other for other in named if names_a("settings", other.parent.rpartition("/")[2])]
 
 
-def siblings(entry: Entry, entries: Entries) -> list[Entry]:
-    """Return the vectors beside ``entry`` that have a value for each of its own."""
+def siblings(entry: Entry, entries: Entries, also: Any = None) -> list[Entry]:
+    """Return the vectors beside ``entry``, or named by ``also``, that have a value for each of its own."""
 
     def sizes(vectors: Entry) -> list[int]:
         return [math.prod(array.shape) if is_vector(array) else -1 for array in vectors.arrays]
 
     own = sizes(entry)
     beside = [other for other in entries.values() if other is not entry and other.parent == entry.parent]
+    beside += [entries[path] for name in as_names(also) for path in matching(name, list(entries))]
     return [other for other in beside if other.places == entry.places and sizes(other) == own and min(own) >= 0]
 
 
 def with_unit(entry: Entry, entries: Entries) -> str:
     """Return the name of a vector of times, with the unit that an HDF5 attribute may give it."""
     unit = entries.get(f"{entry.path}@unit")
-    return (
-        repr(entry.path if entry.members else entry.name)
-        if unit is None
-        else f"{entry.name!r} ({unit.value()[0]})"
-    )
-
-
-def pick_elements(tree: dict[str, Any], key: str) -> tuple[dict[str, Any], str]:
-    """Apply the indices of a key such as ``sessions{2}.dff``. Return the narrowed tree and the plain key."""
-    parts = [part for part in re.split(r"[./]|(?=[({\[])", key) if part]
-
-    def narrowed(node: Any, rest: list[str]) -> Any:
-        if not rest:
-            return node
-        if index := re.fullmatch(r"[({\[](\d+)[)}\]]", rest[0]):
-            elements = node if isinstance(node, list) else [node]
-            position = int(index[1])
-            return narrowed(elements[position - 1], rest[1:]) if 1 <= position <= len(elements) else None
-        if isinstance(node, list):
-            return [narrowed(element, rest) for element in node]
-        if isinstance(node, dict) and rest[0] in node:
-            return node | {rest[0]: narrowed(node[rest[0]], rest[1:])}
-        return None
-
-    names = [part for part in parts if part[0] not in "({["]
-    if len(names) == len(parts) or key in tree:
-        return tree, key
-    return narrowed(tree, parts) or {}, "/".join(names)
+    name = repr(entry.path if entry.members else entry.name)
+    return name if unit is None else f"{name} ({unit.value()[0]})"

@@ -1,46 +1,26 @@
 """Rows that each hold one spike, or one frame of one neuron: a table's, a bare matrix's, or parallel arrays'."""
 
-from dataclasses import dataclass
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.contents import Intervals, Spikes, Table
 from cornn_lightning.readers.limits import check_memory
+from cornn_lightning.readers.meaning import roles
 from cornn_lightning.readers.meaning.matrix import SAMPLE, rises_evenly
-from cornn_lightning.readers.meaning.roles import (
-    MOST_COLUMNS,
-    Roles,
-    clock_by_contents,
-    has_role,
-    is_numeric,
-    is_temporal,
-    named_clock,
-)
+from cornn_lightning.readers.meaning.roles import Roles, has_role, is_numeric, is_temporal
 from cornn_lightning.readers.meaning.timing import spike_seconds, typical_step
 from cornn_lightning.readers.meaning.trains import are_concurrent, is_jagged, unmarked_trials
 from cornn_lightning.readers.names import choose, last_part, matching
 from cornn_lightning.readers.request import Request, listing, option
 
 _OVERLAPPING = 1.3
-
-
-@dataclass
-class LongTable:
-    """Frames that stood one neuron to a row, with a column for each neuron."""
-
-    table: Table
-    about: pd.DataFrame
+LongTable = tuple[Table, pd.DataFrame]
+"""Frames that stood one neuron to a row, with a column for each neuron; and a row about each neuron."""
 
 
 def read_rows(
-    data: pd.DataFrame,
-    request: Request,
-    clock: str | None = None,
-    rate: float | None = None,
-    value: list[str] | None = None,
+    data: pd.DataFrame, request: Request, clock: str | None, rate: float | None, value: list[str] | None = None
 ) -> Spikes | LongTable | None:
     """Return None if the rows are frames of a population.
 
@@ -53,16 +33,11 @@ def read_rows(
     """
     if request.time == "none" and not request.unit:
         return None
-    named = clock or named_clock(data, request)
-    if (clock := named or clock_by_contents(data, request)) is None:
+    named = clock or roles.named_clock(data, request)
+    clock = named or roles.clock_by_contents(data, request)
+    if clock is None or not (is_numeric(data[clock]) or is_temporal(data[clock])):
         return None
-    if not (is_numeric(data[clock]) or is_temporal(data[clock])):
-        return None
-    is_timed = (
-        np.isfinite(data[clock].to_numpy(float, na_value=np.nan))
-        if is_numeric(data[clock])
-        else data[clock].notna()
-    )
+    is_timed = data[clock].notna() & ~data[clock].isin([np.inf, -np.inf] if is_numeric(data[clock]) else [])
     rows = Roles(data if is_timed.all() else data[is_timed], clock, request)
     if not request.unit and len(rows.free()) > 1 and rows.has_one_row_per_frame():
         return None
@@ -71,24 +46,20 @@ def read_rows(
         is_bare = all(has_role("trial,repeat,condition,amplitude,counter", name) for name in rows.free())
         if not (is_bare and named and is_jagged(np.diff(np.unique(rows.times)))):
             return None
-        request.assume(
-            f"No column names a unit, so all rows were taken as one's spikes. Else give {option('unit')}."
-        )
+        request.assume(f"No column names a unit, so all rows were taken as one's spikes. See {option('unit')}.")
         request.use("unit")
         return read_rows(data.assign(unit=0), request, clock, rate)
     owners, rows = rows.owners, Roles(rows.data.dropna(subset=rows.owners), clock, request)
     rows.owners = owners
     rows.find_trials()
     units, frames = rows.codes(owners), None
-    values = [
-        name for name in rows.free() if is_numeric(data[name]) and not has_role("time,counter", name) and name
-    ]
+    values = [own for own in rows.free() if is_numeric(data[own]) and not has_role("time,counter", own) and own]
     if values and typical_step(np.unique(rows.times)):
         frames = rows.codes([*rows.trials, clock])
         frames = frames if 2 * len(units) > (frames.max() + 1) * (units.max() + 1) else None
     if is_guess and not _is_plausible(rows, units, values, frames is not None):
         return None
-    if len(data.columns) > MOST_COLUMNS and frames is None and not is_jagged(np.diff(np.unique(rows.times))):
+    if data.shape[1] > roles.MOST_COLUMNS and frames is None and not is_jagged(np.diff(np.unique(rows.times))):
         return None
     if len(rows.data) < len(data):
         request.assume(f"{len(data) - len(rows.data)} rows lack a neuron or a time and were left out.")
@@ -111,11 +82,8 @@ def _is_plausible(rows: Roles, units: np.ndarray, values: list[str], is_dense: b
         return len(values) == 1 and not rows.data.duplicated([rows.clock, *rows.owners, *rows.trials]).any()
     busiest = np.unique(rows.times[units == np.bincount(units).argmax()])
     is_regular = typical_step(np.unique(rows.times)) and (rows.free() or rows.data[rows.clock].is_unique)
-    return (
-        len(values) <= 4
-        and is_jagged(np.diff(busiest), least=5)
-        and not (is_regular and rises_evenly(rows.times[:SAMPLE]))
-    )
+    is_clocked = is_regular and rises_evenly(rows.times[:SAMPLE])
+    return len(values) <= 4 and is_jagged(np.diff(busiest), least=5) and not is_clocked
 
 
 def _spikes(rows: Roles, units: np.ndarray, rate: float | None) -> Spikes:
@@ -128,9 +96,7 @@ def _spikes(rows: Roles, units: np.ndarray, rate: float | None) -> Spikes:
     elif rows.trials:
         spans = pd.Series(rows.times).groupby(trial).agg(["min", "max"])
         if (spans["max"] - spans["min"]).sum() > _OVERLAPPING * np.ptp(rows.times):
-            request.assume(
-                f"The trials of {listing(rows.trials)} overlap in time, but were taken to be on one clock."
-            )
+            request.assume(f"The trials of {listing(rows.trials)} overlap, but were taken to be on one clock.")
     for name in about if rate is None else ():
         if has_role("rate", name) and is_numeric(about[name]) and about[name].nunique() == 1:
             rate = float(about[name].dropna().iloc[0])
@@ -141,7 +107,7 @@ def _spikes(rows: Roles, units: np.ndarray, rate: float | None) -> Spikes:
     seconds = rows.times
     if not is_temporal(rows.data[rows.clock]):
         seconds = spike_seconds(seconds, len(about), f"column {rows.clock!r}", request, rate, n_trials)
-    spikes = Spikes(times=seconds, units=units, ids=rows.ids(units), about=_columns(about))
+    spikes = Spikes(times=seconds, units=units, ids=rows.ids(units), about=dict(about.items()))
     request.note("Each row is one spike or event.")
     if restarts:
         spikes.trial = trial
@@ -149,10 +115,6 @@ def _spikes(rows: Roles, units: np.ndarray, rate: float | None) -> Spikes:
         spikes.trials = Intervals(pd.Series(seconds).groupby(trial).agg(["min", "max"]).to_numpy())
     request.use(*rows.trials * (restarts or request.has_applied_trials))
     return spikes
-
-
-def _columns(about: pd.DataFrame) -> dict[str, Any]:
-    return {name: about[name].to_numpy() for name in about}
 
 
 def _long_table(rows: Roles, units: np.ndarray, frames: np.ndarray, values: list[str]) -> LongTable:
@@ -178,14 +140,9 @@ def _long_table(rows: Roles, units: np.ndarray, frames: np.ndarray, values: list
     matrix[frames, units] = data[values[0]]
     stamps = pd.to_timedelta(rows.times[firsts], "s") if is_temporal(data[rows.clock]) else rows.times[firsts]
     beside = {last_part(rows.clock): stamps} | ({"trial": rows.codes(rows.trials)[firsts]} if rows.trials else {})
-    beside |= {
-        name: data[name].to_numpy()[firsts]
-        for name in shared
-        if any(matching(wanted, [name]) for wanted in request.claimed)
-    }
+    claimed = [name for wanted in request.claimed for name in matching(wanted, shared)]
+    beside |= {name: data[name].to_numpy()[firsts] for name in shared if name in claimed}
     request.note(f"Each row is one frame of one neuron, with the activity in {values[0]!r}.")
     request.use(values[0], *rows.trials)
     columns = pd.concat([pd.DataFrame(beside), pd.DataFrame(matrix)], axis=1, ignore_index=True)
-    return LongTable(
-        Table(columns, [*beside, *map(str, ids)]), rows.about(units).set_axis([str(name) for name in ids])
-    )
+    return Table(columns, [*beside, *map(str, ids)]), rows.about(units).set_axis(list(map(str, ids)))

@@ -25,7 +25,6 @@ def side_by_side(names: Sequence[str], parts: Sequence[Traces | Spikes], request
     joined = _joined_traces(names, traces) if traces else _joined_spikes(spikes)
     joined.ids = [f"{name}/{own}" for name, part in zip(names, parts, strict=True) for own in part.ids]
     joined.regions = [region for region, part in zip(regions, parts, strict=True) for _ in part.ids]
-    joined.labels = None
     if any(part.labels for part in parts):
         unjudged = "accepted" if any("accepted" in (part.labels or ()) for part in parts) else "unsorted"
         joined.labels = [label for part in parts for label in part.labels or [unjudged] * len(part.ids)]

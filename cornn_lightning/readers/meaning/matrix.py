@@ -24,12 +24,11 @@ _MOST_RULERS, _MOST_DESCRIPTIONS = 3, 6
 
 @dataclass
 class _Ruler:
-    """A row or column that counts or times the entries along ``axis``."""
+    """A row or column that counts or times the entries along ``axis``, with its first values."""
 
     axis: int
     position: int
-    is_whole: bool
-    step: float | None
+    start: np.ndarray
 
 
 def _real_array(array: Any, name: str) -> np.ndarray | StoredArray:
@@ -44,9 +43,7 @@ def _real_array(array: Any, name: str) -> np.ndarray | StoredArray:
     if array.ndim > 2 and 1 in array.shape:
         array = np.squeeze(np.asarray(array))
     if array.ndim > 3:
-        raise InputError(
-            f"{name} has shape {shape_text(array.shape)}. Activity has two axes, or three with trials."
-        )
+        raise InputError(f"{name} has shape {shape_text(array.shape)}. Activity has 2 axes, or 3 with trials.")
     return np.asarray(array)[:, None] if array.ndim == 1 else array
 
 
@@ -97,13 +94,13 @@ def rises_evenly(line: np.ndarray) -> bool:
 
 
 def clock_columns(matrix: np.ndarray) -> list[int]:
-    """Return the columns that rise like a clock or a count. Where many do, ramps are the data."""
+    """Return the columns that rise like a clock or a count. Where many do so differently, ramps are the data."""
     sample = matrix[:SAMPLE].astype(np.float64)
     with np.errstate(invalid="ignore"):
         steps = np.diff(sample, axis=0)
     rising = np.flatnonzero((steps > 0).sum(axis=0) > 2 * (steps <= 0).sum(axis=0))
     found = [int(position) for position in rising[:SAMPLE] if rises_evenly(sample[:, position])]
-    if len(found) > _MOST_RULERS or len(found) == sample.shape[1]:
+    if len({sample[:, at].tobytes() for at in found}) > _MOST_RULERS or len(found) == sample.shape[1]:
         return []
     # A short ramp may be chance, so it counts only where people put clocks.
     return [at for at in found if len(sample) >= 20 or at in (0, 1, sample.shape[1] - 1)]
@@ -115,12 +112,9 @@ def _find_rulers(array: Any, axis: int) -> list[_Ruler]:
     lines = np.array(array[:SAMPLE, :SAMPLE], np.float64)
     lines, positions = lines.T if axis else lines, list(range(min(n_lines, SAMPLE)))
     if n_lines > SAMPLE:
-        lines = np.column_stack([lines, array[n_lines - 1, :SAMPLE] if axis else array[:SAMPLE, n_lines - 1]])
+        lines = np.column_stack([lines, array[-1:, :SAMPLE].T if axis else array[:SAMPLE, -1:]])
         positions.append(n_lines - 1)
-    return [
-        _Ruler(axis, positions[at], is_whole(lines[:, at]), typical_step(lines[:, at]))
-        for at in clock_columns(lines)
-    ]
+    return [_Ruler(axis, positions[at], lines[:, at]) for at in clock_columns(lines)]
 
 
 def is_whole(line: np.ndarray) -> bool:
@@ -150,7 +144,7 @@ def _neighbour_correlations(array: Any) -> tuple[float, float]:
 
 
 def _guess_time_axis(array: Any, rulers: list[_Ruler], name: str, request: Request) -> int:
-    clock_axes = {ruler.axis for ruler in rulers if not ruler.is_whole and array.shape[ruler.axis] >= 10}
+    clock_axes = {ruler.axis for ruler in rulers if not is_whole(ruler.start) and array.shape[ruler.axis] >= 10}
     if len(clock_axes) == 1:
         return clock_axes.pop()
     axis = int(array.shape[1] > array.shape[0])
@@ -211,14 +205,13 @@ def _without_rulers(array: Any, time_axis: int, rulers: list[_Ruler], name: str,
     traces = Traces(values=values, ids=ids or list(range(len(neurons))))
     for position, numbers in trials.items():
         traces.cuts = label_changes(numbers[bool(ids) :])
-        request.assume(
-            f"In {name}, {_LINES[time_axis]} {position} counts up in blocks and was taken as trials. {keep}"
-        )
+        place = f"{_LINES[time_axis]} {position}"
+        request.assume(f"In {name}, {place} counts up in blocks and was taken as trials. {keep}")
     _point_out_descriptions(values, name, request)
     for ruler in reversed(clocks):
         line = Selected(frames, neurons=np.array([ruler.position]))[:].ravel()
         place = f"{_LINES[time_axis]} {ruler.position}"
-        if ruler.is_whole and ruler.step == 1 and request.time_unit is None:
+        if is_whole(ruler.start) and typical_step(ruler.start) == 1 and request.time_unit is None:
             traces.counter, role = line, "frame numbers"
         else:
             traces.times, role = frame_seconds(line, place, request), "time"

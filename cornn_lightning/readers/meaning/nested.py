@@ -1,10 +1,12 @@
 """Spike times in cells and structs: a vector for each unit, or for each unit and trial."""
 
 import numpy as np
+import pandas as pd
 
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.contents import Spikes, pool_trains
-from cornn_lightning.readers.meaning.entries import Entries, Entry, dense, siblings, with_unit
+from cornn_lightning.readers.meaning.entries import Entries, Entry, dense, nearby, siblings, with_unit
+from cornn_lightning.readers.meaning.matrix import SAMPLE, is_whole
 from cornn_lightning.readers.meaning.timing import spike_seconds
 from cornn_lightning.readers.meaning.trains import HOW_TO_SAVE, are_concurrent, unmarked_trials
 from cornn_lightning.readers.names import matching, names_a
@@ -14,7 +16,7 @@ _PLAINLY_UNITS, _LEAD = 10.0, 5.0
 
 
 def is_trial_level(name: str) -> bool:
-    return any(names_a(role, name) for role in ("trial", "repeat"))
+    return names_a("trial,repeat", name)
 
 
 def place_id(place: tuple[int | str, ...]) -> int | str:
@@ -59,9 +61,16 @@ def _trial_levels(entry: Entry, counts: np.ndarray, request: Request) -> list[in
     return []
 
 
-def _numbered(keys: list[tuple[int | str, ...]]) -> tuple[np.ndarray, list[tuple[int | str, ...]]]:
-    order = {key: at for at, key in enumerate(dict.fromkeys(keys))}
-    return np.array([order[key] for key in keys]), list(order)
+def stated_rate(entry: Entry, entries: Entries, request: Request) -> float | None:
+    """The sampling rate that stands beside times that are whole numbers."""
+    found = nearby(entry, entries, "rate") or [own for own in entries.values() if "@sample_rate" in own.path]
+    stated = [other for other in found if other.is_numeric and other.length == 1]
+    if len(stated) != 1 or not 0 < (rate := float(stated[0].value()[0])) < np.inf:
+        return None
+    if not is_whole(dense(entry.filled[0][(slice(SAMPLE),) * entry.filled[0].ndim]).astype(float)):
+        return None
+    request.use(stated[0].path)
+    return rate
 
 
 def read_trains(entry: Entry, entries: Entries, request: Request, rate: float | None) -> Spikes:
@@ -76,10 +85,10 @@ def read_trains(entry: Entry, entries: Entries, request: Request, rate: float | 
         request.assume(f"All spikes in {entry.path} were taken as one unit's. Are there several? {HOW_TO_SAVE}")
     times, cells = pool_trains([dense(array) for array in entry.arrays])
     levels = _trial_levels(entry, np.bincount(cells, minlength=len(entry.arrays)), request)
-    units, names = _numbered(
-        [tuple(part for at, part in enumerate(place) if at not in levels) for place in entry.places]
-    )
-    trial = _numbered([tuple(place[at] for at in levels) for place in entry.places])[0][cells] if levels else None
+    owners = [tuple(part for at, part in enumerate(place) if at not in levels) for place in entry.places]
+    units, names = pd.Series(owners).factorize()
+    repeats = pd.Series([tuple(place[at] for at in levels) for place in entry.places])
+    trial = repeats.factorize()[0][cells] if levels else None
     for other in [] if levels or request.ignores_trials else siblings(entry, entries):
         is_given = any(matching(name, [other.path]) for name in as_names(request.trials))
         if is_given or is_trial_level(other.name):

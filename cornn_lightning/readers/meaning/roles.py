@@ -3,6 +3,7 @@
 A name decides where it can, and else the contents do.
 """
 
+import re
 from collections import Counter
 from functools import cached_property
 
@@ -14,7 +15,7 @@ from cornn_lightning.errors import InputError
 from cornn_lightning.readers.meaning.descriptions import ROLES
 from cornn_lightning.readers.meaning.matrix import SAMPLE, is_whole, rises_evenly
 from cornn_lightning.readers.meaning.trains import are_concurrent, is_jagged
-from cornn_lightning.readers.names import as_id, choose, last_part, matching, names_a
+from cornn_lightning.readers.names import as_id, choose, folded, last_part, matching, names_a
 from cornn_lightning.readers.request import Request, as_names, listing, option
 
 MOST_UNNAMED_COLUMNS = 6
@@ -23,7 +24,7 @@ _ON_MOST_SITES = 0.7
 
 
 def has_role(roles: str, name: str) -> bool:
-    return any(names_a(role, last_part(name)) for role in roles.split(","))
+    return names_a(roles, last_part(name))
 
 
 def is_numeric(column: pd.Series) -> bool:
@@ -35,6 +36,10 @@ def is_temporal(column: pd.Series) -> bool:
     return column.dtype.kind in "mM"
 
 
+def floats_of(column: pd.Series) -> np.ndarray:
+    return column.to_numpy(float, na_value=np.nan)
+
+
 def elapsed_seconds(column: pd.Series) -> np.ndarray:
     return (column if column.dtype.kind == "m" else column - column.min()).dt.total_seconds().to_numpy()
 
@@ -43,13 +48,12 @@ def _is_label(column: pd.Series) -> bool:
     """Words or whole numbers, which fill the column and repeat."""
     if is_temporal(column) or 2 * column.count() < len(column):
         return False
-    return (not is_numeric(column) or is_whole(column.to_numpy(float, na_value=np.nan))) and not column.is_unique
+    return (not is_numeric(column) or is_whole(floats_of(column))) and not column.is_unique
 
 
 def _given(data: pd.DataFrame, name: str, request: Request) -> list[str]:
-    return [
-        choose(wanted, list(data), f"{option(name)} is {wanted!r}") for wanted in as_names(getattr(request, name))
-    ]
+    names = as_names(getattr(request, name))
+    return [choose(wanted, list(data), f"{option(name)} is {wanted!r}") for wanted in names]
 
 
 def named_clock(data: pd.DataFrame, request: Request) -> str | None:
@@ -58,11 +62,8 @@ def named_clock(data: pd.DataFrame, request: Request) -> str | None:
     numeric = [name for name, dtype in data.dtypes.items() if dtype.kind in "iuf"]
     roles = ("spike times", "time", "spike samples", "counter")
     named = [name for role in roles for name in numeric if has_role(role, name)]
-    named += [
-        name
-        for name, dtype in data.dtypes.items()
-        if dtype.kind in "mM" and has_role("spike times,time", name) and data[name].nunique() > 1
-    ]
+    timed = [name for name, dtype in data.dtypes.items() if dtype.kind in "mM"]
+    named += [name for name in timed if has_role("spike times,time", name) and data[name].nunique() > 1]
     return next(iter(named), None)
 
 
@@ -70,11 +71,9 @@ def clock_by_contents(data: pd.DataFrame, request: Request) -> str | None:
     """The column that rises in the steps of a spike train, but for going back with each unit or trial."""
     if len(data.columns) > MOST_UNNAMED_COLUMNS and not request.unit:
         return None
-    is_beside_unit = len(data.columns) == 2 and any(
-        has_role("neuron", name) and _is_label(data[name]) for name in data
-    )
+    is_beside_unit = data.shape[1] == 2 and any(has_role("neuron", own) and _is_label(data[own]) for own in data)
     for name in (name for name in data if is_numeric(data[name])):
-        values = data[name].iloc[: 20 * SAMPLE].to_numpy(float, na_value=np.nan)
+        values = floats_of(data[name].iloc[: 20 * SAMPLE])
         steps = np.diff(values)
         rises = np.mean(steps >= 0) > 0.8 and np.mean(steps > 0) > 0.6
         if rises and (is_jagged(steps) or (request.unit and steps.min() < 0)):
@@ -138,9 +137,8 @@ class Roles:
             return False
         if len(self.data.columns) > MOST_COLUMNS:
             return False
-        others = [
-            name for name in self.labels() if not has_role("trial,repeat,condition,counter,time,amplitude", name)
-        ]
+        taken = self.free("trial,repeat,condition,counter,time,amplitude")
+        others = [name for name in self.labels() if name not in taken]
         others = [name for name in others if 1 < self.data[name].nunique() <= len(self.data) / 3]
         texts = [name for name in others if not is_numeric(self.data[name])]
         self.owners = sorted(texts or others, key=lambda name: not self._recurs(name))[:1]
@@ -148,18 +146,17 @@ class Roles:
 
     def _add_site(self, site: str) -> None:
         """Units that are numbered anew on each site recur on most. A unit of one probe strays over a few."""
-        if self.splits(site, self.owners):
-            most = self.data[site].groupby(self.codes(self.owners)).nunique().max()
-            if most >= _ON_MOST_SITES * self.data[site].nunique():
-                self.owners = [name for name in self.data if name in (site, *self.owners)]
-                self.request.note(
-                    f"A unit is named by {listing(self.owners)} together; {option('unit')} changes that."
-                )
-            else:
-                self.request.assume(
-                    f"Some units appear under several values of {site!r}, which was left out. If those are "
-                    f"different units, give {option('unit', [site, *self.owners])}."
-                )
+        if not self.splits(site, self.owners):
+            return
+        most = self.data[site].groupby(self.codes(self.owners)).nunique().max()
+        if most >= _ON_MOST_SITES * self.data[site].nunique():
+            self.owners = [name for name in self.data if name in (site, *self.owners)]
+            self.request.note(f"A unit is named by {listing(self.owners)} together; see {option('unit')}.")
+        else:
+            self.request.assume(
+                f"Some units appear under several values of {site!r}, which was left out. If those are "
+                f"different units, give {option('unit', [site, *self.owners])}."
+            )
 
     def find_trials(self) -> None:
         request, wanted = self.request, as_names(self.request.trials)
@@ -206,9 +203,10 @@ class Roles:
     def ids(self, units: np.ndarray) -> list[int | str]:
         rows = self.data[self.owners].iloc[np.unique(units, return_index=True)[1]].itertuples(index=False)
         ids = [as_id(row[0]) if len(row) == 1 else ".".join(str(plain_id(part)) for part in row) for row in rows]
-        spellings = Counter(str(name).casefold() for name in ids)
-        if alike := [repr(name) for name in ids if spellings[str(name).casefold()] > 1]:
-            self.request.assume(f"{listing(alike)} differ only in case, and were read as different neurons.")
+        plain = [re.sub(r"^[^\w+-]+|[^\w+-]+$", "", folded(name)) for name in ids]
+        spellings = Counter(plain)
+        if alike := listing(ascii(name) for name, own in zip(ids, plain, strict=True) if spellings[own] > 1):
+            self.request.assume(f"{alike} differ only in case, punctuation or Unicode form, and were kept apart.")
         return ids
 
     def about(self, units: np.ndarray) -> pd.DataFrame:

@@ -2,10 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,10 +12,10 @@ from cornn_lightning.data.recording import floating_dtype, plain_id
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.contents import Spikes, Table, Traces, label_changes
 from cornn_lightning.readers.lazy import Oriented, Selected
-from cornn_lightning.readers.meaning.events import LongTable, read_rows
+from cornn_lightning.readers.meaning.events import read_rows
 from cornn_lightning.readers.meaning.matrix import SAMPLE, clock_columns, is_whole, matrix_traces
-from cornn_lightning.readers.meaning.roles import elapsed_seconds, is_numeric, is_temporal
-from cornn_lightning.readers.meaning.timing import frame_seconds, typical_step
+from cornn_lightning.readers.meaning.roles import elapsed_seconds, floats_of, is_numeric, is_temporal
+from cornn_lightning.readers.meaning.timing import agreed_period, frame_seconds, typical_step
 from cornn_lightning.readers.meaning.trains import spikes_in_disguise
 from cornn_lightning.readers.names import as_id, choose, fitting, matching, names_a, template
 from cornn_lightning.readers.request import Request, listing, option
@@ -25,6 +23,7 @@ from cornn_lightning.readers.request import Request, listing, option
 _MOST_LABELS = 8
 _FRAME_NAME = re.compile(r"(t|time|frame|bin|sample)[ _]?\d+", re.IGNORECASE)
 _IMAGEJ_MEASURE = re.compile(r"(Area|Mean|Median|Mode|StdDev|Min|Max|[XY]M?|Perim\.|(Raw)?IntDen)(\d+|\(.*\))")
+_SPREAD = re.compile(r"(?<![a-z])(sem?|sd|std|stde?v|stderr|err(or)?|var|ci)(?![a-z])", re.IGNORECASE)
 
 
 def _numbers(data: pd.DataFrame) -> np.ndarray:
@@ -40,7 +39,7 @@ def column_seconds(column: pd.Series, name: str, request: Request) -> np.ndarray
             f"The time column {name!r} holds {column.dropna().iloc[0]!r}, which is not a time. "
             f"Name another as {option('time')}, or give {option('time', 'none')}."
         )
-    return frame_seconds(column.to_numpy(dtype=float, na_value=np.nan), f"column {name!r}", request)
+    return frame_seconds(floats_of(column), f"column {name!r}", request)
 
 
 def read_table(table: Table, request: Request, keys: list[str] | None = None) -> Traces | Spikes:
@@ -49,79 +48,73 @@ def read_table(table: Table, request: Request, keys: list[str] | None = None) ->
         raise InputError("The table holds no values.")
     if "trials" in request.axes:
         raise InputError(f"A table has the axes time and neurons, but {option('layout')} is {request.layout!r}.")
-    names = (
-        [name or f"column {at}" for at, name in enumerate(table.names)]
-        if table.names
-        else list(map(str, table.data))
-    )
-    if table.names and not table.names[0]:
-        names[0] = "row"
+    names = [name or (f"column {at}" if at else "row") for at, name in enumerate(table.names or ())]
+    names = names or list(map(str, table.data))
     distinct = table.data.set_axis(names, axis=1).loc[:, ~pd.Index(names).duplicated()]
-    distinct = _melted(distinct) if table.names else distinct
-    if len(distinct) > len(distinct.columns) and (found := from_rows(distinct, request, value=keys)) is not None:
+    distinct = _melted(distinct, request) if table.names else distinct
+    rate = 1 / min(table.periods.values()) if len(set(table.periods.values())) == 1 else None
+    found = from_rows(distinct, request, None, rate, keys) if len(distinct) > len(distinct.columns) else None
+    if isinstance(found, Spikes):
         return found
+    traces = found or _read_frames(table, request, keys)
+    if traces.times is None and request.dt is None:
+        traces.dt = agreed_period(table.periods, request)
+    return found or spikes_in_disguise(traces, "the table", request) or traces
+
+
+def _read_frames(table: Table, request: Request, keys: list[str] | None) -> Traces:
     if request.unit:
-        raise InputError(
-            f"{option('unit')} is for a row per spike, or per neuron and frame. Name its times as "
-            f"{option('time')}."
-        )
+        raise InputError(f"{option('unit')} is for spikes or a long table. Name the times as {option('time')}.")
     if _has_neurons_in_rows(table, request):
         traces = _read_rows(table, request)
     elif table.names is None or _is_plain_count(table.names):
         traces = _read_unnamed(table, request)
     else:
         traces = _read_columns(table, request)
-    traces = _with_keys(traces, keys, request) if keys else traces
-    return spikes_in_disguise(traces, "the table", request) or traces
+    return _with_keys(traces, keys, request) if keys else traces
 
 
-def _melted(data: pd.DataFrame) -> pd.DataFrame:
+def _melted(data: pd.DataFrame, request: Request) -> pd.DataFrame:
     """Turn rows that each hold one trial of one neuron into a long table. Any other table stays as it is."""
     names = list(data)
-    owners = [name for name in names[:_MOST_LABELS] if names_a("neuron", name) and not data[name].is_unique]
-    if not owners or not (odd := _odd_ones(names)) or any(names_a("time", names[at]) for at in odd):
+    labels = [name for name in names[:_MOST_LABELS] if not data[name].is_unique]
+    owner = "neuron,site" if any(names_a("trial,repeat,condition", name) for name in labels) else "neuron"
+    odd = _odd_ones(names) if request.unit or any(names_a(owner, name) for name in labels) else []
+    if not odd or any(names_a("time", names[at]) for at in odd):
         return data
     frames = [name for at, name in enumerate(names) if at not in odd]
     stamps = _header_numbers(frames)
     clock = "frame" if stamps is None or typical_step(stamps) == 1 else "time"
-    numbered = data.rename(
-        columns=dict(zip(frames, range(len(frames)) if stamps is None else stamps, strict=True))
-    )
-    return numbered.melt([names[at] for at in odd], var_name=clock, value_name="activity").astype({clock: float})
+    numbers = np.arange(len(frames)) if stamps is None else stamps
+    long = data.iloc[np.repeat(np.arange(len(data)), len(frames)), odd].reset_index(drop=True)
+    values = pd.to_numeric(data[frames].to_numpy().ravel(), errors="coerce")
+    return long.assign(**{clock: np.tile(numbers, len(data)).astype(float)}, activity=values)
 
 
 def from_rows(
-    data: pd.DataFrame,
-    request: Request,
-    clock: str | None = None,
-    rate: float | None = None,
-    value: list[str] | None = None,
+    data: pd.DataFrame, request: Request, clock: str | None, rate: float | None, value: list[str] | None
 ) -> Traces | Spikes | None:
     """Read a row for each spike, or for each neuron and frame. Return None for any other rows."""
     found = read_rows(data, request, clock, rate, value)
     if found is not None:
         request.found |= {name: f"column {name!r}" for name in data if name not in request.found and name != "row"}
-    if not isinstance(found, LongTable):
+    if not isinstance(found, tuple):
         return found
-    traces = _read_columns(found.table, request)
-    traces.about = {
-        name: column.loc[list(map(str, traces.ids))].to_numpy() for name, column in found.about.items()
-    }
+    traces = _read_columns(found[0], request)
+    traces.about = dict(found[1].loc[list(map(str, traces.ids))].items())
     return traces
 
 
 def _with_keys(traces: Traces, keys: list[str], request: Request) -> Traces:
     """Keep the neurons that the keys name, or fit as patterns."""
     names = [str(name) for name in traces.ids]
-    wanted = {
-        name for key in keys for name in fitting(key, names) or [choose(key, names, f"{option('key')} is {key!r}")]
-    }
+    found = [fitting(key, names) or [choose(key, names, f"{option('key')} is {key!r}")] for key in keys]
+    wanted = set().union(*found)
     kept = np.flatnonzero([name in wanted for name in names])
     request.found |= {name: f"column {name!r}" for name in names if name not in wanted}
     about = {name: np.asarray(column)[kept] for name, column in traces.about.items()}
-    return replace(
-        traces, values=Selected(traces.values, neurons=kept), ids=[traces.ids[at] for at in kept], about=about
-    )
+    ids = [traces.ids[at] for at in kept]
+    return replace(traces, values=Selected(traces.values, neurons=kept), ids=ids, about=about)
 
 
 def _odd_ones(names: list[str], are_frames: bool = False) -> list[int]:
@@ -135,10 +128,7 @@ def _odd_ones(names: list[str], are_frames: bool = False) -> list[int]:
 def _is_plain_count(names: list[str]) -> bool:
     """Recognise what pandas and R write above an array that had no names. It says nothing of the axes."""
     names = names[1:] if not names[0] else names
-    counts = (
-        [f"{prefix}{number + first}" for number in range(len(names))] for prefix, first in (("", 0), ("V", 1))
-    )
-    return names in counts
+    return names in ([str(at) for at in range(len(names))], [f"V{at + 1}" for at in range(len(names))])
 
 
 def _read_unnamed(table: Table, request: Request) -> Traces:
@@ -211,10 +201,8 @@ def _time_column(table: Table, names: list[str], request: Request) -> int | None
     if request.time == "none":
         return None
     data = table.data
-    named = [
-        position for position in data if data[position].dtype.kind in "mM" or names_a("time", names[position])
-    ]
-    usable = [position for position in named if data[position].dtype.kind in "biufmM"]
+    kinds = [dtype.kind for dtype in data.dtypes]
+    usable = [at for at in data if kinds[at] in "mM" or (kinds[at] in "biuf" and names_a("time", names[at]))]
     if len(usable) > 1:
         usable.sort(key=lambda position: not is_numeric(data[position]))
         request.assume(
@@ -240,20 +228,22 @@ def _read_columns(table: Table, request: Request) -> Traces:
     claimed = {name for wanted in request.claimed for name in matching(wanted, names)}
     times = None if clock is None else column_seconds(data[clock], names[clock], request)
     rulers, measures = _rulers(table, request), _measures_beside_the_mean(names)
+    measures -= {name for key in request.keys for name in fitting(key, names) or [key]}
     counter, cuts, neurons, left_out = None, list[int](), [], []
     for position, (name, dtype) in enumerate(zip(names, data.dtypes, strict=True)):
         label = name or position + 1
         if position == clock or name in claimed:
             continue
-        if names_a("trial", name) or (names_a("repeat", name) and _stays_a_while(data[position])):
-            cuts = sorted({*cuts, *label_changes(data[position])})
+        changes = label_changes(data[position]) if names_a("trial,repeat", name) else []
+        if names_a("trial", name) or 0 < len(changes) < len(data) / 3:
+            cuts = sorted({*cuts, *changes})
             request.note(f"Column {name!r} marks the trials.")
         elif dtype.kind not in "biuf" or name in measures or (names_a("time", name) and request.time != "none"):
             left_out.append(name or f"column {label}")
         elif position not in rulers and not names_a("counter", name):
             neurons.append(position)
-        elif _counts_frames(values := data[position].to_numpy(dtype=float, na_value=np.nan), name):
-            counter = values
+        elif is_whole(line := floats_of(data[position])) and (names_a("counter", name) or typical_step(line) == 1):
+            counter = line
             request.note(f"Column {label!r} numbers the frames and is not a neuron.")
         elif times is None:
             times = column_seconds(data[position], str(label), request)
@@ -274,26 +264,12 @@ def _read_columns(table: Table, request: Request) -> Traces:
             f"The table has more columns than rows; each column was taken as a neuron. "
             f"If that is wrong, give {option('layout', 'neurons,time')}."
         )
-    extras: dict[str, Callable[[], Any]] = {name: partial(_column, data, at) for at, name in enumerate(names)}
-    return Traces(
-        values=Oriented(_numbers(data[neurons])),
-        ids=ids,
-        about={str(row[0]): row[neurons].to_numpy(float) for _, row in described.iterrows()}
-        | ({"status": [table.statuses[position] for position in neurons]} if table.statuses else {}),
-        is_centred=clock is not None and "cent" in names[clock].lower(),
-        times=times,
-        counter=counter,
-        cuts=cuts,
-        extras=extras,
-    )
-
-
-def _stays_a_while(column: pd.Series) -> bool:
-    return 0 < len(label_changes(column)) < len(column) / 3
-
-
-def _column(data: pd.DataFrame, position: int) -> np.ndarray:
-    return data[position].to_numpy()
+    traces = Traces(values=Oriented(_numbers(data[neurons])), ids=ids, times=times, counter=counter, cuts=cuts)
+    traces.about = {str(row[0]): row[neurons].to_numpy(float) for _, row in described.iterrows()}
+    traces.about |= {"status": [table.statuses[position] for position in neurons]} if table.statuses else {}
+    traces.extras = {name: partial(lambda at: data[at].to_numpy(), at) for at, name in enumerate(names)}
+    traces.is_centred = clock is not None and "cent" in names[clock].lower()
+    return traces
 
 
 def _rulers(table: Table, request: Request) -> set[int]:
@@ -307,28 +283,25 @@ def _rulers(table: Table, request: Request) -> set[int]:
     return found
 
 
-def _counts_frames(values: np.ndarray, name: str) -> bool:
-    return is_whole(values) and (names_a("counter", name) or typical_step(values) == 1)
-
-
 def _measures_beside_the_mean(names: list[str]) -> set[str]:
-    """ImageJ's Multi Measure writes several columns per ROI, of which the mean is the activity."""
+    """Of ImageJ's measures of an ROI the mean is the activity, and so it is beside its ``sem`` or ``sd``."""
     measures = {name for name in names if _IMAGEJ_MEASURE.fullmatch(name)}
     means = {name for name in measures if name.startswith("Mean")}
-    return measures - means if means else set()
+    stems = {name: re.sub(r"mean|avg|average|[\W_]", "", _SPREAD.sub("", name).lower()) for name in names}
+    plain = {stem for name, stem in stems.items() if stem and not _SPREAD.search(name)}
+    spreads = {name for name in names if _SPREAD.search(name) and stems[name] in plain}
+    return spreads | (measures - means if means else set())
 
 
 def _point_out_odd_names(ids: list[int | str], request: Request) -> None:
     """Among ``cell1``, ``cell2``, ... a column named ``speed`` is probably not a neuron."""
     excluded = set(np.ravel(request.exclude).astype(str)) if request.exclude is not None else set()
-    if request.keys:
-        return
     patterns = {name: re.sub(r"\d+", "0", str(name)) for name in ids if str(name) not in excluded}
     usual, count = Counter(patterns.values()).most_common(1)[0] if patterns else ("", 0)
     odd = [name for name, pattern in patterns.items() if "0" not in pattern or names_a("not activity", name)]
     if not ("0" in usual and count >= 2):
-        odd = [name for name in odd if names_a("not activity", name) or names_a("neuron", name)]
-    if odd:
+        odd = [name for name in odd if names_a("not activity,neuron", name)]
+    if odd and not request.keys:
         request.assume(
             f"These columns were read as neurons, but are not named like them: {listing(odd)}. "
             f"If they are not, name them as {option('inputs')} or {option('exclude')}."

@@ -6,10 +6,11 @@ import numpy as np
 
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.names import time_unit_in
-from cornn_lightning.readers.request import SECONDS_PER_UNIT, Request, option
+from cornn_lightning.readers.request import SECONDS_PER_UNIT, Request, listing, option
 
 # A step further than this from one period, in periods, is not jitter.
 _TOLERANCE = 0.5
+_CAUGHT_UP_WITHIN = 8  # frames
 _SLOWEST_LIKELY_PERIOD = 1.0
 _LONGEST_LIKELY_SPIKING, _LONGEST_LIKELY_TRIAL = 48 * 3600.0, 200.0
 _LOWEST_LIKELY_RATE = 0.02
@@ -45,7 +46,7 @@ def without_rounding(times: np.ndarray, request: Request) -> np.ndarray:
     last_digit = np.ptp(steps)
     if not last_digit > 0.4 * steps.mean() > 0 or abs((np.log10(last_digit) + 0.5) % 1 - 0.5) > 0.005:
         return times
-    n_long = np.sum(steps > steps.mean())
+    n_long = np.sum(steps > steps.min() + last_digit / 2)
     is_straight = np.abs(times - np.linspace(times[0], times[-1], len(times))).max() <= 1.01 * last_digit
     if not is_straight or min(n_long, steps.size - n_long) < max(5, 0.03 * steps.size):
         return times
@@ -61,14 +62,18 @@ def analyse(stamps: np.ndarray, request: Request) -> Timeline | None:
     step = typical_step(times)
     if step is None:
         return None
-    n_mended = _fill_missing(times, step) + _mend_outliers(times, step)
+    n_mended = _mend(times, step)
+    steps = np.diff(times)
+    is_gap, is_repeat = _gaps(steps / step), steps == 0
+    scatter = np.median(np.abs(steps / step - 1))
+    if scatter > 0.15 and is_gap.mean() > 0.02:
+        return None  # the long steps are only the tail of the usual ones
+    if scatter > 0.15:
+        request.assume(f"The clock's steps vary by {scatter:.0%}, but the frames were taken as evenly spaced.")
     if n_mended:
         request.assume(f"{n_mended} missing or stray timestamps were worked out from their neighbours.")
-    steps = np.diff(times)
-    is_gap = (steps > (1 + _TOLERANCE + 1e-6) * step) | (steps < 0)
-    is_repeat = steps == 0
-    is_gap &= ~_is_made_up_for(steps, step)
-    period = _fitted_period(times, is_gap, is_repeat)
+    # The mean, unlike the median, is not biased when 33.3 ms is written as 33, 33, 34.
+    period = float(f"{steps[~is_gap & ~is_repeat].mean():.10g}")
     if is_repeat.any():
         request.assume(
             f"{is_repeat.sum()} frames repeat the timestamp before them and were dropped "
@@ -77,39 +82,45 @@ def analyse(stamps: np.ndarray, request: Request) -> Timeline | None:
     return Timeline(times, period, np.flatnonzero(is_gap) + 1, np.flatnonzero(is_repeat) + 1)
 
 
-def _fill_missing(times: np.ndarray, step: float) -> int:
-    """Count on from the last known stamp, so that a gap hidden among missing stamps still shows."""
-    missing = np.flatnonzero(np.isnan(times))
-    if missing.size:
-        known = np.flatnonzero(~np.isnan(times))
-        anchor = known[np.maximum(np.searchsorted(known, missing) - 1, 0)]
-        times[missing] = times[anchor] + (missing - anchor) * step
-    return missing.size
-
-
-def _mend_outliers(times: np.ndarray, step: float) -> int:
-    """Replace a stamp that is far off although its two neighbours are two periods apart."""
+def _mend(times: np.ndarray, step: float) -> int:
+    """Fill in missing stamps, and any that is far off although its two neighbours are two periods apart."""
+    # Counting on from the last known stamp lets a gap among the missing ones still show.
+    missing, known = np.flatnonzero(np.isnan(times)), np.flatnonzero(~np.isnan(times))
+    anchor = known[np.maximum(np.searchsorted(known, missing) - 1, 0)]
+    times[missing] = times[anchor] + (missing - anchor) * step
     span = times[2:] - times[:-2]
     offset = np.abs(times[1:-1] - times[:-2] - span / 2)
     stray = np.flatnonzero((np.abs(span - 2 * step) < _TOLERANCE * step) & (offset > 0.9 * step)) + 1
     times[stray] = (times[stray - 1] + times[stray + 1]) / 2
-    return stray.size
+    return missing.size + stray.size
 
 
-def _is_made_up_for(steps: np.ndarray, step: float) -> np.ndarray:
-    """Mark long steps that are only jitter: after a dropped frame the clock stays a whole period ahead."""
-    made_up = np.zeros(steps.size, bool)
-    long = np.flatnonzero((steps > (1 + _TOLERANCE) * step) & (steps < 2 * step))
-    reach = np.arange(-2, 3)
-    around = steps[np.clip(long[:, None] + reach, 0, steps.size - 1)]
-    made_up[long] = (around > 0).all(axis=1) & (around.sum(axis=1) < (reach.size + _TOLERANCE) * step)
-    return made_up
+def _gaps(steps: np.ndarray) -> np.ndarray:
+    """Mark the steps, in periods, that go back or lose a frame.
+
+    After a late stamp the clock catches up, and after a lost frame it stays ahead. So a gap is a rise in the
+    least lead that the clock has over the next few frames.
+    """
+    reach, excess = _CAUGHT_UP_WITHIN, np.where(steps > 0, steps - 1, 0)
+    lead = np.pad(np.cumsum(np.r_[0, excess]), (reach, reach - 1), "edge")
+    least = np.lib.stride_tricks.sliding_window_view(lead, reach).min(axis=1)
+    is_gap = least[reach + 1 :] - np.maximum(least[reach:-1], least[: -reach - 1]) > _TOLERANCE + 1e-6
+    # The last stamps have no time to catch up, so they must be later than any that did.
+    is_gap[-2:] &= excess[-2:] > excess[~is_gap].max(initial=0)
+    return is_gap | (steps < 0)
 
 
-def _fitted_period(times: np.ndarray, is_gap: np.ndarray, is_repeat: np.ndarray) -> float:
-    # The mean, unlike the median, is not biased when 33.3 ms is written as 33, 33, 34.
-    period = np.diff(times)[~is_gap & ~is_repeat].mean()
-    return float(f"{period:.10g}")
+def agreed_period(periods: dict[str, float], request: Request) -> float | None:
+    """Return the seconds per frame on which the file's statements agree."""
+    if not periods:
+        return None
+    if max(periods.values()) > 1.01 * min(periods.values()):
+        request.assume(f"The file has several frame rates ({listing(periods)}). Give {option('dt')}.")
+        return None
+    source, period = next(iter(periods.items()))
+    report = request.note if 1e-3 <= period < 1 else request.assume
+    report(f"A frame lasts {period:g} s, going by {source}. If that is wrong, give {option('dt')}.")
+    return period
 
 
 def frame_seconds(stamps: np.ndarray, name: str, request: Request) -> np.ndarray:

@@ -63,9 +63,8 @@ def are_concurrent(times: np.ndarray, groups: np.ndarray, within: np.ndarray | N
     """
     known = np.flatnonzero(np.isfinite(times))
     if known.size > _ENOUGH_SPIKES:
-        low, high = np.quantile(
-            times[known[:: known.size // _ENOUGH_SPIKES]], [0.5, 0.5 + 0.4 * _ENOUGH_SPIKES / known.size]
-        )
+        sample = times[known[:: known.size // _ENOUGH_SPIKES]]
+        low, high = np.quantile(sample, [0.5, 0.5 + 0.4 * _ENOUGH_SPIKES / known.size])
         known = known[(times[known] >= low) & (times[known] <= high)]
     outer = np.zeros(known.size) if within is None else within[known]
     order = np.lexsort((times[known], outer))
@@ -91,15 +90,11 @@ def unmarked_trials(times: np.ndarray, units: np.ndarray, request: Request) -> n
     remedy = f"If they are only out of order, give {option('trials', 'none')}."
     if np.ptp(counts):
         # Written trial by trial, the units come round again too.
-        trial = np.r_[
-            0, np.cumsum(np.diff(units) < 0 if np.mean(np.diff(units) == 0) > 0.7 else np.diff(times) < 0)
-        ]
+        trial = np.r_[0, np.cumsum(np.diff(units if np.mean(np.diff(units) == 0) > 0.7 else times) < 0)]
         if not counts.max() <= trial[-1] <= 2 * counts.max():
             raise InputError(
                 "Each unit's spike times start again and again, as in trials, but nothing says which trial a "
                 f"spike is from. Save that beside the times. {remedy}"
             )
-    request.assume(
-        f"Each unit's spike times start {trial.max() + 1} times, and were taken as so many trials. {remedy}"
-    )
+    request.assume(f"Each unit's spike times start {trial.max() + 1} times, and were taken as trials. {remedy}")
     return trial
