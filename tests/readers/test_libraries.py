@@ -107,6 +107,7 @@ INDICES = {
 @pytest.mark.parametrize("orient", ["columns", "index", "split", "table"])
 def test_pandas_json(orient, index):
     frame(None).set_axis(INDICES[index]).to_json("data.json", orient=orient, date_format="iso")
+    Path("data.json").write_text(json.dumps(json.loads(Path("data.json").read_text()), sort_keys=True))
     assert_activity(recording := read("data.json"), dt=DT)
     assert recording.neuron_ids == NAMES
 

@@ -51,11 +51,12 @@ def _frame(content: dict[str, Any], text: str) -> pd.DataFrame | None:
         return read(orient="split")
     if not content or not all(_is_flat(line) and line for line in content.values()):
         return None
-    inner = next(iter(content.values()))
-    if all(map(is_value, inner)):
-        frame = read(orient="columns")
-        return frame.sort_index() if frame.index.dtype.kind == "i" else frame
-    return read(orient="index") if all(map(is_value, content)) else None
+    for orient, index in (("columns", next(iter(content.values()))), ("index", content)):
+        if all(map(is_value, index)):
+            frame = read(orient=orient)
+            frame.index = pd.to_timedelta(frame.index) if str(frame.index[0]).startswith("P") else frame.index
+            return frame if frame.index.dtype.kind in "OT" else frame.sort_index()  # keys have no order
+    return None
 
 
 def _converted(value: Any) -> Any:

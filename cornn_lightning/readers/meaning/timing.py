@@ -65,15 +65,16 @@ def analyse(stamps: np.ndarray, request: Request) -> Timeline | None:
     n_mended = _mend(times, step)
     steps = np.diff(times)
     is_gap, is_repeat = _gaps(steps / step), steps == 0
-    scatter = np.median(np.abs(steps / step - 1))
-    if scatter > 0.15 and is_gap.mean() > 0.02:
-        return None  # the long steps are only the tail of the usual ones
+    scatter, usual = np.median(np.abs(steps / step - 1)), steps[~is_gap & ~is_repeat]
+    # Jitter makes a short step follow a long one. Without that, the gaps are only the tail of the usual steps.
+    if scatter > 0.15 and is_gap.sum() > max(3, 0.02 * steps.size) and np.diff(usual).var() < 2.5 * usual.var():
+        return None
     if scatter > 0.15:
         request.assume(f"The clock's steps vary by {scatter:.0%}, but the frames were taken as evenly spaced.")
     if n_mended:
         request.assume(f"{n_mended} missing or stray timestamps were worked out from their neighbours.")
     # The mean, unlike the median, is not biased when 33.3 ms is written as 33, 33, 34.
-    period = float(f"{steps[~is_gap & ~is_repeat].mean():.10g}")
+    period = float(f"{usual.mean():.10g}")
     if is_repeat.any():
         request.assume(
             f"{is_repeat.sum()} frames repeat the timestamp before them and were dropped "
@@ -101,10 +102,11 @@ def _gaps(steps: np.ndarray) -> np.ndarray:
     After a late stamp the clock catches up, and after a lost frame it stays ahead. So a gap is a rise in the
     least lead that the clock has over the next few frames.
     """
-    reach, excess = _CAUGHT_UP_WITHIN, np.where(steps > 0, steps - 1, 0)
+    reach, excess = _CAUGHT_UP_WITHIN, np.where(steps > 0, steps - 1 - 1e-6, 0)
     lead = np.pad(np.cumsum(np.r_[0, excess]), (reach, reach - 1), "edge")
     least = np.lib.stride_tricks.sliding_window_view(lead, reach).min(axis=1)
-    is_gap = least[reach + 1 :] - np.maximum(least[reach:-1], least[: -reach - 1]) > _TOLERANCE + 1e-6
+    sudden, lasting = least[reach + 1 :] - least[reach:-1], least[reach + 1 :] - least[: -reach - 1]
+    is_gap = (lasting > _TOLERANCE) & (sudden > np.where(excess > _TOLERANCE, _TOLERANCE / 2, _TOLERANCE))
     # The last stamps have no time to catch up, so they must be later than any that did.
     is_gap[-2:] &= excess[-2:] > excess[~is_gap].max(initial=0)
     return is_gap | (steps < 0)
