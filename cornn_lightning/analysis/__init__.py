@@ -12,11 +12,12 @@ from cornn_lightning.analysis.linearization import jacobian
 from cornn_lightning.analysis.targeting import Stimulation, choose_stimulation
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.dynamics import Network
-from cornn_lightning.solvers.latent.smoothing import smooth
+from cornn_lightning.solvers.latent.smoothing import Decomposition, decompose, smooth
 
 __all__ = [
     "AnalyzableModel",
     "Clamp",
+    "Decomposition",
     "FixedPoints",
     "Intervention",
     "RegionCurrents",
@@ -26,6 +27,7 @@ __all__ = [
     "as_model",
     "choose_stimulation",
     "connections",
+    "decompose",
     "fixed_points",
     "intervene",
     "jacobian",
@@ -37,6 +39,7 @@ class AnalyzableModel(DynamicalModel):
     """A model with the analyses as its methods."""
 
     smooth = smooth
+    decompose = decompose
     connections = connections
     fixed_points = fixed_points
     jacobian = jacobian

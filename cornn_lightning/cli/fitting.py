@@ -32,6 +32,10 @@ def add_fit_parser(subparsers: Any) -> None:
     decay = number(float, "above 0", lambda value: value > 0, auto=True)
     decay_help = "of a calcium indicator: seconds if the frame rate is known, else frames; or auto"
     add("--indicator-decay", type=decay, metavar="TIME", help=decay_help)
+    add("--drift", action=argparse.BooleanOptionalAction, help="each neuron's slow baseline, and bleaching")
+    signals = number(int, "a whole number, 0 or more", lambda value: value >= 0, auto=True)
+    add("--artefacts", type=signals, metavar="N", help="signals added to many traces, such as motion or neuropil")
+    add("--hidden-inputs", type=signals, metavar="N", help="unrecorded signals that drive the neurons")
     add("--reproduce", action="store_true", help="refine the network until it runs free through whole trials")
     add("--no-normalize", dest="normalize", action="store_false", help="take the activity as rates in [-1, 1]")
 

@@ -117,4 +117,5 @@ class _Cut(Network):
 
 def without_coupling(model: DynamicalModel) -> DynamicalModel:
     """The model without its weights between neurons."""
-    return model.with_network(_Cut(model.network))
+    regressions = None if model.regressions is None else without_coupling(model.regressions)
+    return model.with_parts(network=_Cut(model.network), regressions=regressions)

@@ -65,7 +65,7 @@ def verdict(model: DynamicalModel, scorer: Scorer, tested: Trials, horizon: int,
     """The ``held_out`` section of the metrics. The null control, which has its own folds, runs on ``tested``."""
     horizon, training = scorer.supported_horizon(horizon), scorer.training
     horizons = sorted({math.ceil(horizon * tenth / 10) for tenth in range(1, 11)})
-    stride = min(model.stride, horizon) if model.state_estimate.has_memory else 0
+    stride = min((model.regressions or model).stride, horizon) if model.state_estimate.has_memory else 0
     own = OwnHistory(training, scorer.neurons, horizon, stride)
     others: dict[str, Forecaster] = {
         "persistence": Persistence(training, scorer.neurons),
@@ -74,6 +74,8 @@ def verdict(model: DynamicalModel, scorer: Scorer, tested: Trials, horizon: int,
         "cut": without_coupling(model),
     }
     curves = {"model": [scorer.curve(model, horizon)[ahead - 1] for ahead in horizons]}
+    has_regressions = model.regressions is not None
+    curves["network"] = scorer.scores(model.network_alone(), horizons) if has_regressions else curves["model"]
     curves |= {name: scorer.scores(forecaster, horizons) for name, forecaster in others.items()}
     # A rival has the model's memory. A smooth trace's past gives away its inputs, which one frame does not.
     rivals = ["persistence", "uncoupled", "cut", *["own_history"] * model.state_estimate.has_memory]

@@ -1,11 +1,11 @@
 """What ``fit`` asks of a kind of model."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from typing import Any, ClassVar, NamedTuple
 
 import lightning as L
+from torch.linalg import LinAlgError
 
 from cornn_lightning.data.survey import survey_of
 from cornn_lightning.data.trials import Trials
@@ -16,6 +16,7 @@ from cornn_lightning.fitting.job import Job
 from cornn_lightning.module import CORNN
 
 TRIAL_ITERATIONS = 30
+_MARGIN = 0.015
 
 
 class Attempt(NamedTuple):
@@ -23,16 +24,20 @@ class Attempt(NamedTuple):
 
     Attributes:
         arguments: Those of ``CORNN`` that the user left open.
-        error: ``Scorer.mean_error``.
-        head_start: By how much it may forecast worse than others and still win, for the worth of its weights.
+        error: ``Scorer.mean_error`` of its network.
         is_decisive: Whether nothing else need be tried.
     """
 
     arguments: dict[str, Any]
     model: CORNN
     error: float
-    head_start: float = 0.0
     is_decisive: bool = False
+
+
+def plainest_good(attempts: list[Attempt]) -> Attempt:
+    """Of attempts that are listed from the plainest on, the first whose error is about the least."""
+    least = min(attempt.error for attempt in attempts)
+    return next(attempt for attempt in attempts if attempt.error <= (1 + _MARGIN) * least + 1e-12)
 
 
 class Candidate(ABC):
@@ -48,17 +53,25 @@ class Candidate(ABC):
 
     def __init__(self, job: Job, scorer: Scorer) -> None:
         self.job, self.scorer, self.survey = job, scorer, survey_of(scorer.training)
+        self.tried: list[Attempt] = []
 
     @abstractmethod
     def variants(self) -> list[dict[str, Any]]:
         """The arguments of ``CORNN`` that are worth trying on these data; none if it does not apply."""
 
     @abstractmethod
-    def try_out(self, earlier: list[Attempt]) -> Attempt | None:
-        """The best variant, fitted to the training trials; ``None`` if the earlier trials show it is no use."""
+    def try_out(self) -> list[Attempt]:
+        """The variants that may win, fitted to the training trials, from the plainest on."""
+
+    def complete(self, attempt: Attempt) -> None:  # noqa: B027
+        """Fit what the winner's verdict needs, and the choice did not."""
 
     def shortcuts(self) -> list[str]:
         """In words, what it leaves out because the problem is large."""
+        return []
+
+    def cautions(self) -> list[str]:
+        """What the user must be warned of if it wins."""
         return []
 
     def training(self) -> Trials:
@@ -84,19 +97,17 @@ class Candidate(ABC):
         uncoupled = Uncoupled(scorer.training, scorer.neurons, list(range(1, scorer.usual_horizons[-1] + 1)))
         return attempt.error / max(scorer.mean_error(uncoupled), 1e-12)
 
-    def best_form(self, margin: float, iterations: int = TRIAL_ITERATIONS, hopeless: float = math.inf) -> Attempt:
-        """Fit each variant, unless the first one's error is ``hopeless``.
-
-        Leaky rates, which are the paper's, are kept unless they lose by the share ``margin``.
-        """
-        attempts: list[Attempt] = []
+    def attempts(self, iterations: int = TRIAL_ITERATIONS, **trial_only: Any) -> list[Attempt]:
+        """Each variant, fitted. One that fails is passed over, unless it is the first."""
+        found: list[Attempt] = []
         for arguments in self.variants():
-            if not attempts or attempts[0].error < hopeless:
-                try:
-                    model = self.fitted(arguments, iterations)
-                except SolverError:
-                    if attempts:
-                        break
+            try:
+                model = self.fitted(arguments | trial_only, iterations)
+            except (SolverError, LinAlgError):
+                if not found:
                     raise
-                attempts.append(Attempt(arguments, model, self.scorer.mean_error(model)))
-        return min(attempts, key=lambda found: found.error * (1 + margin * (found.model.dynamics != "rate")))
+            else:
+                # The scorer remembers by object, and the model itself may yet gain its regressions.
+                found.append(Attempt(arguments, model, self.scorer.mean_error(model.with_parts())))
+        self.tried += found
+        return found

@@ -6,11 +6,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import lightning as L
+import psutil
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from tqdm import tqdm
 
-from cornn_lightning.data.checks import positive_integer
+from cornn_lightning.data.checks import is_wide, positive_integer
 from cornn_lightning.data.progress import progress_bar
 from cornn_lightning.data.survey import Survey
 from cornn_lightning.data.trials import Trials
@@ -19,12 +20,13 @@ from cornn_lightning.errors import InputError
 from cornn_lightning.fitting.trainer import as_guest, quiet_trainer
 from cornn_lightning.model.dynamics import as_alpha
 from cornn_lightning.model.leak import DYNAMICS
+from cornn_lightning.model.nuisance import TERMS, checked_term
 from cornn_lightning.model.sensors import SENSORS, checked_decay
 from cornn_lightning.module import CORNN
 from cornn_lightning.optim.constraints import as_constraints
 from cornn_lightning.optim.settings import LOSSES, check_choice, non_negative
 from cornn_lightning.solvers import solver_for
-from cornn_lightning.solvers.latent.solver import LatentSolver
+from cornn_lightning.solvers.latent.solver import LatentSolver, memory_needed
 
 
 @dataclass
@@ -50,6 +52,9 @@ class Job:
     indicator_decay: float | str | None
     reproduce: bool
     screen: bool | str
+    drift: bool | str
+    artefacts: int | str
+    hidden_inputs: int | str
     trainer_options: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -79,7 +84,25 @@ class Job:
     @property
     def may_choose_noisy(self) -> bool:
         """Whether the arguments leave room for a model of measurement noise that was not asked for."""
-        return self.measurement == "auto" and not self.needs_one_step and (self.normalize or self.learns_alpha)
+        is_open = not self.needs_one_step and (self.normalize or self.learns_alpha)
+        return self.measurement == "auto" and (is_open or self.needs_joint_model)
+
+    @property
+    def needs_joint_model(self) -> bool:
+        """Whether something was asked for that only the joint model has."""
+        terms = (self.drift, self.artefacts, self.hidden_inputs)
+        return self.indicator_decay is not None or any(term and term != "auto" for term in terms)
+
+    def obstacle(self, trials: Trials) -> str | None:
+        """Why the joint model cannot be afforded, with the remedy."""
+        needed, free = 2 * memory_needed(trials, self.dtype.itemsize), psutil.virtual_memory().available
+        if self.is_distributed and not self.starts_processes:
+            return "it runs in one process. Leave out the Trainer's strategy and devices to get it"
+        if is_wide(trials.n_neurons, trials.n_pairs()):
+            return "there are more neurons than frames. Fit fewer neurons to get it"
+        if needed > free:
+            return f"it needs {needed / 1e9:.2g} GB of memory, and {free / 1e9:.2g} GB is free. Fit fewer neurons"
+        return None
 
     @property
     def is_distributed(self) -> bool:
@@ -106,6 +129,8 @@ class Job:
         self.indicator_decay = checked_decay(self.indicator_decay, self.measurement.replace("auto", "calcium"))
         if self.reproduce and self.measurement != "auto":
             solver_for("hape", self.measurement, reproduce=True)
+        for name in TERMS:
+            setattr(self, name, checked_term(name, getattr(self, name), n_neurons))
         check_choice("loss", self.loss, ("auto", *LOSSES))
         if not (self.learns_alpha and self.alpha == "auto"):
             as_alpha(self.alpha, n_neurons)
@@ -155,6 +180,8 @@ class Job:
     ) -> dict[str, list[float]]:
         """Run a Trainer, and return the change and the residual of each iteration."""
         options = dict(self.trainer_options)
+        if is_trial and isinstance(model.solver, LatentSolver):
+            model.solver.adds_regressions = False
         if self.starts_processes and (is_trial or isinstance(model.solver, LatentSolver)):
             # Starting the processes would take longer than most trial fits, and a joint model cannot be shared.
             options = {name: value for name, value in options.items() if name not in ("strategy", "devices")}

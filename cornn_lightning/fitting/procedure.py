@@ -54,6 +54,9 @@ def fit(
     indicator_decay: float | str | None = None,
     reproduce: bool = False,
     screen: bool | str = "auto",
+    drift: bool | str = "auto",
+    artefacts: int | str = "auto",
+    hidden_inputs: int | str = "auto",
     **trainer_options: Any,
 ) -> CORNN:
     """Fit a network to a recording. What is ``"auto"`` is chosen from the data; what is given is used as given.
@@ -92,6 +95,11 @@ def fit(
         reproduce: Refine the network until it runs free through whole trials, such as trial averages.
         screen: Leave out what :func:`check` is certain is no activity, and warn of all that it finds. ``"auto"``
             does, except for the paper's estimator: ``normalize=False`` with ``loss="weighted"``.
+        drift: Whether each neuron has a slow baseline of its own, with bleaching: ``"auto"``, ``True`` or
+            ``False``.
+        artefacts: How many signals are added to the traces of many neurons, as motion and neuropil are:
+            ``"auto"``, a count or ``False``.
+        hidden_inputs: How many unrecorded signals drive the neurons: ``"auto"``, a count or ``False``.
         trainer_options: For every ``Trainer``, such as ``accelerator``.
     """
     began, given = time.perf_counter(), locals()
@@ -128,7 +136,9 @@ def fit(
         "reproduction": summary.describe_reproduction(model, survey, reproduced) if reproduce else None,
         "seconds": time.perf_counter() - began,
     }
-    model.metrics = summary.plain(metrics | {"warnings": messages(findings) + summary.cautions(metrics)})
+    model.metrics = summary.plain(
+        metrics | {"warnings": messages(findings) + choice.cautions + summary.cautions(metrics)}
+    )
     if not is_first_rank() and job.is_distributed:
         return model
     if verbose:

@@ -8,43 +8,43 @@ from torch.linalg import LinAlgError
 
 from cornn_lightning.errors import ConvergenceWarning, SolverError, warn
 from cornn_lightning.evaluation.scores import Scorer
-from cornn_lightning.fitting.candidate import Attempt
+from cornn_lightning.fitting.candidate import Attempt, Candidate, plainest_good
 from cornn_lightning.fitting.candidates import all_candidates
 from cornn_lightning.fitting.job import Job
 from cornn_lightning.module import CORNN
 
 
 class Choice(NamedTuple):
-    """The winner's arguments, trial fit and shortcuts, and the mean R² of each kind that was tried."""
+    """The winner's arguments, trial fit, shortcuts and cautions, and the mean R² of each kind that was tried."""
 
     arguments: dict[str, Any]
     model: CORNN | None
     compared: dict[str, float]
     shortcuts: list[str]
+    cautions: list[str]
 
 
 def choose(job: Job, scorer: Scorer) -> Choice:
-    """Try the candidates in order, and take the one whose held-out error, less its head start, is least."""
+    """Try the candidates in order, and take the plainest whose network forecasts held-out frames about best."""
     candidates = [candidate for kind in all_candidates() if (candidate := kind(job, scorer)).variants()]
-    variants = [variant for candidate in candidates for variant in candidate.variants()]
-    shortcuts = {candidate.variants()[0]["measurement"]: candidate.shortcuts() for candidate in candidates}
-    if len(variants) == 1 and scorer.held_out is scorer.training:
-        return Choice(variants[0], None, {}, shortcuts[variants[0]["measurement"]])
+    if len(candidates) == 1 and len(candidates[0].variants()) == 1 and scorer.held_out is scorer.training:
+        return Choice(candidates[0].variants()[0], None, {}, candidates[0].shortcuts(), candidates[0].cautions())
 
     attempts: list[Attempt] = []
     failures: list[Exception] = []
+    makers: dict[CORNN, Candidate] = {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # only the final fit needs to converge
         for candidate in candidates:
             try:
-                attempt = candidate.try_out(attempts)
+                found = [attempt for attempt in candidate.try_out() if math.isfinite(attempt.error)]
             except (SolverError, LinAlgError) as failure:
                 failures.append(failure)
                 continue
-            if attempt and math.isfinite(attempt.error):
-                attempts.append(attempt)
-                if attempt.is_decisive:
-                    break
+            attempts += found
+            makers |= {attempt.model: candidate for attempt in found}
+            if any(attempt.is_decisive for attempt in found):
+                break
     if not attempts:
         raise (
             failures[0]
@@ -53,6 +53,11 @@ def choose(job: Job, scorer: Scorer) -> Choice:
         )
     for failed in failures:
         warn(f"One kind of model failed, and was left out of the choice: {failed}")
-    best = min(attempts, key=lambda attempt: attempt.error - attempt.head_start)
-    compared = {found.arguments["measurement"]: 1 - found.error for found in attempts}
-    return Choice(best.arguments, best.model, compared, shortcuts[best.arguments["measurement"]])
+    best = plainest_good(attempts)
+    maker, compared = makers[best.model], dict[str, float]()
+    for attempt in attempts + [tried for candidate in candidates for tried in candidate.tried]:
+        kind = attempt.arguments["measurement"]
+        compared[kind] = max(compared.get(kind, -math.inf), 1 - attempt.error)
+    if scorer.held_out is not scorer.training:
+        maker.complete(best)
+    return Choice(best.arguments, best.model, compared, maker.shortcuts(), maker.cautions())

@@ -18,6 +18,7 @@ from cornn_lightning.model.dynamics import Network, fading
 from cornn_lightning.model.file import migrate_tensors
 from cornn_lightning.model.measurement import Measurement
 from cornn_lightning.model.noise import NOISE_SAMPLES, DrivingNoise
+from cornn_lightning.model.nuisance import Nuisance
 from cornn_lightning.model.observer import Observer
 from cornn_lightning.model.plain import Step
 from cornn_lightning.model.state import Estimate, StateEstimate
@@ -37,6 +38,9 @@ class DynamicalModel(nn.Module):
         network: The dynamics, in normalised units.
         measurement: The map between those and the user's units.
         state_estimate: What the rates were, given the recording so far.
+        nuisance: Drift, artefacts and hidden inputs.
+        regressions: A filtered model of the same recording, if the forecast is blended with one.
+        blend: For each horizon, the weight of the network's own forecast against that of ``regressions``.
         noise: What drives the network in ``simulate(noise=True)``.
         stride: The frames between the two ends of a training pair.
         dt: The frame interval in seconds, if known.
@@ -45,6 +49,9 @@ class DynamicalModel(nn.Module):
         unset_time_constants: The indices of neurons whose time constant the data could not set.
         metrics: What ``fit`` chose and measured, as in ``metrics.json``.
     """
+
+    blend: Tensor
+    regressions: "DynamicalModel | None"
 
     def __init__(
         self,
@@ -62,7 +69,9 @@ class DynamicalModel(nn.Module):
         self.stride = positive_integer("stride", stride)
         self.measurement = Measurement(n_neurons, n_inputs)
         self.state_estimate = StateEstimate()
-        self.noise = DrivingNoise()
+        self.noise, self.nuisance = DrivingNoise(), Nuisance(n_neurons)
+        self.register_module("regressions", None)
+        self.register_buffer("blend", torch.ones(0))
         self.n_neurons, self.n_inputs, self.dynamics, self.dt = n_neurons, n_inputs, dynamics, dt
         self.neuron_ids: list[Any] = list(range(n_neurons))
         self.unset_time_constants: list[int] = []
@@ -77,11 +86,12 @@ class DynamicalModel(nn.Module):
             kind = Observer if "process_noise" in stored else CausalFilter if "state_weights" in stored else None
             if type(self.state_estimate) is not (kind or StateEstimate):
                 self.state_estimate = (kind(self.n_neurons) if kind else StateEstimate()).to(self.recurrent_weight)
-            for part in ("state_estimate", "noise"):
-                for name, buffer in list(getattr(self, part).named_buffers()):
-                    shape = state_dict.get(f"{prefix}{part}.{name}", buffer).shape
-                    if shape != buffer.shape:
-                        setattr(getattr(self, part), name, buffer.new_zeros(shape))
+            has_regressions = f"{prefix}regressions.measurement.center" in state_dict
+            self.regressions = self.blank_regressions() if has_regressions else None
+            for part in ("", "state_estimate", "noise", "nuisance"):
+                for name, buffer in list((module := self.get_submodule(part)).named_buffers(part, recurse=False)):
+                    if (shape := state_dict.get(prefix + name, buffer).shape) != buffer.shape:
+                        setattr(module, name.rpartition(".")[2], buffer.new_zeros(shape))
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
     @property
@@ -100,9 +110,22 @@ class DynamicalModel(nn.Module):
 
     def with_network(self, network: Network) -> "DynamicalModel":
         """A view of this model with other dynamics."""
+        return self.with_parts(network=network)
+
+    def with_parts(self, **parts: nn.Module | None) -> "DynamicalModel":
+        """A view of this model in which these parts are replaced."""
         twin = copy.copy(self)
-        twin._modules = self._modules | {"network": network}
+        twin._modules = self._modules | parts
         return twin
+
+    def network_alone(self) -> "DynamicalModel":
+        """A view of this model whose forecasts are the network's own, without the filter's regressions."""
+        return self if self.regressions is None else self.with_parts(regressions=None)
+
+    def blank_regressions(self) -> "DynamicalModel":
+        """An unfitted model of the size, precision and device that :attr:`regressions` has."""
+        blank = DynamicalModel(self.n_neurons, self.n_inputs, bias=True).to(self.recurrent_weight.device)
+        return blank.double() if self.recurrent_weight.dtype == torch.float64 else blank
 
     @property
     def recurrent_weight(self) -> Tensor:
@@ -277,12 +300,11 @@ class DynamicalModel(nn.Module):
     @torch.no_grad()
     def free_runs(self, trials: Trials) -> Iterator[tuple[Chunk, Tensor]]:
         """Each trial, with its free run as it would be recorded."""
-        blur = self.measurement.blur
         for trial, first in zip(trials, self.first_rates(trials), strict=True):
             chunk = self._whole(trial)
             run = self.network.simulate(first, len(chunk.activity) - 1, self.drive(chunk.inputs))
-            for earlier, frame in itertools.pairwise(run if blur else ()):
-                frame.lerp_(earlier, blur)
+            for earlier, frame in itertools.pairwise(run if self.measurement.blur else ()):
+                frame.copy_(self.measurement.follow(earlier, frame))
             yield chunk, self.measurement.decode(self.measurement.response(run).to(chunk.activity.dtype))
 
     @torch.no_grad()
@@ -320,19 +342,24 @@ class DynamicalModel(nn.Module):
         estimate = self.state_estimate(self, self.measurement.encode(chunk.activity), chunk, rows)
         is_all = neurons is None or len(neurons) == self.n_neurons
         measurement = self.measurement if neurons is None or is_all else self.measurement.of_neurons(neurons)
-        for rates in self.run_ahead(estimate, chunk, rows, horizons):
-            yield measurement.decode((rates if is_all else rates[:, neurons]).to(chunk.activity.dtype))
+        ahead = [horizon for horizon in horizons if horizon]
+        filtered = None if self.regressions is None else self.regressions.forecasts(chunk, rows, ahead, neurons)
+        for horizon, rates in zip(horizons, self.run_ahead(estimate, chunk, rows, horizons), strict=True):
+            own = measurement.decode((rates if is_all else rates[:, neurons]).to(chunk.activity.dtype))
+            if filtered is not None and horizon:
+                own = next(filtered).lerp(own, float(self.blend[min(horizon, len(self.blend)) - 1]))
+            yield own
 
     def run_ahead(self, estimate: Estimate, chunk: Chunk, rows: Rows, horizons: list[int]) -> Iterator[Tensor]:
         """The encoded forecast at each of these rising horizons."""
         network, dtype = self.network, self.recurrent_weight.dtype
         rates, state = estimate.rates.to(dtype), network.to_state(estimate.rates).to(dtype)
-        trace, blur = rates if estimate.trace is None else estimate.trace, self.measurement.blur
+        trace = rates if estimate.trace is None else estimate.trace
         for done, horizon in itertools.pairwise([0, *horizons]):
             for step in range(done, horizon):
                 state = network.advance(state, network.currents(rates, self.drive(chunk.inputs_at(rows, step))))
                 rates = network.to_rates(state)
-                trace = rates.lerp(trace, blur) if blur else rates
+                trace = self.measurement.follow(trace, rates)
             shown = self.measurement.response(trace)
             yield self.state_estimate.forecast(estimate, shown, horizon) if horizon else shown
 

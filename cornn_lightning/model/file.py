@@ -10,8 +10,10 @@ import torch
 
 from cornn_lightning.atomic import atomic_path
 from cornn_lightning.errors import InputError, MissingFileError
+from cornn_lightning.model.dynamics import Network
 from cornn_lightning.model.measurement import Measurement
 from cornn_lightning.model.noise import DrivingNoise
+from cornn_lightning.model.nuisance import Nuisance
 
 FORMAT_VERSION = 3
 _RENAMED_IN_VERSION_3 = {"trust": "blend", "doubt": "weight_error", "step_noise": "process_noise"}
@@ -87,3 +89,35 @@ def migrate_tensors(state: dict[str, Any], prefix: str) -> None:
     for before, now in _RENAMED_IN_VERSION_3.items():
         if f"{prefix}state_estimate.{before}" in state:
             state[f"{prefix}state_estimate.{now}"] = state.pop(f"{prefix}state_estimate.{before}")
+    if f"{prefix}measurement.center" in state and f"{prefix}blend" not in state:
+        _add_parts_of_version_3(state, prefix)
+
+
+def _add_parts_of_version_3(state: dict[str, Any], prefix: str) -> None:
+    """Version 2 had no nuisance and one indicator, and blended a joint model with each neuron's own past alone."""
+    n, indicator = len(state[f"{prefix}measurement.center"]), state[f"{prefix}measurement.indicator"]
+    state |= Nuisance(n).state_dict(prefix=f"{prefix}nuisance.")
+    state[f"{prefix}measurement.indicators"], state[f"{prefix}blend"] = indicator.repeat(n), torch.ones(0)
+    if f"{prefix}state_estimate.process_noise" not in state:
+        return
+    blend, own_weights = (state.pop(f"{prefix}state_estimate.{name}") for name in ("blend", "own_weights"))
+    if len(blend):
+        # That is a filtered model in the same units, whose network adds nothing.
+        inner, units = f"{prefix}regressions.", f"{prefix}measurement."
+        state |= {
+            inner + name.removeprefix(prefix): part for name, part in state.items() if name.startswith(units)
+        }
+        for name in ("indicator", "indicators", "smoothing"):
+            state[f"{inner}measurement.{name}"] = torch.zeros_like(state[units + name])
+        state |= Network(n, len(state[f"{units}input_center"]), bias=True).state_dict(prefix=f"{inner}network.")
+        state |= DrivingNoise().state_dict(prefix=f"{inner}noise.") | Nuisance(n).state_dict(
+            prefix=f"{inner}nuisance."
+        )
+        own = {
+            "own_weights": own_weights,
+            "state_weights": 0 * own_weights[0],
+            "own_decay": torch.zeros(n),
+            "blend": 0 * blend,
+        }
+        state |= {f"{inner}state_estimate.{name}": part for name, part in own.items()}
+        state[f"{prefix}blend"], state[f"{inner}blend"] = blend, torch.ones(0)

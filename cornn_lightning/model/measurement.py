@@ -23,7 +23,8 @@ class Measurement(nn.Module):
         active: False for neurons that are silent or empty. They keep their place and have zero weights.
         noise: Each neuron's measurement noise as a deviation of its rate, if fitted; for counts, at its mean.
         counts: Whether the noise is that of counts, whose variance grows with the rate.
-        indicator: The share of its value that a calcium indicator keeps in a frame.
+        indicators: The share of its value that each neuron's calcium indicator keeps in a frame.
+        indicator: Their median.
         smoothing: The same for the filter with which a reader has smoothed counts.
     """
 
@@ -36,6 +37,7 @@ class Measurement(nn.Module):
     noise: Tensor
     counts: Tensor
     indicator: Tensor
+    indicators: Tensor
     smoothing: Tensor
 
     def __init__(self, n_neurons: int, n_inputs: int = 0) -> None:
@@ -44,7 +46,8 @@ class Measurement(nn.Module):
             self.register_buffer(f"{prefix}center", torch.zeros(size, dtype=torch.float64))
             self.register_buffer(f"{prefix}scale", torch.ones(size, dtype=torch.float64))
         self.register_buffer("active", torch.ones(n_neurons, dtype=torch.bool))
-        self.register_buffer("noise", torch.zeros(n_neurons, dtype=torch.float64))
+        for name in ("noise", "indicators"):
+            self.register_buffer(name, torch.zeros(n_neurons, dtype=torch.float64))
         self.register_buffer("counts", torch.tensor(False))
         for name in ("indicator", "smoothing"):
             self.register_buffer(name, torch.zeros((), dtype=torch.float64))
@@ -65,7 +68,7 @@ class Measurement(nn.Module):
     def of_neurons(self, neurons: Tensor) -> "Measurement":
         """The measurement of these neurons alone."""
         part = copy.deepcopy(self)
-        for name in ("center", "scale", "active", "noise"):
+        for name in ("center", "scale", "active", "noise", "indicators"):
             setattr(part, name, getattr(self, name)[neurons])
         return part
 
@@ -140,6 +143,10 @@ class Measurement(nn.Module):
     def blur(self) -> float:
         """The share of the recorded trace that stays from one frame to the next, whatever the rates do."""
         return float(self.indicator + self.smoothing)
+
+    def follow(self, trace: Tensor, rates: Tensor) -> Tensor:
+        """The recorded trace one frame on, when the rates have become these."""
+        return rates.lerp(trace, (self.indicators + self.smoothing).to(rates)) if self.blur else rates
 
     def decode(self, rates: Tensor) -> Tensor:
         """From rates to the user's units."""

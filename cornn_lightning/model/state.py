@@ -1,5 +1,6 @@
 """What the network's rates were, given the recording up to a frame."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from torch import Tensor, nn
@@ -7,6 +8,7 @@ from torch import Tensor, nn
 from cornn_lightning.data.chunk import Chunk, Rows
 from cornn_lightning.model.dynamics import Network
 from cornn_lightning.model.measurement import Measurement
+from cornn_lightning.model.nuisance import Nuisance
 from cornn_lightning.model.windows import LONGEST_HOLD, fill_missing
 
 
@@ -15,6 +17,7 @@ class Parts(Protocol):
 
     network: Network
     measurement: Measurement
+    nuisance: Nuisance
 
     def drive(self, inputs: Tensor | None) -> Tensor | None: ...
 
@@ -27,6 +30,8 @@ class Estimate(NamedTuple):
     """What else the state estimate keeps of the past, for :meth:`StateEstimate.forecast`."""
     trace: Tensor | None = None
     """What the indicator shows, if there is one."""
+    added: Callable[[int], Tensor] | None = None
+    """What drift and artefacts will add to the trace, so many frames later."""
 
 
 class StateEstimate(nn.Module):
@@ -50,4 +55,4 @@ class StateEstimate(nn.Module):
 
     def forecast(self, estimate: Estimate, predicted: Tensor, horizon: int) -> Tensor:
         """The network's forecast, amended by what its state does not carry."""
-        return predicted
+        return predicted if estimate.added is None else predicted + estimate.added(horizon)

@@ -10,6 +10,7 @@ from cornn_lightning.errors import InputError
 from cornn_lightning.evaluation.metrics import ForecastError
 from cornn_lightning.model.dynamics import as_alpha
 from cornn_lightning.model.measurement import NORMALIZATIONS
+from cornn_lightning.model.nuisance import checked_term
 from cornn_lightning.model.sensors import checked_decay
 from cornn_lightning.module.checkpoints import Checkpoints
 from cornn_lightning.module.training import Training
@@ -63,6 +64,11 @@ class CORNN(Training, Validation, Checkpoints):
         horizon: Up to how many frames ahead a noisy model's forecasts are calibrated. The weights ignore it.
         reproduce: Refine the network until it runs free through whole trials. It needs ``measurement="gaussian"``,
             ``"calcium"`` or ``"poisson"``.
+        drift: Whether each neuron has a slow baseline of its own, with bleaching: ``"auto"``, ``True`` or
+            ``False``.
+        artefacts: How many signals are added to the traces of many neurons, as motion and neuropil are:
+            ``"auto"``, a count or ``False``.
+        hidden_inputs: How many unrecorded signals drive the neurons: ``"auto"``, a count or ``False``.
     """
 
     def __init__(
@@ -93,12 +99,17 @@ class CORNN(Training, Validation, Checkpoints):
         indicator_decay: float | str | None = None,
         horizon: int = 10,
         reproduce: bool = False,
+        drift: bool | str = "auto",
+        artefacts: int | str = "auto",
+        hidden_inputs: int | str = "auto",
     ) -> None:
         # Arguments are made plain before Lightning records them: a NumPy scalar would break safe loading.
         n_neurons, n_inputs = positive_integer("n_neurons", n_neurons), positive_integer("n_inputs", n_inputs, 0)
         horizon, seed = positive_integer("horizon", horizon), positive_integer("seed", seed, 0)
         stride = stride if stride == "auto" and measurement == "filtered" else positive_integer("stride", stride)
         indicator_decay = checked_decay(indicator_decay, measurement)
+        drift, artefacts = checked_term("drift", drift, n_neurons), checked_term("artefacts", artefacts, n_neurons)  # type: ignore[assignment]
+        hidden_inputs = checked_term("hidden_inputs", hidden_inputs, n_neurons)
         bias, self_connections, reproduce = bool(bias), bool(self_connections), bool(reproduce)
         dynamics, solver, loss, init, algorithm = map(str, (dynamics, solver, loss, init, algorithm))
         l2, outlier_threshold = _plain("l2", l2), _plain("outlier_threshold", outlier_threshold)

@@ -11,6 +11,7 @@ from cornn_lightning.data.chunk import Chunk
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import SolverError, UnusedOptionError
 from cornn_lightning.model import DynamicalModel
+from cornn_lightning.model.nuisance import TERMS
 from cornn_lightning.optim import HAPE, Constraint
 from cornn_lightning.optim.settings import PAPER_L2
 
@@ -26,6 +27,7 @@ _OWNERS = {
     "lr": "measurement='exact' or 'filtered', with any solver but 'force', whose steps are set by l2",
     "outlier_threshold": "loss='weighted' with solver='hape' or 'newton', and loss='huber'",
     "teacher_forcing": "solver='bptt' or 'force'",
+    **dict.fromkeys(TERMS, "measurement='gaussian', 'calcium' or 'poisson', without reproduce"),
 }
 
 
@@ -51,6 +53,9 @@ class Settings:
     learn_stride: bool = False
     indicator_decay: float | None = None
     horizon: int = 10
+    drift: bool | str = "auto"
+    artefacts: int | str = "auto"
+    hidden_inputs: int | str = "auto"
 
 
 class Outcome(NamedTuple):
@@ -94,7 +99,11 @@ class Solver(ABC):
     def check_options(self) -> None:
         """Refuse a setting that is given and would be ignored."""
         for option, owner in _OWNERS.items():
-            is_given = getattr(self.settings, option) not in (None, getattr(Settings, option))
+            is_given = getattr(self.settings, option) not in (
+                None,
+                getattr(Settings, option),
+                *[False] * (option in TERMS),
+            )
             if is_given and option not in self.options():
                 error = UnusedOptionError(f"{option} is for {owner}. Leave out {option}, which would be ignored.")
                 error.option = option

@@ -83,7 +83,8 @@ def _joint(model: DynamicalModel, chunk: Chunk) -> Linearization:
     """The neuron's own rate is eliminated, which takes from the Hessian what that rate can absorb."""
     table, active = table_of(model, chunk), model.measurement.active
     problem = settled(model, table, are_new=False)
-    preconditioner, at, variance = problem.prepare(learns_noise=False), problem.at, problem.levels.step_variance
+    problem.look()
+    preconditioner, at, variance = problem.prepare(), problem.at, problem.levels.step_variance
     terms, steps = problem.objective.step_error.steps(at), table.steps[0].bool()
     slope = at.alpha * at.kind.activation_slope(terms.activation)
     x = at.rates.new_zeros(table.length, model.n_neurons + model.n_inputs)
@@ -101,7 +102,7 @@ def _joint(model: DynamicalModel, chunk: Chunk) -> Linearization:
     scores[:, active] = (terms.error * slope / variance).T[steps]
     curvature[active] = ((slope * steps).square().sum(1, keepdim=True) / variance)[:, 0]
     ridge[active] = model.objective()[2] * problem.loss_scale.median()
-    followed = float(problem.uncertainty.followed.mean())
+    followed = float(problem.evidence.step_freedom.mean())
     trial = chunk.trial[chunk.after > 0]
     inputs = None if chunk.inputs is None else chunk.inputs[chunk.after > 0]
     return Linearization(x[steps], scores, gram, curvature, ridge, trial, inputs, len(scores) * followed**0.5)

@@ -64,6 +64,11 @@ def as_fitted(trials: Trials, metrics: dict[str, Any]) -> tuple[Trials, list[Fin
     return checked(trials) if metrics.get("settings", {}).get("screen", True) else (trials.frozen().trimmed(), [])
 
 
+def screened_for(trials: Trials, metrics: dict[str, Any]) -> Trials:
+    """:func:`screen`, unless the model with these metrics was fitted with ``screen=False``."""
+    return screen(trials)[0] if metrics.get("settings", {}).get("screen", True) else trials
+
+
 def check(activity: Any) -> list[Finding]:
     """Find what is not a neuron, or not activity. ``fit`` does so too: it leaves out what is certain, and warns.
 

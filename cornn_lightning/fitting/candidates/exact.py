@@ -6,7 +6,7 @@ import lightning as L
 import torch
 
 from cornn_lightning.errors import SolverError
-from cornn_lightning.evaluation.residuals import HARMLESS_NOISE, target_noise
+from cornn_lightning.evaluation.residuals import HARMLESS_NOISE, error_correlation, target_noise
 from cornn_lightning.evaluation.scores import Scorer
 from cornn_lightning.fitting.candidate import Attempt, Candidate
 from cornn_lightning.module import CORNN
@@ -16,16 +16,14 @@ _TRIAL_TOLERANCE = 5e-2
 _HOPELESS = 1.2
 _SATURATED = 0.8
 _RUINOUS_NOISE = 0.1
-_HEAD_START, _HEAD_START_IN_RANGE = 0.01, 0.002
-_DECISIVE = 0.5
+_DECISIVE, _WHITE = 0.5, 0.2
 _L2_FACTOR, _L2_TRIALS = 10**0.5, 12
 
 
 class Exact(Candidate):
     """The recording is taken to be the rates. Variants are compared one frame ahead.
 
-    If its errors show no measurement noise, it has met a network's own rates, and its weights are worth more than
-    a filter's slightly better extrapolation of smooth traces.
+    It may win only if its errors show no measurement noise.
     """
 
     order = 10
@@ -36,15 +34,17 @@ class Exact(Candidate):
 
     def variants(self) -> list[dict[str, Any]]:
         job = self.job
-        is_plausible = job.measurement == "auto" and (
-            self._keeps_units or job.needs_one_step or self.survey.is_smooth
+        is_plausible = (
+            job.measurement == "auto"
+            and not job.needs_joint_model
+            and (self._keeps_units or job.needs_one_step or self.survey.is_smooth)
         )
         if job.reproduce or not (job.measurement == "exact" or is_plausible):
             return []
         normalize = job.normalize and ("inputs" if self._keeps_units else "range")
         return [{"measurement": "exact", "normalize": normalize, "dynamics": form} for form in job.forms]
 
-    def try_out(self, earlier: list[Attempt]) -> Attempt | None:
+    def try_out(self) -> list[Attempt]:
         job, scorer = self.job, self.scorer
         best = None
         for arguments in self.variants():
@@ -54,7 +54,7 @@ class Exact(Candidate):
                 and job.may_choose_noisy
                 and target_noise(found.model, scorer.held_out) > _RUINOUS_NOISE
             ):
-                return None
+                return []
             best = found if best is None or found.error < best.error else best
             # Only leaky rates are bounded so sharply by one alpha.
             if found.model.solver.outcome().has_common_alpha:
@@ -67,17 +67,19 @@ class Exact(Candidate):
         ):
             best = self._walk_l2(best)
         best = best._replace(error=scorer.mean_error(best.model))
+        if not job.may_choose_noisy:
+            return [best]
         if target_noise(best.model, scorer.training) > HARMLESS_NOISE:
-            return best
-        if not self._keeps_units:
-            return best._replace(head_start=_HEAD_START_IN_RANGE)
-        return best._replace(head_start=_HEAD_START, is_decisive=self._has_met_rates(best))
+            return []
+        if self._keeps_units and self._has_met_rates(best):
+            return [best._replace(is_decisive=True)]
+        # Errors that persist from frame to frame come from something that this model lacks.
+        return [best] if error_correlation(best.model, scorer.training) < _WHITE else []
 
     def _has_met_rates(self, best: Attempt) -> bool:
         """Whether a fit without measurement noise shows the marks of a tanh network.
 
-        Its forecasts need not: with few frames for each neuron they can trail a filter's, whose weights are
-        useless.
+        Its forecasts need not, with few frames for each neuron.
         """
         outcome = best.model.solver.outcome()
         saturates = (

@@ -6,7 +6,21 @@ from cornn_lightning.fitting.candidate import Attempt, Candidate
 
 
 class Filtered(Candidate):
+    """It is fitted when it is asked for, or when the joint model cannot be afforded."""
+
     order = 20
+
+    @property
+    def _obstacle(self) -> str | None:
+        job = self.job
+        return job.obstacle(self.scorer.training) if job.may_choose_noisy and not job.needs_joint_model else None
+
+    def cautions(self) -> list[str]:
+        cost = (
+            "The filtered model forecasts about as well, but noise biases its weights: on simulated networks they "
+            "correlate with the true ones at 0.3 to 0.5, where the joint model's reach 0.8 to 0.9."
+        )
+        return [f"The joint model was left out, because {self._obstacle}. {cost}"] if self._obstacle else []
 
     @property
     def _is_large(self) -> bool:
@@ -15,7 +29,7 @@ class Filtered(Candidate):
 
     def variants(self) -> list[dict[str, Any]]:
         job = self.job
-        if job.reproduce or not (job.measurement == "filtered" or job.may_choose_noisy):
+        if job.reproduce or not (job.measurement == "filtered" or self._obstacle):
             return []
         # In its units tanh is nearly linear, and the two forms differ by too little to try both on many neurons.
         shared = {"measurement": "filtered", "normalize": job.normalize, "stride": "auto"}
@@ -25,11 +39,13 @@ class Filtered(Candidate):
         form = ["Leaky currents were not tried."] * (len(self.job.forms) > 1)
         return [*form, "The stride was chosen once, on a sample of the neurons."] * self._is_large
 
-    def try_out(self, earlier: list[Attempt]) -> Attempt:
-        found = self.best_form(margin=0.003)
-        return (
-            found._replace(arguments=found.arguments | {"stride": found.model.stride}) if self._is_large else found
+    def try_out(self) -> list[Attempt]:
+        found = min(
+            self.attempts(), key=lambda attempt: attempt.error * (1 + 0.003 * (attempt.model.dynamics != "rate"))
         )
+        return [
+            found._replace(arguments=found.arguments | {"stride": found.model.stride}) if self._is_large else found
+        ]
 
 
 CANDIDATE = Filtered

@@ -1,64 +1,81 @@
-"""The rates as unknowns behind Gaussian noise, a calcium indicator or spike counts."""
+"""The joint model: rates as unknowns behind Gaussian noise, a calcium indicator or spike counts."""
 
-import math
 from typing import Any
 
-import psutil
+import torch
 
 from cornn_lightning.data.trials import Trials
-from cornn_lightning.evaluation.rivals import without_coupling
-from cornn_lightning.fitting.candidate import Attempt, Candidate
-from cornn_lightning.solvers.latent.exchange import observer_of
-from cornn_lightning.solvers.latent.solver import memory_needed
+from cornn_lightning.fitting.candidate import Attempt, Candidate, plainest_good
+from cornn_lightning.solvers.latent.regressions import best_blend
+from cornn_lightning.solvers.latent.solver import LatentSolver
 
-_FRAMES_PER_NEURON = 2
 _TRIAL_FRAMES, _TRIAL_FRAMES_PER_NEURON = 6000, 30
-_LEAST_SHARE = 0.005
-_ROUNDS, _HOPELESS, _SMOOTH = 3, 1.02, 0.05
-_HEAD_START, _HEAD_START_OF_A_NETWORK = 0.002, 0.02
-_TRUSTED, _CLEAR = 0.9, 0.75
+_ROUNDS, _TOLERANCE = 7, 0.15
 
 
 class Latent(Candidate):
-    """It costs far more than the others, so it is tried only where one of them has found some coupling."""
+    """Variants are compared by the held-out forecasts of their networks alone."""
 
     order = 30
 
     def variants(self) -> list[dict[str, Any]]:
+        """The plainest first; each of the others differs from it in one thing."""
         job, trials, kind = self.job, self.scorer.training, self.job.noise_kind(self.survey)
-        fits = 2 * memory_needed(trials, job.dtype.itemsize) < psutil.virtual_memory().available
-        is_long = trials.n_pairs() >= _FRAMES_PER_NEURON * trials.n_neurons
-        may_choose = job.may_choose_noisy and fits and is_long and (job.starts_processes or not job.is_distributed)
-        if job.reproduce or not (job.measurement == kind or may_choose):
+        if job.reproduce or not (
+            job.measurement == kind
+            or (job.may_choose_noisy and (job.needs_joint_model or not job.obstacle(trials)))
+        ):
             return []
         shared = {"measurement": kind, "normalize": job.normalize, "indicator_decay": job.indicator_decay}
         # An indicator is itself a leak, and leaves the same mark.
         is_plain = kind != "calcium" and not trials.smoothing and self.survey.leaks_in_rates
-        return [shared | {"dynamics": form} for form in job.forms[: 1 if is_plain else 2]]
+        found = [shared | {"dynamics": form} for form in job.forms[: 1 if is_plain else 2]]
+        # In a short trial an indicator cannot be told from the state in which the trial began.
+        may_hide = job.measurement == "auto" and kind == "gaussian" and trials.n_frames >= 50 * len(trials)
+        return found + [found[0] | {"measurement": "calcium"}] * may_hide
 
     def training(self) -> Trials:
         trials = self.scorer.training
         return trials.thinned(max(_TRIAL_FRAMES, _TRIAL_FRAMES_PER_NEURON * trials.n_neurons))
 
-    def try_out(self, earlier: list[Attempt]) -> Attempt | None:
-        hopeless, is_noise_free = math.inf, False
-        if earlier:
-            leader = min(earlier, key=lambda attempt: attempt.error)
-            is_noise_free = min(earlier, key=lambda attempt: attempt.error - attempt.head_start).head_start > 0
-            is_smooth = leader.error < _SMOOTH  # a trace's own past then gives away most of what coupling does
-            if not is_smooth and leader.error > (1 - _LEAST_SHARE) * self.scorer.mean_error(
-                without_coupling(leader.model)
-            ):
-                return None
-            hopeless = _HOPELESS * leader.error + _HEAD_START_OF_A_NETWORK * is_smooth
-        best = self.best_form(margin=0.015, iterations=_ROUNDS, hopeless=hopeless)
-        is_network = not is_noise_free and self._forecasts_as_a_network(best)
-        return best._replace(head_start=_HEAD_START_OF_A_NETWORK if is_network else _HEAD_START)
+    def try_out(self) -> list[Attempt]:
+        found = self.attempts(_ROUNDS, tol=max(self.job.tol or 0, _TOLERANCE))
+        plain = [
+            attempt for attempt in found if attempt.arguments["measurement"] == found[0].arguments["measurement"]
+        ]
+        best = plainest_good(plain)
+        best = next((attempt for attempt in found[len(plain) :] if self._shows_indicator(attempt, best)), best)
+        return [self._walk_l2(best)]
 
-    def _forecasts_as_a_network(self, best: Attempt) -> bool:
-        """Under little noise a filter extrapolates better than a brief trial fit, with useless weights."""
-        trust = float(observer_of(best.model).blend[1:].mean())
-        return trust > _TRUSTED and self.share_of_uncoupled_error(best) < _CLEAR
+    def _shows_indicator(self, attempt: Attempt, plain: Attempt) -> bool:
+        """One that nobody mentioned must clearly help, and not be shrinking: on its way out it still smooths."""
+        decays = [logged["solver/indicator_decay"] for logged in attempt.model.logged_iterations] or [0.0]
+        ours, theirs = (1 - self.scorer.scores(each.model, [1])[0].r2 for each in (attempt, plain))
+        return decays[-1] >= 0.97 * decays[0] and min(attempt.error / plain.error, ours / theirs) < 0.9
+
+    def _walk_l2(self, best: Attempt) -> Attempt:
+        """The evidence trusts the model's noise, so on real recordings it asks for too little l2. Try more."""
+        outcome, n_weights = best.model.solver.outcome(), best.model.n_neurons + best.model.n_inputs
+        if (
+            self.job.l2 != "auto"
+            or self.scorer.held_out is self.scorer.training
+            or outcome.constrained_directions > 0.7 * n_weights
+        ):
+            return best
+        for factor in (4, 16, 64):
+            arguments = best.arguments | {"l2": factor * outcome.l2}
+            model = self.fitted(arguments, 2, start=best.model)
+            if (error := self.scorer.mean_error(model.with_parts())) > 0.99 * best.error:
+                break
+            share = self.training().n_frames / (self.scorer.training.n_frames + self.scorer.held_out.n_frames)
+            best = Attempt(arguments | {"l2": share * arguments["l2"]}, model, error)
+        return best
+
+    @torch.no_grad()
+    def complete(self, attempt: Attempt) -> None:
+        assert isinstance(attempt.model.solver, LatentSolver)
+        attempt.model.solver.add_regressions(self.scorer.training)
+        attempt.model.blend = best_blend(attempt.model, self.scorer.held_out, self.job.horizon)
 
 
 CANDIDATE = Latent

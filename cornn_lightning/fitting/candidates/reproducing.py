@@ -2,12 +2,14 @@
 
 from typing import Any
 
-from cornn_lightning.fitting.candidate import Attempt, Candidate
+from cornn_lightning.data.trials import Trials
+from cornn_lightning.fitting.candidate import Attempt
+from cornn_lightning.fitting.candidates.latent import Latent
 
 _ROUNDS = 3
 
 
-class Reproducing(Candidate):
+class Reproducing(Latent):
     """The form of the dynamics is chosen before any free run, by the forecasts of the joint fit."""
 
     order = 40
@@ -18,10 +20,13 @@ class Reproducing(Candidate):
         shared["indicator_decay"] = job.indicator_decay
         return [shared | {"dynamics": form} for form in job.forms] if job.reproduce else []
 
-    def try_out(self, earlier: list[Attempt]) -> Attempt:
-        arguments = self.best_form(margin=0.0, iterations=_ROUNDS).arguments
+    def training(self) -> Trials:
+        return self.scorer.training
+
+    def try_out(self) -> list[Attempt]:
+        arguments = min(self.attempts(_ROUNDS), key=lambda attempt: attempt.error).arguments
         model = self.fitted(arguments)
-        return Attempt(arguments, model, self.scorer.mean_error(model))
+        return [Attempt(arguments, model, self.scorer.mean_error(model.with_parts()))]
 
 
 CANDIDATE = Reproducing

@@ -1,13 +1,17 @@
 """Between a model and the unknowns of the joint fit."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.noise import NOISE_SAMPLES
+from cornn_lightning.model.nuisance import PRIOR, RIDGE, VARIANCE
 from cornn_lightning.model.observer import Observer
 from cornn_lightning.solvers.latent import start
-from cornn_lightning.solvers.latent.curvature import Snapshot, Uncertainty
+from cornn_lightning.solvers.latent.evidence import Evidence
+from cornn_lightning.solvers.latent.first_weights import to_states
 from cornn_lightning.solvers.latent.problem import Problem
 from cornn_lightning.solvers.latent.table import Table
 from cornn_lightning.solvers.latent.unknowns import Form, Unknowns
@@ -52,16 +56,32 @@ def problem_of(
     history: dict[str, Tensor] | None = None,
 ) -> Problem:
     """The joint fit of a table in the model's units, starting from the model and from smoothed traces."""
-    active, kept, dtype = model.measurement.active, float(model.measurement.indicator), table.recorded.dtype
-    rates, _ = start.smooth_rates(table, float(observer_of(model).width), kept)
-    kind = model.network.kind
-    unknowns = Unknowns.at_unit_gain(
-        kind, start.to_states(rates, kind), weights_of(model), model.alpha[active], kept
+    active, nuisance, observer, kind = (
+        model.measurement.active,
+        model.nuisance,
+        observer_of(model),
+        model.network.kind,
     )
     noise, process_noise = (
-        level[active, None].to(dtype) for level in (model.measurement.noise, observer_of(model).process_noise)
+        level[active, None].to(table.recorded).square()
+        for level in (model.measurement.noise, observer.process_noise)
     )
-    return Problem(table, form, unknowns, noise.square(), process_noise.square(), prior, history)
+    loadings, kept = nuisance.artefact_loadings[active], start.kept_by(model)
+    courses = start.along(table, loadings, noise.clamp(min=1e-8))
+    smooth, _ = table.less(loadings @ courses).smoothed(float(observer.width))
+    states = to_states(start.undo_indicator(model.measurement.invert(smooth), kept), kind)
+    blocks = Unknowns.at_unit_gain(kind, states, weights_of(model), model.alpha[active], kept)
+    hidden = states.new_zeros(len(nuisance.hidden_prior), table.length), nuisance.hidden_loadings[active]
+    known: dict[str, Any] = {
+        "step_variance": process_noise,
+        "artefact_prior": nuisance.artefact_prior.clone(),
+        "hidden_prior": nuisance.hidden_prior.clone(),
+        "inverse_correlation": nuisance.inverse_correlation if len(nuisance.inverse_correlation) else None,
+        "drift_variance": nuisance.drift[active, PRIOR, None] if len(nuisance.drift) else None,
+        "drift_smoothness": float(nuisance.drift_smoothness),
+    }
+    unknowns = blocks.with_blocks([*blocks.blocks[:3], courses, loadings, *hidden])
+    return Problem(table, form, unknowns, noise, prior, history, **known)
 
 
 def publish(model: DynamicalModel, problem: Problem, center: Tensor, scale: Tensor) -> None:
@@ -77,21 +97,52 @@ def publish(model: DynamicalModel, problem: Problem, center: Tensor, scale: Tens
         model.network.alpha.fill_(at.alpha.median())[active] = (
             at.alpha[:, 0].clamp(min=1e-4).to(model.network.alpha)
         )
-    if form.learns_indicator:
-        measurement.indicator.copy_(at.kept)
-    measurement.center[active] = center[active] + scale[active] * at.offset[:, 0]
+    if form.learns_indicator and at.kept is not None:
+        measurement.indicators.fill_(measurement.indicator.fill_(at.kept.median()))[active] = at.kept[
+            :, 0
+        ].double()
+    drift = problem.objective.misfit.traces(at).drift if problem.objective.misfit.drift else None
+    baseline = 0 if drift is None else problem.table.mean(drift)
+    measurement.center[active] = center[active] + scale[active] * (at.offset + baseline)[:, 0]
     measurement.scale[active] = scale[active] * gain[:, 0]
     measurement.noise[active] = (problem.noise_variance.sqrt() / gain)[:, 0].to(measurement.noise)
     observer_of(model).process_noise[active] = (problem.levels.step_variance.sqrt() / gain)[:, 0]
     observer_of(model).weight_error.fill_(problem.weight_error)
+    _publish_nuisance(model, problem, drift)
+
+
+def _publish_nuisance(model: DynamicalModel, problem: Problem, drift: Tensor | None) -> None:
+    at, levels, nuisance, active = problem.at, problem.levels, model.nuisance, model.measurement.active
+
+    def for_all(rows: Tensor) -> Tensor:
+        return rows.new_zeros(model.n_neurons, rows.shape[1]).index_copy_(0, active.nonzero().flatten(), rows)
+
+    terms = {"artefact": at.artefact_loadings / at.gain, "hidden": at.hidden_loadings * at.goal_gain / at.gain}
+    for term, loadings in terms.items():
+        prior = getattr(levels, f"{term}_prior").clone()
+        setattr(nuisance, f"{term}_loadings", for_all(loadings * prior[:, VARIANCE].sqrt()))
+        prior[:, RIDGE] /= prior[:, VARIANCE]
+        prior[:, VARIANCE] = 1
+        setattr(nuisance, f"{term}_prior", prior)
+    inverse = levels.inverse_correlation
+    nuisance.inverse_correlation = at.weights.new_zeros(0, 0) if inverse is None else inverse.clone()
+    nuisance.drift = at.weights.new_zeros(0, 3)
+    if drift is not None and levels.drift_variance is not None:
+        course = drift[:, problem.table.columns]
+        lag = min(100, course.shape[1] - 1)
+        change = (course[:, lag:] - course[:, :-lag]).square().mean(1) / lag
+        variances = torch.column_stack([levels.drift_variance, change, course.var(1)])
+        nuisance.drift = for_all(variances / at.gain.square())
+        nuisance.drift_smoothness.fill_(levels.drift_smoothness)
 
 
 def history_of(problem: Problem) -> dict[str, Tensor]:
     """What these frames and all before them say of the weights: a Gram matrix, and each neuron's curvature."""
     at, table, earlier = problem.at, problem.table, problem.objective.history
     regressors = torch.cat([(at.rates - at.offset) / at.gain, table.inputs]).mul_(table.steps)
-    gram, snapshot = regressors @ regressors.T / table.n_steps, Snapshot(problem.objective, at)
-    share = Uncertainty(problem.objective, snapshot).informative
+    problem.look()
+    gram, snapshot = regressors @ regressors.T / table.n_steps, problem.snapshot
+    share = Evidence(problem.objective, snapshot).informative
     curvature = share * table.n_steps * snapshot.reach / problem.levels.step_variance
     if earlier is not None:
         curvature += earlier.curvature

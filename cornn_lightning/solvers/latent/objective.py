@@ -7,6 +7,7 @@ from cornn_lightning.solvers.latent.table import Table
 from cornn_lightning.solvers.latent.terms.history import History
 from cornn_lightning.solvers.latent.terms.misfit import Misfit
 from cornn_lightning.solvers.latent.terms.priors import Priors
+from cornn_lightning.solvers.latent.terms.shared_signals import SharedSignals
 from cornn_lightning.solvers.latent.terms.step_error import StepError
 from cornn_lightning.solvers.latent.unknowns import Form, Levels, Unknowns
 
@@ -21,18 +22,29 @@ class Objective:
         self, table: Table, form: Form, levels: Levels, start: Unknowns, history: dict[str, Tensor] | None = None
     ) -> None:
         shared = self.table, self.form, self.levels = table, form, levels
-        self.split = Unknowns(start.kind, *(block.to("meta") for block in start.blocks)).views
+        self.split = start.with_blocks([block.to("meta") for block in start.blocks]).views
         self.misfit, self.step_error = Misfit(*shared), StepError(*shared)
         self.history = History(table, form, levels, **history) if history else None
-        self.terms = [term for term in (self.misfit, self.step_error, Priors(*shared), self.history) if term]
-        self.free_constants = start.states.new_tensor([form.learns_alpha, form.learns_units, form.learns_units])
+        self.signals = SharedSignals(*shared)
+        self.terms = [self.misfit, self.step_error, Priors(*shared)]
+        self.terms += [self.signals] * bool(len(start.artefacts) + len(start.hidden))
+        self.terms += [self.history] if self.history else []
+        self.misfit.refresh()
+
+    @property
+    def free_constants(self) -> Tensor:
+        """1 for each column of the constants that is fitted, and else 0."""
+        form, fades = self.form, self.levels.bleaching is not None
+        free = [form.learns_alpha, form.learns_units, form.learns_units, form.learns_indicator, fades]
+        return self.table.recorded.new_tensor(free)
 
     def __call__(self, vector: Tensor) -> tuple[float, Tensor]:
         """The value, and the gradient with zeros for what is not fitted."""
         at, by, form = self.split(vector), self.split(gradient := torch.zeros_like(vector)), self.form
         value = sum(term.add_gradient(at, by) for term in self.terms)
         by.constants *= self.free_constants
-        by.indicator *= form.learns_indicator
+        by.artefact_loadings *= form.learns_loadings
+        by.hidden_loadings *= form.learns_loadings
         by.weights[:, -1] *= form.bias
         by.weights.diagonal().mul_(form.self_connections)
         by.weights *= form.learns_weights

@@ -1,6 +1,7 @@
 """The joint fit, round by round: new noise levels and priors from the evidence, then a few steps of L-BFGS."""
 
 import copy
+import math
 from typing import Any
 
 import torch
@@ -10,18 +11,19 @@ from cornn_lightning.optim.admm import ProximalADMM
 from cornn_lightning.optim.descent import Descent
 from cornn_lightning.optim.hessian import SharedHessian
 from cornn_lightning.optim.products import row_dot
-from cornn_lightning.solvers.latent.curvature import Preconditioner, Snapshot, Uncertainty
+from cornn_lightning.solvers.latent.evidence import Evidence
 from cornn_lightning.solvers.latent.objective import Objective
+from cornn_lightning.solvers.latent.preconditioner import Preconditioner
+from cornn_lightning.solvers.latent.snapshot import Snapshot
 from cornn_lightning.solvers.latent.table import Table
-from cornn_lightning.solvers.latent.unknowns import SPEED, Form, Levels, Unknowns
+from cornn_lightning.solvers.latent.unknowns import POOLED, Form, Levels, Unknowns
 
 _ITERATIONS, _CONSTRAINED_STEPS = 8, 3
 _FASTEST_FALL = 0.4  # of a variance in one round; the fit must keep up with its objective
 _LEAST_VARIANCE = 1e-8
-_FIRST_FREEDOM = 2.0
-# Uncertain weights saturate less, and a free gain would grow to make up for it.
-_UNIT_SPREAD = 0.02
-_LEAST_SPEED_SPREAD, _FIRST_SPEED_SPREAD = 0.05, 0.3
+# Of each constant. Uncertain weights saturate less, and a free gain would grow to make up for it.
+_FIRST_SPREADS = (0.3, 0.02, 0.02, 0.1, 0.02)
+_STATE = ("noise_variance", "prior", "directions", "weight_error")
 
 
 class Problem:
@@ -32,16 +34,17 @@ class Problem:
         form: The model.
         start: The unknowns.
         noise_variance: Of each neuron's samples; for counts, at its mean rate.
-        step_variance: By default, that of the start's errors.
         prior: The precision of a weight. By default, half of what the start's weights suggest.
         history: Earlier frames, for an update.
+        known: Those of the :class:`Levels` that are known. The step's variance is else that of the start's errors.
 
     Attributes:
         directions: How many directions of a neuron's weights the data set.
+        weight_error: The errors of the weights as more process noise, at full slope, over the noise that there is.
     """
 
     snapshot: Snapshot
-    uncertainty: Uncertainty
+    evidence: Evidence
 
     def __init__(
         self,
@@ -49,22 +52,28 @@ class Problem:
         form: Form,
         start: Unknowns,
         noise_variance: Tensor,
-        step_variance: Tensor | None = None,
         prior: float | None = None,
         history: dict[str, Tensor] | None = None,
+        **known: Any,
     ) -> None:
-        self.table, self.noise_variance = table, noise_variance.clamp(min=_LEAST_VARIANCE)
-        self.point, self.descent, self.directions, self.value = start.flat(), Descent(), 0.0, 0.0
-        self.weight_error = 0.0
+        self.table, self.form, self.history = table, form, history
+        self.noise_variance = noise_variance.clamp(min=_LEAST_VARIANCE)
+        self.directions = self.value = self.weight_error = 0.0
         self.prior = prior or start.weights.shape[1] / max(2 * _mean_size(start), 0.02)
-        precisions = self.point.new_tensor([_FIRST_SPEED_SPREAD, _UNIT_SPREAD, _UNIT_SPREAD]) ** -2
-        ones = torch.ones_like(noise_variance)
-        self.levels = Levels(ones, 1 / self.noise_variance, 0 * ones, precisions, 0 * ones, 0 * ones)
-        self.objective = Objective(table, form, self.levels, start, history)
-        if step_variance is None:
+        none, precisions = noise_variance.new_zeros(0, 3), noise_variance.new_tensor(_FIRST_SPREADS) ** -2
+        self.levels = levels = Levels(self.noise_variance, 1 / self.noise_variance, precisions, none, none)
+        vars(levels).update(known)
+        self.restart(start)
+        if "step_variance" not in known:
             error = self.objective.step_error.steps(self.at).error
-            step_variance = (row_dot(error, error) / table.n_steps).median().expand_as(ones)
-        self.levels.step_variance = step_variance.clamp(min=_LEAST_VARIANCE)
+            own = row_dot(error, error) / table.n_steps
+            levels.step_variance = own.median().expand_as(own)
+        levels.step_variance = levels.step_variance.clamp(min=_LEAST_VARIANCE)
+
+    def restart(self, start: Unknowns) -> None:
+        """Go on from these unknowns, whose shapes may be new."""
+        self.point, self.descent = start.flat(), Descent()
+        self.objective = Objective(self.table, self.form, self.levels, start, self.history)
 
     @property
     def at(self) -> Unknowns:
@@ -76,129 +85,173 @@ class Problem:
         return self.table.n_steps * self.at.sensitivity.square() / self.levels.step_variance
 
     def free_rates(self) -> None:
-        """Raise the step noise until the rates are free enough to move far from a rough start."""
-        self.prepare(learns_noise=False)
+        """Raise the process noise until the rates are free enough to move far from a rough start."""
+        self.look()
+        self.prepare()
         for _ in range(20):
-            if self.table.n_steps * self.uncertainty.followed.mean() > _FIRST_FREEDOM * self.directions:
+            if self.table.n_steps * self.evidence.step_freedom.mean() > 2 * self.directions:
                 break
             self.levels.step_variance = 2 * self.levels.step_variance
-            self.uncertainty = Uncertainty(self.objective, self.snapshot)
-
-    def _weight_error(self) -> float:
-        """The errors of the weights as more noise on a step, at full slope, over the noise that there is.
-
-        They add ``directions / freedom`` of its variance, and last for as many frames as the rates take to follow.
-        """
-        followed, slope = self.uncertainty.followed.mean(), self.snapshot.reach / self.at.sensitivity.square()
-        return float(self.directions / (self.table.n_steps * followed.square() * slope.mean()))
+            self.evidence = Evidence(self.objective, self.snapshot)
 
     def settle_rates(self, iterations: int) -> None:
-        """Fit the rates alone."""
-        whole, form = self.objective, self.objective.form
-        self.objective = Objective(self.table, Form(form.bias, True, learns_weights=False), self.levels, self.at)
-        self.point, self.value = Descent().run(self.objective, self.point, self.prepare(False), iterations)
-        self.objective = whole
+        """Fit the rates and the other time courses alone."""
+        objective = Objective(self.table, Form(self.form.bias, True, learns_weights=False), self.levels, self.at)
+        self.look(objective)
+        preconditioner = Preconditioner(objective, self.snapshot)
+        self.point, self.value = Descent().run(objective, self.point, preconditioner, iterations)
 
-    def improve(self, learns_noise: bool) -> None:
-        """One round on all the unknowns."""
-        preconditioner = self.prepare(learns_noise)
-        if self.objective.form.learns_indicator:
-            direction = self.objective.split(vector := torch.zeros_like(self.point))
-            direction.states.copy_(self.objective.misfit.indicator_direction(self.at))
-            direction.indicator.fill_(1)
-            preconditioner.add_direction(self.point, vector)
-        self.point, self.value = self.descent.run(self.objective, self.point, preconditioner, _ITERATIONS)
+    def find_rates(self, iterations: int) -> None:
+        """The same from a rough start. The slopes and the course of bleaching are renewed on the way."""
+        for _ in range(2 if self.levels.drift_variance is None else 3):
+            self.settle_rates(iterations)
+            self.follow_bleaching(self.objective.misfit.traces(self.at).drift)
+
+    def follow_bleaching(self, drift: Tensor | None) -> None:
+        """Let the gains vary with the population's mean drift."""
+        self.levels.bleaching = None
+        if drift is not None and self.levels.drift_variance is not None:
+            spread, centre = torch.std_mean(
+                (course := drift.mean(0, keepdim=True))[:, self.table.columns], correction=0
+            )
+            self.levels.bleaching = (course - centre) / spread.clamp(min=1e-12)
+
+    def improve(self) -> None:
+        """Steps on all the unknowns, after :meth:`look`."""
+        self.point, self.value = self.descent.run(self.objective, self.point, self.prepare(), _ITERATIONS)
 
     def improve_within(self, rule: ProximalADMM) -> None:
-        """One round under constraints: HAPE's ADMM steps on the weights, and then the rates follow."""
-        preconditioner, weights, scale = self.prepare(False), self.at.weights, self.loss_scale
-        ridge = float((self.levels.ridge / preconditioner.curvature).median())
-        hessian = SharedHessian(
-            preconditioner.hessian.covariance, ridge, has_bias=True, dtype=weights.dtype, zero_diagonal=False
-        )
+        """The same under constraints: HAPE's ADMM steps on the weights, and then the rates follow."""
+        preconditioner, weights, scale = self.prepare(), self.at.weights, self.loss_scale
+        ridge, width = float((preconditioner.ridge / preconditioner.curvature).median()), weights.shape[1]
+        gram = preconditioner.hessian.covariance[:width, :width]
+        hessian = SharedHessian(gram, ridge, has_bias=True, dtype=weights.dtype, zero_diagonal=False)
         rule.last = {"scale": preconditioner.curvature / scale} | rule.last
         rule.forget(same_hessian=False)
         for _ in range(_CONSTRAINED_STEPS):
             gradient = self.objective.split(self.objective(self.point)[1]).weights
             weights.copy_(rule.step(weights.clone(), gradient / scale, hessian, 1.0).weights)
-            weights[:, -1] *= self.objective.form.bias
+            weights[:, -1] *= self.form.bias
         self.settle_rates(_ITERATIONS)
 
-    def prepare(self, learns_noise: bool) -> Preconditioner:
-        """Bring the levels up to date with the present point, and give a preconditioner for them."""
-        objective, levels, at, table, n_steps = (
-            self.objective,
-            self.levels,
-            self.at,
-            self.table,
-            self.table.n_steps,
-        )
-        self.snapshot = snapshot = Snapshot(objective, at)
-        above_zero = table.recorded - table.zero
-        relative = table.measurement.relative_variance(snapshot.misfit + above_zero, table.mean(above_zero))
-        levels.precision = 1 / (self.noise_variance * relative)
-        if learns_noise:
-            uncertainty = Uncertainty(objective, snapshot)
-            self._estimate_noise(snapshot, uncertainty, row_dot(snapshot.misfit / relative, snapshot.misfit))
-            self._estimate_priors(snapshot, uncertainty)
-            levels.precision = 1 / (self.noise_variance * relative)
-        del snapshot.misfit
+    def look(self, objective: Objective | None = None) -> None:
+        """Take a snapshot of the present point, and weigh the samples by what it expects of them."""
+        objective, table = objective or self.objective, self.table
+        objective.misfit.refresh()
+        self.snapshot, above_zero = Snapshot(objective, self.at), table.recorded - table.zero
+        expected = self.snapshot.traces.residual + above_zero
+        relative = table.measurement.relative_variance(expected, table.mean(above_zero))
+        self.levels.precision = 1 / (self.noise_variance * relative)
+        objective.misfit.refresh()
 
-        self.uncertainty = uncertainty = Uncertainty(objective, snapshot)
-        prior = self.prior if objective.form.l2 is None else objective.form.l2 * self.loss_scale
-        # Stronger coupling lets the rates follow more of the noise, which the evidence counts against it.
-        rate_volume = n_steps * uncertainty.by_strength * snapshot.reach
-        levels.ridge, levels.alpha_slope = prior + rate_volume, n_steps / 2 * uncertainty.by_alpha
-        levels.indicator_slope = -float(n_steps / 2 * uncertainty.by_kept * at.kept * at.indicator.exp().sum())
-        preconditioner = Preconditioner(objective, snapshot, uncertainty)
-        if objective.form.learns_weights:
-            information = uncertainty.informative * preconditioner.information
-            directions = (information / (information + prior + 1e-30))[:, 1:].sum(1, keepdim=True)
-            sizes = row_dot(at.weights[:, :-1], at.weights[:, :-1])
-            volume = directions.minimum(prior * sizes) + rate_volume * sizes
-            levels.sensitivity_ridge, self.directions = volume / at.sensitivity.square(), float(directions.mean())
-            self.weight_error = self._weight_error()
+    def prepare(self) -> Preconditioner:
+        """Bring the priors' terms up to date with the snapshot and the levels, and give a preconditioner."""
+        levels, snapshot, at, n_steps = self.levels, self.snapshot, self.at, self.table.n_steps
+        self.objective.misfit.refresh()
+        self.evidence = evidence = Evidence(self.objective, snapshot)
+        prior = self.prior if self.form.l2 is None else self.form.l2 * self.loss_scale
+        recurrent, by_weights = at.weights[:, : len(at.weights)], n_steps * evidence.by_jacobian * snapshot.slopes
+        slopes = snapshot.slopes.square().mean(1).sqrt()
+        levels.weight_curvature = n_steps * evidence.weight_curvature * slopes.outer(slopes)
+        levels.ridge, levels.weight_slope = prior, by_weights - levels.weight_curvature @ recurrent
+        levels.alpha_ridge, levels.decay_slope = n_steps * evidence.alpha_curvature, n_steps * evidence.by_decay
+        levels.alpha_slope = (
+            -n_steps * evidence.by_jacobian.diagonal().unsqueeze(1) - levels.alpha_ridge * at.alpha
+        )
+        preconditioner = Preconditioner(self.objective, snapshot)
+        information = evidence.informative * preconditioner.information
+        directions = (information / (information + prior + 1e-30))[:, 1:].sum(1, keepdim=True)
+        volume = directions.minimum(prior * row_dot(at.weights[:, :-1], at.weights[:, :-1]))
+        volume = volume + row_dot(by_weights, recurrent)
+        # The weights enter the log-determinant times the sensitivity. Where that lowers it, it is taken as linear.
+        levels.sensitivity_ridge = volume.clamp(min=0) / at.sensitivity.square()
+        levels.alpha_slope += volume.clamp(max=0) / at.alpha
+        self.directions = float(directions.mean())
+        # They add directions / freedom of its variance, and last for as many frames as the rates take to follow.
+        slope = (snapshot.reach / at.sensitivity.square()).mean()
+        self.weight_error = float(self.directions / (n_steps * evidence.step_freedom.mean().square() * slope))
         return preconditioner
 
-    def _estimate_noise(self, snapshot: Snapshot, uncertainty: Uncertainty, misfit_squares: Tensor) -> None:
-        """MacKay's updates: each sum of squares over the freedom that the fit has left to it."""
-        table, levels = self.table, self.levels
-        freedom = table.n_steps * uncertainty.followed
+    def estimate_levels(self, with_correlation: bool) -> None:
+        """MacKay's updates, after :meth:`look`: each sum of squares over the freedom that is left to it."""
+        table, levels, residual = self.table, self.levels, self.snapshot.traces.residual
+        self.evidence = evidence = Evidence(self.objective, self.snapshot)
+        scores = levels.weigh_steps(self.snapshot.steps.error).mul_(levels.step_variance.sqrt())
+        freedom = table.n_steps * evidence.step_freedom
         # Noise that leaves the rates less freedom than the weights have cannot be told from the weights' errors.
         least_change = min(max(self.directions / float(freedom.mean()), _FASTEST_FALL), 2)
-        freedom = (freedom - uncertainty.informative * self.directions).maximum(freedom / 3)
-        own = (snapshot.step_squares / freedom).clamp(min=_LEAST_VARIANCE)
+        freedom = (freedom - evidence.informative * self.directions).maximum(freedom / 3)
+        squares = row_dot(scores, self.snapshot.steps.error) * levels.step_variance.sqrt()
+        own = (squares / freedom).clamp(
+            _FASTEST_FALL**2 * levels.step_variance, levels.step_variance / _FASTEST_FALL**4
+        )
+        if with_correlation:
+            self._estimate_correlation(scores)
         levels.step_variance = (own * own.median()).sqrt().maximum(least_change * levels.step_variance)
-        left = (table.n_seen - len(table.columns) * uncertainty.followed).maximum(1e-3 * table.n_seen)
-        least = (_FASTEST_FALL * self.noise_variance).clamp(min=_LEAST_VARIANCE)
-        self.noise_variance = (misfit_squares / left).maximum(least)
 
-    def _estimate_priors(self, snapshot: Snapshot, uncertainty: Uncertainty) -> None:
-        """The same updates for the spread of the weights and of the time constants."""
-        levels, speeds = self.levels, self.at.constants[:, SPEED]
+        before, left = self.noise_variance, table.n_seen - len(table.columns) * evidence.sample_freedom
+        squares = before * row_dot(residual * levels.precision, residual)
+        left = left.maximum(1e-3 * table.n_seen)
+        # Where the rates take most of the freedom, the plain update creeps; Fisher scoring takes it further.
+        change = (squares / left / before) ** (table.n_seen / left).clamp(max=2)
+        self.noise_variance = before * change.clamp(_FASTEST_FALL, _FASTEST_FALL**-2)
+        levels.precision = levels.precision * (before / self.noise_variance.clamp_(min=_LEAST_VARIANCE))
+        self._estimate_priors()
+
+    def _estimate_correlation(self, scores: Tensor) -> None:
+        """A step of Fisher scoring on the correlation of the process noise. Entries within their error are 0."""
+        evidence, n, inverse = self.evidence, len(scores), self.levels.inverse_correlation
+        inverse = torch.eye(n).to(scores) if inverse is None else inverse
+        deviation = evidence.step_precision.diagonal().sqrt()
+        gradient = _correlation(scores @ scores.T) * deviation.outer(deviation) - evidence.step_precision
+        # Along the correlation's own axes, with one spectrum of noise for all, the information is diagonal.
+        values, vectors = torch.linalg.eigh(inverse)
+        noise = (1 / evidence.shown - 1 / inverse.diagonal().unsqueeze(1)).clamp(min=0).median(0).values
+        shown = 1 / (1 / values.unsqueeze(1) + noise)
+        information = shown * evidence.weights @ shown.T
+        root = vectors * values.rsqrt()
+        # Taken relative to the matrix and limited, the step keeps the matrix positive.
+        sizes, axes = torch.linalg.eigh(vectors.T @ gradient @ vectors / information * values.outer(values).sqrt())
+        estimate = _correlation(root @ (axes * (1 + sizes.clamp(-0.6, 1.5))) @ axes.T @ root.T)
+        limit = 4 * math.log(n + 1) * (1 / information).mean() / self.table.n_steps
+        estimate = (estimate * (1 - limit / estimate.square()).clamp(min=0)).nan_to_num().fill_diagonal_(1)
+        self.levels.inverse_correlation = None
+        if estimate.count_nonzero() > n:
+            values, vectors = torch.linalg.eigh(estimate)
+            self.levels.inverse_correlation = _correlation(vectors * values.clamp(min=0.1) @ vectors.T).inverse()
+
+    def _estimate_priors(self) -> None:
+        """The same updates for the spread of the weights and of the pooled constants."""
+        levels, snapshot, constants = self.levels, self.snapshot, self.at.constants[:, POOLED]
         self.prior = min(max(self.directions, 1e-3) / max(_mean_size(self.at), 1e-12), 1e8)
-        known = self.table.n_steps * snapshot.blocks[:, SPEED, SPEED] / levels.step_variance[:, 0]
-        known *= uncertainty.informative
-        set_by_data = (known / (known + levels.constant_precision[SPEED])).sum().clamp(min=1e-3)
-        spread = (speeds - speeds.mean()).square().sum() / set_by_data
-        levels.constant_precision[SPEED] = 1 / spread.clamp(_LEAST_SPEED_SPREAD**2, 1)
+        blocks = snapshot.step_blocks / levels.step_variance[..., None]
+        blocks = blocks + snapshot.trace_blocks * self.evidence.precision[..., None]
+        known = self.table.n_steps * self.evidence.informative * blocks.diagonal(dim1=1, dim2=2)[:, POOLED]
+        set_by_data = (known / (known + levels.constant_precision[POOLED])).sum(0).clamp(min=1e-3)
+        spread = (constants - constants.mean(0)).square().sum(0) / set_by_data
+        levels.constant_precision[POOLED] = 1 / spread.maximum(spread.new_tensor([0.05, 0.05, 0.01]) ** 2).clamp(
+            max=1
+        )
 
-    def state_dict(self, resumable: bool = True) -> dict[str, Any]:
-        """All that the next round depends on; unless it must be ``resumable``, without the past steps."""
-        own = {
-            name: getattr(self, name)
-            for name in ("point", "noise_variance", "prior", "directions", "weight_error")
-        }
-        return own | {
+    def state_dict(self) -> dict[str, Any]:
+        """All that the next round depends on."""
+        return {name: getattr(self, name) for name in _STATE} | {
+            "blocks": self.at.blocks,
             "levels": copy.deepcopy(vars(self.levels)),
-            "descent": dict(vars(self.descent if resumable else Descent())),
+            "descent": dict(vars(self.descent)),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        vars(self).update({name: state[name] for name in _STATE})
         vars(self.levels).update(state["levels"])
+        self.restart(self.at.with_blocks(state["blocks"]))
         vars(self.descent).update(state["descent"])
-        vars(self).update({name: value for name, value in state.items() if name not in ("levels", "descent")})
 
 
 def _mean_size(at: Unknowns) -> float:
     return float(row_dot(at.weights[:, :-1], at.weights[:, :-1]).mean())
+
+
+def _correlation(covariance: Tensor) -> Tensor:
+    deviation = covariance.diagonal().sqrt().clamp(min=1e-15)
+    return covariance / deviation.outer(deviation)

@@ -10,6 +10,7 @@ from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim import Mask, ZeroDiagonal
 from cornn_lightning.solvers.base import Pass, Settings, Step
 from cornn_lightning.solvers.latent import exchange
+from cornn_lightning.solvers.latent.nuisance import Wanted
 from cornn_lightning.solvers.latent.shooting import Shooting
 from cornn_lightning.solvers.latent.solver import LatentSolver
 
@@ -26,7 +27,7 @@ class ReproducingSolver(LatentSolver):
     It has converged when whole runs have stopped gaining ``tol`` of the variance in an epoch.
     """
 
-    headroom = 3.0
+    is_linear = True
 
     def __init__(self, model: DynamicalModel, settings: Settings) -> None:
         for constraint in settings.constraints:
@@ -36,7 +37,12 @@ class ReproducingSolver(LatentSolver):
                     "It takes a Mask; leave out the other constraints, or reproduce."
                 )
         super().__init__(model, settings)
+        # A free run has the network alone, so that must account for everything.
+        self.wanted = Wanted(False, 0, 0)
         self._shooting: Shooting | None = None
+
+    def options(self) -> tuple[str, ...]:
+        return ()
 
     def warm_start(self, other: DynamicalModel) -> None:
         """Weights that were bent to run through other trials are no better a start than the regression."""

@@ -32,9 +32,8 @@ class Shooting:
     def __init__(self, model: DynamicalModel, trials: Trials, allowed: Tensor) -> None:
         measurement, dtype = model.measurement, model.recurrent_weight.dtype
         table, active = Table(trials, measurement, dtype), measurement.active
-        rates, _ = start.smooth_rates(
-            table, float(exchange.observer_of(model).width), float(measurement.indicator)
-        )
+        smooth, _ = table.smoothed(float(exchange.observer_of(model).width))
+        rates = start.undo_indicator(measurement.invert(smooth), start.kept_by(model))
         self.targets, self.seen = rates.new_zeros(2, trials.n_frames, model.n_neurons)
         self.targets[:, active], self.seen[:, active] = rates.T[table.columns], table.seen.T[table.columns]
         self.inputs = table.inputs[:-1].T[table.columns]

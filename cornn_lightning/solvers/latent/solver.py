@@ -8,29 +8,29 @@ import torch
 
 from cornn_lightning.data.chunk import Chunk
 from cornn_lightning.data.progress import progress_bar
-from cornn_lightning.data.survey import survey_of
 from cornn_lightning.data.trials import Trials
-from cornn_lightning.errors import InputError, SolverError, TooLargeError
+from cornn_lightning.errors import CORNNError, InputError, SolverError, TooLargeError
 from cornn_lightning.model import DynamicalModel
+from cornn_lightning.model.nuisance import TERMS
 from cornn_lightning.model.observer import Observer
 from cornn_lightning.model.sensors import SENSORS
 from cornn_lightning.optim.admm import ProximalADMM
 from cornn_lightning.optim.state import move_tensors
 from cornn_lightning.solvers.base import Outcome, Pass, Settings, Solver, Step
-from cornn_lightning.solvers.latent import exchange, start
+from cornn_lightning.solvers.latent import exchange, nuisance, start
 from cornn_lightning.solvers.latent.constrained import constrained_rule
-from cornn_lightning.solvers.latent.forecasts import blend_forecasts, forecast_error
 from cornn_lightning.solvers.latent.problem import Problem
+from cornn_lightning.solvers.latent.regressions import best_blend, fit_regressions, update_regressions
 from cornn_lightning.solvers.latent.table import Table
 from cornn_lightning.solvers.latent.unknowns import Form
 from cornn_lightning.solvers.time_constants import slowest_alpha
 
 _TOLERANCE = 0.03
 _SMALLEST_ROW = 0.1  # weights below this size hardly move a rate, and need not settle to a share of themselves
-_SETTLING_ITERATIONS, _FIRST_SETTLING = 8, 2
-_MOST_FREE_ROUNDS = 6
+_SEARCH_ROUNDS = 7  # in which signals are added
+_REVISED_ROUNDS = 12  # after these the noise levels and the terms stay, so that the run must settle
+_MOST_FREE_ROUNDS = 12
 _UPDATE_ROUNDS, _LONG_UPDATE_ROUNDS = 3, 1  # weights from a full table have little left to move
-_SETBACK = 1.02
 _COPIES_OF_THE_RECORDING = 24
 _VALUES_HELD, _FRAMES_PER_NEURON = 2**23, 20
 
@@ -42,7 +42,12 @@ def frames_held(trials: Trials) -> int:
 
 def memory_needed(trials: Trials, bytes_per_value: int = 4) -> int:
     """The rates, their gradients and the optimizer's past steps."""
-    return _COPIES_OF_THE_RECORDING * bytes_per_value * trials.n_neurons * (frames_held(trials) + trials.n_neurons)
+    return (
+        _COPIES_OF_THE_RECORDING
+        * bytes_per_value
+        * trials.n_neurons
+        * (frames_held(trials) + 2 * trials.n_neurons)
+    )
 
 
 class LatentSolver(Solver):
@@ -53,8 +58,10 @@ class LatentSolver(Solver):
     """
 
     normalization = "standard"
-    headroom = 1.0
-    """The range of a rate over that of its recording, unless the units are those of rates."""
+    is_linear = False
+    """Whether tanh is to stay nearly linear, even where the traces seem to saturate."""
+    adds_regressions = True
+    """Off for a trial fit, which is judged by its network."""
 
     def __init__(self, model: DynamicalModel, settings: Settings) -> None:
         super().__init__(model, settings)
@@ -67,14 +74,17 @@ class LatentSolver(Solver):
             constraint.check((model.n_neurons, model.n_neurons))
         model.measurement = SENSORS[settings.measurement](model.n_neurons, model.n_inputs)
         model.state_estimate = Observer(model.n_neurons)
+        terms = (settings.drift, settings.artefacts, settings.hidden_inputs)
+        self.wanted = nuisance.Wanted(*(None if term == "auto" else term for term in terms))  # type: ignore[arg-type]
         self._problem: Problem | None = None
         self._rule: ProximalADMM | None = None
         self._other: DynamicalModel | None = None
+        self._blend: torch.Tensor | None = None
         self._state: dict[str, Any] = {"rounds": 0, "converged": False}
         """Plain values and tensors: how far the run is, and what an update needs of it."""
 
     def options(self) -> tuple[str, ...]:
-        return ()
+        return TERMS
 
     def create_optimizer(self, distributed: bool) -> torch.optim.Optimizer:
         if distributed:
@@ -90,7 +100,7 @@ class LatentSolver(Solver):
         learns_decay = model.measurement.has_indicator and settings.indicator_decay is None
         free = [learns and part for part in (settings.learn_alpha, settings.learn_units, learns_decay)]
         l2 = None if isinstance(settings.l2, str) else settings.l2
-        return Form(model.bias is not None, settings.self_connections, free[0], free[1], free[2], l2=l2)
+        return Form(model.bias is not None, settings.self_connections, free[0], free[1], free[2], True, learns, l2)
 
     def _table(self, trials: Trials) -> Table:
         weight = self.model.recurrent_weight
@@ -106,10 +116,11 @@ class LatentSolver(Solver):
     def calibrate(self, trials: Trials) -> None:
         self.model.measurement.calibrate(trials)
         if (decay := self.settings.indicator_decay) is not None:
-            self.model.measurement.indicator.fill_(math.exp(-(self.model.dt or 1.0) / decay))
+            kept = self.model.measurement.indicator.fill_(math.exp(-(self.model.dt or 1.0) / decay))
+            self.model.measurement.indicators.fill_(kept)
 
     def warm_start(self, other: DynamicalModel) -> None:
-        self._other = other
+        self._other, self._blend = other, None if other.regressions is None else other.blend
 
     @torch.no_grad()
     def start(self, chunks: Pass) -> None:
@@ -120,15 +131,12 @@ class LatentSolver(Solver):
             and torch.equal(other.measurement.active.cpu(), model.measurement.active.cpu())
         ):
             model.load_state_dict(other.state_dict())
-        observer = exchange.observer_of(model)
-        is_fitted = bool(model.measurement.noise.any())
-        observer.blend = observer.blend[:0]
-        table = self._table(self.training_trials())
-        if is_fitted:
+        model.regressions, table = None, self._table(self.training_trials())
+        if model.measurement.noise.any():
             self._problem = exchange.problem_of(model, table, self._form())
-            self._problem.settle_rates(_FIRST_SETTLING)
+            self._problem.find_rates(4 if model.nuisance.has_terms else 1)
         else:
-            self._problem = start.first_problem(model, table, self._form(), self.headroom)
+            self._problem = start.first_problem(model, table, self._form(), self.wanted, self.is_linear)
             if self.settings.init == "current":
                 self._problem.at.weights.copy_(exchange.weights_of(model))
         units = {name: getattr(model.measurement, name).clone() for name in ("center", "scale")}
@@ -147,7 +155,7 @@ class LatentSolver(Solver):
                 getattr(model.measurement, name).copy_(values)
             self._problem = exchange.problem_of(model, self._table(self.training_trials()), self._form())
             saved = move_tensors(state.pop("problem"), model.recurrent_weight)
-            if saved["point"].shape != self._problem.point.shape:
+            if saved["blocks"][0].shape != self._problem.at.states.shape:
                 raise InputError("This checkpoint is from a run on other data. Resume on those, or fit anew.")
             self._problem.load_state_dict(saved)
             self._rule = (
@@ -164,25 +172,26 @@ class LatentSolver(Solver):
     @torch.no_grad()
     def end_epoch(self, chunks: Pass, step: Step) -> dict[str, float]:
         problem, state, settings = self._problem or self._resume(), self._state, self.settings
-        before = problem.at.weights.clone()
+        before, is_revised, self.model.regressions = problem.at.weights.clone(), False, None
         if self._rule is None:
-            problem.improve(learns_noise=state["rounds"] > 0)
+            is_revised = self._revise(problem, state["rounds"])
+            problem.improve()
         else:
+            problem.look()
             problem.improve_within(self._rule)
         step()
         weights = problem.at.weights
         size = float(weights.norm(dim=1).mean())
         change = float((weights - before).norm(dim=1).mean()) / max(size, _SMALLEST_ROW)
         state["rounds"] += 1
-        state["converged"] = state["rounds"] > 1 and change < (
-            _TOLERANCE if settings.tol is None else settings.tol
-        )
+        # What the data leave open is the weights' own relative variance, and a step far below that is idle.
+        error = max(1 - problem.directions / weights.shape[1], 0) ** 0.5
+        tolerance = max(_TOLERANCE, 0.1 * error) if settings.tol is None else settings.tol
+        state["converged"] = state["rounds"] > 2 and not is_revised and change < tolerance
         self._publish()
-        if self._rule is None:
-            self._keep_best(problem)
         if (
             settings.constraints
-            and self._rule is None
+            and not self._rule
             and (state["converged"] or state["rounds"] >= _MOST_FREE_ROUNDS)
         ):
             self._constrain(problem)
@@ -195,39 +204,46 @@ class LatentSolver(Solver):
             "measurement_noise": float(self.model.measurement.noise[active].median()),
             "alpha": float(self.model.alpha[active].median()),
         }
-        residual = (
-            float((problem.snapshot.step_squares / problem.at.sensitivity.square()).mean()) / problem.table.n_steps
+        if self.model.measurement.indicator:
+            values["indicator_decay"] = -(self.model.dt or 1) / float(self.model.measurement.indicator.log())
+        residual = float((problem.snapshot.steps.error / problem.at.sensitivity).square().sum(1).mean())
+        logged = {f"solver/{name}": value for name, value in values.items()}
+        return logged | {"train_residual_before_step": residual / problem.table.n_steps}
+
+    def _revise(self, problem: Problem, rounds: int) -> bool:
+        """Bring the noise levels and the terms up to date with the fit so far; say whether a term came or went."""
+        nuisance.reassign_inputs(problem)
+        problem.look()
+        if not 0 < rounds <= _REVISED_ROUNDS:
+            return False
+        may_add = (
+            rounds <= _SEARCH_ROUNDS and rounds != self._state.get("grown", -1) + 1
+        )  # new signals need a round
+        has_grown = may_add and nuisance.add_signals(problem, self.wanted, completes=rounds > 1)
+        if has_grown:
+            self._state["grown"] = rounds
+            problem.look()
+        # Noise that neurons share would hide a signal, so it waits until the signals have been found.
+        problem.estimate_levels(with_correlation=not has_grown)
+        if problem.form.learns_units:
+            start.follow_ranges(problem, float(exchange.observer_of(self.model).width))
+        if has_changed := nuisance.refit_terms(problem, self.wanted, may_drop=rounds > 1 and not has_grown):
+            problem.look()
+        is_short = any(
+            given not in (None, len(found))
+            for given, found in zip(self.wanted[1:], problem.at.blocks[3::2], strict=True)
         )
-        return {"train_residual_before_step": residual} | {
-            f"solver/{name}": value for name, value in values.items()
-        }
-
-    def _keep_best(self, problem: Problem) -> None:
-        """End at the best round if the forecasts have begun to worsen.
-
-        Where the model is wrong, as with noise that all neurons share, later rounds can bend the network into an
-        amplifier that lets the rates follow anything.
-        """
-        state, trials = self._state, self.training_trials()
-        error = forecast_error(self.model, trials, survey_of(trials).spread.deviation)
-        if "best" not in state or error < state["best"]["error"]:
-            state["best"] = {"error": error, "problem": problem.state_dict(resumable=False)}
-        elif error > _SETBACK * state["best"]["error"]:
-            problem.load_state_dict(move_tensors(state["best"]["problem"], problem.point))
-            state["converged"] = True
-            self._publish()
+        return has_grown or has_changed or ((is_short or not may_add) and rounds < _SEARCH_ROUNDS)
 
     def _constrain(self, problem: Problem) -> None:
         """Go over to the model's own units, in which the constraints are stated, and keep those from now on."""
-        at, state = problem.at, self._state
-        problem.table.change_units(at.offset, at.gain)
-        at.states.sub_(at.offset).div_(at.gain)
-        at.weights.copy_(exchange.weights_of(self.model))
-        problem.noise_variance = problem.noise_variance / at.gain.square()
-        problem.levels.step_variance = problem.levels.step_variance / at.gain.square()
-        at.constants[:, 1:] = 0
+        model, state = self.model, self._state
+        self._problem = exchange.problem_of(
+            model, self._table(self.training_trials()), self._form(), problem.prior
+        )
+        self._problem.find_rates(8)
         state["units"] = {name: getattr(self.model.measurement, name).clone() for name in state["units"]}
-        state["converged"], self._rule = False, constrained_rule(self.model, self.settings, problem)
+        state["converged"], self._rule = False, constrained_rule(model, self.settings, self._problem)
 
     def _publish(self) -> None:
         problem, model = self._problem, self.model
@@ -253,7 +269,6 @@ class LatentSolver(Solver):
         model, problem = self.model, self._problem or self._resume()
         self._publish()
         self._problem = self._rule = None
-        self._state.pop("best", None)
         self._state["history"] = exchange.history_of(problem)
         exchange.fit_noise(model, problem)
         del problem
@@ -263,7 +278,16 @@ class LatentSolver(Solver):
 
     @torch.no_grad()
     def complete(self) -> None:
-        blend_forecasts(self.model, self.training_trials(), self.settings.horizon)
+        if self.adds_regressions:
+            self.add_regressions(trials := self.training_trials())
+            # An earlier fit's blend is from frames that it had not seen, and so does not flatter the network.
+            self.model.blend = (
+                best_blend(self.model, trials, self.settings.horizon) if self._blend is None else self._blend
+            )
+
+    def add_regressions(self, trials: Trials) -> None:
+        """Fit what the forecast adds to the network, but for the blend."""
+        self._state["regressions"] = fit_regressions(self.model, self.settings, trials)
 
     @torch.inference_mode(False)
     @torch.no_grad()
@@ -273,7 +297,11 @@ class LatentSolver(Solver):
         weights, history = exchange.weights_of(self.model), self._state["history"]
         try:
             self._absorb(trials, 0, forgetting, _UPDATE_ROUNDS)
-        except SolverError:
+            if regressions := self._state.get("regressions"):
+                self._state["regressions"] = update_regressions(
+                    self.model, self.settings, regressions, trials, forgetting
+                )
+        except CORNNError:
             exchange.assign(self.model, exchange.expand(self.model, weights))
             self._state["history"] = history
             raise
@@ -299,10 +327,11 @@ class LatentSolver(Solver):
         problem = exchange.problem_of(
             model, self._table(trials), self._form(learns=False), self._state["prior"], history
         )
-        problem.settle_rates(_SETTLING_ITERATIONS)
+        problem.find_rates(4)
         rule = constrained_rule(model, self.settings, problem) if self.settings.constraints else None
         for _ in range(rounds):
-            problem.improve(learns_noise=False) if rule is None else problem.improve_within(rule)
+            problem.look()
+            problem.improve() if rule is None else problem.improve_within(rule)
         if not problem.point.sum().isfinite():
             raise SolverError("The update diverged, so the model was left as it was. Check the new trials' units.")
         exchange.assign(model, exchange.expand(model, problem.at.weights))

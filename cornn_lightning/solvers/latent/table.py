@@ -1,5 +1,6 @@
 """A recording as one table with a row for each neuron, in which filtering along time is one FFT."""
 
+import copy
 import math
 
 import torch
@@ -10,10 +11,17 @@ from cornn_lightning.data.folds import spread_sample
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.model import Measurement
 
+KNOT_SPACING = 16
+"""The frames between two knots of the drift."""
 _LONGEST_GAP = 24
 _VALUES_PER_TRANSFORM = 2**20
 _WIDTHS = [0.5 * 2 ** (step / 2) for step in range(13)]
 _SAMPLED_NEURONS = 24
+
+
+def blur_spectrum(frequencies: Tensor, kept: Tensor | None) -> Tensor | float:
+    """The squared response of an indicator."""
+    return 1.0 if kept is None else 1 / (1 + 4 * kept / (1 - kept).square() * (frequencies / 2).sin().square())
 
 
 class Table:
@@ -25,6 +33,7 @@ class Table:
         steps: ``(1, columns)``: 1 where the next column is the same trial's next frame.
         inputs: ``(inputs + 1, columns)``; the last row is the constant.
         zero: Where the user's zero lies for each neuron.
+        durations: The frames that pass between one knot of the drift and the next.
         columns: Where each frame of the trials lies.
     """
 
@@ -33,7 +42,11 @@ class Table:
         lengths = torch.tensor(trials.lengths, device=device)
         gaps = (lengths // 4).clamp(1, _LONGEST_GAP)
         self.columns = torch.arange(trials.n_frames, device=device) + gaps.cumsum(0).repeat_interleave(lengths)
-        self.length = 2 * next_fast_len((int(self.columns[-1]) + 2) // 2, real=True)
+        self.length = KNOT_SPACING * next_fast_len(int(self.columns[-1]) // KNOT_SPACING + 1, real=True)
+        # How long the trials are apart is not known. Their own length lets the drift jump between long ones only.
+        firsts = self.columns[lengths.cumsum(0) - lengths]
+        self.durations = lengths.new_full((self.length // KNOT_SPACING,), KNOT_SPACING)
+        self.durations.index_add_(0, ((firsts - gaps // 2) // KNOT_SPACING)[1:], lengths[1:])
         self.recorded = torch.full((int(active.sum()), self.length), torch.nan, dtype=dtype, device=device)
         self.inputs = self.recorded.new_ones(trials.n_inputs + 1, self.length)
         done = 0
@@ -67,21 +80,28 @@ class Table:
         # A few rows at a time, so that their spectra stay in the cache.
         for first in range(0, len(values), size := max(_VALUES_PER_TRANSFORM // self.length, 2)):
             rows = slice(first, first + size)
-            spectra = torch.fft.rfft(values[rows]).mul_(response if response.ndim == 1 else response[rows])
+            spectra = torch.fft.rfft(values[rows]).mul_(
+                response if response.numel() == response.shape[-1] else response[rows]
+            )
             out[rows] = torch.fft.irfft(spectra, self.length)
         return out
 
-    def indicator(self, kept: float | Tensor) -> Tensor:
+    def indicator(self, kept: Tensor) -> Tensor:
         """The response of an exponential indicator with unit gain, which keeps this share in each frame."""
-        return (1 - kept) / (1 - kept * torch.exp(-1j * self.frequencies))
+        real, imaginary = 1 - kept * self.frequencies.cos(), -kept * self.frequencies.sin()
+        scale = (1 - kept) / (real.square() + imaginary.square())
+        return torch.complex(real * scale, imaginary * scale)
 
-    def through_indicator(self, values: Tensor, kept: float | Tensor, transposed: bool = False) -> Tensor:
-        response = self.indicator(kept) if kept else None
-        return (
-            values
-            if response is None
-            else self.filter(values, response.conj_physical() if transposed else response)
-        )
+    def through_indicator(self, values: Tensor, kept: Tensor | None, transposed: bool = False) -> Tensor:
+        if kept is None:
+            return values
+        return self.filter(values, self.indicator(kept).conj() if transposed else self.indicator(kept))
+
+    def less(self, values: Tensor) -> "Table":
+        """The table with these taken from its samples."""
+        twin = copy.copy(self)
+        twin.recorded = (self.recorded - values).mul_(self.seen)
+        return twin
 
     def leak_spectrum(self, alpha: Tensor) -> Tensor:
         """The squared response of ``x' - (1 - alpha) x`` at :attr:`frequencies`."""
@@ -90,6 +110,11 @@ class Table:
     def mean(self, values: Tensor) -> Tensor:
         """Each row's mean over the samples that were seen."""
         return (values * self.seen).sum(1, keepdim=True) / self.n_seen
+
+    @property
+    def variance(self) -> Tensor:
+        """Of each row's samples."""
+        return self.mean((self.recorded - self.mean(self.recorded)).square_()).clamp(min=1e-12)
 
     def _kernel(self, width: float) -> Tensor:
         distance = torch.arange(self.length, device=self.recorded.device)

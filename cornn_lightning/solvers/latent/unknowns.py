@@ -4,7 +4,6 @@ The state ``x`` stays in the table's units, with a gain ``c`` and an offset ``m`
 shrinking the rates is no way to lower the error of a step.
 """
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -13,10 +12,12 @@ import torch
 from torch import Tensor
 
 from cornn_lightning.model.leak import Dynamics
-from cornn_lightning.optim.products import row_dot
+from cornn_lightning.optim.products import linear, row_dot
 
-SPEED, GAIN, OFFSET = range(3)
-"""The columns of the constants: ``log(dt / tau)``, ``log(c)`` and ``m``."""
+SPEED, GAIN, OFFSET, DECAY, FADING = range(5)
+"""A neuron's constants: ``log(dt / tau)``, ``log(c)``, ``m``, its indicator's ``log(dt / tau)``, and bleaching."""
+POOLED = [SPEED, DECAY, FADING]
+"""These are drawn toward the population's mean, and the others toward the start."""
 
 
 class Form(NamedTuple):
@@ -28,6 +29,7 @@ class Form(NamedTuple):
     learns_units: bool = False
     learns_indicator: bool = False
     learns_weights: bool = True
+    learns_loadings: bool = False
     l2: float | None = None
 
 
@@ -38,21 +40,41 @@ class Levels:
     Attributes:
         step_variance: Of the process noise.
         precision: Of the samples: one column, or one for each frame.
+        constant_precision: One for each column of the constants.
+        inverse_correlation: Of the process noise, if neurons share any.
+        drift_variance: Of the drift's change in a frame, if there is drift.
+        drift_smoothness: In frames; see :class:`Drift`.
+        bleaching: ``(1, columns)``: the course of the population's drift, which the gains may follow.
+        artefact_prior: A row for each signal; see :class:`SharedSignals`.
+        hidden_prior: The same for the hidden inputs.
         ridge: The precision of a weight.
-        constant_precision: ``(3,)``.
-        alpha_slope: The derivative by alpha of the log-determinant that integrating the rates out adds.
-        sensitivity_ridge: The factor on the square of ``Unknowns.sensitivity`` that integrating the weights out
-            adds.
-        indicator_slope: As ``alpha_slope``, for the indicator's constant.
+        weight_slope: With the next five, what integrating out the rates and the weights adds; see :class:`Priors`.
     """
 
     step_variance: Tensor
     precision: Tensor
-    ridge: Tensor
     constant_precision: Tensor
-    alpha_slope: Tensor
-    sensitivity_ridge: Tensor
-    indicator_slope: float = 0.0
+    artefact_prior: Tensor
+    hidden_prior: Tensor
+    inverse_correlation: Tensor | None = None
+    drift_variance: Tensor | None = None
+    drift_smoothness: float = 0.0
+    bleaching: Tensor | None = None
+    constant_centre: Tensor | float = 0.0
+    ridge: Tensor | float = 0.0
+    weight_curvature: Tensor | None = None
+    weight_slope: Tensor | float = 0.0
+    alpha_slope: Tensor | float = 0.0
+    alpha_ridge: Tensor | float = 0.0
+    sensitivity_ridge: Tensor | float = 0.0
+    decay_slope: Tensor | float = 0.0
+
+    def weigh_steps(self, error: Tensor) -> Tensor:
+        """``Q^-1 error``, for the covariance ``Q`` of the process noise."""
+        if self.inverse_correlation is None:
+            return error / self.step_variance
+        deviation = self.step_variance.sqrt()
+        return linear(self.inverse_correlation / deviation / deviation.T, error.T)
 
 
 @dataclass
@@ -62,29 +84,40 @@ class Unknowns:
     Attributes:
         states: ``(neurons, columns)``.
         weights: ``(neurons, neurons + inputs + 1)``.
-        constants: ``(neurons, 3)``.
-        indicator: ``(1,)``: ``log(dt / tau)`` of the indicator; empty if there is none.
+        constants: ``(neurons, 5)``.
+        artefacts: ``(artefacts, columns)``. They are added to the traces.
+        artefact_loadings: ``(neurons, artefacts)``.
+        hidden: ``(hidden inputs, columns)``. They are added to the currents.
+        hidden_loadings: ``(neurons, hidden inputs)``.
     """
 
     kind: Dynamics
+    has_indicator: bool
     states: Tensor
     weights: Tensor
     constants: Tensor
-    indicator: Tensor
+    artefacts: Tensor
+    artefact_loadings: Tensor
+    hidden: Tensor
+    hidden_loadings: Tensor
 
     @classmethod
     def at_unit_gain(
-        cls, kind: Dynamics, states: Tensor, weights: Tensor, alpha: Tensor, kept: float
+        cls, kind: Dynamics, states: Tensor, weights: Tensor, alpha: Tensor, kept: Tensor | None
     ) -> "Unknowns":
-        constants = states.new_zeros(len(states), 3)
+        """Without shared signals."""
+        constants = states.new_zeros(len(states), 5)
         constants[:, SPEED] = (-torch.log1p(-alpha.clamp(max=1 - 1e-7))).log()
-        return cls(
-            kind, states, weights, constants, states.new_tensor([math.log(-math.log(kept))] if kept else [])
-        )
+        constants[:, DECAY, None] = 0 if kept is None else (-kept.log()).log()
+        return cls(kind, kept is not None, states, weights, constants, *(states[:0], states[:, :0]) * 2)
 
     @property
     def blocks(self) -> list[Tensor]:
-        return [self.states, self.weights, self.constants, self.indicator]
+        shared = [self.artefacts, self.artefact_loadings, self.hidden, self.hidden_loadings]
+        return [self.states, self.weights, self.constants, *shared]
+
+    def with_blocks(self, blocks: list[Tensor]) -> "Unknowns":
+        return Unknowns(self.kind, self.has_indicator, *blocks)
 
     def flat(self) -> Tensor:
         return torch.cat([block.flatten() for block in self.blocks])
@@ -92,9 +125,7 @@ class Unknowns:
     def views(self, vector: Tensor) -> "Unknowns":
         """A vector, seen as blocks of these shapes."""
         parts = vector.split([block.numel() for block in self.blocks])
-        return Unknowns(
-            self.kind, *(part.view(block.shape) for part, block in zip(parts, self.blocks, strict=True))
-        )
+        return self.with_blocks([part.view(block.shape) for part, block in zip(parts, self.blocks, strict=True)])
 
     @property
     def alpha(self) -> Tensor:
@@ -124,9 +155,9 @@ class Unknowns:
         return self.alpha * self.goal_gain
 
     @property
-    def kept(self) -> Tensor:
-        """The share of its value that the indicator keeps in a frame; 0 if there is none."""
-        return (-self.indicator.exp()).exp().sum()
+    def kept(self) -> Tensor | None:
+        """The share of its value that each indicator keeps in a frame."""
+        return (-self.constants[:, DECAY, None].exp()).exp() if self.has_indicator else None
 
     @cached_property
     def rates(self) -> Tensor:

@@ -1,10 +1,8 @@
-"""``-log p(weights, constants)``, with what integrating the rates and the weights out adds to it:
+"""``-log p(weights, constants) = (ridge W^2 + constant_precision (constants - their centre)^2) / 2``, and more.
 
-``(ridge W^2 + constant_precision constants^2 + sensitivity_ridge sensitivity^2) / 2 + slopes . (alpha,
-indicator)``
-
-The speeds are drawn toward their mean, and gains and offsets toward the start. Without the third part, alpha and
-the gain would rise so as to dodge the ridge.
+Integrating the rates out adds a log-determinant, which stands here to second order in the weights, alpha and the
+decay. Integrating the weights out adds ``sensitivity_ridge sensitivity^2 / 2``; without it, alpha and the gain
+would rise so as to dodge the ridge.
 """
 
 import torch
@@ -12,23 +10,29 @@ from torch import Tensor
 
 from cornn_lightning.optim.products import row_dot
 from cornn_lightning.solvers.latent.terms.term import Term
-from cornn_lightning.solvers.latent.unknowns import GAIN, SPEED, Unknowns
+from cornn_lightning.solvers.latent.unknowns import DECAY, GAIN, POOLED, SPEED, Unknowns
 
 
 class Priors(Term):
     def add_gradient(self, at: Unknowns, by: Unknowns) -> Tensor:
-        levels, deviation = self.levels, at.constants.clone()
-        deviation[:, SPEED] -= deviation[:, SPEED].mean()
+        levels, alpha, n, deviation = (
+            self.levels,
+            at.alpha,
+            len(at.weights),
+            at.constants - self.levels.constant_centre,
+        )
+        deviation[:, POOLED] -= deviation[:, POOLED].mean(0)
         shrinkage, volume = levels.ridge * at.weights[:, :-1], levels.sensitivity_ridge * at.sensitivity.square()
         by.weights[:, :-1] += shrinkage
+        bend = 0.0 if levels.weight_curvature is None else levels.weight_curvature @ at.weights[:, :n]
+        by.weights[:, :n] += levels.weight_slope + bend
         by.constants.addcmul_(deviation, levels.constant_precision)
-        by.constants[:, SPEED, None] += at.alpha_slope * (volume / at.alpha + levels.alpha_slope)
+        by_alpha = volume / alpha + levels.alpha_slope + levels.alpha_ridge * alpha
+        by.constants[:, SPEED, None] += at.alpha_slope * by_alpha
         by.constants[:, GAIN, None] += at.kind.gain_power * volume
-        by.indicator += levels.indicator_slope
-        squares = (
-            row_dot(shrinkage, at.weights[:, :-1])
-            + volume
-            + deviation.square() @ levels.constant_precision[:, None]
-        )
-        value = (squares / 2 + levels.alpha_slope * at.alpha).sum(dtype=torch.float64)
-        return value + (levels.indicator_slope * at.indicator.double()).sum()
+        by.constants[:, DECAY, None] += (decay := levels.decay_slope * at.constants[:, DECAY, None].exp())
+        squares = row_dot(shrinkage, at.weights[:, :-1]) + volume + levels.alpha_ridge * alpha.square()
+        squares += deviation.square() @ levels.constant_precision[:, None]
+        linear = levels.alpha_slope * alpha + decay
+        linear += ((levels.weight_slope + bend / 2) * at.weights[:, :n]).sum(1, keepdim=True)
+        return (squares / 2 + linear).sum(dtype=torch.float64)

@@ -1,4 +1,4 @@
-"""``-log p(x' | x) = sum(error^2 / q^2) / 2``, with ``error = x' - x - alpha (m + c^p f(z) - x)``.
+"""``-log p(x' | x) = sum(error^T Q^-1 error) / 2``, with ``error = x' - x - alpha (m + c^p f(z) - x)``.
 
 ``f`` and the gain's power ``p`` are those of the dynamics. Nothing recurs in time, so the gradient takes three
 products.
@@ -30,7 +30,8 @@ class StepError(Term):
         recurrent, others = at.weights.tensor_split([len(at.weights)], dim=1)
         if not self.form.bias:
             others = torch.cat([others[:, :-1], -recurrent @ at.offset], dim=1)
-        return linear(recurrent, at.rates.T).addmm_(others, self.table.inputs)
+        others = torch.cat([others, at.hidden_loadings], dim=1)
+        return linear(recurrent, at.rates.T).addmm_(others, torch.cat([self.table.inputs, at.hidden]))
 
     def steps(self, at: Unknowns) -> Steps:
         activation = at.kind.quick_activation(currents := self.currents(at))
@@ -40,10 +41,9 @@ class StepError(Term):
         return Steps(currents, activation, goal, error.mul_(self.table.steps))
 
     def add_gradient(self, at: Unknowns, by: Unknowns) -> Tensor:
-        n, alpha, variance = len(at.weights), at.alpha, self.levels.step_variance
-        _, activation, goal, error = self.steps(at)
-        value = (row_dot(error, error) / variance).sum(dtype=torch.float64) / 2
-        error /= variance
+        n, alpha, (_, activation, goal, plain) = len(at.weights), at.alpha, self.steps(at)
+        error = self.levels.weigh_steps(plain)
+        value = row_dot(error, plain).sum(dtype=torch.float64) / 2
         by.states.addcmul_(error, alpha - 1)
         by.states[:, 1:] += error[:, :-1]
         by.constants[:, SPEED, None] -= at.alpha_slope * row_dot(error, goal.sub_(at.states))
@@ -54,6 +54,8 @@ class StepError(Term):
         recurrent, by_others = at.weights[:, :n], by_currents @ self.table.inputs.T
         at.add_through_rates(linear(recurrent.T, by_currents.T), by)
         by.weights[:, n:] += by_others
+        by.hidden += at.hidden_loadings.T @ by_currents
+        by.hidden_loadings += by_currents @ at.hidden.T
         if self.form.learns_weights:
             by.weights[:, :n] += linear(by_currents, at.rates)
         if not self.form.bias:

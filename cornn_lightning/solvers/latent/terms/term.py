@@ -25,7 +25,7 @@ class Term:
         """Add the gradient to ``by``, and give the value in float64."""
         with torch.enable_grad():
             leaves = [block.detach().requires_grad_() for block in at.blocks]
-            value = self.value(Unknowns(at.kind, *leaves))
+            value = self.value(at.with_blocks(leaves))
             gradients = torch.autograd.grad(value, leaves, materialize_grads=True)
         for total, gradient in zip(by.blocks, gradients, strict=True):
             total += gradient

@@ -1,0 +1,106 @@
+"""What is left uncertain once the rates are fitted, from the model linearised about them.
+
+At the frequency ``w``, with the Jacobian ``J`` and ``B = exp(iw) - J``, the errors of steps between recorded
+frames have the covariance ``M = Q + B R B*``. ``Q`` is the process noise, and ``R`` the measurement noise and the
+drift as they would show in the state. Integrating the rates out adds ``steps / 2`` times the mean of ``log det M``
+to the objective (Whittle's likelihood), and all that follows is a derivative of that.
+"""
+
+import torch
+from torch import Tensor
+
+from cornn_lightning.solvers.latent.drift import drift_spectrum
+from cornn_lightning.solvers.latent.objective import Objective
+from cornn_lightning.solvers.latent.snapshot import Snapshot
+from cornn_lightning.solvers.latent.table import blur_spectrum
+
+_FREQUENCIES = 8
+
+
+class Evidence:
+    """Spectra are ``(neurons, frequencies)``, and the rest are means over them, with a row for each neuron.
+
+    Attributes:
+        precision: Of a sample, with missing ones counted as 0.
+        sample_freedom: The share of the samples' freedom that goes into the rates and the drift.
+        step_freedom: The share of the process noise that the recording shows.
+        informative: One number: the share of a change of the drive that the rates cannot absorb.
+        step_precision: The mean of ``M^-1``, in units of the process noise.
+        shown: The spectrum of its diagonal.
+        trace_noise: The spectrum against which anything that is added to a trace must show.
+        step_noise: The same for anything that is added to a step.
+        by_jacobian: The derivative, per step, of half the log-determinant.
+        by_decay: The same by the indicator's ``dt / tau``.
+        weight_curvature: ``(neurons, neurons)``: about its second derivative by a column of the Jacobian.
+        alpha_curvature: The same for the diagonal.
+    """
+
+    def __init__(self, objective: Objective, snapshot: Snapshot) -> None:
+        levels, at, variance = objective.levels, snapshot.at, objective.levels.step_variance
+        # An all-pass warp crowds the nodes where the leak acts, and keeps the midpoint rule's fast convergence.
+        warp = (at.alpha.median() / 2).sqrt().clamp(min=0.15)
+        tangent = ((torch.arange(_FREQUENCIES).to(variance) + 0.5) * torch.pi / (2 * _FREQUENCIES)).tan()
+        self.frequencies, weights = 2 * (warp * tangent).atan(), (1 + tangent**2) / (1 + (warp * tangent) ** 2)
+        self.weights = weights / weights.sum()
+        self.precision = objective.misfit.mean_precision
+        drift = torch.zeros_like(self.precision)
+        if levels.drift_variance is not None:
+            drift = drift_spectrum(self.frequencies, levels.drift_variance, levels.drift_smoothness)
+            drift = drift.minimum(100 / self.precision)
+        total = (1 / self.precision + drift).expand(-1, _FREQUENCIES)
+        noise = total / (snapshot.visibility * blur_spectrum(self.frequencies, at.kept))
+        # In units of each neuron's process noise.
+        deviation, identity = variance.sqrt(), torch.eye(len(variance)).to(variance)
+        jacobian = (snapshot.slopes * at.weights[:, : len(variance)] + identity * (1 - at.alpha)) * (
+            deviation.T / deviation
+        )
+        correlation = identity if levels.inverse_correlation is None else levels.inverse_correlation.inverse()
+        (self.step_precision, self.by_jacobian, self.weight_curvature), diagonals = (
+            torch.zeros(3, *identity.shape).to(identity),
+            [],
+        )
+        for frequency, weight, level in zip(self.frequencies, self.weights, (noise / variance).T, strict=True):
+            # With B = z - J, B R B* needs only real products.
+            turn, spread = torch.exp(1j * frequency), jacobian * level
+            inverse = _inverse(
+                correlation + torch.diag(level) + spread @ jacobian.T - turn * spread.T - turn.conj() * spread
+            )
+            gain = turn * inverse - torch.complex(inverse.real @ jacobian, inverse.imag @ jacobian)
+            left = (turn.conj() * gain.diagonal()).real - (jacobian * gain.real).sum(0)
+            diagonals.append(torch.stack([inverse.diagonal().real, (level * left).clamp(1e-6, 1 - 1e-6)]))
+            self.step_precision += weight * inverse.real
+            posterior = (level * variance[:, 0] * (1 - diagonals[-1][1])).mean()
+            self.weight_curvature += weight * posterior * inverse.real
+            self.by_jacobian -= weight * gain.real * level
+        self.by_jacobian *= deviation.T / deviation
+        self.shown, left = torch.stack(diagonals, dim=2)
+        self.step_freedom = (self.step_precision * correlation).sum(1, keepdim=True)
+        self.sample_freedom = self.mean(1 - left / (total * self.precision))
+        self.trace_noise, self.step_noise = (
+            (total / left - drift).maximum(1 / self.precision),
+            variance / self.shown,
+        )
+        leak = at.alpha.square() + 4 * (1 - at.alpha) * (self.frequencies / 2).sin().square()
+        share = self.shown * self.step_freedom / self.mean(self.shown)
+        self.informative = float((self.mean(share / leak) / self.mean(1 / leak)).mean()) / 2
+        self.weight_curvature /= deviation * deviation.T
+        self.alpha_curvature = self.mean(noise * (1 - left) / self.step_noise)
+        self.by_decay: Tensor | float = 0.0
+        if (kept := at.kept) is not None:
+            cosine = self.frequencies.cos()
+            by_kept = (cosine - kept) / (1 + kept.square() - 2 * kept * cosine) - 1 / (1 - kept)
+            self.by_decay = -kept * self.mean((1 - left) * by_kept)
+
+    def mean(self, spectrum: Tensor) -> Tensor:
+        return spectrum @ self.weights.unsqueeze(1)
+
+    def at(self, spectrum: Tensor, frequencies: Tensor) -> Tensor:
+        """A spectrum at other frequencies, each from the nearest one that is known."""
+        return spectrum[:, (frequencies[:, None] / self.frequencies).log().abs().argmin(1)]
+
+
+def _inverse(matrix: Tensor) -> Tensor:
+    """Of a Hermitian matrix that is positive but for rounding."""
+    matrix.diagonal().mul_(1 + 1e-5)
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    return torch.linalg.inv(matrix) if failed else torch.cholesky_inverse(factor)
