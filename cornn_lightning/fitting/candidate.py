@@ -97,12 +97,12 @@ class Candidate(ABC):
         uncoupled = Uncoupled(scorer.training, scorer.neurons, list(range(1, scorer.usual_horizons[-1] + 1)))
         return attempt.error / max(scorer.mean_error(uncoupled), 1e-12)
 
-    def attempts(self, iterations: int = TRIAL_ITERATIONS, **trial_only: Any) -> list[Attempt]:
+    def attempts(self, iterations: int = TRIAL_ITERATIONS) -> list[Attempt]:
         """Each variant, fitted. One that fails is passed over, unless it is the first."""
         found: list[Attempt] = []
         for arguments in self.variants():
             try:
-                model = self.fitted(arguments | trial_only, iterations)
+                model = self.fitted(arguments, iterations)
             except (SolverError, LinAlgError):
                 if not found:
                     raise

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from torch.linalg import LinAlgError
@@ -10,6 +11,7 @@ from cornn_lightning.errors import ConvergenceWarning, SolverError, warn
 from cornn_lightning.evaluation.scores import Scorer
 from cornn_lightning.fitting.candidate import Attempt, Candidate, plainest_good
 from cornn_lightning.fitting.candidates import all_candidates
+from cornn_lightning.fitting.candidates.filtered import FILTER_CAUTION
 from cornn_lightning.fitting.job import Job
 from cornn_lightning.module import CORNN
 
@@ -45,7 +47,8 @@ def choose(job: Job, scorer: Scorer) -> Choice:
             makers |= {attempt.model: candidate for attempt in found}
             if any(attempt.is_decisive for attempt in found):
                 break
-    if not attempts:
+    may_fall_back = job.may_choose_noisy and not job.needs_joint_model and not job.reproduce
+    if not attempts and not may_fall_back:
         raise (
             failures[0]
             if failures
@@ -53,6 +56,9 @@ def choose(job: Job, scorer: Scorer) -> Choice:
         )
     for failed in failures:
         warn(f"One kind of model failed, and was left out of the choice: {failed}")
+    if not attempts:
+        caution = f"The joint model failed on these data. {FILTER_CAUTION}"
+        return choose(replace(job, measurement="filtered"), scorer)._replace(cautions=[caution])
     best = plainest_good(attempts)
     maker, compared = makers[best.model], dict[str, float]()
     for attempt in attempts + [tried for candidate in candidates for tried in candidate.tried]:

@@ -138,10 +138,12 @@ class _Artefacts:
 
 def _segments(chunk: Chunk, rows: Rows) -> tuple[Tensor, Tensor]:
     """The row that each segment reads at each step, and whether it answers for it; both ``(steps, segments)``."""
+    # They begin at fixed frames of the trial, so that it does not matter where the chunks are cut.
     found = [
-        (max(start - _BURN_IN, span.start), start, min(start + _SEGMENT, span.stop))
+        (max(start - _BURN_IN, span.start), max(start, own), min(start + _SEGMENT, span.stop))
         for piece, span in chunk.spans()
-        for start in range(span.start + piece.lead, span.stop - piece.trail, _SEGMENT)
+        for own in [span.start + piece.lead]
+        for start in range(own - (piece.first_frame + piece.lead) % _SEGMENT, span.stop - piece.trail, _SEGMENT)
     ]
     first, start, stop = torch.tensor(found, dtype=torch.long, device=chunk.activity.device).reshape(-1, 3).T
     index = first + torch.arange(int((stop - first).max()) if found else 0, device=first.device).unsqueeze(1)

@@ -61,5 +61,7 @@ def row_dot(left: Tensor, right: Tensor) -> Tensor:
     if left.ndim == 1:
         return left @ right
     rows = max(2**18 // max(left.shape[1], 1), 1)  # their products stay in the cache, which beats einsum fourfold
+    if len(left) <= rows:
+        return (left * right).sum(1, keepdim=True)
     blocks = zip(left.split(rows), right.split(rows), strict=True)
     return torch.cat([(a * b).sum(1, keepdim=True) for a, b in blocks])

@@ -13,11 +13,11 @@ from cornn_lightning.fitting.candidates.filtered import Filtered
 class CANDIDATE(Filtered):
     order = -1
 
-    def try_out(self, earlier):
-        return super().try_out(earlier)._replace(head_start=1.0)
+    def try_out(self):
+        return [attempt._replace(is_decisive=True) for attempt in super().try_out()]
 
     def variants(self):
-        return [variant | {"self_connections": True} for variant in super().variants()]
+        return [{"measurement": "filtered", "self_connections": True, "dynamics": "rate"}]
 """
 
 

@@ -41,7 +41,9 @@ def test_files_of_every_format_version_open(path, load):
     model, saved = cornn.load("again.ckpt"), np.load(path.with_suffix(".npz"))
     np.testing.assert_allclose(model.forecast(saved["activity"]), saved["forecast"], rtol=1e-4, atol=1e-5)
     updated = model.partial_fit(saved["activity"]).recurrent_weight
-    np.testing.assert_allclose(updated, saved["updated_weight"], rtol=1e-3, atol=3e-4)
+    # A joint model's update depends on how the evidence is approximated, which a file does not fix.
+    tolerance = 0.01 if model.regressions is not None else 1e-4
+    np.testing.assert_allclose(updated, saved["updated_weight"], rtol=1e-3, atol=tolerance)
 
 
 def test_a_failed_save_keeps_the_old_file():

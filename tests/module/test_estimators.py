@@ -23,9 +23,12 @@ def noisy():
     return 500 + 100 * (rates + 0.3 * torch.from_numpy(np.random.default_rng(0).normal(size=rates.shape)))
 
 
-def test_a_trainer_script_gives_fits_model_of_a_worm(recordings):
-    worm = forecast_score.load("worm 1")
-    fitted = cornn.fit(worm)
+@pytest.mark.parametrize(
+    "options", [{"measurement": "filtered"}, {"measurement": "calcium", "dynamics": "rate", "validation": 0}]
+)
+def test_a_trainer_script_gives_fits_model_of_a_worm(recordings, options):
+    worm = forecast_score.load("worm 1")[:1200, :30]
+    fitted = cornn.fit(worm, **options)
     model = CORNN(**fitted.hparams)
     L.Trainer(max_epochs=300, accelerator="cpu").fit(model, RecordingDataModule(worm, validation=0))
     torch.testing.assert_close(model.state_dict(), fitted.state_dict())

@@ -102,9 +102,10 @@ def test_fit_its_verdict_and_its_report_cope(monkeypatch):
     activity = np.sin(0.2 * time + rng.normal(0, 0.15, (300, 1)).cumsum(0) + rng.uniform(0, 7, 400)) + rng.normal(
         size=(300, 400)
     )
-    narrow = cornn.fit(activity)
+    narrow = cornn.fit(activity, measurement="filtered")
     go_wide(monkeypatch)
-    model = cornn.fit(activity)
+    with pytest.warns(cornn.CORNNWarning, match="joint model was left out, because there are more neurons"):
+        model = cornn.fit(activity)
     assert (
         isinstance(model.solver, wide.WideSolver)
         and model.converged

@@ -6,7 +6,8 @@ import lightning as L
 import torch
 
 from cornn_lightning.errors import SolverError
-from cornn_lightning.evaluation.residuals import HARMLESS_NOISE, error_correlation, target_noise
+from cornn_lightning.evaluation.residuals import HARMLESS_NOISE, target_noise
+from cornn_lightning.evaluation.rivals import OwnHistory
 from cornn_lightning.evaluation.scores import Scorer
 from cornn_lightning.fitting.candidate import Attempt, Candidate
 from cornn_lightning.module import CORNN
@@ -16,7 +17,7 @@ _TRIAL_TOLERANCE = 5e-2
 _HOPELESS = 1.2
 _SATURATED = 0.8
 _RUINOUS_NOISE = 0.1
-_DECISIVE, _WHITE = 0.5, 0.2
+_DECISIVE = 0.5
 _L2_FACTOR, _L2_TRIALS = 10**0.5, 12
 
 
@@ -73,8 +74,9 @@ class Exact(Candidate):
             return []
         if self._keeps_units and self._has_met_rates(best):
             return [best._replace(is_decisive=True)]
-        # Errors that persist from frame to frame come from something that this model lacks.
-        return [best] if error_correlation(best.model, scorer.training) < _WHITE else []
+        # If a neuron's own past does as well, there is something in the traces that this model lacks.
+        own = OwnHistory(scorer.training, scorer.neurons, scorer.usual_horizons[-1])
+        return [best] if best.error < scorer.mean_error(own) else []
 
     def _has_met_rates(self, best: Attempt) -> bool:
         """Whether a fit without measurement noise shows the marks of a tanh network.

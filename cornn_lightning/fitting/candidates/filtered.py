@@ -4,6 +4,11 @@ from typing import Any
 
 from cornn_lightning.fitting.candidate import Attempt, Candidate
 
+FILTER_CAUTION = (
+    "The filtered model forecasts about as well, but noise biases its weights: on simulated networks they "
+    "correlate with the true ones at 0.3 to 0.5, where the joint model's reach 0.8 to 0.9."
+)
+
 
 class Filtered(Candidate):
     """It is fitted when it is asked for, or when the joint model cannot be afforded."""
@@ -16,11 +21,9 @@ class Filtered(Candidate):
         return job.obstacle(self.scorer.training) if job.may_choose_noisy and not job.needs_joint_model else None
 
     def cautions(self) -> list[str]:
-        cost = (
-            "The filtered model forecasts about as well, but noise biases its weights: on simulated networks they "
-            "correlate with the true ones at 0.3 to 0.5, where the joint model's reach 0.8 to 0.9."
+        return (
+            [f"The joint model was left out, because {self._obstacle}. {FILTER_CAUTION}"] if self._obstacle else []
         )
-        return [f"The joint model was left out, because {self._obstacle}. {cost}"] if self._obstacle else []
 
     @property
     def _is_large(self) -> bool:

@@ -1,30 +1,32 @@
 """The joint model: rates as unknowns behind Gaussian noise, a calcium indicator or spike counts."""
 
+from collections.abc import Iterable
 from typing import Any
 
+import lightning as L
 import torch
 
 from cornn_lightning.data.trials import Trials
-from cornn_lightning.fitting.candidate import Attempt, Candidate, plainest_good
+from cornn_lightning.fitting.candidate import TRIAL_ITERATIONS, Attempt, Candidate, plainest_good
+from cornn_lightning.model.nuisance import TERMS
+from cornn_lightning.module import CORNN
 from cornn_lightning.solvers.latent.regressions import best_blend
 from cornn_lightning.solvers.latent.solver import LatentSolver
 
 _TRIAL_FRAMES, _TRIAL_FRAMES_PER_NEURON = 6000, 30
 _ROUNDS, _TOLERANCE = 7, 0.15
+_CLEARLY_LESS = 0.9  # of an error
 
 
 class Latent(Candidate):
-    """Variants are compared by the held-out forecasts of their networks alone."""
+    """The dynamics, an indicator and l2 are settled in turn, by held-out forecasts of the network alone."""
 
     order = 30
 
     def variants(self) -> list[dict[str, Any]]:
-        """The plainest first; each of the others differs from it in one thing."""
         job, trials, kind = self.job, self.scorer.training, self.job.noise_kind(self.survey)
-        if job.reproduce or not (
-            job.measurement == kind
-            or (job.may_choose_noisy and (job.needs_joint_model or not job.obstacle(trials)))
-        ):
+        may_choose = job.may_choose_noisy and (job.needs_joint_model or not job.obstacle(trials))
+        if job.reproduce or not (job.measurement == kind or may_choose):
             return []
         shared = {"measurement": kind, "normalize": job.normalize, "indicator_decay": job.indicator_decay}
         # An indicator is itself a leak, and leaves the same mark.
@@ -38,37 +40,58 @@ class Latent(Candidate):
         trials = self.scorer.training
         return trials.thinned(max(_TRIAL_FRAMES, _TRIAL_FRAMES_PER_NEURON * trials.n_neurons))
 
+    def fitted(
+        self,
+        arguments: dict[str, Any],
+        iterations: int = TRIAL_ITERATIONS,
+        start: CORNN | None = None,
+        callbacks: Iterable[L.Callback] = (),
+    ) -> CORNN:
+        if not self.job.reproduce:
+            arguments = arguments | {"tol": max(self.job.tol or 0, _TOLERANCE)}
+            callbacks = [_StopIfShrinking()] * (self.job.noise_kind(self.survey) != arguments["measurement"])
+        return super().fitted(arguments, iterations, start, callbacks)
+
     def try_out(self) -> list[Attempt]:
-        found = self.attempts(_ROUNDS, tol=max(self.job.tol or 0, _TOLERANCE))
-        plain = [
-            attempt for attempt in found if attempt.arguments["measurement"] == found[0].arguments["measurement"]
-        ]
-        best = plainest_good(plain)
-        best = next((attempt for attempt in found[len(plain) :] if self._shows_indicator(attempt, best)), best)
-        return [self._walk_l2(best)]
+        found, kind = self.attempts(_ROUNDS), self.job.noise_kind(self.survey)
+        best = plainest_good([attempt for attempt in found if attempt.arguments["measurement"] == kind])
+        if found[-1].arguments["measurement"] != kind and self._shows_indicator(found[-1], best):
+            best = found[-1]
+        return [self._walk_l2(self._without_terms(best, found[0]))]
+
+    def _attempt(self, arguments: dict[str, Any], rounds: int, start: CORNN | None = None) -> Attempt:
+        model = self.fitted(arguments, rounds, start)
+        return Attempt(arguments, model, self.scorer.mean_error(model.with_parts()))
 
     def _shows_indicator(self, attempt: Attempt, plain: Attempt) -> bool:
         """One that nobody mentioned must clearly help, and not be shrinking: on its way out it still smooths."""
-        decays = [logged["solver/indicator_decay"] for logged in attempt.model.logged_iterations] or [0.0]
         ours, theirs = (1 - self.scorer.scores(each.model, [1])[0].r2 for each in (attempt, plain))
-        return decays[-1] >= 0.97 * decays[0] and min(attempt.error / plain.error, ours / theirs) < 0.9
+        helps = attempt.error < _CLEARLY_LESS * plain.error or ours < _CLEARLY_LESS * theirs
+        return helps and not _is_shrinking(attempt.model)
+
+    def _without_terms(self, best: Attempt, plainest: Attempt) -> Attempt:
+        """Under faint noise, what a brief fit has yet to learn can pass for drift or a shared signal."""
+        measurement = best.model.measurement
+        if not best.model.nuisance.has_terms or measurement.noise[measurement.active].median() > 0.03:
+            return best
+        none = {term: False for term in TERMS if getattr(self.job, term) == "auto"}
+        bare = self._attempt(plainest.arguments | none, _ROUNDS)
+        return bare if bare.error < _CLEARLY_LESS * best.error else best
 
     def _walk_l2(self, best: Attempt) -> Attempt:
         """The evidence trusts the model's noise, so on real recordings it asks for too little l2. Try more."""
-        outcome, n_weights = best.model.solver.outcome(), best.model.n_neurons + best.model.n_inputs
-        if (
-            self.job.l2 != "auto"
-            or self.scorer.held_out is self.scorer.training
-            or outcome.constrained_directions > 0.7 * n_weights
-        ):
+        scorer, outcome = self.scorer, best.model.solver.outcome()
+        matters = outcome.constrained_directions < 0.7 * (best.model.n_neurons + best.model.n_inputs)
+        if self.job.l2 != "auto" or scorer.held_out is scorer.training or not matters:
             return best
+        share = self.training().n_frames / (scorer.training.n_frames + scorer.held_out.n_frames)
         for factor in (4, 16, 64):
-            arguments = best.arguments | {"l2": factor * outcome.l2}
-            model = self.fitted(arguments, 2, start=best.model)
-            if (error := self.scorer.mean_error(model.with_parts())) > 0.99 * best.error:
+            found = self._attempt(best.arguments | {"l2": factor * outcome.l2}, 2, best.model)
+            if not found.error < 0.99 * best.error:
                 break
-            share = self.training().n_frames / (self.scorer.training.n_frames + self.scorer.held_out.n_frames)
-            best = Attempt(arguments | {"l2": share * arguments["l2"]}, model, error)
+            best = found._replace(
+                arguments=found.arguments | {"l2": share * factor * outcome.l2}
+            )  # it is per frame
         return best
 
     @torch.no_grad()
@@ -76,6 +99,17 @@ class Latent(Candidate):
         assert isinstance(attempt.model.solver, LatentSolver)
         attempt.model.solver.add_regressions(self.scorer.training)
         attempt.model.blend = best_blend(attempt.model, self.scorer.held_out, self.job.horizon)
+
+
+def _is_shrinking(model: CORNN) -> bool:
+    decays = [logged["solver/indicator_decay"] for logged in model.logged_iterations] or [0.0]
+    return decays[-1] < 0.97 * decays[0]
+
+
+class _StopIfShrinking(L.Callback):
+    def on_train_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        assert isinstance(pl_module, CORNN)
+        trainer.should_stop |= trainer.current_epoch >= 2 and _is_shrinking(pl_module)
 
 
 CANDIDATE = Latent

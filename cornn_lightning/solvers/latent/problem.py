@@ -116,9 +116,10 @@ class Problem:
             )
             self.levels.bleaching = (course - centre) / spread.clamp(min=1e-12)
 
-    def improve(self) -> None:
-        """Steps on all the unknowns, after :meth:`look`."""
-        self.point, self.value = self.descent.run(self.objective, self.point, self.prepare(), _ITERATIONS)
+    def improve(self, is_frozen: bool = False) -> None:
+        """Steps on all the unknowns, after :meth:`look`. If it ``is_frozen``, the objective stays as it was."""
+        preconditioner = Preconditioner(self.objective, self.snapshot) if is_frozen else self.prepare()
+        self.point, self.value = self.descent.run(self.objective, self.point, preconditioner, _ITERATIONS)
 
     def improve_within(self, rule: ProximalADMM) -> None:
         """The same under constraints: HAPE's ADMM steps on the weights, and then the rates follow."""

@@ -28,7 +28,7 @@ from cornn_lightning.solvers.time_constants import slowest_alpha
 _TOLERANCE = 0.03
 _SMALLEST_ROW = 0.1  # weights below this size hardly move a rate, and need not settle to a share of themselves
 _SEARCH_ROUNDS = 7  # in which signals are added
-_REVISED_ROUNDS = 12  # after these the noise levels and the terms stay, so that the run must settle
+_REVISED_ROUNDS = 12  # after these the objective stays fixed, so that the run must settle
 _MOST_FREE_ROUNDS = 12
 _UPDATE_ROUNDS, _LONG_UPDATE_ROUNDS = 3, 1  # weights from a full table have little left to move
 _COPIES_OF_THE_RECORDING = 24
@@ -175,7 +175,7 @@ class LatentSolver(Solver):
         before, is_revised, self.model.regressions = problem.at.weights.clone(), False, None
         if self._rule is None:
             is_revised = self._revise(problem, state["rounds"])
-            problem.improve()
+            problem.improve(is_frozen=state["rounds"] > _REVISED_ROUNDS and settings.tol != 0)
         else:
             problem.look()
             problem.improve_within(self._rule)
@@ -212,7 +212,8 @@ class LatentSolver(Solver):
 
     def _revise(self, problem: Problem, rounds: int) -> bool:
         """Bring the noise levels and the terms up to date with the fit so far; say whether a term came or went."""
-        nuisance.reassign_inputs(problem)
+        if rounds <= _REVISED_ROUNDS:
+            nuisance.reassign_inputs(problem)
         problem.look()
         if not 0 < rounds <= _REVISED_ROUNDS:
             return False
@@ -278,7 +279,7 @@ class LatentSolver(Solver):
 
     @torch.no_grad()
     def complete(self) -> None:
-        if self.adds_regressions:
+        if self.adds_regressions and (self._blend is None or self._blend.min() < 1):
             self.add_regressions(trials := self.training_trials())
             # An earlier fit's blend is from frames that it had not seen, and so does not flatter the network.
             self.model.blend = (

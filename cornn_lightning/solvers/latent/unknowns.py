@@ -16,7 +16,7 @@ from cornn_lightning.optim.products import linear, row_dot
 
 SPEED, GAIN, OFFSET, DECAY, FADING = range(5)
 """A neuron's constants: ``log(dt / tau)``, ``log(c)``, ``m``, its indicator's ``log(dt / tau)``, and bleaching."""
-POOLED = [SPEED, DECAY, FADING]
+POOLED = torch.tensor([SPEED, DECAY, FADING])
 """These are drawn toward the population's mean, and the others toward the start."""
 
 
@@ -127,34 +127,34 @@ class Unknowns:
         parts = vector.split([block.numel() for block in self.blocks])
         return self.with_blocks([part.view(block.shape) for part, block in zip(parts, self.blocks, strict=True)])
 
-    @property
+    @cached_property
     def alpha(self) -> Tensor:
         return -torch.expm1(-self.constants[:, SPEED, None].exp())
 
-    @property
+    @cached_property
     def alpha_slope(self) -> Tensor:
         """The derivative of :attr:`alpha` by its constant."""
         return (1 - self.alpha) * self.constants[:, SPEED, None].exp()
 
-    @property
+    @cached_property
     def gain(self) -> Tensor:
         return self.constants[:, GAIN, None].exp()
 
-    @property
+    @cached_property
     def offset(self) -> Tensor:
         return self.constants[:, OFFSET, None]
 
-    @property
+    @cached_property
     def goal_gain(self) -> Tensor:
         """The factor on ``f(z)``."""
         return self.gain**self.kind.gain_power
 
-    @property
+    @cached_property
     def sensitivity(self) -> Tensor:
         """The most that a unit of current moves a neuron's state in one step."""
         return self.alpha * self.goal_gain
 
-    @property
+    @cached_property
     def kept(self) -> Tensor | None:
         """The share of its value that each indicator keeps in a frame."""
         return (-self.constants[:, DECAY, None].exp()).exp() if self.has_indicator else None

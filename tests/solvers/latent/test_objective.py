@@ -10,66 +10,144 @@ from cornn_lightning.data.trials import Trials
 from cornn_lightning.model import Measurement
 from cornn_lightning.model.leak import DYNAMICS
 from cornn_lightning.optim.descent import Descent
+from cornn_lightning.solvers.latent.evidence import Evidence
 from cornn_lightning.solvers.latent.objective import Objective
-from cornn_lightning.solvers.latent.table import Table
+from cornn_lightning.solvers.latent.snapshot import Snapshot
+from cornn_lightning.solvers.latent.table import KNOT_SPACING, Table
 from cornn_lightning.solvers.latent.terms.term import Term
 from cornn_lightning.solvers.latent.unknowns import Form, Levels, Unknowns
 
 N, INPUTS = 4, 2
 
 
+def least_misfit(table, levels, residual, seen):
+    """The squared residuals and the drift's prior, at the drift that a dense solve finds."""
+    if levels.drift_variance is None:
+        return (residual**2 * seen * levels.precision.T).sum()
+    knots = KNOT_SPACING * torch.arange(table.length // KNOT_SPACING + 1)
+    basis = (1 - (table.columns[:, None] - knots).abs() / KNOT_SPACING).clamp(min=0).double()
+    slopes = torch.eye(len(knots)).double().diff(dim=0) / table.durations[:, None].double().sqrt()
+    rows = torch.cat([slopes, levels.drift_smoothness / KNOT_SPACING * slopes.diff(dim=0)])
+    total = 0
+    for own, weight, variance in zip(residual.T, seen.T * levels.precision, levels.drift_variance, strict=True):
+        values = torch.linalg.solve(basis.T * weight @ basis + rows.T @ rows / variance, -basis.T @ (weight * own))
+        total += weight @ (own + basis @ values) ** 2 + (rows @ values).square().sum() / variance[0]
+    return total
+
+
 def transcription(objective, vector, trials, inputs):
     at, form, levels, table = objective.split(vector), objective.form, objective.levels, objective.table
-    alpha, gain, offset = 1 - (-at.constants[:, 0].exp()).exp(), at.constants[:, 1].exp(), at.constants[:, 2]
-    states, is_rate = at.states.T, at.kind.name == "rate"
-    trace = shown = states if is_rate else offset + gain * ((states - offset) / gain).tanh()
-    if len(at.indicator):
-        kept, lags = at.kept, (torch.arange(table.length)[:, None] - torch.arange(table.length)) % table.length
-        trace = (1 - kept) * kept**lags / (1 - kept**table.length) @ shown
-    total = 0
-    for columns, recorded, drive in zip(
-        table.columns.split([len(trial) for trial in trials]), trials, inputs, strict=True
-    ):
-        total += ((trace[columns] - recorded.nan_to_num()) ** 2 * ~recorded.isnan() * levels.precision.T).sum()
+    speed, gain, offset, decay, fading = at.constants.T
+    alpha, gain, states, is_rate = 1 - (-speed.exp()).exp(), gain.exp(), at.states.T, at.kind.name == "rate"
+    trace = rates = states if is_rate else offset + gain * ((states - offset) / gain).tanh()
+    if at.has_indicator:
+        kept, frames = (-decay.exp()).exp(), torch.arange(table.length)
+        lags = (frames[:, None, None] - frames[:, None]) % table.length
+        trace = ((1 - kept) * kept**lags / (1 - kept**table.length) * rates).sum(1)
+    if levels.bleaching is not None:
+        trace = trace * (1 + levels.bleaching.T * fading)
+    recorded, expected = torch.cat(trials), trace + at.artefacts.T @ at.artefact_loadings.T
+    total = least_misfit(table, levels, expected[table.columns] - recorded.nan_to_num(), ~recorded.isnan())
+
+    deviation, recurrent = levels.step_variance.sqrt(), at.weights[:, :N]
+    precision = torch.eye(N) if levels.inverse_correlation is None else levels.inverse_correlation
+    for columns, drive in zip(table.columns.split([len(trial) for trial in trials]), inputs, strict=True):
         for frame, now in enumerate(columns[:-1]):
-            z = at.weights[:, :N] @ (shown[now] if form.bias else shown[now] - offset)
-            z = z + at.weights[:, N:-1] @ drive[frame] + at.weights[:, -1] * form.bias
-            goal = offset + (gain * z.tanh() if is_rate else z)
-            total += (
-                (states[now + 1] - (1 - alpha) * states[now] - alpha * goal) ** 2 / levels.step_variance.T
-            ).sum()
-    sensitivity = alpha * (gain if is_rate else 1)
-    total += (levels.ridge * at.weights[:, :-1] ** 2).sum() + levels.sensitivity_ridge[:, 0] @ sensitivity**2
-    centred = torch.column_stack([at.constants[:, 0] - at.constants[:, 0].mean(), at.constants[:, 1:]])
+            z = recurrent @ (rates[now] if form.bias else rates[now] - offset) + at.weights[:, -1] * form.bias
+            z = z + at.weights[:, N:-1] @ drive[frame] + at.hidden_loadings @ at.hidden[:, now]
+            error = (
+                states[now + 1]
+                - (1 - alpha) * states[now]
+                - alpha * (offset + (gain * z.tanh() if is_rate else z))
+            )
+            total += error @ (precision / deviation / deviation.T) @ error
+    signals, loadings = (
+        torch.cat([at.artefacts, at.hidden]),
+        torch.cat([at.artefact_loadings, at.hidden_loadings], 1),
+    )
+    priors = torch.cat([levels.artefact_prior, levels.hidden_prior])
+    for signal, loading, (kept, variance, ridge) in zip(signals, loadings.T, priors, strict=True):
+        total += ridge * loading @ loading
+        for column in range(table.length):
+            own = kept * table.steps[0, column - 1]
+            total += (signal[column] - own * signal[column - 1]) ** 2 / (variance * (1 - own**2))
+
+    total += (levels.ridge * at.weights[:, :-1] ** 2).sum() + (
+        recurrent * (levels.weight_curvature @ recurrent)
+    ).sum()
+    total += (
+        levels.sensitivity_ridge[:, 0] @ (alpha * (gain if is_rate else 1)) ** 2
+        + levels.alpha_ridge[:, 0] @ alpha**2
+    )
+    centred = at.constants - at.constants.mean(0) * torch.tensor([1, 0, 0, 1, 1])
     total += (levels.constant_precision * centred**2).sum()
-    return total / 2 + levels.alpha_slope[:, 0] @ alpha + levels.indicator_slope * at.indicator.sum()
+    linear = (levels.weight_slope * recurrent).sum() + levels.alpha_slope[:, 0] @ alpha
+    return total / 2 + linear + levels.decay_slope[:, 0] @ decay.exp()
 
 
-@given(st.sampled_from(["rate", "current"]), st.booleans(), st.booleans(), st.integers(0, 99))
-def test_value_and_gradient(dynamics, has_indicator, bias, seed):
+def random_problem(dynamics, has_indicator, bias, has_terms, seed):
     rng = np.random.default_rng(seed)
 
     def draw(*shape):
         return torch.from_numpy(rng.normal(0, 0.5, shape))
 
-    trials, inputs = ([draw(length, width) for length in (9, 2, 5)] for width in (N, INPUTS))
+    trials, inputs = ([draw(length, width) for length in (29, 2, 5)] for width in (N, INPUTS))
     trials[0][3, 1] = trials[2][0] = torch.nan
-    table = Table(Trials.build(trials, inputs), Measurement(N, INPUTS), torch.float64)
-    levels = Levels(
-        *(draw(N, 1).exp() for _ in range(3)), draw(3).exp(), draw(N, 1), draw(N, 1).exp(), 0.3 * has_indicator
+    table, count = Table(Trials.build(trials, inputs), Measurement(N, INPUTS), torch.float64), 2 * has_terms
+    levels = Levels(draw(N, 1).exp(), draw(N, 1).exp(), draw(5).exp(), *draw(2, count, 3).sigmoid())
+    levels.ridge, levels.alpha_ridge, levels.sensitivity_ridge, levels.alpha_slope, levels.decay_slope = draw(
+        5, N, 1
+    ).exp()
+    levels.weight_slope, levels.weight_curvature = draw(N, N), draw(N, 9).cov()
+    if has_terms:
+        levels.inverse_correlation, levels.bleaching = draw(N, 9).corrcoef().inverse(), draw(1, table.length)
+        levels.drift_variance, levels.drift_smoothness = 0.01 * draw(N, 1).exp(), 20.0 * (seed % 2)
+    shapes = [(N, table.length), (N, N + INPUTS + 1), (N, 5), *[(count, table.length), (N, count)] * 2]
+    start = Unknowns(DYNAMICS[dynamics], has_indicator, *(draw(*shape) for shape in shapes))
+    return (
+        Objective(table, Form(bias, True, True, True, has_indicator, True, True), levels, start),
+        start,
+        trials,
+        inputs,
     )
-    shapes = [(N, table.length), (N, N + INPUTS + 1), (N, 3), (int(has_indicator),)]
-    start = Unknowns(DYNAMICS[dynamics], *(draw(*shape) for shape in shapes))
-    objective = Objective(table, Form(bias, True, True, True, has_indicator), levels, start)
+
+
+@given(st.sampled_from(["rate", "current"]), st.booleans(), st.booleans(), st.booleans(), st.integers(0, 99))
+def test_value_and_gradient(dynamics, has_indicator, bias, has_terms, seed):
+    objective, start, trials, inputs = random_problem(dynamics, has_indicator, bias, has_terms, seed)
     vector = start.flat().requires_grad_()
     expected = transcription(objective, vector, trials, inputs)
     value, gradient = objective(vector.detach())
+    (wanted,) = torch.autograd.grad(expected, vector)
+    objective.split(wanted).constants.mul_(objective.free_constants)
     assert value == pytest.approx(expected.item())
-    torch.testing.assert_close(gradient, torch.autograd.grad(expected, vector)[0])
-    by_hand, by_autograd = torch.zeros(2, len(vector), dtype=vector.dtype)
-    objective.misfit.add_gradient(start, objective.split(by_hand))
-    Term.add_gradient(objective.misfit, start, objective.split(by_autograd))
-    torch.testing.assert_close(by_hand, by_autograd)
+    torch.testing.assert_close(gradient, wanted, rtol=1e-6, atol=1e-6)
+
+    both = torch.zeros(2, len(vector), dtype=vector.dtype)
+    by_hand, by_autograd = map(objective.split, both)
+    objective.misfit.add_gradient(start, by_hand)
+    Term.add_gradient(objective.misfit, start, by_autograd)
+    torch.testing.assert_close(both[0], both[1])
+
+
+def test_the_evidence_is_the_derivative_of_whittles_log_determinant():
+    objective, at, *_ = random_problem("rate", True, True, True, seed=0)
+    levels, at.constants[:, 0] = objective.levels, -0.5
+    levels.drift_variance = None
+    objective.misfit.refresh()
+    snapshot = Snapshot(objective, at)
+    evidence = Evidence(objective, snapshot)
+    jacobian = (snapshot.slopes * at.weights[:, :N] + torch.diag(1 - at.alpha[:, 0])).requires_grad_()
+    speed, deviation = at.constants[:, 3].exp().requires_grad_(), levels.step_variance.sqrt()
+    turns = torch.exp(2j * torch.pi * torch.arange(200).double() / 200)[:, None]
+    blur = ((1 - (-speed).exp()) / (1 - (-speed).exp() / turns)).abs().square()
+    step = turns[..., None] * torch.eye(N) - jacobian
+    covariance = levels.inverse_correlation.inverse() * deviation * deviation.T
+    covariance = covariance + step / (blur * evidence.precision.T)[:, None] @ step.mH
+    half = (torch.linalg.slogdet(covariance)[1] + blur.log().sum(1)).mean() / 2
+    by_jacobian, by_speed = torch.autograd.grad(half, [jacobian, speed])
+    torch.testing.assert_close(evidence.by_jacobian, by_jacobian, rtol=0, atol=0.01)
+    torch.testing.assert_close(evidence.by_decay[:, 0], by_speed, rtol=0, atol=0.01)
 
 
 @given(st.integers(0, 99))
