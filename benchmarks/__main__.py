@@ -20,6 +20,7 @@ NAMES = (
     "closed_loop",
     "accuracy",
     "noisy",
+    "troubles",
     "wiring",
     "evidence",
     "recordings",

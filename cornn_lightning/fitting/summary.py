@@ -161,6 +161,12 @@ def _measurement(choices: dict[str, Any]) -> str:
         words += f", with coupling over {choices['stride']} frame{'s' * (choices['stride'] > 1)}"
     if decay := choices["indicator_decay"]:
         words += f", with a decay of {decay:.3g} {choices['time_unit']}"
+    counts = {
+        name: choices.get(key) for name, key in (("artefact", "artefacts"), ("hidden input", "hidden_inputs"))
+    }
+    terms = ["drift"] * choices.get("drift", False)
+    if terms := terms + [f"{count} {name}{'s' * (count > 1)}" for name, count in counts.items() if count]:
+        words += f"; found {', '.join(terms)}"
     if len(choices["compared"]) > 1:
         scores = ", ".join(f"{kind} {r2:z.3f}" for kind, r2 in choices["compared"].items())
         words += f"; mean R2 of the trial fits: {scores}"

@@ -14,14 +14,17 @@ from cornn_lightning.report.network_plots import (
 )
 from cornn_lightning.report.overview import plot_overview
 from cornn_lightning.report.page import write_report
+from cornn_lightning.report.parts_plots import plot_decomposition, plot_hidden_inputs
 from cornn_lightning.report.recording_plots import plot_recording
 
 __all__ = [
     "plot_convergence",
     "plot_currents",
+    "plot_decomposition",
     "plot_eigenvalues",
     "plot_fixed_points",
     "plot_free_run",
+    "plot_hidden_inputs",
     "plot_horizons",
     "plot_null",
     "plot_overview",

@@ -5,12 +5,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from cornn_lightning.analysis import fixed_points, region_currents
+from cornn_lightning.analysis import decompose, fixed_points, region_currents
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import CORNNWarning
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.report.canvas import Draw
 from cornn_lightning.report.dynamics_plots import plot_currents, plot_fixed_points, plot_free_run
+from cornn_lightning.report.parts_plots import plot_decomposition, plot_hidden_inputs
 
 MOST_NEURONS = 1500
 """Above this, fixed points and currents would take longer than the fit."""
@@ -30,6 +31,12 @@ def analysed(model: DynamicalModel, trials: Trials) -> tuple[dict[str, Draw], di
         return result
 
     some = trials.head(2**24 // model.n_neurons)  # at most this many values
+    if (nuisance := model.nuisance).has_terms:
+        parts = decompose(model, trials.head(2**20 // model.n_neurons))
+        if len(nuisance.drift) or len(nuisance.artefact_times):
+            pictures["decomposition"] = partial(plot_decomposition, model, parts)
+        if len(nuisance.hidden_times):
+            pictures["hidden_inputs"] = partial(plot_hidden_inputs, model, parts)
     typical = model.measurement.input_center if model.n_inputs else None
     points = noting("fixed_points", partial(fixed_points, model, some, typical, n_starts=24, max_iter=60))
     pictures["fixed_points"] = partial(plot_fixed_points, model, some, points)

@@ -66,7 +66,8 @@ class Latent(Candidate):
     def _shows_indicator(self, attempt: Attempt, plain: Attempt) -> bool:
         """One that nobody mentioned must clearly help, and not be shrinking: on its way out it still smooths."""
         ours, theirs = (1 - self.scorer.scores(each.model, [1])[0].r2 for each in (attempt, plain))
-        helps = attempt.error < _CLEARLY_LESS * plain.error or ours < _CLEARLY_LESS * theirs
+        # One frame ahead most of the error is noise, so a smaller gain is clear.
+        helps = attempt.error < _CLEARLY_LESS * plain.error or ours < _CLEARLY_LESS**0.5 * theirs
         return helps and not _is_shrinking(attempt.model)
 
     def _without_terms(self, best: Attempt, plainest: Attempt) -> Attempt:
@@ -103,7 +104,7 @@ class Latent(Candidate):
 
 def _is_shrinking(model: CORNN) -> bool:
     decays = [logged["solver/indicator_decay"] for logged in model.logged_iterations] or [0.0]
-    return decays[-1] < 0.97 * decays[0]
+    return decays[-1] < 0.9 * decays[0]
 
 
 class _StopIfShrinking(L.Callback):

@@ -23,7 +23,7 @@ from cornn_lightning.solvers.latent.spectra import (
 
 _SLOW_BANDS = ((0.015, 0.15), (0.15, 0.6))  # radians a frame; faster artefacts are found before the start
 _LEAST_DRIFT, _SMALLEST_DRIFT = 3.0, 1e-3  # log-likelihood for each neuron, and share of the variance
-_IN_SATURATION = 6.0
+_FAINT, _IN_SATURATION = 1.3, 6.0
 
 
 class Wanted(NamedTuple):
@@ -54,7 +54,9 @@ def add_signals(problem: Problem, wanted: Wanted, completes: bool) -> bool:
         return False
     found = [(*shared_directions(table, residual, band), band) for band in _SLOW_BANDS]
     directions, strengths, band = max(found, key=lambda entry: float(entry[1][0]))
-    count, scores = int((strengths > SHARED).sum()), levels.weigh_steps(snapshot.steps.error)
+    # Once one input is beyond doubt, weaker ones are tried as well.
+    is_shared = strengths[0] > ((SHARED + _FAINT) / 2 if len(at.hidden) else SHARED)
+    count, scores = int((strengths > _FAINT).sum() * is_shared), levels.weigh_steps(snapshot.steps.error)
     if count and (hidden <= 0 or _shows_in_saturation(problem, scores, directions[:, 0], band) > _IN_SATURATION):
         artefacts, hidden = min(artefacts, 1), 0  # the steps echo one artefact in several directions
     elif count:
@@ -161,9 +163,11 @@ def _refit_drift(problem: Problem, bands: Bands, noise: Tensor, is_forced: bool)
         bands, bands.power(traces.residual * levels.precision) * total.square(), noise
     )
     variance = variance.minimum(largest_drift(problem.table, levels.drift_smoothness))
-    slowest = problem.table.frequencies[1]
+    table, slowest = problem.table, problem.table.frequencies[1]
     size = drift_spectrum(slowest, variance, levels.drift_smoothness) * slowest / torch.pi
-    matters = gain > _LEAST_DRIFT and (size / problem.table.variance).mean() > _SMALLEST_DRIFT
+    size = size if traces.drift is None else traces.drift[:, table.columns].var(1, keepdim=True)
+    share = (size / table.variance).mean()
+    matters = share > (_SMALLEST_DRIFT if gain > _LEAST_DRIFT else 20 * _SMALLEST_DRIFT)
     levels.drift_variance = variance if is_forced or matters else None
     problem.follow_bleaching(traces.drift)
     return (had_drift is None) != (levels.drift_variance is None)

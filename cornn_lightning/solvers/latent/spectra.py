@@ -144,12 +144,17 @@ def noise_share(table: Table, width: float) -> tuple[float, Tensor]:
 
 
 def slow_excess(table: Table) -> tuple[float, Tensor]:
-    """The traces' power in their 3 slowest cycles over that in cycles 8 to 24; and drift to explain it."""
+    """How far the 3 slowest cycles stand out, where 1 is suspicious; and the drift that would explain them.
+
+    They may stand out from cycles 8 to 24, or by being common to the traces.
+    """
     centred = (table.recorded - table.mean(table.recorded)).mul_(table.seen)
-    power = torch.fft.rfft(centred)[:, :25].abs().square() / table.n_seen + 1e-20
+    spectra = torch.fft.rfft(centred)[:, :25] / table.n_seen.sqrt()
+    power = spectra.abs().square() + 1e-20
     slowest, faster = (
         power[:, 1:4].mean(1, keepdim=True),
         power[:, min(8, power.shape[1] - 1) :].mean(1, keepdim=True),
     )
     variance = largest_drift(table, 0.0).minimum(slowest.median() * table.frequencies[1].square())
-    return float((slowest / faster).log().mean().exp()), variance
+    common = spectra[:, 1:4].sum(0).abs().square().mean() / slowest.sum()  # 1 for independent traces
+    return max(float((slowest / faster).log().mean().exp()) / 1.3, float(common) / 4), variance

@@ -54,11 +54,15 @@ def _fast_artefacts(table: Table, most: int) -> tuple[Tensor, Tensor]:
     return courses / size[:, None], loadings * size
 
 
-def _first_indicator(table: Table, smooth: Tensor) -> Tensor:
-    """The share kept per frame by an indicator with half of the traces' time constant, up to 10 frames."""
+def _first_indicator(table: Table, smooth: Tensor, variance: Tensor, width: float) -> Tensor:
+    """The share kept per frame by an indicator as slow as the traces, up to 10 frames.
+
+    An indicator and a leak can nearly swap places, and in real recordings the indicator is the slower one.
+    """
     change = ((smooth.roll(-1, 1) - smooth) * table.steps).square().sum(1) / table.n_steps
+    change = (change - variance / (4 * math.sqrt(math.pi) * width**3)).maximum(change / 4)  # less the noise's part
     alpha = float((2 * change.sqrt() / smooth[:, table.columns].std(1).clamp(min=1e-6)).median())
-    return torch.full_like(smooth[:, :1], math.exp(-min(max(2 * alpha, 0.1), 1.5)))
+    return torch.full_like(smooth[:, :1], math.exp(-min(max(alpha / 2, 0.1), 1.0)))
 
 
 def first_problem(model: DynamicalModel, table: Table, form: Form, wanted: Wanted, is_linear: bool) -> Problem:
@@ -74,11 +78,15 @@ def first_problem(model: DynamicalModel, table: Table, form: Form, wanted: Wante
     measurement, active, kind = model.measurement, model.measurement.active, model.network.kind
     courses, loadings = _fast_artefacts(table, most_signals(wanted.artefacts, len(table.recorded)))
     clean = table.less(loadings @ courses)
+    excess, drift = slow_excess(clean)
+    # Drift is taken on trial, since the weights would soon hide it from the evidence.
+    has_drift = excess > 1 if wanted.drift is None else wanted.drift
+    clean = clean.less(_shared_trend(clean)) if has_drift else clean
     smooth, variance = clean.smoothed(width := clean.best_width())
     share, fastest = noise_share(clean, width)
     assert isinstance(model.state_estimate, Observer)
     model.state_estimate.width.fill_(width)
-    kept = _first_indicator(table, smooth) if form.learns_indicator else kept_by(model)
+    kept = _first_indicator(table, smooth, variance, width) if form.learns_indicator else kept_by(model)
     rates = undo_indicator(smooth, kept)
     middle, half = torch.zeros_like(variance), torch.ones_like(variance)
     if form.learns_units:
@@ -104,9 +112,7 @@ def first_problem(model: DynamicalModel, table: Table, form: Form, wanted: Wante
     blur = 1 if kept is None else (1 + kept) / (1 - kept)
     driving = 3 * max(0.96 - share, 0) * fastest * ((2 - start.alpha) * blur / half).square()
     problem.levels.step_variance = problem.levels.step_variance.maximum(driving)
-    excess, drift = slow_excess(table.less(loadings / half @ courses))
-    if wanted.drift or (wanted.drift is None and excess > 1.3):
-        problem.levels.drift_variance = drift  # on trial: the weights would soon hide it from the evidence
+    problem.levels.drift_variance = drift / half.square() if has_drift else None
     return problem
 
 
@@ -117,15 +123,22 @@ def kept_by(model: DynamicalModel) -> Tensor | None:
 
 
 def follow_ranges(problem: Problem, width: float) -> None:
-    """Drift widens a trace's range, which set its gain. Centre the gain's prior on the range without it."""
+    """Drift widens the ranges that set the gains. Centre the gains' prior on the ranges without it."""
     table, at, drift = problem.table, problem.at, problem.snapshot.traces.drift
-    if drift is not None:
-        clean = table.less(at.artefact_loadings @ at.artefacts)
-        with_drift, without = (
-            ranges(table, *part.smoothed(width), width)[1] for part in (clean, clean.less(drift))
-        )
+    if drift is None:
+        return
+    smooth, variance = table.less(at.artefact_loadings @ at.artefacts + drift).smoothed(width)
+    if _saturates(table, rates := undo_indicator(smooth, at.kept)):
         problem.levels.constant_centre = torch.zeros_like(at.constants)
-        problem.levels.constant_centre[:, GAIN, None] = (without / with_drift).log()
+        problem.levels.constant_centre[:, GAIN, None] = ranges(table, rates, variance, width)[1].log()
+
+
+def _shared_trend(table: Table) -> Tensor:
+    """``(1, columns)``: the slow course of the mean trace, as a cubic. Bleaching shows there, and a network hardly."""
+    time = torch.linspace(-1, 1, table.length).to(table.recorded)
+    powers, weight = torch.stack([time**power for power in range(4)]), table.seen.mean(0)
+    moments = powers @ table.recorded.mean(0)
+    return (torch.linalg.solve(powers * weight @ powers.T + 1e-3 * torch.eye(4).to(time), moments) @ powers)[None]
 
 
 def _saturates(table: Table, rates: Tensor) -> bool:
