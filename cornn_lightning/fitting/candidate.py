@@ -10,7 +10,7 @@ from torch.linalg import LinAlgError
 from cornn_lightning.data.survey import survey_of
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import SolverError
-from cornn_lightning.evaluation.rivals import Uncoupled
+from cornn_lightning.evaluation.rivals import OwnHistory, Uncoupled
 from cornn_lightning.evaluation.scores import Scorer
 from cornn_lightning.fitting.job import Job
 from cornn_lightning.module import CORNN
@@ -96,6 +96,13 @@ class Candidate(ABC):
         scorer = self.scorer
         uncoupled = Uncoupled(scorer.training, scorer.neurons, list(range(1, scorer.usual_horizons[-1] + 1)))
         return attempt.error / max(scorer.mean_error(uncoupled), 1e-12)
+
+    def beats_own_past(self, attempt: Attempt) -> bool:
+        """Whether it forecasts better than each neuron's own history does."""
+        scorer = self.scorer
+        return attempt.error < scorer.mean_error(
+            OwnHistory(scorer.training, scorer.neurons, scorer.usual_horizons[-1])
+        )
 
     def attempts(self, iterations: int = TRIAL_ITERATIONS) -> list[Attempt]:
         """Each variant, fitted. One that fails is passed over, unless it is the first."""

@@ -7,7 +7,6 @@ import torch
 
 from cornn_lightning.errors import SolverError
 from cornn_lightning.evaluation.residuals import HARMLESS_NOISE, target_noise
-from cornn_lightning.evaluation.rivals import OwnHistory
 from cornn_lightning.evaluation.scores import Scorer
 from cornn_lightning.fitting.candidate import Attempt, Candidate
 from cornn_lightning.module import CORNN
@@ -75,8 +74,7 @@ class Exact(Candidate):
         if self._keeps_units and self._has_met_rates(best):
             return [best._replace(is_decisive=True)]
         # If a neuron's own past does as well, there is something in the traces that this model lacks.
-        own = OwnHistory(scorer.training, scorer.neurons, scorer.usual_horizons[-1])
-        return [best] if best.error < scorer.mean_error(own) else []
+        return [best] if self.beats_own_past(best) else []
 
     def _has_met_rates(self, best: Attempt) -> bool:
         """Whether a fit without measurement noise shows the marks of a tanh network.

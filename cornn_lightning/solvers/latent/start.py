@@ -134,7 +134,7 @@ def follow_ranges(problem: Problem, width: float) -> None:
 
 
 def _shared_trend(table: Table) -> Tensor:
-    """``(1, columns)``: the slow course of the mean trace, as a cubic. Bleaching shows there, and a network hardly."""
+    """``(1, columns)``: the mean trace as a cubic in time. Bleaching shows there, and a network hardly."""
     time = torch.linspace(-1, 1, table.length).to(table.recorded)
     powers, weight = torch.stack([time**power for power in range(4)]), table.seen.mean(0)
     moments = powers @ table.recorded.mean(0)
