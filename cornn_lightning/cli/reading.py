@@ -36,7 +36,9 @@ def number(kind: type, wanted: str, valid: Callable[[float], bool], auto: bool =
 
 def add_read_arguments(parser: argparse.ArgumentParser) -> None:
     """Add FILE and the flags that `read_from_arguments` passes to `cornn_lightning.read`."""
-    formats = "NWB, MATLAB, HDF5, NumPy, JSON, Parquet, CSV or Excel; or a Suite2p, Kilosort or Zarr folder"
+    formats = (
+        "NWB, MATLAB, HDF5, netCDF, NumPy, JSON, Parquet, CSV or Excel; or a Suite2p, sorter's or Zarr folder"
+    )
     parser.add_argument("file", metavar="FILE", help=formats)
     several: dict[str, Any] = {"nargs": "+", "action": "extend"}
     names = several | {"metavar": "NAME"}

@@ -43,16 +43,19 @@ def plot_decomposition(model: DynamicalModel, parts: Decomposition) -> Figure:
         lines += [("artefact", level + artefact[:, neuron], _ARTEFACT)] * bool(artefact.any())
         lines += [("drift", level + drift[:, neuron], ACCENT)] * bool(drift.any())
         for ax, frames in zip(row, (slice(None, None, len(time) // 2000 + 1), slice(_CLOSE_UP)), strict=True):
-            for name, values, color in lines:
+            is_whole = frames.stop is None  # there the fast parts would hide the drift
+            for name, values, color in [
+                line for line in lines if not is_whole or line[0] in ("recorded", "drift")
+            ]:
                 _bare(ax).plot(time[frames], as_array(values[frames]), color=color, linewidth=0.8, label=name)
         row[0].set_ylabel(label(model.neuron_ids[neuron]), **PLAIN_TEXT)
         # Wild samples stay in the recording, and must not set the scale.
         low, high = np.nanpercentile(as_array(torch.stack([values for _, values, _ in lines])), [0.05, 99.95])
         row[0].set_ylim(low - 0.1 * (high - low) - 1e-12, high + 0.1 * (high - low))
-    for column, title in zip(grid.T, ("The parts of a recording", "Its first frames"), strict=True):
+    for column, title in zip(grid.T, ("The recording", "Its first frames, in parts"), strict=True):
         column[0].set_title(title, loc="left", fontsize=11)
         column[-1].set_xlabel(unit)
-    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+    figure.legend(*grid[0, 1].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     return figure
 
 

@@ -30,6 +30,13 @@ def test_suite2p_selects_cells_and_subtracts_neuropil(path):
     assert recording.neuron_ids == [1, 2, 5]
 
 
+def test_suite2p_rois_without_pixels_stay_empty():
+    fluorescence, _ = save_plane("plane0")
+    fluorescence[:, 3] = 0
+    np.save("plane0/F.npy", fluorescence.T)
+    assert_activity(read("plane0"), ACTIVITY * (np.arange(6) != 3), DT)
+
+
 def test_suite2p_signals_and_coefficients():
     fluorescence, neuropil = save_plane("plane0", neucoeff=0.5)
     assert_activity(read("plane0"), fluorescence - 0.5 * neuropil, DT)

@@ -80,7 +80,7 @@ class Latent(Candidate):
         return bare if bare.error < _CLEARLY_LESS * best.error else best
 
     def _walk_l2(self, best: Attempt) -> Attempt:
-        """The evidence trusts the model. Where a neuron's own past beats the network, it asks for too little l2."""
+        """The evidence trusts the model. Where a neuron's own past beats the network, its l2 is too small."""
         scorer, outcome = self.scorer, best.model.solver.outcome()
         matters = outcome.constrained_directions < 0.7 * (best.model.n_neurons + best.model.n_inputs)
         if self.job.l2 != "auto" or scorer.held_out is scorer.training or not matters or self.beats_own_past(best):

@@ -172,7 +172,9 @@ def _corrected(contents: dict[str, Any], signal: str, request: Request) -> LazyA
         f"The activity is {signal} - {coefficient:g} x {neuropil}. Change that with {option('neuropil')}, "
         f"or read deconvolved activity with {option('key', 'spks')}."
     )
-    return WeightedSum([(1.0, values), (-coefficient, background)])
+    # An ROI without pixels of its own is 0 throughout. It stays so, and does not become upside-down neuropil.
+    has_pixels = values[:100].any(axis=0) | values[-100:].any(axis=0)
+    return WeightedSum([(1.0, values), (-coefficient * has_pixels.astype(values.dtype), background)])
 
 
 def _n_padded(raw: LazyActivity) -> int:

@@ -259,7 +259,7 @@ class LatentSolver(Solver):
         self._state |= {
             "prior": problem.prior,
             "l2": float((problem.prior / scale).median()) if self.settings.l2 == "auto" else self.settings.l2,
-            "directions": problem.directions,
+            "directions": max(problem.directions - len(problem.at.hidden), 0.0),
             "conversion_noise": float((variance.sqrt() / problem.at.sensitivity).median()),
         }
 
