@@ -7,13 +7,13 @@ import torch
 from scipy.stats import false_discovery_control, norm
 
 from cornn_lightning.analysis.evidence import warn_if_unsupported
+from cornn_lightning.analysis.same_frame import same_frame
 from cornn_lightning.analysis.weight_errors import WeightErrors
 from cornn_lightning.data.screening import as_fitted
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import InputError, TooLargeError, warn
 from cornn_lightning.evaluation.residuals import HARMLESS_NOISE, target_noise
 from cornn_lightning.model import DynamicalModel
-from cornn_lightning.model.observer import Observer
 from cornn_lightning.optim.precision import own_precision
 
 if TYPE_CHECKING:
@@ -21,6 +21,10 @@ if TYPE_CHECKING:
 
 MOST_NEURONS = 5000
 _FEWEST_STEPS = 16
+AMONG_THE_RECORDED = (
+    "A connection is one among the recorded neurons: a path through neurons that were not recorded, or input from "
+    "them, can look like one."
+)
 
 
 @own_precision()
@@ -28,9 +32,11 @@ def connections(model: DynamicalModel, activity: Any, inputs: Any = None) -> "Da
     """A row for each pair of fitted neurons, the best supported first. Copies of one cell are no such pair.
 
     The columns are ``source`` and ``target``, which hold ``neuron_ids``; ``weight``; its ``standard_error``, which
-    allows for correlation in time and for the ridge; ``z``; the two-sided ``p``; and Benjamini and Hochberg's
-    ``q``. Where the errors are known to be too small for this kind of model, there is a warning, which is also
-    kept as ``attrs["caution"]``.
+    allows for correlation in time and for the ridge; ``z``; the two-sided ``p``; Benjamini and Hochberg's ``q``;
+    and ``same_frame``, the coupling that is faster than a frame, which has no direction.
+
+    ``attrs["caution"]`` says what a connection can mean. Where ``p`` and ``q`` would not hold they are NaN, and
+    there is a warning with the reason, which is also ``attrs["withheld"]``. ``z`` still ranks the connections.
 
     Args:
         activity: The data that the model was fitted to.
@@ -56,38 +62,44 @@ def connections(model: DynamicalModel, activity: Any, inputs: Any = None) -> "Da
     target, source = listed.nonzero().numpy().T
     are_numbers = all(isinstance(name, int) for name in model.neuron_ids)
     names = np.array(model.neuron_ids, dtype=None if are_numbers else object)
-    errors = WeightErrors(model, trials).standard_errors()[listed]
+    errors = WeightErrors(model, trials)
     columns = {"source": names[source], "target": names[target], "weight": weight[listed].double().numpy()}
-    table = tested(DataFrame(columns), "weight", errors.double().numpy())
-    if caution := _caution(model, trials):
-        table.attrs["caution"] = caution
-        warn(caution)
+    table = DataFrame(columns | {"same_frame": same_frame(trials)[listed].numpy()})
+    table = tested(
+        table, "weight", errors.standard_errors()[listed].double().numpy(), _objection(model, trials, errors)
+    )
+    table["same_frame"] = table.pop("same_frame")
     return table
 
 
-def tested(table: "DataFrame", column: str, standard_error: Any) -> "DataFrame":
-    """The table with ``standard_error``, ``z``, ``p`` and ``q`` for a column, from the largest ``|z|`` down."""
+def tested(table: "DataFrame", column: str, standard_error: Any, objection: str | None) -> "DataFrame":
+    """The table with ``standard_error``, ``z``, ``p`` and ``q`` for a column, from the largest ``|z|`` down.
+
+    Given an ``objection`` to them, ``p`` and ``q`` are NaN.
+    """
     z = table[column].to_numpy() / np.maximum(standard_error, 1e-30)
     p = 2 * norm.sf(np.abs(z))
-    table = table.assign(standard_error=standard_error, z=z, p=p, q=false_discovery_control(p))
-    return table.sort_values("z", key=abs, ascending=False, kind="stable", ignore_index=True)
+    tests = {"p": np.nan, "q": np.nan} if objection else {"p": p, "q": false_discovery_control(p)}
+    table = table.assign(standard_error=standard_error, z=z, **tests)
+    table = table.sort_values("z", key=abs, ascending=False, kind="stable", ignore_index=True)
+    table.attrs = {"caution": AMONG_THE_RECORDED, "withheld": objection}
+    if objection:
+        warn(withheld := f"There is no p or q, since {objection}. z serves only to rank.")
+        table.attrs["caution"] = f"{withheld} {AMONG_THE_RECORDED}"
+    return table
 
 
-def _caution(model: DynamicalModel, trials: Trials) -> str | None:
-    advice = "Use z to rank the connections, and do not quote p or q."
-    if isinstance(model.state_estimate, Observer):
-        return (
-            f"Behind measurement noise the weights are shrunk, and their standard errors are approximate. {advice}"
-        )
-    if model.state_estimate.has_memory or model.stride > 1:
-        return (
-            "These errors say how well the weights would repeat in a like recording. Noise and neurons that were "
-            f"not recorded bias them, so their intervals need not hold the true connections. {advice}"
-        )
-    if target_noise(model, trials) > HARMLESS_NOISE:
-        return f"The recording has measurement noise, which biases this model's weights. {advice}"
+def _objection(model: DynamicalModel, trials: Trials, errors: WeightErrors) -> str | None:
+    """Why p and q would not hold, if they would not."""
+    held_out = model.metrics.get("held_out") or {}
+    if held_out.get("coupling_helps") is False or held_out.get("shared_signal_suffices"):
+        return "no coupling beyond common input was found"
+    if model.state_estimate.has_memory or model.stride > 1 or target_noise(model, trials) > HARMLESS_NOISE:
+        return "measurement noise biases the weights by more than their standard errors allow for"
     if model.is_constrained:
-        return f"The standard errors are those of a fit without constraints. {advice}"
+        return "the standard errors are those of a fit without constraints"
     if model.objective()[0] != "adaptive":
-        return f"Under any loss but the adaptive one, these standard errors are a little too small. {advice}"
+        return "the standard errors are too small under any loss but the adaptive one"
+    if errors.persistence() > 2:
+        return "the model's errors last from frame to frame, as they do under input that was not recorded"
     return None

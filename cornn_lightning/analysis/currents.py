@@ -84,26 +84,29 @@ class RegionCurrents(Mapping[tuple[Any, Any], Any]):
         return variances.sqrt().unflatten(0, (len(self.regions), -1))
 
     def summary(self, n_surrogates: int = 39, seed: int = 0) -> "DataFrame":
-        """A row for each ``target`` and ``source``: the current's ``strength``, beside what chance gives.
+        """A row for each ``target`` and ``source``: the current's ``strength``, beside that of an absent one.
 
-        ``null`` is the median strength of the weights that the fit finds once its residuals are out of step with
-        the neurons, ``null_high`` is their 95th percentile, and ``p`` is how often they reach ``strength``.
+        ``null`` is the median strength that the fit would find in a network that lacks only this current,
+        ``null_high`` is the 95th percentile, and ``p`` is how often it would reach ``strength``. No ``p`` can be
+        below ``1 / (n_surrogates + 1)``.
         """
         from pandas import DataFrame
 
-        rates, regions = self._regressors[:, : self._n_neurons].float().cpu(), self.neurons.values()
-        sources = [(own, rates[:, own].T.cov(correction=0).reshape(len(own), -1)) for own in regions]
-
-        def strengths(weight: Tensor) -> Tensor:
-            parts = [(weight[:, own] @ covariance * weight[:, own]).sum(1) for own, covariance in sources]
-            variances = torch.stack(parts, dim=1)  # (neurons, sources)
-            return torch.cat([variances[own].mean(0) for own in regions]).clamp(min=0).sqrt()
-
+        rates, regions = self._regressors[:, : self._n_neurons].float().cpu(), list(self.neurons.values())
         n_surrogates = positive_integer("n_surrogates", n_surrogates)
-        chance = WeightErrors(self._model, self._trials).by_chance(n_surrogates, seed)
-        found, null = strengths(self._weight.float().cpu()), torch.stack([strengths(weight) for weight in chance])
+        absent = WeightErrors(self._model, self._trials).without(regions, n_surrogates, seed)
+        by_source = []
+        for source, draws in zip(regions, absent, strict=True):
+            covariance = rates[:, source].T.cov(correction=0).reshape(len(source), -1)
+            weights = torch.stack([self._weight[:, source].float().cpu(), *draws])
+            variances = (weights @ covariance * weights).sum(2)
+            by_source.append(torch.stack([variances[:, target].mean(1) for target in regions], dim=1))
+        strengths = torch.stack(by_source, dim=2).flatten(1).clamp(min=0).sqrt()
+        # The expansion misses some of the fit's bias, and more behind measurement noise. The null allows for that.
+        margin = 1.4 if self._model.state_estimate.has_memory else 1.15
+        found, null = strengths[0], margin * strengths[1:]
         columns = {"strength": found, "null": null.median(0).values, "null_high": null.quantile(0.95, 0)}
-        columns["p"] = (1 + (null >= found).sum(0)) / (1 + len(null))
+        columns["p"] = (1 + (null >= found).sum(0)).double() / (1 + len(null))
         pairs = DataFrame(list(self), columns=["target", "source"])
         return pairs.assign(**{name: part.double().numpy() for name, part in columns.items()})
 

@@ -26,7 +26,12 @@ def _demo(args: argparse.Namespace) -> None:
         from cornn_lightning.fitting import fit
 
         data = ChaoticDataModule(_NEURONS, _STEPS)
-        model = fit(data.activity, callbacks=[WeightCorrelation(data.true_weight), Pictures()], log_dir=staging)
+        model = fit(
+            data.activity,
+            callbacks=[WeightCorrelation(data.true_weight), Pictures()],
+            log_dir=staging,
+            verbose=False,
+        )
         correlation = float(weight_correlation(model.recurrent_weight, data.true_weight))
         model.metrics["weight_correlation"] = correlation
         title = "Demo: a simulated chaotic network"

@@ -2,6 +2,8 @@
 
 import argparse
 import inspect
+import io
+from contextlib import redirect_stdout
 from typing import Any
 
 from cornn_lightning.cli.folder import add_folder_arguments, output_folder
@@ -75,14 +77,15 @@ def _fit(args: argparse.Namespace) -> None:
         names = set(inspect.getfullargspec(inspect.unwrap(fit)).kwonlyargs) - {"dt"}
         options = {name: value for name, value in vars(args).items() if name in names and value is not None}
         pictures = Pictures() if args.horizon is None else Pictures(args.horizon)
-        model = fit(
-            recording,
-            **options,
-            constraints=_constraints(args, recording.n_neurons),
-            callbacks=[pictures],
-            log_dir=staging,
-            verbose=not args.quiet,
-        )
+        with redirect_stdout(io.StringIO()):  # the summary is printed once, when it is whole
+            model = fit(
+                recording,
+                **options,
+                constraints=_constraints(args, recording.n_neurons),
+                callbacks=[pictures],
+                log_dir=staging,
+                verbose=not args.quiet,
+            )
         write_results(model, staging, args.command, recording)
     if not args.quiet:
         print(closing_words(model, args.out))

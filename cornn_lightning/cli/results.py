@@ -2,6 +2,7 @@
 
 import json
 import shlex
+import textwrap
 import warnings
 from pathlib import Path
 from typing import Any
@@ -13,11 +14,11 @@ from torch import Tensor
 from cornn_lightning.cli.folder import CONNECTIONS, FIGURES, METRICS, MODEL, REPORT, WEIGHTS
 from cornn_lightning.errors import CORNNWarning, warn
 from cornn_lightning.fitting import reliability
+from cornn_lightning.fitting.summary import in_words
 from cornn_lightning.module import CORNN
 from cornn_lightning.report import write_report
 from cornn_lightning.report.canvas import as_array
 from cornn_lightning.report.spreadsheet import write_table
-from cornn_lightning.report.wording import judge
 
 _MOST_TABULATED, _FEWEST_FRAMES = 2000, 100
 _MOST_ROWS = 1_000_000
@@ -31,8 +32,8 @@ def write_results(model: CORNN, staging: Path, command: str, activity: Any, **re
         with warnings.catch_warnings(action="ignore", category=CORNNWarning):  # the report says the same
             reliability(model, activity)
             table = model.connections(activity)
-        found, caution = int((table.q < 0.05).sum()), table.attrs.get("caution")
-        model.metrics["connections"] = {"tested": len(table), "found": found, "caution": caution}
+        found = None if table.attrs["withheld"] else int((table.q < 0.05).sum())
+        model.metrics["connections"] = {"tested": len(table), "found": found, "caution": table.attrs["caution"]}
         write_table(table.head(_MOST_ROWS), staging / CONNECTIONS)
     model.save(staging / MODEL)
     (staging / METRICS).write_text(json.dumps(model.metrics, indent=2, allow_nan=False) + "\n", encoding="utf-8")
@@ -73,15 +74,12 @@ def _cells(names: list[Any]) -> np.ndarray:
 
 
 def closing_words(model: CORNN, out: str) -> str:
-    """The verdict, and where to look next."""
-    metrics, lines = model.metrics, []
-    if found := metrics.get("connections"):
-        lines.append(
-            f"Weights from two halves of the data correlate at {metrics['reliability']:z.2f}; {found['found']:,} "
-            f"of {found['tested']:,} connections have q < 0.05."
-        )
-        if found["caution"]:
-            lines.append(f"  {found['caution']}")
+    """The fit and its verdict, now that the halves have been fitted, and where to look next."""
+    lines = [in_words(model.metrics)]
+    if found := model.metrics.get("connections"):
+        significant = "" if found["found"] is None else f", of which {found['found']:,} have q < 0.05"
+        words = f"{CONNECTIONS} lists {found['tested']:,} connections{significant}. {found['caution']}"
+        lines.append(textwrap.fill(words, 110, subsequent_indent="  "))
         if found["tested"] > _MOST_ROWS:
             lines.append(f"  {CONNECTIONS} has the first {_MOST_ROWS:,}, as many as a spreadsheet takes.")
     else:
@@ -89,5 +87,4 @@ def closing_words(model: CORNN, out: str) -> str:
             f"There is no {CONNECTIONS}, which is for at most {_MOST_TABULATED} neurons and {_FEWEST_FRAMES} "
             f"frames or more."
         )
-    lines.append(judge(metrics["held_out"]).headline.replace("R²", "R2"))
     return "\n".join([*lines, f"Report: {Path(out) / REPORT}", f"Curves: tensorboard --logdir {shlex.quote(out)}"])

@@ -6,20 +6,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_FEWEST_TRIALS = 10
+_FEWEST_TRIALS = 4
 _SHORTEST_LAG = 0.05  # of the recording
-_SMALLEST_CONDITION, _SHARE_IN_CONDITIONS = 3, 0.8
+_SMALLEST_CONDITION, _SHARE_IN_CONDITIONS = 2, 0.8
 
 
 class Surrogates:
-    """Rotates a continuous recording. Trials are shuffled instead, within conditions where there are inputs.
+    """Shifts each neuron around a circle in time: by whole trials of its condition, if there are trials.
+
+    That keeps its own past, its drift from trial to trial, and its response to the task.
 
     Args:
         trial: The trial of each row of a table, whose rows are in the order of time.
         inputs: A row for each row, or ``None``. Trials with the same mean inputs are one condition.
 
     Attributes:
-        kind: ``"rotated neurons"`` or ``"shuffled trials"``.
+        kind: ``"rotated neurons"`` for a shift by frames, or ``"shuffled trials"`` for one by trials.
         rows: The rows that take part. Trials that are swapped for each other are cut to one length.
     """
 
@@ -29,7 +31,7 @@ class Surrogates:
         self.kind, self.rows = "rotated neurons", torch.arange(len(trial))
         if len(lengths) >= _FEWEST_TRIALS:
             firsts = lengths.cumsum(0) - lengths
-            for members in _conditions(None if inputs is None else inputs.split(lengths.tolist()), len(lengths)):
+            for members in conditions_of(None if inputs is None else inputs.split(lengths.tolist()), len(lengths)):
                 # The length that keeps most rows; shorter trials are left out.
                 ordered = lengths[members].sort(descending=True).values
                 length = ordered[(ordered * torch.arange(1, len(ordered) + 1)).argmax()]
@@ -44,15 +46,16 @@ class Surrogates:
             return self.rows.repeat(2).unfold(0, len(self.rows), 1)[torch.from_numpy(lags)]
         drawn = torch.empty(count, int(self.rows[-1]) + 1, dtype=torch.long)
         for group in self._groups:
-            drawn[:, group] = group[torch.from_numpy(rng.random((count, len(group))).argsort(1))]
+            shifts = torch.from_numpy(rng.integers(len(group), size=(count, 1)))
+            drawn[:, group] = group[(torch.arange(len(group)) + shifts) % len(group)]
         return drawn[:, self.rows]
 
 
-def _conditions(inputs: Sequence[Tensor] | None, n_trials: int) -> list[Tensor]:
+def conditions_of(inputs: Sequence[Tensor] | None, n_trials: int) -> list[Tensor]:
     """The trials of each condition. Where most trials have inputs of their own, all are one condition."""
     if inputs is not None:
         means = torch.stack([trial.double().mean(0) for trial in inputs])
-        rounded = (1e4 * means / (means.std(0) + 1e-30)).round()
+        rounded = (1e4 * means / (means.std(0, correction=0) + 1e-30)).round()
         _, label, sizes = rounded.unique(dim=0, return_inverse=True, return_counts=True)
         if sizes[sizes >= _SMALLEST_CONDITION].sum() >= _SHARE_IN_CONDITIONS * n_trials:
             return [(label == index).nonzero().flatten() for index in range(len(sizes))]

@@ -1,4 +1,4 @@
-"""Whether neurons predict each other better than they do once they are out of step.
+"""Whether neurons predict each other better than they do once they are shifted apart in time.
 
 The statistic is that of a linear stand-in for the network, which is refitted to every surrogate: the share of the
 error left by each neuron's own past and the inputs that the other neurons remove on unseen folds. It is averaged

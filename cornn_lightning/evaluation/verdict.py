@@ -9,10 +9,12 @@ from cornn_lightning.data.checks import positive_integer
 from cornn_lightning.data.screening import as_fitted, messages
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import InputError, warn
+from cornn_lightning.evaluation.direction import direction_test
 from cornn_lightning.evaluation.null import LEVEL, null_test
 from cornn_lightning.evaluation.rivals import OwnHistory, Persistence, Uncoupled, without_coupling
 from cornn_lightning.evaluation.scores import Forecaster, Score, Scorer
 from cornn_lightning.evaluation.shared_signals import SharedSignals
+from cornn_lightning.evaluation.spikes import spike_scores
 from cornn_lightning.evaluation.traces import traces
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim.precision import own_precision
@@ -86,12 +88,14 @@ def verdict(model: DynamicalModel, scorer: Scorer, tested: Trials, horizon: int,
     (gain, error), ours = gains[at], curves["model"][at]
 
     null = null_test(tested, seed, thorough=gain > 4 * error)
-    helps = gain > _least_gain(best[at]) and null["p"] <= LEVEL and not scorer.scores_copies
+    depends = gain > _least_gain(best[at]) and null["p"] <= LEVEL and not scorer.scores_copies
+    direction = direction_test(tested, seed)
     signals = SharedSignals(training, own, horizons[at], model.state_estimate.has_memory)
     variants = scorer.scores(signals, [horizons[at]] * len(signals.variants), horizon)
     shared = max(variants, key=lambda score: score.r2)
     lead, lead_error = ours.gain_over(shared)
     negligible = _LEAST_OWN_PART * min(gain, 1 - shared.r2)
+    is_own = direction["p"] <= LEVEL and lead > max(negligible, lead_error)
     judged = {"model": ours.r2, "without_others": best[at].r2, "shared_signals": shared.r2}
     by_neuron = torch.full((model.n_neurons,), torch.nan, dtype=torch.float64)
     by_neuron[scorer.neurons] = curves["model"][-1].r2_by_neuron
@@ -105,11 +109,14 @@ def verdict(model: DynamicalModel, scorer: Scorer, tested: Trials, horizon: int,
         "gain_over_uncoupled": curves["model"][-1].r2 - curves["uncoupled"][-1].r2,
         "coupling_gain": gains[-1][0],
         "coupling_gain_error": gains[-1][1],
-        "coupling_p": null["p"],
-        "coupling_helps": helps,
-        "shared_signal_suffices": helps and lead <= max(negligible, lead_error),
+        "coupling_p": max(null["p"], direction["p"]),
+        "coupling_helps": depends and is_own,
+        "shared_signal_suffices": depends and not is_own,
+        "only_copies": scorer.scores_copies,
         "judged": {"horizon": horizons[at], **judged},
         "null": null,
+        "direction": direction,
+        "spikes": spike_scores(scorer, {"model": model, "own_history": own}, sorted({1, horizons[at], horizon})),
         "by_horizon": {"horizons": horizons} | {name: [s.r2 for s in scores] for name, scores in curves.items()},
         "traces": traces(model, scorer.held_out, horizon),
     }

@@ -20,6 +20,7 @@ from cornn_lightning.evaluation.scores import Scorer
 from cornn_lightning.evaluation.verdict import verdict
 from cornn_lightning.fitting import selection, summary
 from cornn_lightning.fitting.job import Job
+from cornn_lightning.fitting.replication import describe_weights
 from cornn_lightning.fitting.trainer import as_guest, is_first_rank
 from cornn_lightning.module import CORNN
 from cornn_lightning.optim.precision import own_precision
@@ -134,8 +135,9 @@ def fit(
         "settings": job.settings() | {"validation": validation},
         "held_out": scores,
         "reproduction": summary.describe_reproduction(model, survey, reproduced) if reproduce else None,
-        "seconds": time.perf_counter() - began,
     }
+    metrics["weights"] = describe_weights(model, trials, metrics["directions"])
+    metrics["seconds"] = time.perf_counter() - began
     model.metrics = summary.plain(
         metrics | {"warnings": messages(findings) + choice.cautions + summary.cautions(metrics)}
     )

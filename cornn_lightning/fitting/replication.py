@@ -1,23 +1,69 @@
-"""Fitting a model again to other data: to two halves of its own, or to two recordings of the same neurons."""
+"""Whether the weights repeat: in two halves of the data, or in two recordings of the same neurons."""
 
 import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from cornn_lightning.analysis.connections import tested
+from cornn_lightning.analysis.weight_errors import WeightErrors
 from cornn_lightning.data.screening import as_fitted
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.datamodules.recording import RecordingDataModule
-from cornn_lightning.errors import CORNNWarning, warn
+from cornn_lightning.errors import CORNNWarning
 from cornn_lightning.evaluation import weight_correlation
+from cornn_lightning.evaluation.answers import ENOUGH_R
 from cornn_lightning.fitting.trainer import as_guest, quiet_trainer
+from cornn_lightning.model.observer import Observer
 from cornn_lightning.module import CORNN
 from cornn_lightning.optim.precision import own_precision
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+
+def describe_weights(
+    model: CORNN, trials: Trials, directions: dict[str, Any] | None, halves: float | None = None
+) -> dict[str, Any]:
+    """``metrics["weights"]``: how well the data set the weights, if the model is right.
+
+    With ``c`` the correlation of two ``halves``, ``sqrt(2c / (1 + c))`` estimates r. So does the root of the share
+    of the ``directions`` that the data constrain. ``expected_r`` is the smaller.
+    """
+    pairs, odds = _pairs(model, trials), torch.ones(1)
+    if pairs.sum() < 2:
+        return {"expected_r": None, "halves": None, "more_frames": None}
+    # Beyond these sizes the linearisation would add much to the time of the fit.
+    if model.n_neurons + model.n_inputs <= (1500 if isinstance(model.state_estimate, Observer) else 400):
+        errors, active = WeightErrors(model, trials), model.measurement.active.cpu()
+        odds = (errors.information / errors.ridge)[active].median(0).values[int((~active).sum()) :]
+        if halves is None:
+            halves = float(
+                weight_correlation(*((half * model.alpha.cpu()[:, None])[pairs] for half in errors.halves()))
+            )
+    shares = [] if halves is None else [2 * max(halves, 0) / (1 + max(halves, 0))]
+    share = min(shares + ([directions["constrained"] / directions["total"]] if directions else []))
+    return {"expected_r": share**0.5, "halves": halves, "more_frames": _more_frames(share, odds, trials.n_frames)}
+
+
+def _more_frames(share: float, odds: Tensor, n_frames: int) -> int | None:
+    """With ``k`` times the frames, ``r^2 = mean(k odds / (1 + k odds))`` over the Hessian's axes."""
+    if share >= ENOUGH_R**2:
+        return 0
+    factors = torch.logspace(-12, 12, 2401, dtype=torch.float64)
+    shares = (1 - 1 / (1 + factors.outer(odds.double()))).mean(1)
+    now, needed = np.interp([share, ENOUGH_R**2], shares, factors)
+    return int(float(f"{max(needed / now - 1, 0.01) * n_frames + 1:.2g}")) if now < needed < 1000 * now else None
+
+
+def _pairs(model: CORNN, trials: Trials) -> Tensor:
+    active = model.measurement.active.cpu()
+    pairs = active[:, None] & active & ~torch.eye(len(active), dtype=torch.bool)
+    for group in trials.copies:
+        pairs[np.ix_(group, group)] = False
+    return pairs
 
 
 def _refitted(model: CORNN, trials: Trials) -> CORNN:
@@ -34,15 +80,14 @@ def reliability(model: CORNN, activity: Any, inputs: Any = None) -> float:
 
     The halves are every other trial, or the first and the second half of a continuous recording. Each is fitted
     anew, in the model's units and with its time constants, and rows are scaled as in ``effective_weight``.
+    It takes the place of ``fit``'s quick estimate in ``metrics["weights"]``.
     """
-    active = model.measurement.active.cpu()
-    pairs = active[:, None] & active & ~torch.eye(len(active), dtype=torch.bool)
     trials, _ = as_fitted(Trials.build(activity, inputs), model.metrics)
-    for group in trials.copies:
-        pairs[np.ix_(group, group)] = False
-    first, second = (_refitted(model, half).effective_weight[pairs] for half in trials.halves())
-    model.metrics["reliability"] = float(weight_correlation(first, second)) if len(first) > 1 else 0.0
-    return model.metrics["reliability"]
+    pairs = _pairs(model, trials)
+    first, second = (_refitted(model, half).effective_weight.cpu()[pairs] for half in trials.halves())
+    model.metrics["reliability"] = found = float(weight_correlation(first, second)) if len(first) > 1 else 0.0
+    model.metrics["weights"] = describe_weights(model, trials, model.metrics.get("directions"), found)
+    return found
 
 
 @own_precision()
@@ -61,8 +106,8 @@ def compare(
         second_inputs: Likewise.
 
     Returns:
-        As ``model.connections``, with ``weight_first``, ``weight_second`` and their ``difference``, second less
-        first.
+        As ``model.connections`` without ``same_frame``, with ``weight_first``, ``weight_second`` and their
+        ``difference``, second less first.
     """
     tables = []
     for trials in (Trials.build(first, first_inputs), Trials.build(second, second_inputs)):
@@ -74,8 +119,5 @@ def compare(
     both = tables[0].merge(tables[1], on=["source", "target"], suffixes=("_first", "_second"))
     table = both[["source", "target", "weight_first", "weight_second"]]
     table = table.assign(difference=both.weight_second - both.weight_first)
-    table = tested(table, "difference", np.hypot(both.standard_error_first, both.standard_error_second).to_numpy())
-    if caution := tables[0].attrs.get("caution"):
-        table.attrs["caution"] = caution
-        warn(caution)
-    return table
+    errors = np.hypot(both.standard_error_first, both.standard_error_second).to_numpy()
+    return tested(table, "difference", errors, tables[0].attrs["withheld"] or tables[1].attrs["withheld"])

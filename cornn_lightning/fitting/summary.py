@@ -1,11 +1,13 @@
 """What a fit chose and measured: as plain data for ``metrics.json``, and in words."""
 
 import math
+import textwrap
 from typing import Any
 
 import cornn_lightning
 from cornn_lightning.data.screening.findings import Finding, some
 from cornn_lightning.data.survey import Survey
+from cornn_lightning.evaluation.answers import counted, judge, judged_scores
 from cornn_lightning.evaluation.reproduction import noise_share, variance_reproduced
 from cornn_lightning.fitting.job import Job
 from cornn_lightning.fitting.selection import Choice
@@ -62,6 +64,7 @@ def describe_fit(model: CORNN, job: Job, history: dict[str, list[float]], choice
         "choices": {
             "measurement": model.hparams["measurement"],
             "compared": choice.compared,
+            "cautions": choice.cautions,
             "shortcuts": [*choice.shortcuts, *model.solver.unwrapped().shortcuts],
             "measurement_noise": measurement.noise[active].median() if measurement.noise.any() else None,
             "indicator_decay": -(model.dt or 1) / measurement.indicator.log() if measurement.indicator else None,
@@ -109,16 +112,15 @@ def cautions(metrics: dict[str, Any]) -> list[str]:
             f"The data cannot set the time constants of these neurons, which are only rough: "
             f"{some(unset)}. Give alpha if you know it, or a longer recording."
         )
-    if (held_out := metrics["held_out"]) and not held_out["coupling_helps"]:
+    if (held_out := metrics["held_out"]) and held_out["shared_signal_suffices"]:
         found.append(
-            "Coupling adds nothing that can be told from chance: against forecasts that use no other neuron, "
-            f"it changes held-out R2 by {_coupling_gain(held_out)}. Do not interpret the weights. "
-            "More data, or longer bins, may help."
+            "The neurons predict each other, but common input or an artefact would explain it. Do not take the "
+            "weights for connections."
         )
-    elif held_out and held_out["shared_signal_suffices"]:
+    elif held_out and not held_out["coupling_helps"]:
         found.append(
-            "A few signals that all neurons share forecast about as well as the coupling does, so common input "
-            "or an artefact would explain the result. Do not take the weights for connections."
+            "Coupling adds nothing that can be told from chance. Do not interpret the weights. More data, or "
+            "longer bins, may help."
         )
     return found
 
@@ -137,22 +139,25 @@ def in_words(metrics: dict[str, Any]) -> str:
         "neuron's weights.",
         *(f"  Shortcut for a large recording: {shortcut}" for shortcut in choices["shortcuts"]),
     ]
-    if held_out := metrics["held_out"]:
-        scores = ", ".join(f"{name.replace('_', ' ')} {value:z.3f}" for name, value in held_out["r2"].items())
-        lines += [
-            f"Held-out R2, {held_out['horizon']} frames ahead: {scores}",
-            f"  The model adds {held_out['gain_over_uncoupled']:+z.3f} to the uncoupled baseline; "
-            f"coupling alone adds {_coupling_gain(held_out)}.",
-            f"  {_controls(held_out)}",
-        ]
-    if found := metrics["reproduction"]:
-        unseen = found["held_out_variance_reproduced"]
-        lines += [
-            f"Free runs reproduce {found['training_variance_reproduced']:.1%} of the training trials' variance, "
-            f"of which {found['noise_share']:.1%} looks like noise. That is no evidence of coupling.",
-            *([] if unseen is None else [f"  On held-out trials they reproduce {unseen:.1%}."]),
-        ]
-    return "\n".join(lines)
+    if metrics["held_out"]:
+        horizon, scores = judged_scores(metrics["held_out"])
+        listed = ", ".join(f"{name.replace('_', ' ')} {value:z.3f}" for name, value in scores.items())
+        lines.append(f"  Held-out R2, {counted(horizon, 'frame')} ahead: {listed}")
+    return "\n".join([*lines, verdict_in_words(metrics)])
+
+
+def verdict_in_words(metrics: dict[str, Any]) -> str:
+    """The report's first screen, in ASCII but for the user's own names."""
+    verdict = judge(metrics["held_out"], metrics)
+    lines = [textwrap.fill(f"{verdict.headline} {verdict.advice}", 110)]
+    for answer in verdict.answers:
+        lines.append(f"  {answer.question} {answer.word.upper()}" + f": {answer.number}" * bool(answer.number))
+        lines.append(textwrap.indent(textwrap.fill(answer.sentence, 104), " " * 6))
+    lines += [
+        textwrap.fill(caveat, 110, initial_indent="  Note: ", subsequent_indent=" " * 6)
+        for caveat in verdict.caveats
+    ]
+    return "\n".join(lines).replace("R²", "R2")
 
 
 def _measurement(choices: dict[str, Any]) -> str:
@@ -169,18 +174,5 @@ def _measurement(choices: dict[str, Any]) -> str:
         words += f"; found {', '.join(terms)}"
     if len(choices["compared"]) > 1:
         scores = ", ".join(f"{kind} {r2:z.3f}" for kind, r2 in choices["compared"].items())
-        words += f"; mean R2 of the trial fits: {scores}"
+        words += f"; mean held-out R2 of the candidates: {scores}"
     return words
-
-
-def _controls(held_out: dict[str, Any]) -> str:
-    null, judged = held_out["null"], held_out["judged"]
-    return (
-        f"Against {len(null['surrogates'])} surrogates with {null['kind']}, p = {null['p']:.2g}. At "
-        f"{judged['horizon']} ahead: model {judged['model']:z.3f}, shared signals alone "
-        f"{judged['shared_signals']:z.3f}, no other neuron {judged['without_others']:z.3f}."
-    )
-
-
-def _coupling_gain(held_out: dict[str, Any]) -> str:
-    return f"{held_out['coupling_gain']:+z.3f} +/- {held_out['coupling_gain_error']:.3f}"

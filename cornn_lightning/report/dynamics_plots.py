@@ -60,7 +60,15 @@ def plot_currents(summary: "DataFrame", ax: Axes | None = None) -> Figure:
     figure, ax = axes_for(ax, f"Currents between regions{more}")
     places = -np.arange(len(shown))
     ax.barh(places, shown.strength, 0.7, color=ACCENT, label="fitted")
-    ax.plot(shown.null_high, places, "|", color=DATA, markersize=14, markeredgewidth=2, label="95% of the null")
+    ax.plot(
+        shown.null_high,
+        places,
+        "|",
+        color=DATA,
+        markersize=14,
+        markeredgewidth=2,
+        label="95th percentile if it were absent",
+    )
     names = [f"{label(row.source)} → {label(row.target)}" for row in shown.itertuples()]
     ax.set_yticks(places, names, fontsize=9, **PLAIN_TEXT)
     ax.set(xlabel="standard deviation of the current")

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from cornn_lightning.errors import InputError
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.report.canvas import ACCENT, DATA, MODEL, MUTED, axes_for
-from cornn_lightning.report.wording import counted
+from cornn_lightning.report.wording import counted, p_in_words
 
 
 def _held_out(model: DynamicalModel, name: str) -> dict:
@@ -19,7 +19,7 @@ def _held_out(model: DynamicalModel, name: str) -> dict:
 def plot_null(model: DynamicalModel, ax: Axes | None = None) -> Figure:
     """What the other neurons explain in the recording, and in each surrogate."""
     null = _held_out(model, "null")["null"]
-    figure, ax = axes_for(ax, f"Against {null['kind']}: p = {null['p']:.2g}")
+    figure, ax = axes_for(ax, f"Do neurons predict each other? {p_in_words(null['p'], len(null['surrogates']))}")
     values, found = 100 * np.array(null["surrogates"], dtype=float), 100 * null["statistic"]
     low, high = min(values.min(), found, 0), max(values.max(), found, 0.1)
     edges = np.linspace(low, high, 30) + (high - low) * np.linspace(-0.02, 0.02, 30)

@@ -24,7 +24,7 @@ from cornn_lightning.report.network_plots import (
 )
 from cornn_lightning.report.recipe import python_recipe
 from cornn_lightning.report.recording_plots import plot_recording
-from cornn_lightning.report.wording import counted, judge
+from cornn_lightning.report.wording import counted, judge, p_in_words
 
 
 @own_precision()
@@ -58,7 +58,7 @@ def write_report(
     environment = Environment(
         loader=PackageLoader(__package__, ""), autoescape=True, undefined=StrictUndefined, trim_blocks=True
     )
-    environment.filters.update(number=_number, counted=counted)
+    environment.filters.update(number=_number, counted=counted, p_in_words=p_in_words)
     reasons = {entry["index"]: entry["reason"] for entry in data.get("set_aside", ())}
     inactive = (~model.measurement.active).nonzero().flatten().tolist()
     drawings, cautions = _pictures(model, activity, inputs, true_weight), dict[str, list[str]]()
@@ -75,7 +75,7 @@ def write_report(
         metrics=metrics,
         data=data,
         held_out=metrics.get("held_out"),
-        verdict=judge(metrics.get("held_out")),
+        verdict=judge(metrics.get("held_out"), metrics),
         pictures={name: base64.b64encode(svg).decode() for name, svg in pictures.items()},
         cautions=cautions,
         found=found if metrics.get("settings", {}).get("screen", True) else None,

@@ -8,10 +8,14 @@ from pandas import DataFrame
 
 from cornn_lightning.atomic import atomic_path
 
-_MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?"
 _CONVERTED = re.compile(
-    rf"[\W\d]|(true|false)\s*$|({_MONTHS})(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?[\s./-]*\d", re.IGNORECASE
+    rf"""[=+\-@'"].* | \#[a-z].*                              # formulas, quotes and error values
+    | [($€£¥.]*\d[\d\s.,:/%()$€£¥-]*(e[+-]?\d+|\s[ap]|[ap]m)?       # numbers, dates and times
+    | (?=.*\d)[\d\s./-]*{_MONTH}[\d\s.,/-]* | true | false""",
+    re.IGNORECASE | re.VERBOSE,
 )
+_KEPT = re.compile(r"0|-?[1-9][0-9]{0,10}")  # whole numbers that are shown as they were written
 
 
 def write_table(table: DataFrame, path: str | os.PathLike[str]) -> None:
@@ -30,4 +34,4 @@ def _as_text(name: Any) -> Any:
     name = "".join(character if character.isprintable() else " " for character in name)
     # Where the list separator is a semicolon, one in a name would start a new cell.
     name = re.sub(r";(?=\s*[=+@-])", ";'", name)
-    return f"'{name}" if _CONVERTED.match(name) else name
+    return f"'{name}" if _CONVERTED.fullmatch(name.strip()) and not _KEPT.fullmatch(name) else name

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from cornn_lightning.data.checks import check_finite
 from cornn_lightning.data.chunk import Chunk, as_chunk
-from cornn_lightning.data.folds import spread_sample
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.observer import Observer
@@ -17,7 +16,6 @@ from cornn_lightning.optim.settings import make_loss
 from cornn_lightning.solvers.latent.smoothing import settled, table_of
 
 _MOST_VALUES = 2**25
-_SAMPLED_NEURONS = 6
 
 
 class Linearization(NamedTuple):
@@ -34,7 +32,6 @@ class Linearization(NamedTuple):
     ridge: Tensor
     trial: Tensor
     """Of each step."""
-    inputs: Tensor | None
     freedom: float
     """How many of the steps are free for the noise to show in."""
 
@@ -72,37 +69,42 @@ def _regression(model: DynamicalModel, chunk: Chunk) -> Linearization:
     curvature = (loss.residual_(currents - step, terms) - loss.residual_(currents + step, terms)).sum(0) / (
         2 * step
     )
-    x, inputs = _centred(model, x), chunk.mean_inputs(rows, 1)
+    x = _centred(model, x)
     ridge = torch.full_like(curvature, l2 * len(x))
     return Linearization(
-        x, residual / gain, x.T @ x / len(x), curvature.clamp(min=0), ridge, chunk.trial[rows], inputs, len(x)
+        x, residual / gain, x.T @ x / len(x), curvature.clamp(min=0), ridge, chunk.trial[rows], len(x)
     )
 
 
 def _joint(model: DynamicalModel, chunk: Chunk) -> Linearization:
-    """The neuron's own rate is eliminated, which takes from the Hessian what that rate can absorb."""
+    """The rates absorb much of a change of the weights. What is left is measured, as the variance of the gradient.
+
+    That is the information equality, over blocks of time and averaged over the neurons.
+    """
     table, active = table_of(model, chunk), model.measurement.active
     problem = settled(model, table, are_new=False)
     problem.look()
-    preconditioner, at, variance = problem.prepare(), problem.at, problem.levels.step_variance
+    problem.prepare()
+    at, variance = problem.at, problem.levels.step_variance
     terms, steps = problem.objective.step_error.steps(at), table.steps[0].bool()
-    slope = at.alpha * at.kind.activation_slope(terms.activation)
-    x = at.rates.new_zeros(table.length, model.n_neurons + model.n_inputs)
-    x[:, : model.n_neurons][:, active], x[:, model.n_neurons :] = at.rates.T, table.inputs[:-1].T
-    x[steps] = _centred(model, x[steps])
-    gram, sampled = x.new_zeros(()), spread_sample(torch.ones(len(slope), dtype=torch.bool), _SAMPLED_NEURONS)
-    for neuron in sampled:
-        leak = table.leak_spectrum(at.alpha[neuron])
-        unabsorbed = (1 - leak * preconditioner.response[neuron] / variance[neuron]).clamp(min=0)
-        filtered = table.filter(x.T * slope[neuron] * steps, unabsorbed.sqrt())
-        gram = gram + filtered @ filtered.T / (slope[neuron] * steps).square().sum().clamp(min=1e-12) / len(
-            sampled
-        )
-    scores, (curvature, ridge) = x.new_zeros(int(steps.sum()), model.n_neurons), x.new_ones(2, model.n_neurons)
-    scores[:, active] = (terms.error * slope / variance).T[steps]
-    curvature[active] = ((slope * steps).square().sum(1, keepdim=True) / variance)[:, 0]
+    slope = (at.alpha * at.kind.activation_slope(terms.activation))[:, steps]
+    x = at.rates.new_zeros(slope.shape[1], model.n_neurons + model.n_inputs)
+    x[:, : model.n_neurons][:, active], x[:, model.n_neurons :] = at.rates.T[steps], table.inputs[:-1].T[steps]
+    x = _centred(model, x)
+    scores, (curvature, ridge) = x.new_zeros(len(x), model.n_neurons), x.new_ones(2, model.n_neurons)
+    scores[:, active] = (terms.error[:, steps] * slope / variance).T
+    curvature[active] = (slope.square().sum(1) / variance[:, 0]).clamp(min=1e-12)
     ridge[active] = model.objective()[2] * problem.loss_scale.median()
-    followed = float(problem.evidence.step_freedom.mean())
-    trial = chunk.trial[chunk.after > 0]
-    inputs = None if chunk.inputs is None else chunk.inputs[chunk.after > 0]
-    return Linearization(x[steps], scores, gram, curvature, ridge, trial, inputs, len(scores) * followed**0.5)
+
+    count, freedom = n_blocks(len(x)), len(x) * float(problem.evidence.step_freedom.mean()) ** 0.5
+    blocks = zip((scores / curvature.sqrt()).tensor_split(count), x.tensor_split(count), strict=True)
+    gram = sum((gradient := part.T @ rates).T @ gradient for part, rates in blocks)
+    left = max(1 - problem.directions / freedom, 0.1) * max(count - 1, 1) / count  # by the fit
+    return Linearization(
+        x, scores, gram / (left * active.sum()), curvature, ridge, chunk.trial[chunk.after > 0], freedom
+    )
+
+
+def n_blocks(n_steps: int) -> int:
+    """How many blocks of time, of about 100 steps, count as independent."""
+    return min(max(n_steps // 100, 8), 100, n_steps)

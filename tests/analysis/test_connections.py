@@ -6,6 +6,8 @@ import pytest
 import torch
 from problems import train
 from scipy import stats
+from scipy.signal import lfilter
+from sklearn.linear_model import LinearRegression
 
 import cornn_lightning as cornn
 from cornn_lightning import CORNN, CORNNWarning
@@ -28,7 +30,8 @@ def test_intervals_cover_and_discoveries_are_true(sparse):
     table = model.connections(data.activity)
     covered, false, found = nulls.table_scores(table, data.true_weight)
     assert 0.9 < covered < 0.99 and false < 0.08 and found > 0.5 and len(table) == 50 * 49
-    assert list(table) == ["source", "target", "weight", "standard_error", "z", "p", "q"]
+    assert list(table) == ["source", "target", "weight", "standard_error", "z", "p", "q", "same_frame"]
+    assert "among the recorded neurons" in table.attrs["caution"] and not table.attrs["withheld"]
     np.testing.assert_allclose(table.p, 2 * stats.norm.sf(abs(table.weight / table.standard_error)), atol=1e-12)
     np.testing.assert_allclose(table.q, stats.false_discovery_control(table.p), atol=1e-12)
 
@@ -66,12 +69,44 @@ def test_every_kind_of_model_has_a_table_and_says_where_it_is_doubtful(options):
     model = CORNN(10, 1, bias=True, normalize=True, **options)
     model.neuron_ids = list("abcdefghij")
     train(model, RecordingDataModule(activity, data.inputs, validation=0), 4)
-    with pytest.warns(CORNNWarning, match="do not quote p or q"):
+    with pytest.warns(CORNNWarning, match="There is no p or q, since"):
         table = model.connections(activity, data.inputs)
     assert (
         set(table.source) == set("abdefghij") and (table.standard_error > 0).all() and np.isfinite(table.z).all()
     )
+    assert table.p.isna().all() and table.q.isna().all() and table.attrs["withheld"] in table.attrs["caution"]
     assert table.set_index(["target", "source"]).weight["a", "b"] == model.recurrent_weight[0, 1]
+
+
+def test_input_from_unrecorded_neurons_withholds_p_and_q(sparse):
+    activity = sparse[0].activity[..., :35]
+    with pytest.warns(CORNNWarning, match="input that was not recorded"):
+        assert cornn.fit(activity, measurement="exact", **KNOWN).connections(activity).q.isna().all()
+
+
+def test_same_frame_is_the_correlation_of_a_regressions_residuals():
+    rng = np.random.default_rng(0)
+    kicks = rng.normal(size=(2000, 6))
+    kicks[:, 4] += kicks[:, 1]
+    activity = 50 + lfilter([1], [1, -0.7], kicks, axis=0) * rng.uniform(1, 9, 6)
+    table = cornn.fit(activity, measurement="filtered", validation=0).connections(activity)
+    residuals = activity[1:] - LinearRegression().fit(activity[:-1], activity[1:]).predict(activity[:-1])
+    np.testing.assert_allclose(table.same_frame, np.corrcoef(residuals.T)[table.target, table.source], atol=0.01)
+    assert set(table.loc[table.same_frame.idxmax(), ["source", "target"]]) == {1, 4}
+
+
+def test_expected_r_is_the_true_r_and_more_frames_bring_it_to_the_goal():
+    def fitted(n_steps):
+        data = ChaoticDataModule(60, n_steps, g=0.9, input_noise=0.5)
+        model = cornn.fit(data.activity, measurement="exact", **KNOWN)
+        return model, data, np.corrcoef(model.recurrent_weight.ravel(), data.true_weight.ravel())[0, 1]
+
+    model, data, true = fitted(2000)
+    quick = model.metrics["weights"]
+    assert quick["expected_r"] == pytest.approx(true, abs=0.08) and true < 0.7
+    assert quick["halves"] == pytest.approx(cornn.reliability(model, data.activity), abs=0.08)
+    assert model.metrics["weights"]["halves"] == model.metrics["reliability"]
+    assert fitted(2000 + quick["more_frames"])[2] == pytest.approx(0.8, abs=0.06)
 
 
 def test_z_ranks_known_wiring_as_well_as_the_weights(known_wiring):
@@ -91,6 +126,15 @@ def test_reliability_tells_a_network_from_noise(sparse):
     assert abs(cornn.reliability(cornn.fit(noise, validation=0), noise)) < 0.15
 
 
+def test_the_halves_of_a_noisy_recording_are_fitted_as_well_as_fit_would():
+    activity = nulls.network(0, 40, 3000, input_noise=0.5).activity[0]
+    options = {"measurement": "gaussian", "dynamics": "rate", "validation": 0}
+    model, first, second = (cornn.fit(part, **options) for part in (activity, activity[:1500], activity[1500:]))
+    apart = np.corrcoef(first.effective_weight.ravel(), second.effective_weight.ravel())[0, 1]
+    assert model.metrics["weights"]["halves"] == pytest.approx(apart, abs=0.2) and apart > 0.4
+    assert cornn.reliability(model, activity) == pytest.approx(apart, abs=0.1)
+
+
 def test_a_comparison_finds_the_connection_that_changed(sparse):
     data, model = sparse
     weight = data.true_weight.clone()
@@ -99,6 +143,15 @@ def test_a_comparison_finds_the_connection_that_changed(sparse):
     table = cornn.compare(model, data.activity, changed.activity)
     assert (table.target[0], table.source[0]) == (3, 8) and table.difference[0] == pytest.approx(1.5, abs=0.4)
     assert (table.q < 0.05).sum() <= 3
+
+
+def test_a_comparison_of_an_unchanged_network_finds_nothing(sparse):
+    data, model = sparse
+    assert cornn.compare(model, data.activity[:, :2000], data.activity[:, 2000:]).q.min() > 0.05
+    noisy = nulls.network(0, 10, 600).activity[0]
+    with pytest.warns(CORNNWarning, match="no p or q"):
+        table = cornn.compare(cornn.fit(noisy, measurement="filtered", validation=0), noisy[:300], noisy[300:])
+    assert table.q.isna().all() and np.isfinite(table.z).all()
 
 
 def test_analyses_of_a_rejected_model_warn():
@@ -127,8 +180,23 @@ def test_a_stimulus_that_does_not_help_is_not_offered():
 
 
 def test_names_stay_text_in_a_spreadsheet():
-    risky = ["=1+1", "+a", "-a", "@a", "\t=a", "007", "1.10", "3/4", "MARCH1", "Sept 2", "TRUE"]
-    plain = ["AVAL", "V1/3", "marker", "神経", 7]
+    risky = [
+        "=1+1",
+        "+a",
+        "-a",
+        "@a",
+        "\t=a",
+        "007",
+        "1.10",
+        "3/4",
+        "MARCH1",
+        "Sept 2",
+        "TRUE",
+        "1e5",
+        "2-Mar",
+        "9" * 16,
+    ]
+    plain = ["AVAL", "V1/3", "marker", "神経", 7, "0", "12", "3a", "_x", "Sept2_left"]
     write_table(pd.DataFrame({"source": [*risky, *plain, "a;=b"], "target": "x", "weight": -1.5}), "table.csv")
     written = pd.read_csv("table.csv", dtype={"source": str}, encoding="utf-8-sig")
     assert list(written.source) == [f"'{name}".replace("\t", " ") for name in risky] + [*map(str, plain), "a;'=b"]

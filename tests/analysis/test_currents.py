@@ -1,3 +1,4 @@
+import nulls
 import numpy as np
 import pytest
 import torch
@@ -62,6 +63,18 @@ def test_bad_arguments_are_named(random_model):
 
 def test_fitted_currents_match_the_generators(targets, dynamics):
     assert targets.region_currents(0, sizes=(20, 25, 30), dynamics=dynamics)["lowest_correlation"] >= 0.9
+
+
+@pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")
+def test_a_current_that_is_absent_is_not_significant_and_the_one_that_exists_is():
+    absent, present = [], []
+    for seed in range(5):
+        activity, regions = nulls.two_regions(seed, n=40, n_steps=2000)
+        model = cornn.fit(activity, measurement="exact", alpha=0.1, dynamics="rate", validation=0, verbose=False)
+        p = model.region_currents(activity, regions).summary().set_index(["target", "source"]).p
+        absent.append(p["A", "B"])
+        present.append(p["B", "A"])
+    assert sum(p <= 0.05 for p in absent) <= 1 and max(present) <= 0.05
 
 
 @pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")

@@ -80,7 +80,9 @@ def test_the_worm_needs_no_flag(recordings, capsys):
     tags = EventAccumulator("worm").Reload().Tags()
     assert "solver/change" in tags["scalars"]
     assert set(tags["images"]) == {"weights/fitted", "time_constants", "traces"}
-    assert "better than the simple baselines" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert printed.count("Does it forecast? YES") == 1 and "Would the weights repeat? NO" in printed
+    assert "q < 0.05" not in printed and "have q below" not in Path("worm/report.html").read_text(encoding="utf-8")
 
 
 def test_flags_reach_the_fit_and_matlab_can_step_the_model(table, no_drawing, capsys):

@@ -37,8 +37,8 @@ def lead(model, activity):
     )
 
 
-def test_coupling_is_found_through_measurement_noise(model, activity):
-    assert lead(model, activity) > 0.2 and cornn.fit(activity).metrics["held_out"]["coupling_helps"]
+def test_a_shared_rhythm_is_forecast_through_measurement_noise(model, activity):
+    assert lead(model, activity) > 0.2 and cornn.fit(activity).metrics["held_out"]["shared_signal_suffices"]
     assert not model.recurrent_weight.diagonal().any() and model.converged
 
 

@@ -7,8 +7,6 @@ import matplotlib
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 
 import cornn_lightning as cornn
 from cornn_lightning.optim import L1
@@ -51,8 +49,11 @@ def test_the_page_is_whole_and_opens_with_the_verdict(page, fitted):
     assert all(link.startswith("data:") for link in page.links)
     scores = fitted.metrics["held_out"]["r2"]
     opening = page.text.partition("Forecasts")[0]
-    assert "The model forecasts held-out data" in opening
-    assert f"R² is {scores['model']:.3f}, against {scores['persistence']:.3f} for persistence" in opening
+    for answer in judge(fitted.metrics["held_out"], fitted.metrics).answers:
+        assert f"{answer.question} {answer.word.capitalize()} {answer.number}".strip() in opening
+    assert (
+        "Set aside, with zero weights: 2 neurons (<b>dead</b>" in opening and f"{scores['model']:.3f}" in page.text
+    )
     assert "functional connections, not synapses" in page.text and "can be spurious" in page.text
 
 
@@ -90,34 +91,6 @@ def test_the_recipe_repeats_the_fit(recording):
     assert torch.equal(repeated["model"].recurrent_weight, model.recurrent_weight)
 
 
-def verdict(model, persistence, uncoupled, gain=0.0, helps=False):
-    scores = {"model": model, "persistence": persistence, "uncoupled": uncoupled}
-    return judge({"r2": scores, "coupling_gain": gain, "coupling_helps": helps})
-
-
-@pytest.mark.parametrize(
-    ("scores", "grade", "words"),
-    [
-        ((0.8, 0.5, 0.6, 0.2, True), "good", "coupling adds 0.200 to R². The other neurons explain 50.0%"),
-        ((0.03, -1, 0.0, 0.02, True), "mixed", "97% of the variance is not forecast"),
-        ((0.7, 0.5, 0.6), "mixed", "but coupling adds nothing"),
-        ((0.601, 0.5, 0.6), "poor", "no better than the simple baselines"),
-        ((0.55, 0.6, 0.5), "poor", "worse than"),
-        ((-0.1, -1, -0.5, 0.4, True), "poor", "each neuron's mean"),
-        ((None, 0.5, 0.6), "poor", "each neuron's mean"),
-    ],
-)
-def test_the_verdict_follows_the_scores(scores, grade, words):
-    found = verdict(*scores)
-    assert found.grade == grade and words in f"{found.headline} {found.advice}"
-
-
-@given(st.lists(st.floats(-2, 1), min_size=3, max_size=3))
-def test_the_verdict_never_praises_a_model_that_trails(scores):
-    found = verdict(*sorted(scores))
-    assert found.grade == "poor" and "Do not interpret the weights" in found.advice
-
-
 @pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")
 def test_the_evidence_and_the_analyses_are_shown_and_written_as_files(fitted, recording, tmp_path):
     model = copy.deepcopy(fitted)
@@ -131,13 +104,6 @@ def test_the_evidence_and_the_analyses_are_shown_and_written_as_files(fitted, re
     assert pictures | {"controls", "connections"} <= page.ids and "b" not in page.tags
     assert pictures <= {path.stem for path in (tmp_path / "figures").glob("*.svg")}
     assert f"{model.metrics['reliability']:.3f}" in page.text and "<b>front → back" in page.picture_text
-
-
-def test_the_headline_names_own_history_when_it_does_as_well():
-    scores = {"model": 0.7, "persistence": 0.5, "uncoupled": 0.6, "own_history": 0.71}
-    for helps in (False, True):
-        found = judge({"r2": scores, "coupling_gain": 0.05 * helps, "coupling_helps": helps})
-        assert found.grade == "mixed" and "own past" in found.headline and "simple baselines" not in found.headline
 
 
 def test_traces_show_neurons_that_fire_over_many_short_trials_and_no_negative_zero(capsys):

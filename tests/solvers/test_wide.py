@@ -112,7 +112,7 @@ def test_fit_its_verdict_and_its_report_cope(monkeypatch):
         and write_report(model, "report.html", activity=activity).exists()
     )
     ours, theirs = (found.metrics["held_out"]["by_horizon"]["model"] for found in (model, narrow))
-    assert ours == pytest.approx(theirs, abs=0.02) and model.metrics["held_out"]["coupling_helps"]
+    assert ours == pytest.approx(theirs, abs=0.02) and model.metrics["held_out"]["shared_signal_suffices"]
 
 
 def test_the_refusal_counts_the_smaller_space(monkeypatch):

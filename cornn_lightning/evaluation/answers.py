@@ -1,0 +1,213 @@
+"""The few questions that the report and the terminal answer, from a model's ``metrics``."""
+
+import math
+import re
+from typing import Any, NamedTuple
+
+from cornn_lightning.data.screening.findings import some
+from cornn_lightning.evaluation.null import LEVEL
+
+ENOUGH_R = 0.8
+"""The expected r from which weights count as repeatable."""
+_TIE, _ALMOST_NOTHING, _WEAK = 0.005, 0.01, 0.1  # in R²
+_NOT_HELD_OUT = "Nothing was held out; use fit with validation above 0."
+_COUPLED = "Are the neurons coupled, beyond common input?"
+
+
+class Answer(NamedTuple):
+    """``holds`` is ``None`` where the question was not tested."""
+
+    question: str
+    holds: bool | None
+    number: str
+    sentence: str
+
+    @property
+    def word(self) -> str:
+        return {True: "yes", False: "no", None: "not tested"}[self.holds]
+
+
+class Verdict(NamedTuple):
+    """``grade`` is ``"good"``, ``"mixed"``, ``"poor"`` or ``"unscored"``. ``caveats`` could change the answers."""
+
+    grade: str
+    headline: str
+    advice: str
+    answers: list[Answer]
+    caveats: list[str]
+
+
+def counted(count: int, noun: str) -> str:
+    """As in "1 frame" and "3,000 frames"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def p_in_words(p: float, n_surrogates: int) -> str:
+    """A p that no surrogate reached is only a bound."""
+    return f"p is at most {p:.2g}" if 0 < p * (1 + n_surrogates) < 1.5 and n_surrogates else f"p = {p:.2g}"
+
+
+def judge(held_out: dict[str, Any] | None, metrics: dict[str, Any] | None = None) -> Verdict:
+    """The verdict on these held-out scores. Green also needs weights that repeat, which ``metrics`` tell."""
+    metrics, held_out = metrics or {}, held_out or {}
+    horizon, scores = judged_scores(held_out) if held_out else (0, {})
+    forecast, coupling = _forecast(held_out, horizon, scores), _coupling(held_out)
+    repeat, stimulation = _repeat(metrics, coupling), _stimulation(held_out)
+    answers = [forecast, coupling, repeat]
+    answers.insert(3 if stimulation.holds is None else 0, stimulation)
+    answers += [_reproduction(metrics["reproduction"])] if metrics.get("reproduction") else []
+
+    grade, advice = "mixed", "Do not interpret the weights."
+    if not held_out:
+        grade, headline, advice = "unscored", "This model was not scored on held-out data.", ""
+    elif not forecast.holds:
+        grade, headline = "poor", "The model does not forecast held-out data."
+    elif held_out.get("shared_signal_suffices"):
+        headline = "The model forecasts, but common input or an artefact would explain the result."
+    elif not coupling.holds:
+        headline = "The model forecasts, but shows no coupling between the neurons."
+    elif not repeat.holds:
+        doubt = "may" if repeat.holds is None else "would"
+        headline = f"The model forecasts and the neurons are coupled, but the weights {doubt} not repeat."
+        advice = "Do not interpret single weights."
+    else:
+        shortfalls = {
+            "it does not predict stimulation": stimulation.holds is False,
+            "it does not reproduce trials": answers[-1].holds is False,
+            "each neuron's own past forecasts better": scores["own_history"] > scores["model"] + _TIE,
+            f"{1 - scores['model']:.0%} of the variance is not forecast": scores["model"] < _WEAK,
+        }
+        but = [f", but {words}" for words, applies in shortfalls.items() if applies][:1]
+        headline = f"The model forecasts, the neurons are coupled, and the weights would repeat{''.join(but)}."
+        grade, advice = "mixed" if but else "good", "The weights are connections among the recorded neurons."
+    if stimulation.holds:
+        headline = f"The model predicts responses to stimulation. {headline.replace('The model', 'It', 1)}"
+    return Verdict(grade, headline, advice, answers, _caveats(metrics, held_out, scores))
+
+
+def judged_scores(held_out: dict[str, Any]) -> tuple[int, dict[str, float]]:
+    """One horizon for every answer: that at which the coupling was judged, if the neurons depend on each other."""
+    horizon, scores = held_out.get("horizon", 10), held_out["r2"]
+    if "judged" in held_out and (held_out["coupling_helps"] or held_out["shared_signal_suffices"]):
+        horizon, curves = held_out["judged"]["horizon"], held_out["by_horizon"]
+        scores = {name: curves[name][curves["horizons"].index(horizon)] for name in scores if name in curves}
+    return horizon, {
+        name: -math.inf if r2 is None else r2
+        for name, r2 in (scores | {"own_history": scores.get("own_history")}).items()
+    }
+
+
+def _forecast(held_out: dict[str, Any], horizon: int, scores: dict[str, float]) -> Answer:
+    question = "Does it forecast?"
+    if not held_out:
+        return Answer(question, None, "", _NOT_HELD_OUT)
+    ours, simple = scores["model"], max(scores["persistence"], scores["uncoupled"])
+    number = f"R² = {ours:z.3f}"
+    if (spikes := held_out.get("spikes")) and horizon in spikes["horizons"]:
+        number += f", {spikes['bits_per_spike']['model'][spikes['horizons'].index(horizon)]:z.2f} bits per spike"
+    when = f"{counted(horizon, 'frame')} ahead on held-out data"
+    if ours < _ALMOST_NOTHING:
+        return Answer(question, False, number, f"{when}, it does about as well as each neuron's mean, or worse.")
+    holds = ours - simple > (0 if held_out["coupling_helps"] else _TIE)
+    own = f", and its own past {scores['own_history']:z.3f}" if math.isfinite(scores["own_history"]) else ""
+    sentence = f"{when}, where each neuron's present value alone gives {simple:z.3f}{own}."
+    return Answer(question, holds, number, sentence)
+
+
+def _coupling(held_out: dict[str, Any]) -> Answer:
+    if not held_out:
+        return Answer(_COUPLED, None, "", _NOT_HELD_OUT)
+    null, direction = held_out.get("null"), held_out.get("direction")
+    tests = [(null["p"], len(null["surrogates"]))] if null else []
+    tests += [(direction["p"], direction["n_surrogates"])] if direction else []
+    number, is_chance = p_in_words(*max(tests)) if tests else "", bool(tests) and max(tests)[0] > LEVEL
+    if held_out.get("shared_signal_suffices"):
+        if is_chance:
+            sentence = "The neurons predict each other, but none leads another beyond what shared signals explain."
+            return Answer(_COUPLED, False, number, sentence)
+        lead = held_out["judged"]["model"] - held_out["judged"]["shared_signals"]
+        sentence = "A forecast from a few shared signals, with no connections, does about as well, or better."
+        return Answer(_COUPLED, False, f"{lead:+z.3f} in R²", sentence)
+    if held_out["coupling_helps"]:
+        sentence = "The neurons predict each other, and some lead others beyond what shared signals explain."
+        return Answer(_COUPLED, True, number, sentence if direction else "The neurons predict each other.")
+    if null and null["p"] > LEVEL:
+        sentence = "The neurons predict each other no better than they do when shifted apart in time."
+        return Answer(_COUPLED, False, p_in_words(*tests[0]), sentence)
+    if held_out.get("only_copies"):
+        return Answer(_COUPLED, None, "", "Every trace looks like a copy of another.")
+    sentence = "Against the best forecast that uses no other neuron, the model's connections bring no gain."
+    return Answer(_COUPLED, False, f"{held_out['coupling_gain']:+z.3f} in R²", sentence)
+
+
+def _repeat(metrics: dict[str, Any], coupling: Answer) -> Answer:
+    question, weights = "Would the weights repeat?", metrics.get("weights") or {}
+    if weights.get("expected_r") is None:
+        return Answer(question, None, "", "Only fit and reliability estimate this, for two neurons or more.")
+    holds, frames = weights["expected_r"] >= ENOUGH_R, weights["more_frames"]
+    sentence = "That is their expected correlation with the weights from an endless recording"
+    if coupling.holds is False:
+        sentence += ", which does not make them connections"
+    elif not holds:
+        sentence += (
+            f"; {f'about {frames:,} more frames' if frames else 'no feasible length'} would bring it to {ENOUGH_R}"
+        )
+    return Answer(question, holds, f"r = {math.floor(100 * weights['expected_r']) / 100:.2f}", f"{sentence}.")
+
+
+def _stimulation(held_out: dict[str, Any]) -> Answer:
+    question = "Does it predict stimulation?"
+    if not (found := held_out.get("stimulation")):
+        return Answer(question, None, "", "No response to stimulation was held out.")
+    ours, average = (found[name] for name in ("r2", "triggered_average_r2"))
+    sentence = f"On {counted(found['n_held_out'], 'held-out response')}"
+    sentence += "." if average is None else f", where the mean of earlier responses gives {average:z.3f}."
+    return Answer(question, found["predicts"], "" if ours is None else f"R² = {ours:z.3f}", sentence)
+
+
+def _reproduction(found: dict[str, Any]) -> Answer:
+    question, unseen = "Does it reproduce trials?", found["held_out_variance_reproduced"]
+    trained = f"runs through the training trials reproduce {found['training_variance_reproduced']:z.0%}"
+    if unseen is None:
+        return Answer(question, None, "", f"No trial was held out; {trained}, which is no evidence of coupling.")
+    sentence = f"Of the variance of held-out trials, in free runs; {trained}, which is no evidence of coupling."
+    return Answer(question, unseen >= 0.5, f"{unseen:z.0%}", sentence)
+
+
+def _caveats(metrics: dict[str, Any], held_out: dict[str, Any], scores: dict[str, float]) -> list[str]:
+    data, found = metrics.get("data") or {}, []
+    for note in data.get("notes", ()):
+        # Of the arrays that were not read, those with a value for each frame could explain the activity.
+        if note.startswith("Left out: "):
+            if names := re.findall(rf"(?:: |, )([^,:]+?) \({data['n_frames']}\b", note):
+                found.append(f"Left out, though the file has a value for each frame: {some(names)}.")
+        elif re.match(r"To drive the network|Kept \d|.* were left out\.", note):
+            found.append(note)
+    if aside := [entry["neuron"] for entry in data.get("set_aside", ())]:
+        found.append(f"Set aside, with zero weights: {counted(len(aside), 'neuron')} ({some(aside)}).")
+    if kinds := dict.fromkeys(flaw["kind"] for flaw in data.get("findings", ()) if flaw["kind"] != "empty"):
+        found.append(f"The check of the recording has findings of these kinds: {some(kinds)}.")
+    choices = metrics.get("choices") or {}
+    parts = [
+        counted(choices[name], name[:-1].replace("_", " "))
+        for name in ("artefacts", "hidden_inputs")
+        if choices.get(name)
+    ]
+    if parts := ["slow drift"] * bool(choices.get("drift")) + parts:
+        found.append(f"Found in the recording, and kept apart from the connections: {', '.join(parts)}.")
+    found += choices.get("cautions", ())
+    if (
+        "network" in scores
+        and scores["network"] < scores["model"] - _TIE
+        and scores["network"] < scores["own_history"]
+    ):
+        found.append(
+            f"The forecast owes much to regressions on the recent past. The network alone, whose weights are "
+            f"reported, gives R² = {scores['network']:z.3f}."
+        )
+    if metrics.get("solver") and metrics["solver"]["converged"] is False:
+        found.append("The solver had not converged, so the weights may be short of their optimum. Raise max_iter.")
+    if (merged := (held_out.get("spikes") or {}).get("bins_to_merge", 1)) > 1 and scores["model"] < _WEAK:
+        size = f"{merged * data['dt']:.3g} s" if data.get("dt") else counted(merged, "frame")
+        found.append(f"In bins this short, most of the variance is counting noise. Try bins of {size}.")
+    return found
