@@ -18,6 +18,8 @@ NAMES = (
     "streaming",
     "online",
     "closed_loop",
+    "sessions",
+    "stimulation",
     "accuracy",
     "noisy",
     "troubles",

@@ -1,11 +1,15 @@
 """Updates between trials, beside one batch fit to all the frames."""
 
+import copy
+import warnings
 from functools import partial
 
 import numpy as np
 
 from benchmarks.measure import timed
+from benchmarks.noisy import GAUSSIAN, test_bed
 from benchmarks.problems import PAPER, correlation, figure_3, fit
+from examples.closed_loop import experiment
 
 N_NEURONS, FIRST_FRAMES, N_UPDATES, UPDATE_FRAMES = 500, 2000, 40, 100
 
@@ -28,6 +32,35 @@ def measure(seed):
     }
 
 
+def joint(seed=0):
+    """The default call on 4000 noisy frames and 80 updates of 25, beside the default call on all 6000."""
+    data = test_bed(seed, **GAUSSIAN)
+    activity, truth = data.activity[0, :6000], data.true_weight
+    batch_seconds, batch = timed(lambda: fit(activity))
+    model = fit(activity[:4000])
+    before, twin = correlation(model.recurrent_weight, truth), copy.deepcopy(model)
+    for trial in activity[4000:].split(25):
+        model.partial_fit(trial)
+    twin.partial_fit(activity[4000:5500])
+    seconds = np.median([timed(partial(twin.partial_fit, trial))[0] for trial in activity[5500:].split(100)])
+    return {
+        "r before the updates": before,
+        "r after them": correlation(model.recurrent_weight, truth),
+        "r of the batch fit": correlation(batch.recurrent_weight, truth),
+        "batch seconds": batch_seconds,
+        "seconds for an update of 100 frames": seconds,
+        "update over batch": seconds / batch_seconds,
+    }
+
+
+def closed_loop():
+    """The example's distances to the goal in the last 20 of 60 trials, for each of 5 networks."""
+    updated, first = np.transpose([experiment(60, seed)[0][40:].mean(0) for seed in range(5)]).round(3).tolist()
+    return {"updated model": updated, "first model": first}
+
+
 def run():
     runs = [measure(seed) for seed in range(3)]
-    return {name: float(np.median([figures[name] for figures in runs])) for name in runs[0]}
+    exact = {name: float(np.median([figures[name] for figures in runs])) for name in runs[0]}
+    warnings.simplefilter("ignore")
+    return {"exact": exact, "joint": joint(), "closed loop": closed_loop()}

@@ -3,6 +3,7 @@
 from typing import Any
 
 from cornn_lightning.data.screening import Finding, checked, messages
+from cornn_lightning.data.sessions import cautions
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.datamodules.base import TrialsDataModule
 from cornn_lightning.errors import warn
@@ -15,13 +16,16 @@ class RecordingDataModule(TrialsDataModule):
 
     Args:
         activity: A path, a ``Recording``, an array or tensor of shape ``(time, neurons)`` or
-            ``(trials, time, neurons)``, or a list of unequal trials. NaN is a missing sample.
+            ``(trials, time, neurons)``, or a list of unequal trials. NaN is a missing sample. A list of
+            paths or of ``Recording`` is several sessions.
         inputs: Laid out as the activity, with as many rows or one fewer.
         validation: The share that is held out for validation and test, as whole trials or contiguous blocks.
         chunk_frames: The frames in a batch. The default suits the number of neurons.
         true_weight: The true recurrent weights, if known, for the ``WeightCorrelation`` callback.
         screen: Leave out of training and validation what :func:`check` is certain is no activity, and warn of all
             that it finds.
+        stimulation: Which neurons got how much light or current, and when, as for ``fit``.
+        light_artefact: Take the frames during any stimulation, and the one after it, as missing.
 
     Attributes:
         findings: Those of :func:`check`.
@@ -36,9 +40,13 @@ class RecordingDataModule(TrialsDataModule):
         chunk_frames: int | None = None,
         true_weight: Any = None,
         screen: bool = True,
+        stimulation: Any = None,
+        light_artefact: bool = False,
     ) -> None:
         super().__init__(chunk_frames)
-        self.all_trials = Trials.build(activity, inputs)
+        self.all_trials = Trials.build(activity, inputs, stimulation=stimulation)
+        if light_artefact:
+            self.all_trials = self.all_trials.without_lit_frames()
         self.findings: list[Finding] = []
         if isinstance(activity, Trials):  # whoever made these has seen to them
             trials = activity
@@ -47,7 +55,7 @@ class RecordingDataModule(TrialsDataModule):
             trials = trials.thawed()
         else:
             trials = self.all_trials.trimmed()
-        for message in messages(self.findings):
+        for message in messages(self.findings) + ([] if trials is activity else cautions(trials.recording)):
             warn(message)
         self.training, self.held_out = trials.split(validation)
         self.n_neurons, self.n_inputs = self.all_trials.n_neurons, self.all_trials.n_inputs

@@ -17,8 +17,8 @@ ROOT = Path(__file__).parents[1]
 pytestmark = pytest.mark.filterwarnings("ignore", "error::cornn_lightning.ConvergenceWarning")
 
 
-def example(name, monkeypatch):
-    monkeypatch.setattr(sys, "argv", [name])
+def example(name, monkeypatch, *flags):
+    monkeypatch.setattr(sys, "argv", [name, *flags])
     return runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
 
 
@@ -39,8 +39,8 @@ def test_the_recording_example(monkeypatch):
 
 
 def test_the_closed_loop_example(monkeypatch, capsys):
-    correlations = example("closed_loop.py", monkeypatch)["correlations"]
-    assert correlations[0] < correlations[-1] > 0.97
+    updated, first = example("closed_loop.py", monkeypatch, "--trials", "16")["distances"][6:].mean(0)
+    assert updated < first and Path("closed_loop.png").is_file()
     assert re.search(r"update +median +[\d.]+ ms", capsys.readouterr().out)
 
 

@@ -9,6 +9,7 @@ from cornn_lightning.analysis.connections import connections
 from cornn_lightning.analysis.currents import RegionCurrents, region_currents
 from cornn_lightning.analysis.interventions import Clamp, Intervention, Silence, Stimulate, intervene
 from cornn_lightning.analysis.linearization import jacobian
+from cornn_lightning.analysis.responses import responses
 from cornn_lightning.analysis.targeting import Stimulation, choose_stimulation
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.dynamics import Network
@@ -32,6 +33,7 @@ __all__ = [
     "intervene",
     "jacobian",
     "region_currents",
+    "responses",
 ]
 
 
@@ -45,6 +47,7 @@ class AnalyzableModel(DynamicalModel):
     jacobian = jacobian
     region_currents = region_currents
     intervene = intervene
+    responses = responses
     choose_stimulation = choose_stimulation
 
 

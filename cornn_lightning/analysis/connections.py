@@ -8,6 +8,7 @@ from scipy.stats import false_discovery_control, norm
 
 from cornn_lightning.analysis.evidence import warn_if_unsupported
 from cornn_lightning.analysis.same_frame import same_frame
+from cornn_lightning.analysis.together import marked
 from cornn_lightning.analysis.weight_errors import WeightErrors
 from cornn_lightning.data.screening import as_fitted
 from cornn_lightning.data.trials import Trials
@@ -28,7 +29,9 @@ AMONG_THE_RECORDED = (
 
 
 @own_precision()
-def connections(model: DynamicalModel, activity: Any, inputs: Any = None) -> "DataFrame":
+def connections(
+    model: DynamicalModel, activity: Any, inputs: Any = None, *, stimulation: Any = None
+) -> "DataFrame":
     """A row for each pair of fitted neurons, the best supported first. Copies of one cell are no such pair.
 
     The columns are ``source`` and ``target``, which hold ``neuron_ids``; ``weight``; its ``standard_error``, which
@@ -41,10 +44,11 @@ def connections(model: DynamicalModel, activity: Any, inputs: Any = None) -> "Da
     Args:
         activity: The data that the model was fitted to.
         inputs: Needed if the model has inputs.
+        stimulation: As for ``fit``.
     """
     from pandas import DataFrame
 
-    trials = Trials.build(activity, inputs, least_frames=model.stride + 1)
+    trials = model.trials_of(activity, inputs, stimulation, model.stride + 1)
     if model.n_neurons > MOST_NEURONS:
         raise TooLargeError(
             f"A table of the connections of {model.n_neurons} neurons would have {model.n_neurons**2:,} rows. "
@@ -69,7 +73,7 @@ def connections(model: DynamicalModel, activity: Any, inputs: Any = None) -> "Da
         table, "weight", errors.standard_errors()[listed].double().numpy(), _objection(model, trials, errors)
     )
     table["same_frame"] = table.pop("same_frame")
-    return table
+    return marked(table, trials, model.neuron_ids)
 
 
 def tested(table: "DataFrame", column: str, standard_error: Any, objection: str | None) -> "DataFrame":

@@ -130,7 +130,7 @@ def region_currents(
         regions: One label for each neuron. By default, those of the recording or else of the model.
         inputs: Needed if the model has inputs.
     """
-    trials = Trials.build(activity, inputs, least_frames=1)
+    trials = model.trials_of(activity, inputs)
     if trials.n_inputs != model.n_inputs:
         raise InputError(
             f"The model has {model.n_inputs} inputs, but the data have {trials.n_inputs}. "

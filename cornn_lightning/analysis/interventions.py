@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from cornn_lightning.analysis.evidence import warn_if_unsupported
+from cornn_lightning.analysis.responses import warn_if_never_stimulated, warn_if_out_of_range
 from cornn_lightning.data.checks import positive_integer
 from cornn_lightning.data.trials import as_tensor
 from cornn_lightning.errors import InputError, warn
@@ -47,8 +48,9 @@ class Clamp(Intervention):
 class Stimulate(Intervention):
     """Add a current inside the tanh: one number, or one for each entry of ``neurons``.
 
-    A ``strength`` of 1 takes a neuron from the middle of its range three quarters of the way to the top.
-    Below zero it inhibits.
+    The current is ``strength`` times ``model.stimulation_gain``, which is 1 until the model has seen stimulation.
+    A current of 1 takes a neuron from the middle of its range three quarters of the way to the top, and one below
+    zero inhibits. As ``stimulation=`` of ``fit`` or ``partial_fit``, it says what was delivered.
     """
 
     strength: Any = 1.0
@@ -62,16 +64,21 @@ def intervene(
     interventions: Intervention | Iterable[Intervention],
     n_steps: int | None = None,
     inputs: Any = None,
+    *,
+    noise: bool = False,
+    seed: int = 0,
 ) -> Tensor:
     """Run the network as ``simulate`` does, while neurons are silenced, clamped or stimulated.
 
     Stimuli add up. Holding a neuron overrides a stimulus, and a later hold in the list an earlier one. The
-    leading axes of the state, the inputs and the interventions broadcast.
+    leading axes of the state, the inputs and the interventions broadcast. With ``noise``, the
+    fitted noise drives the run; one ``seed`` gives the same noise as in ``simulate``.
 
     Returns:
         ``(..., n_steps + 1, neurons)``, in the user's units. Frame 0 is the initial state.
     """
     warn_if_unsupported(model, "response to an intervention")
+    warn_if_never_stimulated(model)
     rates = model.encode_state(initial_state)
     drive, n_steps = model.encode_inputs(inputs, n_steps)
     listed = list(interventions) if isinstance(interventions, Iterable) else [interventions]
@@ -84,8 +91,17 @@ def intervene(
             currents = currents + where * amount
         else:
             held, levels = held | where, torch.where(where, amount, levels)
-    frames = model.network.simulate(rates, n_steps, drive, extra_currents=currents, clamp=(held, levels))
-    return model.measurement.decode(frames)
+    stimulus, conversion = (
+        model.stimulus_currents(currents),
+        model.draw_noise(rates, n_steps, seed) if noise else None,
+    )
+    frames = model.network.simulate(
+        rates, n_steps, drive, extra_currents=stimulus, conversion_noise=conversion, clamp=(held, levels)
+    )
+    frames = model.possible(model.measurement.decode(frames))
+    if currents.any():
+        warn_if_out_of_range(model, frames[..., 1:, :])
+    return frames
 
 
 def broadcast_batch(rates: Tensor, *series: Tensor | None) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from cornn_lightning.analysis.evidence import warn_if_unsupported
 from cornn_lightning.analysis.interventions import Stimulate, as_neurons, broadcast_batch
+from cornn_lightning.analysis.responses import warn_if_never_stimulated
 from cornn_lightning.data.checks import positive_integer
 from cornn_lightning.data.trials import as_tensor
 from cornn_lightning.errors import InputError, warn
@@ -54,7 +55,7 @@ def choose_stimulation(
         initial_state: ``(neurons,)``; or ``(batch, neurons)``, for one choice that serves them all.
         target: ``(neurons,)``, in the user's units. NaN marks a neuron whose activity does not matter.
         k: How many neurons.
-        strength: The current into each; see :class:`Stimulate`.
+        strength: The light on each; see :class:`Stimulate`.
         n_steps: The steps of stimulation, after which the distance is measured.
         inputs: As for ``simulate``.
         candidates: The neurons that can be reached, as indices or a mask. By default, all that were fitted.
@@ -69,6 +70,7 @@ def choose_stimulation(
     if k > allowed.sum():
         raise InputError(f"k is {k}, but only {int(allowed.sum())} neurons can be stimulated. Lower k.")
     warn_if_unsupported(model, "choice of neurons")
+    warn_if_never_stimulated(model)
     chosen: list[int] = []
     for _ in range(k):
         chosen.append(experiment.best_addition(chosen, allowed))
@@ -91,7 +93,7 @@ class _Experiment:
     def __init__(
         self, model: DynamicalModel, initial_state: Any, target: Any, strength: Any, n_steps: int, inputs: Any
     ) -> None:
-        self.network, self.n_steps = model.network, n_steps
+        self.network, self.n_steps, self.gain = model.network, n_steps, model.stimulation_gain.to(model.alpha)
         self.inputs, _ = model.encode_inputs(inputs, n_steps)
         self.rates = broadcast_batch(model.encode_state(initial_state), self.inputs)
         strength = as_tensor(strength, "strength")
@@ -115,7 +117,7 @@ class _Experiment:
     def _run(self, stimuli: Tensor, perturbations: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The frames ``(stimuli, ..., steps + 1, neurons)``, and each stimulus's error."""
         rates = self.rates.expand(len(stimuli), *self.rates.shape)
-        currents = stimuli.reshape(len(stimuli), *[1] * self.rates.ndim, -1)
+        currents = (self.gain * stimuli).reshape(len(stimuli), *[1] * self.rates.ndim, -1)
         currents = currents.expand(*currents.shape[:-2], self.n_steps, -1)
         frames = self.network.simulate(
             rates, self.n_steps, self.inputs, extra_currents=currents, conversion_noise=perturbations
@@ -152,5 +154,5 @@ class _Experiment:
             (sensitivity,) = torch.autograd.grad(error.sum(), perturbations)
         inputs = None if self.inputs is None else self.inputs[..., : self.n_steps, :]
         currents, rest = network.currents(frames[0, ..., :-1, :], inputs), torch.zeros_like(perturbations)
-        effect = network.advance(rest, currents + self.strength) - network.advance(rest, currents)
+        effect = network.advance(rest, currents + self.gain * self.strength) - network.advance(rest, currents)
         return (sensitivity * (effect / network.alpha)).flatten(0, -2).sum(0)

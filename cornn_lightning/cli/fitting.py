@@ -4,6 +4,7 @@ import argparse
 import inspect
 import io
 from contextlib import redirect_stdout
+from pathlib import Path
 from typing import Any
 
 from cornn_lightning.cli.folder import add_folder_arguments, output_folder
@@ -14,11 +15,17 @@ from cornn_lightning.errors import InputError
 def add_fit_parser(subparsers: Any) -> None:
     summary = "fit a recording, and write the model and a report"
     parser = subparsers.add_parser(
-        "fit", help=summary, description=summary.capitalize() + ".", usage="%(prog)s FILE --out DIR [options]"
+        "fit",
+        help=summary,
+        description=summary.capitalize() + ".",
+        usage="%(prog)s FILE [FILE ...] --out DIR [options]",
     )
     add_folder_arguments(parser)
     parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
     add_read_arguments(parser)
+    parser.add_argument(
+        "more", nargs="*", metavar="FILE", help="further sessions, whose neurons are matched by id"
+    )
     alpha = number(float, "dt / tau, in (0, 1]", lambda value: 0 < value <= 1, auto=True)
     share = number(float, "a share in [0, 1)", lambda value: 0 <= value < 1)
     penalty, l2 = (number(float, "0 or more", lambda value: value >= 0, auto) for auto in (False, True))
@@ -38,6 +45,7 @@ def add_fit_parser(subparsers: Any) -> None:
     signals = number(int, "a whole number, 0 or more", lambda value: value >= 0, auto=True)
     add("--artefacts", type=signals, metavar="N", help="signals added to many traces, such as motion or neuropil")
     add("--hidden-inputs", type=signals, metavar="N", help="unrecorded signals that drive the neurons")
+    add("--light-artefact", action="store_true", help="take the frames during any stimulation as missing")
     add("--reproduce", action="store_true", help="refine the network until it runs free through whole trials")
     add("--no-normalize", dest="normalize", action="store_false", help="take the activity as rates in [-1, 1]")
 
@@ -60,12 +68,21 @@ def add_fit_parser(subparsers: Any) -> None:
 
 
 def _fit(args: argparse.Namespace) -> None:
-    named = [args.file, args.signs, args.mask, *(args.inputs or ()), *(args.trials or ()), *(args.regions or ())]
+    named = [
+        args.file,
+        *args.more,
+        args.stimulation,
+        args.signs,
+        args.mask,
+        *(args.inputs or ()),
+        *(args.trials or ()),
+        *(args.regions or ()),
+    ]
     sources = [path for name in named if name for path in (name, name.rpartition(":")[0])]
     with output_folder(args.out, args.overwrite, sources) as staging:
         if not args.quiet:
-            print(f"Reading {args.file}", flush=True)
-        recording = read_from_arguments(args)
+            print(f"Reading {', '.join([args.file, *args.more])}", flush=True)
+        recording = _read_sessions(args) if args.more else read_from_arguments(args)
         if not args.quiet:
             print(f"Fitting {recording.n_neurons} neurons to {recording.n_frames} frames", flush=True)
 
@@ -73,8 +90,8 @@ def _fit(args: argparse.Namespace) -> None:
         from cornn_lightning.cli.results import closing_words, write_results
         from cornn_lightning.fitting import fit
 
-        # A flag that is left out is not passed on, so that fit's own default applies. --dt is the reader's.
-        names = set(inspect.getfullargspec(inspect.unwrap(fit)).kwonlyargs) - {"dt"}
+        # A flag that is left out is not passed on, so that fit's own default applies. Two are the reader's.
+        names = set(inspect.getfullargspec(inspect.unwrap(fit)).kwonlyargs) - {"dt", "stimulation"}
         options = {name: value for name, value in vars(args).items() if name in names and value is not None}
         pictures = Pictures() if args.horizon is None else Pictures(args.horizon)
         with redirect_stdout(io.StringIO()):  # the summary is printed once, when it is whole
@@ -89,6 +106,20 @@ def _fit(args: argparse.Namespace) -> None:
         write_results(model, staging, args.command, recording)
     if not args.quiet:
         print(closing_words(model, args.out))
+
+
+def _read_sessions(args: argparse.Namespace) -> Any:
+    from cornn_lightning.data.sessions import join, matching_in_words
+
+    if args.stimulation and Path(args.stimulation).is_file():
+        raise InputError(
+            "One file of --stimulation cannot serve several sessions. Give a name that each FILE holds, or in "
+            "Python a list, as fit(files, stimulation=tables)."
+        )
+    recording = join([read_from_arguments(args, source=path) for path in (args.file, *args.more)])
+    if not args.quiet:
+        print(matching_in_words(recording), flush=True)
+    return recording
 
 
 def _constraints(args: argparse.Namespace, n_neurons: int) -> list[Any]:

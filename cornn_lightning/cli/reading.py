@@ -67,6 +67,11 @@ def add_read_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("task", "NAME is a name in FILE, another file, or FILE:VARIABLE").add_argument
     add("--inputs", metavar="NAME", **several, help="task inputs, with a row per frame or with timestamps")
+    add(
+        "--stimulation",
+        metavar="NAME",
+        help="a table of onset, duration and neuron, or light per frame and neuron",
+    )
     add("--trials", metavar="NAME", **several, help="trials in frames: START:STOP ..., NAME, or none")
     add("--trial-times", metavar="NAME", **several, help="trials in seconds: START:STOP ... or NAME")
     add("--trial-length", type=int, metavar="FRAMES", help="for trials of equal length, laid end to end")
@@ -81,12 +86,14 @@ def _ranges_or_names(words: list[str] | None) -> Any:
     return [(float(match[1]), float(match[2])) for match in ranges if match]
 
 
-def read_from_arguments(args: argparse.Namespace, stream: bool | Literal["auto"] = "auto") -> Recording:
+def read_from_arguments(
+    args: argparse.Namespace, stream: bool | Literal["auto"] = "auto", **given: Any
+) -> Recording:
     from cornn_lightning.readers import read
 
     options = {name: value for name, value in vars(args).items() if name in inspect.signature(read).parameters}
     ranges = {name: _ranges_or_names(options[name]) for name in ("trials", "trial_times")}
-    return read(args.file, **(options | ranges), stream=stream)
+    return read(**({"source": args.file} | options | ranges | given), stream=stream)
 
 
 def add_inspect_parser(subparsers: Any) -> None:

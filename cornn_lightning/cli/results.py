@@ -44,7 +44,7 @@ def write_results(model: CORNN, staging: Path, command: str, activity: Any, **re
 
 
 def _matlab_variables(model: CORNN) -> dict[str, Any]:
-    of_network = ("recurrent_weight", "input_weight", "alpha", "time_constants")
+    of_network = ("recurrent_weight", "input_weight", "alpha", "time_constants", "stimulation_gain")
     of_measurement = ("center", "scale", "input_center", "input_scale")
     tensors = {name: getattr(model, name) for name in of_network}
     tensors |= {name: getattr(model.measurement, name) for name in of_measurement}

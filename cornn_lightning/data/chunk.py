@@ -35,6 +35,7 @@ class Chunk:
         inputs: Row ``t`` drives the step from frame ``t``.
         pieces: By default the chunk is one whole trial.
         key: Names the chunk within its loader, if work on it may be kept from one epoch to the next.
+        stimulation: Laid out as the activity; row ``t`` acts on the step from frame ``t``.
     """
 
     def __init__(
@@ -43,22 +44,26 @@ class Chunk:
         inputs: Tensor | None = None,
         pieces: Sequence[Piece] | None = None,
         key: int | None = None,
+        stimulation: Tensor | None = None,
     ) -> None:
-        self.activity, self.inputs, self.key = activity, inputs, key
+        self.activity, self.inputs, self.key, self.stimulation = activity, inputs, key, stimulation
         self.pieces = [Piece(len(activity))] if pieces is None else pieces
 
     def to(self, device: torch.device, **options: Any) -> "Chunk":
         """The chunk on another device. Lightning calls this."""
         if self.activity.device == device:
             return self
-        inputs = None if self.inputs is None else self.inputs.to(device, **options)
-        return Chunk(self.activity.to(device, **options), inputs, self.pieces, self.key)
+        inputs, light = (
+            None if part is None else part.to(device, **options) for part in (self.inputs, self.stimulation)
+        )
+        return Chunk(self.activity.to(device, **options), inputs, self.pieces, self.key, light)
 
     def of_neurons(self, neurons: Tensor) -> "Chunk":
         """The chunk with these neurons alone, whose indices rise."""
         if len(neurons) == self.activity.shape[1]:
             return self
-        return Chunk(self.activity[:, neurons], self.inputs, self.pieces)
+        light = None if self.stimulation is None else self.stimulation[:, neurons]
+        return Chunk(self.activity[:, neurons], self.inputs, self.pieces, stimulation=light)
 
     @cached_property
     def _fields(self) -> Tensor:
@@ -100,10 +105,13 @@ class Chunk:
 
     def inputs_at(self, rows: Rows, step: int) -> Tensor | None:
         """The inputs ``step`` frames after each row. Past the end of a trial, the last are held."""
-        if self.inputs is None:
-            return None
-        index = torch.arange(len(self.inputs), device=self.inputs.device)[rows]
-        return self.inputs[index + self.after[rows].clamp(max=step)]
+        return None if self.inputs is None else self.inputs[self.later(rows, step)]
+
+    def later(self, rows: Rows, step: int) -> Tensor:
+        """The row ``step`` frames after each, or else the last of its piece."""
+        return torch.arange(len(self.activity), device=self.activity.device)[rows] + self.after[rows].clamp(
+            max=step
+        )
 
     def mean_inputs(self, rows: Rows, frames: int) -> Tensor | None:
         """The inputs, averaged over the ``frames`` steps that follow each row."""

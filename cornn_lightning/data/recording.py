@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Sized
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from cornn_lightning.errors import InputError
 
 # Long arrays are worked through in blocks of this many values, which bounds the scratch memory.
 BLOCK_VALUES = 1 << 20
+UNNAMED = "unnamed#"
+"""How the id of a neuron without a name begins."""
 
 
 class LazyActivity(ABC):
@@ -60,6 +62,23 @@ def floating_dtype(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.float32 if np.can_cast(dtype, np.float32) else np.float64)
 
 
+class Session(NamedTuple):
+    """One of the recordings that were joined. ``gain * its activity + offset`` stands in the joined one.
+
+    Attributes:
+        stop: The frame of the joined recording before which it ends.
+        neurons: For each of its columns, the joined recording's.
+        digest: Of its first frames, by which a model knows it again.
+    """
+
+    stop: int
+    neurons: list[int]
+    gain: list[float]
+    offset: list[float]
+    digest: str
+    source: str | None
+
+
 @dataclass(eq=False, repr=False)
 class Recording:
     """Neural activity with what is known about it. `cornn_lightning.read` builds one from a file.
@@ -68,7 +87,8 @@ class Recording:
         activity: ``(time, neurons)`` floats, trials end to end; NaN marks a missing value. A
             `LazyActivity` if the file is streamed.
         dt: Seconds per frame, or None if unknown.
-        neuron_ids: One int or str per neuron; 0 to n - 1 by default.
+        neuron_ids: One int or str per neuron; 0 to n - 1 by default. ``""`` or ``None`` is a neuron without a
+            name.
         inputs: ``(time, n_inputs)``; row ``t`` drives the step to frame ``t + 1``. The last row drives
             nothing and may be left out, in which case the one before it is repeated.
         trial_bounds: Half-open ranges of frames without a gap; one range over everything by default.
@@ -76,6 +96,9 @@ class Recording:
         source: Where the data came from.
         notes: What the reader assumed, chose or dropped.
         read_options: The options of ``read`` that repeat the read, fit for JSON.
+        stimulation: ``(time, neurons)``: the light or current that each neuron gets from frame ``t`` to ``t + 1``.
+            One column stands for all neurons.
+        sessions: If it was joined from several recordings, those.
 
     Example:
         >>> Recording(np.zeros((100, 3)), dt=0.05, trial_bounds=[(0, 40), (40, 100)])
@@ -91,6 +114,8 @@ class Recording:
     source: str | None = None
     notes: list[str] = field(default_factory=list)
     read_options: dict[str, Any] = field(default_factory=dict)
+    stimulation: np.ndarray | None = None
+    sessions: list[Session] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self.activity = _checked_activity(self.activity)
@@ -99,6 +124,8 @@ class Recording:
         self.trial_bounds = _checked_bounds(self.trial_bounds, self.n_frames)
         if self.inputs is not None:
             self.inputs = _checked_inputs(self.inputs, self.n_frames)
+        if self.stimulation is not None:
+            self.stimulation = checked_stimulation(self.stimulation, self.n_frames, self.n_neurons)
         if self.regions is not None:
             self.regions = [str(label) for label in _one_per_neuron("regions", self.regions, self.n_neurons)]
         if isinstance(self.activity, np.ndarray) and np.isinf(self.activity).any():
@@ -123,6 +150,8 @@ class Recording:
             parts.append(f"{len(self.trial_bounds)} trials")
         if self.inputs is not None:
             parts.append(f"{self.inputs.shape[1]} inputs")
+        if self.stimulation is not None:
+            parts.append(f"{self.stimulation.any(0).sum()} stimulated")
         return f"Recording({', '.join(parts)})"
 
 
@@ -183,10 +212,16 @@ def plain_id(value: Any) -> int | str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
+def with_unnamed(ids: list[Any]) -> list[int | str]:
+    """Plain ids, in which a neuron without a name is called by its column."""
+    plain = ["" if name is None or name != name else plain_id(name) for name in ids]
+    return [name if str(name).strip() else f"{UNNAMED}{column}" for column, name in enumerate(plain)]
+
+
 def _checked_ids(ids: Any, n_neurons: int) -> list[int | str]:
     if ids is None or (isinstance(ids, Sized) and len(ids) == 0):
         return list(range(n_neurons))
-    plain = [plain_id(value) for value in _one_per_neuron("neuron_ids", ids, n_neurons)]
+    plain = with_unnamed(_one_per_neuron("neuron_ids", ids, n_neurons))
     commonest, count = Counter(plain).most_common(1)[0]
     if count > 1:
         raise InputError(f"neuron_ids must differ from each other, but {commonest!r} occurs {count} times.")
@@ -209,6 +244,25 @@ def _checked_bounds(bounds: Any, n_frames: int) -> list[tuple[int, int]]:
             )
         previous_stop = stop
     return pairs or [(0, n_frames)]
+
+
+def checked_stimulation(values: Any, n_frames: int, n_neurons: int) -> np.ndarray:
+    """``(time, neurons)``, from an array that may lack the last row or have one column for all neurons."""
+    array = as_floats("stimulation", values)
+    array = array[:, None] if array.ndim == 1 else array
+    if array.ndim != 2 or len(array) not in (n_frames, n_frames - 1) or array.shape[1] not in (1, n_neurons):
+        raise InputError(
+            f"stimulation must be laid out as the activity, ({n_frames}, {n_neurons}), or have one column for all "
+            f"neurons; got shape {array.shape}."
+        )
+    if not np.isfinite(array).all():
+        frame, neuron = np.argwhere(~np.isfinite(array))[0]
+        raise InputError(
+            f"stimulation is {array[frame, neuron]} at frame {frame} of neuron {neuron}. Give 0 for no light."
+        )
+    return np.broadcast_to(
+        array if len(array) == n_frames else np.pad(array, ((0, 1), (0, 0))), (n_frames, n_neurons)
+    )
 
 
 def _checked_inputs(inputs: Any, n_frames: int) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import bisect
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +28,11 @@ class Trial(NamedTuple):
     offset: int = 0
     """The frames in the arrays of the user's earlier trials."""
     mask: Mask | None = None
+    stimulation: Tensor | None = None
+    """Laid out as the array of activity."""
+    session: int = 0
+    units: tuple[Tensor, Tensor] | None = None
+    """A gain and an offset for each neuron, which are applied on reading."""
 
     @property
     def length(self) -> int:
@@ -41,7 +46,8 @@ class Trial(NamedTuple):
     def read(self) -> Tensor:
         """The activity, on the CPU."""
         activity = as_tensor(self.activity[self.start : self.stop]).detach().cpu()
-        return activity if self.mask is None else self.mask.apply(activity, self.offset + self.start)
+        activity = activity if self.mask is None else self.mask.apply(activity, self.offset + self.start)
+        return activity if self.units is None else (activity * self.units[0] + self.units[1]).to(activity.dtype)
 
     def trimmed(self) -> "Trial":
         """Without the frames at either end in which every neuron is missing."""
@@ -75,6 +81,14 @@ def hold_out(trials: Sequence[Trial], share: float) -> list[list[Trial]]:
             f"Too few frames ({total}) to hold out {share:.0%} of them. Give more, or pass validation=0."
         )
     return sides
+
+
+def in_each_session(
+    trials: Sequence[Trial], divide: Callable[[list[Trial]], list[list[Trial]]]
+) -> list[list[Trial]]:
+    """Divide each session by itself, so that both sides have all the neurons."""
+    sides = [divide(list(own)) for _, own in itertools.groupby(trials, lambda trial: trial.session)]
+    return [list(itertools.chain(*side)) for side in zip(*sides, strict=True)]
 
 
 def blocks(count: int, share: float) -> list[float]:

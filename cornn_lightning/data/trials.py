@@ -1,11 +1,13 @@
 """A list of trials that is read chunk by chunk."""
 
+import bisect
 import copy
 import functools
 import itertools
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import torch
@@ -17,8 +19,10 @@ from cornn_lightning.data.chunk import Chunk, Piece
 from cornn_lightning.data.mask import Mask
 from cornn_lightning.data.progress import progress_bar
 from cornn_lightning.data.recording import Recording
+from cornn_lightning.data.sessions import are_sessions, join
 from cornn_lightning.data.splits import Trial as Trial
-from cornn_lightning.data.splits import alternate, blocks, hold_out, spread
+from cornn_lightning.data.splits import alternate, blocks, hold_out, in_each_session, spread
+from cornn_lightning.data.stimulation import is_for_reader, is_stimulus, stimulation_table, stimulation_tables
 from cornn_lightning.errors import InputError
 from cornn_lightning.optim.layer import frames_per_chunk
 from cornn_lightning.readers import is_readable, read
@@ -51,6 +55,7 @@ class Trials(Sequence[Trial]):
         self.n_frames = sum(self.lengths)
         self.n_neurons = int(trials[0].activity.shape[1])
         self.n_inputs = 0 if trials[0].inputs is None else int(trials[0].inputs.shape[1])
+        self.has_stimulation = trials[0].stimulation is not None
         self.in_memory = all(is_in_memory(trial.activity) for trial in trials)
         self.copies: list[list[int]] = []
         self._neurons: Tensor | None = None
@@ -120,6 +125,24 @@ class Trials(Sequence[Trial]):
         both = (self[0].mask or Mask()) | mask
         return self._with([trial._replace(mask=both) for trial in self]) if mask else self
 
+    def without_lit_frames(self) -> "Trials":
+        """The same trials, in which the frames at both ends of each step with any stimulation are missing."""
+        frames = [np.zeros(0, int)]
+        for trial in self:
+            if trial.stimulation is not None:
+                is_lit = trial.stimulation[trial.start : trial.stop].ne(0).any(1).numpy()
+                frames.append(trial.offset + trial.start + np.flatnonzero(is_lit | np.r_[False, is_lit[:-1]]))
+        return self.masked(Mask(frames=np.concatenate(frames)))
+
+    @property
+    def n_sessions(self) -> int:
+        """Of the recording that these trials are from."""
+        return max(len(self.recording.sessions), 1) if self.recording else 1
+
+    def in_units(self, gains: Tensor, offsets: Tensor) -> "Trials":
+        """The same trials, each read with its session's row of these gains and offsets."""
+        return self._with([trial._replace(units=(gains[trial.session], offsets[trial.session])) for trial in self])
+
     def trimmed(self) -> "Trials":
         """Without the NaN with which the trials are padded, as a list would give them."""
 
@@ -143,9 +166,11 @@ class Trials(Sequence[Trial]):
         """About so many frames, in evenly spread stretches."""
         if 1.1 * frames >= self.n_frames:
             return self
-        edges = blocks(stretches, frames / self.n_frames)
+        divide = functools.partial(
+            alternate, edges=blocks(-(-stretches // self.n_sessions), frames / self.n_frames)
+        )
         return self.remember(
-            ("thinned", frames, stretches), lambda: self._part(alternate(self, edges)[1]).frozen()
+            ("thinned", frames, stretches), lambda: self._part(in_each_session(self, divide)[1]).frozen()
         )
 
     def between(self, start: int, stop: int) -> "Trials":
@@ -154,7 +179,9 @@ class Trials(Sequence[Trial]):
 
     def halves(self) -> tuple["Trials", "Trials"]:
         """Every other trial if there are enough, and else the first and the second half of the time."""
-        first, second = alternate(self, [0.5]) if len(self) < 4 else (self[::2], self[1::2])
+        first, second = in_each_session(
+            self, lambda own: alternate(own, [0.5]) if len(own) < 4 else [own[::2], own[1::2]]
+        )
         return self._part(first), self._part(second)
 
     def split(self, fraction: float) -> tuple["Trials", "Trials | None"]:
@@ -163,7 +190,7 @@ class Trials(Sequence[Trial]):
             raise InputError(f"validation is the share of the data to hold out, in [0, 1); got {fraction!r}.")
         if fraction == 0:
             return self, None
-        training, held_out = hold_out(self, fraction)
+        training, held_out = in_each_session(self, lambda own: hold_out(own, fraction))
         return self._part(training), self._part(held_out)
 
     def remember(self, key: Hashable, compute: Callable[[], Result]) -> Result:
@@ -181,27 +208,43 @@ class Trials(Sequence[Trial]):
         for chunk in chunks:
             for piece, rows in chunk.spans():
                 start, stop = rows.start + piece.lead, rows.stop - max(piece.trail - 1, 0)
-                found.append(Trial(chunk.activity, chunk.inputs, start, stop, len(found)))
+                found.append(
+                    Trial(chunk.activity, chunk.inputs, start, stop, len(found), stimulation=chunk.stimulation)
+                )
         if not found:
             raise InputError("The training loader gave no frames. Pass a DataModule or a DataLoader of activity.")
         return cls(found)
 
     @classmethod
-    def build(cls, activity: Any, inputs: Any = None, least_frames: int = 2) -> "Trials":
-        """Check a path, a ``Recording``, an array or tensor of one or several trials, or a list of trials."""
+    def build(
+        cls,
+        activity: Any,
+        inputs: Any = None,
+        least_frames: int = 2,
+        stimulation: Any = None,
+        combine: Callable[[list[Recording]], Recording] = join,
+    ) -> "Trials":
+        """Check a path, a ``Recording``, a list of those, an array of one or several trials, or a list of trials.
+
+        ``combine`` makes one recording of those that are given.
+        """
         if isinstance(activity, Trials):
             return activity
-        if is_readable(activity):
-            activity = read(activity, stream=True)
-        if isinstance(activity, Recording):
-            array, drive = checked_table(activity.activity, activity.inputs if inputs is None else inputs)
-            found = [Trial(array, drive, *bounds, number) for number, bounds in enumerate(activity.trial_bounds)]
-            trials = cls(found, activity)
+        if inputs is not None and is_stimulus(inputs) and inputs not in ([], ()):
+            raise InputError("A Stimulate is no task input. Pass it as stimulation=.")
+        if are_sessions(activity):
+            trials = cls._of_recording(combine(_sessions(activity, inputs, stimulation)), None)
+        elif is_readable(activity) or isinstance(activity, Recording) or is_for_reader(stimulation):
+            trials = cls._of_recording(combine([_recording(activity, stimulation)]), inputs)
         else:
-            found = []
-            for number, (array, drive) in enumerate(checked_tables(activity, inputs)):
+            tables, found = checked_tables(activity, inputs), list[Trial]()
+            lights: Sequence[Tensor | None] = [None] * len(tables)
+            if stimulation is not None:
+                entries = [stimulation] if is_single_trial(activity) else stimulation
+                lights = stimulation_tables(entries, [len(array) for array, _ in tables], tables[0][0].shape[1])
+            for number, ((array, drive), light) in enumerate(zip(tables, lights, strict=True)):
                 offset = found[-1].offset + found[-1].stop if found else 0
-                found.append(Trial(array, drive, 0, len(array), number, offset=offset))
+                found.append(Trial(array, drive, 0, len(array), number, offset=offset, stimulation=light))
             trials = cls(found)
         if max(trials.lengths) < least_frames or not trials.n_neurons:
             raise InputError(
@@ -209,6 +252,17 @@ class Trials(Sequence[Trial]):
                 f"{max(trials.lengths)} frames of {trials.n_neurons} neurons. Activity is (time, neurons)."
             )
         return trials
+
+    @classmethod
+    def _of_recording(cls, recording: Recording, inputs: Any) -> "Trials":
+        array, drive = checked_table(recording.activity, recording.inputs if inputs is None else inputs)
+        light = None if recording.stimulation is None else as_tensor(recording.stimulation)
+        stops = [session.stop for session in recording.sessions]
+        found = [
+            Trial(array, drive, start, stop, number, stimulation=light, session=bisect.bisect_right(stops, start))
+            for number, (start, stop) in enumerate(recording.trial_bounds)
+        ]
+        return cls(found, recording)
 
     def plan(self, lookback: int = 0, lookahead: int = 1, frames: int | None = None) -> list[list[Cut]]:
         """Cut long trials and pack short ones into chunks that answer for about ``frames`` frames each."""
@@ -234,7 +288,11 @@ class Trials(Sequence[Trial]):
         parts = [trial.read() for trial in trials]
         activity = _join(parts if self._neurons is None else [part[:, self._neurons] for part in parts])
         inputs = _join([trial.inputs[trial.start : trial.stop] for trial in trials]) if self.n_inputs else None
-        return Chunk(activity, inputs, [cut.piece for cut in cuts], key)
+        light = None
+        if self.has_stimulation:
+            light = _join([cast(Tensor, trial.stimulation)[trial.start : trial.stop] for trial in trials])
+            light = light if self._neurons is None else light[:, self._neurons]
+        return Chunk(activity, inputs, [cut.piece for cut in cuts], key, light)
 
     def sample(self, frames: int, lookback: int = 0, lookahead: int = 1) -> Chunk:
         """One chunk of evenly spread stretches, which answer for about this many frames."""
@@ -260,12 +318,43 @@ class Layout:
     def __init__(self, activity: Any, trials: Trials) -> None:
         self.lengths = None if is_single_trial(activity) else trials.lengths
         self._is_list = isinstance(activity, list | tuple)
+        if are_sessions(activity):
+            self.lengths = [
+                sum(trial.length for trial in trials if trial.session == at) for at in range(len(activity))
+            ]
 
     def restore(self, frames: Tensor) -> Any:
         """Lay out in the same way a result that has one row for each frame."""
         if self.lengths is None:
             return frames
         return list(frames.split(self.lengths)) if self._is_list else frames.unflatten(0, (len(self.lengths), -1))
+
+
+def _recording(source: Any, stimulation: Any) -> Recording:
+    if is_for_reader(stimulation):
+        return read(source, stimulation=stimulation, stream=True)
+    recording = source if isinstance(source, Recording) else read(source, stream=True)
+    if stimulation is None:
+        return recording
+    return replace(recording, stimulation=stimulation_table(stimulation, *recording.activity.shape).numpy())
+
+
+def _sessions(sources: Sequence[Any], inputs: Any, stimulation: Any) -> list[Recording]:
+    """Inputs and stimulation have an entry for each session. One name serves for all files."""
+    entries = []
+    for name, given in (("inputs", inputs), ("stimulation", stimulation)):
+        entries.append([given] * len(sources) if given is None or isinstance(given, str) else given)
+        if not isinstance(entries[-1], list | tuple) or len(entries[-1]) != len(sources):
+            raise InputError(f"{name} must be a list with an entry for each of the {len(sources)} sessions.")
+    found = []
+    for number, (source, drive, light) in enumerate(zip(sources, *entries, strict=True)):
+        if not (isinstance(source, Recording) or is_readable(source)):
+            raise InputError(
+                f"Session {number} has no neuron_ids. Give it as Recording(activity, neuron_ids=...)."
+            )
+        recording = _recording(source, light)
+        found.append(recording if drive is None else replace(recording, inputs=drive))
+    return found
 
 
 @functools.cache

@@ -4,7 +4,6 @@ from typing import Any
 
 import torch
 
-from cornn_lightning.data.trials import Trials
 from cornn_lightning.evaluation.metrics import PooledR2
 from cornn_lightning.model import DynamicalModel
 
@@ -14,7 +13,7 @@ def variance_reproduced(model: DynamicalModel, activity: Any, inputs: Any = None
 
     On training trials this is no evidence of coupling: a large network can be made to run through anything smooth.
     """
-    trials = Trials.build(activity, inputs)
+    trials = model.trials_of(activity, inputs, least_frames=2)
     score = PooledR2(model.n_neurons)
     for chunk, run in model.free_runs(trials):
         score.update(*(part.cpu() - model.measurement.center.cpu() for part in (run, chunk.activity)))

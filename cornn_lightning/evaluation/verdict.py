@@ -15,6 +15,7 @@ from cornn_lightning.evaluation.rivals import OwnHistory, Persistence, Uncoupled
 from cornn_lightning.evaluation.scores import Forecaster, Score, Scorer
 from cornn_lightning.evaluation.shared_signals import SharedSignals
 from cornn_lightning.evaluation.spikes import spike_scores
+from cornn_lightning.evaluation.stimulation import stimulation_scores
 from cornn_lightning.evaluation.traces import traces
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim.precision import own_precision
@@ -33,6 +34,8 @@ def evaluate(
     training_inputs: Any = None,
     horizon: int = 10,
     seed: int = 0,
+    stimulation: Any = None,
+    training_stimulation: Any = None,
 ) -> dict[str, Any]:
     """Score a model's forecasts of any data, as ``fit`` does for ``metrics["held_out"]``.
 
@@ -47,10 +50,14 @@ def evaluate(
         training_inputs: The inputs that go with ``training``.
         horizon: How many frames ahead forecasts are scored. Short trials shorten it.
         seed: For the null control.
+        stimulation: What was delivered during ``activity``, as for ``fit``.
+        training_stimulation: The same for ``training``.
     """
-    held_out, findings = as_fitted(Trials.build(activity, inputs), model.metrics)
+    held_out, findings = as_fitted(model.trials_of(activity, inputs, stimulation, 2), model.metrics)
     fitted_to = (
-        held_out if training is None else as_fitted(Trials.build(training, training_inputs), model.metrics)[0]
+        held_out
+        if training is None
+        else as_fitted(model.trials_of(training, training_inputs, training_stimulation, 2), model.metrics)[0]
     )
     for name, trials in (("activity", held_out), ("training", fitted_to)):
         if (trials.n_neurons, trials.n_inputs) != (model.n_neurons, model.n_inputs):
@@ -118,6 +125,7 @@ def verdict(model: DynamicalModel, scorer: Scorer, tested: Trials, horizon: int,
         "direction": direction,
         "spikes": spike_scores(scorer, {"model": model, "own_history": own}, sorted({1, horizons[at], horizon})),
         "by_horizon": {"horizons": horizons} | {name: [s.r2 for s in scores] for name, scores in curves.items()},
+        "stimulation": stimulation_scores(model, training, scorer.held_out, horizon),
         "traces": traces(model, scorer.held_out, horizon),
     }
 

@@ -18,6 +18,7 @@ from cornn_lightning.data.trials import Trials
 from cornn_lightning.datamodules.recording import RecordingDataModule
 from cornn_lightning.errors import InputError
 from cornn_lightning.fitting.trainer import as_guest, quiet_trainer
+from cornn_lightning.model.dynamical_model import NEEDS_JOINT_MODEL
 from cornn_lightning.model.dynamics import as_alpha
 from cornn_lightning.model.leak import DYNAMICS
 from cornn_lightning.model.nuisance import TERMS, checked_term
@@ -55,6 +56,7 @@ class Job:
     drift: bool | str
     artefacts: int | str
     hidden_inputs: int | str
+    light_artefact: bool
     trainer_options: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -62,7 +64,8 @@ class Job:
         if isinstance(self.screen, str):
             check_choice("screen", self.screen, ("auto",))
             self.screen = self.normalize or self.loss != "weighted"
-        self.screen = bool(self.screen)
+        self.screen, self.light_artefact = bool(self.screen), bool(self.light_artefact)
+        self._is_experiment = False
         self.max_iter = positive_integer("max_iter", self.max_iter, least=0)
         self.horizon = positive_integer("horizon", self.horizon)
         self.constraints = as_constraints(self.constraints)
@@ -91,7 +94,23 @@ class Job:
     def needs_joint_model(self) -> bool:
         """Whether something was asked for that only the joint model has."""
         terms = (self.drift, self.artefacts, self.hidden_inputs)
-        return self.indicator_decay is not None or any(term and term != "auto" for term in terms)
+        return (
+            self._is_experiment
+            or self.indicator_decay is not None
+            or any(term and term != "auto" for term in terms)
+        )
+
+    def admit(self, trials: Trials) -> Trials:
+        """The trials as they are to be checked. Stimulation and sessions call for the joint model."""
+        is_joint = self.measurement in SENSORS or (self.measurement == "auto" and not self.needs_one_step)
+        if trials.has_stimulation and (self.reproduce or not is_joint):
+            raise InputError(NEEDS_JOINT_MODEL)
+        if self.light_artefact and not trials.has_stimulation:
+            raise InputError("light_artefact marks the frames with stimulation as missing. Give stimulation too.")
+        self._is_experiment = trials.has_stimulation or (
+            trials.n_sessions > 1 and is_joint and not self.obstacle(trials)
+        )
+        return trials.without_lit_frames() if self.light_artefact else trials
 
     def obstacle(self, trials: Trials) -> str | None:
         """Why the joint model cannot be afforded, with the remedy."""
@@ -151,7 +170,11 @@ class Job:
 
     def settings(self) -> dict[str, Any]:
         """The arguments that repeat the fit."""
-        own = {name: value for name, value in vars(self).items() if name not in ("verbose", "trainer_options")}
+        own = {
+            name: value
+            for name, value in vars(self).items()
+            if name not in ("verbose", "trainer_options", "_is_experiment")
+        }
         return own | {"constraints": [repr(constraint) for constraint in self.constraints]}
 
     def build(self, trials: Trials, choices: dict[str, Any], start: CORNN | None = None) -> CORNN:

@@ -9,6 +9,7 @@ from typing import Any
 import lightning as L
 import torch
 
+from cornn_lightning.data import sessions
 from cornn_lightning.data.checks import check_memory
 from cornn_lightning.data.progress import showing_progress
 from cornn_lightning.data.screening import checked, messages
@@ -58,6 +59,8 @@ def fit(
     drift: bool | str = "auto",
     artefacts: int | str = "auto",
     hidden_inputs: int | str = "auto",
+    stimulation: Any = None,
+    light_artefact: bool = False,
     **trainer_options: Any,
 ) -> CORNN:
     """Fit a network to a recording. What is ``"auto"`` is chosen from the data; what is given is used as given.
@@ -67,7 +70,8 @@ def fit(
 
     Args:
         activity: A path, a ``Recording``, an array or tensor of shape ``(time, neurons)`` or
-            ``(trials, time, neurons)``, or a list of unequal trials. NaN is a missing sample.
+            ``(trials, time, neurons)``, or a list of unequal trials. NaN is a missing sample. A list of
+            paths or of ``Recording`` is several sessions, whose neurons are matched by ``neuron_ids``.
         inputs: Laid out as the activity, with as many rows or one fewer.
         alpha: ``dt / tau``: one number, or one for each neuron.
         normalize: Bring each neuron to the scale of a rate, and add a bias. Without it the activity must lie
@@ -101,12 +105,17 @@ def fit(
         artefacts: How many signals are added to the traces of many neurons, as motion and neuropil are:
             ``"auto"``, a count or ``False``.
         hidden_inputs: How many unrecorded signals drive the neurons: ``"auto"``, a count or ``False``.
+        stimulation: Which neurons got how much light or current: an array laid out as the activity, whose row
+            ``t`` acts from frame ``t`` to ``t + 1``; ``Stimulate`` objects; or a table of events, as ``read``
+            takes it. Several trials or sessions take a list with an entry for each.
+        light_artefact: Take the frames during any stimulation, and the one after it, as missing.
         trainer_options: For every ``Trainer``, such as ``accelerator``.
     """
     began, given = time.perf_counter(), locals()
     job = Job(**{field.name: given[field.name] for field in fields(Job)})
-    trials = Trials.build(activity, inputs).frozen()
+    trials = Trials.build(activity, inputs, stimulation=stimulation).frozen()
     job.check(trials.n_neurons)
+    trials = job.admit(trials)
     check_memory(trials.n_neurons, trials.n_inputs, dtype.itemsize, None if job.constraints else trials.n_frames)
     trials, findings = checked(trials) if job.screen else (trials.trimmed(), [])
     if trials.n_pairs() < _FEWEST_PAIRS:
@@ -139,10 +148,18 @@ def fit(
     metrics["weights"] = describe_weights(model, trials, metrics["directions"])
     metrics["seconds"] = time.perf_counter() - began
     model.metrics = summary.plain(
-        metrics | {"warnings": messages(findings) + choice.cautions + summary.cautions(metrics)}
+        metrics
+        | {
+            "warnings": sessions.cautions(trials.recording)
+            + messages(findings)
+            + choice.cautions
+            + summary.cautions(metrics)
+        }
     )
     if not is_first_rank() and job.is_distributed:
         return model
+    if verbose and trials.recording and trials.recording.sessions:
+        print(sessions.matching_in_words(trials.recording))
     if verbose:
         print(summary.in_words(model.metrics))
     for caution in model.metrics["warnings"]:

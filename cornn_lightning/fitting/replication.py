@@ -61,6 +61,8 @@ def _more_frames(share: float, odds: Tensor, n_frames: int) -> int | None:
 def _pairs(model: CORNN, trials: Trials) -> Tensor:
     active = model.measurement.active.cpu()
     pairs = active[:, None] & active & ~torch.eye(len(active), dtype=torch.bool)
+    if (together := model.recorded_together) is not None:
+        pairs &= together > 0
     for group in trials.copies:
         pairs[np.ix_(group, group)] = False
     return pairs
@@ -75,14 +77,14 @@ def _refitted(model: CORNN, trials: Trials) -> CORNN:
 
 
 @own_precision()
-def reliability(model: CORNN, activity: Any, inputs: Any = None) -> float:
+def reliability(model: CORNN, activity: Any, inputs: Any = None, *, stimulation: Any = None) -> float:
     """The correlation between the weights from two halves of the data, which is also kept in ``model.metrics``.
 
     The halves are every other trial, or the first and the second half of a continuous recording. Each is fitted
     anew, in the model's units and with its time constants, and rows are scaled as in ``effective_weight``.
     It takes the place of ``fit``'s quick estimate in ``metrics["weights"]``.
     """
-    trials, _ = as_fitted(Trials.build(activity, inputs), model.metrics)
+    trials, _ = as_fitted(model.trials_of(activity, inputs, stimulation, 2), model.metrics)
     pairs = _pairs(model, trials)
     first, second = (_refitted(model, half).effective_weight.cpu()[pairs] for half in trials.halves())
     model.metrics["reliability"] = found = float(weight_correlation(first, second)) if len(first) > 1 else 0.0
@@ -110,7 +112,7 @@ def compare(
         ``difference``, second less first.
     """
     tables = []
-    for trials in (Trials.build(first, first_inputs), Trials.build(second, second_inputs)):
+    for trials in (model.trials_of(first, first_inputs, None, 2), model.trials_of(second, second_inputs, None, 2)):
         twin = _refitted(model, as_fitted(trials, model.metrics)[0])
         twin.metrics["settings"] = model.metrics.get("settings", {})
         with warnings.catch_warnings():

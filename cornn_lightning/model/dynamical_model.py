@@ -11,11 +11,15 @@ from torch import Tensor, nn
 
 from cornn_lightning.data.checks import check_finite, positive_integer
 from cornn_lightning.data.chunk import Chunk, Rows, as_chunk, shift
+from cornn_lightning.data.profile import frames_together
+from cornn_lightning.data.recording import Recording, Session
+from cornn_lightning.data.sessions import as_known
+from cornn_lightning.data.stimulation import is_stimulus, stimulation_table
 from cornn_lightning.data.trials import Layout, Trial, Trials, as_tensor
 from cornn_lightning.errors import InputError
 from cornn_lightning.model.causal_filter import LARGEST_NOISY_RATE, CausalFilter
 from cornn_lightning.model.dynamics import Network, fading
-from cornn_lightning.model.file import migrate_tensors
+from cornn_lightning.model.file import before_any_stimulation, migrate_tensors
 from cornn_lightning.model.measurement import Measurement
 from cornn_lightning.model.noise import NOISE_SAMPLES, DrivingNoise
 from cornn_lightning.model.nuisance import Nuisance
@@ -29,6 +33,10 @@ from cornn_lightning.optim.precision import own_precision
 from cornn_lightning.optim.settings import PAPER_L2
 
 _FIRST_FRAMES = 100
+NEEDS_JOINT_MODEL = (
+    "Recorded stimulation is for the joint model. Fit with measurement='gaussian', 'calcium' or 'poisson', and "
+    "without reproduce or a loss; or give the light as inputs."
+)
 
 
 class DynamicalModel(nn.Module):
@@ -47,11 +55,21 @@ class DynamicalModel(nn.Module):
         neuron_ids: The recording's names for the neurons.
         regions: The recording's region label for each neuron, if any.
         unset_time_constants: The indices of neurons whose time constant the data could not set.
+        stimulation_gain: Each neuron's current for a unit of light. It is 1 until the model has seen stimulation.
+        stimulated: Which neurons it has seen stimulated. The others have the mean gain of those.
+        is_nonnegative: Whether the recording had no negative value, as counts have not. Predictions then have
+            none.
+        sessions: The recordings that it was fitted to, if there were several, each with its neurons and units.
+        profile: The extremes and the usual size of the training frames, and which neurons they had.
         metrics: What ``fit`` chose and measured, as in ``metrics.json``.
     """
 
     blend: Tensor
+    stimulation_gain: Tensor
+    stimulated: Tensor
+    is_nonnegative: Tensor
     regressions: "DynamicalModel | None"
+    has_warned_of_stimulation = False
 
     def __init__(
         self,
@@ -72,6 +90,10 @@ class DynamicalModel(nn.Module):
         self.noise, self.nuisance = DrivingNoise(), Nuisance(n_neurons)
         self.register_module("regressions", None)
         self.register_buffer("blend", torch.ones(0))
+        for name, blank in before_any_stimulation(n_neurons).items():
+            self.register_buffer(name, blank)
+        self.sessions: list[Session] = []
+        self.profile: dict[str, Any] = {}
         self.n_neurons, self.n_inputs, self.dynamics, self.dt = n_neurons, n_inputs, dynamics, dt
         self.neuron_ids: list[Any] = list(range(n_neurons))
         self.unset_time_constants: list[int] = []
@@ -103,6 +125,37 @@ class DynamicalModel(nn.Module):
     def lookback(self) -> int:
         """How many earlier frames a forecast can depend on."""
         return self.state_estimate.lookback
+
+    @property
+    def recorded_together(self) -> Tensor | None:
+        """``(neurons, neurons)``: the frames that each pair shares. ``None`` if training did not look at that."""
+        return frames_together(self.profile["coverage"], self.n_neurons) if self.profile else None
+
+    def trials_of(
+        self, activity: Any, inputs: Any = None, stimulation: Any = None, least_frames: int = 1
+    ) -> Trials:
+        """What ``fit`` takes, with this model's neurons, in its order and its units.
+
+        A ``Recording`` is matched by its ``neuron_ids``, and refused if it has another ``dt``.
+        """
+
+        def matched(recordings: list[Recording]) -> Recording:
+            return as_known(recordings, self.neuron_ids, self.dt, self.sessions)
+
+        if isinstance(activity, Trials):
+            return activity
+        trials = Trials.build(activity, inputs, least_frames, stimulation, matched)
+        if trials.has_stimulation and not isinstance(self.state_estimate, Observer):
+            raise InputError(NEEDS_JOINT_MODEL)
+        return trials.without_lit_frames() if self.metrics.get("settings", {}).get("light_artefact") else trials
+
+    def possible(self, activity: Tensor) -> Tensor:
+        """A prediction in the user's units, kept to the values that the recording can take."""
+        return activity.clamp(min=0) if self.is_nonnegative else activity
+
+    def stimulus_currents(self, light: Tensor | None) -> Tensor | None:
+        """What this much light ``(..., neurons)`` adds to the currents."""
+        return None if light is None else (self.stimulation_gain * light).to(self.recurrent_weight.dtype)
 
     def neurons_where(self, condition: Tensor) -> list[int]:
         """The indices of the fitted neurons for which it holds."""
@@ -211,7 +264,11 @@ class DynamicalModel(nn.Module):
         if values.shape[-1:] != (width,):
             raise InputError(f"The last axis of {name} must have length {width}; got shape {tuple(values.shape)}.")
         if not values.sum().isfinite():
-            bad = ~values.isfinite() if name == "inputs" else ~values.isfinite() & self.measurement.active
+            bad = (
+                ~values.isfinite()
+                if name in ("inputs", "stimulation")
+                else ~values.isfinite() & self.measurement.active
+            )
             if bad.any():
                 raise InputError(f"{name} is not finite at index {bad.nonzero()[0].tolist()}. Fill that value in.")
         return values
@@ -226,6 +283,7 @@ class DynamicalModel(nn.Module):
         *,
         noise: bool = False,
         seed: int = 0,
+        stimulation: Any = None,
     ) -> Tensor:
         """Run the network free, in the user's units.
 
@@ -235,32 +293,80 @@ class DynamicalModel(nn.Module):
             inputs: ``(steps, inputs)`` or ``(batch, steps, inputs)``; zero if absent.
             noise: Drive the network with the noise that was fitted to the recording.
             seed: For that noise.
+            stimulation: The light on each neuron, as ``([batch,] steps, neurons)`` or as ``Stimulate``.
 
         Returns:
             ``([batch,] n_steps + 1, neurons)``. Frame 0 is the initial state.
         """
         rates = self.encode_state(initial_state)
+        is_array = stimulation is not None and not is_stimulus(stimulation)
+        if is_array and n_steps is None and inputs is None and np.ndim(stimulation) > 1:
+            n_steps = np.shape(stimulation)[-2]
         drive, n_steps = self.encode_inputs(inputs, n_steps)
-        if drive is not None:
+        light = None
+        if stimulation is not None:
+            light = stimulation if is_array else stimulation_table(stimulation, n_steps, self.n_neurons)
+            light = self._checked(light, self.n_neurons, "stimulation")
+            if light.ndim < 2 or light.shape[-2] < n_steps:
+                raise InputError(
+                    f"stimulation needs a row for each of {n_steps} steps; got shape {tuple(light.shape)}."
+                )
+        for name, series in (("inputs", drive), ("stimulation", light)):
+            if series is None:
+                continue
             try:
-                rates = rates.expand(*torch.broadcast_shapes(rates.shape[:-1], drive.shape[:-2]), -1)
+                rates = rates.expand(*torch.broadcast_shapes(rates.shape[:-1], series.shape[:-2]), -1)
             except RuntimeError:
                 raise InputError(
-                    f"initial_state {tuple(rates.shape)} and inputs {tuple(drive.shape)} need the same batch size."
+                    f"initial_state {tuple(rates.shape)} and {name} {tuple(series.shape)} need the same "
+                    "batch size."
                 ) from None
-        conversion = None
-        if noise:
-            if not len(self.noise.private):
-                raise InputError("This model has no fitted noise. Call model.fit_noise(activity) first.")
-            seed = positive_integer("seed", seed, 0)
-            conversion = self.noise.draw((*rates.shape[:-1], n_steps), seed) / self.alpha
-        return self.measurement.decode(self.network.simulate(rates, n_steps, drive, conversion_noise=conversion))
+        conversion = self.draw_noise(rates, n_steps, seed) if noise else None
+        frames = self.network.simulate(
+            rates, n_steps, drive, extra_currents=self.stimulus_currents(light), conversion_noise=conversion
+        )
+        return self.possible(self.measurement.decode(frames))
+
+    def draw_noise(self, rates: Tensor, n_steps: int, seed: int) -> Tensor:
+        """The fitted noise for runs from these states, as the network's ``conversion_noise``."""
+        if not len(self.noise.private):
+            raise InputError("This model has no fitted noise. Call model.fit_noise(activity) first.")
+        return self.noise.draw((*rates.shape[:-1], n_steps), positive_integer("seed", seed, 0)) / self.alpha
+
+    @torch.no_grad()
+    @own_precision()
+    def state(self, activity: Any, inputs: Any = None, *, stimulation: Any = None) -> Tensor:
+        """The state at the last of these frames, for ``simulate``, ``intervene`` and ``choose_stimulation``.
+
+        It is in the user's units, without measurement noise, drift, artefacts or the lag of an indicator.
+
+        Args:
+            activity: The latest frames, as ``fit`` takes them. A hundred are enough.
+            inputs: Needed if the model has inputs.
+            stimulation: What was delivered during these frames.
+
+        Returns:
+            ``(neurons,)``, or ``(trials, neurons)`` for a stack or a list of trials.
+        """
+        trials, found = self.trials_of(activity, inputs, stimulation), []
+        for trial in trials if Layout(activity, trials).lengths else trials[-1:]:
+            chunk = self._whole(trial.part(max(trial.length - self.lookback - 1, 0), trial.length))
+            if chunk.activity[:, self.measurement.active].isnan().all():
+                raise InputError(
+                    f"The last frames of trial {trial.number} hold only NaN. Give frames with samples."
+                )
+            last = slice(len(chunk.activity) - 1, len(chunk.activity))
+            found.append(self.state_estimate(self, self.measurement.encode(chunk.activity), chunk, last).rates[0])
+        states = self.possible(self.measurement.decode(torch.stack(found)))
+        return states if Layout(activity, trials).lengths else states[0]
 
     @torch.no_grad()
     @own_precision()
     def fit_noise(self, activity: Any, inputs: Any = None) -> None:
         """Fit the noise that drives the network to a recording. Training does this by itself."""
-        chunk = Trials.build(activity, inputs).sample(max(NOISE_SAMPLES // self.n_neurons, 300), LONGEST_HOLD)
+        chunk = self.trials_of(activity, inputs, least_frames=2).sample(
+            max(NOISE_SAMPLES // self.n_neurons, 300), LONGEST_HOLD
+        )
         chunk, network = as_chunk(chunk, self.n_neurons, self.n_inputs).to(self.alpha.device), self.network
         check_finite(chunk)
         recorded, rows = self.measurement.encode(chunk.activity), chunk.origins()
@@ -284,8 +390,10 @@ class DynamicalModel(nn.Module):
         Returns:
             A tensor of the activity's shape, or a list of them for a list of trials.
         """
-        trials = Trials.build(activity, inputs, least_frames=1)
-        return Layout(activity, trials).restore(torch.cat([run for _, run in self.free_runs(trials)]))
+        trials = self.trials_of(activity, inputs)
+        return Layout(activity, trials).restore(
+            self.possible(torch.cat([run for _, run in self.free_runs(trials)]))
+        )
 
     def first_rates(self, trials: Trials) -> Tensor:
         """``(trials, neurons)``: the estimate of the network's rates at each trial's first frame."""
@@ -294,6 +402,10 @@ class DynamicalModel(nn.Module):
 
     def _whole(self, trial: Trial) -> Chunk:
         (chunk,) = Trials([trial]).chunks(frames=trial.stop - trial.start)
+        return self.checked_chunk(chunk)
+
+    def checked_chunk(self, chunk: Chunk) -> Chunk:
+        """On the model's device, if it has the model's widths and is finite."""
         check_finite(chunk := as_chunk(chunk, self.n_neurons, self.n_inputs))
         return chunk.to(self.alpha.device)
 
@@ -302,26 +414,28 @@ class DynamicalModel(nn.Module):
         """Each trial, with its free run as it would be recorded."""
         for trial, first in zip(trials, self.first_rates(trials), strict=True):
             chunk = self._whole(trial)
-            run = self.network.simulate(first, len(chunk.activity) - 1, self.drive(chunk.inputs))
+            drive, stimulus = self.drive(chunk.inputs), self.stimulus_currents(chunk.stimulation)
+            run = self.network.simulate(first, len(chunk.activity) - 1, drive, extra_currents=stimulus)
             for earlier, frame in itertools.pairwise(run if self.measurement.blur else ()):
                 frame.copy_(self.measurement.follow(earlier, frame))
             yield chunk, self.measurement.decode(self.measurement.response(run).to(chunk.activity.dtype))
 
     @torch.no_grad()
     @own_precision()
-    def forecast(self, activity: Any, horizon: int = 10, inputs: Any = None) -> Any:
+    def forecast(self, activity: Any, horizon: int = 10, inputs: Any = None, *, stimulation: Any = None) -> Any:
         """Row ``t`` predicts frame ``t + horizon`` from rows up to ``t``, in the user's units.
 
         Args:
             activity: What ``fit`` takes. NaN is a missing sample.
             horizon: Frames ahead.
             inputs: Needed if the model has inputs. Past the end of a trial, the last row is held.
+            stimulation: As for ``fit``. The forecast knows that which is to come.
 
         Returns:
             A tensor of the activity's shape, or a list of them for a list of trials.
         """
         horizon = positive_integer("horizon", horizon, least=0)
-        trials = Trials.build(activity, inputs, least_frames=1)
+        trials = self.trials_of(activity, inputs, stimulation)
         parts = []
         for chunk in trials.chunks(self.lookback, horizon):
             chunk = as_chunk(chunk, self.n_neurons, self.n_inputs).to(self.recurrent_weight.device)
@@ -331,7 +445,7 @@ class DynamicalModel(nn.Module):
     def forecast_rows(self, chunk: Chunk, rows: Rows, horizon: int) -> Tensor:
         """Forecast from these rows of a chunk."""
         (forecast,) = self.forecasts(chunk, rows, [horizon])
-        return forecast
+        return self.possible(forecast)
 
     def forecasts(
         self, chunk: Chunk, rows: Rows, horizons: list[int], neurons: Tensor | None = None
@@ -357,7 +471,10 @@ class DynamicalModel(nn.Module):
         trace = rates if estimate.trace is None else estimate.trace
         for done, horizon in itertools.pairwise([0, *horizons]):
             for step in range(done, horizon):
-                state = network.advance(state, network.currents(rates, self.drive(chunk.inputs_at(rows, step))))
+                currents = network.currents(rates, self.drive(chunk.inputs_at(rows, step)))
+                if chunk.stimulation is not None:
+                    currents += self.stimulation_gain * chunk.stimulation[chunk.later(rows, step)]
+                state = network.advance(state, currents)
                 rates = network.to_rates(state)
                 trace = self.measurement.follow(trace, rates)
             shown = self.measurement.response(trace)

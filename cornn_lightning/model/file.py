@@ -91,6 +91,18 @@ def migrate_tensors(state: dict[str, Any], prefix: str) -> None:
             state[f"{prefix}state_estimate.{now}"] = state.pop(f"{prefix}state_estimate.{before}")
     if f"{prefix}measurement.center" in state and f"{prefix}blend" not in state:
         _add_parts_of_version_3(state, prefix)
+    if f"{prefix}measurement.center" in state:
+        for name, blank in before_any_stimulation(len(state[f"{prefix}measurement.center"])).items():
+            state.setdefault(prefix + name, blank)
+
+
+def before_any_stimulation(n_neurons: int) -> dict[str, torch.Tensor]:
+    """A new model's buffers, which versions 1 and 2 lack."""
+    return {
+        "stimulation_gain": torch.ones(n_neurons),
+        "stimulated": torch.zeros(n_neurons, dtype=torch.bool),
+        "is_nonnegative": torch.tensor(False),
+    }
 
 
 def _add_parts_of_version_3(state: dict[str, Any], prefix: str) -> None:

@@ -42,7 +42,7 @@ class Observer(StateEstimate):
         dtype, measurement = self.process_noise.dtype, model.measurement
         index, answers = _segments(chunk, rows)
         samples = measurement.raw_samples(chunk).to(dtype)
-        found = self._run(model, samples[index], model.drive(chunk.inputs), index)
+        found = self._run(model, samples[index], model.drive(chunk.inputs), chunk.stimulation, index)
         means, courses = (part.new_zeros(len(samples), *part.shape[2:]) for part in found)
         means[index[answers]], courses[index[answers]] = (part[answers] for part in found)
         (states, trace, drift), artefacts, nuisance = means[rows].unbind(1), courses[rows], model.nuisance
@@ -59,7 +59,9 @@ class Observer(StateEstimate):
             added if nuisance.has_terms else None,
         )
 
-    def _run(self, model: Parts, samples: Tensor, inputs: Tensor | None, index: Tensor) -> tuple[Tensor, Tensor]:
+    def _run(
+        self, model: Parts, samples: Tensor, inputs: Tensor | None, light: Tensor | None, index: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """After each of ``(steps, segments, neurons)`` samples: the neurons' states, and the artefacts."""
         network, measurement, nuisance, kind = model.network, model.measurement, model.nuisance, model.network.kind
         kept, alpha = measurement.indicators.to(samples), network.alpha.to(samples)
@@ -96,7 +98,10 @@ class Observer(StateEstimate):
             means[step], courses[step] = mean.transpose(0, 1), artefacts.mean
 
             drive = None if inputs is None else inputs[index[step]]
-            goal = kind.activation(network.currents(kind.to_rates(mean[0]), drive))
+            currents = network.currents(kind.to_rates(mean[0]), drive)
+            if light is not None:
+                currents += model.stimulation_gain * light[index[step]]
+            goal = kind.activation(currents)
             mean[0] = leak(mean[0], goal, alpha)
             covariance[0] *= 1 - alpha
             covariance[:, 0] *= 1 - alpha

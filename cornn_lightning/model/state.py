@@ -18,6 +18,7 @@ class Parts(Protocol):
     network: Network
     measurement: Measurement
     nuisance: Nuisance
+    stimulation_gain: Tensor
 
     def drive(self, inputs: Tensor | None) -> Tensor | None: ...
 

@@ -159,7 +159,7 @@ class CORNN(Training, Validation, Checkpoints):
             twin.double()
         twin.measurement.load_state_dict(self.measurement.state_dict())
         twin.measurement.noise.zero_()  # a joint model with noise levels would start as if it had been fitted
-        twin.neuron_ids, twin._has_units = self.neuron_ids, True
+        twin.neuron_ids, twin.sessions, twin._has_units = self.neuron_ids, self.sessions, True
         return twin
 
 

@@ -8,8 +8,10 @@ import torch
 from cornn_lightning.analysis import AnalyzableModel
 from cornn_lightning.data.checks import check_finite, check_rates
 from cornn_lightning.data.chunk import Chunk, as_chunk
-from cornn_lightning.data.trials import Trials
+from cornn_lightning.data.profile import coverage_of
 from cornn_lightning.errors import InputError, warn
+from cornn_lightning.model.dynamical_model import NEEDS_JOINT_MODEL
+from cornn_lightning.module.admission import admitted
 from cornn_lightning.optim.precision import lacks_float64, own_precision
 from cornn_lightning.solvers import Solver
 
@@ -74,25 +76,37 @@ class SolverModule(AnalyzableModel, L.LightningModule):
                 "model.unfreeze(); to hold chosen weights at zero, use a Mask."
             )
 
-    def partial_fit(self, activity: Any, inputs: Any = None, *, forgetting: float = 1.0) -> Self:
-        """Update a fitted model with new trials, at a cost that does not grow with the history.
+    def partial_fit(
+        self, activity: Any, inputs: Any = None, *, forgetting: float = 1.0, stimulation: Any = None
+    ) -> Self:
+        """Update a fitted model with new trials, at a cost that stays bounded however long the history is.
 
-        Normalisation and alpha stay as they are. If the trial is refused, the model is unchanged.
+        Normalisation and alpha stay as they are. Artefacts are set aside. A trial without information changes
+        nothing, and nor does one that is refused, as one in other units is.
 
         Args:
             activity: What ``fit`` takes.
             inputs: Needed if the model has inputs.
             forgetting: The weight that all earlier data keep, in (0, 1]. Below 1, the model follows drift.
+            stimulation: What was delivered, as for ``fit``.
         """
         if not 0 < forgetting <= 1:
             raise InputError(f"forgetting must be in (0, 1], where 1 forgets nothing; got {forgetting}.")
         self._check_trainable()
         self.solver.fitted_optimizer()
-        trials = Trials.build(activity, inputs, least_frames=self.stride + 1)
+        given = self.trials_of(activity, inputs, stimulation, least_frames=self.stride + 1)
+        if given.has_stimulation and not self.solver.takes_stimulation:
+            raise InputError(NEEDS_JOINT_MODEL)
+        for chunk in given.chunks():
+            check_finite(self.as_chunk(chunk))
+        if (trials := admitted(self, given)) is None:
+            return self
         for chunk in trials.chunks():
             self._check(self.as_chunk(chunk))
         with torch.no_grad(), own_precision(self.device.type):
             self.solver.update(trials, forgetting)
+        if self.profile:
+            self.profile = self.profile | {"coverage": coverage_of(trials, self.profile["coverage"])}
         self._resume_state = None
         return self
 

@@ -9,6 +9,7 @@ from typing import Any, Self
 import lightning as L
 import torch
 
+from cornn_lightning.data.recording import Session
 from cornn_lightning.errors import InputError, UnusedOptionError, warn
 from cornn_lightning.model import file
 from cornn_lightning.model.dynamics import as_alpha
@@ -43,6 +44,8 @@ class Checkpoints(SolverModule):
             "calibrated": self._calibrated,
             "stride": self.stride,
             "data": self._fingerprint,
+            "sessions": [session._asdict() for session in self.sessions],
+            "profile": self.profile,
             **{name: getattr(self, name) for name in _DESCRIPTIONS},
         }
 
@@ -51,6 +54,7 @@ class Checkpoints(SolverModule):
         own, tensors = file.own_section(checkpoint), checkpoint["state_dict"]
         for name in _DESCRIPTIONS:
             setattr(self, name, own[name])
+        self.sessions, self.profile = [Session(**each) for each in own.get("sessions", ())], own.get("profile", {})
         self._calibrated, self._fingerprint = own["calibrated"], own.get("data")
         self.stride, self._resume_state = own.get("stride", self.stride), own.get("resume_state")
         if own["measurement"] != self.hparams["measurement"]:

@@ -10,9 +10,11 @@ import torch
 from cornn_lightning.data import batches
 from cornn_lightning.data.checks import check_memory, is_wide
 from cornn_lightning.data.chunk import Chunk
+from cornn_lightning.data.profile import profile_of
 from cornn_lightning.data.survey import survey_of
 from cornn_lightning.data.trials import Trials
-from cornn_lightning.errors import ConvergenceWarning, CORNNWarning
+from cornn_lightning.errors import ConvergenceWarning, CORNNWarning, InputError
+from cornn_lightning.model.dynamical_model import NEEDS_JOINT_MODEL
 from cornn_lightning.module.base import SolverModule
 from cornn_lightning.optim.precision import own_precision
 from cornn_lightning.solvers import Solver
@@ -45,6 +47,8 @@ class Training(SolverModule):
         if batch is None:
             return None
         batches.check_order(batch, chunk := self.as_chunk(batch), self.trainer.train_dataloader)
+        if chunk.stimulation is not None and not self.solver.takes_stimulation:
+            raise InputError(NEEDS_JOINT_MODEL)
         return chunk
 
     def training_chunks(self) -> Iterator[Chunk]:
@@ -111,9 +115,15 @@ class Training(SolverModule):
         trials = training_trials()
         if trials.recording is not None and self.dt is None:
             self.dt = trials.recording.dt
+        if trials.recording is not None and not self._has_units:
+            self.neuron_ids, self.sessions = list(trials.recording.neuron_ids), trials.recording.sessions
         if not self._has_units:
             survey = survey_of(trials, rates_only=self.normalization in ("none", "inputs"))
             self.measurement.normalize(survey, self.normalization)
+        self.profile = trials.remember("profile", lambda: profile_of(trials))
+        self.is_nonnegative.fill_(
+            self.normalization not in ("none", "inputs") and bool(self.profile["lowest"].min() >= 0)
+        )
         self.solver.calibrate(trials)
         self._calibrated = True
 

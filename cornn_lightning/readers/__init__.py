@@ -52,6 +52,7 @@ def read(
     regions: Any = None,
     stream: bool | Literal["auto"] = "auto",
     unit: str | Sequence[str] | None = None,
+    stimulation: Any = None,
 ) -> Recording:
     """Read a file, a folder, an object of pandas, xarray, pynapple, neo or SpikeInterface, or an array.
 
@@ -86,6 +87,8 @@ def read(
         stream: Leave the activity in its file (.npy, HDF5, netCDF, Zarr, CaImAn, NWB, Suite2p, MATLAB v7.3) and
             read frames as they are needed. ``"auto"`` does so above 1 GB.
         unit: In a list of spikes or a long table, the columns that together name the neuron.
+        stimulation: Which neurons got how much light or current: a table of ``onset``, ``duration``, ``neuron``
+            and perhaps ``strength``; an array laid out as the activity; a name in the source; or a file.
 
     Raises:
         CORNNError: The source is missing, damaged, ambiguous or too large, or needs a library.
@@ -132,7 +135,7 @@ def _amend(original: Recording, request: Request, stream: bool | str) -> Recordi
 
     stays_lazy = isinstance(original.activity, LazyActivity) and stream is not False
     is_loaded_now = isinstance(original.activity, LazyActivity) and not stays_lazy
-    if not request.as_json() and request.inputs is None and not is_loaded_now:
+    if not request.as_json() and request.inputs is None and request.stimulation is None and not is_loaded_now:
         return original
     amended = assembly.assemble(objects.recording_traces(original, request), request, stays_lazy)
     notes = original.notes + [note for note in request.notes if note not in original.notes]

@@ -49,9 +49,10 @@ class Series:
 
 @dataclass
 class Intervals:
-    """``(n, 2)`` starts and stops that the format declares to be seconds."""
+    """``(n, 2)`` starts and stops that the format declares to be seconds, and its other columns about them."""
 
     seconds: np.ndarray
+    columns: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(kw_only=True)

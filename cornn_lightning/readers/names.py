@@ -58,6 +58,9 @@ _PATTERNS = {
     "settings": "param(eter)?s?|ops|options|settings|meta(data)?|info|config",
     "start": f"(trial)?(start|onset|begin)s?(times?|frames?)?({_UNIT})?",
     "stop": f"(trial)?(stop|offset|end)s?(times?|frames?)?({_UNIT})?",
+    "duration": f"(stim|pulse)?(duration|dur|length|width)s?(in)?(frames?|{_UNIT})?",
+    "strength": "(light|laser|stim)?(strength|power|amplitude|amp|intensity|current)s?([muμnp]?[wa])?",
+    "stimulated": f"(stim|stimulated|target|targeted)?(neuron|cell|unit|roi){_NUMBER}|targets?",
     "not activity": (
         "(task)?inputs?|stim(ulus|uli)?|behaviou?r|pos(ition)?s?|xyz?|speed|velocity|coord(inate)?s|centroids?"
         "|(recurrent|input)?weights?|masks?|footprints?|waveforms?|iscell|trial(bounds|times|frames|info)"

@@ -72,6 +72,7 @@ class Request:
     trial_length: int | None = None
     regions: Any = None
     unit: Any = None
+    stimulation: Any = None
     notes: list[str] = field(default_factory=list, init=False)
     assumptions: list[str] = field(default_factory=list, init=False)
     found: dict[str, str] = field(default_factory=dict, init=False)
@@ -141,7 +142,15 @@ class Request:
     @property
     def claimed(self) -> set[str]:
         """The names that options have given a role other than activity."""
-        roles = (self.inputs, self.trials, self.trial_times, self.regions, self.time_name, self.unit)
+        roles = (
+            self.inputs,
+            self.trials,
+            self.trial_times,
+            self.regions,
+            self.time_name,
+            self.unit,
+            self.stimulation,
+        )
         return {name for role in roles for name in as_names(role)}
 
     def note(self, sentence: str) -> None:
@@ -167,8 +176,9 @@ class Request:
     def as_json(self) -> dict[str, Any]:
         """Return the options that were set. Inputs given as numbers are data, and are left out."""
         given = {item.name: getattr(self, item.name) for item in fields(self) if item.init}
-        if not as_names(self.inputs):
-            del given["inputs"]
+        for name in ("inputs", "stimulation"):
+            if not as_names(given[name]):
+                del given[name]
         return {name: _plain(value) for name, value in given.items() if value is not None}
 
 

@@ -16,6 +16,7 @@ from cornn_lightning.report.overview import plot_overview
 from cornn_lightning.report.page import write_report
 from cornn_lightning.report.parts_plots import plot_decomposition, plot_hidden_inputs
 from cornn_lightning.report.recording_plots import plot_recording
+from cornn_lightning.report.response_plots import plot_responses
 
 __all__ = [
     "plot_convergence",
@@ -30,6 +31,7 @@ __all__ = [
     "plot_overview",
     "plot_r2_by_neuron",
     "plot_recording",
+    "plot_responses",
     "plot_time_constants",
     "plot_traces",
     "plot_weight_recovery",

@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 
 from cornn_lightning.analysis import FixedPoints
 from cornn_lightning.analysis.states import sample_rates
-from cornn_lightning.data.trials import Trials
 from cornn_lightning.evaluation.traces import excerpt, lively_neurons, with_gaps
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.noise import leading_directions
@@ -22,7 +21,7 @@ if TYPE_CHECKING:
 
 def plot_free_run(model: DynamicalModel, activity: Any, inputs: Any = None, ax: Axes | None = None) -> Figure:
     """The start of a recording, and the network's run from its first frame with no noise and no correction."""
-    shown = excerpt(Trials.build(activity, inputs, least_frames=1))
+    shown = excerpt(model.trials_of(activity, inputs))
     chunks, runs = zip(*model.free_runs(shown), strict=True)
     recorded, run = torch.cat([chunk.activity for chunk in chunks]).cpu(), torch.cat(runs).cpu()
     neurons = lively_neurons(recorded, model.measurement.active.cpu())

@@ -5,13 +5,14 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from cornn_lightning.analysis import decompose, fixed_points, region_currents
+from cornn_lightning.analysis import decompose, fixed_points, region_currents, responses
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import CORNNWarning
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.report.canvas import Draw
 from cornn_lightning.report.dynamics_plots import plot_currents, plot_fixed_points, plot_free_run
 from cornn_lightning.report.parts_plots import plot_decomposition, plot_hidden_inputs
+from cornn_lightning.report.response_plots import plot_responses
 
 MOST_NEURONS = 1500
 """Above this, fixed points and currents would take longer than the fit."""
@@ -40,6 +41,14 @@ def analysed(model: DynamicalModel, trials: Trials) -> tuple[dict[str, Draw], di
     typical = model.measurement.input_center if model.n_inputs else None
     points = noting("fixed_points", partial(fixed_points, model, some, typical, n_starts=24, max_iter=60))
     pictures["fixed_points"] = partial(plot_fixed_points, model, some, points)
+    if model.stimulated.any():
+        light = some.sample(5000).stimulation
+        usual = float(light[light != 0].median()) if light is not None and light.any() else 1.0
+        matrix = noting(
+            "responses",
+            partial(responses, model, some, strength=usual, n_states=30 if model.n_neurons < 500 else 4),
+        )
+        pictures["responses"] = partial(plot_responses, model, matrix)
     if some is trials and 1 < len(set(model.regions or ())) <= model.n_neurons / 2:
         summary = noting("currents", lambda: region_currents(model, trials, model.regions).summary(19))
         pictures["currents"] = partial(plot_currents, summary)

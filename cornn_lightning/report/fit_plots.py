@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from cornn_lightning.analysis.interventions import as_neurons
 from cornn_lightning.data.checks import positive_integer
-from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import InputError
 from cornn_lightning.evaluation.traces import traces
 from cornn_lightning.model import DynamicalModel
@@ -42,7 +41,7 @@ def plot_traces(
         held_out = _section(model, "held_out", "Pass the activity to draw")
         found, horizon, title = held_out["traces"], held_out["horizon"], title or "Held-out data"
     else:
-        trials = Trials.build(activity, inputs)
+        trials = model.trials_of(activity, inputs, least_frames=2)
         horizon = min(positive_integer("horizon", horizon), max(trials.lengths) // 2)
         if neurons is not None:
             neurons = torch.arange(model.n_neurons)[as_neurons(model, neurons)].flatten()

@@ -9,7 +9,6 @@ from typing import Any
 import cornn_lightning
 from cornn_lightning.atomic import atomic_path
 from cornn_lightning.data.screening import as_fitted
-from cornn_lightning.data.trials import Trials
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim.precision import own_precision
 from cornn_lightning.report import findings
@@ -64,7 +63,7 @@ def write_report(
     drawings, cautions = _pictures(model, activity, inputs, true_weight), dict[str, list[str]]()
     found = data.get("findings")
     if activity is not None:
-        trials, flaws = as_fitted(given := Trials.build(activity, inputs), metrics)
+        trials, flaws = as_fitted(given := model.trials_of(activity, inputs, least_frames=2), metrics)
         more, cautions = findings.analysed(model, trials)
         drawings |= more | {"recording": partial(plot_recording, given, flaws)}
         found = found or [flaw.as_dict() for flaw in flaws]

@@ -30,6 +30,14 @@ def python_recipe(model: DynamicalModel) -> str:
         source = repr(data["source"]) if data["source"] else "activity"
         lines.append(_call("recording = cornn.read", [source], data["read_options"]))
         given = ["recording"]
+    if model.sessions:
+        sources = [session.source or _Code(f"session_{number}") for number, session in enumerate(model.sessions)]
+        lines, given = (
+            [f"sessions = [{_call('cornn.read', ['source'], data['read_options'])} for source in {sources}]"],
+            ["sessions"],
+        )
+    if model.stimulated.any() and "stimulation" not in data["read_options"]:
+        settings["stimulation"] = _Code("stimulation")
     if data["n_inputs"] and "inputs" not in data["read_options"]:
         given.append("inputs")
     if data["dt"] and not data["source"]:

@@ -80,6 +80,8 @@ class Solver(ABC):
 
     normalization: ClassVar[str] = "range"
     """What ``normalize=True`` means for this solver."""
+    takes_stimulation = False
+    """Whether it fits the currents of recorded stimulation."""
     training_trials: Callable[[], Trials]
     """During a run, gives the training data of all processes."""
     shortcuts: tuple[str, ...] = ()

@@ -40,10 +40,11 @@ def test_files_of_every_format_version_open(path, load):
     load(path).save("again.ckpt")
     model, saved = cornn.load("again.ckpt"), np.load(path.with_suffix(".npz"))
     np.testing.assert_allclose(model.forecast(saved["activity"]), saved["forecast"], rtol=1e-4, atol=1e-5)
-    updated = model.partial_fit(saved["activity"]).recurrent_weight
-    # A joint model's update depends on how the evidence is approximated, which a file does not fix.
-    tolerance = 0.01 if model.regressions is not None else 1e-4
-    np.testing.assert_allclose(updated, saved["updated_weight"], rtol=1e-3, atol=tolerance)
+    before, updated = model.recurrent_weight.clone(), model.partial_fit(saved["activity"]).recurrent_weight
+    if model.hparams["measurement"] in ("exact", "filtered"):
+        np.testing.assert_allclose(updated, saved["updated_weight"], rtol=1e-3, atol=1e-4)
+    else:  # the stored update counted the ridge again, and so shrank the weights
+        assert 0 < (updated - before).norm() < np.linalg.norm(saved["updated_weight"] - before.numpy()) / 2
 
 
 def test_a_failed_save_keeps_the_old_file():

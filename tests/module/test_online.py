@@ -44,14 +44,14 @@ def test_forgetting_follows_a_network_that_changed(data):
     assert correlation(model, later) + 0.01 < correlation(forgetful, later) > 0.95
 
 
-@pytest.mark.parametrize("fault", ["infinite", "narrow", "short", "empty", "huge", "forgetting"])
+@pytest.mark.parametrize("fault", ["infinite", "narrow", "short", "huge", "tiny", "forgetting"])
 def test_a_bad_trial_leaves_the_model_unchanged(data, model, fault):
     good, twin = data.activity[8], copy.deepcopy(model)
     bad = {
         "infinite": [good, good.index_fill(0, torch.tensor(20), np.inf)],
         "narrow": good[:, 1:],
         "short": good[:1],
-        "empty": good * np.nan,
+        "tiny": good * 1e-3,
         "huge": good * 1e3,
     }
     with pytest.raises(cornn.InputError):

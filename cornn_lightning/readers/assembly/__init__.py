@@ -10,6 +10,7 @@ from cornn_lightning.readers.assembly import binning, task
 from cornn_lightning.readers.assembly.binning import bounds_of
 from cornn_lightning.readers.assembly.inputs import inputs_of
 from cornn_lightning.readers.assembly.neurons import distinct_ids, kept_neurons, take_neurons
+from cornn_lightning.readers.assembly.stimulation import stimulation_of
 from cornn_lightning.readers.contents import Spikes, Traces
 from cornn_lightning.readers.lazy import Blanked, Bounds, Selected
 from cornn_lightning.readers.limits import STREAM_ABOVE_BYTES, check_memory
@@ -19,14 +20,14 @@ from cornn_lightning.readers.request import Request, option
 
 def assemble(population: Traces | Spikes, request: Request, stream: bool | str) -> Recording:
     """Select cells, cut trials, bin, smooth, and attach inputs and regions."""
-    population.ids = distinct_ids(population.ids, request)
+    population.ids = all_ids = distinct_ids(population.ids, request)
     kept = kept_neurons(population, request)
     regions = task.regions(population, kept, request)
     population = take_neurons(population, kept)
     if isinstance(population, Spikes):
-        recording = _from_spikes(population, request)
+        recording = _from_spikes(population, all_ids, request)
     else:
-        recording = _from_traces(population, request, stream)
+        recording = _from_traces(population, all_ids, request, stream)
     recording.regions = regions
     if request.smooth:
         assert isinstance(recording.activity, np.ndarray)
@@ -42,7 +43,7 @@ def _known(dt: float | None, name: str) -> float:
     return dt
 
 
-def _from_spikes(spikes: Spikes, request: Request) -> Recording:
+def _from_spikes(spikes: Spikes, all_ids: list[int | str], request: Request) -> Recording:
     if request.dt and request.bin_size and request.dt != request.bin_size:
         raise InputError(f"For spike times, {option('dt')} and {option('bin_size')} mean the same. Give one.")
     # Written back so that read_options holds the defaults that were used.
@@ -59,11 +60,15 @@ def _from_spikes(spikes: Spikes, request: Request) -> Recording:
     if request.trial_length:
         cuts = [cut for start, stop in bounds for cut in range(start, stop, request.trial_length)]
         bounds = list(pairwise([*cuts, len(rates)]))
-    inputs = inputs_of(spikes, len(rates), None if restarts else lambda: (times, bin_size), request)
-    return Recording(rates, bin_size, spikes.ids, inputs, bounds)
+    clock = None if restarts else lambda: (times, bin_size)
+    # Light moves spikes within its own bin, so it belongs to the step that leads to that bin.
+    ends = None if restarts else lambda: (times + bin_size, bin_size)
+    inputs = inputs_of(spikes, len(rates), clock, request)
+    light = stimulation_of(spikes, all_ids, len(rates), ends, request)
+    return Recording(rates, bin_size, spikes.ids, inputs, bounds, stimulation=light)
 
 
-def _from_traces(traces: Traces, request: Request, stream: bool | str) -> Recording:
+def _from_traces(traces: Traces, all_ids: list[int | str], request: Request, stream: bool | str) -> Recording:
     if request.sampling_rate is not None:
         raise InputError(
             f"{option('sampling_rate')} is for spike times, and these are frames. Give their duration as "
@@ -84,16 +89,23 @@ def _from_traces(traces: Traces, request: Request, stream: bool | str) -> Record
     if trials is not None and not isinstance(trials, list):
         trials = task.frames_within(trials, *clock(), request)
     runs, bounds = _runs_and_bounds(traces, trials or [(0, n_frames)], timeline, request)
-    inputs = inputs_of(traces, n_frames, (lambda: _frame_starts(traces, *clock())) if dt else None, request)
-    if inputs is not None:
-        inputs = np.concatenate([inputs[start:stop] for start, stop in runs])
+    starts = (lambda: _frame_starts(traces, *clock())) if dt else None
+    inputs, light = (
+        None if series is None else np.concatenate([series[start:stop] for start, stop in runs])
+        for series in (
+            inputs_of(traces, n_frames, starts, request),
+            stimulation_of(traces, all_ids, n_frames, starts, request),
+        )
+    )
     is_whole = bounds[-1][1] == n_frames
     view = Blanked(traces.values if is_whole else Selected(traces.values, runs))
     activity: np.ndarray | LazyActivity = view
     is_large = len(view) * view.shape[1] * view.dtype.itemsize > STREAM_ABOVE_BYTES
     if (factor := _rebinning_factor(dt, bounds, request)) > 1:
         activity = binning.rebin(view, bounds, factor)
-        inputs = None if inputs is None else binning.rebin(inputs, bounds, factor)
+        inputs, light = (
+            None if series is None else binning.rebin(series, bounds, factor) for series in (inputs, light)
+        )
         bounds = bounds_of([(stop - start) // factor for start, stop in bounds if stop - start >= factor])
         dt = float(f"{factor * _known(dt, 'bin_size'):.12g}")
     elif request.smooth or not view.in_file or not (is_large if stream == "auto" else stream):
@@ -104,7 +116,7 @@ def _from_traces(traces: Traces, request: Request, stream: bool | str) -> Record
         request.assume(f"{view.n_blanked} infinite values were read as missing.")
     if len(activity) < 2:
         raise InputError(f"There is only one frame, of {view.shape[1]} neurons. Check {option('layout')}.")
-    return Recording(activity, dt, traces.ids, inputs, bounds)
+    return Recording(activity, dt, traces.ids, inputs, bounds, stimulation=light)
 
 
 def _frame_starts(traces: Traces, times: np.ndarray, dt: float) -> tuple[np.ndarray, float]:

@@ -27,7 +27,7 @@ def look_up(name: str, role: str, population: Population, request: Request) -> A
         value = population.extras[chosen]()
         request.use(chosen)
         is_per_frame = isinstance(population, Traces) and len(population.values) in np.shape(value)
-        is_timed = role == "inputs" and not is_per_frame and isinstance(value, np.ndarray)
+        is_timed = role in ("inputs", "stimulation") and not is_per_frame and isinstance(value, np.ndarray)
         return _with_clock(value, chosen, population.extras, request) if is_timed else value
     path, part = Path(name).expanduser(), ""
     if not path.is_file() and ":" in name:

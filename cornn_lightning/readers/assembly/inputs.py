@@ -23,7 +23,7 @@ def inputs_of(population: Population, n_frames: int, clock: Clock | None, reques
     if request.inputs is None:
         return None
     given = [look_up(name, "inputs", population, request) for name in as_names(request.inputs)]
-    channels = [_per_frame(value, n_frames, clock, request) for value in given or [request.inputs]]
+    channels = [per_frame(value, n_frames, clock, request) for value in given or [request.inputs]]
     table = pd.DataFrame(np.hstack(channels)).replace([np.inf, -np.inf], np.nan)
     is_missing = table.isna().to_numpy()
     if is_missing.all(axis=0).any():
@@ -33,7 +33,7 @@ def inputs_of(population: Population, n_frames: int, clock: Clock | None, reques
     return table.ffill().bfill().to_numpy(copy=True)
 
 
-def _per_frame(value: Any, n_frames: int, clock: Clock | None, request: Request) -> np.ndarray:
+def per_frame(value: Any, n_frames: int, clock: Clock | None, request: Request) -> np.ndarray:
     value = _timed(value, n_frames, request)
     if isinstance(value, Series | Intervals) and clock is not None:
         if isinstance(value, Intervals):

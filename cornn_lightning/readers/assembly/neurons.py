@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cornn_lightning.data.recording import plain_id
+from cornn_lightning.data.recording import plain_id, with_unnamed
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.contents import Population, Spikes, Traces
 from cornn_lightning.readers.lazy import Selected
@@ -73,7 +73,7 @@ def distinct_ids(ids: list[int | str], request: Request) -> list[int | str]:
     """Number the later holders of an id, as in ``cell``, ``cell#2``."""
     seen: Counter[int | str] = Counter()
     distinct = []
-    for name in ids:
+    for name in with_unnamed(ids):
         seen[name] += 1
         distinct.append(name if seen[name] == 1 else f"{name}#{seen[name]}")
     if len(seen) < len(ids):

@@ -17,6 +17,7 @@ from cornn_lightning.readers.formats import hdf5
 from cornn_lightning.readers.formats.hdf5 import is_group, load_dataset, stored, text_of
 from cornn_lightning.readers.lazy import WeightedSum, frames_of
 from cornn_lightning.readers.limits import check_memory
+from cornn_lightning.readers.names import names_a
 from cornn_lightning.readers.request import SECONDS_PER_UNIT, Request, listing, option
 
 Opener = Callable[[], Any]
@@ -66,6 +67,8 @@ def load(opener: Opener, request: Request) -> Contents:
             elif "timestamps" in group and "data" not in group:
                 contents.extras[path], request.found[path] = partial(opened, path, _behaviour, True), path
         tables = [path for path in contents.extras if "start_time" in groups[path]]
+        for path in (path for path, group in groups.items() if _type_of(group) == "OptogeneticSeries"):
+            request.note(f"To fit the effect of the light, give {option('stimulation', path.rpartition('/')[2])}.")
     if "intervals/trials" in tables:
         contents.trials = contents.extras["intervals/trials"]()
         request.use("intervals/trials")
@@ -185,7 +188,18 @@ def _read_units(table: Any, request: Request) -> Spikes:
 
 
 def _intervals(table: Any) -> Intervals:
-    return Intervals(np.column_stack([load_dataset(table[f"{end}_time"]) for end in ("start", "stop")]))
+    seconds = np.column_stack([load_dataset(table[f"{end}_time"]) for end in ("start", "stop")])
+    columns: dict[str, Any] = {}
+    for name in (name for name in table if names_a("stimulated,strength", name) and not name.endswith("_index")):
+        if getattr(table[name], "ndim", 0) != 1 or table[name].dtype.names:
+            continue
+        rows = _ragged(table, name) if f"{name}_index" in table else list(load_dataset(table[name]))
+        if "table" in table[name].attrs and hasattr(table, "file"):  # it points at rows of the ROIs or the units
+            ids = load_dataset(table.file[table[name].attrs["table"]]["id"])
+            rows = [ids[row] for row in rows]
+        if len(rows) == len(seconds):
+            columns[name] = rows
+    return Intervals(seconds, columns)
 
 
 def _behaviour(group: Any, is_among_events: bool) -> Series | Intervals:

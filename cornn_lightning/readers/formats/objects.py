@@ -199,6 +199,8 @@ def recording_traces(recording: Recording, request: Request) -> Traces:
             raise InputError(f"{option(name)} says how to open a file, but this recording is already read.")
     activity = recording.activity
     values: LazyActivity = activity if isinstance(activity, LazyActivity) else Oriented(activity)
+    if request.stimulation is None and (light := recording.stimulation) is not None:
+        request.stimulation = np.concatenate([light[start:stop] for start, stop in recording.trial_bounds])
     inputs, lengths = recording.inputs, [stop - start for start, stop in recording.trial_bounds]
     if sum(lengths) < len(values):
         values = Selected(values, recording.trial_bounds)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cornn_lightning.data.recording import plain_id
+from cornn_lightning.data.recording import plain_id, with_unnamed
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.contents import Contents, Spikes, Traces
 from cornn_lightning.readers.meaning import choice
@@ -113,7 +113,7 @@ def _as_arrays(entry: Entry, entries: Entries, request: Request, is_column_major
             )
     named = [other for other in nearby(entry, entries, "neuron,site") if other.name in entry.axes]
     named = [other for other in named or nearby(entry, entries, "neuron") if other.length == len(population.ids)]
-    ids = [plain_id(value) for value in named[0].value()] if len(named) == 1 else []
+    ids = with_unnamed(list(named[0].value())) if len(named) == 1 else []
     if has_ids := len(set(ids)) == len(population.ids):
         population.ids = ids
         request.use(named[0].path)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cornn_lightning.data.recording import with_unnamed
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.contents import shape_text
 from cornn_lightning.readers.meaning.descriptions import ROLES
@@ -16,7 +17,7 @@ _CLEARLY = 2.0
 def neuron_counts(entry: Entry, entries: Entries) -> set[int | None]:
     """The lengths of the vectors nearby that name or judge neurons."""
     ids = [other for other in nearby(entry, entries, "neuron") if other.length]
-    counts = {other.length for other in ids if np.unique(other.value()).size == other.length}
+    counts = {other.length for other in ids if len(set(with_unnamed(list(other.value())))) == other.length}
     labels = [other for role in ROLES[3:] for other in nearby(entry, entries, role)]
     return counts | {other.length for other in labels if not other.is_numeric}
 

@@ -14,7 +14,9 @@ from cornn_lightning.solvers.latent.objective import Objective
 from cornn_lightning.solvers.latent.snapshot import Snapshot
 from cornn_lightning.solvers.latent.table import blur_spectrum
 
-_FREQUENCIES = 8
+_FREQUENCIES, _MOST_PATTERNS = 8, 12
+_SUMMED = ("sample_freedom", "step_freedom", "step_precision", "shown", "by_jacobian", "by_decay")
+_SUMMED_CURVATURES = ("weight_curvature", "alpha_curvature", "uncertainty")
 
 
 class Evidence:
@@ -33,9 +35,13 @@ class Evidence:
         by_decay: The same by the indicator's ``dt / tau``.
         weight_curvature: ``(neurons, neurons)``: about its second derivative by a column of the Jacobian.
         alpha_curvature: The same for the diagonal.
+        uncertainty: ``(neurons,)``: the factor on ``weight_curvature`` for each column. It is 1 unless neurons are
+            absent, whose rates are far less certain than the others.
     """
 
-    def __init__(self, objective: Objective, snapshot: Snapshot) -> None:
+    uncertainty: Tensor | float = 1.0
+
+    def __init__(self, objective: Objective, snapshot: Snapshot, present: Tensor | None = None) -> None:
         levels, at, variance = objective.levels, snapshot.at, objective.levels.step_variance
         # An all-pass warp crowds the nodes where the leak acts, and keeps the midpoint rule's fast convergence.
         warp = (at.alpha.median() / 2).sqrt().clamp(min=0.15)
@@ -49,6 +55,9 @@ class Evidence:
             drift = drift.minimum(100 / self.precision)
         total = (1 / self.precision + drift).expand(-1, _FREQUENCIES)
         noise = total / (snapshot.visibility * blur_spectrum(self.frequencies, at.kept))
+        if present is not None:  # an absent neuron is one behind noise that drowns all its activity
+            self.uncertainty = 0.0
+            noise = (noise / present).minimum(noise.maximum(variance * (30 / at.alpha.square()).clamp(max=1e4)))
         # In units of each neuron's process noise.
         deviation, identity = variance.sqrt(), torch.eye(len(variance)).to(variance)
         jacobian = (snapshot.slopes * at.weights[:, : len(variance)] + identity * (1 - at.alpha)) * (
@@ -69,8 +78,10 @@ class Evidence:
             left = (turn.conj() * gain.diagonal()).real - (jacobian * gain.real).sum(0)
             diagonals.append(torch.stack([inverse.diagonal().real, (level * left).clamp(1e-6, 1 - 1e-6)]))
             self.step_precision += weight * inverse.real
-            posterior = (level * variance[:, 0] * (1 - diagonals[-1][1])).mean()
-            self.weight_curvature += weight * posterior * inverse.real
+            posterior = level * variance[:, 0] * (1 - diagonals[-1][1])
+            self.weight_curvature += weight * posterior.mean() * inverse.real
+            if present is not None:
+                self.uncertainty = self.uncertainty + weight * posterior * inverse.real.diagonal().mean()
             self.by_jacobian -= weight * gain.real * level
         self.by_jacobian *= deviation.T / deviation
         self.shown, left = torch.stack(diagonals, dim=2)
@@ -97,6 +108,33 @@ class Evidence:
     def at(self, spectrum: Tensor, frequencies: Tensor) -> Tensor:
         """A spectrum at other frequencies, each from the nearest one that is known."""
         return spectrum[:, (frequencies[:, None] / self.frequencies).log().abs().argmin(1)]
+
+
+def evidence_of(objective: Objective, snapshot: Snapshot) -> Evidence:
+    """Where neurons are absent, the log-determinant is a sum over stretches that each have their own.
+
+    Without it an absent neuron would be a free input, and its weights would grow until it fitted the others'
+    noise.
+    """
+    whole, table = Evidence(objective, snapshot), objective.table
+    if table.present is None:
+        return whole
+    present = table.present[:, table.columns]
+    patterns, counts = present.unique_consecutive(dim=1, return_counts=True)
+    patterns, which = patterns.unique(dim=1, return_inverse=True)
+    shares = present.new_zeros(patterns.shape[1]).index_add_(0, which, counts / present.shape[1])
+    shares, largest = shares.topk(min(len(shares), _MOST_PATTERNS))
+    patterns, shares = patterns.T[largest, :, None], shares / shares.sum()
+    parts = [Evidence(objective, snapshot, pattern) for pattern in patterns]
+    for part, pattern in zip(parts, patterns, strict=True):
+        part.sample_freedom *= pattern
+    for name in _SUMMED + _SUMMED_CURVATURES:
+        setattr(whole, name, sum(share * getattr(part, name) for share, part in zip(shares, parts, strict=True)))
+    # A curvature that is too large leaves the optimum where it is, and one that is too small makes rounds swing.
+    uncertainty = torch.as_tensor(whole.uncertainty)
+    whole.uncertainty = 3 * (uncertainty / uncertainty.mean()).clamp(min=1)
+    whole.alpha_curvature = 3 * whole.alpha_curvature
+    return whole
 
 
 def _inverse(matrix: Tensor) -> Tensor:

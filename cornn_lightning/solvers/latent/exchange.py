@@ -9,12 +9,12 @@ from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.noise import NOISE_SAMPLES
 from cornn_lightning.model.nuisance import PRIOR, RIDGE, VARIANCE
 from cornn_lightning.model.observer import Observer
-from cornn_lightning.solvers.latent import start
-from cornn_lightning.solvers.latent.evidence import Evidence
+from cornn_lightning.solvers.latent import absence, start
+from cornn_lightning.solvers.latent.evidence import evidence_of
 from cornn_lightning.solvers.latent.first_weights import to_states
 from cornn_lightning.solvers.latent.problem import Problem
 from cornn_lightning.solvers.latent.table import Table
-from cornn_lightning.solvers.latent.unknowns import Form, Unknowns
+from cornn_lightning.solvers.latent.unknowns import LIGHT, Form, Unknowns
 
 
 def observer_of(model: DynamicalModel) -> Observer:
@@ -80,8 +80,14 @@ def problem_of(
         "drift_variance": nuisance.drift[active, PRIOR, None] if len(nuisance.drift) else None,
         "drift_smoothness": float(nuisance.drift_smoothness),
     }
+    if table.light is not None:
+        # Until a gain has been fitted it is 1, unless light in large units would then saturate every neuron.
+        unit = table.light_unit if model.stimulated.any() or not form.learns_weights else min(table.light_unit, 4)
+        blocks.constants = torch.cat([blocks.constants, unit * model.stimulation_gain[active, None].to(states)], 1)
     unknowns = blocks.with_blocks([*blocks.blocks[:3], courses, loadings, *hidden])
-    return Problem(table, form, unknowns, noise, prior, history, **known)
+    problem = Problem(table, form, unknowns, noise, prior, history, **known)
+    absence.follow_network(problem.objective, problem.at)
+    return problem
 
 
 def publish(model: DynamicalModel, problem: Problem, center: Tensor, scale: Tensor) -> None:
@@ -105,10 +111,27 @@ def publish(model: DynamicalModel, problem: Problem, center: Tensor, scale: Tens
     baseline = 0 if drift is None else problem.table.mean(drift)
     measurement.center[active] = center[active] + scale[active] * (at.offset + baseline)[:, 0]
     measurement.scale[active] = scale[active] * gain[:, 0]
+    publish_noise(model, problem)
+    publish_light(model, problem)
+    _publish_nuisance(model, problem, drift)
+
+
+def publish_noise(model: DynamicalModel, problem: Problem) -> None:
+    measurement, active, gain = model.measurement, model.measurement.active, problem.at.gain
     measurement.noise[active] = (problem.noise_variance.sqrt() / gain)[:, 0].to(measurement.noise)
     observer_of(model).process_noise[active] = (problem.levels.step_variance.sqrt() / gain)[:, 0]
     observer_of(model).weight_error.fill_(problem.weight_error)
-    _publish_nuisance(model, problem, drift)
+
+
+def publish_light(model: DynamicalModel, problem: Problem) -> None:
+    """Write the gains of the stimulation. Neurons that never had any get the mean of the others."""
+    at, table, active = problem.at, problem.table, model.measurement.active
+    if table.light is not None:
+        model.stimulated[active] |= table.light.any(1)
+        model.stimulation_gain[active] = (at.constants[:, LIGHT, None] * at.goal_gain / at.gain)[
+            :, 0
+        ] / table.light_unit
+        model.stimulation_gain[~model.stimulated] = model.stimulation_gain[model.stimulated].mean()
 
 
 def _publish_nuisance(model: DynamicalModel, problem: Problem, drift: Tensor | None) -> None:
@@ -142,12 +165,14 @@ def history_of(problem: Problem) -> dict[str, Tensor]:
     regressors = torch.cat([(at.rates - at.offset) / at.gain, table.inputs]).mul_(table.steps)
     problem.look()
     gram, snapshot = regressors @ regressors.T / table.n_steps, problem.snapshot
-    share = Evidence(problem.objective, snapshot).informative
-    curvature = share * table.n_steps * snapshot.reach / problem.levels.step_variance
+    problem.evidence = evidence_of(problem.objective, snapshot)
+    steps = problem.evidence.informative * table.n_steps * table.presence
+    curvature = steps * snapshot.reach / problem.levels.step_variance
+    light = 0 * curvature if table.light is None else problem.light_curvature() * table.light_unit**2
     if earlier is not None:
-        curvature += earlier.curvature
+        curvature, light = curvature + earlier.curvature, light + earlier.light_curvature
         gram = gram.lerp(earlier.gram, earlier.curvature.mean() / curvature.mean())
-    return {"gram": gram, "curvature": curvature}
+    return {"gram": gram, "curvature": curvature, "light_curvature": light}
 
 
 def fit_noise(model: DynamicalModel, problem: Problem) -> None:
@@ -158,4 +183,7 @@ def fit_noise(model: DynamicalModel, problem: Problem) -> None:
     states = fitted.new_zeros(2, len(steps), model.n_neurons)
     states[..., model.measurement.active] = fitted[torch.stack([steps, steps + 1])]
     currents = network.currents(network.to_rates(states[0]), table.inputs[:-1, steps].T)
+    if table.light is not None:
+        active = model.measurement.active
+        currents[:, active] += model.stimulation_gain[active] * table.light_unit * table.light[:, steps].T
     model.noise.fit(network.advance(states[0], currents), states[1], keeps_spread=True)

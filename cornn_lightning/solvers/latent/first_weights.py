@@ -29,6 +29,10 @@ class Regression:
         steps = steps[:: max(spacing, len(steps) // (4 * _FRAMES_PER_WEIGHT * len(rates) + 4000), 1)]
         self.now = self.states[:, steps].T.contiguous()
         self.change = self.states[:, steps + 1].T - self.now
+        # A rate that was filled in is a regression on the others, and says nothing of its own weights.
+        self.absent = (
+            None if table.present is None or kind.is_linear_in_weights else table.present[:, steps].T == 0
+        )
         self.x = torch.cat([rates[:, steps], table.inputs[:-1, steps]]).T.contiguous()
         self.l2 = 8e-3 * float(self.x[:, : len(rates)].var(0).mean().clamp(min=1e-6))
         self._gram: Tensor | None = None
@@ -42,6 +46,8 @@ class Regression:
         optimizer = HAPE([weight, bias] if form.bias else [weight], self.l2, loss="l2", constraints=constraints)
         optimizer.checks_targets = False
         optimizer.initialize([(x, target)], covariance=self._gram)  # the L2 loss starts from the linear fit
+        if self.absent is not None:
+            target = target.masked_fill(self.absent[:, :n_targets], torch.nan)
         self._gram, prepared = optimizer.hessian.covariance, optimizer.prepare(x, target)
         while not (self.kind.is_linear_in_weights or optimizer.converged or optimizer.status.iterations >= 10):
             optimizer.zero_grad()
@@ -50,7 +56,7 @@ class Regression:
         error = self.kind.activation(torch.addmm(bias.detach(), x, weight.detach().T)).sub_(target).mul_(alpha)
         return torch.cat([weight, bias[:, None]], 1).detach(), error.mul_(
             self.kind.rate_slope(now)
-        ).square_().mean(0)
+        ).square_().nan_to_num_().mean(0)
 
     def best_alpha(self) -> float:
         """One alpha for all neurons, tried on a few of them."""

@@ -36,7 +36,7 @@ class Objective:
         """1 for each column of the constants that is fitted, and else 0."""
         form, fades = self.form, self.levels.bleaching is not None
         free = [form.learns_alpha, form.learns_units, form.learns_units, form.learns_indicator, fades]
-        return self.table.recorded.new_tensor(free)
+        return self.table.recorded.new_tensor(free + [form.learns_weights] * (self.table.light is not None))
 
     def __call__(self, vector: Tensor) -> tuple[float, Tensor]:
         """The value, and the gradient with zeros for what is not fitted."""

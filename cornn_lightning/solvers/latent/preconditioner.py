@@ -11,7 +11,7 @@ from cornn_lightning.solvers.latent.objective import Objective
 from cornn_lightning.solvers.latent.snapshot import Snapshot
 from cornn_lightning.solvers.latent.table import blur_spectrum
 from cornn_lightning.solvers.latent.terms.shared_signals import signal_spectrum
-from cornn_lightning.solvers.latent.unknowns import DECAY, OFFSET, Unknowns
+from cornn_lightning.solvers.latent.unknowns import DECAY, LIGHT, OFFSET, Unknowns
 
 
 class Preconditioner:
@@ -42,6 +42,10 @@ class Preconditioner:
             )
         shown = snapshot.visibility * seen * blur_spectrum(table.frequencies, at.kept)
         self.response = 1 / (table.leak_spectrum(at.alpha) / variance + snapshot.visibility * downstream + shown)
+        if table.present is not None:
+            self.absent_response = 1 / (
+                table.leak_spectrum(at.alpha) / variance + snapshot.visibility * downstream
+            )
         self._prepare_signals(snapshot, seen, seen * (1 - shown * self.response), snapshot.reach / variance)
 
         self.curvature, gram = table.n_steps * snapshot.reach / variance, snapshot.gram
@@ -64,7 +68,10 @@ class Preconditioner:
         diagonal[:, :-1] += levels.constant_precision
         diagonal[:, :1] += levels.alpha_ridge * at.alpha_slope.square()
         diagonal[:, OFFSET, None] += table.n_steps * downstream * (not form.bias)
-        diagonal += self.ridge * row_dot(at.weights, at.weights) * blocks.new_tensor([1, 1, 0, 0, 0, 1])
+        scales_weights = [1, 1, *[0] * (at.constants.shape[1] - 2), 1]
+        diagonal += self.ridge * row_dot(at.weights, at.weights) * blocks.new_tensor(scales_weights)
+        if history and table.light is not None:
+            diagonal[:, LIGHT, None] += history.light_curvature / table.light_unit**2
         self.weights = at.weights.clone()
         free = torch.cat([objective.free_constants, blocks.new_tensor([form.learns_weights and history is None])])
         blocks = blocks * free.outer(free) + torch.diag_embed(1e-4 * diagonal + 1e-6)
@@ -124,7 +131,13 @@ class Preconditioner:
             by.constants[:, DECAY, None] += row_dot(by.states, self.decay_direction)
         joint = torch.cat([by.constants, row_dot(by.weights, self.weights)], 1)
         joint = (self.inverse_blocks @ joint.unsqueeze(2))[..., 0]
-        self._solve_courses(by)
+        if (present := (table := self.objective.table).present) is None:
+            self._solve_courses(by)
+        else:  # nothing holds the state of an absent neuron but the steps
+            absent = table.filter(by.states * (1 - present), self.absent_response)
+            by.states.mul_(present)
+            self._solve_courses(by)
+            torch.lerp(absent, by.states, present, out=by.states)
         if form.learns_weights:
             width = by.weights.shape[1]
             step = self._solve(torch.cat([by.weights, by.hidden_loadings], 1)[:, : len(self.vectors)])

@@ -11,12 +11,13 @@ from cornn_lightning.optim.admm import ProximalADMM
 from cornn_lightning.optim.descent import Descent
 from cornn_lightning.optim.hessian import SharedHessian
 from cornn_lightning.optim.products import row_dot
-from cornn_lightning.solvers.latent.evidence import Evidence
+from cornn_lightning.solvers.latent import light, sessions
+from cornn_lightning.solvers.latent.evidence import Evidence, evidence_of
 from cornn_lightning.solvers.latent.objective import Objective
 from cornn_lightning.solvers.latent.preconditioner import Preconditioner
 from cornn_lightning.solvers.latent.snapshot import Snapshot
 from cornn_lightning.solvers.latent.table import Table
-from cornn_lightning.solvers.latent.unknowns import POOLED, Form, Levels, Unknowns
+from cornn_lightning.solvers.latent.unknowns import LIGHT, POOLED, Form, Levels, Unknowns
 
 _ITERATIONS, _CONSTRAINED_STEPS = 8, 3
 _FASTEST_FALL = 0.4  # of a variance in one round; the fit must keep up with its objective
@@ -62,7 +63,10 @@ class Problem:
         self.prior = prior or start.weights.shape[1] / max(2 * _mean_size(start), 0.02)
         none, precisions = noise_variance.new_zeros(0, 3), noise_variance.new_tensor(_FIRST_SPREADS) ** -2
         self.levels = levels = Levels(self.noise_variance, 1 / self.noise_variance, precisions, none, none)
+        if table.light is not None:
+            start = light.with_gains(start, levels)
         vars(levels).update(known)
+        self.session_noise = sessions.relative_noise(table)
         self.restart(start)
         if "step_variance" not in known:
             error = self.objective.step_error.steps(self.at).error
@@ -84,6 +88,11 @@ class Problem:
         """For each neuron, the factor from the paper's loss per frame to this objective."""
         return self.table.n_steps * self.at.sensitivity.square() / self.levels.step_variance
 
+    @property
+    def ridge(self) -> float:
+        """The typical precision of a weight, whether l2 was given or not."""
+        return self.prior if self.form.l2 is None else self.form.l2 * float(self.loss_scale.median())
+
     def free_rates(self) -> None:
         """Raise the process noise until the rates are free enough to move far from a rough start."""
         self.look()
@@ -92,7 +101,7 @@ class Problem:
             if self.table.n_steps * self.evidence.step_freedom.mean() > 2 * self.directions:
                 break
             self.levels.step_variance = 2 * self.levels.step_variance
-            self.evidence = Evidence(self.objective, self.snapshot)
+            self.evidence = evidence_of(self.objective, self.snapshot)
 
     def settle_rates(self, iterations: int) -> None:
         """Fit the rates and the other time courses alone."""
@@ -142,25 +151,26 @@ class Problem:
         self.snapshot, above_zero = Snapshot(objective, self.at), table.recorded - table.zero
         expected = self.snapshot.traces.residual + above_zero
         relative = table.measurement.relative_variance(expected, table.mean(above_zero))
-        self.levels.precision = 1 / (self.noise_variance * relative)
+        self.levels.precision = 1 / (self.noise_variance * relative * self.session_noise)
         objective.misfit.refresh()
 
     def prepare(self) -> Preconditioner:
         """Bring the priors' terms up to date with the snapshot and the levels, and give a preconditioner."""
         levels, snapshot, at, n_steps = self.levels, self.snapshot, self.at, self.table.n_steps
         self.objective.misfit.refresh()
-        self.evidence = evidence = Evidence(self.objective, snapshot)
+        self.evidence = evidence = evidence_of(self.objective, snapshot)
         prior = self.prior if self.form.l2 is None else self.form.l2 * self.loss_scale
         recurrent, by_weights = at.weights[:, : len(at.weights)], n_steps * evidence.by_jacobian * snapshot.slopes
         slopes = snapshot.slopes.square().mean(1).sqrt()
         levels.weight_curvature = n_steps * evidence.weight_curvature * slopes.outer(slopes)
-        levels.ridge, levels.weight_slope = prior, by_weights - levels.weight_curvature @ recurrent
+        levels.ridge, levels.uncertainty = prior, evidence.uncertainty
+        levels.weight_slope = by_weights - levels.weight_curvature @ recurrent * levels.uncertainty
         levels.alpha_ridge, levels.decay_slope = n_steps * evidence.alpha_curvature, n_steps * evidence.by_decay
         levels.alpha_slope = (
             -n_steps * evidence.by_jacobian.diagonal().unsqueeze(1) - levels.alpha_ridge * at.alpha
         )
         preconditioner = Preconditioner(self.objective, snapshot)
-        information = evidence.informative * preconditioner.information
+        information = evidence.informative * self.table.presence * preconditioner.information
         directions = (information / (information + prior + 1e-30))[:, 1:].sum(1, keepdim=True)
         volume = directions.minimum(prior * row_dot(at.weights[:, :-1], at.weights[:, :-1]))
         volume = volume + row_dot(by_weights, recurrent)
@@ -176,7 +186,7 @@ class Problem:
     def estimate_levels(self, with_correlation: bool) -> None:
         """MacKay's updates, after :meth:`look`: each sum of squares over the freedom that is left to it."""
         table, levels, residual = self.table, self.levels, self.snapshot.traces.residual
-        self.evidence = evidence = Evidence(self.objective, self.snapshot)
+        self.evidence = evidence = evidence_of(self.objective, self.snapshot)
         scores = levels.weigh_steps(self.snapshot.steps.error).mul_(levels.step_variance.sqrt())
         freedom = table.n_steps * evidence.step_freedom
         # Noise that leaves the rates less freedom than the weights have cannot be told from the weights' errors.
@@ -190,7 +200,10 @@ class Problem:
             self._estimate_correlation(scores)
         levels.step_variance = (own * own.median()).sqrt().maximum(least_change * levels.step_variance)
 
-        before, left = self.noise_variance, table.n_seen - len(table.columns) * evidence.sample_freedom
+        before, left = (
+            self.noise_variance,
+            table.n_seen - len(table.columns) * evidence.sample_freedom,
+        )
         squares = before * row_dot(residual * levels.precision, residual)
         left = left.maximum(1e-3 * table.n_seen)
         # Where the rates take most of the freedom, the plain update creeps; Fisher scoring takes it further.
@@ -198,6 +211,13 @@ class Problem:
         self.noise_variance = before * change.clamp(_FASTEST_FALL, _FASTEST_FALL**-2)
         levels.precision = levels.precision * (before / self.noise_variance.clamp_(min=_LEAST_VARIANCE))
         self._estimate_priors()
+        if table.light is not None:
+            light.pool_gains(self.at, levels, self.light_curvature())
+
+    def light_curvature(self) -> Tensor:
+        """``(neurons, 1)``: how well these frames set each gain of the stimulation."""
+        share = self.table.n_steps * self.evidence.informative
+        return share * self.snapshot.step_blocks[:, LIGHT, LIGHT, None] / self.levels.step_variance
 
     def _estimate_correlation(self, scores: Tensor) -> None:
         """A step of Fisher scoring on the correlation of the process noise. Entries within their error are 0."""

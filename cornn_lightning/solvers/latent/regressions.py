@@ -73,6 +73,8 @@ def update_regressions(
     """Correct the filtered model's weights with new trials, and give its new state."""
     regressions = model.regressions
     assert regressions is not None
+    if not trials.n_pairs(state["stride"]):
+        return state
     causal_filter, regressions.stride = regressions.state_estimate, state["stride"]
     solver = _solver(regressions, settings)
     regressions.state_estimate, solver.saved_optimizer = causal_filter, state["optimizer"]

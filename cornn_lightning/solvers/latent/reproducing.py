@@ -28,6 +28,7 @@ class ReproducingSolver(LatentSolver):
     """
 
     is_linear = True
+    takes_stimulation = keeps_frames = False
 
     def __init__(self, model: DynamicalModel, settings: Settings) -> None:
         for constraint in settings.constraints:

@@ -51,7 +51,9 @@ class _Parts(NamedTuple):
     hidden: Tensor
 
 
-def smooth(model: DynamicalModel, activity: Any, inputs: Any = None, *, deconvolve: bool = False) -> Any:
+def smooth(
+    model: DynamicalModel, activity: Any, inputs: Any = None, *, deconvolve: bool = False, stimulation: Any = None
+) -> Any:
     """The estimated activity without noise, drift and artefacts, in the user's units and layout. Gaps are filled.
 
     It uses later frames too, so it is no forecast. A model of the noise lets the network say what is signal. The
@@ -61,16 +63,19 @@ def smooth(model: DynamicalModel, activity: Any, inputs: Any = None, *, deconvol
         activity: What ``fit`` takes.
         inputs: Needed if the model has inputs.
         deconvolve: Give the rates themselves, without the blur of a calcium indicator.
+        stimulation: As for ``fit``.
     """
-    trials = Trials.build(activity, inputs, least_frames=1)
+    trials = model.trials_of(activity, inputs, stimulation)
     parts = [
         model.measurement.decode(rates.to(chunk.activity.dtype))
         for chunk, rates in smoothed_chunks(model, screened_for(trials, model.metrics), deconvolve)
     ]
-    return Layout(activity, trials).restore(torch.cat(parts))
+    return Layout(activity, trials).restore(model.possible(torch.cat(parts)))
 
 
-def decompose(model: DynamicalModel, activity: Any, inputs: Any = None) -> Decomposition:
+def decompose(
+    model: DynamicalModel, activity: Any, inputs: Any = None, *, stimulation: Any = None
+) -> Decomposition:
     """Split a recording into the network's signal, drift, artefacts and the rest, and find the hidden inputs.
 
     A term that the model lacks is zero.
@@ -78,12 +83,13 @@ def decompose(model: DynamicalModel, activity: Any, inputs: Any = None) -> Decom
     Args:
         activity: What ``fit`` takes; it need not be what was fitted.
         inputs: Needed if the model has inputs.
+        stimulation: As for ``fit``.
     """
-    trials, found = Trials.build(activity, inputs, least_frames=1), []
+    trials, found = model.trials_of(activity, inputs, stimulation), []
     for chunk, parts in _decomposed_chunks(model, screened_for(trials, model.metrics)):
         signal, drift, artefact, hidden = (part.to(chunk.activity.dtype) for part in parts[1:])
         scale = model.measurement.scale.to(signal)
-        found.append((model.measurement.decode(signal), scale * drift, scale * artefact, hidden))
+        found.append((model.possible(model.measurement.decode(signal)), scale * drift, scale * artefact, hidden))
     signal, drift, artefact, hidden = (torch.cat(part) for part in zip(*found, strict=True))
     recorded = torch.cat([chunk.activity for chunk in trials.chunks(lookahead=0)]).to(signal)
     whole = signal, drift, artefact, recorded - signal - drift - artefact, hidden
@@ -108,7 +114,15 @@ def _decomposed_chunks(model: DynamicalModel, trials: Trials) -> Iterator[tuple[
 
 def table_of(model: DynamicalModel, chunk: Chunk) -> Table:
     pieces = [
-        Trial(chunk.activity, chunk.inputs, rows.start, rows.stop, piece.trial, piece.first_frame)
+        Trial(
+            chunk.activity,
+            chunk.inputs,
+            rows.start,
+            rows.stop,
+            piece.trial,
+            piece.first_frame,
+            stimulation=chunk.stimulation,
+        )
         for piece, rows in chunk.spans()
     ]
     return Table(Trials(pieces), model.measurement, model.alpha.dtype)

@@ -6,7 +6,7 @@ from torch import Tensor
 from cornn_lightning.optim.products import linear
 from cornn_lightning.solvers.latent.objective import Objective
 from cornn_lightning.solvers.latent.terms.misfit import indicator_direction
-from cornn_lightning.solvers.latent.unknowns import Unknowns
+from cornn_lightning.solvers.latent.unknowns import LIGHT, Unknowns
 
 _SAMPLED_COLUMNS = 1500
 
@@ -51,6 +51,11 @@ class Snapshot:
         self.step_blocks = _grams([by_speed, by_goal_gain, alpha + zeros, by_decay, zeros, by_scale])
         self.rate_blocks = _grams([zeros, by_gain, by_offset, by_state * moved, zeros, zeros])
         self.trace_blocks = _grams([zeros, by_gain, by_offset, (by_state - 1) * moved, by_fading, zeros])
+        if table.light is not None:
+            blocks = map(_with_light, (self.step_blocks, self.rate_blocks, self.trace_blocks))
+            self.step_blocks, self.rate_blocks, self.trace_blocks = blocks
+            response = table.light * kind.activation_slope(self.steps.activation).clamp(min=0.1) * at.sensitivity
+            self.step_blocks[:, LIGHT, LIGHT] = response.square_().sum(1) / table.n_steps
 
         hidden = at.hidden[: None if form.learns_loadings else 0]
         regressors = torch.cat([at.rates if form.bias else at.rates - at.offset, table.inputs, hidden])
@@ -63,6 +68,12 @@ def _mean_square(slope: Tensor) -> Tensor:
     """A saturated neuron's curvature is small only until it moves, so there is a floor."""
     found = slope.square().mean(1, keepdim=True)
     return found.clamp_(min=max(float(found.median()) / 3, 1e-3))
+
+
+def _with_light(blocks: Tensor) -> Tensor:
+    """With a row and a column of zeros for the light. It is rarely on, so sampled columns would miss it."""
+    order = [*range(LIGHT), LIGHT + 1, LIGHT]
+    return torch.nn.functional.pad(blocks, (0, 1, 0, 1))[:, order][:, :, order]
 
 
 def _grams(features: list[Tensor]) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from cornn_lightning.data.chunk import Chunk
 from cornn_lightning.data.progress import progress_bar
 from cornn_lightning.data.trials import Trials
-from cornn_lightning.errors import CORNNError, InputError, SolverError, TooLargeError
+from cornn_lightning.errors import InputError, SolverError, TooLargeError
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.nuisance import TERMS
 from cornn_lightning.model.observer import Observer
@@ -17,7 +17,7 @@ from cornn_lightning.model.sensors import SENSORS
 from cornn_lightning.optim.admm import ProximalADMM
 from cornn_lightning.optim.state import move_tensors
 from cornn_lightning.solvers.base import Outcome, Pass, Settings, Solver, Step
-from cornn_lightning.solvers.latent import exchange, nuisance, start
+from cornn_lightning.solvers.latent import exchange, memory, nuisance, session_units, sessions, start
 from cornn_lightning.solvers.latent.constrained import constrained_rule
 from cornn_lightning.solvers.latent.problem import Problem
 from cornn_lightning.solvers.latent.regressions import best_blend, fit_regressions, update_regressions
@@ -31,6 +31,7 @@ _SEARCH_ROUNDS = 7  # in which signals are added
 _REVISED_ROUNDS = 12  # after these the objective stays fixed, so that the run must settle
 _MOST_FREE_ROUNDS = 12
 _UPDATE_ROUNDS, _LONG_UPDATE_ROUNDS = 3, 1  # weights from a full table have little left to move
+_UNITS = ("center", "scale")
 _COPIES_OF_THE_RECORDING = 24
 _VALUES_HELD, _FRAMES_PER_NEURON = 2**23, 20
 
@@ -58,6 +59,7 @@ class LatentSolver(Solver):
     """
 
     normalization = "standard"
+    takes_stimulation = keeps_frames = True
     is_linear = False
     """Whether tanh is to stay nearly linear, even where the traces seem to saturate."""
     adds_regressions = True
@@ -131,7 +133,9 @@ class LatentSolver(Solver):
             and torch.equal(other.measurement.active.cpu(), model.measurement.active.cpu())
         ):
             model.load_state_dict(other.state_dict())
-        model.regressions, table = None, self._table(self.training_trials())
+        units = getattr(getattr(other, "solver", None), "_state", {}).get("units", {})
+        self._state = {"units": units if model.measurement.noise.any() else {}}
+        model.regressions, table = None, self._table(self._training())
         if model.measurement.noise.any():
             self._problem = exchange.problem_of(model, table, self._form())
             self._problem.find_rates(4 if model.nuisance.has_terms else 1)
@@ -139,10 +143,35 @@ class LatentSolver(Solver):
             self._problem = start.first_problem(model, table, self._form(), self.wanted, self.is_linear)
             if self.settings.init == "current":
                 self._problem.at.weights.copy_(exchange.weights_of(model))
-        units = {name: getattr(model.measurement, name).clone() for name in ("center", "scale")}
-        self._state, self._rule = {"rounds": 0, "converged": False, "units": units}, None
+        self._state, self._rule = {"rounds": 0, "converged": False, "units": self._present_units()}, None
         self._problem.free_rates()
         self._publish()
+
+    def _present_units(self) -> dict[str, torch.Tensor]:
+        """Those of a table that is made now: the model's, after the sessions' own."""
+        return self._state["units"] | {name: getattr(self.model.measurement, name).clone() for name in _UNITS}
+
+    def _training(self) -> Trials:
+        """The training trials, with the sessions in the units that have been fitted so far."""
+        trials, units = self.training_trials(), self._state.get("units", {})
+        if "gains" not in units or len(units["gains"]) != trials.n_sessions:
+            return trials
+        return trials.in_units(units["gains"].cpu(), units["offsets"].cpu())
+
+    def _refit_sessions(self, problem: Problem) -> None:
+        recording = self.training_trials().recording
+        if (
+            recording
+            and len(problem.table.sessions) > 1
+            and problem.form.learns_units
+            and not self.model.measurement.counts
+        ):
+            problem.look()
+            change = sessions.refit_units(problem.objective, problem.snapshot)
+            problem.session_noise = sessions.relative_noise(problem.table)
+            self._state["units"] = session_units.corrected(
+                self._state["units"], problem.table, *change, recording.sessions
+            )
 
     def _resume(self) -> Problem:
         """Lay the data out again, in the units of the run that a checkpoint interrupted."""
@@ -151,9 +180,9 @@ class LatentSolver(Solver):
             self.start(lambda: iter(()))
             self._state["rounds"] = state["rounds"]
         else:
-            for name, values in state["units"].items():
-                getattr(model.measurement, name).copy_(values)
-            self._problem = exchange.problem_of(model, self._table(self.training_trials()), self._form())
+            for name in _UNITS:
+                getattr(model.measurement, name).copy_(state["units"][name])
+            self._problem = exchange.problem_of(model, self._table(self._training()), self._form())
             saved = move_tensors(state.pop("problem"), model.recurrent_weight)
             if saved["blocks"][0].shape != self._problem.at.states.shape:
                 raise InputError("This checkpoint is from a run on other data. Resume on those, or fit anew.")
@@ -214,6 +243,8 @@ class LatentSolver(Solver):
         """Bring the noise levels and the terms up to date with the fit so far; say whether a term came or went."""
         if rounds <= _REVISED_ROUNDS:
             nuisance.reassign_inputs(problem)
+        if 0 < rounds <= _REVISED_ROUNDS:
+            self._refit_sessions(problem)
         problem.look()
         if not 0 < rounds <= _REVISED_ROUNDS:
             return False
@@ -239,11 +270,9 @@ class LatentSolver(Solver):
     def _constrain(self, problem: Problem) -> None:
         """Go over to the model's own units, in which the constraints are stated, and keep those from now on."""
         model, state = self.model, self._state
-        self._problem = exchange.problem_of(
-            model, self._table(self.training_trials()), self._form(), problem.prior
-        )
+        self._problem = exchange.problem_of(model, self._table(self._training()), self._form(), problem.prior)
         self._problem.find_rates(8)
-        state["units"] = {name: getattr(self.model.measurement, name).clone() for name in state["units"]}
+        state["units"] = self._present_units()
         state["converged"], self._rule = False, constrained_rule(model, self.settings, self._problem)
 
     def _publish(self) -> None:
@@ -251,13 +280,19 @@ class LatentSolver(Solver):
         assert problem is not None
         if not problem.point.sum().isfinite():
             raise SolverError("The joint fit diverged. Give alpha or a larger l2, or use measurement='filtered'.")
-        exchange.publish(model, problem, **self._state["units"])
+        units, recording = self._state["units"], self.training_trials().recording
+        exchange.publish(model, problem, units["center"], units["scale"])
+        if recording and "gains" in units:
+            model.sessions = session_units.in_units(
+                recording.sessions, units["gains"].cpu(), units["offsets"].cpu()
+            )
         if self.settings.constraints:
             rule = constrained_rule(model, self.settings, problem)
             exchange.assign(model, exchange.expand(model, rule.splitting.feasible(exchange.weights_of(model))))
         variance, scale = problem.levels.step_variance, problem.loss_scale
         self._state |= {
             "prior": problem.prior,
+            "ridge": problem.ridge,
             "l2": float((problem.prior / scale).median()) if self.settings.l2 == "auto" else self.settings.l2,
             "directions": max(problem.directions - len(problem.at.hidden), 0.0),
             "conversion_noise": float((variance.sqrt() / problem.at.sensitivity).median()),
@@ -272,15 +307,18 @@ class LatentSolver(Solver):
         self._problem = self._rule = None
         self._state["history"] = exchange.history_of(problem)
         exchange.fit_noise(model, problem)
+        trials = self._training()
+        if self.keeps_frames and self.adds_regressions and trials.n_frames <= memory.most_frames(model.n_neurons):
+            self._state["frames"] = memory.frames_of(trials, problem)
         del problem
-        self._absorb(trials := self.training_trials(), frames_held(trials), 1.0, _LONG_UPDATE_ROUNDS)
+        self._absorb(trials, frames_held(trials), 1.0, _LONG_UPDATE_ROUNDS)
         if self.settings.learn_alpha:
             model.unset_time_constants = model.neurons_where(model.alpha < slowest_alpha(self.training_trials()))
 
     @torch.no_grad()
     def complete(self) -> None:
         if self.adds_regressions and (self._blend is None or self._blend.min() < 1):
-            self.add_regressions(trials := self.training_trials())
+            self.add_regressions(trials := self._training())
             # An earlier fit's blend is from frames that it had not seen, and so does not flatter the network.
             self.model.blend = (
                 best_blend(self.model, trials, self.settings.horizon) if self._blend is None else self._blend
@@ -295,17 +333,59 @@ class LatentSolver(Solver):
     def update(self, trials: Trials, forgetting: float) -> None:
         if "history" not in self._state:
             raise SolverError("partial_fit updates a fitted model. Call fit or Trainer.fit first.")
-        weights, history = exchange.weights_of(self.model), self._state["history"]
+        tensors = {name: tensor.clone() for name, tensor in self.model.state_dict().items()}
+        before, self._state = self._state, dict(self._state)
         try:
-            self._absorb(trials, 0, forgetting, _UPDATE_ROUNDS)
+            n_kept = len(before["frames"]["activity"]) if "frames" in before else math.inf
+            if forgetting == 1 and n_kept + trials.n_frames <= memory.most_frames(self.model.n_neurons):
+                self._revisit(trials)
+            else:
+                if frames := self._state.pop("frames", None):
+                    self._state["history"] = exchange.history_of(self._recalled(frames, memory.trials_of(frames)))
+                self._absorb(trials, 0, forgetting, _UPDATE_ROUNDS)
             if regressions := self._state.get("regressions"):
                 self._state["regressions"] = update_regressions(
                     self.model, self.settings, regressions, trials, forgetting
                 )
-        except CORNNError:
-            exchange.assign(self.model, exchange.expand(self.model, weights))
-            self._state["history"] = history
+        except BaseException:
+            self.model.load_state_dict(tensors)
+            self._state = before
             raise
+
+    def _recalled(self, frames: dict[str, Any], trials: Trials) -> Problem:
+        """The joint fit of trials that begin with the kept frames, whose states go on from where they were."""
+        problem = exchange.problem_of(
+            self.model, self._table(trials), self._form(learns=False), self._state["prior"]
+        )
+        problem.at.states[:, : frames["states"].shape[1]] = frames["states"]
+        if self.model.nuisance.has_terms:
+            problem.find_rates(2)
+        return problem
+
+    def _revisit(self, new: Trials) -> None:
+        """Go on with the fit of the kept frames and the new ones, for a round, or more if much is new."""
+        model, state = self.model, self._state
+        problem = self._recalled(state["frames"], trials := memory.trials_of(state["frames"], new))
+        # Rough rates would pull the weights away, and the new frames alone are quick to settle.
+        alone = exchange.problem_of(model, self._table(new), self._form(learns=False), state["prior"])
+        alone.find_rates(6)
+        problem.at.states[:, problem.table.columns[-new.n_frames :]] = alone.at.states[:, alone.table.columns]
+        rule = constrained_rule(model, self.settings, problem) if self.settings.constraints else None
+        problem.look()
+        for _ in range(1 + 16 * new.n_frames // trials.n_frames):
+            problem.improve() if rule is None else problem.improve_within(rule)
+            problem.look()
+            if rule is None:
+                problem.estimate_levels(with_correlation=False)
+        self._take_weights(problem)
+        exchange.publish_noise(model, problem)
+        state |= {"frames": memory.frames_of(trials, problem), "prior": problem.prior, "ridge": problem.ridge}
+
+    def _take_weights(self, problem: Problem) -> None:
+        if not problem.point.sum().isfinite():
+            raise SolverError("The update diverged, so the model was left as it was. Check the new trials' units.")
+        exchange.assign(self.model, exchange.expand(self.model, problem.at.weights))
+        exchange.publish_light(self.model, problem)
 
     def _absorb(self, trials: Trials, first: int, forgetting: float, rounds: int) -> None:
         """Add the frames from ``first`` on, as many at a time as are held."""
@@ -324,18 +404,17 @@ class LatentSolver(Solver):
             "weights": weights,
             "gram": stored["gram"].to(weights),
             "curvature": forgetting * stored["curvature"].to(weights),
+            "light_curvature": forgetting * stored.get("light_curvature", 0 * stored["curvature"]).to(weights),
         }
-        problem = exchange.problem_of(
-            model, self._table(trials), self._form(learns=False), self._state["prior"], history
-        )
+        # The ridge stays as strong as it was in the fit, even if that had it from an l2 per frame.
+        form, ridge = self._form(learns=False)._replace(l2=None), self._state.get("ridge", self._state["prior"])
+        problem = exchange.problem_of(model, self._table(trials), form, max(ridge, 1e-6), history)
         problem.find_rates(4)
         rule = constrained_rule(model, self.settings, problem) if self.settings.constraints else None
         for _ in range(rounds):
             problem.look()
             problem.improve() if rule is None else problem.improve_within(rule)
-        if not problem.point.sum().isfinite():
-            raise SolverError("The update diverged, so the model was left as it was. Check the new trials' units.")
-        exchange.assign(model, exchange.expand(model, problem.at.weights))
+        self._take_weights(problem)
         self._state["history"] = exchange.history_of(problem)
 
     def objective(self) -> tuple[str, float]:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.observer import Observer
+from cornn_lightning.solvers.latent import absence
 from cornn_lightning.solvers.latent.first_weights import Regression
 from cornn_lightning.solvers.latent.nuisance import Wanted, most_signals
 from cornn_lightning.solvers.latent.problem import Problem
@@ -83,6 +84,7 @@ def first_problem(model: DynamicalModel, table: Table, form: Form, wanted: Wante
     has_drift = excess > 1 if wanted.drift is None else wanted.drift
     clean = clean.less(_shared_trend(clean)) if has_drift else clean
     smooth, variance = clean.smoothed(width := clean.best_width())
+    smooth = absence.recycled(table, smooth)
     share, fastest = noise_share(clean, width)
     assert isinstance(model.state_estimate, Observer)
     model.state_estimate.width.fill_(width)
@@ -98,7 +100,8 @@ def first_problem(model: DynamicalModel, table: Table, form: Form, wanted: Wante
         table.change_units(middle, half)
         measurement.center[active] += measurement.scale[active] * middle[:, 0]
         measurement.scale[active] *= half[:, 0]
-    regression = Regression(table, form, kind, measurement.invert((rates - middle) / half), width)
+    rates = absence.regressed(table, measurement.invert((rates - middle) / half))
+    regression = Regression(table, form, kind, rates, width)
 
     alpha = rates.new_full((len(rates),), regression.best_alpha()) if form.learns_alpha else model.alpha[active]
     start = Unknowns.at_unit_gain(kind, regression.states, regression.fit(alpha)[0], alpha, kept)
@@ -128,8 +131,8 @@ def follow_ranges(problem: Problem, width: float) -> None:
     if drift is None:
         return
     smooth, variance = table.less(at.artefact_loadings @ at.artefacts + drift).smoothed(width)
-    if _saturates(table, rates := undo_indicator(smooth, at.kept)):
-        problem.levels.constant_centre = torch.zeros_like(at.constants)
+    if _saturates(table, rates := undo_indicator(absence.recycled(table, smooth), at.kept)):
+        problem.levels.constant_centre = torch.zeros_like(at.constants) + problem.levels.constant_centre
         problem.levels.constant_centre[:, GAIN, None] = ranges(table, rates, variance, width)[1].log()
 
 

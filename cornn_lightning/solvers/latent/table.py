@@ -24,6 +24,13 @@ def blur_spectrum(frequencies: Tensor, kept: Tensor | None) -> Tensor | float:
     return 1.0 if kept is None else 1 / (1 + 4 * kept / (1 - kept).square() * (frequencies / 2).sin().square())
 
 
+def _in_own_unit(light: Tensor | None) -> tuple[Tensor | None, float]:
+    if light is None or not light.any():
+        return None, 1.0
+    unit = float(light.norm() / light.count_nonzero() ** 0.5)
+    return light.div_(unit), unit
+
+
 class Table:
     """The active neurons' trials, end to end with empty frames between them, in the measurement's units.
 
@@ -35,6 +42,11 @@ class Table:
         zero: Where the user's zero lies for each neuron.
         durations: The frames that pass between one knot of the drift and the next.
         columns: Where each frame of the trials lies.
+        light: ``(neurons, columns)``: the stimulation in units of :attr:`light_unit`, if there is any.
+        light_unit: The root mean square of the stimulation where it is on.
+        present: 0 throughout a trial in which a neuron has no sample, and else 1; ``None`` if there is none such.
+        presence: The share of the frames in which each neuron is present.
+        sessions: The number of each session, with its columns.
     """
 
     def __init__(self, trials: Trials, measurement: Measurement, dtype: torch.dtype) -> None:
@@ -49,6 +61,7 @@ class Table:
         self.durations.index_add_(0, ((firsts - gaps // 2) // KNOT_SPACING)[1:], lengths[1:])
         self.recorded = torch.full((int(active.sum()), self.length), torch.nan, dtype=dtype, device=device)
         self.inputs = self.recorded.new_ones(trials.n_inputs + 1, self.length)
+        self.light = torch.zeros_like(self.recorded) if trials.has_stimulation else None
         done = 0
         for chunk in trials.chunks(lookback=1, lookahead=0):
             chunk = chunk.to(device)
@@ -58,16 +71,36 @@ class Table:
             self.recorded[:, columns] = values.T.to(dtype)
             if chunk.inputs is not None:
                 self.inputs[:-1, columns] = measurement.encode_inputs(chunk.inputs[rows]).T.to(dtype)
+            if self.light is not None and chunk.stimulation is not None:
+                self.light[:, columns] = chunk.stimulation[rows][:, active].T.to(dtype)
+        self.light, self.light_unit = _in_own_unit(self.light)
         seen = ~self.recorded.isnan()
         self.seen = (seen[:1] if (seen == seen[:1]).all() else seen).to(dtype)
         self.recorded.nan_to_num_()
         self.steps = self.recorded.new_zeros(1, self.length)
         self.steps[0, self.columns[:-1][self.columns.diff() == 1]] = 1
         self.n_steps, self.n_seen = max(int(self.steps.sum()), 1), self.seen.sum(1, keepdim=True).clamp(min=1)
+        self._divide(trials, [0, *(firsts - gaps // 2)[1:].tolist(), self.length])
         self.zero = measurement.encode(measurement.center.new_zeros(len(active)))[active, None].to(dtype)
         self.frequencies = torch.arange(self.length // 2 + 1, dtype=dtype, device=device) * (
             2 * math.pi / self.length
         )
+
+    def _divide(self, trials: Trials, edges: list[int]) -> None:
+        """Find the sessions and the absent neurons. The trials' columns lie between these edges."""
+        self.sessions: dict[int, slice] = {}
+        for trial, start, stop in zip(trials, edges, edges[1:], strict=False):
+            self.sessions[trial.session] = slice(self.sessions.get(trial.session, slice(start, 0)).start, stop)
+        for columns in list(self.sessions.values())[1:]:
+            self.durations[columns.start // KNOT_SPACING] += 100 * self.length  # each has a drift of its own
+        self.present: Tensor | None = None
+        self.presence: Tensor | float = 1.0
+        if len(self.seen) > 1:
+            widths = self.columns.new_tensor(edges).diff()
+            has_samples = torch.stack([part.amax(1) for part in self.seen.split(widths.tolist(), 1)], 1)
+            if not has_samples.all():
+                self.present = has_samples.repeat_interleave(widths, 1)
+                self.presence = self.present[:, self.columns].mean(1, keepdim=True).clamp(min=1e-3)
 
     def change_units(self, middle: Tensor, half: Tensor) -> None:
         """Subtract ``middle`` from each row, and divide it by ``half``."""

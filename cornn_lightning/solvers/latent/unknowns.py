@@ -14,8 +14,9 @@ from torch import Tensor
 from cornn_lightning.model.leak import Dynamics
 from cornn_lightning.optim.products import linear, row_dot
 
-SPEED, GAIN, OFFSET, DECAY, FADING = range(5)
-"""A neuron's constants: ``log(dt / tau)``, ``log(c)``, ``m``, its indicator's ``log(dt / tau)``, and bleaching."""
+SPEED, GAIN, OFFSET, DECAY, FADING, LIGHT = range(6)
+"""A neuron's constants: ``log(dt / tau)``, ``log(c)``, ``m``, its indicator's ``log(dt / tau)``, and bleaching.
+With stimulation there is a sixth: the current for a unit of light."""
 POOLED = torch.tensor([SPEED, DECAY, FADING])
 """These are drawn toward the population's mean, and the others toward the start."""
 
@@ -48,6 +49,7 @@ class Levels:
         artefact_prior: A row for each signal; see :class:`SharedSignals`.
         hidden_prior: The same for the hidden inputs.
         ridge: The precision of a weight.
+        uncertainty: The factor on ``weight_curvature`` for each source.
         weight_slope: With the next five, what integrating out the rates and the weights adds; see :class:`Priors`.
     """
 
@@ -63,6 +65,7 @@ class Levels:
     constant_centre: Tensor | float = 0.0
     ridge: Tensor | float = 0.0
     weight_curvature: Tensor | None = None
+    uncertainty: Tensor | float = 1.0
     weight_slope: Tensor | float = 0.0
     alpha_slope: Tensor | float = 0.0
     alpha_ridge: Tensor | float = 0.0
@@ -84,7 +87,7 @@ class Unknowns:
     Attributes:
         states: ``(neurons, columns)``.
         weights: ``(neurons, neurons + inputs + 1)``.
-        constants: ``(neurons, 5)``.
+        constants: ``(neurons, 5)``, or 6 with stimulation.
         artefacts: ``(artefacts, columns)``. They are added to the traces.
         artefact_loadings: ``(neurons, artefacts)``.
         hidden: ``(hidden inputs, columns)``. They are added to the currents.

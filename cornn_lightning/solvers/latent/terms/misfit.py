@@ -37,10 +37,9 @@ class Misfit(Term):
 
     @property
     def mean_precision(self) -> Tensor:
-        """Of each neuron's samples, with missing ones counted as 0."""
-        return (self.levels.precision * self.table.seen).sum(1, keepdim=True).clamp(min=1e-6) / len(
-            self.table.columns
-        )
+        """Of each neuron's samples, with missing ones counted as 0, in the trials that have it."""
+        total = (self.levels.precision * self.table.seen).sum(1, keepdim=True).clamp(min=1e-6)
+        return total / (len(self.table.columns) * self.table.presence)
 
     def fading(self, at: Unknowns) -> Tensor | float:
         """By what share each neuron's signal is larger than usual, in each column."""

@@ -24,7 +24,11 @@ class Priors(Term):
         deviation[:, POOLED] -= deviation[:, POOLED].mean(0)
         shrinkage, volume = levels.ridge * at.weights[:, :-1], levels.sensitivity_ridge * at.sensitivity.square()
         by.weights[:, :-1] += shrinkage
-        bend = 0.0 if levels.weight_curvature is None else levels.weight_curvature @ at.weights[:, :n]
+        bend = (
+            0.0
+            if levels.weight_curvature is None
+            else levels.weight_curvature @ at.weights[:, :n] * levels.uncertainty
+        )
         by.weights[:, :n] += levels.weight_slope + bend
         by.constants.addcmul_(deviation, levels.constant_precision)
         by_alpha = volume / alpha + levels.alpha_slope + levels.alpha_ridge * alpha

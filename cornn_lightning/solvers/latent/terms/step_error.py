@@ -12,7 +12,7 @@ from torch import Tensor
 from cornn_lightning.model.leak import leak
 from cornn_lightning.optim.products import linear, row_dot
 from cornn_lightning.solvers.latent.terms.term import Term
-from cornn_lightning.solvers.latent.unknowns import GAIN, OFFSET, SPEED, Unknowns
+from cornn_lightning.solvers.latent.unknowns import GAIN, LIGHT, OFFSET, SPEED, Unknowns
 
 
 class Steps(NamedTuple):
@@ -31,7 +31,12 @@ class StepError(Term):
         if not self.form.bias:
             others = torch.cat([others[:, :-1], -recurrent @ at.offset], dim=1)
         others = torch.cat([others, at.hidden_loadings], dim=1)
-        return linear(recurrent, at.rates.T).addmm_(others, torch.cat([self.table.inputs, at.hidden]))
+        currents = linear(recurrent, at.rates.T).addmm_(others, torch.cat([self.table.inputs, at.hidden]))
+        return (
+            currents
+            if self.table.light is None
+            else currents.addcmul_(self.table.light, at.constants[:, LIGHT, None])
+        )
 
     def steps(self, at: Unknowns) -> Steps:
         activation = at.kind.quick_activation(currents := self.currents(at))
@@ -54,6 +59,8 @@ class StepError(Term):
         recurrent, by_others = at.weights[:, :n], by_currents @ self.table.inputs.T
         at.add_through_rates(linear(recurrent.T, by_currents.T), by)
         by.weights[:, n:] += by_others
+        if self.table.light is not None:
+            by.constants[:, LIGHT, None] += row_dot(by_currents, self.table.light)
         by.hidden += at.hidden_loadings.T @ by_currents
         by.hidden_loadings += by_currents @ at.hidden.T
         if self.form.learns_weights:

@@ -1,0 +1,49 @@
+"""What a model remembers of its training frames, by which it judges new ones and its own predictions."""
+
+from collections import Counter
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cornn_lightning.data.survey import extremes_of
+from cornn_lightning.data.trials import Trials
+
+Coverage = list[tuple[int, list[int]]]
+"""So many frames, each with the neurons that are absent from them."""
+_SAMPLED_FRAMES = 300
+
+
+def profile_of(trials: Trials) -> dict[str, Any]:
+    """Each neuron's extremes and :func:`sizes`, and the coverage."""
+    survey = extremes_of(trials)
+    change, size = sizes(trials)
+    ends = {"lowest": survey.lowest, "highest": survey.highest}
+    return ends | {"change": change, "size": size, "coverage": coverage_of(trials)}
+
+
+def sizes(trials: Trials) -> tuple[Tensor, Tensor]:
+    """Each neuron's mean absolute change in a frame, and its mean absolute value, in a sample of the frames."""
+    chunk = trials.sample(_SAMPLED_FRAMES)
+    changes = chunk.activity.diff(dim=0)[chunk.before[1:] > 0]
+    return changes.abs_().nanmean(0).double(), chunk.activity.abs().nanmean(0).double()
+
+
+def coverage_of(trials: Trials, earlier: Coverage | None = None) -> Coverage:
+    """A neuron is absent from a trial in which it has no sample."""
+    frames = Counter({tuple(absent): count for count, absent in earlier or ()})
+    if not extremes_of(trials).missing_share:
+        frames[()] += trials.n_frames
+    else:
+        for trial in trials:
+            parts = [chunk.activity.isnan().all(0) for chunk in Trials([trial]).chunks(lookahead=0)]
+            frames[tuple(torch.stack(parts).all(0).nonzero().flatten().tolist())] += trial.length
+    return [(count, list(absent)) for absent, count in frames.items()]
+
+
+def frames_together(coverage: Coverage, n_neurons: int) -> Tensor:
+    """``(neurons, neurons)``: the frames of the trials that have both."""
+    present = torch.ones(len(coverage), n_neurons, dtype=torch.float64)
+    for row, (_, absent) in zip(present, coverage, strict=True):
+        row[absent] = 0
+    return (present.T * present.new_tensor([count for count, _ in coverage]) @ present).long()

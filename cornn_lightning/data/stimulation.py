@@ -1,0 +1,72 @@
+"""The forms in which a user says what was stimulated, brought to an array that is laid out as the activity."""
+
+import os
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cornn_lightning.data.arrays import as_tensor
+from cornn_lightning.data.checks import positive_integer
+from cornn_lightning.data.recording import as_floats, checked_stimulation
+from cornn_lightning.errors import InputError
+
+
+def is_stimulus(value: Any) -> bool:
+    """Whether it is a ``Stimulate``, or a list of them."""
+    listed = value if isinstance(value, list | tuple) else [value]
+    return all(hasattr(item, "neurons") and hasattr(item, "strength") for item in listed)
+
+
+def is_for_reader(value: Any) -> bool:
+    """Whether it is a name, a file or a table of events."""
+    return isinstance(value, str | os.PathLike) or hasattr(value, "iloc")
+
+
+def stimulation_table(value: Any, n_frames: int, n_neurons: int) -> Tensor:
+    """``(frames, neurons)`` for one trial, from an array, from stimuli, or from ``None`` for none."""
+    if value is None:
+        return torch.zeros(()).expand(n_frames, n_neurons)
+    if not is_stimulus(value):
+        if hasattr(value, "neurons"):
+            raise InputError(f"stimulation takes an array or Stimulate, and not {type(value).__name__}.")
+        return as_tensor(checked_stimulation(value, n_frames, n_neurons), "stimulation")
+    table = np.zeros((n_frames, n_neurons), np.float32)
+    for item in value if isinstance(value, list | tuple) else [value]:
+        start = positive_integer("start", item.start, 0)
+        stop = n_frames if item.stop is None else positive_integer("stop", item.stop, start + 1)
+        if start >= n_frames:
+            raise InputError(
+                f"A Stimulate starts at frame {start} of only {n_frames}. Count from its trial's start."
+            )
+        table[start:stop] += _amounts(item, n_neurons)
+    return as_tensor(checked_stimulation(table, n_frames, n_neurons))
+
+
+def stimulation_tables(value: Any, lengths: list[int], n_neurons: int) -> list[Tensor]:
+    """The same for several trials, with an entry for each."""
+    if len(lengths) == 1 and is_stimulus(value):
+        value = [value]
+    if not hasattr(value, "__len__") or is_for_reader(value) or len(value) != len(lengths):
+        raise InputError(
+            f"stimulation needs an entry for each of the {len(lengths)} trials: an array, a Stimulate, a list of "
+            "them, or None."
+        )
+    return [stimulation_table(entry, length, n_neurons) for entry, length in zip(value, lengths, strict=True)]
+
+
+def _amounts(item: Any, n_neurons: int) -> np.ndarray:
+    neurons, amounts = np.atleast_1d(torch.as_tensor(item.neurons).cpu().numpy()), np.zeros(n_neurons)
+    strength = as_floats("strength", item.strength)
+    try:
+        if neurons.ndim > 1 or (neurons < 0).any():
+            raise IndexError
+        if neurons.size:
+            amounts[neurons] = np.broadcast_to(strength, neurons.shape)[neurons if neurons.dtype == bool else ...]
+    except (IndexError, ValueError):
+        raise InputError(
+            f"A Stimulate that was delivered needs one row of indices from 0 to {n_neurons - 1}, or a mask, and "
+            f"one strength or one for each; got neurons {neurons.tolist()} and strength {strength.tolist()}."
+        ) from None
+    return amounts

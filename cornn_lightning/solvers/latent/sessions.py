@@ -1,0 +1,83 @@
+"""Each session's own gains, offsets and noise in the joint fit."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from cornn_lightning.optim.descent import Descent
+from cornn_lightning.solvers.latent.objective import Objective
+from cornn_lightning.solvers.latent.snapshot import Snapshot
+from cornn_lightning.solvers.latent.table import Table
+
+_ITERATIONS = 4
+
+
+def _sums(table: Table, values: Tensor) -> Tensor:
+    """``(neurons, sessions)``."""
+    return torch.stack([values[:, columns].sum(1) for columns in table.sessions.values()], 1)
+
+
+def _spread(table: Table, values: Tensor) -> Tensor:
+    """From ``(neurons, sessions)`` to ``(neurons, columns)``."""
+    widths = [columns.stop - columns.start for columns in table.sessions.values()]
+    return values.repeat_interleave(table.columns.new_tensor(widths), 1)
+
+
+def relative_noise(table: Table) -> Tensor | float:
+    """``(neurons, columns)``: each session's noise variance over the neuron's mean one, by second differences."""
+    if len(table.sessions) < 2 or table.measurement.counts:
+        return 1.0
+    seen = (table.seen * table.seen.roll(1, 1) * table.seen.roll(-1, 1)).expand_as(table.recorded)
+    bends = (table.recorded.roll(1, 1) + table.recorded.roll(-1, 1)).sub_(table.recorded, alpha=2).mul_(seen)
+    squares, counts = _sums(table, bends.square_()), _sums(table, seen)
+    ratio = squares / counts * counts.sum(1, keepdim=True) / squares.sum(1, keepdim=True)
+    return _spread(table, ratio.nan_to_num(1).clamp(0.03, 30))
+
+
+def refit_units(objective: Objective, snapshot: Snapshot) -> tuple[Tensor, Tensor]:
+    """Bring the sessions to the units in which the steps fit best: ``x + stretch (x - mean) + shift``.
+
+    The table and the states are changed together, in place, so the misfit stays. A neuron's stretches sum to zero
+    over its frames, as do its shifts; what its sessions share is left to its own gain and offset.
+
+    Returns:
+        The factor and the addend that were applied, each ``(neurons, sessions)``.
+    """
+    table, at, variance = objective.table, snapshot.at, objective.levels.step_variance
+    weight = (table.steps if table.present is None else table.steps * table.present).expand_as(at.states)
+    counts = _sums(table, weight)
+    mean = _sums(table, at.states * weight) / counts.clamp(min=1)
+    centred = at.states - _spread(table, mean)
+    downstream = snapshot.visibility * (at.weights[:, : len(variance)].square().T @ (snapshot.reach / variance))
+    own_steps = (centred.roll(-1, 1) - (1 - at.alpha) * centred).square_() / variance
+    curvature = torch.stack(
+        [
+            _sums(table, (own_steps + downstream * centred.square()) * weight),
+            counts * (at.alpha.square() / variance + downstream),
+        ]
+    )
+    inverse = (counts > 0) / (curvature + 100)
+
+    def states(change: Tensor) -> Tensor:
+        stretch, shift = (_spread(table, part) for part in change.view_as(inverse))
+        return shift.addcmul_(stretch, centred).add_(at.states)
+
+    def step_error(change: Tensor) -> tuple[float, Tensor]:
+        by = at.with_blocks([torch.zeros_like(block) for block in at.blocks])
+        value = objective.step_error.add_gradient(replace(at, states=states(change)), by)
+        return float(value), torch.stack([_sums(table, by.states * centred), _sums(table, by.states)]).flatten()
+
+    def projected(gradient: Tensor) -> Tensor:
+        step, normal = gradient.view_as(inverse) * inverse, counts * inverse
+        excess = (step * counts).sum(2, keepdim=True) / (normal * counts).sum(2, keepdim=True).clamp(min=1e-30)
+        return (step - excess * normal).flatten()
+
+    change = (
+        Descent().run(step_error, torch.zeros_like(inverse).flatten(), projected, _ITERATIONS)[0].clamp(-0.3, 0.3)
+    )
+    stretch, shift = change.view_as(inverse)
+    factor, addend = 1 + stretch, shift - stretch * mean
+    at.states.copy_(states(change))
+    table.recorded.mul_(_spread(table, factor)).add_(_spread(table, addend)).mul_(table.seen)
+    return factor, addend

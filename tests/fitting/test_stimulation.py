@@ -1,0 +1,119 @@
+import copy
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from experiments import JOINT, Brain, off_diagonal_r
+
+import cornn_lightning as cornn
+from cornn_lightning.analysis import Stimulate
+from cornn_lightning.data.trials import Trials
+from cornn_lightning.evaluation.stimulation import stimulation_scores
+
+pytestmark = pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")
+
+
+@pytest.fixture(scope="module")
+def bed():
+    brain = Brain(16, g=1.5, input_noise=0.3)
+    brain.gain[::4] *= -1
+    light = brain.pulses(2500, 2)
+    rates, activity = brain.run(2500, light)
+    # The light is told in other units than those of the current.
+    return brain, rates, activity, 40 * light, cornn.fit(activity[:1500], stimulation=40 * light[:1500], **JOINT)
+
+
+def test_gains_of_either_sign_and_the_responses_are_found(bed):
+    brain, rates, activity, light, model = bed
+    assert np.array_equal(model.stimulation_gain.sign(), np.sign(brain.gain))
+    predicted, truth = model.responses(activity, stimulation=light, strength=40), brain.responses(rates[100::80])
+    assert off_diagonal_r(predicted, truth) > 0.8 and 0.7 < predicted.norm() / np.linalg.norm(truth) < 1.3
+
+
+def test_held_out_responses_are_predicted_unless_the_light_is_wrong(bed):
+    _, _, activity, light, model = bed
+    training = Trials.build(activity[:1500], stimulation=light[:1500])
+    true, wrong = (
+        stimulation_scores(model, training, Trials.build(activity[1500:], stimulation=told), 10)
+        for told in (light[1500:], np.roll(light[1500:], 1, axis=1))
+    )
+    assert true["predicts"] and true["r2"] > true["triggered_average_r2"] and true["n_held_out"] == 54
+    assert not wrong["predicts"]
+
+
+def test_the_state_and_the_forecast_use_the_light(bed):
+    _, rates, activity, light, model = bed
+    ends = range(1600, 2500, 60)
+    states = model.state(
+        [activity[end - 50 : end] for end in ends], stimulation=[light[end - 50 : end] for end in ends]
+    )
+    last = np.array(ends) - 1
+    assert np.std(states.numpy() - rates[last]) < 0.7 * np.std(activity[last] - rates[last])
+    told, untold = (model.forecast(activity, 5, stimulation=given)[:-5].numpy() for given in (light, None))
+    assert np.std(told - rates[5:]) < 0.8 * np.std(untold - rates[5:])
+
+
+def test_a_stimulate_is_the_array_that_it_describes(bed):
+    _, _, activity, _, model = bed
+    stimulus, light = Stimulate([1, 4], [30, 50], start=3, stop=9), np.zeros((20, 16), np.float32)
+    light[3:9, [1, 4]] = 30, 50
+    run = model.simulate(activity[0], stimulation=light, noise=True, seed=2)
+    torch.testing.assert_close(model.intervene(activity[0], stimulus, 20, noise=True, seed=2), run)
+    assert not torch.allclose(model.simulate(activity[0], 20, stimulation=stimulus), run, atol=0.01)
+    first, second = (
+        copy.deepcopy(model).partial_fit(
+            run[:20] + 0.1 * torch.randn(20, 16, generator=torch.Generator().manual_seed(0)), stimulation=given
+        )
+        for given in (stimulus, light)
+    )
+    assert torch.equal(first.stimulation_gain, second.stimulation_gain)
+
+
+@pytest.mark.parametrize("forgetting", [1.0, 0.99])
+def test_a_model_says_once_that_it_saw_no_stimulation_and_learns_from_some(bed, forgetting):
+    brain, _, activity, light, _ = bed
+    model = cornn.fit(brain.run(500)[1], **JOINT)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        for _ in range(2):
+            model.intervene(activity[0], Stimulate([0]), 5)
+    assert sum("never saw a stimulation" in str(warning.message) for warning in caught) == 1
+    for frames in np.arange(900).reshape(3, -1):
+        model.partial_fit(activity[frames], stimulation=light[frames] / 40, forgetting=forgetting)
+    assert model.stimulated.all() and np.mean(model.stimulation_gain.sign().numpy() == np.sign(brain.gain)) > 0.85
+
+
+def test_frames_with_a_light_artefact_are_missing(bed):
+    _, _, activity, light, _ = bed
+    lit, options = light[:400].any(1, keepdims=True), JOINT | {"stimulation": light[:400], "max_iter": 1}
+    blanked = cornn.fit(activity[:400] + 5 * lit.astype(np.float32), light_artefact=True, **options)
+    by_hand = cornn.fit(
+        np.where(lit | np.roll(lit, 1) & (np.arange(400) > 0)[:, None], np.nan, activity[:400]), **options
+    )
+    torch.testing.assert_close(blanked.recurrent_weight, by_hand.recurrent_weight)
+
+
+def test_no_predicted_count_is_negative():
+    counts = np.random.default_rng(0).poisson(0.5 + 0.5 * Brain(8, g=2, input_noise=0.4).run(500)[0]).astype(float)
+    model = cornn.fit(counts, **JOINT | {"measurement": "filtered"})
+    assert (
+        model.intervene(counts[0], Stimulate([0], -9), 30).min()
+        == 0
+        == model.simulate(counts[0], 200, noise=True).min()
+    )
+    with pytest.warns(cornn.CORNNWarning, match="size of this response means nothing"):
+        model.intervene(counts[0], Stimulate(range(8), 9), 30)
+
+
+def test_what_cannot_be_fitted_is_refused(bed):
+    _, _, activity, light, _ = bed
+    for options, words in [
+        ({"stimulation": light, "measurement": "filtered"}, "for the joint model"),
+        ({"stimulation": light[:, 1:]}, "laid out as the activity"),
+        ({"stimulation": light * np.nan}, "Give 0 for no light"),
+        ({"stimulation": Stimulate([16])}, "indices from 0 to 15"),
+        ({"inputs": Stimulate([0])}, "Pass it as stimulation"),
+        ({"light_artefact": True}, "Give stimulation too"),
+    ]:
+        with pytest.raises(cornn.InputError, match=words):
+            cornn.fit(activity, **options)

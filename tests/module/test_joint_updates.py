@@ -1,0 +1,79 @@
+import copy
+
+import numpy as np
+import pytest
+import torch
+from experiments import JOINT, Brain, off_diagonal_r
+
+import cornn_lightning as cornn
+from cornn_lightning.solvers.latent import memory
+
+pytestmark = pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")
+IDS = [f"cell {neuron}" for neuron in range(20)]
+
+
+@pytest.fixture(scope="module")
+def bed():
+    brain = Brain(20, g=1.8, input_noise=1.0, alpha=0.2)
+    activity = brain.run(1300)[1]
+    first = cornn.Recording(activity[:700], dt=0.05, neuron_ids=IDS)
+    models = {kind: cornn.fit(first, **JOINT | {"measurement": kind}) for kind in ("gaussian", "filtered")}
+    return brain, models, activity[700:].reshape(10, 60, 20)
+
+
+def updated(model, *trials, **options):
+    model = copy.deepcopy(model)
+    for trial in trials:
+        model.partial_fit(trial, **options)
+    return model.recurrent_weight
+
+
+@pytest.mark.parametrize("kind", ["gaussian", "quadratic", "filtered"])
+def test_it_does_not_matter_how_trials_are_cut_into_calls(bed, kind, monkeypatch):
+    brain, models, trials = bed
+    model = models.get(kind, models["gaussian"])
+    if kind == "quadratic":
+        monkeypatch.setattr(memory, "most_frames", lambda n_neurons: 0)
+    each, at_once = updated(model, *trials), updated(model, trials)
+    assert off_diagonal_r(each, at_once) > 0.97 and 0.9 < each.norm() / at_once.norm() < 1.1
+    assert off_diagonal_r(each, brain.weight) > off_diagonal_r(model.recurrent_weight, brain.weight)
+
+
+@pytest.mark.parametrize("kind", ["gaussian", "filtered"])
+def test_what_holds_no_information_or_is_in_other_units_changes_nothing(bed, kind):
+    model, trial = copy.deepcopy(bed[1][kind]), bed[2][0]
+    for empty in (trial * np.nan, trial * 0):
+        with pytest.warns(cornn.CORNNWarning, match="The model is unchanged"):
+            model.partial_fit(empty)
+    for other in (100 * trial + 500, trial + 20, trial / 100):
+        with pytest.raises(cornn.InputError, match="units that were fitted"):
+            model.partial_fit(other)
+    assert torch.equal(updated(model, trial), updated(bed[1][kind], trial))
+
+
+@pytest.mark.parametrize("length", [12, 60])
+def test_a_bright_frame_is_set_aside(bed, length):
+    model, trial = bed[1]["gaussian"], bed[2][0, :length]
+    bright, missing = trial.copy(), trial.copy()
+    bright[5], missing[5] = trial[5] + 30, np.nan
+    with pytest.warns(cornn.CORNNWarning, match="frames 5"):
+        assert torch.equal(updated(model, bright), updated(model, missing))
+
+
+def test_updates_go_on_after_save_and_load(bed):
+    model, trials = copy.deepcopy(bed[1]["gaussian"]), bed[2]
+    model.partial_fit(trials[0]).save("model.ckpt")
+    torch.testing.assert_close(updated(cornn.load("model.ckpt"), trials[1]), updated(model, trials[1]))
+
+
+def test_a_recording_is_matched_by_its_ids_and_checked_for_its_dt(bed):
+    model, trial, order = bed[1]["gaussian"], bed[2][0], np.random.default_rng(0).permutation(20)
+    shuffled = cornn.Recording(trial[:, order], neuron_ids=np.array(IDS)[order])
+    torch.testing.assert_close(updated(model, shuffled), updated(model, trial))
+    for method in (model.forecast, model.smooth, model.state, model.reproduce):
+        torch.testing.assert_close(method(shuffled), method(trial))
+    for method in (model.forecast, model.partial_fit, model.fixed_points, model.connections):
+        with pytest.raises(cornn.InputError, match=r"frames last 0\.05 s"):
+            method(cornn.Recording(trial, dt=0.2))
+        with pytest.raises(cornn.InputError, match="none of the model's neurons"):
+            method(cornn.Recording(trial, neuron_ids=[f"roi {neuron}" for neuron in range(20)]))
