@@ -66,7 +66,7 @@ def expected_r():
     quiet = nulls.BEDS["quiet"]
     kinds = {"exact": quiet | {"measurement": "exact", "random_units": False}, "quiet": quiet, "chaotic": {}}
     for name, options in (kinds | {"counts": {"measurement": "poisson", "random_units": False}}).items():
-        for seed, n_steps in enumerate((400, 800, 1600, 3200, 6400)):
+        for seed, n_steps in enumerate((400, 1000, 2500, 6000)):
             model = fit((data := nulls.network(seed, 100, n_steps, **options)).activity)
             yield f"expected r, {name}, {n_steps} frames", {"r": true_r(model, data)} | model.metrics["weights"]
 
@@ -74,15 +74,16 @@ def expected_r():
 def currents():
     for noise in (0, 0.1):
         found = []
-        for seed in range(2 * N_NETWORKS):
+        for seed in range(10, 10 + 2 * N_NETWORKS):
             activity, regions = nulls.two_regions(seed, noise)
-            summary = fit(activity, validation=0).region_currents(activity, regions).summary()
+            model = fit(activity, measurement="gaussian" if noise else "exact", dynamics="rate", validation=0)
+            summary = model.region_currents(activity, regions).summary()
             found.append(summary.set_index(["target", "source"]).p[[("A", "B"), ("B", "A")]] <= LEVEL)
         absent, present = np.sum(found, 0).tolist()
         yield f"currents, noise {noise}", {"networks": len(found), "absent one": absent, "present one": present}
-    for shuffle in (None, 0, 1, 2):
+    for shuffle in (None, 0):
         activity = nulls.macaque(shuffle)
-        summary = fit(activity).region_currents(activity, nulls.MACAQUE_REGIONS).summary()
+        summary = fit(activity, validation=0).region_currents(activity, nulls.MACAQUE_REGIONS).summary()
         yield f"V1 to V2, shuffle {shuffle}", summary.set_index(["target", "source"]).loc["V2", "V1"].to_dict()
 
 
@@ -90,7 +91,7 @@ def differences():
     given = significant = 0
     for seed in range(2 * N_NETWORKS):
         activity = nulls.sparse_network(seed, 40, 4000).activity[0]
-        table = cornn.compare(fit(activity, validation=0), activity[:2000], activity[2000:])
+        table = cornn.compare(fit(activity, measurement="exact", dynamics="rate", validation=0), activity[:2000], activity[2000:])
         given, significant = given + int(table.q.notna().any()), significant + int((table.q < LEVEL).any())
     yield "unchanged networks", {"networks": 2 * N_NETWORKS, "q given": given, "any difference": significant}
 

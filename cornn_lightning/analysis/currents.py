@@ -8,10 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from cornn_lightning.analysis.evidence import warn_if_unsupported
 from cornn_lightning.analysis.weight_errors import WeightErrors
 from cornn_lightning.data.checks import positive_integer
+from cornn_lightning.data.chunk import shift
+from cornn_lightning.data.surrogates import Surrogates
+from cornn_lightning.data.survey import survey_of
 from cornn_lightning.data.trials import Layout, Trials
 from cornn_lightning.errors import InputError
 from cornn_lightning.model import DynamicalModel
@@ -87,8 +91,9 @@ class RegionCurrents(Mapping[tuple[Any, Any], Any]):
         """A row for each ``target`` and ``source``: the current's ``strength``, beside that of an absent one.
 
         ``null`` is the median strength that the fit would find in a network that lacks only this current,
-        ``null_high`` is the 95th percentile, and ``p`` is how often it would reach ``strength``. No ``p`` can be
-        below ``1 / (n_surrogates + 1)``.
+        ``null_high`` is the 95th percentile, and ``p`` is how often it would reach ``strength``; or, if
+        that is larger, how often the source predicts the target as well once it is shifted in time. No ``p`` can
+        be below ``1 / (n_surrogates + 1)``.
         """
         from pandas import DataFrame
 
@@ -107,8 +112,29 @@ class RegionCurrents(Mapping[tuple[Any, Any], Any]):
         found, null = strengths[0], margin * strengths[1:]
         columns = {"strength": found, "null": null.median(0).values, "null_high": null.quantile(0.95, 0)}
         columns["p"] = (1 + (null >= found).sum(0)).double() / (1 + len(null))
+        columns["p"] = columns["p"].maximum(self._dependence(n_surrogates, seed).flatten())
         pairs = DataFrame(list(self), columns=["target", "source"])
         return pairs.assign(**{name: part.double().numpy() for name, part in columns.items()})
+
+    def _dependence(self, count: int, seed: int) -> Tensor:
+        """``[target, source]``: p against the source shifted in time, which holds even where the model is wrong.
+
+        The statistic is how much of what the target's last frame leaves unexplained goes with the source's.
+        """
+        chunk = self._trials.sample(2**24 // self._n_neurons).to(torch.device("cpu"))
+        values, rows = survey_of(self._trials).standardize(chunk.activity).nan_to_num_(), chunk.origins()
+        now, errors = values[rows].clone(), values[shift(rows, 1)].clone()
+        members = now.new_zeros(self._n_neurons, len(self.regions))
+        for region, own in enumerate(self.neurons.values()):
+            axes, sizes, _ = torch.linalg.svd(now[:, own] - now[:, own].mean(0), full_matrices=False)
+            now[:, own] = pad(axes * (sizes > 1e-4 * sizes[0]), (0, len(own) - len(sizes)))
+            errors[:, own] -= now[:, own] @ (now[:, own].T @ errors[:, own]) + errors[:, own].mean(0)
+            members[own, region] = 1
+        surrogates = Surrogates(chunk.trial[rows], chunk.inputs_at(rows, 0))
+        errors = (errors / errors.norm(dim=0).clamp(min=1e-12))[surrogates.rows].T
+        orders = [surrogates.rows, *surrogates.draw(count, np.random.default_rng(seed))]
+        found = torch.stack([members.T @ (errors @ now[order]).square() @ members for order in orders])
+        return (found >= found[0]).double().mean(0).fill_diagonal_(0)
 
     def _members(self, region: Any) -> list[int]:
         if region not in self.neurons:

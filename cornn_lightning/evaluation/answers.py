@@ -117,6 +117,8 @@ def _forecast(held_out: dict[str, Any], horizon: int, scores: dict[str, float]) 
 def _coupling(held_out: dict[str, Any]) -> Answer:
     if not held_out:
         return Answer(_COUPLED, None, "", _NOT_HELD_OUT)
+    if held_out.get("n_neurons") == 1:
+        return Answer(_COUPLED, None, "", "There is only one neuron to score.")
     null, direction = held_out.get("null"), held_out.get("direction")
     tests = [(null["p"], len(null["surrogates"]))] if null else []
     tests += [(direction["p"], direction["n_surrogates"])] if direction else []
@@ -201,10 +203,8 @@ def _caveats(metrics: dict[str, Any], held_out: dict[str, Any], scores: dict[str
         and scores["network"] < scores["model"] - _TIE
         and scores["network"] < scores["own_history"]
     ):
-        found.append(
-            f"The forecast owes much to regressions on the recent past. The network alone, whose weights are "
-            f"reported, gives R² = {scores['network']:z.3f}."
-        )
+        alone = f"R² = {scores['network']:z.3f}"
+        found.append(f"The network alone, whose weights are reported, forecasts less well than the model: {alone}.")
     if metrics.get("solver") and metrics["solver"]["converged"] is False:
         found.append("The solver had not converged, so the weights may be short of their optimum. Raise max_iter.")
     if (merged := (held_out.get("spikes") or {}).get("bins_to_merge", 1)) > 1 and scores["model"] < _WEAK:

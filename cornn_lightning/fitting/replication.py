@@ -30,21 +30,24 @@ def describe_weights(
     """``metrics["weights"]``: how well the data set the weights, if the model is right.
 
     With ``c`` the correlation of two ``halves``, ``sqrt(2c / (1 + c))`` estimates r. So does the root of the share
-    of the ``directions`` that the data constrain. ``expected_r`` is the smaller.
+    of the ``directions`` that the data constrain, averaged over the solver's count and the linearisation's.
+    ``expected_r`` is the smaller.
     """
     pairs, odds = _pairs(model, trials), torch.ones(1)
+    constrained = [directions["constrained"] / directions["total"]] if directions else []
     if pairs.sum() < 2:
         return {"expected_r": None, "halves": None, "more_frames": None}
     # Beyond these sizes the linearisation would add much to the time of the fit.
     if model.n_neurons + model.n_inputs <= (1500 if isinstance(model.state_estimate, Observer) else 400):
         errors, active = WeightErrors(model, trials), model.measurement.active.cpu()
         odds = (errors.information / errors.ridge)[active].median(0).values[int((~active).sum()) :]
+        constrained.append(float((odds / (1 + odds)).mean()))
         if halves is None:
             halves = float(
                 weight_correlation(*((half * model.alpha.cpu()[:, None])[pairs] for half in errors.halves()))
             )
     shares = [] if halves is None else [2 * max(halves, 0) / (1 + max(halves, 0))]
-    share = min(shares + ([directions["constrained"] / directions["total"]] if directions else []))
+    share = min(shares + ([float(np.mean(constrained))] if constrained else []))
     return {"expected_r": share**0.5, "halves": halves, "more_frames": _more_frames(share, odds, trials.n_frames)}
 
 

@@ -174,5 +174,5 @@ def _measurement(choices: dict[str, Any]) -> str:
         words += f"; found {', '.join(terms)}"
     if len(choices["compared"]) > 1:
         scores = ", ".join(f"{kind} {r2:z.3f}" for kind, r2 in choices["compared"].items())
-        words += f"; mean held-out R2 of the candidates: {scores}"
+        words += f"; held-out R2 of the candidates, averaged over horizons: {scores}"
     return words

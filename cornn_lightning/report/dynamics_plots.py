@@ -58,7 +58,7 @@ def plot_currents(summary: "DataFrame", ax: Axes | None = None) -> Figure:
     more = f": {len(shown)} of {len(summary)}" if len(shown) < len(summary) else ""
     figure, ax = axes_for(ax, f"Currents between regions{more}")
     places = -np.arange(len(shown))
-    ax.barh(places, shown.strength, 0.7, color=ACCENT, label="fitted")
+    ax.barh(places, shown.strength, 0.7, color=[ACCENT if p <= 0.05 else MUTED for p in shown.p])
     ax.plot(
         shown.null_high,
         places,
