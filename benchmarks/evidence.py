@@ -91,7 +91,9 @@ def differences():
     given = significant = 0
     for seed in range(2 * N_NETWORKS):
         activity = nulls.sparse_network(seed, 40, 4000).activity[0]
-        table = cornn.compare(fit(activity, measurement="exact", dynamics="rate", validation=0), activity[:2000], activity[2000:])
+        table = cornn.compare(
+            fit(activity, measurement="exact", dynamics="rate", validation=0), activity[:2000], activity[2000:]
+        )
         given, significant = given + int(table.q.notna().any()), significant + int((table.q < LEVEL).any())
     yield "unchanged networks", {"networks": 2 * N_NETWORKS, "q given": given, "any difference": significant}
 

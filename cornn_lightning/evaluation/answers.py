@@ -204,7 +204,9 @@ def _caveats(metrics: dict[str, Any], held_out: dict[str, Any], scores: dict[str
         and scores["network"] < scores["own_history"]
     ):
         alone = f"R² = {scores['network']:z.3f}"
-        found.append(f"The network alone, whose weights are reported, forecasts less well than the model: {alone}.")
+        found.append(
+            f"The network alone, whose weights are reported, forecasts less well than the model: {alone}."
+        )
     if metrics.get("solver") and metrics["solver"]["converged"] is False:
         found.append("The solver had not converged, so the weights may be short of their optimum. Raise max_iter.")
     if (merged := (held_out.get("spikes") or {}).get("bins_to_merge", 1)) > 1 and scores["model"] < _WEAK:

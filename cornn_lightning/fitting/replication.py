@@ -30,18 +30,20 @@ def describe_weights(
     """``metrics["weights"]``: how well the data set the weights, if the model is right.
 
     With ``c`` the correlation of two ``halves``, ``sqrt(2c / (1 + c))`` estimates r. So does the root of the share
-    of the ``directions`` that the data constrain, averaged over the solver's count and the linearisation's.
-    ``expected_r`` is the smaller.
+    of the ``directions`` that the data constrain, for a joint model the mean of the solver's count
+    and the linearisation's. ``expected_r`` is the smaller.
     """
     pairs, odds = _pairs(model, trials), torch.ones(1)
     constrained = [directions["constrained"] / directions["total"]] if directions else []
     if pairs.sum() < 2:
         return {"expected_r": None, "halves": None, "more_frames": None}
+    is_joint = isinstance(model.state_estimate, Observer)
     # Beyond these sizes the linearisation would add much to the time of the fit.
-    if model.n_neurons + model.n_inputs <= (1500 if isinstance(model.state_estimate, Observer) else 400):
+    if model.n_neurons + model.n_inputs <= (1500 if is_joint else 400):
         errors, active = WeightErrors(model, trials), model.measurement.active.cpu()
         odds = (errors.information / errors.ridge)[active].median(0).values[int((~active).sum()) :]
-        constrained.append(float((odds / (1 + odds)).mean()))
+        if is_joint or not constrained:
+            constrained.append(float((odds / (1 + odds)).mean()))
         if halves is None:
             halves = float(
                 weight_correlation(*((half * model.alpha.cpu()[:, None])[pairs] for half in errors.halves()))
