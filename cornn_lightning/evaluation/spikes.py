@@ -44,18 +44,20 @@ def _bits(scorer: Scorer, forecaster: Forecaster, horizons: list[int], mean: Ten
 
 
 def _bins_to_merge(trials: Trials) -> int:
-    """The fewest bins whose sum correlates well with the next sum; failing that, those that do best by far."""
+    """The fewest bins whose sum correlates well with the next sum; failing that, those that do clearly best."""
     chunk = trials.sample(2**22 // trials.n_neurons, lookahead=0).to(torch.device("cpu"))
     counts = chunk.unsmoothed(trials.smoothing)
-    totals = torch.nn.functional.pad((counts - counts.nanmean(0)).nan_to_num_().cumsum(0), (0, 0, 1, 0))
+    filled = counts.where(counts == counts, counts.nanmean(0)).double()
+    totals = torch.nn.functional.pad(filled.cumsum(0), (0, 0, 1, 0))
     found = {}
     for size in (1, 2, 5, 10, 20, 50, 100):
         if size > 1 and trials.supported_horizon(2 * size) < 2 * size:
             break
         rows = ((chunk.after >= 2 * size - 1) & (chunk.before % size == 0)).nonzero().flatten()
         first, second = totals[rows + size] - totals[rows], totals[rows + 2 * size] - totals[rows + size]
+        first, second = first - first.mean(0), second - second.mean(0)
         found[size] = float(((first * second).sum(0) / (first.norm(dim=0) * second.norm(dim=0))).nanmean())
         if found[size] >= _ENOUGH_SIGNAL:
             return size
     best = max(found, key=found.__getitem__)
-    return best if found[best] > max(2 * found[1], _ENOUGH_SIGNAL / 10) else 1
+    return best if found[best] > max(1.25 * found[1], _ENOUGH_SIGNAL / 10) else 1
