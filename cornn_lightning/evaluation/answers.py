@@ -138,7 +138,7 @@ def _coupling(held_out: dict[str, Any]) -> Answer:
         return Answer(_COUPLED, False, p_in_words(*tests[0]), sentence)
     if held_out.get("only_copies"):
         return Answer(_COUPLED, None, "", "Every trace looks like a copy of another.")
-    sentence = "Against the best forecast that uses no other neuron, the model's connections gain next to nothing, or lose."
+    sentence = "Against the best forecast without other neurons, the connections gain next to nothing, or lose."
     return Answer(_COUPLED, False, f"{held_out['coupling_gain']:+z.3f} in R²", sentence)
 
 
