@@ -122,7 +122,7 @@ def evidence_of(objective: Objective, snapshot: Snapshot) -> Evidence:
     present = table.present[:, table.columns]
     patterns, counts = present.unique_consecutive(dim=1, return_counts=True)
     patterns, which = patterns.unique(dim=1, return_inverse=True)
-    shares = present.new_zeros(patterns.shape[1]).index_add_(0, which, counts / present.shape[1])
+    shares = present.new_zeros(patterns.shape[1]).index_add_(0, which, counts.to(present) / present.shape[1])
     shares, largest = shares.topk(min(len(shares), _MOST_PATTERNS))
     patterns, shares = patterns.T[largest, :, None], shares / shares.sum()
     parts = [Evidence(objective, snapshot, pattern) for pattern in patterns]
