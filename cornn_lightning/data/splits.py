@@ -67,7 +67,7 @@ def alternate(trials: Sequence[Trial], edges: list[float]) -> list[list[Trial]]:
     return sides
 
 
-def hold_out(trials: Sequence[Trial], share: float) -> list[list[Trial]]:
+def hold_out(trials: Sequence[Trial], share: float, name_session: bool = False) -> list[list[Trial]]:
     """The training trials and the held-out ones, evenly spread: whole trials if there are enough, else blocks."""
     total, held = sum(trial.length for trial in trials), spread(len(trials), max(round(share * len(trials)), 1))
     sides = [[trial for at, trial in enumerate(trials) if (at in held) == out] for out in (False, True)]
@@ -77,8 +77,9 @@ def hold_out(trials: Sequence[Trial], share: float) -> list[list[Trial]]:
         sides = alternate(trials, blocks(count, share))
     sides = [[trial for trial in side if trial.length > 1] for side in sides]
     if not all(sides):
+        where = f" in session {trials[0].session}" if name_session else ""
         raise InputError(
-            f"Too few frames ({total}) to hold out {share:.0%} of them. Give more, or pass validation=0."
+            f"Too few frames ({total}){where} to hold out {share:.0%} of them. Give more, or pass validation=0."
         )
     return sides
 

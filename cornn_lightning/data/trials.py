@@ -190,7 +190,7 @@ class Trials(Sequence[Trial]):
             raise InputError(f"validation is the share of the data to hold out, in [0, 1); got {fraction!r}.")
         if fraction == 0:
             return self, None
-        training, held_out = in_each_session(self, lambda own: hold_out(own, fraction))
+        training, held_out = in_each_session(self, lambda own: hold_out(own, fraction, self.n_sessions > 1))
         return self._part(training), self._part(held_out)
 
     def remember(self, key: Hashable, compute: Callable[[], Result]) -> Result:

@@ -107,6 +107,14 @@ class Job:
             raise InputError(NEEDS_JOINT_MODEL)
         if self.light_artefact and not trials.has_stimulation:
             raise InputError("light_artefact marks the frames with stimulation as missing. Give stimulation too.")
+        if self.light_artefact and all(
+            trial.stimulation is not None and trial.stimulation[trial.start : trial.stop - 1].ne(0).any(1).all()
+            for trial in trials
+        ):
+            raise InputError(
+                "Every frame has stimulation, so light_artefact would leave none. Give 0 for no light, or leave "
+                "out light_artefact."
+            )
         self._is_experiment = trials.has_stimulation or (
             trials.n_sessions > 1 and is_joint and not self.obstacle(trials)
         )

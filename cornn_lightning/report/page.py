@@ -33,6 +33,7 @@ def write_report(
     *,
     activity: Any = None,
     inputs: Any = None,
+    stimulation: Any = None,
     true_weight: Any = None,
     title: str | None = None,
     connections: Any = None,
@@ -46,6 +47,7 @@ def write_report(
         path: The HTML file.
         activity: The recording, for a free run, fixed points and currents between regions.
         inputs: Those that go with ``activity``.
+        stimulation: What was delivered during ``activity``, as for ``fit``.
         true_weight: The true recurrent weights, if known.
         title: By default, the name of the recording's file.
         connections: The table from ``model.connections``, whose first rows are shown.
@@ -60,10 +62,11 @@ def write_report(
     environment.filters.update(number=_number, counted=counted, p_in_words=p_in_words)
     reasons = {entry["index"]: entry["reason"] for entry in data.get("set_aside", ())}
     inactive = (~model.measurement.active).nonzero().flatten().tolist()
-    drawings, cautions = _pictures(model, activity, inputs, true_weight), dict[str, list[str]]()
+    given = None if activity is None else model.trials_of(activity, inputs, stimulation, least_frames=2)
+    drawings, cautions = _pictures(model, given, true_weight), dict[str, list[str]]()
     found = data.get("findings")
-    if activity is not None:
-        trials, flaws = as_fitted(given := model.trials_of(activity, inputs, least_frames=2), metrics)
+    if given is not None:
+        trials, flaws = as_fitted(given, metrics)
         more, cautions = findings.analysed(model, trials)
         drawings |= more | {"recording": partial(plot_recording, given, flaws)}
         found = found or [flaw.as_dict() for flaw in flaws]
@@ -92,7 +95,7 @@ def write_report(
     return Path(path)
 
 
-def _pictures(model: DynamicalModel, activity: Any, inputs: Any, true_weight: Any) -> dict[str, Draw]:
+def _pictures(model: DynamicalModel, activity: Any, true_weight: Any) -> dict[str, Draw]:
     """Every picture that there is something to draw for."""
     pictures: dict[str, Draw] = {}
     if model.metrics.get("held_out"):
@@ -101,7 +104,7 @@ def _pictures(model: DynamicalModel, activity: Any, inputs: Any, true_weight: An
             pictures |= {"null": partial(plot_null, model), "r2_by_neuron": partial(plot_r2_by_neuron, model)}
     elif activity is not None:
         horizon = model.metrics.get("settings", {}).get("horizon", 10)
-        pictures["traces"] = partial(plot_traces, model, activity, inputs, horizon=horizon)
+        pictures["traces"] = partial(plot_traces, model, activity, horizon=horizon)
     if true_weight is not None:
         pictures["recovery"] = partial(plot_weight_recovery, model, true_weight)
     if model.metrics.get("solver"):

@@ -53,10 +53,25 @@ def test_a_saved_model_knows_each_session_and_its_units(bed):
     assert np.mean(error**2) < np.mean(np.diff(days[2].activity, axis=0) ** 2)
 
 
+def test_double_precision_fits_sessions_as_single_does(bed):
+    single, double = (
+        cornn.fit(bed[1][:2], max_iter=1, dtype=dtype, **JOINT).recurrent_weight
+        for dtype in (torch.float32, torch.float64)
+    )
+    assert double.dtype == torch.float64 and off_diagonal_r(single, double) > 0.99
+
+
 def test_every_session_is_on_both_sides_of_a_split(bed):
     trials = Trials.build(bed[1] + bed[1])
     for part in (*trials.split(0.2), *trials.halves(), trials.thinned(1200)):
         assert {trial.session for trial in part} == set(range(6))
+
+
+def test_a_session_that_is_too_short_to_split_is_named():
+    values = np.random.default_rng(0).normal(size=(200, 3))
+    days = [cornn.Recording(part, neuron_ids=list("abc")) for part in (values, values[:3])]
+    with pytest.raises(cornn.InputError, match=r"Too few frames \(3\) in session 1"):
+        cornn.fit(days)
 
 
 def test_joining_undoes_units_and_keeps_unnamed_neurons_apart():

@@ -10,6 +10,7 @@ import cornn_lightning as cornn
 from cornn_lightning.analysis import Stimulate
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.evaluation.stimulation import stimulation_scores
+from cornn_lightning.report import page
 
 pytestmark = pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")
 
@@ -40,6 +41,16 @@ def test_held_out_responses_are_predicted_unless_the_light_is_wrong(bed):
     )
     assert true["predicts"] and true["r2"] > true["triggered_average_r2"] and true["n_held_out"] == 54
     assert not wrong["predicts"]
+
+
+def test_the_report_draws_responses_to_the_light_that_was_given(bed, monkeypatch):
+    _, _, activity, light, model = bed
+    drawn = {}
+    monkeypatch.setattr(page, "as_svg", lambda draw: drawn.update({draw.func.__name__: draw.args}) or b"")
+    page.write_report(model, "report.html", activity=activity[:200], stimulation=light[:200])
+    expected = model.responses(activity[:200], stimulation=light[:200], strength=40)
+    torch.testing.assert_close(drawn["plot_responses"][1], expected)
+    assert drawn["plot_traces"][1].has_stimulation
 
 
 def test_the_state_and_the_forecast_use_the_light(bed):
@@ -114,6 +125,7 @@ def test_what_cannot_be_fitted_is_refused(bed):
         ({"stimulation": Stimulate([16])}, "indices from 0 to 15"),
         ({"inputs": Stimulate([0])}, "Pass it as stimulation"),
         ({"light_artefact": True}, "Give stimulation too"),
+        ({"stimulation": light + 1, "light_artefact": True}, "light_artefact would leave none"),
     ]:
         with pytest.raises(cornn.InputError, match=words):
             cornn.fit(activity, **options)
