@@ -12,10 +12,14 @@ from tests.experiments import Brain, off_diagonal_r
 from tests.forecast_score import RECORDINGS
 
 
+JOINT = {"measurement": "gaussian", "dynamics": "rate", "validation": 0}
+REAL = JOINT | {"max_iter": 4}
+
+
 def simulated(seed, n_neurons=200, n_frames=3000):
     brain = Brain(n_neurons, seed=seed)
     days = [brain.session(n_frames, brain.rng.permutation(n_neurons)[: 4 * n_neurons // 5]) for _ in range(4)]
-    seconds, model = timed(lambda: fit(days))
+    seconds, model = timed(lambda: fit(days, **JOINT))
     return {"r": off_diagonal_r(model.recurrent_weight, brain.weights_of(model.neuron_ids)), "seconds": seconds}
 
 
@@ -39,13 +43,10 @@ def areas(models, atlas):
 
 
 def summary(recordings):
-    seconds, model = timed(lambda: fit(recordings))
-    held_out = model.metrics["held_out"]
+    seconds, model = timed(lambda: fit(recordings, **REAL))
     return model, {
         "neurons": model.n_neurons,
-        "chosen": f"{model.metrics['choices']['measurement']} {model.dynamics}",
         "converged": model.converged,
-        "held-out R2": {name: held_out["r2"][name] for name in ("model", "own_history")},
         "seconds": seconds,
     }
 
@@ -54,7 +55,7 @@ def worms():
     atlas = dict(np.load(RECORDINGS.with_name("ground-truth") / "worm_atlas.npz"))
     recordings = [cornn.read(path) for path in sorted((RECORDINGS / "named_worms").glob("*.npz"))]
     model, figures = summary(recordings)
-    return figures | {"one model": areas([model], atlas), "separate fits": areas(map(fit, recordings), atlas)}
+    return figures | {"one model": areas([model], atlas), "separate fits": areas([fit(each, **REAL) for each in recordings], atlas)}
 
 
 def mouse():
@@ -66,5 +67,5 @@ def mouse():
 
 def run():
     warnings.simplefilter("ignore", cornn.CORNNWarning)
-    figures = {f"network {seed}": simulated(seed) for seed in range(2)}
+    figures = {f"network {seed}": simulated(seed) for seed in range(1)}
     return figures | ({"worms": worms(), "mouse": mouse()} if RECORDINGS.is_dir() else {})

@@ -11,6 +11,7 @@ from tests.experiments import Brain, off_diagonal_r
 from tests.forecast_score import RECORDINGS
 
 N_NEURONS, N_FRAMES, DURATION, N_STEPS = 100, 6000, 6, 20
+COUNTS = {"measurement": "poisson", "dynamics": "rate", "validation": 0, "max_iter": 6}
 BINNED, BEFORE, DURING = 5, 10, slice(14, 26)  # the mouse's bins of 50 ms
 
 
@@ -40,7 +41,7 @@ def simulated(seed, n_hidden=0, g=1.5):
     }
 
 
-def over_networks(count=3, **options):
+def over_networks(count=1, **options):
     runs = [simulated(seed, **options) for seed in range(count)]
     return {name: [round(float(figures[name]), 3) for figures in runs] for name in runs[0]}
 
@@ -74,13 +75,12 @@ def mouse(as_stimulation, **options):
         "r of the relative change": float(np.corrcoef(predicted, true)[0, 1]),
         "mean predicted change": float(predicted.mean()),
         "mean true change": float(true.mean()),
-        "chosen": f"{model.metrics['choices']['measurement']} {model.dynamics}",
     }
 
 
 def run():
     warnings.simplefilter("ignore", cornn.CORNNWarning)
-    figures = {"all seen": over_networks(), "half hidden": over_networks(2, n_hidden=N_NEURONS, g=2.0)}
+    figures = {"all seen": over_networks(), "half hidden": over_networks(n_hidden=N_NEURONS, g=2.0)}
     if RECORDINGS.is_dir():
-        figures |= {"mouse, light as an input": mouse(False), "mouse, light as stimulation": mouse(True)}
+        figures |= {"mouse, input": mouse(False), "mouse, input, short fit": mouse(False, **COUNTS), "mouse, stimulation, short fit": mouse(True, **COUNTS)}
     return figures

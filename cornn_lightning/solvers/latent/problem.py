@@ -128,7 +128,8 @@ class Problem:
     def improve(self, is_frozen: bool = False) -> None:
         """Steps on all the unknowns, after :meth:`look`. If it ``is_frozen``, the objective stays as it was."""
         preconditioner = Preconditioner(self.objective, self.snapshot) if is_frozen else self.prepare()
-        self.point, self.value = self.descent.run(self.objective, self.point, preconditioner, _ITERATIONS)
+        iterations = _ITERATIONS if self.table.present is None else 3 * _ITERATIONS  # absent rates settle slowly
+        self.point, self.value = self.descent.run(self.objective, self.point, preconditioner, iterations)
 
     def improve_within(self, rule: ProximalADMM) -> None:
         """The same under constraints: HAPE's ADMM steps on the weights, and then the rates follow."""
