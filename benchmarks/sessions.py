@@ -11,7 +11,6 @@ from benchmarks.problems import fit
 from tests.experiments import Brain, off_diagonal_r
 from tests.forecast_score import RECORDINGS
 
-
 JOINT = {"measurement": "gaussian", "dynamics": "rate", "validation": 0}
 REAL = JOINT | {"max_iter": 4}
 
@@ -55,7 +54,10 @@ def worms():
     atlas = dict(np.load(RECORDINGS.with_name("ground-truth") / "worm_atlas.npz"))
     recordings = [cornn.read(path) for path in sorted((RECORDINGS / "named_worms").glob("*.npz"))]
     model, figures = summary(recordings)
-    return figures | {"one model": areas([model], atlas), "separate fits": areas([fit(each, **REAL) for each in recordings], atlas)}
+    return figures | {
+        "one model": areas([model], atlas),
+        "separate fits": areas([fit(each, **REAL) for each in recordings], atlas),
+    }
 
 
 def mouse():

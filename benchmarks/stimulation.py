@@ -82,5 +82,9 @@ def run():
     warnings.simplefilter("ignore", cornn.CORNNWarning)
     figures = {"all seen": over_networks(), "half hidden": over_networks(n_hidden=N_NEURONS, g=2.0)}
     if RECORDINGS.is_dir():
-        figures |= {"mouse, input": mouse(False), "mouse, input, short fit": mouse(False, **COUNTS), "mouse, stimulation, short fit": mouse(True, **COUNTS)}
+        figures |= {
+            "mouse, input": mouse(False),
+            "mouse, input, short fit": mouse(False, **COUNTS),
+            "mouse, stimulation, short fit": mouse(True, **COUNTS),
+        }
     return figures
