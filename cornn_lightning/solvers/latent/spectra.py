@@ -144,7 +144,7 @@ def noise_share(table: Table, width: float) -> tuple[float, Tensor]:
 
 
 def slow_excess(table: Table) -> tuple[float, Tensor]:
-    """How far the 3 slowest cycles stand out, about 1 without drift; and the drift that would explain them.
+    """How far the 3 slowest cycles stand out, where 1 is suspicious; and the drift that would explain them.
 
     They may stand out from cycles 8 to 24, or by being common to the traces.
     """

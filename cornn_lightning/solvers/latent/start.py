@@ -80,8 +80,8 @@ def first_problem(model: DynamicalModel, table: Table, form: Form, wanted: Wante
     courses, loadings = _fast_artefacts(table, most_signals(wanted.artefacts, len(table.recorded)))
     clean = table.less(loadings @ courses)
     excess, drift = slow_excess(clean)
-    # Drift is taken on trial unless it is plainly absent, since the weights would soon hide it from the evidence.
-    has_drift = excess > 0.7 if wanted.drift is None else wanted.drift
+    # Drift is taken on trial, since the weights would soon hide it from the evidence.
+    has_drift = excess > 1 if wanted.drift is None else wanted.drift
     clean = clean.less(_shared_trend(clean)) if has_drift else clean
     smooth, variance = clean.smoothed(width := clean.best_width())
     smooth = absence.recycled(table, smooth)
