@@ -123,7 +123,7 @@ def test_reliability_tells_a_network_from_noise(sparse):
     data, model = sparse
     noise = np.random.default_rng(0).normal(size=(1000, 30))
     assert cornn.reliability(model, data.activity) > 0.7 and model.metrics["reliability"] > 0.7
-    assert abs(cornn.reliability(cornn.fit(noise, validation=0), noise)) < 0.15
+    assert abs(cornn.reliability(cornn.fit(noise, validation=0, measurement="filtered"), noise)) < 0.15
 
 
 def test_the_halves_of_a_noisy_recording_are_fitted_as_well_as_fit_would():

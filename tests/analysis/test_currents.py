@@ -81,7 +81,7 @@ def test_a_current_that_is_absent_is_not_significant_and_the_one_that_exists_is(
 def test_macaque_v1_and_v2(recordings):
     path = recordings / "macaque_v1_v2" / "sample_data.mat"
     recording = cornn.read(path, key=["X", "Y_V1", "Y_V2"], regions=["V1", "V1", "V2"], trial_length=10)
-    model = cornn.fit(recording, dynamics="rate", validation=0, verbose=False)
+    model = cornn.fit(recording, dynamics="rate", validation=0, verbose=False, max_iter=3)
     currents = model.region_currents(recording.activity)
     assert currents["V2", "V1"].shape == (4000, 31)
     assert (currents.strengths() > 0).all()

@@ -19,7 +19,8 @@ from cornn_lightning.cli import demo, main, results
 from cornn_lightning.datamodules import ChaoticDataModule
 
 RESULTS = {"model.ckpt", "metrics.json", "report.html", "weights.mat", "connections.csv"}
-QUICK = ["--dynamics", "rate", "--validation", "0", "--quiet"]
+SETTLED = ["--dynamics", "rate", "--validation", "0", "--quiet"]
+QUICK = ["--measurement", "filtered", *SETTLED]
 
 
 @pytest.fixture
@@ -91,7 +92,7 @@ def test_flags_reach_the_fit_and_matlab_can_step_the_model(table, no_drawing, ca
     savemat("known.mat", {"mask": mask, "other": 1})
     flags = "--alpha 0.2 --l2 1e-3 --loss huber --horizon 3 --seed 4 --max-iter 2 --l1 1e-5 --frame-rate 20"
     files = ["--signs", "signs.csv", "--mask", "known.mat:mask"]
-    assert status_of("fit", table, "--out", "a/b", *QUICK, *flags.split(), *files) == 0
+    assert status_of("fit", table, "--out", "a/b", *SETTLED, *flags.split(), *files) == 0
     printed = capsys.readouterr()
     assert not printed.out and all(line.startswith("cornn: warning: ") for line in printed.err.splitlines())
     assert "had not converged" in printed.err

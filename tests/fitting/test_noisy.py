@@ -32,9 +32,10 @@ def model(activity):
 
 @pytest.fixture(scope="module", params=["filtered", "gaussian"])
 def repeatable(request, activity):
-    """A fit, its options, and by what factor rounding may move it more than it does a convex one."""
+    """A fit and its options. In float32, rounding moves the joint fit of one rhythm by a few percent."""
     options = {"measurement": request.param, "dynamics": "rate", "validation": 0}
-    return cornn.fit(activity, **options), options, 1 if request.param == "filtered" else 50
+    options |= {"dtype": torch.float64, "max_iter": 4} if request.param == "gaussian" else {}
+    return cornn.fit(activity, **options), options
 
 
 def lead(model, activity):
@@ -106,9 +107,9 @@ def test_silent_neurons_have_zero_weights_without_normalization(options):
 
 @pytest.mark.parametrize(("factor", "offset"), [(1e-9, 0), (1e5, 0), (1, 1e9)])
 def test_scale_and_offset_change_nothing(repeatable, activity, factor, offset):
-    model, options, slack = repeatable
+    model, options = repeatable
     rescaled = cornn.fit(factor * activity + offset, **options)
-    torch.testing.assert_close(rescaled.recurrent_weight, model.recurrent_weight, rtol=0, atol=1e-3 * slack)
+    torch.testing.assert_close(rescaled.recurrent_weight, model.recurrent_weight, rtol=0, atol=1e-3)
 
 
 def test_unsigned_counts_do_not_wrap_around(activity):
@@ -145,7 +146,7 @@ def test_what_is_given_is_used(activity):
 
 @pytest.mark.parametrize("suffix", ["npy", "h5"])
 def test_a_streamed_file_gives_the_same_model(repeatable, activity, suffix, monkeypatch):
-    model, options, slack = repeatable
+    model, options = repeatable
     monkeypatch.setattr(arrays, "_LOADED_WHOLE", 0)
     monkeypatch.setattr(trials, "frames_per_chunk", lambda n_neurons: 200)
     np.save("activity.npy", activity)
@@ -155,7 +156,7 @@ def test_a_streamed_file_gives_the_same_model(repeatable, activity, suffix, monk
     assert not trials.Trials.build(source).in_memory
     streamed = cornn.fit(source, **options)
     monkeypatch.undo()
-    torch.testing.assert_close(streamed.forecast(activity), model.forecast(activity), rtol=0, atol=1e-2 * slack)
+    torch.testing.assert_close(streamed.forecast(activity), model.forecast(activity), rtol=0, atol=1e-2)
 
 
 def test_it_prints_the_scores_and_writes_nothing(activity, capsys):

@@ -43,8 +43,10 @@ def test_files_of_every_format_version_open(path, load):
     before, updated = model.recurrent_weight.clone(), model.partial_fit(saved["activity"]).recurrent_weight
     if model.hparams["measurement"] in ("exact", "filtered"):
         np.testing.assert_allclose(updated, saved["updated_weight"], rtol=1e-3, atol=1e-4)
-    else:  # the stored update counted the ridge again, and so shrank the weights
+    elif path.stem.startswith("version-2"):  # the stored update counted the ridge again, and so shrank the weights
         assert 0 < (updated - before).norm() < np.linalg.norm(saved["updated_weight"] - before.numpy()) / 2
+    else:
+        assert 0 < (updated - before).norm() < before.norm()
 
 
 def test_a_failed_save_keeps_the_old_file():

@@ -72,10 +72,14 @@ class Evidence:
             # With B = z - J, B R B* needs only real products.
             turn, spread = torch.exp(1j * frequency), jacobian * level
             inverse = _inverse(
-                correlation + torch.diag(level) + spread @ jacobian.T - turn * spread.T - turn.conj() * spread
+                correlation
+                + torch.diag(level)
+                + spread @ jacobian.T
+                - turn * spread.T
+                - turn.conj_physical() * spread
             )
             gain = turn * inverse - torch.complex(inverse.real @ jacobian, inverse.imag @ jacobian)
-            left = (turn.conj() * gain.diagonal()).real - (jacobian * gain.real).sum(0)
+            left = (turn.conj_physical() * gain.diagonal()).real - (jacobian * gain.real).sum(0)
             diagonals.append(torch.stack([inverse.diagonal().real, (level * left).clamp(1e-6, 1 - 1e-6)]))
             self.step_precision += weight * inverse.real
             posterior = level * variance[:, 0] * (1 - diagonals[-1][1])

@@ -120,7 +120,7 @@ class Preconditioner:
         artefacts = solved(
             self.artefact_response, torch.fft.rfft(by.artefacts) - self.loadings.T @ (self.absorbed * states)
         )
-        states.mul_(self.response).addcmul_(self.absorbed.conj(), self.loadings @ artefacts, value=-1)
+        states.mul_(self.response).addcmul_(self.absorbed.conj_physical(), self.loadings @ artefacts, value=-1)
         by.states.copy_(torch.fft.irfft(states))
         by.artefacts.copy_(torch.fft.irfft(artefacts))
         by.artefact_loadings.copy_((self.inverse_loadings @ by.artefact_loadings.unsqueeze(2))[..., 0])

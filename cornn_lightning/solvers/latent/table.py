@@ -128,7 +128,7 @@ class Table:
     def through_indicator(self, values: Tensor, kept: Tensor | None, transposed: bool = False) -> Tensor:
         if kept is None:
             return values
-        return self.filter(values, self.indicator(kept).conj() if transposed else self.indicator(kept))
+        return self.filter(values, self.indicator(kept).conj_physical() if transposed else self.indicator(kept))
 
     def less(self, values: Tensor) -> "Table":
         """The table with these taken from its samples."""
