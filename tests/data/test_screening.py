@@ -222,7 +222,7 @@ def test_copies_of_every_kind_are_found():
 def test_a_duplicate_does_not_pass_as_a_connection(n_copies):
     traces = calcium(2000, 10)
     activity = np.c_[traces, traces[:, :n_copies] + np.random.default_rng(1).normal(0, 0.1, (2000, n_copies))]
-    model = quiet_fit(activity)
+    model = quiet_fit(activity, dynamics="rate", max_iter=4)
     table = model.connections(activity)
     assert (
         not model.metrics["held_out"]["coupling_helps"]

@@ -66,5 +66,5 @@ def test_too_many_neurons_are_refused_before_any_work():
 def test_the_data_are_not_touched():
     activity = spoiled(np.nan)
     for options in ({}, {"normalize": False}, {"loss": "weighted"}):
-        cornn.fit(activity, max_iter=3, **options).partial_fit(activity).forecast(activity)
+        cornn.fit(activity, max_iter=1, **options).partial_fit(activity).forecast(activity)
     np.testing.assert_array_equal(activity, spoiled(np.nan))

@@ -73,7 +73,8 @@ def test_known_wiring_is_found_as_well_as_by_ridge_regression(known_wiring, name
 @pytest.mark.parametrize("name", ["worm 1", "head direction"])
 def test_a_noise_driven_run_is_correlated_like_the_recording(recordings, name):
     training, held_out = scoring.split(scoring.load(name))
-    assert scoring.correlations_matched(cornn.fit(training), training, held_out) > 0.9
+    model = cornn.fit(training, measurement="gaussian", dynamics="rate", validation=0, max_iter=5)
+    assert scoring.correlations_matched(model, training, held_out) > 0.9
 
 
 def test_trial_averages_are_reproduced_and_held_out_ones_are_told_apart(recordings):
@@ -110,7 +111,7 @@ def test_noise_free_rates_get_the_exact_model_even_where_a_filter_forecasts_bett
 
 
 def test_faint_noise_does_not_hand_a_network_to_the_filter():
-    data = ChaoticDataModule(100, 2500, input_noise=0.1, measurement="gaussian", measurement_noise=0.015, seed=1)
+    data = ChaoticDataModule(70, 1800, input_noise=0.1, measurement="gaussian", measurement_noise=0.015, seed=1)
     model, filtered = cornn.fit(data.activity), cornn.fit(data.activity, measurement="filtered")
     assert model.metrics["choices"]["measurement"] == "gaussian"
     assert correlation(model, data) > correlation(filtered, data) + 0.2

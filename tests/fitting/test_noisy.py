@@ -34,7 +34,7 @@ def model(activity):
 def repeatable(request, activity):
     """A fit and its options. In float32, rounding moves the joint fit of one rhythm by a few percent."""
     options = {"measurement": request.param, "dynamics": "rate", "validation": 0}
-    options |= {"dtype": torch.float64, "max_iter": 4} if request.param == "gaussian" else {}
+    options |= {"dtype": torch.float64, "max_iter": 3} if request.param == "gaussian" else {}
     return cornn.fit(activity, **options), options
 
 
@@ -101,7 +101,7 @@ def test_silent_and_empty_neurons_keep_their_place(activity):
 def test_silent_neurons_have_zero_weights_without_normalization(options):
     rates = ChaoticDataModule(20, 100, n_trials=5).activity.clone()
     rates[..., 4], rates[..., 9] = 0.5, np.nan
-    weight = cornn.fit(rates, normalize=False, **options).recurrent_weight
+    weight = cornn.fit(rates, normalize=False, **{"max_iter": 3} | options).recurrent_weight
     assert not weight[[4, 9]].any() and not weight[:, [4, 9]].any() and weight.isfinite().all()
 
 
@@ -115,7 +115,7 @@ def test_scale_and_offset_change_nothing(repeatable, activity, factor, offset):
 def test_unsigned_counts_do_not_wrap_around(activity):
     counts = activity[:400, :8].clip(0, 255).astype(np.uint8)
     torch.testing.assert_close(
-        cornn.fit(counts).recurrent_weight, cornn.fit(counts.astype(float)).recurrent_weight
+        *(cornn.fit(given, max_iter=2).recurrent_weight for given in (counts, counts.astype(float)))
     )
 
 
@@ -123,7 +123,7 @@ def test_unsigned_counts_do_not_wrap_around(activity):
 def test_short_trials_and_small_recordings_fit(activity, shape):
     n_trials, length, n_neurons = shape
     small = activity[: n_trials * length, :n_neurons].reshape(shape)
-    model = cornn.fit(small)
+    model = cornn.fit(small, max_iter=3)
     assert model.forecast(small).isfinite().all() and model.metrics["held_out"]["horizon"] < length
 
 

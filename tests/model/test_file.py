@@ -24,7 +24,9 @@ def noisy():
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_a_model_comes_back_whole(noisy, dtype):
     recording = cornn.Recording(noisy[:500], dt=0.05, neuron_ids=list("abcdefgh"), regions=["V1", "V2"] * 4)
-    model = cornn.fit(recording, dtype=dtype, constraints=Dale([1, -1] * 4))
+    model = cornn.fit(
+        recording, dtype=dtype, dynamics="rate", measurement="gaussian", constraints=Dale([1, -1] * 4)
+    )
     model.save("folder/model.ckpt")
     for twin in (cornn.load("folder/model.ckpt"), copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
         assert (twin.dt, twin.neuron_ids, twin.regions) == (0.05, recording.neuron_ids, recording.regions)
@@ -84,7 +86,7 @@ def test_other_files_are_refused_with_the_reason():
 
 def test_a_constraint_of_the_users_must_be_given_again(noisy):
     box = Proximal(lambda weight, step: weight.clamp(-0.1, 0.1), hard=True)
-    cornn.fit(noisy, constraints=box).save("model.ckpt")
+    cornn.fit(noisy, constraints=box, max_iter=2).save("model.ckpt")
     with pytest.raises(cornn.InputError, match="give the constraints again"):
         cornn.load("model.ckpt").partial_fit(noisy)
     assert cornn.load("model.ckpt", constraints=box).partial_fit(noisy).recurrent_weight.abs().max() <= 0.1

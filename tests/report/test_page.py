@@ -110,7 +110,7 @@ def test_traces_show_neurons_that_fire_over_many_short_trials_and_no_negative_ze
     rng = np.random.default_rng(0)
     counts = rng.poisson(np.where(np.arange(30) % 3, 0.0005, 2), (200, 10, 30))
     with pytest.warns(cornn.CORNNWarning):
-        traces = cornn.fit(counts).metrics["held_out"]["traces"]
+        traces = cornn.fit(counts, max_iter=2).metrics["held_out"]["traces"]
     recorded = np.array(traces["recorded"], dtype=float)
     assert recorded.shape[1] > 50 and (np.nanmax(recorded, axis=1) > 0).all()
     assert "-0.000" not in capsys.readouterr().out
