@@ -83,7 +83,7 @@ def test_the_worm_needs_no_flag(recordings, capsys):
     assert "solver/change" in tags["scalars"]
     assert set(tags["images"]) == {"weights/fitted", "time_constants", "traces"}
     printed = capsys.readouterr().out
-    assert printed.count("Does it forecast? YES") == 1 and "Would the weights repeat? " in printed
+    assert printed.count("Does it forecast? YES") == 1 and "Would the weights repeat? NO" in printed
     assert "q < 0.05" not in printed and "have q below" not in Path("worm/report.html").read_text(encoding="utf-8")
 
 
