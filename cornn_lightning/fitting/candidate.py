@@ -104,6 +104,11 @@ class Candidate(ABC):
             OwnHistory(scorer.training, scorer.neurons, scorer.usual_horizons[-1])
         )
 
+    def scored(self, arguments: dict[str, Any], model: CORNN) -> Attempt:
+        """The attempt of a model that was fitted with these arguments."""
+        # The scorer remembers by object, and the model itself may yet gain its regressions.
+        return Attempt(arguments, model, self.scorer.mean_error(model.with_parts()))
+
     def attempts(self, iterations: int = TRIAL_ITERATIONS) -> list[Attempt]:
         """Each variant, fitted. One that fails is passed over, unless it is the first."""
         found: list[Attempt] = []
@@ -114,7 +119,6 @@ class Candidate(ABC):
                 if not found:
                     raise
             else:
-                # The scorer remembers by object, and the model itself may yet gain its regressions.
-                found.append(Attempt(arguments, model, self.scorer.mean_error(model.with_parts())))
+                found.append(self.scored(arguments, model))
         self.tried += found
         return found

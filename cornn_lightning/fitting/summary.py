@@ -170,7 +170,7 @@ def _measurement(choices: dict[str, Any]) -> str:
         name: choices.get(key) for name, key in (("artefact", "artefacts"), ("hidden input", "hidden_inputs"))
     }
     terms = ["drift"] * choices.get("drift", False)
-    if terms := terms + [f"{count} {name}{'s' * (count > 1)}" for name, count in counts.items() if count]:
+    if terms := terms + [counted(count, name) for name, count in counts.items() if count]:
         words += f"; found {', '.join(terms)}"
     if len(choices["compared"]) > 1:
         scores = ", ".join(f"{kind} {r2:z.3f}" for kind, r2 in choices["compared"].items())

@@ -4,7 +4,7 @@ import torch
 
 from cornn_lightning.data.mask import Mask
 from cornn_lightning.data.profile import sizes
-from cornn_lightning.data.screening import messages, screen
+from cornn_lightning.data.screening import messages, screen, was_screened
 from cornn_lightning.data.screening.bulk import numbered_chunks
 from cornn_lightning.data.screening.findings import places
 from cornn_lightning.data.survey import extremes_of
@@ -21,7 +21,7 @@ _FEWEST_VALUES = 100  # from which the size of a trial's changes can be judged
 
 def admitted(model: DynamicalModel, trials: Trials) -> Trials | None:
     """The trials without their artefacts, or ``None`` if they hold no information. Other units are refused."""
-    if model.metrics.get("settings", {}).get("screen", True):
+    if was_screened(model.metrics):
         trials, findings = screen(trials)
         for message in messages(findings):
             warn(message)

@@ -8,7 +8,7 @@ from typing import Any
 
 import cornn_lightning
 from cornn_lightning.atomic import atomic_path
-from cornn_lightning.data.screening import as_fitted
+from cornn_lightning.data.screening import as_fitted, was_screened
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim.precision import own_precision
 from cornn_lightning.report import findings
@@ -80,7 +80,7 @@ def write_report(
         verdict=judge(metrics.get("held_out"), metrics),
         pictures={name: base64.b64encode(svg).decode() for name, svg in pictures.items()},
         cautions=cautions,
-        found=found if metrics.get("settings", {}).get("screen", True) else None,
+        found=found if was_screened(metrics) else None,
         too_large=activity is not None and model.n_neurons > findings.MOST_NEURONS,
         connections=connections,
         set_aside=[(at, model.neuron_ids[at], reasons.get(at, "constant or empty")) for at in inactive],

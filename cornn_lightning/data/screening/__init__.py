@@ -59,14 +59,19 @@ def checked(trials: Trials) -> tuple[Trials, list[Finding]]:
     return trials, findings
 
 
+def was_screened(metrics: dict[str, Any]) -> bool:
+    """False only if the model with these metrics was fitted with ``screen=False``."""
+    return bool(metrics.get("settings", {}).get("screen", True))
+
+
 def as_fitted(trials: Trials, metrics: dict[str, Any]) -> tuple[Trials, list[Finding]]:
     """:func:`checked`, unless the model with these metrics was fitted with ``screen=False``."""
-    return checked(trials) if metrics.get("settings", {}).get("screen", True) else (trials.frozen().trimmed(), [])
+    return checked(trials) if was_screened(metrics) else (trials.frozen().trimmed(), [])
 
 
 def screened_for(trials: Trials, metrics: dict[str, Any]) -> Trials:
     """:func:`screen`, unless the model with these metrics was fitted with ``screen=False``."""
-    return screen(trials)[0] if metrics.get("settings", {}).get("screen", True) else trials
+    return screen(trials)[0] if was_screened(metrics) else trials
 
 
 def check(activity: Any) -> list[Finding]:

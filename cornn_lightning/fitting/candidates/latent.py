@@ -60,8 +60,7 @@ class Latent(Candidate):
         return [self._walk_l2(self._without_terms(best, found[0]))]
 
     def _attempt(self, arguments: dict[str, Any], rounds: int, start: CORNN | None = None) -> Attempt:
-        model = self.fitted(arguments, rounds, start)
-        return Attempt(arguments, model, self.scorer.mean_error(model.with_parts()))
+        return self.scored(arguments, self.fitted(arguments, rounds, start))
 
     def _shows_indicator(self, attempt: Attempt, plain: Attempt) -> bool:
         """One that nobody mentioned must clearly help, and not be shrinking: on its way out it still smooths."""

@@ -26,7 +26,7 @@ class Reproducing(Latent):
     def try_out(self) -> list[Attempt]:
         arguments = min(self.attempts(_ROUNDS), key=lambda attempt: attempt.error).arguments
         model = self.fitted(arguments)
-        return [Attempt(arguments, model, self.scorer.mean_error(model.with_parts()))]
+        return [self.scored(arguments, model)]
 
 
 CANDIDATE = Reproducing

@@ -28,9 +28,8 @@ def relative_noise(table: Table) -> Tensor | float:
     """``(neurons, columns)``: each session's noise variance over the neuron's mean one, by second differences."""
     if len(table.sessions) < 2 or table.measurement.counts:
         return 1.0
-    seen = (table.seen * table.seen.roll(1, 1) * table.seen.roll(-1, 1)).expand_as(table.recorded)
-    bends = (table.recorded.roll(1, 1) + table.recorded.roll(-1, 1)).sub_(table.recorded, alpha=2).mul_(seen)
-    squares, counts = _sums(table, bends.square_()), _sums(table, seen)
+    bends, seen = table.second_differences()
+    squares, counts = _sums(table, bends.square_()), _sums(table, seen.expand_as(bends))
     ratio = squares / counts * counts.sum(1, keepdim=True) / squares.sum(1, keepdim=True)
     return _spread(table, ratio.nan_to_num(1).clamp(0.03, 30))
 

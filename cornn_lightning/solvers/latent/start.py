@@ -46,8 +46,7 @@ def along(table: Table, loadings: Tensor, noise_variance: Tensor) -> Tensor:
 
 def _fast_artefacts(table: Table, most: int) -> tuple[Tensor, Tensor]:
     """Rates are smooth, so what traces share at the highest frequencies is an artefact: courses, loadings."""
-    seen = table.seen * table.seen.roll(1, 1) * table.seen.roll(-1, 1)
-    bends = (table.recorded.roll(1, 1) + table.recorded.roll(-1, 1)).sub_(table.recorded, alpha=2).mul_(seen)
+    bends, _ = table.second_differences()
     directions, strengths = shared_directions(table, bends, (1.2, math.pi))
     loadings = directions[:, : min(most, int((strengths > SHARED).sum()))]
     courses = along(table, loadings, table.mean(bends.square()).clamp(min=1e-12) / 6)

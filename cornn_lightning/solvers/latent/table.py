@@ -136,6 +136,11 @@ class Table:
         twin.recorded = (self.recorded - values).mul_(self.seen)
         return twin
 
+    def second_differences(self) -> tuple[Tensor, Tensor]:
+        """Those of the samples, and where all three frames were seen; elsewhere they are 0."""
+        seen = self.seen * self.seen.roll(1, 1) * self.seen.roll(-1, 1)
+        return (self.recorded.roll(1, 1) + self.recorded.roll(-1, 1)).sub_(self.recorded, alpha=2).mul_(seen), seen
+
     def leak_spectrum(self, alpha: Tensor) -> Tensor:
         """The squared response of ``x' - (1 - alpha) x`` at :attr:`frequencies`."""
         return alpha.square() + 4 * (1 - alpha) * (self.frequencies / 2).sin().square()
