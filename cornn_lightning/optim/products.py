@@ -5,8 +5,9 @@ from torch import Tensor
 
 _PANELS = 8
 _NARROWEST_PANEL = 128  # narrower products no longer run at full speed
-_LEAST_FOR_ONEDNN = 2**27  # multiplications
+_LEAST_FOR_ONEDNN, _LEAST_FOR_BFLOAT16 = 2**27, 2**25  # multiplications
 _HAS_ONEDNN = torch.backends.mkl.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")
+_HAS_BFLOAT16 = _HAS_ONEDNN and torch.cpu._is_avx512_bf16_supported()
 
 
 def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
@@ -19,6 +20,19 @@ def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     weight = weight if weight.T.is_contiguous() else weight.contiguous()
     bias = None if bias is None else bias.contiguous()
     return torch.ops.mkldnn._linear_pointwise(x, weight, bias, "none", [], "")
+
+
+def rough_dtype(like: Tensor) -> torch.dtype:
+    """bfloat16 where the CPU multiplies it faster than this tensor's own type."""
+    is_faster = _HAS_BFLOAT16 and like.is_cpu and like.dtype == torch.float32 and torch.backends.mkldnn.enabled
+    return torch.bfloat16 if is_faster else like.dtype
+
+
+def rough_linear(x: Tensor, weight: Tensor) -> Tensor:
+    """``x @ weight.T`` to about three digits, in the type of ``x``. ``weight`` may be rounded already."""
+    if x.numel() * len(weight) < _LEAST_FOR_BFLOAT16 and x.dtype == weight.dtype:
+        return linear(x, weight)
+    return linear(x.to(rough := rough_dtype(x)), weight.to(rough)).to(x.dtype)
 
 
 def _panels(size: int) -> list[tuple[int, int]]:
