@@ -11,6 +11,7 @@ from cornn_lightning.solvers.latent.snapshot import Snapshot
 from cornn_lightning.solvers.latent.table import Table
 
 _ITERATIONS = 4
+_SPREAD, _LARGEST = 0.1, 0.3  # of a stretch or a shift in one round
 
 
 def _sums(table: Table, values: Tensor) -> Tensor:
@@ -35,14 +36,40 @@ def relative_noise(table: Table) -> Tensor | float:
 
 
 def refit_units(objective: Objective, snapshot: Snapshot) -> tuple[Tensor, Tensor]:
-    """Bring the sessions to the units in which the steps fit best: ``x + stretch (x - mean) + shift``.
+    """Bring the sessions to their likeliest units, ``x + stretch (x - mean) + shift``, in place.
 
-    The table and the states are changed together, in place, so the misfit stays. A neuron's stretches sum to zero
-    over its frames, as do its shifts; what its sessions share is left to its own gain and offset.
+    A wrong unit is shared out between the two errors. Under faint noise the states follow the samples, and it
+    shows in the steps; under strong noise they follow the network, and it shows in the misfit. Each part is undone
+    where it shows. A neuron's stretches sum to zero over its frames, as do its shifts; what its sessions share is
+    left to its own gain and offset.
 
     Returns:
-        The factor and the addend that were applied, each ``(neurons, sessions)``.
+        The factor and the addend that were applied to the table, each ``(neurons, sessions)``.
     """
+    table = objective.table
+    to_states, shift = _by_misfit(table, snapshot)
+    factor, addend = _by_steps(objective, snapshot)
+    factor, addend = factor * to_states, factor * shift + addend
+    table.recorded.mul_(_spread(table, factor)).add_(_spread(table, addend)).mul_(table.seen)
+    return factor, addend
+
+
+def _by_misfit(table: Table, snapshot: Snapshot) -> tuple[Tensor, Tensor]:
+    """The change of the samples that undoes their regression on the fitted traces, and takes up the mean drift."""
+    (signal, drift, residual), seen = snapshot.traces, table.seen.expand_as(table.recorded)
+    counts = _sums(table, seen)
+    mean = _sums(table, signal * seen) / counts.clamp(min=1)
+    centred = (signal - _spread(table, mean)).mul_(seen)
+    squares, noise = _sums(table, centred.square()), table.mean(residual.square())
+    inverse = (counts > 0) / (torch.stack([squares, counts]) + noise / _SPREAD**2 + 1e-12)
+    offsets = residual if drift is None else residual - drift * seen
+    gradient = torch.stack([_sums(table, residual * centred), _sums(table, offsets)])
+    stretch, shift = _balanced(gradient, inverse, counts).clamp(-_LARGEST, _LARGEST)
+    return 1 + stretch, shift - stretch * mean
+
+
+def _by_steps(objective: Objective, snapshot: Snapshot) -> tuple[Tensor, Tensor]:
+    """Change the states, in place, to the units in which the steps fit best."""
     table, at, variance = objective.table, snapshot.at, objective.levels.step_variance
     weight = (table.steps if table.present is None else table.steps * table.present).expand_as(at.states)
     counts = _sums(table, weight)
@@ -56,7 +83,7 @@ def refit_units(objective: Objective, snapshot: Snapshot) -> tuple[Tensor, Tenso
             counts * (at.alpha.square() / variance + downstream),
         ]
     )
-    inverse = (counts > 0) / (curvature + 100)
+    inverse = (counts > 0) / (curvature + _SPREAD**-2)
 
     def states(change: Tensor) -> Tensor:
         stretch, shift = (_spread(table, part) for part in change.view_as(inverse))
@@ -68,15 +95,16 @@ def refit_units(objective: Objective, snapshot: Snapshot) -> tuple[Tensor, Tenso
         return float(value), torch.stack([_sums(table, by.states * centred), _sums(table, by.states)]).flatten()
 
     def projected(gradient: Tensor) -> Tensor:
-        step, normal = gradient.view_as(inverse) * inverse, counts * inverse
-        excess = (step * counts).sum(2, keepdim=True) / (normal * counts).sum(2, keepdim=True).clamp(min=1e-30)
-        return (step - excess * normal).flatten()
+        return _balanced(gradient.view_as(inverse), inverse, counts).flatten()
 
-    change = (
-        Descent().run(step_error, torch.zeros_like(inverse).flatten(), projected, _ITERATIONS)[0].clamp(-0.3, 0.3)
-    )
-    stretch, shift = change.view_as(inverse)
-    factor, addend = 1 + stretch, shift - stretch * mean
+    change = Descent().run(step_error, torch.zeros_like(inverse).flatten(), projected, _ITERATIONS)[0]
+    stretch, shift = change.clamp_(-_LARGEST, _LARGEST).view_as(inverse)
     at.states.copy_(states(change))
-    table.recorded.mul_(_spread(table, factor)).add_(_spread(table, addend)).mul_(table.seen)
-    return factor, addend
+    return 1 + stretch, shift - stretch * mean
+
+
+def _balanced(gradient: Tensor, inverse: Tensor, counts: Tensor) -> Tensor:
+    """Newton's step for a diagonal Hessian, among those that sum to zero over each neuron's frames."""
+    step, normal = gradient * inverse, counts * inverse
+    excess = (step * counts).sum(2, keepdim=True) / (normal * counts).sum(2, keepdim=True).clamp(min=1e-30)
+    return step - excess * normal
