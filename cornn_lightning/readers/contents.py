@@ -55,6 +55,14 @@ class Intervals:
     columns: dict[str, Any] = field(default_factory=dict)
 
 
+@dataclass(frozen=True)
+class Row:
+    """A neuron's place in one of a file's tables, by which other parts of the file point at it."""
+
+    table: str
+    index: int
+
+
 @dataclass(kw_only=True)
 class Population:
     """Every neuron of a source, including those that its curation rejected.
@@ -65,9 +73,11 @@ class Population:
         labels: The curation's verdict on each neuron, such as "accepted" or "noise".
         trials: The source's own trials, in seconds or in frames.
         extras: Loaders of whatever else the source holds, by name, for inputs, trials and regions.
+        rows: Each neuron's, in formats that have such tables.
     """
 
     ids: list[int | str]
+    rows: list[Row | None] | None = None
     about: dict[str, Any] = field(default_factory=dict)
     labels: list[str] | None = None
     regions: list[str] | None = None

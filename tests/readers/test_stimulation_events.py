@@ -1,6 +1,7 @@
 from datetime import UTC, datetime
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pandas as pd
 import pynwb
@@ -46,3 +47,48 @@ def test_nwb_gives_targeted_intervals_or_one_light_for_all():
     )
     assert np.argwhere(targeted.stimulation).tolist() == [[4, 0], [4, 2], [5, 0], [5, 2]]  # into bins 5 and 6
     assert wide.stimulation[[8, 9]].tolist() == [[0] * 3, [3] * 3]
+
+
+def patterned_file(segmented):
+    """Two planes, whose ids are the same, and the layout of ndx-patterned-ogen. The second plane has 3 traces."""
+    with h5py.File("patterned.nwb", "w") as file:
+        file.attrs["nwb_version"] = "2.7.0"
+
+        def region(name, table, rows):
+            file.create_dataset(name, data=rows).attrs["table"] = file[table].ref
+
+        for table in ("near", "far", "aimed"):
+            file[f"segmentation/{table}/id"] = [10, 11, 12, 13]
+        for plane, rows in (("near", [0, 1, 2, 3]), ("far", [3, 0, 1])):
+            file[f"{plane}/data"] = np.random.default_rng(0).normal(size=(20, len(rows)))
+            file.create_dataset(f"{plane}/starting_time", data=0.0).attrs["rate"] = 10.0
+            region(f"{plane}/rois", f"segmentation/{plane}", rows)
+        for name, rows in (("first", [0, 3]), ("second", [1, 2])):
+            region(f"general/{name}/targeted_rois", "segmentation/aimed", [0, 1])
+            if segmented:
+                region(f"general/{name}/segmented_rois", "segmentation/far", rows)
+        table = file.create_group("intervals/holograms")
+        table.attrs["neurodata_type"] = "PatternedOptogeneticStimulusTable"
+        table.update(id=[0, 1], start_time=[0.2, 1.0], stop_time=[0.4, 1.1], power_per_roi=[[2.0, 4], [6, 8]])
+        table.update(frequency=[50.0, 25], pulse_width=[0.01, 0.01])
+        table["targets"] = np.array([file[f"general/{name}"].ref for name in ("first", "second")], h5py.ref_dtype)
+    return "patterned.nwb"
+
+
+@pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")
+def test_patterned_light_reaches_the_segmented_rois_of_its_own_plane():
+    path, expected = patterned_file(segmented=True), np.zeros((20, 3))
+    expected[2:4, :2], expected[10, 2] = [2, 1], 1.5
+    far = read(path, key="far", stimulation="holograms")
+    np.testing.assert_allclose(far.stimulation, expected)
+    assert any("1 of the 4 stimulated cells were not read" in note for note in far.notes)
+    both = read(path, key=["near", "far"], stimulation="holograms")
+    np.testing.assert_allclose(both.stimulation, np.c_[np.zeros((20, 4)), expected])
+    assert any("stimulation" in note and "holograms" in note for note in read(path, key="far").notes)
+
+
+def test_patterned_light_whose_targets_have_no_traces_is_refused():
+    path = patterned_file(segmented=False)
+    with pytest.raises(InputError, match="rows of /segmentation/aimed, and none of them"):
+        read(path, key="far", stimulation="holograms")
+    assert read(path, key="far", inputs="holograms").inputs.sum() == pytest.approx(3)

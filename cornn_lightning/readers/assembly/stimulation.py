@@ -9,7 +9,7 @@ from cornn_lightning.data.recording import as_floats, checked_stimulation, plain
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.assembly.companions import look_up
 from cornn_lightning.readers.assembly.inputs import Clock, per_frame
-from cornn_lightning.readers.contents import Intervals, Population
+from cornn_lightning.readers.contents import Intervals, Population, Row
 from cornn_lightning.readers.names import names_a, time_unit_in
 from cornn_lightning.readers.request import SECONDS_PER_UNIT, Request, as_names, listing, option
 
@@ -27,7 +27,8 @@ def stimulation_of(
         value = pd.DataFrame(value.columns | {"start_time": value.seconds[:, 0], "stop_time": value.seconds[:, 1]})
     place = {str(name): column for column, name in enumerate(all_ids)}
     if isinstance(value, pd.DataFrame) and _column(value, "start") is not None:
-        table = _from_events(value, place, n_frames, clock, request)
+        targets = _targets(value, place, population.rows or [], request)
+        table = _from_events(value, targets, (n_frames, len(place)), clock, request)
     else:
         try:
             table = per_frame(value, n_frames, clock, request)
@@ -46,7 +47,7 @@ def _column(table: pd.DataFrame, roles: str) -> Any:
 
 
 def _from_events(
-    events: pd.DataFrame, place: dict[str, int], n_frames: int, clock: Clock | None, request: Request
+    events: pd.DataFrame, targets: list[np.ndarray], shape: tuple[int, int], clock: Clock | None, request: Request
 ) -> np.ndarray:
     """Each event adds its strength, times the share of each frame that it covers."""
     onset, duration, stop, strength = (_column(events, role) for role in ("start", "duration", "stop", "strength"))
@@ -56,7 +57,7 @@ def _from_events(
             f"{listing(events.columns)}."
         )
     if "frame" in str(onset).lower():
-        times, dt = np.arange(n_frames, dtype=float), 1.0
+        times, dt = np.arange(shape[0], dtype=float), 1.0
     elif clock is None:
         raise InputError(
             f"The onsets of {option('stimulation')} are in seconds, but the frames are on no one clock. Give "
@@ -77,19 +78,22 @@ def _from_events(
 
     starts = on_clock(onset)
     stops = on_clock(stop) if duration is None else starts + on_clock(duration)
-    strengths = np.ones(len(events)) if strength is None else as_floats(str(strength), events[strength])
-    if (bad := ~(np.isfinite(starts + stops + strengths) & (stops > starts))).any():
+    strengths = [np.ravel(as_floats(str(strength), cell)) for cell in events.get(strength, np.ones(len(events)))]
+    totals = [
+        own.sum() if len(own) in (1, len(lit)) else np.nan for own, lit in zip(strengths, targets, strict=True)
+    ]
+    if (bad := ~(np.isfinite(starts + stops + totals) & (stops > starts))).any():
         raise InputError(
             f"Event {bad.argmax()} of {option('stimulation')}, counted from 0, needs an onset, a duration above "
-            "0 and a finite strength. Mend or remove that row."
+            "0, and one finite strength or one for each neuron. Mend or remove that row."
         )
-    table, n_outside = np.zeros((n_frames, len(place)), np.float32), 0
-    for start, end, amount, neurons in zip(
-        starts, stops, strengths, _targets(events, place, request), strict=True
-    ):
+    table, n_outside = np.zeros(shape, np.float32), 0
+    for start, end, amount, neurons in zip(starts, stops, strengths, targets, strict=True):
         frames = slice(np.searchsorted(times + dt, start), np.searchsorted(times, end))
         share = ((np.minimum(times[frames] + dt, end) - np.maximum(times[frames], start)) / dt).round(6).clip(0)
-        table[frames, neurons] += amount * share[:, None]
+        table[frames, neurons[neurons >= 0]] += (
+            np.broadcast_to(amount, len(neurons))[neurons >= 0] * share[:, None]
+        )
         n_outside += not share.any()
     if n_outside == len(events):
         raise InputError(
@@ -101,18 +105,38 @@ def _from_events(
     return table
 
 
-def _targets(events: pd.DataFrame, place: dict[str, int], request: Request) -> list[Any]:
-    """The columns of each event's neurons. A cell may list several."""
+def _targets(
+    events: pd.DataFrame, place: dict[str, int], rows: list[Row | None], request: Request
+) -> list[np.ndarray]:
+    """The columns of each event's neurons, with -1 for one that was not recorded. A cell may list several."""
     column = _column(events, "stimulated") or _column(events, "neuron")
     if column is None:
         request.assume(
             "The stimulation names no neuron, so it was taken to reach all, each with a gain of its own."
         )
-        return [slice(None)] * len(events)
+        return [np.arange(len(place))] * len(events)
+    if pointed := {row for cell in events[column] for row in np.ravel(cell) if isinstance(row, Row)}:
+        columns = {row: at for at, row in enumerate(rows)}
+        _check_recorded(pointed, pointed - columns.keys(), request)
+        return [np.array([columns.get(row, -1) for row in cell], int) for cell in events[column]]
     listed = [[str(plain_id(name)).strip() for name in np.ravel(cell)] for cell in events[column]]
     if unknown := sorted({name for names in listed for name in names} - place.keys()):
         raise InputError(
             f"{option('stimulation')} names the neurons {listing(unknown)}, but the ids are {listing(place)}. "
             "Use those ids, or remove the rows."
         )
-    return [[place[name] for name in names] for names in listed]
+    return [np.array([place[name] for name in names], int) for names in listed]
+
+
+def _check_recorded(targets: set[Row], unrecorded: set[Row], request: Request) -> None:
+    if unrecorded == targets:
+        tables = listing(sorted({row.table for row in targets}))
+        raise InputError(
+            f"The targets of {option('stimulation')} are rows of {tables}, and none of them is among the neurons "
+            f"that were read. Choose their activity with {option('key')}, "
+            "or give a table of onset, duration and neuron."
+        )
+    if unrecorded:
+        request.assume(
+            f"{len(unrecorded)} of the {len(targets)} stimulated cells were not read; their light was left out."
+        )

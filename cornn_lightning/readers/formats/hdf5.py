@@ -77,6 +77,11 @@ def load_dataset(dataset: Any) -> np.ndarray:
     return _values(dataset, ()) if hasattr(dataset, "id") else np.asarray(dataset[()])
 
 
+def ragged(table: Any, name: str) -> list[np.ndarray]:
+    """Return the cells of a column of NWB that has any number of values in each row."""
+    return np.split(load_dataset(table[name]), load_dataset(table[f"{name}_index"]).astype(np.int64)[:-1])
+
+
 def groups(group: Any, above: str = "") -> dict[str, Any]:
     """Collect groups without following soft links, which only repeat them, or entering NWB's schema.
 

@@ -12,16 +12,17 @@ import numpy as np
 
 from cornn_lightning.data.recording import LazyActivity, plain_id
 from cornn_lightning.errors import InputError
-from cornn_lightning.readers.contents import Contents, Intervals, Offer, Series, Spikes, Traces, shape_text
+from cornn_lightning.readers.contents import Contents, Intervals, Offer, Row, Series, Spikes, Traces, shape_text
 from cornn_lightning.readers.formats import hdf5
-from cornn_lightning.readers.formats.hdf5 import is_group, load_dataset, stored, text_of
+from cornn_lightning.readers.formats.hdf5 import is_group, load_dataset, ragged, stored, text_of
+from cornn_lightning.readers.formats.nwb_light import light_columns
 from cornn_lightning.readers.lazy import WeightedSum, frames_of
 from cornn_lightning.readers.limits import check_memory
-from cornn_lightning.readers.names import names_a
 from cornn_lightning.readers.request import SECONDS_PER_UNIT, Request, listing, option
 
 Opener = Callable[[], Any]
 """Gives the root group, as a context."""
+_LIGHTS = ("OptogeneticSeries", "PatternedOptogeneticStimulusTable", "PhotostimulationSeries")
 
 
 def _type_of(node: Any) -> str:
@@ -63,11 +64,11 @@ def load(opener: Opener, request: Request) -> Contents:
                 contents.extras[path] = partial(opened, path, _behaviour, above == "BehavioralEvents")
                 request.found[path] = f"{path} ({shape_text(group['data'].shape)})"
             elif "start_time" in group and "stop_time" in group and len(group["start_time"]):
-                contents.extras[path], request.found[path] = partial(opened, path, _intervals), path
+                contents.extras[path], request.found[path] = partial(opened, path, _intervals, request), path
             elif "timestamps" in group and "data" not in group:
                 contents.extras[path], request.found[path] = partial(opened, path, _behaviour, True), path
         tables = [path for path in contents.extras if "start_time" in groups[path]]
-        for path in (path for path, group in groups.items() if _type_of(group) == "OptogeneticSeries"):
+        for path in (path for path, group in groups.items() if _type_of(group) in _LIGHTS):
             request.note(f"To fit the effect of the light, give {option('stimulation', path.rpartition('/')[2])}.")
     if "intervals/trials" in tables:
         contents.trials = contents.extras["intervals/trials"]()
@@ -134,6 +135,7 @@ def _describe_rois(traces: Traces, rois: Any, request: Request) -> None:
         request.assume(f"{rois.name} does not match the {len(traces.ids)} traces, so its table was not used.")
         return
     traces.ids = [plain_id(value) for value in load_dataset(table["id"])[rows]]
+    traces.rows = [Row(table.name, int(row)) for row in rows]
     traces.about = {name: column[rows] for name, column in _columns(table).items()}
     if (location := table.get("imaging_plane/location")) is not None:
         traces.about["imaging_plane/location"] = [text_of(load_dataset(location).item())] * len(rows)
@@ -151,17 +153,13 @@ def _columns(table: Any) -> dict[str, Any]:
     }
 
 
-def _ragged(table: Any, name: str) -> list[np.ndarray]:
-    return np.split(load_dataset(table[name]), load_dataset(table[f"{name}_index"]).astype(np.int64)[:-1])
-
-
 def _electrode_regions(table: Any) -> list[str] | None:
     if "electrodes" not in table or not table["electrodes"].size:
         return None
     electrodes = table.file[table["electrodes"].attrs["table"]]
     locations = load_dataset(electrodes["location"]) if is_group(electrodes) and "location" in electrodes else None
     is_ragged = "electrodes_index" in table
-    rows = _ragged(table, "electrodes") if is_ragged else list(load_dataset(table["electrodes"])[:, None])
+    rows = ragged(table, "electrodes") if is_ragged else list(load_dataset(table["electrodes"])[:, None])
     if locations is None or len(rows) != len(table["id"]):
         return None
     return [text_of(locations[own[0]]) if own.size and own[0] < len(locations) else "unknown" for own in rows]
@@ -175,11 +173,11 @@ def _read_units(table: Any, request: Request) -> Spikes:
         raise InputError(f"spike_times_index of {table.name} does not match its spikes. Export the file again.")
     scale = 1 / request.sampling_rate if request.sampling_rate else SECONDS_PER_UNIT[request.time_unit or "s"]
     spikes = Spikes(times=times * scale, units=np.repeat(np.arange(len(ids)), counts), ids=ids)
-    spikes.about = _columns(table)
+    spikes.about, spikes.rows = _columns(table), [Row(table.name, row) for row in range(len(ids))]
     if locations := _electrode_regions(table):
         spikes.about["electrodes/location"] = locations
     if "obs_intervals_index" in table:
-        observed = [own.reshape(-1, 2) * scale for own in _ragged(table, "obs_intervals")]
+        observed = [own.reshape(-1, 2) * scale for own in ragged(table, "obs_intervals")]
         if all(own.size and np.isfinite(own).all() and (own[:, 1] >= own[:, 0]).all() for own in observed):
             spikes.observed = observed
         else:
@@ -187,19 +185,9 @@ def _read_units(table: Any, request: Request) -> Spikes:
     return spikes
 
 
-def _intervals(table: Any) -> Intervals:
+def _intervals(table: Any, request: Request) -> Intervals:
     seconds = np.column_stack([load_dataset(table[f"{end}_time"]) for end in ("start", "stop")])
-    columns: dict[str, Any] = {}
-    for name in (name for name in table if names_a("stimulated,strength", name) and not name.endswith("_index")):
-        if getattr(table[name], "ndim", 0) != 1 or table[name].dtype.names:
-            continue
-        rows = _ragged(table, name) if f"{name}_index" in table else list(load_dataset(table[name]))
-        if "table" in table[name].attrs and hasattr(table, "file"):  # it points at rows of the ROIs or the units
-            ids = load_dataset(table.file[table[name].attrs["table"]]["id"])
-            rows = [ids[row] for row in rows]
-        if len(rows) == len(seconds):
-            columns[name] = rows
-    return Intervals(seconds, columns)
+    return Intervals(seconds, light_columns(table, request))
 
 
 def _behaviour(group: Any, is_among_events: bool) -> Series | Intervals:
@@ -217,7 +205,7 @@ def _behaviour(group: Any, is_among_events: bool) -> Series | Intervals:
         times = traces.start + np.arange(len(traces.values)) * traces.dt
     check_memory(traces.values.shape, 8, f"The input {group.name}")
     values = np.asarray(traces.values)
-    if _type_of(group) == "IntervalSeries":
+    if _type_of(group) == "IntervalSeries" or text_of(group.attrs.get("format", "")) == "interval":
         # A positive value opens an interval, and a negative one closes it.
         starts, stops = times[values[:, 0] > 0], np.r_[times[values[:, 0] < 0], np.inf]
         return Intervals(np.column_stack([starts, stops[np.searchsorted(stops, starts, side="right")]]))

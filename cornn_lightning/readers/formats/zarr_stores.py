@@ -56,15 +56,16 @@ class Node:
     def attrs(self) -> dict[str, Any]:
         """A reference to another node is given as its path."""
         found = _json(self.folder / ".zattrs") or _metadata(self.folder).get("attributes", {})
-        return {name: _referred(value) for name, value in found.items()}
+        return {name: referred(value) for name, value in found.items()}
 
     @property
     def file(self) -> "Group":
         return Group(self.root, "")
 
 
-def _referred(value: Any) -> Any:
-    target = value.get("value", value.get("_REFERENCE")) if isinstance(value, dict) else None
+def referred(value: Any) -> Any:
+    """Return the path that a reference points at, and any other value as it is."""
+    target = value.get("value", value.get("_REFERENCE", value)) if isinstance(value, dict) else None
     return target["path"] if isinstance(target, dict) and "path" in target else value
 
 

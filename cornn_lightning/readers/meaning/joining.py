@@ -24,6 +24,7 @@ def side_by_side(names: Sequence[str], parts: Sequence[Traces | Spikes], request
         raise InputError(f"{listing(names)} mix spike times and traces. Give {option('key')} one kind only.")
     joined = _joined_traces(names, traces) if traces else _joined_spikes(spikes)
     joined.ids = [f"{name}/{own}" for name, part in zip(names, parts, strict=True) for own in part.ids]
+    joined.rows = [row for part in parts for row in part.rows or [None] * len(part.ids)]
     joined.regions = [region for region, part in zip(regions, parts, strict=True) for _ in part.ids]
     if any(part.labels for part in parts):
         unjudged = "accepted" if any("accepted" in (part.labels or ()) for part in parts) else "unsorted"
