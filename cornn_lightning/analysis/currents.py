@@ -31,7 +31,8 @@ class RegionCurrents(Mapping[tuple[Any, Any], Any]):
 
     It is ``W[target, source] @ rates[source]`` for each frame, laid out as the activity was, with a column for
     each neuron of the target. Currents are what the tanh takes, so they have no unit. The currents from all
-    sources, :meth:`external` and :meth:`bias` add up to :meth:`total`. Each is computed when asked for.
+    sources, :meth:`external`, :meth:`stimulation` and :meth:`bias` add up to :meth:`total`. Each is computed when
+    asked for.
 
     Attributes:
         regions: The labels, in the order of their first neurons.
@@ -41,10 +42,13 @@ class RegionCurrents(Mapping[tuple[Any, Any], Any]):
     def __init__(self, model: DynamicalModel, trials: Trials, labels: list[Any], activity: Any) -> None:
         self.regions = list(dict.fromkeys(labels))
         self.neurons = {name: [at for at, label in enumerate(labels) if label == name] for name in self.regions}
-        parts = []
+        parts, lights = [], []
         for chunk, rates in smoothed_chunks(model, trials):
             rates, drive = rates.to(model.alpha), model.mean_inputs(chunk, chunk.origins(0), 1)
             parts.append(rates if drive is None else torch.cat([rates, drive], dim=1))
+            if chunk.stimulation is not None:
+                lights.append(chunk.stimulation[chunk.origins(0)])
+        self._stimulus = model.stimulus_currents(torch.cat(lights) if lights else None)
         self._regressors, self._n_neurons = torch.cat(parts), model.n_neurons
         self._weight = model.network.linear.weight.detach().clone()
         self._bias = self._weight.new_zeros(model.n_neurons) if model.bias is None else model.bias.clone()
@@ -69,13 +73,19 @@ class RegionCurrents(Mapping[tuple[Any, Any], Any]):
         """The current from the task's inputs."""
         return self._layout.restore(self._current(target, slice(self._n_neurons, None)))
 
+    def stimulation(self, target: Any) -> Any:
+        """The current from the light that was delivered."""
+        return self._layout.restore(self._from_light(target))
+
     def bias(self, target: Any) -> Tensor:
         """The constant current into each neuron of the region."""
         return self._bias[self._members(target)]
 
     def total(self, target: Any) -> Any:
         """The whole current ``z`` into each neuron of the region."""
-        return self._layout.restore(self._current(target, slice(None)) + self.bias(target))
+        return self._layout.restore(
+            self._current(target, slice(None)) + self._from_light(target) + self.bias(target)
+        )
 
     def strengths(self) -> Tensor:
         """``[target, source]``, in the order of :attr:`regions`: the current's typical standard deviation in time.
@@ -141,13 +151,19 @@ class RegionCurrents(Mapping[tuple[Any, Any], Any]):
             raise KeyError(f"There is no region {region!r}. The regions are {self.regions}.")
         return self.neurons[region]
 
+    def _from_light(self, target: Any) -> Tensor:
+        members = self._members(target)
+        if self._stimulus is None:
+            return self._weight.new_zeros(len(self._regressors), len(members))
+        return self._stimulus[:, members]
+
     def _current(self, target: Any, columns: list[int] | slice) -> Tensor:
         return self._regressors[:, columns] @ self._weight[self._members(target)][:, columns].T
 
 
 @own_precision()
 def region_currents(
-    model: DynamicalModel, activity: Any, regions: Any = None, inputs: Any = None
+    model: DynamicalModel, activity: Any, regions: Any = None, inputs: Any = None, *, stimulation: Any = None
 ) -> RegionCurrents:
     """Split the current into each region, at every recorded frame, by where it comes from.
 
@@ -155,8 +171,9 @@ def region_currents(
         activity: What ``fit`` takes.
         regions: One label for each neuron. By default, those of the recording or else of the model.
         inputs: Needed if the model has inputs.
+        stimulation: What was delivered, as for ``fit``.
     """
-    trials = model.trials_of(activity, inputs)
+    trials = model.trials_of(activity, inputs, stimulation)
     if trials.n_inputs != model.n_inputs:
         raise InputError(
             f"The model has {model.n_inputs} inputs, but the data have {trials.n_inputs}. "

@@ -6,20 +6,28 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cornn_lightning.data.sessions import digest, ends_of
 from cornn_lightning.data.survey import extremes_of
 from cornn_lightning.data.trials import Trials
 
 Coverage = list[tuple[int, list[int]]]
 """So many frames, each with the neurons that are absent from them."""
-_SAMPLED_FRAMES = 300
+_SAMPLED_FRAMES, _SORTED_VALUES = 300, 2**20
 
 
 def profile_of(trials: Trials) -> dict[str, Any]:
-    """Each neuron's extremes and :func:`sizes`, and the coverage."""
+    """Each neuron's extremes, :func:`quantiles` and :func:`sizes`, the coverage, and the recording's digest."""
     survey = extremes_of(trials)
     change, size = sizes(trials)
-    ends = {"lowest": survey.lowest, "highest": survey.highest}
-    return ends | {"change": change, "size": size, "coverage": coverage_of(trials)}
+    ends = {"lowest": survey.lowest, "highest": survey.highest, "quantiles": quantiles(trials)}
+    code = digest(trials.recording) if trials.recording else ""
+    return ends | {"change": change, "size": size, "coverage": coverage_of(trials), "digest": code}
+
+
+def quantiles(trials: Trials) -> Tensor:
+    """``(2, neurons)``: the ends by which sessions are brought to the same units, in a sample of the frames."""
+    chunk = trials.sample(max(_SORTED_VALUES // trials.n_neurons, _SAMPLED_FRAMES))
+    return torch.from_numpy(ends_of(chunk.activity.numpy()))
 
 
 def sizes(trials: Trials) -> tuple[Tensor, Tensor]:

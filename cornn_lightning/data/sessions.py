@@ -16,6 +16,7 @@ from cornn_lightning.readers import read
 from cornn_lightning.readers.request import listing
 
 _SAME_DT = 0.02  # clocks differ by this share from one day to the next
+_TAIL = 0.02
 
 
 def are_sessions(activity: Any) -> bool:
@@ -110,27 +111,37 @@ def _in_one_interval(recordings: Sequence[Recording]) -> tuple[list[Recording], 
     return found, notes
 
 
+def ends_of(sample: np.ndarray) -> np.ndarray:
+    """``(2, neurons)``: the 2% and 98% quantiles of each column, without its NaN."""
+    ordered, counts = np.sort(sample, axis=0), np.count_nonzero(~np.isnan(sample), axis=0)
+    rank = (_TAIL * counts).astype(int)
+    return np.take_along_axis(ordered, np.stack([rank, counts - 1 - rank]), axis=0).astype(float)
+
+
+def units_between(own: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The gain and the offset that bring each neuron's two ends to the wanted ones. A constant is only shifted."""
+    span, wanted_span = own[1] - own[0], wanted[1] - wanted[0]
+    gain = np.divide(wanted_span, span, out=np.ones_like(span), where=(span > 0) & (wanted_span > 0))
+    return gain, np.nan_to_num(wanted[0] - gain * own[0])
+
+
 def _first_units(
     recordings: Sequence[Recording], columns: list[list[int]], n_neurons: int
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """Each session's gain and offset. Counts and the rates of tanh units have theirs already."""
-    import pandas as pd  # its quantiles skip NaN, and do not warn of an empty column
-
     samples = [np.asarray(each.activity[:: max(each.n_frames // 5000, 1)], float) for each in recordings]
-    ends = [pd.DataFrame(sample).quantile([0.02, 0.98]).to_numpy() for sample in samples]
-    are_counts = all(_are_counts(each, sample) for each, sample in zip(recordings, samples, strict=True))
+    ends = [ends_of(sample) for sample in samples]
+    all_counts = all(are_counts(each, sample) for each, sample in zip(recordings, samples, strict=True))
     are_rates = all(-1 <= np.nanmin(sample) < -0.5 and 0.5 < np.nanmax(sample) <= 1 for sample in samples)
-    wanted, found = np.full((2, n_neurons), np.nan), []
+    if all_counts or are_rates:
+        return [(np.ones(len(neurons)), np.zeros(len(neurons))) for neurons in columns]
+    wanted = np.full((2, n_neurons), np.nan)
     for neurons, own in zip(columns, ends, strict=True):
         wanted[:, neurons] = np.where(own[1] > own[0], own, wanted[:, neurons])
-    for neurons, (low, high) in zip(columns, ends, strict=True):
-        is_scaled = (high > low) & (not are_counts and not are_rates)
-        gain = np.where(is_scaled, np.diff(wanted[:, neurons], axis=0)[0] / np.where(is_scaled, high - low, 1), 1)
-        found.append((gain, np.where(is_scaled, wanted[0, neurons] - gain * low, 0)))
-    return found
+    return [units_between(own, wanted[:, neurons]) for neurons, own in zip(columns, ends, strict=True)]
 
 
-def _are_counts(recording: Recording, sample: np.ndarray) -> bool:
+def are_counts(recording: Recording, sample: np.ndarray) -> bool:
     values = sample[~np.isnan(sample)]
     if not len(values):
         raise InputError(f"The session {recording.source or recording} holds only NaN. Leave it out.")
@@ -186,7 +197,8 @@ def as_known(
     recordings: Sequence[Recording], ids: list[int | str], dt: float | None, fitted: list[Session]
 ) -> Recording:
     """Recordings in the columns and the units of a model that has these ids and was fitted to these sessions."""
-    if fitted and [session.digest for session in recordings[0].sessions] == [session.digest for session in fitted]:
+    joined = [session.digest for session in recordings[0].sessions]
+    if joined and joined == [session.digest for session in fitted[: len(joined)]]:
         return recordings[0]  # they were joined for this very fit
     matched = [_matched(recording, ids, dt, fitted) for recording in recordings]
     recording, session = matched[0]
@@ -201,7 +213,9 @@ def _matched(
 ) -> tuple[Recording, Session]:
     code, own = digest(recording) if fitted else "", recording.neuron_ids
     for number, session in enumerate(fitted):
-        if session.digest == code and own_ids(recording, number) == [ids[at] for at in session.neurons]:
+        names = zip(own_ids(recording, number), session.neurons, strict=False)
+        is_same = session.digest == code and len(own) == len(session.neurons)
+        if is_same and all(at < 0 or ids[at] == name for name, at in names):
             if dt and recording.dt and (factor := round(dt / recording.dt)) > 1:
                 recording = read(recording, bin_size=factor * recording.dt)
             return recording, session
@@ -210,19 +224,25 @@ def _matched(
             f"The model's frames last {dt:g} s, and this recording's {recording.dt:g} s. Bring it to the model's, "
             f"as read(recording, bin_size={dt:g}) does for shorter frames, or fit a model to it."
         )
-    index, plain = {name: place for place, name in enumerate(ids)}, list(range(len(ids)))
-    neurons = [index.get(name, -1) for name in own]
-    if list(range(len(own))) == own and ids == plain and not fitted:
-        neurons = plain  # neither has ids, and another width is refused later
-    elif plain in (own, ids) and len(own) == len(ids) and -1 in neurons:
-        neurons = plain
-    elif max(neurons) < 0:
-        raise InputError(
-            f"The recording has none of the model's neurons: its ids are {listing(own, 5)}, and the model's "
-            f"{listing(ids, 5)}. Give it the model's neuron_ids, or pass its activity as an array in their order."
-        )
-    elif others := [name for name in own if name not in index]:
+    # If neither has ids, another width is refused later.
+    are_plain = own == list(range(len(own))) and ids == list(range(len(ids))) and not fitted
+    neurons = list(range(len(ids))) if are_plain else columns_of(own, ids)
+    if others := [name for name, at in zip(own, neurons, strict=False) if at < 0]:
         warn(f"The model does not have the neurons {listing(others)}, which were left out.")
     # More frames of a fitted session have its neurons, and so get its units.
     alike = [session for session in fitted if session.neurons == neurons]
     return recording, alike[-1] if alike else Session(0, neurons, [1.0] * len(own), [0.0] * len(own), code, None)
+
+
+def columns_of(own: list[int | str], ids: list[int | str]) -> list[int]:
+    """Where each of a recording's ``own`` ids is among a model's; -1 for one that it lacks."""
+    index, plain = {name: place for place, name in enumerate(ids)}, list(range(len(ids)))
+    neurons = [index.get(name, -1) for name in own]
+    if plain in (own, ids) and len(own) == len(ids) and -1 in neurons:
+        return plain
+    if max(neurons) < 0:
+        raise InputError(
+            f"The recording has none of the model's neurons: its ids are {listing(own, 5)}, and the model's "
+            f"{listing(ids, 5)}. Give it the model's neuron_ids, or pass its activity as an array in their order."
+        )
+    return neurons

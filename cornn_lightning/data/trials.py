@@ -143,6 +143,10 @@ class Trials(Sequence[Trial]):
         """The same trials, each read with its session's row of these gains and offsets."""
         return self._with([trial._replace(units=(gains[trial.session], offsets[trial.session])) for trial in self])
 
+    def in_session(self, number: int) -> "Trials":
+        """The same trials, as a part of this session."""
+        return self._with([trial._replace(session=number) for trial in self])
+
     def trimmed(self) -> "Trials":
         """Without the NaN with which the trials are padded, as a list would give them."""
 

@@ -151,6 +151,7 @@ def fit(
         metrics
         | {
             "warnings": sessions.cautions(trials.recording)
+            + summary.light_cautions(model, trials)
             + messages(findings)
             + choice.cautions
             + summary.cautions(metrics)

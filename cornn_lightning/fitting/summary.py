@@ -4,14 +4,18 @@ import math
 import textwrap
 from typing import Any
 
+import torch
+
 import cornn_lightning
 from cornn_lightning.data.screening.findings import Finding, some
 from cornn_lightning.data.survey import Survey
+from cornn_lightning.data.trials import Trials
 from cornn_lightning.evaluation.answers import counted, judge, judged_scores
 from cornn_lightning.evaluation.reproduction import noise_share, variance_reproduced
 from cornn_lightning.fitting.job import Job
 from cornn_lightning.fitting.selection import Choice
 from cornn_lightning.module import CORNN
+from cornn_lightning.solvers.latent.nuisance import most_signals
 
 
 def plain(value: Any) -> Any:
@@ -112,6 +116,7 @@ def cautions(metrics: dict[str, Any]) -> list[str]:
             f"The data cannot set the time constants of these neurons, which are only rough: "
             f"{some(unset)}. Give alpha if you know it, or a longer recording."
         )
+    found += _signal_cautions(metrics)
     if (held_out := metrics["held_out"]) and held_out["shared_signal_suffices"]:
         found.append(
             "The neurons predict each other, but common input or an artefact would explain it. Do not take the "
@@ -123,6 +128,45 @@ def cautions(metrics: dict[str, Any]) -> list[str]:
             "longer bins, may help."
         )
     return found
+
+
+def _signal_cautions(metrics: dict[str, Any]) -> list[str]:
+    """A count of shared signals that fell short of the one given, or that the search's limit may have cut."""
+    data, found = metrics["data"], []
+    most = most_signals(None, data["n_neurons"] - len(data["set_aside"]))
+    for term, name in (("artefacts", "artefact"), ("hidden_inputs", "hidden input")):
+        given, count = metrics["settings"][term], metrics["choices"][term]
+        if given == "auto" and count >= most > 0:
+            found.append(
+                f"The fit found {counted(count, name)}, which is the most that it looks for among these neurons. "
+                f"Any further one passes for coupling. To try more, give a count as {term}."
+            )
+        elif given != "auto" and count < given:
+            remedy = "Give a smaller count" if metrics["solver"]["converged"] else "Raise max_iter"
+            found.append(f"{term}={given} was asked for, but the fit ended with {count}. {remedy}.")
+    return found
+
+
+def light_cautions(model: CORNN, trials: Trials) -> list[str]:
+    """Light that never changes says nothing of its gain."""
+    steps = [
+        trial.stimulation[trial.start : trial.stop - 1]
+        for trial in trials
+        if trial.stimulation is not None and trial.length > 1
+    ]
+    if not steps:
+        return []
+    least = torch.stack([light.amin(0) for light in steps]).amin(0)
+    most = torch.stack([light.amax(0) for light in steps]).amax(0)
+    if not least.any() and not most.any():
+        return ["The stimulation is 0 in every frame, so no gain was fitted. Check its onsets and its strengths."]
+    constant = model.neurons_where((least == most) & (most != 0))
+    if not constant or model.bias is None:
+        return []
+    return [
+        f"The light on these neurons never changes, so it cannot be told from their bias, and their gains and "
+        f"responses mean nothing: {some(model.neuron_ids[index] for index in constant)}. Add frames without it."
+    ]
 
 
 def in_words(metrics: dict[str, Any]) -> str:

@@ -352,8 +352,12 @@ class DynamicalModel(nn.Module):
         for trial in trials if Layout(activity, trials).lengths else trials[-1:]:
             chunk = self._whole(trial.part(max(trial.length - self.lookback - 1, 0), trial.length))
             if chunk.activity[:, self.measurement.active].isnan().all():
+                is_lit = chunk.stimulation is not None and bool(chunk.stimulation.any())
                 raise InputError(
-                    f"The last frames of trial {trial.number} hold only NaN. Give frames with samples."
+                    f"The last frames of trial {trial.number} are all missing, since light_artefact sets aside "
+                    "those with light and the one after. Give frames from before the light, or after it."
+                    if is_lit and self.metrics.get("settings", {}).get("light_artefact")
+                    else f"The last frames of trial {trial.number} hold only NaN. Give frames with samples."
                 )
             last = slice(len(chunk.activity) - 1, len(chunk.activity))
             found.append(self.state_estimate(self, self.measurement.encode(chunk.activity), chunk, last).rates[0])

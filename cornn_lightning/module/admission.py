@@ -1,36 +1,93 @@
 """Which new frames may update a fitted model."""
 
+from typing import Any
+
+import numpy as np
 import torch
 
 from cornn_lightning.data.mask import Mask
-from cornn_lightning.data.profile import sizes
+from cornn_lightning.data.profile import quantiles, sizes
+from cornn_lightning.data.recording import Recording, Session
 from cornn_lightning.data.screening import messages, screen, was_screened
 from cornn_lightning.data.screening.bulk import numbered_chunks
 from cornn_lightning.data.screening.findings import places
+from cornn_lightning.data.sessions import are_counts, columns_of, digest, units_between
 from cornn_lightning.data.survey import extremes_of
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import InputError, warn
 from cornn_lightning.model import DynamicalModel
+from cornn_lightning.readers import is_readable, read
 
 _OTHER_UNITS = (
-    "The model is unchanged. Give the trial in the units that were fitted; if it is from another session, fit all "
-    "the sessions together, as fit([first, second])."
+    "The model is unchanged. Give the trial in the units that were fitted; if it is from another session, give "
+    "that as a Recording with new_session=True, or fit all the sessions together, as fit([first, second])."
 )
 _FEWEST_VALUES = 100  # from which the size of a trial's changes can be judged
+_RANGE_TIMES, _RANGE_FRAMES = 30, (200, 1000)  # the time constants in which a neuron shows its range
 
 
-def admitted(model: DynamicalModel, trials: Trials) -> Trials | None:
-    """The trials without their artefacts, or ``None`` if they hold no information. Other units are refused."""
+def as_session(activity: Any) -> Recording:
+    if not (isinstance(activity, Recording) or is_readable(activity)):
+        raise InputError(
+            "new_session takes one Recording or path, by whose neuron_ids its later trials are known. Give "
+            "Recording(activity, neuron_ids=...), and a call for each session."
+        )
+    return activity if isinstance(activity, Recording) else read(activity)
+
+
+def admitted(
+    model: DynamicalModel, trials: Trials, new: Recording | None = None
+) -> tuple[Trials | None, list[Session]]:
+    """The trials without their artefacts, or ``None`` if they hold no information; and the model's sessions.
+
+    Other units are refused, unless the trials are those of a ``new`` session, as it was recorded.
+    """
     if was_screened(model.metrics):
         trials, findings = screen(trials)
         for message in messages(findings):
             warn(message)
-    trials = _without_distant_frames(model, trials).trimmed().frozen()
+    sessions = model.sessions
+    if new is not None and extremes_of(trials).active.any():
+        gain, offset = _own_units(model, trials, new)
+        trials, n = trials.in_units(torch.tensor(gain)[None], torch.tensor(offset)[None]), model.n_neurons
+        first = Session(0, list(range(n)), [1.0] * n, [0.0] * n, model.profile.get("digest", ""), None)
+        neurons = columns_of(new.neuron_ids, model.neuron_ids)
+        added = Session(0, neurons, gain[neurons].tolist(), offset[neurons].tolist(), digest(new), new.source)
+        sessions = [*(sessions or [first]), added]
+    trials = _without_distant_frames(model, trials).trimmed().in_session(max(len(sessions) - 1, 0)).frozen()
     if not (extremes_of(trials).active & model.measurement.active.cpu()).any() or not trials.n_pairs():
         warn("No fitted neuron changes in these frames: each is constant or missing. The model is unchanged.")
-        return None
+        return None, model.sessions
     _check_size(model, trials)
-    return trials
+    return trials, sessions
+
+
+def _own_units(model: DynamicalModel, trials: Trials, recording: Recording) -> tuple[np.ndarray, np.ndarray]:
+    """The gains and the offsets that bring a session's ranges to the fitted ones. Counts and rates keep theirs."""
+    measurement, profile = model.measurement, model.profile
+    if (
+        measurement.counts
+        or measurement.is_identity
+        or are_counts(recording, np.asarray(recording.activity[:1000]))
+    ):
+        return np.ones(model.n_neurons), np.zeros(model.n_neurons)
+    if "quantiles" not in profile:
+        raise InputError(
+            "This model does not hold the ranges of the frames that it was fitted to. Fit all the sessions "
+            "together, as fit([first, second])."
+        )
+    least = int(np.clip(_RANGE_TIMES / float(model.alpha[measurement.active].median()), *_RANGE_FRAMES))
+    if trials.n_frames < least:
+        raise InputError(
+            f"A new session's units are set by each neuron's range, which {trials.n_frames} frames do not show. "
+            f"The model is unchanged. Give the session's first {least} frames or more in one call."
+        )
+    survey, own, wanted = extremes_of(trials), quantiles(trials), profile["quantiles"].cpu()
+    # A neuron that was rarely recorded, or rarely active, has only its extremes to go by.
+    has_both = (own[1] > own[0]) & (wanted[1] > wanted[0])
+    own = own.where(has_both | survey.empty, torch.stack([survey.lowest, survey.highest]))
+    wanted = wanted.where(has_both, torch.stack([profile["lowest"], profile["highest"]]).cpu())
+    return units_between(own.numpy(), wanted.nan_to_num(torch.nan, torch.nan, torch.nan).numpy())
 
 
 def _without_distant_frames(model: DynamicalModel, trials: Trials) -> Trials:

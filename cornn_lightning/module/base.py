@@ -11,7 +11,7 @@ from cornn_lightning.data.chunk import Chunk, as_chunk
 from cornn_lightning.data.profile import coverage_of
 from cornn_lightning.errors import InputError, warn
 from cornn_lightning.model.dynamical_model import NEEDS_JOINT_MODEL
-from cornn_lightning.module.admission import admitted
+from cornn_lightning.module.admission import admitted, as_session
 from cornn_lightning.optim.precision import lacks_float64, own_precision
 from cornn_lightning.solvers import Solver
 
@@ -77,7 +77,13 @@ class SolverModule(AnalyzableModel, L.LightningModule):
             )
 
     def partial_fit(
-        self, activity: Any, inputs: Any = None, *, forgetting: float = 1.0, stimulation: Any = None
+        self,
+        activity: Any,
+        inputs: Any = None,
+        *,
+        forgetting: float = 1.0,
+        stimulation: Any = None,
+        new_session: bool = False,
     ) -> Self:
         """Update a fitted model with new trials, at a cost that stays bounded however long the history is.
 
@@ -89,17 +95,22 @@ class SolverModule(AnalyzableModel, L.LightningModule):
             inputs: Needed if the model has inputs.
             forgetting: The weight that all earlier data keep, in (0, 1]. Below 1, the model follows drift.
             stimulation: What was delivered, as for ``fit``.
+            new_session: The activity is one ``Recording`` or path from another day or animal, in units of its own.
+                They are set by each neuron's range, and later recordings with the same ids get them too.
         """
         if not 0 < forgetting <= 1:
             raise InputError(f"forgetting must be in (0, 1], where 1 forgets nothing; got {forgetting}.")
         self._check_trainable()
         self.solver.fitted_optimizer()
-        given = self.trials_of(activity, inputs, stimulation, least_frames=self.stride + 1)
+        new, view = as_session(activity) if new_session else None, self.with_parts()
+        view.sessions = [] if new_session else self.sessions  # a new one gets no earlier session's units
+        given = view.trials_of(activity if new is None else new, inputs, stimulation, least_frames=self.stride + 1)
         if given.has_stimulation and not self.solver.takes_stimulation:
             raise InputError(NEEDS_JOINT_MODEL)
         for chunk in given.chunks():
             check_finite(self.as_chunk(chunk))
-        if (trials := admitted(self, given)) is None:
+        trials, sessions = admitted(self, given, new)
+        if trials is None:
             return self
         for chunk in trials.chunks():
             self._check(self.as_chunk(chunk))
@@ -107,7 +118,7 @@ class SolverModule(AnalyzableModel, L.LightningModule):
             self.solver.update(trials, forgetting)
         if self.profile:
             self.profile = self.profile | {"coverage": coverage_of(trials, self.profile["coverage"])}
-        self._resume_state = None
+        self.sessions, self._resume_state = sessions, None
         return self
 
     def release_memory(self) -> None:

@@ -102,6 +102,8 @@ def test_frames_with_a_light_artefact_are_missing(bed):
         np.where(lit | np.roll(lit, 1) & (np.arange(400) > 0)[:, None], np.nan, activity[:400]), **options
     )
     torch.testing.assert_close(blanked.recurrent_weight, by_hand.recurrent_weight)
+    with pytest.raises(cornn.InputError, match="light_artefact sets aside"):
+        blanked.state(activity[6:13], stimulation=light[6:13])
 
 
 def test_no_predicted_count_is_negative():
@@ -129,3 +131,32 @@ def test_what_cannot_be_fitted_is_refused(bed):
     ]:
         with pytest.raises(cornn.InputError, match=words):
             cornn.fit(activity, **options)
+
+
+def test_the_currents_add_up_with_the_light(bed):
+    _, _, activity, light, model = bed
+    currents = model.region_currents(activity[:200], ["a"] * 6 + ["b"] * 10, stimulation=light[:200])
+    from_light = model.stimulation_gain * torch.tensor(light[:200])
+    rates = model.measurement.encode(model.smooth(activity[:200], stimulation=light[:200]))
+    whole = rates @ model.recurrent_weight.T + model.bias + from_light
+    torch.testing.assert_close(currents.stimulation("b"), from_light[:, 6:])
+    torch.testing.assert_close(currents.total("b"), whole[:, 6:], atol=0.01, rtol=0)
+
+
+def test_light_that_never_changes_and_a_count_that_was_not_reached_are_warned_of(bed):
+    _, _, activity, light, model = bed
+    steady = light[:200].copy()
+    steady[:, 3] = 2
+    options = JOINT | {"max_iter": 1, "hidden_inputs": 2}
+    for given, words in [(steady, r"never changes.*: 3\. "), (0 * steady, "0 in every frame")]:
+        with pytest.warns(cornn.CORNNWarning, match=words):
+            short = cornn.fit(activity[:200], stimulation=given, **options)
+    assert "hidden_inputs=2 was asked for, but the fit ended with 0. Raise max_iter." in short.metrics["warnings"]
+    assert not model.metrics["warnings"]
+
+
+def test_a_search_that_ends_at_its_limit_is_warned_of(bed):
+    rng = np.random.default_rng(0)
+    activity = bed[2][:400] + 0.3 * rng.normal(size=(400, 3)) @ rng.normal(size=(3, 16))
+    with pytest.warns(cornn.CORNNWarning, match="1 artefact, which is the most that it looks for"):
+        cornn.fit(activity, max_iter=1, **JOINT)

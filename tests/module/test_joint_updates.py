@@ -77,3 +77,37 @@ def test_a_recording_is_matched_by_its_ids_and_checked_for_its_dt(bed):
             method(cornn.Recording(trial, dt=0.2))
         with pytest.raises(cornn.InputError, match="none of the model's neurons"):
             method(cornn.Recording(trial, neuron_ids=[f"roi {neuron}" for neuron in range(20)]))
+
+
+@pytest.mark.parametrize("kind", ["gaussian", "filtered"])
+def test_a_new_session_gets_units_of_its_own_only_when_it_is_declared(bed, kind):
+    _, models, trials = bed
+    model, rng, neurons = copy.deepcopy(models[kind]), np.random.default_rng(0), np.arange(2, 20)[::-1]
+    gain, offset, frames = rng.uniform(50, 200, 18), rng.normal(500, 100, 18), trials.reshape(-1, 20)[:, neurons]
+
+    def recorded(activity):
+        return cornn.Recording(activity, neuron_ids=np.array(IDS)[neurons])
+
+    day, later = recorded(gain * frames[:540] + offset), recorded(gain * frames[540:] + offset)
+    for given, options, words in [
+        (day, {}, "new_session=True"),
+        (later, {"new_session": True}, "60 frames do not show"),
+        (frames, {"new_session": True}, "one Recording or path"),
+    ]:
+        with pytest.raises(cornn.InputError, match=words):
+            model.partial_fit(given, **options)
+    assert not model.sessions and torch.equal(model.recurrent_weight, models[kind].recurrent_weight)
+
+    model.partial_fit(day, new_session=True).save("model.ckpt")
+    model = cornn.load("model.ckpt")
+    assert np.median(np.abs(np.log(gain * model.sessions[-1].gain))) < 0.1
+    in_true_units = updated(models[kind], recorded(frames[:540]), recorded(frames[540:]))
+    assert off_diagonal_r(updated(model, later), in_true_units) > 0.97
+    assert model.recorded_together[[0, 2], [2, 3]].tolist() == [700, 1240]
+
+
+def test_the_first_session_keeps_its_units_when_a_later_one_has_the_same_ids():
+    brain = Brain(8, g=1.8, input_noise=1.0, alpha=0.2)
+    first, second = (brain.session(300, np.arange(8)) for _ in range(2))
+    model = cornn.fit(first, **JOINT | {"measurement": "filtered"}).partial_fit(second, new_session=True)
+    torch.testing.assert_close(model.forecast(first), model.forecast(first.activity))

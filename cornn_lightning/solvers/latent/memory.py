@@ -33,7 +33,7 @@ def frames_of(trials: Trials, problem: Problem) -> dict[str, Any]:
 
 
 def trials_of(frames: dict[str, Any], new: Trials | None = None) -> Trials:
-    """The kept trials, followed by the new ones as a part of the last session."""
+    """The kept trials, followed by the new ones as a part of the last session or of a later one."""
     activity, inputs, light = (
         None if frames[name] is None else frames[name].cpu() for name in ("activity", "inputs", "stimulation")
     )
@@ -42,7 +42,7 @@ def trials_of(frames: dict[str, Any], new: Trials | None = None) -> Trials:
         Trial(activity, inputs, stop - length, stop, number, first, stimulation=light, session=session)
         for number, (stop, (length, first, session)) in enumerate(zip(stops, frames["pieces"], strict=True))
     ]
-    found += [trial._replace(session=found[-1].session) for trial in new or ()]
+    found += [trial._replace(session=max(found[-1].session, trial.session)) for trial in new or ()]
     if any(trial.stimulation is not None for trial in found):
         found = [trial._replace(stimulation=_light_of(trial)) for trial in found]
     return Trials(found)
