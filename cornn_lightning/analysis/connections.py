@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from scipy.stats import false_discovery_control, norm
 
-from cornn_lightning.analysis.evidence import warn_if_unsupported
+from cornn_lightning.analysis.evidence import warn_if_light_is_missing, warn_if_unsupported
 from cornn_lightning.analysis.same_frame import same_frame
-from cornn_lightning.analysis.together import marked
 from cornn_lightning.analysis.weight_errors import WeightErrors
+from cornn_lightning.data.profile import coverage_of, frames_together
 from cornn_lightning.data.screening import as_fitted
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import InputError, TooLargeError, warn
@@ -36,7 +36,8 @@ def connections(
 
     The columns are ``source`` and ``target``, which hold ``neuron_ids``; ``weight``; its ``standard_error``, which
     allows for correlation in time and for the ridge; ``z``; the two-sided ``p``; Benjamini and Hochberg's ``q``;
-    and ``same_frame``, the coupling that is faster than a frame, which has no direction.
+    and ``same_frame``, the coupling that is faster than a frame, which has no direction. If neurons are absent
+    from some trials there is also ``frames_together``, and a pair without any has an infinite error and ``z = 0``.
 
     ``attrs["caution"]`` says what a connection can mean. Where ``p`` and ``q`` would not hold they are NaN, and
     there is a warning with the reason, which is also ``attrs["withheld"]``. ``z`` still ranks the connections.
@@ -58,6 +59,7 @@ def connections(
         raise InputError(f"Standard errors need {_FEWEST_STEPS} steps or more. Give the data that were fitted.")
     trials, _ = as_fitted(trials, model.metrics)
     warn_if_unsupported(model, "connections")
+    warn_if_light_is_missing(model, trials)
     active, weight = model.measurement.active.cpu(), model.recurrent_weight.cpu()
     listed = active[:, None] & active
     listed.diagonal().logical_and_(weight.diagonal().any())
@@ -67,24 +69,31 @@ def connections(
     are_numbers = all(isinstance(name, int) for name in model.neuron_ids)
     names = np.array(model.neuron_ids, dtype=None if are_numbers else object)
     errors = WeightErrors(model, trials)
-    columns = {"source": names[source], "target": names[target], "weight": weight[listed].double().numpy()}
-    table = DataFrame(columns | {"same_frame": same_frame(trials)[listed].numpy()})
-    table = tested(
-        table, "weight", errors.standard_errors()[listed].double().numpy(), _objection(model, trials, errors)
+    table = DataFrame(
+        {"source": names[source], "target": names[target], "weight": weight[listed].double().numpy()}
     )
-    table["same_frame"] = table.pop("same_frame")
-    return marked(table, trials, model.neuron_ids)
+    standard_error, last = (
+        errors.standard_errors()[listed].double().numpy(),
+        {"same_frame": same_frame(trials)[listed].numpy()},
+    )
+    coverage = coverage_of(trials)
+    if any(absent for _, absent in coverage):
+        last["frames_together"] = frames_together(coverage, model.n_neurons)[listed].numpy()
+        standard_error[last["frames_together"] == 0] = np.inf
+    return tested(table, "weight", standard_error, _objection(model, trials, errors), **last)
 
 
-def tested(table: "DataFrame", column: str, standard_error: Any, objection: str | None) -> "DataFrame":
+def tested(
+    table: "DataFrame", column: str, standard_error: Any, objection: str | None, **last: Any
+) -> "DataFrame":
     """The table with ``standard_error``, ``z``, ``p`` and ``q`` for a column, from the largest ``|z|`` down.
 
-    Given an ``objection`` to them, ``p`` and ``q`` are NaN.
+    Given an ``objection`` to them, ``p`` and ``q`` are NaN. The ``last`` columns follow them.
     """
     z = table[column].to_numpy() / np.maximum(standard_error, 1e-30)
     p = 2 * norm.sf(np.abs(z))
     tests = {"p": np.nan, "q": np.nan} if objection else {"p": p, "q": false_discovery_control(p)}
-    table = table.assign(standard_error=standard_error, z=z, **tests)
+    table = table.assign(standard_error=standard_error, z=z, **tests, **last)
     table = table.sort_values("z", key=abs, ascending=False, kind="stable", ignore_index=True)
     table.attrs = {"caution": AMONG_THE_RECORDED, "withheld": objection}
     if objection:

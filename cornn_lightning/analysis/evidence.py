@@ -1,5 +1,6 @@
-"""Warnings that go with any analysis of a model whose coupling the data do not support."""
+"""Warnings that go with any analysis: of coupling that the data do not support, and of missing light."""
 
+from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import warn
 from cornn_lightning.model import DynamicalModel
 
@@ -14,3 +15,15 @@ def warn_if_unsupported(model: DynamicalModel, subject: str) -> None:
     else:
         return
     warn(f"Do not take this model's {subject} as a finding: {reason}.")
+
+
+def warn_if_light_is_missing(model: DynamicalModel, trials: Trials) -> str | None:
+    """Warn, and give the warning's words, if a model that was fitted with stimulation is given frames without."""
+    if trials.has_stimulation or not model.stimulated.any():
+        return None
+    warn(
+        words
+        := "The model was fitted with stimulation, but none was given with this activity, so any response to "
+        "it is taken for the network's own doing. Pass stimulation as to fit, or zeros if there was none."
+    )
+    return words

@@ -1,47 +1,72 @@
 """How much the weights would vary from one recording to another like it."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.model import DynamicalModel
-from cornn_lightning.solvers.linearization import linearize, n_blocks
+from cornn_lightning.optim.products import linear
+from cornn_lightning.solvers.linearization import Linearization, linearize, n_blocks
 
 
 class WeightErrors:
     """The weights' response to the noise in a recording, with one Hessian for all neurons, as in HAPE.
 
+    Args:
+        model: As it was fitted.
+        fit: Its linearisation, or the trials from which to make it.
+        targets: The neurons whose incoming weights are wanted; by default all.
+
     Attributes:
-        information: ``(neurons, axes)``: each neuron's curvature along the Hessian's axes, without the ridge.
+        information: ``(targets, axes)``: each neuron's curvature along the Hessian's axes, without the ridge.
     """
 
-    def __init__(self, model: DynamicalModel, trials: Trials) -> None:
-        self.fit, self.n = linearize(model, trials), model.n_neurons
-        self.information, self.vectors = self._spectrum(self.fit.gram)
+    def __init__(self, model: DynamicalModel, fit: Trials | Linearization, targets: Tensor | None = None) -> None:
+        fit, rows = linearize(model, fit) if isinstance(fit, Trials) else fit, ... if targets is None else targets
+        self.fit = fit._replace(scores=fit.scores.T[rows].T, curvature=fit.curvature[rows], ridge=fit.ridge[rows])
+        self.n, self.n_blocks = model.n_neurons, n_blocks(len(fit.x))
+        self.values, self.vectors = _spectrum(fit.gram)
+        self.information = self.fit.curvature[:, None].float() * self.values
         self.ridge = self.fit.ridge[:, None].float() + 1e-30
         self.gains = 1 / (self.information + self.ridge)
         self.set_by_data = self.information * self.gains
         # Residuals are smaller than the noise by what the fit has taken from them.
-        inflation = (1 - self.set_by_data.sum(1) / self.fit.freedom).clamp(min=0.1) ** -0.5
-        self.scores, self.x = self.fit.scores.float() * inflation, self.fit.x.float() @ self.vectors
-        self.weight = model.network.linear.weight.detach().cpu().float()
+        inflation = (1 - self.set_by_data.sum(1) / fit.freedom).clamp(min=0.1) ** -0.5
+        self.scores, self.x = self.fit.scores.float() * inflation, fit.x.float()
+        self.weight = model.network.linear.weight.detach().cpu().float()[rows]
         self.spread = (self.weight.square().sum(1) / self.set_by_data.sum(1).clamp(min=1)).unsqueeze(1)
-        self.n_blocks = n_blocks(len(self.x))
 
-    def _spectrum(self, gram: Tensor) -> tuple[Tensor, Tensor]:
-        values, vectors = torch.linalg.eigh(gram.double())
-        return (self.fit.curvature[:, None] * values.clamp(min=0)).float(), vectors.float()
+    def _block_gradients(self) -> Iterator[Tensor]:
+        """``(targets, axes)`` for each block of time. The blocks may be correlated within."""
+        count = self.n_blocks
+        for scores, x in zip(self.scores.tensor_split(count), self.x.tensor_split(count), strict=True):
+            yield torch.linalg.multi_dot([scores.T, x, self.vectors])
+
+    @cached_property
+    def noise(self) -> Tensor:
+        """``(targets, axes)``: the weights' variance. Along these axes the errors are nearly independent."""
+        squares = sum(gradient.square_() for gradient in self._block_gradients())
+        return squares * self.gains.square() * self.n_blocks / max(self.n_blocks - 1, 1)
 
     def standard_errors(self) -> Tensor:
-        """From sums over blocks of time, which may be correlated within, and from what the ridge holds back."""
-        count = self.n_blocks
-        blocks = zip(self.scores.tensor_split(count), self.x.tensor_split(count), strict=True)
-        # Along the Hessian's own axes the errors are nearly independent, and one product serves a block.
-        variance = sum(((scores.T @ x) * self.gains).square() for scores, x in blocks) * count / max(count - 1, 1)
+        """From the noise, and from what the ridge holds back."""
         held_back = self.spread * (1 - self.set_by_data).square()
-        return ((variance + held_back) @ self.vectors[: self.n].T.square()).sqrt()
+        return ((self.noise + held_back) @ self.vectors[: self.n].T.square()).sqrt()
+
+    def signal_share(self, n_axes: int) -> float:
+        """The expected square of the weights' correlation with the true ones, which fill the last ``n_axes`` axes.
+
+        Along an axis a fitted weight is ``w = h w_true + noise``, where ``h`` is the share that the data set. So
+        ``r^2 = mean(h)^2 var(w_true) / mean(w^2)``. The true weights' variance is measured where ``h`` is large,
+        and not taken from the ridge, which may be off. Whatever else the weights hold then counts as error.
+        """
+        parts = self.set_by_data, (self.weight @ self.vectors).square(), self.noise
+        shares, squares, noise = (part[:, -n_axes:].double() for part in parts)
+        variance = (shares**2 * (squares - noise)).sum() / (shares**4).sum()
+        return float((shares.mean() ** 2 * variance / squares.mean()).nan_to_num().clamp(0, 1))
 
     def persistence(self) -> float:
         """By how many standard errors the residuals' autocorrelation over three lags exceeds white noise's.
@@ -57,17 +82,19 @@ class WeightErrors:
         """The recurrent weights that ``Trials.halves`` would give, each by a Newton step with its own Hessian."""
         _, trial = self.fit.trial.unique_consecutive(return_inverse=True)
         is_second = trial % 2 > 0 if trial[-1] >= 3 else torch.arange(len(trial)) >= len(trial) / 2
-        x, scores, found = self.fit.x.float(), self.fit.scores.float(), []
+        share, scores = float(is_second.float().mean()), self.fit.scores.float()
+        grams = [linear(part.T, part.T) for part in (self.x[~is_second], self.x[is_second])]
         # In a joint model the Hessian is less than the rates' Gram matrix. A half has the same share of both.
-        to_hessian = (_power(x.T @ x, -0.5) @ _power(self.fit.gram, 0.5)).float()
-        for half in (~is_second, is_second):
-            share, part = half.float().mean(), x[half] @ to_hessian
-            information, vectors = self._spectrum(part.T @ part)
+        values, vectors = _spectrum(grams[0] + grams[1])
+        whiten = vectors * values.clamp(min=1e-6 * values[-1] + 1e-30).rsqrt() @ vectors.T
+        to_hessian = whiten @ (self.vectors * self.values.sqrt()) @ self.vectors.T
+        contrast, found = (scores * (is_second.float() - share)[:, None]).T @ self.x, []
+        for gram, own, others in zip(grams, (-contrast, contrast), (share, 1 - share), strict=True):
+            values, vectors = _spectrum(to_hessian.T @ gram @ to_hessian)
             # The gradient of all the data balances the ridge.
-            gradient = scores.T @ (x * (half.float() - share)[:, None]) - (1 - share) * self.ridge * self.weight
-            found.append(
-                (self.weight + (gradient @ vectors / (information + self.ridge)) @ vectors.T)[:, : self.n]
-            )
+            gradient, information = own - others * self.ridge * self.weight, self.fit.curvature[:, None] * values
+            step = (gradient @ vectors / (information.float() + self.ridge)) @ vectors.T
+            found.append((self.weight + step)[:, : self.n])
         return found
 
     def without(self, sources: list[list[int]], count: int, seed: int) -> Iterator[Iterator[Tensor]]:
@@ -77,15 +104,17 @@ class WeightErrors:
         spreads some of them onto these sources, and adds noise, which is the residuals' with random signs.
         """
         generator = torch.Generator().manual_seed(seed)
-        block = torch.arange(len(self.x)) * self.n_blocks // len(self.x)
         signs = torch.randint(2, (count, self.n_blocks), generator=generator) * 2.0 - 1
-        noises = [self.scores.T @ (self.x * row[block, None]) for row in signs]
+        noises = torch.zeros(count, *self.gains.shape)
+        for row, part in zip(signs.T, self._block_gradients(), strict=True):
+            noises.addcmul_(row[:, None, None], part)
         gradient = ((self.weight @ self.vectors) / self.gains) @ self.vectors.T
 
         def draws(absent: list[int]) -> Iterator[Tensor]:
             rest = torch.ones(len(self.vectors), dtype=torch.bool).index_fill_(0, torch.tensor(absent), False)
-            information, vectors = self._spectrum(self.fit.gram[rest][:, rest])
-            gains, turn = 1 / (information + self.ridge), vectors.T @ self.vectors[rest]
+            values, vectors = _spectrum(self.fit.gram[rest][:, rest])
+            gains = 1 / (self.fit.curvature[:, None].float() * values + self.ridge)
+            turn = vectors.T @ self.vectors[rest]
             mean, deviation = (gradient[:, rest] @ vectors) * gains, (self.spread * self.ridge * gains).sqrt()
             for noise in noises:
                 true = (mean + deviation * torch.randn(mean.shape, generator=generator)) @ turn
@@ -94,6 +123,6 @@ class WeightErrors:
         return map(draws, sources)
 
 
-def _power(gram: Tensor, exponent: float) -> Tensor:
+def _spectrum(gram: Tensor) -> tuple[Tensor, Tensor]:
     values, vectors = torch.linalg.eigh(gram.double())
-    return vectors * values.clamp(min=1e-6 * values[-1] + 1e-30) ** exponent @ vectors.T
+    return values.clamp(min=0).float(), vectors.float()

@@ -8,49 +8,54 @@ import torch
 from torch import Tensor
 
 from cornn_lightning.analysis.connections import tested
+from cornn_lightning.analysis.evidence import warn_if_light_is_missing
 from cornn_lightning.analysis.weight_errors import WeightErrors
+from cornn_lightning.data.folds import spread_sample
 from cornn_lightning.data.screening import as_fitted
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.datamodules.recording import RecordingDataModule
-from cornn_lightning.errors import CORNNWarning
+from cornn_lightning.errors import CORNNWarning, InputError
 from cornn_lightning.evaluation import weight_correlation
 from cornn_lightning.evaluation.answers import ENOUGH_R
 from cornn_lightning.fitting.trainer import as_guest, quiet_trainer
 from cornn_lightning.model.observer import Observer
 from cornn_lightning.module import CORNN
 from cornn_lightning.optim.precision import own_precision
+from cornn_lightning.solvers.linearization import Linearization, linearize
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+_SAMPLED_NEURONS, _SAMPLED_VALUES = 64, 2**23
+_CHEAP_REGRESSION = 400  # regressors; with more, the directions that the solver counted have to do
 
-def describe_weights(
-    model: CORNN, trials: Trials, directions: dict[str, Any] | None, halves: float | None = None
-) -> dict[str, Any]:
+
+def describe_weights(model: CORNN, trials: Trials, fit: Linearization | None = None) -> dict[str, Any]:
     """``metrics["weights"]``: how well the data set the weights, if the model is right.
 
-    With ``c`` the correlation of two ``halves``, ``sqrt(2c / (1 + c))`` estimates r. So does the root of the share
-    of the ``directions`` that the data constrain, for a joint model the mean of the solver's count
-    and the linearisation's. ``expected_r`` is the smaller.
+    With ``c`` the correlation of two ``halves``, ``sqrt(2c / (1 + c))`` estimates r. So does the share of the
+    weights' variance that is not noise, which is blind to a change in time. ``expected_r`` is the smaller.
     """
-    pairs, odds = _pairs(model, trials), torch.ones(1)
-    constrained = [directions["constrained"] / directions["total"]] if directions else []
+    pairs, active = _pairs(model, trials), model.measurement.active.cpu()
     if pairs.sum() < 2:
         return {"expected_r": None, "halves": None, "more_frames": None}
-    is_joint = isinstance(model.state_estimate, Observer)
-    # Beyond these sizes the linearisation would add much to the time of the fit.
-    if model.n_neurons + model.n_inputs <= (1500 if is_joint else 400):
-        errors, active = WeightErrors(model, trials), model.measurement.active.cpu()
-        odds = (errors.information / errors.ridge)[active].median(0).values[int((~active).sum()) :]
-        if is_joint or not constrained:
-            constrained.append(float((odds / (1 + odds)).mean()))
-        if halves is None:
-            halves = float(
-                weight_correlation(*((half * model.alpha.cpu()[:, None])[pairs] for half in errors.halves()))
-            )
-    shares = [] if halves is None else [2 * max(halves, 0) / (1 + max(halves, 0))]
-    share = min(shares + ([float(np.mean(constrained))] if constrained else []))
+    some, n_axes = spread_sample(active, _SAMPLED_NEURONS), int(active.sum()) + model.n_inputs
+    errors = WeightErrors(model, linearize(model, trials, _SAMPLED_VALUES) if fit is None else fit, some)
+    scaled = ((half * model.alpha.cpu()[some, None])[pairs[some]] for half in errors.halves())
+    halves = model.metrics.get("reliability", float(weight_correlation(*scaled)))
+    share = min(errors.signal_share(n_axes), 2 * max(halves, 0) / (1 + max(halves, 0)))
+    odds = (errors.information / errors.ridge).median(0).values[-n_axes:]
     return {"expected_r": share**0.5, "halves": halves, "more_frames": _more_frames(share, odds, trials.n_frames)}
+
+
+def describe_fitted_weights(model: CORNN, trials: Trials) -> dict[str, Any]:
+    """The same right after a fit, at little cost beside it."""
+    fit, model.solver.linearization, model.solver.keeps_linearization = model.solver.linearization, None, False
+    if model.n_neurons + model.n_inputs <= _CHEAP_REGRESSION or isinstance(model.state_estimate, Observer):
+        return describe_weights(model, trials, fit)
+    share = model.solver.outcome().constrained_directions / (int(model.measurement.active.sum()) + model.n_inputs)
+    more = _more_frames(share, torch.ones(1), trials.n_frames)
+    return {"expected_r": share**0.5, "halves": None, "more_frames": more}
 
 
 def _more_frames(share: float, odds: Tensor, n_frames: int) -> int | None:
@@ -90,16 +95,23 @@ def reliability(model: CORNN, activity: Any, inputs: Any = None, *, stimulation:
     It takes the place of ``fit``'s quick estimate in ``metrics["weights"]``.
     """
     trials, _ = as_fitted(model.trials_of(activity, inputs, stimulation, 2), model.metrics)
+    warn_if_light_is_missing(model, trials)
     pairs = _pairs(model, trials)
     first, second = (_refitted(model, half).effective_weight.cpu()[pairs] for half in trials.halves())
     model.metrics["reliability"] = found = float(weight_correlation(first, second)) if len(first) > 1 else 0.0
-    model.metrics["weights"] = describe_weights(model, trials, model.metrics.get("directions"), found)
+    model.metrics["weights"] = describe_weights(model, trials)
     return found
 
 
 @own_precision()
 def compare(
-    model: CORNN, first: Any, second: Any, first_inputs: Any = None, second_inputs: Any = None
+    model: CORNN,
+    first: Any,
+    second: Any,
+    first_inputs: Any = None,
+    second_inputs: Any = None,
+    *,
+    stimulation: Any = None,
 ) -> "DataFrame":
     """Which connections differ between two recordings, or two conditions, of the same neurons.
 
@@ -111,13 +123,23 @@ def compare(
         second: The same, with no frame in common.
         first_inputs: Needed if the model has inputs.
         second_inputs: Likewise.
+        stimulation: A pair: what was delivered during ``first`` and during ``second``, each as for ``fit`` or
+            ``None``.
 
     Returns:
         As ``model.connections`` without ``same_frame``, with ``weight_first``, ``weight_second`` and their
         ``difference``, second less first.
     """
-    tables = []
-    for trials in (model.trials_of(first, first_inputs, None, 2), model.trials_of(second, second_inputs, None, 2)):
+    lights, tables = (None, None) if stimulation is None else stimulation, []
+    if not isinstance(lights, tuple | list) or len(lights) != 2:
+        raise InputError("stimulation must be a pair here: (that of first, that of second). Either may be None.")
+    parts = [
+        model.trials_of(*part, 2)
+        for part in zip((first, second), (first_inputs, second_inputs), lights, strict=True)
+    ]
+    if not any(trials.has_stimulation for trials in parts):
+        warn_if_light_is_missing(model, parts[0])
+    for trials in parts:
         twin = _refitted(model, as_fitted(trials, model.metrics)[0])
         twin.metrics["settings"] = model.metrics.get("settings", {})
         with warnings.catch_warnings():

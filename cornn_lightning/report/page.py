@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import cornn_lightning
+from cornn_lightning.analysis.evidence import warn_if_light_is_missing
 from cornn_lightning.atomic import atomic_path
 from cornn_lightning.data.screening import as_fitted, was_screened
 from cornn_lightning.model import DynamicalModel
@@ -66,8 +67,11 @@ def write_report(
     drawings, cautions = _pictures(model, given, true_weight), dict[str, list[str]]()
     found = data.get("findings")
     if given is not None:
+        if lacks_light := warn_if_light_is_missing(model, given):
+            cautions["free_run"] = [lacks_light]
         trials, flaws = as_fitted(given, metrics)
-        more, cautions = findings.analysed(model, trials)
+        more, noted = findings.analysed(model, trials)
+        cautions |= noted
         drawings |= more | {"recording": partial(plot_recording, given, flaws)}
         found = found or [flaw.as_dict() for flaw in flaws]
     pictures = {name: as_svg(draw) for name, draw in drawings.items()}

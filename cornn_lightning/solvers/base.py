@@ -90,6 +90,9 @@ class Solver(ABC):
     """The Trainer's limit, for a stand-in that makes all its iterations in one epoch."""
     saved_optimizer: dict[str, Any] | None = None
     """HAPE's state from a checkpoint, until :meth:`fitted_optimizer` loads it."""
+    keeps_linearization = False
+    linearization: Any = None
+    """If it is to be kept, the ``Linearization`` that a run ends with, where that is costly to make again."""
 
     def __init__(self, model: DynamicalModel, settings: Settings) -> None:
         self.model, self.settings = model, settings

@@ -7,15 +7,16 @@ from torch import Tensor
 
 from cornn_lightning.data.checks import check_finite
 from cornn_lightning.data.chunk import Chunk, as_chunk
+from cornn_lightning.data.folds import spread_sample
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.observer import Observer
 from cornn_lightning.optim import AdaptiveLoss
 from cornn_lightning.optim.noise import ResidualCensus
+from cornn_lightning.optim.products import linear, row_dot
 from cornn_lightning.optim.settings import make_loss
+from cornn_lightning.solvers.latent.problem import Problem
 from cornn_lightning.solvers.latent.smoothing import settled, table_of
-
-_MOST_VALUES = 2**25
 
 
 class Linearization(NamedTuple):
@@ -37,14 +38,20 @@ class Linearization(NamedTuple):
 
 
 @torch.no_grad()
-def linearize(model: DynamicalModel, trials: Trials) -> Linearization:
-    """On the CPU."""
-    chunk = trials.sample(_MOST_VALUES // model.n_neurons + 1000, model.lookback, model.stride)
+def linearize(model: DynamicalModel, trials: Trials, most_values: int = 2**25) -> Linearization:
+    """On the CPU. For a joint model the rates are fitted again, which takes far longer than the rest."""
+    chunk = trials.sample(most_values // model.n_neurons + 1000, model.lookback, model.stride)
     chunk = as_chunk(chunk, model.n_neurons, model.n_inputs).to(model.alpha.device)
     check_finite(chunk)
-    found = (_joint if isinstance(model.state_estimate, Observer) else _regression)(model, chunk)
-    found = Linearization(*(part.cpu() if isinstance(part, Tensor) else part for part in found))  # type: ignore[arg-type]
-    more = max(trials.n_pairs(model.stride) / max(len(found.x), 1), 1)
+    if isinstance(model.state_estimate, Observer):
+        problem = settled(model, table_of(model, chunk), are_new=False)
+        problem.look()
+        problem.prepare()
+        found = of_problem(model, problem)._replace(trial=chunk.trial[chunk.after > 0].cpu())
+    else:
+        found = _regression(model, chunk)
+    if (more := trials.n_pairs(model.stride) / max(len(found.x), 1)) <= 1:
+        return found
     return found._replace(
         scores=found.scores * more**0.5, curvature=found.curvature * more, freedom=found.freedom * more
     )
@@ -71,38 +78,43 @@ def _regression(model: DynamicalModel, chunk: Chunk) -> Linearization:
     )
     x = _centred(model, x)
     ridge = torch.full_like(curvature, l2 * len(x))
-    return Linearization(
-        x, residual / gain, x.T @ x / len(x), curvature.clamp(min=0), ridge, chunk.trial[rows], len(x)
-    )
+    parts = x, residual / gain, linear(x.T, x.T) / len(x), curvature.clamp(min=0), ridge, chunk.trial[rows]
+    return Linearization._make([*(part.cpu() for part in parts), len(x)])
 
 
-def _joint(model: DynamicalModel, chunk: Chunk) -> Linearization:
-    """The rates absorb much of a change of the weights. What is left is measured, as the variance of the gradient.
+def of_problem(model: DynamicalModel, problem: Problem) -> Linearization:
+    """Of a joint fit that has its snapshot and its evidence, in the units of the model that it was written to.
 
-    That is the information equality, over blocks of time and averaged over the neurons.
+    The rates absorb much of a change of the weights. What is left is measured, as the variance of the gradient:
+    that is the information equality, over blocks of time and averaged over the neurons.
     """
-    table, active = table_of(model, chunk), model.measurement.active
-    problem = settled(model, table, are_new=False)
-    problem.look()
-    problem.prepare()
-    at, variance = problem.at, problem.levels.step_variance
-    terms, steps = problem.objective.step_error.steps(at), table.steps[0].bool()
-    slope = (at.alpha * at.kind.activation_slope(terms.activation))[:, steps]
-    x = at.rates.new_zeros(slope.shape[1], model.n_neurons + model.n_inputs)
-    x[:, : model.n_neurons][:, active], x[:, model.n_neurons :] = at.rates.T[steps], table.inputs[:-1].T[steps]
-    x = _centred(model, x)
-    scores, (curvature, ridge) = x.new_zeros(len(x), model.n_neurons), x.new_ones(2, model.n_neurons)
-    scores[:, active] = (terms.error[:, steps] * slope / variance).T
-    curvature[active] = (slope.square().sum(1) / variance[:, 0]).clamp(min=1e-12)
-    ridge[active] = model.objective()[2] * problem.loss_scale.median()
+    at, table, active, terms = problem.at, problem.table, model.measurement.active, problem.snapshot.steps
+    steps, variance = table.steps[0].nonzero().flatten(), problem.levels.step_variance
+    slope = at.kind.activation_slope(terms.activation) * (at.alpha * at.gain / variance.sqrt())
+    slope = slope.index_select(1, steps)
+    own = row_dot(slope, slope).clamp(min=1e-12)[:, 0]
+    scores = slope.mul_(terms.error.index_select(1, steps)).div_(variance.sqrt())
+    rates = at.rates.index_select(1, steps).sub_(at.offset).div_(at.gain)
 
+    def for_all(rows: Tensor, fill: float = 0.0) -> Tensor:
+        if active.all():
+            return rows
+        return rows.new_full((len(active), *rows.shape[1:]), fill).index_copy_(0, active.nonzero()[:, 0], rows)
+
+    x = _centred(model, torch.cat([for_all(rates), table.inputs[:-1, steps]]).T)
     count, freedom = n_blocks(len(x)), len(x) * float(problem.evidence.step_freedom.mean()) ** 0.5
-    blocks = zip((scores / curvature.sqrt()).tensor_split(count), x.tensor_split(count), strict=True)
-    gram = sum((gradient := part.T @ rates).T @ gradient for part, rates in blocks)
-    left = max(1 - problem.directions / freedom, 0.1) * max(count - 1, 1) / count  # by the fit
-    return Linearization(
-        x, scores, gram / (left * active.sum()), curvature, ridge, chunk.trial[chunk.after > 0], freedom
+    # A dozen gradients for each regressor are enough for their covariance.
+    some = spread_sample(own > 0, max(12 * x.shape[1] // count, 64))
+    blocks = zip(
+        (scores[some] / own[some, None].sqrt()).tensor_split(count, 1), x.tensor_split(count), strict=True
     )
+    gradients = torch.cat([part @ regressors for part, regressors in blocks])
+    left = max(1 - problem.directions / freedom, 0.1) * max(count - 1, 1) / count  # by the fit
+    gram = linear(gradients.T, gradients.T) / (left * len(some))
+    ridge = model.objective()[2] * (problem.loss_scale / at.goal_gain.square()).median()
+    trial = (steps.diff(prepend=steps[:1]) > 1).cumsum(0)
+    parts = x, for_all(scores).T, gram, for_all(own, 1.0), ridge.expand(len(active)), trial
+    return Linearization._make([*(part.cpu() for part in parts), freedom])
 
 
 def n_blocks(n_steps: int) -> int:

@@ -13,6 +13,7 @@ import cornn_lightning as cornn
 from cornn_lightning import CORNN, CORNNWarning
 from cornn_lightning.datamodules import ChaoticDataModule, RecordingDataModule
 from cornn_lightning.report.spreadsheet import write_table
+from cornn_lightning.solvers import linearization
 
 pytestmark = pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")
 KNOWN = {"alpha": 0.1, "normalize": False, "dynamics": "rate", "validation": 0}
@@ -107,6 +108,16 @@ def test_expected_r_is_the_true_r_and_more_frames_bring_it_to_the_goal():
     assert quick["halves"] == pytest.approx(cornn.reliability(model, data.activity), abs=0.08)
     assert model.metrics["weights"]["halves"] == model.metrics["reliability"]
     assert fitted(2000 + quick["more_frames"])[2] == pytest.approx(0.8, abs=0.06)
+
+
+def test_a_quiet_network_behind_noise_gets_its_true_r_without_fitting_the_rates_again(monkeypatch):
+    monkeypatch.setattr(linearization, "settled", None)
+    data = nulls.network(0, 50, 1500, **nulls.BEDS["quiet"])
+    none = {"drift": False, "artefacts": False, "hidden_inputs": False}
+    model = cornn.fit(data.activity, measurement="gaussian", dynamics="rate", validation=0, **none)
+    true = np.corrcoef(model.recurrent_weight.ravel(), data.true_weight.ravel())[0, 1]
+    assert model.metrics["weights"]["expected_r"] == pytest.approx(true, abs=0.07) and 0.4 < true < 0.75
+    assert model.solver.linearization is None
 
 
 def test_z_ranks_known_wiring_as_well_as_the_weights(known_wiring):

@@ -53,6 +53,28 @@ def test_the_report_draws_responses_to_the_light_that_was_given(bed, monkeypatch
     assert drawn["plot_traces"][1].has_stimulation
 
 
+def test_a_report_without_the_light_says_so(bed, monkeypatch, tmp_path):
+    _, _, activity, _, model = bed
+    monkeypatch.setattr(page, "as_svg", lambda draw: b"")
+    with pytest.warns(cornn.CORNNWarning, match="none was given with this activity"):
+        page.write_report(model, tmp_path / "report.html", activity=activity[:200])
+    assert "none was given with this activity" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_comparison_takes_each_recordings_light(bed):
+    brain, _, activity, light, model = bed
+    parts, lights = (activity[:1250], activity[1250:]), (light[:1250], light[1250:])
+    with pytest.warns(cornn.CORNNWarning, match="none was given"):
+        blind = cornn.compare(model, *parts)
+    told = cornn.compare(model, *parts, stimulation=lights)
+    with_light, without = (
+        np.corrcoef(table.weight_second, brain.weight[table.target, table.source])[0, 1] for table in (told, blind)
+    )
+    assert with_light > max(without + 0.05, 0.7)
+    with pytest.raises(cornn.InputError, match="must be a pair"):
+        cornn.compare(model, *parts, stimulation=light)
+
+
 def test_the_state_and_the_forecast_use_the_light(bed):
     _, rates, activity, light, model = bed
     ends = range(1600, 2500, 60)

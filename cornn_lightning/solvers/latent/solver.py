@@ -23,6 +23,7 @@ from cornn_lightning.solvers.latent.problem import Problem
 from cornn_lightning.solvers.latent.regressions import best_blend, fit_regressions, update_regressions
 from cornn_lightning.solvers.latent.table import Table
 from cornn_lightning.solvers.latent.unknowns import Form
+from cornn_lightning.solvers.linearization import of_problem
 from cornn_lightning.solvers.time_constants import slowest_alpha
 
 _TOLERANCE = 0.03
@@ -310,6 +311,8 @@ class LatentSolver(Solver):
         trials = self._training()
         if self.keeps_frames and self.adds_regressions and trials.n_frames <= memory.most_frames(model.n_neurons):
             self._state["frames"] = memory.frames_of(trials, problem)
+        if self.keeps_frames and self.keeps_linearization and trials.n_frames == len(problem.table.columns):
+            self.linearization = of_problem(model, problem)
         del problem
         self._absorb(trials, frames_held(trials), 1.0, _LONG_UPDATE_ROUNDS)
         if self.settings.learn_alpha:
