@@ -62,8 +62,9 @@ class Chunk:
         """The chunk with these neurons alone, whose indices rise."""
         if len(neurons) == self.activity.shape[1]:
             return self
+        activity = self.activity.index_select(1, neurons.to(self.activity.device))
         light = None if self.stimulation is None else self.stimulation[:, neurons]
-        return Chunk(self.activity[:, neurons], self.inputs, self.pieces, stimulation=light)
+        return Chunk(activity, self.inputs, self.pieces, stimulation=light)
 
     @cached_property
     def _fields(self) -> Tensor:

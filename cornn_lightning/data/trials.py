@@ -290,7 +290,9 @@ class Trials(Sequence[Trial]):
         """Read one planned chunk, to the CPU. With no cuts it is empty."""
         trials = [cut.trial for cut in cuts] or [self[0].part(0, 0)]
         parts = [trial.read() for trial in trials]
-        activity = _join(parts if self._neurons is None else [part[:, self._neurons] for part in parts])
+        activity = _join(
+            parts if self._neurons is None else [part.index_select(1, self._neurons) for part in parts]
+        )
         inputs = _join([trial.inputs[trial.start : trial.stop] for trial in trials]) if self.n_inputs else None
         light = None
         if self.has_stimulation:

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.ndimage import uniform_filter1d
 from torch import Tensor
 
 from cornn_lightning.data.chunk import Chunk
@@ -49,7 +48,7 @@ def direction_test(trials: Trials, seed: int = 0) -> dict[str, Any]:
         asymmetry, later = _asymmetry(private[first:] @ axes, fast, axes, lag, n_blocks)
         for size in _COMPONENTS:
             # Neighbouring blocks are not independent, so they are not compared.
-            products = (asymmetry[:, later < size] @ asymmetry[:, later < size].T).triu(2)
+            products = ((some := asymmetry[:, later < size]) @ some.T).triu(2)
             statistics.append(weight * (signs @ products * signs).sum(1) / products.norm().clamp(min=1e-12))
     largest = torch.stack(statistics).amax(0)
     p = int((largest >= largest[0] - 1e-9).sum()) / len(largest)
@@ -106,12 +105,15 @@ def _asymmetry(components: Tensor, values: Tensor, axes: Tensor, lag: int, n_blo
     smooth = _moving_mean(values, lag)
     changes = smooth[lag:] - smooth[:-lag]
     spread = changes.T @ (changes @ axes)
-    delays = axes[:, first] * spread[:, second] - axes[:, second] * spread[:, first]
-    return _residual((asymmetry / size).T, (delays / size).T).T, second
+    by_axis, spread = axes.T.contiguous(), spread.T.contiguous()
+    delays = by_axis[first] * spread[second] - by_axis[second] * spread[first]
+    return _residual((asymmetry / size).T, delays / size.unsqueeze(1)).T, second
 
 
 def _moving_mean(values: Tensor, width: int) -> Tensor:
-    return torch.from_numpy(uniform_filter1d(values.numpy(), width, axis=0)) if width > 1 else values
+    """Centred, with the ends mirrored."""
+    padded = torch.cat([values[: width // 2].flip(0), values, values[len(values) - (width - 1) // 2 :].flip(0)])
+    return padded.unfold(0, width, 1).mean(2) if width > 1 else values
 
 
 def _high_pass(values: Tensor) -> Tensor:

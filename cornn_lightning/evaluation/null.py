@@ -23,7 +23,7 @@ from cornn_lightning.regression.ridge import L2_GRID, removed_share
 
 LEVEL = 0.05
 _NEURONS = (48, 160, 480)
-_MOST_VALUES, _FEWEST_FRAMES = 2**20, 6000
+_MOST_VALUES, _FEWEST_FRAMES, _FIRST_FRAMES = 2**20, 6000, 3000
 _FOLDS = 4
 _FEWEST, _MOST, _ENOUGH_ABOVE = 24, 49, 3
 
@@ -36,7 +36,9 @@ def null_test(trials: Trials, seed: int = 0, *, thorough: bool = False) -> dict[
     active, rng = survey_of(trials).active, np.random.default_rng(seed)
     sizes = sorted({min(size, int(active.sum())) for size in _NEURONS[: 2 + thorough]})
     for size in sizes:
-        frames = max(_MOST_VALUES // size, _FEWEST_FRAMES)
+        # Trials are not cut short, because their surrogates need the repeats.
+        is_glance = size == sizes[0] < sizes[-1] and len(trials) == 1
+        frames = _FIRST_FRAMES if is_glance else max(_MOST_VALUES // size, _FEWEST_FRAMES)
         found = _test(trials.of_neurons(spread_sample(active, size)).head(frames), rng, is_last=size == sizes[-1])
         if _is_clear(found["statistic"], found["surrogates"]):
             break

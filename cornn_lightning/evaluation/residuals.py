@@ -1,13 +1,17 @@
 """What a model's errors one frame ahead say of the recording."""
 
 import torch
+from torch import Tensor
 
 from cornn_lightning.data.chunk import shift
 from cornn_lightning.data.folds import spread_sample
+from cornn_lightning.data.survey import survey_of
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.model import DynamicalModel
+from cornn_lightning.optim.products import add_lower_gram
 
 HARMLESS_NOISE = 0.02  # in the targets; less leaves the weights of an exact model unbiased
+_FRAMES_PER_NEURON, _CLEAR_CORRELATION = 8, -0.1
 
 
 @torch.no_grad()
@@ -26,7 +30,25 @@ def target_noise(model: DynamicalModel, trials: Trials) -> float:
     error = forecast.new_zeros(len(chunk.activity), len(neurons))
     unit = (model.measurement.scale * model.alpha)[neurons].to(forecast)
     error[every] = (forecast - chunk.activity[:, neurons][every + 1]) / unit
-    errors = error[rows], error[shift(rows, 1)]
-    limit = 4 * errors[0].abs().nanmedian(0).values
-    products = errors[0].clamp(-limit, limit) * errors[1].clamp(-limit, limit)
-    return float((-products.nanmean(0).nanmedian()).clamp(min=0).sqrt().nan_to_num())
+    return float((-_covariance(error[rows], error[shift(rows, 1)])).clamp(min=0).sqrt().nan_to_num())
+
+
+def is_plainly_noisy(trials: Trials) -> bool:
+    """Whether even a linear regression of these rates on the frame before leaves the mark of harmful noise."""
+    survey, n = survey_of(trials), trials.n_neurons
+    chunk, neurons = trials.sample(_FRAMES_PER_NEURON * n + 1000, lookahead=2), spread_sample(survey.active, 64)
+    values, rows = survey.standardize(chunk.activity.cpu()), chunk.to(torch.device("cpu")).origins(2)
+    if len(x := values[rows].nan_to_num()) < _FRAMES_PER_NEURON * n:
+        return False
+    add_lower_gram(gram := torch.eye(n) * 1e-3 * len(x), x)
+    cross = x.T @ values[:, neurons][shift(rows, 1)].nan_to_num()
+    forecast = values[:-1].nan_to_num() @ torch.cholesky_solve(cross, torch.linalg.cholesky(gram))
+    error = (values[1:, neurons] - forecast) * survey.spread.deviation[neurons]
+    lagged, variance = (_covariance(error[rows], error[shift(rows, lag)]) for lag in (1, 0))
+    return bool(lagged < min(_CLEAR_CORRELATION * float(variance), -(HARMLESS_NOISE**2)))
+
+
+def _covariance(first: Tensor, second: Tensor) -> Tensor:
+    """Of errors ``(frames, neurons)``, with outliers clipped: the median over the neurons."""
+    limit = 4 * first.abs().nanmedian(0).values
+    return (first.clamp(-limit, limit) * second.clamp(-limit, limit)).nanmean(0).nanmedian()

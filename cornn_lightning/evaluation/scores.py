@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Protocol
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from cornn_lightning.data.chunk import Chunk, Rows, shift
 from cornn_lightning.data.folds import fold_ranges, spread_sample
@@ -14,7 +14,8 @@ from cornn_lightning.data.survey import survey_of
 from cornn_lightning.data.trials import Trials
 
 _BLOCKS = 8
-_ENOUGH_ORIGINS, _ENOUGH_SMOOTH_ORIGINS = 4000, 400
+_ENOUGH_ORIGINS, _ENOUGH_SMOOTH_ORIGINS = 900, 400
+_VALUES_PER_CHUNK = 2**21  # an observer takes as many steps for a long chunk as for a short one
 
 
 class Forecaster(Protocol):
@@ -104,9 +105,9 @@ class Scorer:
         self, forecaster: Forecaster, horizons: list[int], reach: int
     ) -> Iterator[tuple[int, Tensor, Tensor]]:
         """The index of a horizon, with forecasts and their targets, all from the same frames."""
-        passed = 0
-        for chunk in self.held_out.chunks(forecaster.lookback, reach, description="Scoring"):
-            rows, target = chunk.origins(reach), self._survey.standardize(chunk.activity[:, self.neurons])
+        passed, frames = 0, max(_VALUES_PER_CHUNK // self.held_out.n_neurons, 4 * forecaster.lookback, 512)
+        for chunk in self.held_out.chunks(forecaster.lookback, reach, frames, "Scoring"):
+            rows, target = chunk.origins(reach), self._survey.standardize(chunk.of_neurons(self.neurons).activity)
             if self._spacing > 1:
                 every = torch.arange(len(target))[rows]
                 rows, passed = every[-passed % self._spacing :: self._spacing], passed + len(every)
@@ -123,8 +124,8 @@ class Scorer:
         return scores
 
     def curve(self, forecaster: Forecaster, reach: int) -> list[Score]:
-        """The score at every horizon up to ``reach``. It is remembered, so the forecaster must not change."""
-        key = ("curve", forecaster, reach)
+        """The score at every horizon up to ``reach``. It is remembered, so a model's parts must not change."""
+        key = ("curve", reach, *(forecaster.children() if isinstance(forecaster, nn.Module) else [forecaster]))
         return self.held_out.remember(key, lambda: self.scores(forecaster, list(range(1, reach + 1))))
 
     def mean_error(self, forecaster: Forecaster) -> float:

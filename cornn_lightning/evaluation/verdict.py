@@ -82,9 +82,8 @@ def verdict(model: DynamicalModel, scorer: Scorer, tested: Trials, horizon: int,
         "own_history": own,
         "cut": without_coupling(model),
     }
-    curves = {"model": [scorer.curve(model, horizon)[ahead - 1] for ahead in horizons]}
-    has_regressions = model.regressions is not None
-    curves["network"] = scorer.scores(model.network_alone(), horizons) if has_regressions else curves["model"]
+    whole = {"model": scorer.curve(model, horizon), "network": scorer.curve(model.network_alone(), horizon)}
+    curves = {name: [curve[ahead - 1] for ahead in horizons] for name, curve in whole.items()}
     curves |= {name: scorer.scores(forecaster, horizons) for name, forecaster in others.items()}
     # A rival has the model's memory. A smooth trace's past gives away its inputs, which one frame does not.
     rivals = ["persistence", "uncoupled", "cut", *["own_history"] * model.state_estimate.has_memory]

@@ -106,8 +106,7 @@ class Candidate(ABC):
 
     def scored(self, arguments: dict[str, Any], model: CORNN) -> Attempt:
         """The attempt of a model that was fitted with these arguments."""
-        # The scorer remembers by object, and the model itself may yet gain its regressions.
-        return Attempt(arguments, model, self.scorer.mean_error(model.with_parts()))
+        return Attempt(arguments, model, self.scorer.mean_error(model))
 
     def attempts(self, iterations: int = TRIAL_ITERATIONS) -> list[Attempt]:
         """Each variant, fitted. One that fails is passed over, unless it is the first."""

@@ -20,6 +20,7 @@ from cornn_lightning.errors import InputError
 from cornn_lightning.model.causal_filter import LARGEST_NOISY_RATE, CausalFilter
 from cornn_lightning.model.dynamics import Network, fading
 from cornn_lightning.model.file import before_any_stimulation, migrate_tensors
+from cornn_lightning.model.leak import leak
 from cornn_lightning.model.measurement import Measurement
 from cornn_lightning.model.noise import NOISE_SAMPLES, DrivingNoise
 from cornn_lightning.model.nuisance import Nuisance
@@ -458,12 +459,14 @@ class DynamicalModel(nn.Module):
         chunk = chunk.to(self.recurrent_weight.device)
         check_finite(chunk)
         estimate = self.state_estimate(self, self.measurement.encode(chunk.activity), chunk, rows)
-        is_all = neurons is None or len(neurons) == self.n_neurons
-        measurement = self.measurement if neurons is None or is_all else self.measurement.of_neurons(neurons)
+        some = None if neurons is None or len(neurons) == self.n_neurons else neurons.to(chunk.activity.device)
+        measurement = self.measurement if some is None else self.measurement.of_neurons(some)
         ahead = [horizon for horizon in horizons if horizon]
         filtered = None if self.regressions is None else self.regressions.forecasts(chunk, rows, ahead, neurons)
         for horizon, rates in zip(horizons, self.run_ahead(estimate, chunk, rows, horizons), strict=True):
-            own = measurement.decode((rates if is_all else rates[:, neurons]).to(chunk.activity.dtype))
+            own = measurement.decode(
+                (rates if some is None else rates.index_select(1, some)).to(chunk.activity.dtype)
+            )
             if filtered is not None and horizon:
                 own = next(filtered).lerp(own, float(self.blend[min(horizon, len(self.blend)) - 1]))
             yield own
@@ -478,7 +481,7 @@ class DynamicalModel(nn.Module):
                 currents = network.currents(rates, self.drive(chunk.inputs_at(rows, step)))
                 if chunk.stimulation is not None:
                     currents += self.stimulation_gain * chunk.stimulation[chunk.later(rows, step)]
-                state = network.advance(state, currents)
+                state = leak(state, network.kind.quick_activation(currents), network.alpha)
                 rates = network.to_rates(state)
                 trace = self.measurement.follow(trace, rates)
             shown = self.measurement.response(trace)

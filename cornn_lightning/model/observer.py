@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from cornn_lightning.data.chunk import Chunk, Rows
-from cornn_lightning.model.leak import leak
 from cornn_lightning.model.nuisance import CHANGE, KEPT, SPREAD, Nuisance
 from cornn_lightning.model.state import Estimate, Parts, StateEstimate
 from cornn_lightning.model.windows import LOOKBACK, fill_missing
@@ -42,10 +41,10 @@ class Observer(StateEstimate):
         dtype, measurement = self.process_noise.dtype, model.measurement
         index, answers = _segments(chunk, rows)
         samples = measurement.raw_samples(chunk).to(dtype)
-        found = self._run(model, samples[index], model.drive(chunk.inputs), chunk.stimulation, index)
-        means, courses = (part.new_zeros(len(samples), *part.shape[2:]) for part in found)
-        means[index[answers]], courses[index[answers]] = (part[answers] for part in found)
-        (states, trace, drift), artefacts, nuisance = means[rows].unbind(1), courses[rows], model.nuisance
+        found = self._run(model, samples, model.drive(chunk.inputs), chunk.stimulation, index)
+        place = index.new_zeros(len(samples)).index_put_((index[answers],), answers.flatten().nonzero()[:, 0])
+        means, artefacts = (part.flatten(0, 1).index_select(0, place[rows]) for part in found)
+        states, trace, drift, nuisance = means[:, 0], means[:, 1], means[:, 2:].sum(1), model.nuisance
 
         def added(horizon: int) -> Tensor:
             return drift + (artefacts * nuisance.artefact_prior[:, KEPT] ** horizon) @ nuisance.artefact_loadings.T
@@ -59,56 +58,59 @@ class Observer(StateEstimate):
             added if nuisance.has_terms else None,
         )
 
+    @torch.inference_mode()  # the time goes into the many small calls, which this shortens
     def _run(
         self, model: Parts, samples: Tensor, inputs: Tensor | None, light: Tensor | None, index: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """After each of ``(steps, segments, neurons)`` samples: the neurons' states, and the artefacts."""
+        """After each of the rows ``(steps, segments)`` in ``index``: the neurons' states, and the artefacts."""
         network, measurement, nuisance, kind = model.network, model.measurement, model.nuisance, model.network.kind
         kept, alpha = measurement.indicators.to(samples), network.alpha.to(samples)
-        noise = measurement.noise.to(samples).square().clamp(min=1e-10)
-        drift = nuisance.drift if len(nuisance.drift) else samples.new_zeros(1, 3)
+        fresh, stays, least_noise = 1 - kept, 1 - alpha, measurement.noise.to(samples).square().clamp(min=1e-10)
         # An input pushes the same way for as long as it lasts, or as the neuron remembers.
-        hidden = alpha.square() * (
-            nuisance.hidden_loadings.square() * nuisance.hidden_times.minimum(1 / alpha[:, None])
-        ).sum(1)
-        process, at_full_slope = (
-            self.process_noise.square(),
-            self.process_noise.square() * self.weight_error + hidden,
-        )
-        artefacts = _Artefacts(nuisance, samples.shape[1])
-        seen, samples = ~samples.isnan(), samples.nan_to_num()
-        means, courses = (
-            samples.new_empty(*index.shape, 3, len(alpha)),
-            samples.new_empty(len(samples), *artefacts.mean.shape),
-        )
-        mean, covariance = samples.new_zeros(3, *samples.shape[1:]), samples.new_zeros(3, 3, *samples.shape[1:])
-        covariance[0, 0], covariance[1, 1], covariance[2, 2] = 1, 1, drift[:, SPREAD]
-        for step, sample in enumerate(samples):
-            slope = kind.rate_slope(mean[0]).clamp(min=0.02).mul_(1 - kept)
-            mean[1] = kind.to_rates(mean[0]).lerp(mean[1], kept)
-            covariance[1].mul_(kept).addcmul_(covariance[0], slope)
-            covariance[:, 1].mul_(kept).addcmul_(covariance[:, 0], slope)
+        hidden = nuisance.hidden_loadings.square() * nuisance.hidden_times.minimum(1 / alpha[:, None])
+        process = self.process_noise.square()
+        at_full_slope = process * self.weight_error + alpha.square() * hidden.sum(1)
+        seen, samples = (samples == samples).to(samples), samples.nan_to_num()
 
-            innovation, variance = measurement.innovation(sample - mean[2], mean[1], noise)
-            with_sample = covariance[:, 1] + covariance[:, 2]
-            precision = seen[step] / ((with_sample[1] + with_sample[2]).clamp_(min=0) + variance)
+        has_drift, artefacts = len(nuisance.drift) > 0, _Artefacts(nuisance, index.shape[1])
+        mean = samples.new_zeros(2 + has_drift, index.shape[1], len(alpha))
+        covariance = mean.new_zeros(len(mean), *mean.shape)
+        variances = covariance.diagonal().movedim(-1, 0).fill_(1)
+        if has_drift:
+            variances[2] = nuisance.drift[:, SPREAD]
+        (state, trace, *drift), (state_variance, *_), by_segment = mean, variances, mean.transpose(0, 1)
+        of_state, of_trace, *of_drift = covariance
+        with_state, with_trace, *_ = covariance.unbind(1)
+        means, courses = (part.new_empty(len(index), *part.shape) for part in (by_segment, artefacts.mean))
+        for step, rows in enumerate(index):
+            slope = kind.rate_slope(state).clamp(min=0.02).mul_(fresh)
+            trace.lerp_(kind.to_rates(state), fresh)
+            of_trace.mul_(kept).addcmul_(of_state, slope)
+            with_trace.mul_(kept).addcmul_(with_state, slope)
+
+            sample = samples.index_select(0, rows)
+            innovation, noise = measurement.innovation(
+                sample.sub_(*drift) if drift else sample, trace, least_noise
+            )
+            with_sample = of_trace + of_drift[0] if drift else of_trace.clone()
+            spread = with_sample[1] + with_sample[2] if drift else with_sample[1]
+            precision = seen.index_select(0, rows).div_(spread.clamp(min=0).add_(noise))
             gain = with_sample * precision
             mean.addcmul_(gain, artefacts.remove(innovation, precision))
             covariance.addcmul_(gain, with_sample.unsqueeze(1), value=-1)
-            means[step], courses[step] = mean.transpose(0, 1), artefacts.mean
+            means[step], courses[step] = by_segment, artefacts.mean
 
-            drive = None if inputs is None else inputs[index[step]]
-            currents = network.currents(kind.to_rates(mean[0]), drive)
+            currents = network.currents(kind.to_rates(state), None if inputs is None else inputs[rows])
             if light is not None:
-                currents += model.stimulation_gain * light[index[step]]
-            goal = kind.activation(currents)
-            mean[0] = leak(mean[0], goal, alpha)
-            covariance[0] *= 1 - alpha
-            covariance[:, 0] *= 1 - alpha
-            covariance[0, 0].clamp_(min=0).add_(process).addcmul_(
+                currents += model.stimulation_gain * light[rows]
+            state.lerp_(goal := kind.quick_activation(currents), alpha)
+            of_state.mul_(stays)
+            with_state.mul_(stays)
+            state_variance.clamp_(min=0).add_(process).addcmul_(
                 kind.activation_slope(goal).square(), at_full_slope
             )
-            covariance[2, 2] += drift[:, CHANGE]
+            if drift:
+                variances[2].add_(nuisance.drift[:, CHANGE])
         return means, courses
 
     def first_rates(self, model: Parts, trial: Chunk) -> Tensor:
@@ -124,21 +126,24 @@ class _Artefacts:
 
     def __init__(self, nuisance: Nuisance, n_segments: int) -> None:
         self.loadings, self.kept = nuisance.artefact_loadings, nuisance.artefact_prior[:, KEPT]
-        self.mean, self.covariance = self.kept.new_zeros(n_segments, len(self.kept)), torch.diag(1 + 0 * self.kept)
+        self.mean, kept = self.kept.new_zeros(n_segments, len(self.kept)), self.kept.double()
+        self._covariance, self._stays, self._fresh = (
+            torch.diag(1 + 0 * kept),
+            kept.outer(kept),
+            (1 - kept**2).diag(),
+        )
+        self._products = (self.loadings.unsqueeze(1).double() * self.loadings.unsqueeze(2)).flatten(1)
 
     def remove(self, innovation: Tensor, precision: Tensor) -> Tensor:
         """Step to the next frame, and give the innovations less what the artefacts explain."""
-        if not len(self.kept):
+        if not self.kept.numel():
             return innovation
-        prior = self.covariance * self.kept.outer(self.kept) + torch.diag(1 - self.kept.square())
-        weighted, self.mean = precision.unsqueeze(1) * self.loadings.T, self.mean * self.kept
-        self.covariance = (
-            (prior.double().inverse() + weighted.double() @ self.loadings.double()).inverse().to(prior)
-        )
-        self.mean += (self.covariance @ (weighted @ (innovation - self.mean @ self.loadings.T).unsqueeze(2)))[
-            ..., 0
-        ]
-        return innovation - self.mean @ self.loadings.T
+        prior = torch.addcmul(self._fresh, self._covariance, self._stays)
+        information = (precision.double() @ self._products).unflatten(1, self._stays.shape)
+        self._covariance, self.mean = information.add_(prior.inverse()).inverse(), self.mean * self.kept
+        pull = innovation.addmm(self.mean, self.loadings.T, alpha=-1).mul_(precision) @ self.loadings
+        self.mean += (self._covariance * pull.unsqueeze(1)).sum(2)
+        return innovation.addmm(self.mean, self.loadings.T, alpha=-1)
 
 
 def _segments(chunk: Chunk, rows: Rows) -> tuple[Tensor, Tensor]:

@@ -18,7 +18,7 @@ from cornn_lightning.optim.products import add_lower_gram, mirror_lower
 from cornn_lightning.regression.own_history import USUAL_HORIZON, fit_own_history
 from cornn_lightning.regression.ridge import L2_GRID, kernel_errors, removed_share, without_constant
 
-_BYTES_FOR_FOLDS = 2**25
+_BYTES_FOR_FOLDS = 2**22  # each fold costs an eigendecomposition, so a wide regression gets few
 _NEURONS_FOR_STRIDE, _FRAMES_FOR_STRIDE = 160, 6000
 _LEAD_FACTOR, _LEAD = 1.25, 0.002  # what a shorter stride must have over a longer one, which forecasts further
 _LEAST_KEPT = 0.1
@@ -98,11 +98,11 @@ def _choose(
     seen, n_pairs = 0, trials.n_pairs(stride)
     for states, residuals, others, _ in own_errors(trials, measurement, stride):
         x = torch.cat([states * mean_decay, others], dim=1)
-        cross.addmm_(x.T, residuals)
         for fold, part in fold_ranges(seen, len(x), n_pairs, n_folds):
             add_lower_gram(lower[fold], x[part])
-            crosses[fold] += x[part].T @ residuals[part, sample]
-            squares[fold] += residuals[part, sample].square().sum()
+            cross += (product := x[part].T @ residuals[part])
+            crosses[fold] += product.index_select(1, sample)
+            squares[fold] += residuals[part].square().sum(0)[sample].sum()
         seen += len(x)
 
     grams = torch.stack([mirror_lower(part) for part in lower]).double()

@@ -6,7 +6,7 @@ import lightning as L
 import torch
 
 from cornn_lightning.errors import SolverError
-from cornn_lightning.evaluation.residuals import HARMLESS_NOISE, target_noise
+from cornn_lightning.evaluation.residuals import HARMLESS_NOISE, is_plainly_noisy, target_noise
 from cornn_lightning.evaluation.scores import Scorer
 from cornn_lightning.fitting.candidate import Attempt, Candidate
 from cornn_lightning.module import CORNN
@@ -46,6 +46,8 @@ class Exact(Candidate):
 
     def try_out(self) -> list[Attempt]:
         job, scorer = self.job, self.scorer
+        if job.may_choose_noisy and not self.survey.is_smooth and is_plainly_noisy(scorer.training):
+            return []
         best = None
         for arguments in self.variants():
             found = self._try(arguments, best)

@@ -64,7 +64,8 @@ class Latent(Candidate):
 
     def _shows_indicator(self, attempt: Attempt, plain: Attempt) -> bool:
         """One that nobody mentioned must clearly help, and not be shrinking: on its way out it still smooths."""
-        ours, theirs = (1 - self.scorer.scores(each.model, [1])[0].r2 for each in (attempt, plain))
+        reach = self.scorer.usual_horizons[-1]
+        ours, theirs = (1 - self.scorer.curve(each.model, reach)[0].r2 for each in (attempt, plain))
         # One frame ahead most of the error is noise, so a smaller gain is clear. But an indicator that has only
         # taken the leak's place gains there too, by smoothing, and loses further ahead.
         helps = attempt.error < (1 if ours < _CLEARLY_LESS**0.5 * theirs else _CLEARLY_LESS) * plain.error

@@ -20,7 +20,7 @@ from cornn_lightning.solvers.base import Outcome, Pass, Settings, Solver, Step
 from cornn_lightning.solvers.latent import exchange, memory, nuisance, session_units, sessions, start
 from cornn_lightning.solvers.latent.constrained import constrained_rule
 from cornn_lightning.solvers.latent.problem import Problem
-from cornn_lightning.solvers.latent.regressions import best_blend, fit_regressions, update_regressions
+from cornn_lightning.solvers.latent.regressions import Earlier, best_blend, fit_regressions, update_regressions
 from cornn_lightning.solvers.latent.table import Table
 from cornn_lightning.solvers.latent.unknowns import Form
 from cornn_lightning.solvers.linearization import of_problem
@@ -83,6 +83,7 @@ class LatentSolver(Solver):
         self._rule: ProximalADMM | None = None
         self._other: DynamicalModel | None = None
         self._blend: torch.Tensor | None = None
+        self._regressions: Earlier | None = None
         self._state: dict[str, Any] = {"rounds": 0, "converged": False}
         """Plain values and tensors: how far the run is, and what an update needs of it."""
 
@@ -124,6 +125,8 @@ class LatentSolver(Solver):
 
     def warm_start(self, other: DynamicalModel) -> None:
         self._other, self._blend = other, None if other.regressions is None else other.blend
+        state = getattr(getattr(other, "solver", None), "_state", {}).get("regressions")
+        self._regressions = (other.regressions, state) if other.regressions and state else None
 
     @torch.no_grad()
     def start(self, chunks: Pass) -> None:
@@ -329,7 +332,10 @@ class LatentSolver(Solver):
 
     def add_regressions(self, trials: Trials) -> None:
         """Fit what the forecast adds to the network, but for the blend."""
-        self._state["regressions"] = fit_regressions(self.model, self.settings, trials)
+        earlier, self._regressions = self._regressions, None
+        self._state["regressions"] = fit_regressions(self.model, self.settings, trials, earlier)
+        if earlier and self.model.regressions is earlier[0]:
+            self.shortcuts += ("The regressions that the forecast adds were fitted without the held-out frames.",)
 
     @torch.inference_mode(False)
     @torch.no_grad()
