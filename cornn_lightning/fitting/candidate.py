@@ -108,16 +108,15 @@ class Candidate(ABC):
         """The attempt of a model that was fitted with these arguments."""
         return Attempt(arguments, model, self.scorer.mean_error(model))
 
-    def attempts(self, iterations: int = TRIAL_ITERATIONS) -> list[Attempt]:
-        """Each variant, fitted. One that fails is passed over, unless it is the first."""
-        found: list[Attempt] = []
-        for arguments in self.variants():
+    def attempts(
+        self, iterations: int = TRIAL_ITERATIONS, variants: list[dict[str, Any]] | None = None
+    ) -> list[Attempt]:
+        """These variants, or else all, fitted. One that fails is passed over, unless none was fitted before it."""
+        earlier = len(self.tried)
+        for arguments in self.variants() if variants is None else variants:
             try:
-                model = self.fitted(arguments, iterations)
+                self.tried.append(self.scored(arguments, self.fitted(arguments, iterations)))
             except (SolverError, LinAlgError):
-                if not found:
+                if not self.tried:
                     raise
-            else:
-                found.append(self.scored(arguments, model))
-        self.tried += found
-        return found
+        return self.tried[earlier:]

@@ -123,8 +123,6 @@ class Job:
     def obstacle(self, trials: Trials) -> str | None:
         """Why the joint model cannot be afforded, with the remedy."""
         needed, free = 2 * memory_needed(trials, self.dtype.itemsize), psutil.virtual_memory().available
-        if self.is_distributed and not self.starts_processes:
-            return "it runs in one process. Leave out the Trainer's strategy and devices to get it"
         if is_wide(trials.n_neurons, trials.n_pairs()):
             return "there are more neurons than frames. Fit fewer neurons to get it"
         if needed > free:
@@ -212,9 +210,9 @@ class Job:
         """Run a Trainer, and return the change and the residual of each iteration."""
         options = dict(self.trainer_options)
         if is_trial and isinstance(model.solver, LatentSolver):
-            model.solver.adds_regressions = False
-        if self.starts_processes and (is_trial or isinstance(model.solver, LatentSolver)):
-            # Starting the processes would take longer than most trial fits, and a joint model cannot be shared.
+            model.solver.is_trial = True
+        if self.starts_processes and is_trial:
+            # Starting the processes would take longer than most trial fits.
             options = {name: value for name, value in options.items() if name not in ("strategy", "devices")}
             options["accelerator"] = "cpu"
         if log_dir is not None:

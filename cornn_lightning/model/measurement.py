@@ -108,6 +108,11 @@ class Measurement(nn.Module):
         return precision * residual.square() / 2
 
     @property
+    def has_varying_noise(self) -> bool:
+        """Whether it has a :meth:`relative_variance` of its own."""
+        return type(self).relative_variance is not Measurement.relative_variance
+
+    @property
     def is_linear_gaussian(self) -> bool:
         """Whether it keeps the response and the likelihood whose derivatives are written by hand."""
         names = ("response", "negative_log_likelihood")

@@ -10,21 +10,22 @@ from cornn_lightning.optim.products import row_dot
 
 Objective = Callable[[Tensor], tuple[float, Tensor]]
 """Gives the value and the gradient."""
+Dot = Callable[[Tensor, Tensor], Tensor]
 Pairs = list[tuple[Tensor, Tensor, Tensor | float]]
 """The latest steps ``s``, each with the change ``y`` of the gradient along it, and ``1 / (s . y)``."""
 
 MEMORY = 4
 
 
-def two_loop(pairs: Pairs, gradient: Tensor, initial: Callable[[Tensor], Tensor]) -> Tensor:
+def two_loop(pairs: Pairs, gradient: Tensor, initial: Callable[[Tensor], Tensor], dot: Dot = row_dot) -> Tensor:
     """``H^-1 gradient``, for a vector or for each row. ``initial`` applies the ``H^-1`` that ``pairs`` correct."""
     direction, coefficients = gradient.clone(), []
     for move, change, inverse_curvature in reversed(pairs):
-        coefficients.append(inverse_curvature * row_dot(move, direction))
+        coefficients.append(inverse_curvature * dot(move, direction))
         direction.addcmul_(coefficients[-1], change, value=-1)
     direction = initial(direction)
     for move, change, inverse_curvature in pairs:
-        direction.addcmul_(coefficients.pop() - inverse_curvature * row_dot(change, direction), move)
+        direction.addcmul_(coefficients.pop() - inverse_curvature * dot(change, direction), move)
     return direction
 
 
@@ -43,13 +44,18 @@ class Descent:
         self.scale = 0.5
 
     def run(
-        self, objective: Objective, point: Tensor, precondition: Callable[[Tensor], Tensor], iterations: int
+        self,
+        objective: Objective,
+        point: Tensor,
+        precondition: Callable[[Tensor], Tensor],
+        iterations: int,
+        dot: Dot = row_dot,
     ) -> tuple[Tensor, float]:
         """The point after these iterations, and its value, which is never above that of the start."""
         value, gradient = objective(point)
         for _ in range(iterations):
-            direction = two_loop(self.pairs, gradient, lambda vector: precondition(vector).mul_(self.scale))
-            slope, length = float(direction @ gradient), 1.0
+            direction = two_loop(self.pairs, gradient, lambda vector: precondition(vector).mul_(self.scale), dot)
+            slope, length = float(dot(direction, gradient)), 1.0
             for _ in range(8 if slope > 0 else 0):  # Armijo's backtracking
                 trial = torch.add(point, direction, alpha=-length)
                 new_value, new_gradient = objective(trial)
@@ -62,12 +68,12 @@ class Descent:
                     break
                 self.pairs = []
                 continue
-            self._remember(direction.mul_(-length), gradient.neg_().add_(new_gradient), length, slope)
+            move, change = direction.mul_(-length), torch.sub(new_gradient, gradient, out=gradient)
+            self._remember(move, change, float(dot(move, change)), length, slope)
             point, value, gradient = trial, new_value, new_gradient
         return point, value
 
-    def _remember(self, move: Tensor, change: Tensor, length: float, slope: float) -> None:
-        curvature = float(move @ change)
+    def _remember(self, move: Tensor, change: Tensor, curvature: float, length: float, slope: float) -> None:
         if curvature > 1e-3 * length * slope:
             self.pairs = [*self.pairs, (move, change, 1 / curvature)][-self.memory :]
             # Halfway, in logarithms, toward the scale at which this step would have ended at the minimum.

@@ -36,6 +36,14 @@ class Linearization(NamedTuple):
     freedom: float
     """How many of the steps are free for the noise to show in."""
 
+    def standing_for(self, n_steps: float) -> "Linearization":
+        """Scaled up to this many steps."""
+        if (more := n_steps / max(len(self.x), 1)) <= 1:
+            return self
+        return self._replace(
+            scores=self.scores * more**0.5, curvature=self.curvature * more, freedom=self.freedom * more
+        )
+
 
 @torch.no_grad()
 def linearize(model: DynamicalModel, trials: Trials, most_values: int = 2**25) -> Linearization:
@@ -50,11 +58,7 @@ def linearize(model: DynamicalModel, trials: Trials, most_values: int = 2**25) -
         found = of_problem(model, problem)._replace(trial=chunk.trial[chunk.after > 0].cpu())
     else:
         found = _regression(model, chunk)
-    if (more := trials.n_pairs(model.stride) / max(len(found.x), 1)) <= 1:
-        return found
-    return found._replace(
-        scores=found.scores * more**0.5, curvature=found.curvature * more, freedom=found.freedom * more
-    )
+    return found.standing_for(trials.n_pairs(model.stride))
 
 
 def _centred(model: DynamicalModel, x: Tensor) -> Tensor:
@@ -109,7 +113,9 @@ def of_problem(model: DynamicalModel, problem: Problem) -> Linearization:
         (scores[some] / own[some, None].sqrt()).tensor_split(count, 1), x.tensor_split(count), strict=True
     )
     gradients = torch.cat([part @ regressors for part, regressors in blocks])
-    left = max(1 - problem.directions / freedom, 0.1) * max(count - 1, 1) / count  # by the fit
+    left = (
+        max(1 - problem.directions / (freedom * table.ranks.size), 0.1) * max(count - 1, 1) / count
+    )  # by the fit
     gram = linear(gradients.T, gradients.T) / (left * len(some))
     ridge = model.objective()[2] * (problem.loss_scale / at.goal_gain.square()).median()
     trial = (steps.diff(prepend=steps[:1]) > 1).cumsum(0)

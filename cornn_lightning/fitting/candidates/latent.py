@@ -53,11 +53,17 @@ class Latent(Candidate):
         return super().fitted(arguments, iterations, start, callbacks)
 
     def try_out(self) -> list[Attempt]:
-        found, kind = self.attempts(_ROUNDS), self.job.noise_kind(self.survey)
-        best = plainest_good([attempt for attempt in found if attempt.arguments["measurement"] == kind])
-        if found[-1].arguments["measurement"] != kind and self._shows_indicator(found[-1], best):
-            best = found[-1]
-        return [self._walk_l2(self._without_terms(best, found[0]))]
+        first, *others = self.variants()
+        plain = self.attempts(_ROUNDS, [first])
+        solver = plain[0].model.solver
+        assert isinstance(solver, LatentSolver)
+        # Where tanh is nearly linear, the two forms of the dynamics are the same network.
+        forms = [other for other in others if other["measurement"] == first["measurement"]]
+        best = plainest_good(plain + self.attempts(_ROUNDS, [] if solver.is_nearly_linear else forms))
+        hidden = [other for other in others if other not in forms and not solver.rules_out_indicator]
+        for attempt in self.attempts(_ROUNDS, hidden):
+            best = attempt if self._shows_indicator(attempt, best) else best
+        return [self._walk_l2(self._without_terms(best, plain[0]))]
 
     def _attempt(self, arguments: dict[str, Any], rounds: int, start: CORNN | None = None) -> Attempt:
         return self.scored(arguments, self.fitted(arguments, rounds, start))

@@ -9,12 +9,13 @@ to the objective (Whittle's likelihood), and all that follows is a derivative of
 import torch
 from torch import Tensor
 
+from cornn_lightning.optim.products import linear
 from cornn_lightning.solvers.latent.drift import drift_spectrum
 from cornn_lightning.solvers.latent.objective import Objective
 from cornn_lightning.solvers.latent.snapshot import Snapshot
 from cornn_lightning.solvers.latent.table import blur_spectrum
 
-_FREQUENCIES, _MOST_PATTERNS = 8, 12
+_FREQUENCIES = 8
 _SUMMED = ("sample_freedom", "step_freedom", "step_precision", "shown", "by_jacobian", "by_decay")
 _SUMMED_CURVATURES = ("weight_curvature", "alpha_curvature", "uncertainty")
 
@@ -69,24 +70,22 @@ class Evidence:
             [],
         )
         for frequency, weight, level in zip(self.frequencies, self.weights, (noise / variance).T, strict=True):
-            # With B = z - J, B R B* needs only real products.
-            turn, spread = torch.exp(1j * frequency), jacobian * level
-            inverse = _inverse(
-                correlation
-                + torch.diag(level)
-                + spread @ jacobian.T
-                - turn * spread.T
-                - turn.conj_physical() * spread
-            )
-            gain = turn * inverse - torch.complex(inverse.real @ jacobian, inverse.imag @ jacobian)
-            left = (turn.conj_physical() * gain.diagonal()).real - (jacobian * gain.real).sum(0)
-            diagonals.append(torch.stack([inverse.diagonal().real, (level * left).clamp(1e-6, 1 - 1e-6)]))
-            self.step_precision += weight * inverse.real
+            # With B = z - J, B R B* needs only real products, and of M^-1 B only the real part and the diagonal.
+            cosine, sine, spread = float(frequency.cos()), float(frequency.sin()), jacobian * level
+            covariance = linear(spread, jacobian).add_(correlation).sub_(spread + spread.T, alpha=cosine)
+            covariance.diagonal().add_(level)
+            inverse = _inverse(torch.complex(covariance, (spread - spread.T).mul_(sine)))
+            real, imaginary = inverse.real.contiguous(), inverse.imag.contiguous()
+            turned = (cosine * real).sub_(imaginary, alpha=sine)
+            gain = turned - linear(real, jacobian.T)
+            left = real.diagonal() - ((turned + gain) * jacobian).sum(0)
+            diagonals.append(torch.stack([real.diagonal(), (level * left).clamp(1e-6, 1 - 1e-6)]))
+            self.step_precision += weight * real
             posterior = level * variance[:, 0] * (1 - diagonals[-1][1])
-            self.weight_curvature += weight * posterior.mean() * inverse.real
+            self.weight_curvature += weight * posterior.mean() * real
             if present is not None:
-                self.uncertainty = self.uncertainty + weight * posterior * inverse.real.diagonal().mean()
-            self.by_jacobian -= weight * gain.real * level
+                self.uncertainty = self.uncertainty + weight * posterior * real.diagonal().mean()
+            self.by_jacobian -= gain.mul_(weight * level)
         self.by_jacobian *= deviation.T / deviation
         self.shown, left = torch.stack(diagonals, dim=2)
         self.step_freedom = (self.step_precision * correlation).sum(1, keepdim=True)
@@ -102,8 +101,8 @@ class Evidence:
         self.alpha_curvature = self.mean(noise * (1 - left) / self.step_noise)
         self.by_decay: Tensor | float = 0.0
         if (kept := at.kept) is not None:
-            cosine = self.frequencies.cos()
-            by_kept = (cosine - kept) / (1 + kept.square() - 2 * kept * cosine) - 1 / (1 - kept)
+            cosines = self.frequencies.cos()
+            by_kept = (cosines - kept) / (1 + kept.square() - 2 * kept * cosines) - 1 / (1 - kept)
             self.by_decay = -kept * self.mean((1 - left) * by_kept)
 
     def mean(self, spectrum: Tensor) -> Tensor:
@@ -123,12 +122,7 @@ def evidence_of(objective: Objective, snapshot: Snapshot) -> Evidence:
     whole, table = Evidence(objective, snapshot), objective.table
     if table.present is None:
         return whole
-    present = table.present[:, table.columns]
-    patterns, counts = present.unique_consecutive(dim=1, return_counts=True)
-    patterns, which = patterns.unique(dim=1, return_inverse=True)
-    shares = present.new_zeros(patterns.shape[1]).index_add_(0, which, counts.to(present) / present.shape[1])
-    shares, largest = shares.topk(min(len(shares), _MOST_PATTERNS))
-    patterns, shares = patterns.T[largest, :, None], shares / shares.sum()
+    patterns, shares = table.patterns
     parts = [Evidence(objective, snapshot, pattern) for pattern in patterns]
     for part, pattern in zip(parts, patterns, strict=True):
         part.sample_freedom *= pattern

@@ -1,4 +1,4 @@
-"""Between a model and the unknowns of the joint fit."""
+"""Between a model, whose time runs in frames, and the unknowns of the joint fit, whose time runs in columns."""
 
 from typing import Any
 
@@ -7,10 +7,10 @@ from torch import Tensor
 
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.noise import NOISE_SAMPLES
-from cornn_lightning.model.nuisance import PRIOR, RIDGE, VARIANCE
+from cornn_lightning.model.nuisance import KEPT, PRIOR, RIDGE, VARIANCE
 from cornn_lightning.model.observer import Observer
+from cornn_lightning.optim.products import linear
 from cornn_lightning.solvers.latent import absence, start
-from cornn_lightning.solvers.latent.evidence import evidence_of
 from cornn_lightning.solvers.latent.first_weights import to_states
 from cornn_lightning.solvers.latent.problem import Problem
 from cornn_lightning.solvers.latent.table import Table
@@ -48,6 +48,22 @@ def assign(model: DynamicalModel, whole: Tensor) -> None:
         model.bias.copy_(whole[:, -1])
 
 
+def _step_factor(alpha: Tensor, table: Table) -> Tensor:
+    """The deviation of the process noise in a column over that in a frame, for the alpha of a column."""
+    return alpha / start.leak_over(alpha, 1 / table.bin) / table.bin**0.5
+
+
+def _binned_variance(kept: Tensor, table: Table) -> Tensor:
+    """The share of a signal's variance that its bins have, if it keeps this share in a frame."""
+    frames = torch.arange(table.bin).to(kept)
+    return (kept[:, None, None] ** (frames[:, None] - frames).abs()).mean((1, 2))
+
+
+def _binned_prior(prior: Tensor, table: Table) -> Tensor:
+    kept, variance, ridge = prior.T
+    return torch.stack([kept**table.bin, variance * _binned_variance(kept, table), ridge / table.bin], dim=1)
+
+
 def problem_of(
     model: DynamicalModel,
     table: Table,
@@ -66,19 +82,20 @@ def problem_of(
         level[active, None].to(table.recorded).square()
         for level in (model.measurement.noise, observer.process_noise)
     )
-    loadings, kept = nuisance.artefact_loadings[active], start.kept_by(model)
+    loadings, kept = nuisance.artefact_loadings[active], start.kept_by(model, table)
+    noise = noise / table.averaged
     courses = start.along(table, loadings, noise.clamp(min=1e-8))
-    smooth, _ = table.less(loadings @ courses).smoothed(float(observer.width))
+    smooth, _ = table.less(loadings @ courses).smoothed(float(observer.width) / table.bin)
     states = to_states(start.undo_indicator(model.measurement.invert(smooth), kept), kind)
-    blocks = Unknowns.at_unit_gain(kind, states, weights_of(model), model.alpha[active], kept)
+    blocks = Unknowns.at_unit_gain(kind, states, weights_of(model), start.alpha_of(model, table), kept)
     hidden = states.new_zeros(len(nuisance.hidden_prior), table.length), nuisance.hidden_loadings[active]
     known: dict[str, Any] = {
-        "step_variance": process_noise,
-        "artefact_prior": nuisance.artefact_prior.clone(),
-        "hidden_prior": nuisance.hidden_prior.clone(),
+        "step_variance": process_noise * _step_factor(blocks.alpha, table).square(),
+        "artefact_prior": _binned_prior(nuisance.artefact_prior, table),
+        "hidden_prior": _binned_prior(nuisance.hidden_prior, table),
         "inverse_correlation": nuisance.inverse_correlation if len(nuisance.inverse_correlation) else None,
-        "drift_variance": nuisance.drift[active, PRIOR, None] if len(nuisance.drift) else None,
-        "drift_smoothness": float(nuisance.drift_smoothness),
+        "drift_variance": table.bin * nuisance.drift[active, PRIOR, None] if len(nuisance.drift) else None,
+        "drift_smoothness": float(nuisance.drift_smoothness) / table.bin,
     }
     if table.light is not None:
         # Until a gain has been fitted it is 1, unless light in large units would then saturate every neuron.
@@ -100,13 +117,11 @@ def publish(model: DynamicalModel, problem: Problem, center: Tensor, scale: Tens
     weights[:, :n] *= gain.T
     assign(model, expand(model, weights * (at.goal_gain / gain)))
     if form.learns_alpha:
-        model.network.alpha.fill_(at.alpha.median())[active] = (
-            at.alpha[:, 0].clamp(min=1e-4).to(model.network.alpha)
-        )
+        alpha = start.leak_over(at.alpha[:, 0], 1 / problem.table.bin)
+        model.network.alpha.fill_(alpha.median())[active] = alpha.clamp(min=1e-4).to(model.network.alpha)
     if form.learns_indicator and at.kept is not None:
-        measurement.indicators.fill_(measurement.indicator.fill_(at.kept.median()))[active] = at.kept[
-            :, 0
-        ].double()
+        kept = at.kept[:, 0] ** (1 / problem.table.bin)
+        measurement.indicators.fill_(measurement.indicator.fill_(kept.median()))[active] = kept.double()
     drift = problem.objective.misfit.traces(at).drift if problem.objective.misfit.drift else None
     baseline = 0 if drift is None else problem.table.mean(drift)
     measurement.center[active] = center[active] + scale[active] * (at.offset + baseline)[:, 0]
@@ -118,8 +133,11 @@ def publish(model: DynamicalModel, problem: Problem, center: Tensor, scale: Tens
 
 def publish_noise(model: DynamicalModel, problem: Problem) -> None:
     measurement, active, gain = model.measurement, model.measurement.active, problem.at.gain
-    measurement.noise[active] = (problem.noise_variance.sqrt() / gain)[:, 0].to(measurement.noise)
-    observer_of(model).process_noise[active] = (problem.levels.step_variance.sqrt() / gain)[:, 0]
+    measurement.noise[active] = ((problem.noise_variance * problem.table.averaged).sqrt() / gain)[:, 0].to(
+        measurement.noise
+    )
+    deviation = problem.levels.step_variance.sqrt() / _step_factor(problem.at.alpha, problem.table)
+    observer_of(model).process_noise[active] = (deviation / gain)[:, 0]
     observer_of(model).weight_error.fill_(problem.weight_error)
 
 
@@ -127,7 +145,7 @@ def publish_light(model: DynamicalModel, problem: Problem) -> None:
     """Write the gains of the stimulation. Neurons that never had any get the mean of the others."""
     at, table, active = problem.at, problem.table, model.measurement.active
     if table.light is not None:
-        model.stimulated[active] |= table.light.any(1)
+        model.stimulated[active] |= table.ranks.total(table.light.count_nonzero(1)) > 0
         model.stimulation_gain[active] = (at.constants[:, LIGHT, None] * at.goal_gain / at.gain)[
             :, 0
         ] / table.light_unit
@@ -136,6 +154,7 @@ def publish_light(model: DynamicalModel, problem: Problem) -> None:
 
 def _publish_nuisance(model: DynamicalModel, problem: Problem, drift: Tensor | None) -> None:
     at, levels, nuisance, active = problem.at, problem.levels, model.nuisance, model.measurement.active
+    table = problem.table
 
     def for_all(rows: Tensor) -> Tensor:
         return rows.new_zeros(model.n_neurons, rows.shape[1]).index_copy_(0, active.nonzero().flatten(), rows)
@@ -143,29 +162,29 @@ def _publish_nuisance(model: DynamicalModel, problem: Problem, drift: Tensor | N
     terms = {"artefact": at.artefact_loadings / at.gain, "hidden": at.hidden_loadings * at.goal_gain / at.gain}
     for term, loadings in terms.items():
         prior = getattr(levels, f"{term}_prior").clone()
+        prior[:, KEPT] **= 1 / table.bin
+        prior[:, VARIANCE] /= _binned_variance(prior[:, KEPT], table)
         setattr(nuisance, f"{term}_loadings", for_all(loadings * prior[:, VARIANCE].sqrt()))
-        prior[:, RIDGE] /= prior[:, VARIANCE]
+        prior[:, RIDGE] *= table.bin / prior[:, VARIANCE]
         prior[:, VARIANCE] = 1
         setattr(nuisance, f"{term}_prior", prior)
     inverse = levels.inverse_correlation
     nuisance.inverse_correlation = at.weights.new_zeros(0, 0) if inverse is None else inverse.clone()
     nuisance.drift = at.weights.new_zeros(0, 3)
     if drift is not None and levels.drift_variance is not None:
-        course = drift[:, problem.table.columns]
-        lag = min(100, course.shape[1] - 1)
-        change = (course[:, lag:] - course[:, :-lag]).square().mean(1) / lag
-        variances = torch.column_stack([levels.drift_variance, change, course.var(1)])
+        course = drift[:, table.columns]
+        lag = min(100 // table.bin, course.shape[1] - 1)
+        change = table.ranks.mean((course[:, lag:] - course[:, :-lag]).square().mean(1) / (lag * table.bin))
+        variances = torch.column_stack([levels.drift_variance / table.bin, change, table.spread(drift)])
         nuisance.drift = for_all(variances / at.gain.square())
-        nuisance.drift_smoothness.fill_(levels.drift_smoothness)
+        nuisance.drift_smoothness.fill_(levels.drift_smoothness * table.bin)
 
 
 def history_of(problem: Problem) -> dict[str, Tensor]:
     """What these frames and all before them say of the weights: a Gram matrix, and each neuron's curvature."""
     at, table, earlier = problem.at, problem.table, problem.objective.history
     regressors = torch.cat([(at.rates - at.offset) / at.gain, table.inputs]).mul_(table.steps)
-    problem.look()
-    gram, snapshot = regressors @ regressors.T / table.n_steps, problem.snapshot
-    problem.evidence = evidence_of(problem.objective, snapshot)
+    gram, snapshot = table.ranks.total(linear(regressors, regressors)) / table.n_steps, problem.snapshot
     steps = problem.evidence.informative * table.n_steps * table.presence
     curvature = steps * snapshot.reach / problem.levels.step_variance
     light = 0 * curvature if table.light is None else problem.light_curvature() * table.light_unit**2
@@ -177,13 +196,16 @@ def history_of(problem: Problem) -> dict[str, Tensor]:
 
 def fit_noise(model: DynamicalModel, problem: Problem) -> None:
     """Fit the noise that drives the published network to the fitted rates."""
-    table, network = problem.table, model.network
-    steps = table.steps[0].nonzero().flatten()[: NOISE_SAMPLES // model.n_neurons + 1]
-    fitted = ((problem.at.states - problem.at.offset) / problem.at.gain).T
-    states = fitted.new_zeros(2, len(steps), model.n_neurons)
-    states[..., model.measurement.active] = fitted[torch.stack([steps, steps + 1])]
-    currents = network.currents(network.to_rates(states[0]), table.inputs[:-1, steps].T)
+    table, network, at = problem.table, model.network, problem.at
+    steps = table.frames[:-1][table.frames.diff() == 1][: NOISE_SAMPLES // model.n_neurons + 1]
+    states = at.states.new_zeros(2, len(steps), model.n_neurons)
+    for state, columns in zip(states, (steps, steps + 1), strict=True):
+        state[:, model.measurement.active] = ((table.unbinned(at.states, columns) - at.offset) / at.gain).T
+    currents = network.currents(network.to_rates(states[0]), table.unbinned(table.inputs[:-1], steps).T)
     if table.light is not None:
         active = model.measurement.active
-        currents[:, active] += model.stimulation_gain[active] * table.light_unit * table.light[:, steps].T
+        currents[:, active] += (
+            model.stimulation_gain[active] * table.light_unit * table.unbinned(table.light, steps).T
+        )
     model.noise.fit(network.advance(states[0], currents), states[1], keeps_spread=True)
+    model.noise.load_state_dict(table.ranks.each(model.noise.state_dict())[0])

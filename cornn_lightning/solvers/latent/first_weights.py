@@ -33,7 +33,9 @@ class Regression:
         self.absent = (
             None if table.present is None or kind.is_linear_in_weights else table.present[:, steps].T == 0
         )
-        self.x = torch.cat([rates[:, steps], table.inputs[:-1, steps]]).T.contiguous()
+        self.x = torch.cat(
+            [rates[:, steps].lerp(rates[:, steps + 1], table.lead), table.inputs[:-1, steps]]
+        ).T.contiguous()
         self.l2 = 8e-3 * float(self.x[:, : len(rates)].var(0).mean().clamp(min=1e-6))
         self._gram: Tensor | None = None
 

@@ -21,14 +21,15 @@ def most_frames(n_neurons: int) -> int:
 
 def frames_of(trials: Trials, problem: Problem) -> dict[str, Any]:
     """Plain values and tensors, with the states in the units of the published model."""
-    (chunk,), at = trials.chunks(lookahead=0, frames=trials.n_frames), problem.at
+    (chunk,), at, table = trials.chunks(lookahead=0, frames=trials.n_frames), problem.at, problem.table
+    states = table.unbinned(at.states, torch.arange(int(table.frames[-1]) + 1).to(table.frames))
     parts = {"activity": chunk.activity, "inputs": chunk.inputs, "stimulation": chunk.stimulation}
     return {
         name: None if part is None else part.clone(memory_format=torch.contiguous_format)
         for name, part in parts.items()
     } | {
         "pieces": [(trial.length, trial.first_frame, trial.session) for trial in trials],
-        "states": ((at.states - at.offset) / at.gain)[:, : int(problem.table.columns[-1]) + 1].cpu(),
+        "states": ((states - at.offset) / at.gain).cpu(),
     }
 
 

@@ -52,7 +52,8 @@ def add_signals(problem: Problem, wanted: Wanted, completes: bool) -> bool:
     )
     if max(artefacts, hidden) <= 0:
         return False
-    found = [(*shared_directions(table, residual, band), band) for band in _SLOW_BANDS]
+    spectra, bands = torch.fft.rfft(residual), [(table.bin * low, table.bin * high) for low, high in _SLOW_BANDS]
+    found = [(*shared_directions(table, spectra, band), band) for band in bands]
     directions, strengths, band = max(found, key=lambda entry: float(entry[1][0]))
     # Once one input is beyond doubt, weaker ones are tried as well.
     is_shared = strengths[0] > ((SHARED + _FAINT) / 2 if len(at.hidden) else SHARED)
@@ -71,9 +72,13 @@ def add_signals(problem: Problem, wanted: Wanted, completes: bool) -> bool:
 
     loadings = directions[:, :artefacts]
     loadings = loadings * (25 / (loadings.square() / problem.noise_variance).sum(0)).sqrt()
-    inputs = shared_directions(table, scores, band)[0][:, :hidden] * levels.step_variance / snapshot.reach.sqrt()
+    inputs = (
+        shared_directions(table, torch.fft.rfft(scores), band)[0][:, :hidden]
+        * levels.step_variance
+        / snapshot.reach.sqrt()
+    )
     inputs = inputs * (25 / (inputs.square() * snapshot.reach / levels.step_variance).sum(0)).sqrt()
-    prior = loadings.new_tensor([0.9, 1, 1])
+    prior = loadings.new_tensor([0.9**table.bin, 1, 1])
     levels.artefact_prior = torch.cat([levels.artefact_prior, prior.expand(artefacts, 3)])
     levels.hidden_prior = torch.cat([levels.hidden_prior, prior.expand(hidden, 3)])
     rows = [torch.cat([at.artefacts, 0 * at.states[:artefacts]]), torch.cat([at.hidden, 0 * at.states[:hidden]])]
@@ -87,11 +92,11 @@ def _shows_in_saturation(problem: Problem, scores: Tensor, direction: Tensor, ba
     """A signal's power in the steps of saturated neurons, which no input can move, over that in the others."""
     table, snapshot, residual = problem.table, problem.snapshot, problem.snapshot.traces.residual
     inside = (table.frequencies > band[0]) & (table.frequencies <= band[1])
-    course = table.filter((direction / residual.var(1))[None] @ residual, inside.to(residual))
+    course = table.filter((direction / table.spread(residual)[:, 0])[None] @ residual, inside.to(residual))
     courses = torch.nn.functional.normalize(torch.cat([course, course.roll(1, 1) - course.roll(-1, 1)])).T
-    slope = snapshot.at.kind.activation_slope(snapshot.steps.activation)
+    slope, total = snapshot.at.kind.activation_slope(snapshot.steps.activation), table.ranks.total
     saturated, responsive = (
-        (((scores * weight) @ courses).square() / (weight.square() @ courses.square() + 1e-3)).sum()
+        (total((scores * weight) @ courses).square() / (total(weight.square() @ courses.square()) + 1e-3)).sum()
         for weight in ((1 - slope).square(), slope)
     )
     return float(saturated / responsive)
@@ -148,7 +153,7 @@ def _refit(
     # Each signal shows only where the others cannot stand in for it.
     noise = torch.linalg.inv(known).diagonal(dim1=1, dim2=2).T + mimicked / sizes[:, None]
     prior[:, :RIDGE], gain = refit_signals(bands, signals, prior, noise)
-    prior[:, RIDGE] = problem.objective.signals.roughness(signals, prior) / sizes
+    prior[:, RIDGE] = problem.table.ranks.total(problem.objective.signals.roughness(signals, prior)) / sizes
     return gain
 
 
@@ -162,13 +167,13 @@ def _refit_drift(problem: Problem, bands: Bands, noise: Tensor, is_forced: bool)
     variance, levels.drift_smoothness, gain = fit_drift(
         bands, bands.power(traces.residual * levels.precision) * total.square(), noise
     )
-    variance = variance.minimum(largest_drift(problem.table, levels.drift_smoothness))
-    table, slowest = problem.table, problem.table.frequencies[1]
+    table, slowest, spread = problem.table, problem.table.frequencies[1], problem.table.variance
+    variance = variance.minimum(largest_drift(table, levels.drift_smoothness))
     size = drift_spectrum(slowest, variance, levels.drift_smoothness) * slowest / torch.pi
-    size = size if traces.drift is None else traces.drift[:, table.columns].var(1, keepdim=True)
-    share = (size / table.variance).mean()
+    share = ((size if traces.drift is None else table.spread(traces.drift)) / spread).mean()
     matters = share > (_SMALLEST_DRIFT if gain > _LEAST_DRIFT else 20 * _SMALLEST_DRIFT)
-    levels.drift_variance = variance if is_forced or matters else None
+    levels.drift_drops += had_drift is not None and not matters
+    levels.drift_variance = variance if is_forced or (matters and levels.drift_drops < 2) else None
     problem.follow_bleaching(traces.drift)
     return (had_drift is None) != (levels.drift_variance is None)
 
@@ -181,10 +186,12 @@ def reassign_inputs(problem: Problem) -> None:
     mean = table.mean(at.rates) if problem.form.bias else at.offset
     rates, kept, recurrent = at.rates - mean, prior[:, KEPT].median(), at.weights[:, : len(at.weights)]
     innovations = (rates.roll(-1, 1) - kept * rates).mul_(table.steps)
-    gram = linear(innovations, innovations).double()
+    gram = table.ranks.total(linear(innovations, innovations)).double()
     for signal, loadings, own in zip(at.hidden, at.hidden_loadings.T, prior, strict=True):
         ridge = problem.prior * own[VARIANCE] * (1 - own[KEPT] ** 2)
-        gradient = innovations @ (signal.roll(-1) - kept * signal) - ridge * loadings @ recurrent
+        gradient = (
+            table.ranks.total(innovations @ (signal.roll(-1) - kept * signal)) - ridge * loadings @ recurrent
+        )
         hessian = gram + (ridge * loadings.square().sum() + 1e-6 * gram.diagonal().mean()) * torch.eye(
             len(gram)
         ).to(gram)

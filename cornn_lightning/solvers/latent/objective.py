@@ -26,9 +26,11 @@ class Objective:
         self.misfit, self.step_error = Misfit(*shared), StepError(*shared)
         self.history = History(table, form, levels, **history) if history else None
         self.signals = SharedSignals(*shared)
-        self.terms = [self.misfit, self.step_error, Priors(*shared)]
-        self.terms += [self.signals] * bool(len(start.artefacts) + len(start.hidden))
-        self.terms += [self.history] if self.history else []
+        self.terms = [self.misfit, self.step_error] + [self.signals] * bool(
+            len(start.artefacts) + len(start.hidden)
+        )
+        """Sums over time, of which each rank has a share."""
+        self.timeless_terms = [Priors(*shared), *([self.history] if self.history else [])]
         self.misfit.refresh()
 
     @property
@@ -38,10 +40,21 @@ class Objective:
         free = [form.learns_alpha, form.learns_units, form.learns_units, form.learns_indicator, fades]
         return self.table.recorded.new_tensor(free + [form.learns_weights] * (self.table.light is not None))
 
+    def dot(self, left: Tensor, right: Tensor) -> Tensor:
+        """The inner product of two vectors, over all ranks."""
+        ranks, product = self.table.ranks, left @ right
+        if ranks.size > 1:
+            pairs = zip(self.split(left).timeless, self.split(right).timeless, strict=True)
+            product -= (1 - 1 / ranks.size) * sum((ours * theirs).sum() for ours, theirs in pairs)
+        return ranks.total(product)
+
     def __call__(self, vector: Tensor) -> tuple[float, Tensor]:
         """The value, and the gradient with zeros for what is not fitted."""
         at, by, form = self.split(vector), self.split(gradient := torch.zeros_like(vector)), self.form
-        value = sum(term.add_gradient(at, by) for term in self.terms)
+        value = self.table.ranks.total(torch.stack([term.add_gradient(at, by) for term in self.terms]).sum())
+        for block in by.timeless:
+            block.copy_(self.table.ranks.total(block))
+        value = sum((term.add_gradient(at, by) for term in self.timeless_terms), value)
         by.constants *= self.free_constants
         by.artefact_loadings *= form.learns_loadings
         by.hidden_loadings *= form.learns_loadings

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from cornn_lightning.model.nuisance import KEPT, RIDGE, VARIANCE
-from cornn_lightning.optim.hessian import SharedHessian
-from cornn_lightning.optim.products import row_dot
+from cornn_lightning.optim.hessian import rounding_floor
+from cornn_lightning.optim.products import linear, row_dot
 from cornn_lightning.solvers.latent.drift import drift_spectrum
 from cornn_lightning.solvers.latent.objective import Objective
 from cornn_lightning.solvers.latent.snapshot import Snapshot
@@ -24,7 +24,8 @@ class Preconditioner:
     Attributes:
         response: ``(neurons, frequencies)``: the inverse curvature of the states.
         curvature: Each neuron's factor on the shared Hessian.
-        information: ``(neurons, directions)``: that times the Hessian's eigenvalues.
+        gram: That Hessian.
+        information: ``(neurons, directions)``: each neuron's factor times its eigenvalues.
     """
 
     def __init__(self, objective: Objective, snapshot: Snapshot) -> None:
@@ -46,21 +47,13 @@ class Preconditioner:
             self.absent_response = 1 / (
                 table.leak_spectrum(at.alpha) / variance + snapshot.visibility * downstream
             )
-        self._prepare_signals(snapshot, seen, seen * (1 - shown * self.response), snapshot.reach / variance)
+        if len(at.artefacts) + len(at.hidden):
+            self._prepare_signals(snapshot, seen, seen * (1 - shown * self.response), snapshot.reach / variance)
 
-        self.curvature, gram = table.n_steps * snapshot.reach / variance, snapshot.gram
-        if history := objective.history:
-            share = float(history.curvature.mean() / (history.curvature + self.curvature).mean())
-            self.curvature, gram = self.curvature + history.curvature, gram.lerp(history.gram.double(), share)
-        self.hessian = SharedHessian(gram, 0.0, has_bias=False, dtype=at.states.dtype, zero_diagonal=False)
-        values, self.vectors = self.hessian.spectrum
-        self.information = self.curvature * values
-        self.ridge = levels.ridge + (
-            0 if levels.weight_curvature is None else levels.weight_curvature.diagonal()[:, None]
-        )
-        self.gains = (self.information + self.ridge).reciprocal_()
-        # The exact step among those that leave a neuron's own weight alone is a projection along this.
-        self.own = None if form.self_connections else self.gains * self.vectors[:n]
+        history, bend = objective.history, levels.weight_curvature
+        self.ridge = levels.ridge + (0 if bend is None else bend.diagonal()[:, None])
+        if form.learns_weights:
+            self._prepare_weights(snapshot, table.n_steps * snapshot.reach / variance)
 
         blocks = snapshot.step_blocks / variance[..., None] + snapshot.rate_blocks * downstream[..., None]
         blocks = table.n_steps * (blocks + snapshot.trace_blocks * precision[..., None])
@@ -77,6 +70,17 @@ class Preconditioner:
         blocks = blocks * free.outer(free) + torch.diag_embed(1e-4 * diagonal + 1e-6)
         self.inverse_blocks = torch.linalg.inv(blocks) * free.outer(free)
 
+    def _prepare_weights(self, snapshot: Snapshot, curvature: Tensor) -> None:
+        self.curvature, self.gram = curvature, snapshot.gram
+        if history := self.objective.history:
+            share = float(history.curvature.mean() / (history.curvature + curvature).mean())
+            self.curvature, self.gram = curvature + history.curvature, self.gram.lerp(history.gram, share)
+        values, self.vectors = torch.linalg.eigh(self.gram)
+        self.information = self.curvature * values.clamp(min=rounding_floor(self.gram, values.dtype))
+        self.gains = (self.information + self.ridge).reciprocal_()
+        # The exact step among those that leave a neuron's own weight alone is a projection along this.
+        self.own = None if self.objective.form.self_connections else self.gains * self.vectors[: len(curvature)]
+
     def _prepare_signals(self, snapshot: Snapshot, seen: Tensor, unabsorbed: Tensor, by_current: Tensor) -> None:
         """``seen`` is the precision of a trace, and ``unabsorbed`` what the states' moving leaves of it."""
         table, levels, at = self.objective.table, self.objective.levels, snapshot.at
@@ -92,17 +96,17 @@ class Preconditioner:
         if len(at.artefacts):
             transfer = 1 if at.kept is None else table.indicator(at.kept)
             self.absorbed = self.response * seen * snapshot.visibility.sqrt() * (transfer + 0j)
-        gram = (at.artefacts @ at.artefacts.T) * seen.mean(1)[:, None, None]
+        gram = table.ranks.total(at.artefacts @ at.artefacts.T) * seen.mean(1)[:, None, None]
         self.inverse_loadings = torch.linalg.inv(gram + torch.diag(levels.artefact_prior[:, RIDGE] + 1e-6))
 
     def _solve(self, gradient: Tensor) -> Tensor:
         """Each neuron scales the shared Hessian by its own curvature, and adds its own ridge."""
-        step = (gradient @ self.vectors).mul_(self.gains)
+        step = linear(gradient, self.vectors.T).mul_(self.gains)
         if self.own is None:
-            return step @ self.vectors.T
+            return linear(step, self.vectors)
         normals = self.vectors[: len(step)]
         step.addcmul_(row_dot(step, normals) / row_dot(self.own, normals), self.own, value=-1)
-        (step := step @ self.vectors.T).diagonal().zero_()
+        (step := linear(step, self.vectors)).diagonal().zero_()
         return step
 
     def _solve_courses(self, by: Unknowns) -> None:
@@ -128,7 +132,9 @@ class Preconditioner:
     def __call__(self, gradient: Tensor) -> Tensor:
         by, form = self.objective.split(gradient), self.objective.form
         if self.decay_direction is not None:
-            by.constants[:, DECAY, None] += row_dot(by.states, self.decay_direction)
+            by.constants[:, DECAY, None] += self.objective.table.ranks.total(
+                row_dot(by.states, self.decay_direction)
+            )
         joint = torch.cat([by.constants, row_dot(by.weights, self.weights)], 1)
         joint = (self.inverse_blocks @ joint.unsqueeze(2))[..., 0]
         if (present := (table := self.objective.table).present) is None:

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 from cornn_lightning.optim.admm import ProximalADMM
 from cornn_lightning.optim.descent import Descent
 from cornn_lightning.optim.hessian import SharedHessian
-from cornn_lightning.optim.products import row_dot
+from cornn_lightning.optim.products import rough_linear, row_dot
 from cornn_lightning.solvers.latent import light, sessions
 from cornn_lightning.solvers.latent.evidence import Evidence, evidence_of
 from cornn_lightning.solvers.latent.objective import Objective
@@ -45,7 +46,6 @@ class Problem:
     """
 
     snapshot: Snapshot
-    evidence: Evidence
 
     def __init__(
         self,
@@ -70,18 +70,24 @@ class Problem:
         self.restart(start)
         if "step_variance" not in known:
             error = self.objective.step_error.steps(self.at).error
-            own = row_dot(error, error) / table.n_steps
+            own = table.total(error.square_()) / table.n_steps
             levels.step_variance = own.median().expand_as(own)
         levels.step_variance = levels.step_variance.clamp(min=_LEAST_VARIANCE)
 
     def restart(self, start: Unknowns) -> None:
         """Go on from these unknowns, whose shapes may be new."""
         self.point, self.descent = start.flat(), Descent()
+        self._prepared: Preconditioner | None = None
         self.objective = Objective(self.table, self.form, self.levels, start, self.history)
 
     @property
     def at(self) -> Unknowns:
         return self.objective.split(self.point)
+
+    @cached_property
+    def evidence(self) -> Evidence:
+        """At the snapshot, for the levels when it was first asked for: it costs as much as several steps."""
+        return evidence_of(self.objective, self.snapshot)
 
     @property
     def loss_scale(self) -> Tensor:
@@ -96,11 +102,11 @@ class Problem:
     def free_rates(self) -> None:
         """Raise the process noise until the rates are free enough to move far from a rough start."""
         self.look()
-        self.prepare()
+        self._prepared = self.prepare()
         for _ in range(20):
             if self.table.n_steps * self.evidence.step_freedom.mean() > 2 * self.directions:
                 break
-            self.levels.step_variance = 2 * self.levels.step_variance
+            self.levels.step_variance, self._prepared = 2 * self.levels.step_variance, None
             self.evidence = evidence_of(self.objective, self.snapshot)
 
     def settle_rates(self, iterations: int) -> None:
@@ -108,7 +114,7 @@ class Problem:
         objective = Objective(self.table, Form(self.form.bias, True, learns_weights=False), self.levels, self.at)
         self.look(objective)
         preconditioner = Preconditioner(objective, self.snapshot)
-        self.point, self.value = Descent().run(objective, self.point, preconditioner, iterations)
+        self.point, self.value = Descent().run(objective, self.point, preconditioner, iterations, objective.dot)
 
     def find_rates(self, iterations: int) -> None:
         """The same from a rough start. The slopes and the course of bleaching are renewed on the way."""
@@ -120,22 +126,23 @@ class Problem:
         """Let the gains vary with the population's mean drift."""
         self.levels.bleaching = None
         if drift is not None and self.levels.drift_variance is not None:
-            spread, centre = torch.std_mean(
-                (course := drift.mean(0, keepdim=True))[:, self.table.columns], correction=0
-            )
+            course = drift.mean(0, keepdim=True)
+            centre = self.table.ranks.mean(course[:, self.table.columns].mean())
+            spread = self.table.ranks.mean((course - centre)[:, self.table.columns].square().mean()).sqrt()
             self.levels.bleaching = (course - centre) / spread.clamp(min=1e-12)
 
     def improve(self, is_frozen: bool = False) -> None:
         """Steps on all the unknowns, after :meth:`look`. If it ``is_frozen``, the objective stays as it was."""
-        preconditioner = Preconditioner(self.objective, self.snapshot) if is_frozen else self.prepare()
+        objective, prepared, self._prepared = self.objective, self._prepared, None
+        preconditioner = Preconditioner(objective, self.snapshot) if is_frozen else prepared or self.prepare()
         iterations = _ITERATIONS if self.table.present is None else 3 * _ITERATIONS  # absent rates settle slowly
-        self.point, self.value = self.descent.run(self.objective, self.point, preconditioner, iterations)
+        self.point, self.value = self.descent.run(objective, self.point, preconditioner, iterations, objective.dot)
 
     def improve_within(self, rule: ProximalADMM) -> None:
         """The same under constraints: HAPE's ADMM steps on the weights, and then the rates follow."""
         preconditioner, weights, scale = self.prepare(), self.at.weights, self.loss_scale
         ridge, width = float((preconditioner.ridge / preconditioner.curvature).median()), weights.shape[1]
-        gram = preconditioner.hessian.covariance[:width, :width]
+        gram = preconditioner.gram[:width, :width].double()
         hessian = SharedHessian(gram, ridge, has_bias=True, dtype=weights.dtype, zero_diagonal=False)
         rule.last = {"scale": preconditioner.curvature / scale} | rule.last
         rule.forget(same_hessian=False)
@@ -147,19 +154,23 @@ class Problem:
 
     def look(self, objective: Objective | None = None) -> None:
         """Take a snapshot of the present point, and weigh the samples by what it expects of them."""
-        objective, table = objective or self.objective, self.table
+        objective, table, levels = objective or self.objective, self.table, self.levels
         objective.misfit.refresh()
-        self.snapshot, above_zero = Snapshot(objective, self.at), table.recorded - table.zero
-        expected = self.snapshot.traces.residual + above_zero
-        relative = table.measurement.relative_variance(expected, table.mean(above_zero))
-        self.levels.precision = 1 / (self.noise_variance * relative * self.session_noise)
-        objective.misfit.refresh()
+        vars(self).pop("evidence", None)
+        self.snapshot, self._prepared, relative = Snapshot(objective, self.at), None, self.session_noise
+        if table.measurement.has_varying_noise:
+            above_zero = table.recorded - table.zero
+            expected = self.snapshot.traces.residual + above_zero
+            relative = relative * table.measurement.relative_variance(expected, table.mean(above_zero))
+        levels.precision = 1 / (self.noise_variance * relative)
+        if isinstance(relative, Tensor):
+            objective.misfit.refresh()
 
     def prepare(self) -> Preconditioner:
         """Bring the priors' terms up to date with the snapshot and the levels, and give a preconditioner."""
         levels, snapshot, at, n_steps = self.levels, self.snapshot, self.at, self.table.n_steps
         self.objective.misfit.refresh()
-        self.evidence = evidence = evidence_of(self.objective, snapshot)
+        evidence = self.evidence
         prior = self.prior if self.form.l2 is None else self.form.l2 * self.loss_scale
         recurrent, by_weights = at.weights[:, : len(at.weights)], n_steps * evidence.by_jacobian * snapshot.slopes
         slopes = snapshot.slopes.square().mean(1).sqrt()
@@ -187,13 +198,13 @@ class Problem:
     def estimate_levels(self, with_correlation: bool) -> None:
         """MacKay's updates, after :meth:`look`: each sum of squares over the freedom that is left to it."""
         table, levels, residual = self.table, self.levels, self.snapshot.traces.residual
-        self.evidence = evidence = evidence_of(self.objective, self.snapshot)
+        evidence = self.evidence
         scores = levels.weigh_steps(self.snapshot.steps.error).mul_(levels.step_variance.sqrt())
         freedom = table.n_steps * evidence.step_freedom
         # Noise that leaves the rates less freedom than the weights have cannot be told from the weights' errors.
         least_change = min(max(self.directions / float(freedom.mean()), _FASTEST_FALL), 2)
         freedom = (freedom - evidence.informative * self.directions).maximum(freedom / 3)
-        squares = row_dot(scores, self.snapshot.steps.error) * levels.step_variance.sqrt()
+        squares = table.ranks.total(row_dot(scores, self.snapshot.steps.error)) * levels.step_variance.sqrt()
         own = (squares / freedom).clamp(
             _FASTEST_FALL**2 * levels.step_variance, levels.step_variance / _FASTEST_FALL**4
         )
@@ -203,9 +214,9 @@ class Problem:
 
         before, left = (
             self.noise_variance,
-            table.n_seen - len(table.columns) * evidence.sample_freedom,
+            table.n_seen - table.n_columns * evidence.sample_freedom,
         )
-        squares = before * row_dot(residual * levels.precision, residual)
+        squares = before * table.ranks.total(row_dot(residual * levels.precision, residual))
         left = left.maximum(1e-3 * table.n_seen)
         # Where the rates take most of the freedom, the plain update creeps; Fisher scoring takes it further.
         change = (squares / left / before) ** (table.n_seen / left).clamp(max=2)
@@ -225,7 +236,8 @@ class Problem:
         evidence, n, inverse = self.evidence, len(scores), self.levels.inverse_correlation
         inverse = torch.eye(n).to(scores) if inverse is None else inverse
         deviation = evidence.step_precision.diagonal().sqrt()
-        gradient = _correlation(scores @ scores.T) * deviation.outer(deviation) - evidence.step_precision
+        gram = self.table.ranks.total(rough_linear(scores, scores))
+        gradient = _correlation(gram) * deviation.outer(deviation) - evidence.step_precision
         # Along the correlation's own axes, with one spectrum of noise for all, the information is diagonal.
         values, vectors = torch.linalg.eigh(inverse)
         noise = (1 / evidence.shown - 1 / inverse.diagonal().unsqueeze(1)).clamp(min=0).median(0).values

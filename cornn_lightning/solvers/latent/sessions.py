@@ -16,7 +16,7 @@ _SPREAD, _LARGEST = 0.1, 0.3  # of a stretch or a shift in one round
 
 def _sums(table: Table, values: Tensor) -> Tensor:
     """``(neurons, sessions)``."""
-    return torch.stack([values[:, columns].sum(1) for columns in table.sessions.values()], 1)
+    return table.ranks.total(torch.stack([values[:, columns].sum(1) for columns in table.sessions.values()], 1))
 
 
 def _spread(table: Table, values: Tensor) -> Tensor:
@@ -92,7 +92,9 @@ def _by_steps(objective: Objective, snapshot: Snapshot) -> tuple[Tensor, Tensor]
     def step_error(change: Tensor) -> tuple[float, Tensor]:
         by = at.with_blocks([torch.zeros_like(block) for block in at.blocks])
         value = objective.step_error.add_gradient(replace(at, states=states(change)), by)
-        return float(value), torch.stack([_sums(table, by.states * centred), _sums(table, by.states)]).flatten()
+        return float(table.ranks.total(value)), torch.stack(
+            [_sums(table, by.states * centred), _sums(table, by.states)]
+        ).flatten()
 
     def projected(gradient: Tensor) -> Tensor:
         return _balanced(gradient.view_as(inverse), inverse, counts).flatten()

@@ -33,7 +33,7 @@ class Shooting:
         measurement, dtype = model.measurement, model.recurrent_weight.dtype
         table, active = Table(trials, measurement, dtype), measurement.active
         smooth, _ = table.smoothed(float(exchange.observer_of(model).width))
-        rates = start.undo_indicator(measurement.invert(smooth), start.kept_by(model))
+        rates = start.undo_indicator(measurement.invert(smooth), start.kept_by(model, table))
         self.targets, self.seen = rates.new_zeros(2, trials.n_frames, model.n_neurons)
         self.targets[:, active], self.seen[:, active] = rates.T[table.columns], table.seen.T[table.columns]
         self.inputs = table.inputs[:-1].T[table.columns]

@@ -17,9 +17,10 @@ from cornn_lightning.model.sensors import SENSORS
 from cornn_lightning.optim.admm import ProximalADMM
 from cornn_lightning.optim.state import move_tensors
 from cornn_lightning.solvers.base import Outcome, Pass, Settings, Solver, Step
-from cornn_lightning.solvers.latent import exchange, memory, nuisance, session_units, sessions, start
+from cornn_lightning.solvers.latent import blur, exchange, memory, nuisance, session_units, sessions, start
 from cornn_lightning.solvers.latent.constrained import constrained_rule
 from cornn_lightning.solvers.latent.problem import Problem
+from cornn_lightning.solvers.latent.ranks import ALONE, Ranks
 from cornn_lightning.solvers.latent.regressions import Earlier, best_blend, fit_regressions, update_regressions
 from cornn_lightning.solvers.latent.table import Table
 from cornn_lightning.solvers.latent.unknowns import Form
@@ -32,14 +33,15 @@ _SEARCH_ROUNDS = 7  # in which signals are added
 _REVISED_ROUNDS = 12  # after these the objective stays fixed, so that the run must settle
 _MOST_FREE_ROUNDS = 12
 _UPDATE_ROUNDS, _LONG_UPDATE_ROUNDS = 3, 1  # weights from a full table have little left to move
+_NEARLY_LINEAR = 0.85  # tanh's typical slope
 _UNITS = ("center", "scale")
 _COPIES_OF_THE_RECORDING = 24
 _VALUES_HELD, _FRAMES_PER_NEURON = 2**23, 20
 
 
-def frames_held(trials: Trials) -> int:
+def frames_held(trials: Trials, bin: int = 1) -> int:
     """How many frames are fitted at once. Further ones are added as ``partial_fit`` would add them."""
-    return min(max(_VALUES_HELD // trials.n_neurons, _FRAMES_PER_NEURON * trials.n_neurons), trials.n_frames)
+    return min(bin * max(_VALUES_HELD // trials.n_neurons, _FRAMES_PER_NEURON * trials.n_neurons), trials.n_frames)
 
 
 def memory_needed(trials: Trials, bytes_per_value: int = 4) -> int:
@@ -63,8 +65,9 @@ class LatentSolver(Solver):
     takes_stimulation = keeps_frames = True
     is_linear = False
     """Whether tanh is to stay nearly linear, even where the traces seem to saturate."""
-    adds_regressions = True
-    """Off for a trial fit, which is judged by its network."""
+    is_trial = False
+    """A trial fit is judged by its network, and says which other variants are worth trying:"""
+    is_nearly_linear = rules_out_indicator = False
 
     def __init__(self, model: DynamicalModel, settings: Settings) -> None:
         super().__init__(model, settings)
@@ -80,6 +83,7 @@ class LatentSolver(Solver):
         terms = (settings.drift, settings.artefacts, settings.hidden_inputs)
         self.wanted = nuisance.Wanted(*(None if term == "auto" else term for term in terms))  # type: ignore[arg-type]
         self._problem: Problem | None = None
+        self._ranks = ALONE
         self._rule: ProximalADMM | None = None
         self._other: DynamicalModel | None = None
         self._blend: torch.Tensor | None = None
@@ -91,11 +95,7 @@ class LatentSolver(Solver):
         return TERMS
 
     def create_optimizer(self, distributed: bool) -> torch.optim.Optimizer:
-        if distributed:
-            raise InputError(
-                f"measurement={self.settings.measurement!r} ties each frame to the next, so it runs in one "
-                "process. Train on one device, or use measurement='filtered', which shares its frames among ranks."
-            )
+        self._ranks = Ranks(torch.distributed.get_world_size()) if distributed else ALONE
         # The solver writes the weights itself. Stepping this only counts Lightning's global_step.
         return torch.optim.SGD(self.model.network.parameters(), lr=0.0)
 
@@ -106,8 +106,9 @@ class LatentSolver(Solver):
         l2 = None if isinstance(settings.l2, str) else settings.l2
         return Form(model.bias is not None, settings.self_connections, free[0], free[1], free[2], True, learns, l2)
 
-    def _table(self, trials: Trials) -> Table:
-        weight = self.model.recurrent_weight
+    def _table(self, trials: Trials, is_update: bool = False) -> Table:
+        """An update's frames are few, so they are neither binned nor shared among ranks."""
+        weight, (bin, ranks) = self.model.recurrent_weight, (1, ALONE) if is_update else (self._bin, self._ranks)
         needed, available = memory_needed(trials, weight.element_size()), psutil.virtual_memory().available
         if needed > available:
             raise TooLargeError(
@@ -115,7 +116,11 @@ class LatentSolver(Solver):
                 f"which needs about {needed / 1e9:.1f} GB, and {available / 1e9:.1f} GB is available. Fit fewer "
                 f"neurons, or use measurement='filtered'."
             )
-        return Table(trials.head(frames_held(trials)), self.model.measurement, weight.dtype)
+        return Table(trials.head(frames_held(trials, bin)), self.model.measurement, weight.dtype, bin, ranks)
+
+    @property
+    def _bin(self) -> int:
+        return self._state.get("bin", 1)
 
     def calibrate(self, trials: Trials) -> None:
         self.model.measurement.calibrate(trials)
@@ -137,8 +142,11 @@ class LatentSolver(Solver):
             and torch.equal(other.measurement.active.cpu(), model.measurement.active.cpu())
         ):
             model.load_state_dict(other.state_dict())
-        units = getattr(getattr(other, "solver", None), "_state", {}).get("units", {})
-        self._state = {"units": units if model.measurement.noise.any() else {}}
+        earlier = getattr(getattr(other, "solver", None), "_state", {})
+        self._state = {"units": earlier.get("units", {}) if model.measurement.noise.any() else {}}
+        self._state["bin"] = earlier.get("bin") or (
+            1 if self.is_linear else start.frames_per_bin(model, self.training_trials())
+        )
         model.regressions, table = None, self._table(self._training())
         if model.measurement.noise.any():
             self._problem = exchange.problem_of(model, table, self._form())
@@ -147,7 +155,8 @@ class LatentSolver(Solver):
             self._problem = start.first_problem(model, table, self._form(), self.wanted, self.is_linear)
             if self.settings.init == "current":
                 self._problem.at.weights.copy_(exchange.weights_of(model))
-        self._state, self._rule = {"rounds": 0, "converged": False, "units": self._present_units()}, None
+        self._state |= {"rounds": 0, "converged": False, "units": self._present_units()}
+        self._rule = None
         self._problem.free_rates()
         self._publish()
 
@@ -180,7 +189,7 @@ class LatentSolver(Solver):
     def _resume(self) -> Problem:
         """Lay the data out again, in the units of the run that a checkpoint interrupted."""
         model, state = self.model, self._state
-        if "problem" not in state:
+        if "problem" not in state or self._ranks.size > 1:
             self.start(lambda: iter(()))
             self._state["rounds"] = state["rounds"]
         else:
@@ -191,6 +200,7 @@ class LatentSolver(Solver):
             if saved["blocks"][0].shape != self._problem.at.states.shape:
                 raise InputError("This checkpoint is from a run on other data. Resume on those, or fit anew.")
             self._problem.load_state_dict(saved)
+            self._problem.look()
             self._rule = (
                 constrained_rule(model, self.settings, self._problem, state.pop("rule"))
                 if "rule" in state
@@ -239,19 +249,22 @@ class LatentSolver(Solver):
         }
         if self.model.measurement.indicator:
             values["indicator_decay"] = -(self.model.dt or 1) / float(self.model.measurement.indicator.log())
-        residual = float((problem.snapshot.steps.error / problem.at.sensitivity).square().sum(1).mean())
+        residual = float(
+            problem.table.total((problem.snapshot.steps.error / problem.at.sensitivity).square_()).mean()
+        )
         logged = {f"solver/{name}": value for name, value in values.items()}
         return logged | {"train_residual_before_step": residual / problem.table.n_steps}
 
     def _revise(self, problem: Problem, rounds: int) -> bool:
         """Bring the noise levels and the terms up to date with the fit so far; say whether a term came or went."""
-        if rounds <= _REVISED_ROUNDS:
-            nuisance.reassign_inputs(problem)
-        if 0 < rounds <= _REVISED_ROUNDS:
-            self._refit_sessions(problem)
-        problem.look()
-        if not 0 < rounds <= _REVISED_ROUNDS:
+        if rounds == 0:
             return False
+        if rounds > _REVISED_ROUNDS:
+            problem.look()
+            return False
+        nuisance.reassign_inputs(problem)
+        self._refit_sessions(problem)
+        problem.look()
         may_add = (
             rounds <= _SEARCH_ROUNDS and rounds != self._state.get("grown", -1) + 1
         )  # new signals need a round
@@ -299,7 +312,7 @@ class LatentSolver(Solver):
             "ridge": problem.ridge,
             "l2": float((problem.prior / scale).median()) if self.settings.l2 == "auto" else self.settings.l2,
             "directions": max(problem.directions - len(problem.at.hidden), 0.0),
-            "conversion_noise": float((variance.sqrt() / problem.at.sensitivity).median()),
+            "conversion_noise": float(((variance * problem.table.bin).sqrt() / problem.at.sensitivity).median()),
         }
 
     @torch.no_grad()
@@ -312,18 +325,24 @@ class LatentSolver(Solver):
         self._state["history"] = exchange.history_of(problem)
         exchange.fit_noise(model, problem)
         trials = self._training()
-        if self.keeps_frames and self.adds_regressions and trials.n_frames <= memory.most_frames(model.n_neurons):
+        if self.is_trial:
+            slope = problem.snapshot.slopes.diagonal() / problem.at.sensitivity[:, 0]
+            self.is_nearly_linear = bool(slope.median() > _NEARLY_LINEAR)
+            self.rules_out_indicator = blur.rules_out_indicator(problem)
+        elif (
+            self.keeps_frames and self._ranks.size == 1 and trials.n_frames <= memory.most_frames(model.n_neurons)
+        ):
             self._state["frames"] = memory.frames_of(trials, problem)
-        if self.keeps_frames and self.keeps_linearization and trials.n_frames == len(problem.table.columns):
-            self.linearization = of_problem(model, problem)
+        if self.keeps_frames and self.keeps_linearization:
+            self.linearization = of_problem(model, problem).standing_for(trials.n_pairs() / self._bin)
         del problem
-        self._absorb(trials, frames_held(trials), 1.0, _LONG_UPDATE_ROUNDS)
+        self._absorb(trials, frames_held(trials, self._bin), 1.0, is_update=False)
         if self.settings.learn_alpha:
             model.unset_time_constants = model.neurons_where(model.alpha < slowest_alpha(self.training_trials()))
 
     @torch.no_grad()
     def complete(self) -> None:
-        if self.adds_regressions and (self._blend is None or self._blend.min() < 1):
+        if not self.is_trial and (self._blend is None or self._blend.min() < 1):
             self.add_regressions(trials := self._training())
             # An earlier fit's blend is from frames that it had not seen, and so does not flatter the network.
             self.model.blend = (
@@ -351,7 +370,7 @@ class LatentSolver(Solver):
             else:
                 if frames := self._state.pop("frames", None):
                     self._state["history"] = exchange.history_of(self._recalled(frames, memory.trials_of(frames)))
-                self._absorb(trials, 0, forgetting, _UPDATE_ROUNDS)
+                self._absorb(trials, 0, forgetting, is_update=True)
             if regressions := self._state.get("regressions"):
                 self._state["regressions"] = update_regressions(
                     self.model, self.settings, regressions, trials, forgetting
@@ -364,11 +383,12 @@ class LatentSolver(Solver):
     def _recalled(self, frames: dict[str, Any], trials: Trials) -> Problem:
         """The joint fit of trials that begin with the kept frames, whose states go on from where they were."""
         problem = exchange.problem_of(
-            self.model, self._table(trials), self._form(learns=False), self._state["prior"]
+            self.model, self._table(trials, is_update=True), self._form(learns=False), self._state["prior"]
         )
         problem.at.states[:, : frames["states"].shape[1]] = frames["states"]
         if self.model.nuisance.has_terms:
             problem.find_rates(2)
+        problem.look()
         return problem
 
     def _revisit(self, new: Trials) -> None:
@@ -376,7 +396,9 @@ class LatentSolver(Solver):
         model, state = self.model, self._state
         problem = self._recalled(state["frames"], trials := memory.trials_of(state["frames"], new))
         # Rough rates would pull the weights away, and the new frames alone are quick to settle.
-        alone = exchange.problem_of(model, self._table(new), self._form(learns=False), state["prior"])
+        alone = exchange.problem_of(
+            model, self._table(new, is_update=True), self._form(learns=False), state["prior"]
+        )
         alone.find_rates(6)
         problem.at.states[:, problem.table.columns[-new.n_frames :]] = alone.at.states[:, alone.table.columns]
         rule = constrained_rule(model, self.settings, problem) if self.settings.constraints else None
@@ -396,17 +418,17 @@ class LatentSolver(Solver):
         exchange.assign(self.model, exchange.expand(self.model, problem.at.weights))
         exchange.publish_light(self.model, problem)
 
-    def _absorb(self, trials: Trials, first: int, forgetting: float, rounds: int) -> None:
+    def _absorb(self, trials: Trials, first: int, forgetting: float, is_update: bool) -> None:
         """Add the frames from ``first`` on, as many at a time as are held."""
-        starts = range(first, trials.n_frames - 1, size := frames_held(trials))
-        for start_frame in progress_bar("Adding frames", starts, unit=" stretches"):
+        size = frames_held(trials, 1 if is_update else self._bin)
+        starts = range(first, trials.n_frames - (1 if is_update else 2 * self._bin * self._ranks.size), size)
+        for frame in progress_bar("Adding frames", starts, unit=" stretches"):
+            table = self._table(trials.between(frame, frame + size), is_update)
             self._add(
-                trials.between(start_frame, start_frame + size),
-                forgetting if start_frame == first else 1.0,
-                rounds,
+                table, forgetting if frame == first else 1.0, _UPDATE_ROUNDS if is_update else _LONG_UPDATE_ROUNDS
             )
 
-    def _add(self, trials: Trials, forgetting: float, rounds: int) -> None:
+    def _add(self, table: Table, forgetting: float, rounds: int) -> None:
         model, stored = self.model, self._state["history"]
         weights = exchange.weights_of(model)
         history = {
@@ -417,7 +439,7 @@ class LatentSolver(Solver):
         }
         # The ridge stays as strong as it was in the fit, even if that had it from an l2 per frame.
         form, ridge = self._form(learns=False)._replace(l2=None), self._state.get("ridge", self._state["prior"])
-        problem = exchange.problem_of(model, self._table(trials), form, max(ridge, 1e-6), history)
+        problem = exchange.problem_of(model, table, form, max(ridge, 1e-6), history)
         problem.find_rates(4)
         rule = constrained_rule(model, self.settings, problem) if self.settings.constraints else None
         for _ in range(rounds):
@@ -439,7 +461,8 @@ class LatentSolver(Solver):
 
     def state_dict(self) -> dict[str, Any]:
         state = dict(self._state)
-        if self._problem is not None:
+        # Each rank has rates of its own, so a shared run resumes from the model.
+        if self._problem is not None and self._ranks.size == 1:
             state["problem"] = self._problem.state_dict()
             state |= {} if self._rule is None else {"rule": self._rule.state_dict()}
         return state

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from cornn_lightning.model.nuisance import KEPT, VARIANCE
+from cornn_lightning.optim.products import linear
 from cornn_lightning.solvers.latent.drift import drift_spectrum
 from cornn_lightning.solvers.latent.table import KNOT_SPACING, Table
 from cornn_lightning.solvers.latent.terms.shared_signals import signal_spectrum
@@ -25,7 +26,8 @@ class Bands:
         _, self.band, self.sizes = (
             (2 * (index[-1] / index).log2()).long().neg().unique(return_inverse=True, return_counts=True)
         )
-        self.n_frames, self.frequencies = len(table.columns), self.mean(table.frequencies[None])[0]
+        self.n_frames, self.frequencies = table.n_columns, self.mean(table.frequencies[None])[0]
+        self.ranks = table.ranks
         self.counts = 2 * self.sizes.to(index) * self.n_frames / table.length
 
     def mean(self, spectra: Tensor) -> Tensor:
@@ -35,17 +37,22 @@ class Bands:
 
     def power(self, values: Tensor) -> Tensor:
         """``(rows, bands)``; 1 for white noise of variance 1."""
-        return self.mean(torch.view_as_real(torch.fft.rfft(values)).square().sum(2)) / self.n_frames
+        return self.ranks.total(self.mean(_power(values))) / self.n_frames
 
 
-def shared_directions(table: Table, values: Tensor, band: tuple[float, float]) -> tuple[Tensor, Tensor]:
-    """The directions that the rows share in a band, and each one's power over the most that chance gives."""
-    spectra = torch.fft.rfft(values)[:, (table.frequencies > band[0]) & (table.frequencies <= band[1])]
-    samples = torch.view_as_real(spectra).flatten(1)
-    size = samples.norm(dim=1, keepdim=True).clamp(min=1e-15)
-    samples = samples / size
-    strengths, vectors = torch.linalg.eigh(samples @ samples.T)
-    freedom = max(samples.shape[1] * len(table.columns) / table.length, 1)
+def _power(values: Tensor) -> Tensor:
+    spectra = torch.fft.rfft(values)
+    return spectra.real.square().addcmul_(spectra.imag, spectra.imag)
+
+
+def shared_directions(table: Table, spectra: Tensor, band: tuple[float, float]) -> tuple[Tensor, Tensor]:
+    """The directions that spectra share in a band, and each one's power over the most that chance gives."""
+    first, stop = (int((table.frequencies <= edge).sum()) for edge in band)
+    samples = torch.view_as_real(spectra[:, first:stop]).flatten(1)
+    gram = table.ranks.total(linear(samples, samples))
+    size = gram.diagonal().sqrt().clamp(min=1e-15)[:, None]
+    strengths, vectors = torch.linalg.eigh(gram / size / size.T)
+    freedom = max(samples.shape[1] * table.n_columns / table.length, 1)
     edge = (1 + (len(samples) / freedom) ** 0.5) ** 2  # Marchenko and Pastur's
     return (vectors * size / size.norm()).flip(1) * len(size) ** 0.5, strengths.flip(0) / edge
 
@@ -81,7 +88,7 @@ def refit_signals(bands: Bands, signals: Tensor, prior: Tensor, noise: Tensor) -
 
 def largest_drift(table: Table, smoothness: float) -> Tensor:
     """The variance at which drift would take 1000 frames to cover a trace's spread. What is faster is activity."""
-    return 2e-3 * table.variance * (1 + (smoothness / 100) ** 2)
+    return 2e-3 * table.bin * table.variance * (1 + (smoothness * table.bin / 100) ** 2)
 
 
 def fit_drift(bands: Bands, power: Tensor, noise: Tensor) -> tuple[Tensor, float, float]:
@@ -129,8 +136,8 @@ def noise_share(table: Table, width: float) -> tuple[float, Tensor]:
     leak = 4 * (table.frequencies / 2).sin().square()
     bands = Bands(table)
     used = bands.frequencies > min(0.4 / width, 0.4)
-    spectra = torch.view_as_real(torch.fft.rfft(steps)).square().sum(2) / leak / table.n_seen
-    power, leak, counts = bands.mean(spectra)[:, used], bands.mean(leak[None])[0, used], bands.counts[used]
+    spectra = table.ranks.total(bands.mean(_power(steps).div_(leak))) / table.n_seen
+    power, leak, counts = spectra[:, used], bands.mean(leak[None])[0, used], bands.counts[used]
     fastest = power[:, -1:].clamp(min=1e-20)
     poles = 1 / (leak + torch.logspace(-4, 2, 25).to(leak)[:, None])
     shapes = (poles[:, None] * poles).flatten(0, 1)
@@ -150,11 +157,13 @@ def slow_excess(table: Table) -> tuple[float, Tensor]:
     """
     centred = (table.recorded - table.mean(table.recorded)).mul_(table.seen)
     spectra = torch.fft.rfft(centred)[:, :25] / table.n_seen.sqrt()
-    power = spectra.abs().square() + 1e-20
+    power = table.ranks.total(spectra.abs().square()) + 1e-20
     slowest, faster = (
         power[:, 1:4].mean(1, keepdim=True),
         power[:, min(8, power.shape[1] - 1) :].mean(1, keepdim=True),
     )
     variance = largest_drift(table, 0.0).minimum(slowest.median() * table.frequencies[1].square())
-    common = spectra[:, 1:4].sum(0).abs().square().mean() / slowest.sum()  # 1 for independent traces
+    common = (
+        table.ranks.total(spectra[:, 1:4].sum(0).abs().square().mean()) / slowest.sum()
+    )  # 1 for independent traces
     return max(float((slowest / faster).log().mean().exp()) / 1.3, float(common) / 4), variance

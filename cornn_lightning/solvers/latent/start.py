@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from cornn_lightning.data.trials import Trials
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.observer import Observer
 from cornn_lightning.solvers.latent import absence
@@ -17,6 +18,7 @@ from cornn_lightning.solvers.latent.table import Table
 from cornn_lightning.solvers.latent.unknowns import GAIN, Form, Unknowns
 
 _RANGE_QUANTILE = 0.02
+_SAMPLED_FRAMES, _FEWEST_BINS, _FARTHEST_MOVE, _LARGEST_BIN = 2000, 20, 0.4, 4
 
 
 def undo_indicator(traces: Tensor, kept: Tensor | None) -> Tensor:
@@ -25,11 +27,11 @@ def undo_indicator(traces: Tensor, kept: Tensor | None) -> Tensor:
 
 def ranges(table: Table, rates: Tensor, noise_variance: Tensor, width: float) -> tuple[Tensor, Tensor]:
     """Each neuron's middle and half range, less what the noise that is left adds to them."""
-    some = rates[:, table.columns[:: max(len(table.columns) // 4000, 1)]]
+    some = rates[:, table.columns[:: max(len(table.columns) // 2000, 1)]]
     rank = int(_RANGE_QUANTILE * some.shape[1]) + 1
-    low, high = (some.topk(rank, largest=end).values[:, -1:] for end in (False, True))
+    low, high = (table.ranks.mean(some.topk(rank, largest=end).values[:, -1:]) for end in (False, True))
     half, left = (high - low) / 2, (noise_variance / (2 * math.sqrt(math.pi) * width)).sqrt()
-    half = torch.maximum(half - left, half / 2).maximum(some.std(1, keepdim=True))
+    half = torch.maximum(half - left, half / 2).maximum(table.ranks.mean(some.std(1, keepdim=True)))
     return (high + low) / 2, half.clamp(min=1e-6)
 
 
@@ -47,22 +49,34 @@ def along(table: Table, loadings: Tensor, noise_variance: Tensor) -> Tensor:
 def _fast_artefacts(table: Table, most: int) -> tuple[Tensor, Tensor]:
     """Rates are smooth, so what traces share at the highest frequencies is an artefact: courses, loadings."""
     bends, _ = table.second_differences()
-    directions, strengths = shared_directions(table, bends, (1.2, math.pi))
+    directions, strengths = shared_directions(table, torch.fft.rfft(bends), (1.2, math.pi))
     loadings = directions[:, : min(most, int((strengths > SHARED).sum()))]
     courses = along(table, loadings, table.mean(bends.square()).clamp(min=1e-12) / 6)
-    size = courses.square().mean(1).sqrt()
+    size = table.ranks.mean(courses.square().mean(1)).sqrt()
     return courses / size[:, None], loadings * size
 
 
-def _first_indicator(table: Table, smooth: Tensor, variance: Tensor, width: float) -> Tensor:
-    """The share kept per frame by an indicator as slow as the traces, up to 10 frames.
-
-    An indicator and a leak can nearly swap places, and in real recordings the indicator is the slower one.
-    """
-    change = ((smooth.roll(-1, 1) - smooth) * table.steps).square().sum(1) / table.n_steps
+def _speed(table: Table, smooth: Tensor, variance: Tensor, width: float) -> float:
+    """Twice the share of its spread by which a trace moves in a column, which is about alpha."""
+    change = table.total((smooth.roll(-1, 1) - smooth).mul_(table.steps).square_()) / table.n_steps
     change = (change - variance / (4 * math.sqrt(math.pi) * width**3)).maximum(change / 4)  # less the noise's part
-    alpha = float((2 * change.sqrt() / smooth[:, table.columns].std(1).clamp(min=1e-6)).median())
-    return torch.full_like(smooth[:, :1], math.exp(-min(max(alpha / 2, 0.1), 1.0)))
+    return float((2 * (change / table.spread(smooth).clamp(min=1e-12)).sqrt()).median())
+
+
+def frames_per_bin(model: DynamicalModel, trials: Trials) -> int:
+    """How many frames can be averaged with nothing lost: what is faster is noise, and the rates hardly move.
+
+    Inputs and stimulation are known frame by frame, so bins would blur them.
+    """
+    most = min(_LARGEST_BIN, trials.n_frames // (_FEWEST_BINS * len(trials)))
+    if trials.n_inputs or trials.has_stimulation or most < 2:
+        return 1
+    table = Table(trials.thinned(_SAMPLED_FRAMES), model.measurement, model.alpha.dtype)
+    courses, loadings = _fast_artefacts(table, most_signals(None, len(table.recorded)))
+    table = table.less(loadings @ courses)
+    width = table.best_width()
+    speed = _speed(table, *table.smoothed(width), width)
+    return max(min(math.ceil(width) - 1, int(_FARTHEST_MOVE / max(speed, 1e-6)), most), 1)
 
 
 def first_problem(model: DynamicalModel, table: Table, form: Form, wanted: Wanted, is_linear: bool) -> Problem:
@@ -86,8 +100,13 @@ def first_problem(model: DynamicalModel, table: Table, form: Form, wanted: Wante
     smooth = absence.recycled(table, smooth)
     share, fastest = noise_share(clean, width)
     assert isinstance(model.state_estimate, Observer)
-    model.state_estimate.width.fill_(width)
-    kept = _first_indicator(table, smooth, variance, width) if form.learns_indicator else kept_by(model)
+    model.state_estimate.width.fill_(width * table.bin)
+    kept = kept_by(model, table)
+    if form.learns_indicator:
+        # An indicator and a leak can nearly swap places, and in real recordings the indicator is the slower one.
+        # So it starts as slow as the traces, up to 10 frames.
+        speed = _speed(table, smooth, variance, width)
+        kept = torch.full_like(variance, math.exp(-min(max(speed / 2, 0.1 * table.bin), table.bin)))
     rates = undo_indicator(smooth, kept)
     middle, half = torch.zeros_like(variance), torch.ones_like(variance)
     if form.learns_units:
@@ -102,14 +121,16 @@ def first_problem(model: DynamicalModel, table: Table, form: Form, wanted: Wante
     rates = absence.regressed(table, measurement.invert((rates - middle) / half))
     regression = Regression(table, form, kind, rates, width)
 
-    alpha = rates.new_full((len(rates),), regression.best_alpha()) if form.learns_alpha else model.alpha[active]
-    start = Unknowns.at_unit_gain(kind, regression.states, regression.fit(alpha)[0], alpha, kept)
+    alpha = alpha_of(model, table)
+    if form.learns_alpha:
+        alpha = table.ranks.mean(torch.full_like(alpha, regression.best_alpha()))
+    start = Unknowns.at_unit_gain(kind, regression.states, table.ranks.mean(regression.fit(alpha)[0]), alpha, kept)
     start = replace(start, artefacts=courses, artefact_loadings=loadings / half)
     # Fast fluctuations that are not plainly measurement noise start as process noise. That errs toward the plain
     # regression, from where the evidence finds its way more surely than from too much smoothing.
     noise = variance.minimum(max(min(share / 0.96, 1) ** 10, 0.01) * fastest) / half.square()
     problem = Problem(
-        table, form, start, noise, artefact_prior=noise.new_tensor([0.8, 1, 1]).repeat(len(courses), 1)
+        table, form, start, noise, artefact_prior=noise.new_tensor([0.8**table.bin, 1, 1]).repeat(len(courses), 1)
     )
     blur = 1 if kept is None else (1 + kept) / (1 - kept)
     driving = 3 * max(0.96 - share, 0) * fastest * ((2 - start.alpha) * blur / half).square()
@@ -118,10 +139,20 @@ def first_problem(model: DynamicalModel, table: Table, form: Form, wanted: Wante
     return problem
 
 
-def kept_by(model: DynamicalModel) -> Tensor | None:
-    """The share per frame that each fitted neuron's indicator keeps."""
+def kept_by(model: DynamicalModel, table: Table) -> Tensor | None:
+    """The share per column that each fitted neuron's indicator keeps."""
     measurement = model.measurement
-    return measurement.indicators[measurement.active, None].to(model.alpha) if measurement.indicator else None
+    kept = measurement.indicators[measurement.active, None].to(model.alpha) ** table.bin
+    return kept if measurement.indicator else None
+
+
+def alpha_of(model: DynamicalModel, table: Table) -> Tensor:
+    """The share per column that leaks from each fitted neuron."""
+    return leak_over(model.alpha[model.measurement.active], table.bin)
+
+
+def leak_over(alpha: Tensor, steps: float) -> Tensor:
+    return alpha if steps == 1 else -torch.expm1(steps * torch.log1p(-alpha))
 
 
 def follow_ranges(problem: Problem, width: float) -> None:
@@ -129,7 +160,7 @@ def follow_ranges(problem: Problem, width: float) -> None:
     table, at, drift = problem.table, problem.at, problem.snapshot.traces.drift
     if drift is None:
         return
-    smooth, variance = table.less(at.artefact_loadings @ at.artefacts + drift).smoothed(width)
+    smooth, variance = table.less(at.artefact_loadings @ at.artefacts + drift).smoothed(width / table.bin)
     if _saturates(table, rates := undo_indicator(absence.recycled(table, smooth), at.kept)):
         problem.levels.constant_centre = torch.zeros_like(at.constants) + problem.levels.constant_centre
         problem.levels.constant_centre[:, GAIN, None] = ranges(table, rates, variance, width)[1].log()
@@ -145,8 +176,8 @@ def _shared_trend(table: Table) -> Tensor:
 
 def _saturates(table: Table, rates: Tensor) -> bool:
     """By the kurtosis: below 2 for traces that gather at their ends, and 3 or more where the range is no bound."""
-    centred = rates[:, table.columns] - table.mean(rates)
-    return bool((centred.pow(4).mean(1) / centred.square().mean(1).square()).nanmedian() < 2.3)
+    squares = (rates[:, table.columns] - table.mean(rates)).square_()
+    return bool(table.ranks.mean((squares.square().mean(1) / squares.mean(1).square()).nanmedian()) < 2.3)
 
 
 def _are_rates(middle: Tensor, half: Tensor) -> bool:

@@ -4,6 +4,7 @@ The state ``x`` stays in the table's units, with a gain ``c`` and an offset ``m`
 shrinking the rates is no way to lower the error of a step.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -43,8 +44,9 @@ class Levels:
         precision: Of the samples: one column, or one for each frame.
         constant_precision: One for each column of the constants.
         inverse_correlation: Of the process noise, if neurons share any.
-        drift_variance: Of the drift's change in a frame, if there is drift.
-        drift_smoothness: In frames; see :class:`Drift`.
+        drift_variance: Of the drift's change in a column, if there is drift.
+        drift_smoothness: In columns; see :class:`Drift`.
+        drift_drops: How often the drift was found not to matter. After twice it stays out, or it would flicker.
         bleaching: ``(1, columns)``: the course of the population's drift, which the gains may follow.
         artefact_prior: A row for each signal; see :class:`SharedSignals`.
         hidden_prior: The same for the hidden inputs.
@@ -61,6 +63,7 @@ class Levels:
     inverse_correlation: Tensor | None = None
     drift_variance: Tensor | None = None
     drift_smoothness: float = 0.0
+    drift_drops: int = 0
     bleaching: Tensor | None = None
     constant_centre: Tensor | float = 0.0
     ridge: Tensor | float = 0.0
@@ -72,12 +75,17 @@ class Levels:
     sensitivity_ridge: Tensor | float = 0.0
     decay_slope: Tensor | float = 0.0
 
-    def weigh_steps(self, error: Tensor) -> Tensor:
-        """``Q^-1 error``, for the covariance ``Q`` of the process noise."""
+    def step_weigher(self, dtype: torch.dtype) -> Callable[[Tensor], Tensor]:
+        """Multiplies errors by ``Q^-1`` in this precision, for the covariance ``Q`` of the process noise."""
         if self.inverse_correlation is None:
-            return error / self.step_variance
+            return self.step_variance.reciprocal().mul
         deviation = self.step_variance.sqrt()
-        return linear(self.inverse_correlation / deviation / deviation.T, error.T)
+        precision = (self.inverse_correlation / deviation / deviation.T).to(dtype)
+        return lambda error: linear(precision, error.T.to(dtype)).to(error.dtype)
+
+    def weigh_steps(self, error: Tensor) -> Tensor:
+        """``Q^-1 error``."""
+        return self.step_weigher(error.dtype)(error)
 
 
 @dataclass
@@ -118,6 +126,11 @@ class Unknowns:
     def blocks(self) -> list[Tensor]:
         shared = [self.artefacts, self.artefact_loadings, self.hidden, self.hidden_loadings]
         return [self.states, self.weights, self.constants, *shared]
+
+    @property
+    def timeless(self) -> list[Tensor]:
+        """The blocks of which every rank holds the whole."""
+        return [self.weights, self.constants, self.artefact_loadings, self.hidden_loadings]
 
     def with_blocks(self, blocks: list[Tensor]) -> "Unknowns":
         return Unknowns(self.kind, self.has_indicator, *blocks)

@@ -27,7 +27,7 @@ def bed(*names, input_noise=0.5, **options):
 def trained(activity, inputs=None, epochs=14, **options):
     options = {"measurement": "gaussian", "alpha": "auto", "bias": True} | options
     model = CORNN(N, 0 if inputs is None else 1, **options)
-    model.solver.adds_regressions = False
+    model.solver.is_trial = True
     train(model, RecordingDataModule(activity, inputs, validation=0), epochs)
     return model
 

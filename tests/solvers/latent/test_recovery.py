@@ -190,11 +190,9 @@ def test_what_cannot_work_is_refused(options, message):
         CORNN(N, **options)
 
 
-def test_negative_counts_and_several_processes_are_refused(data):
+def test_negative_counts_are_refused(data):
     with pytest.raises(InputError, match="goes down to -"):
         cornn.fit(data.activity, measurement="poisson")
-    with pytest.raises(InputError, match="one process"):
-        CORNN(N, measurement="gaussian").solver.create_optimizer(distributed=True)
 
 
 def test_frames_beyond_those_that_are_held_are_added_stretch_by_stretch(model, data, monkeypatch):

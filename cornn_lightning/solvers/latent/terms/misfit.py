@@ -38,8 +38,11 @@ class Misfit(Term):
     @property
     def mean_precision(self) -> Tensor:
         """Of each neuron's samples, with missing ones counted as 0, in the trials that have it."""
-        total = (self.levels.precision * self.table.seen).sum(1, keepdim=True).clamp(min=1e-6)
-        return total / (len(self.table.columns) * self.table.presence)
+        precision, table = self.levels.precision, self.table
+        total = (
+            precision * table.total(table.seen) if precision.shape[1] == 1 else table.total(precision * table.seen)
+        )
+        return total.clamp(min=1e-6) / (table.n_columns * table.presence)
 
     def fading(self, at: Unknowns) -> Tensor | float:
         """By what share each neuron's signal is larger than usual, in each column."""

@@ -19,12 +19,14 @@ def signal_spectrum(frequencies: Tensor, variance: Tensor | float, kept: Tensor)
 
 class SharedSignals(Term):
     def roughness(self, signals: Tensor, prior: Tensor) -> Tensor:
-        """Twice the first part, for each signal."""
+        """Twice the first part, for each signal, in this rank's columns."""
         kept = prior[:, KEPT, None] * self.table.steps
         innovation = signals.roll(-1, 1) - kept * signals
         return (innovation.square() / (1 - kept.square())).sum(1) / prior[:, VARIANCE]
 
     def value(self, at: Unknowns) -> Tensor:
         prior = torch.cat([self.levels.artefact_prior, self.levels.hidden_prior])
-        sizes = torch.cat([at.artefact_loadings, at.hidden_loadings], dim=1).square().sum(0)
+        sizes = (
+            torch.cat([at.artefact_loadings, at.hidden_loadings], dim=1).square().sum(0) / self.table.ranks.size
+        )
         return (self.roughness(torch.cat([at.artefacts, at.hidden]), prior) + prior[:, RIDGE] * sizes).sum() / 2
