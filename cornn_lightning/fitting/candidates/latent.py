@@ -15,6 +15,7 @@ from cornn_lightning.solvers.latent.solver import LatentSolver
 
 _TRIAL_FRAMES, _TRIAL_FRAMES_PER_NEURON = 6000, 30
 _ROUNDS, _TOLERANCE = 7, 0.15
+_FEW_ROUNDS = 3  # where there are no terms to find, or no bends of tanh to learn
 _CLEARLY_LESS = 0.9  # of an error
 
 
@@ -61,7 +62,7 @@ class Latent(Candidate):
         forms = [other for other in others if other["measurement"] == first["measurement"]]
         best = plainest_good(plain + self.attempts(_ROUNDS, [] if solver.is_nearly_linear else forms))
         hidden = [other for other in others if other not in forms and not solver.rules_out_indicator]
-        for attempt in self.attempts(_ROUNDS, hidden):
+        for attempt in self.attempts(_FEW_ROUNDS if solver.is_nearly_linear else _ROUNDS, hidden):
             best = attempt if self._shows_indicator(attempt, best) else best
         return [self._walk_l2(self._without_terms(best, plain[0]))]
 
@@ -83,7 +84,7 @@ class Latent(Candidate):
         if not best.model.nuisance.has_terms or measurement.noise[measurement.active].median() > 0.03:
             return best
         none = {term: False for term in TERMS if getattr(self.job, term) == "auto"}
-        bare = self._attempt(plainest.arguments | none, _ROUNDS)
+        bare = self._attempt(plainest.arguments | none, _FEW_ROUNDS)
         return bare if bare.error < _CLEARLY_LESS * best.error else best
 
     def _walk_l2(self, best: Attempt) -> Attempt:

@@ -15,7 +15,7 @@ from cornn_lightning.solvers.latent.objective import Objective
 from cornn_lightning.solvers.latent.snapshot import Snapshot
 from cornn_lightning.solvers.latent.table import blur_spectrum
 
-_FREQUENCIES = 8
+_MOST_FREQUENCIES, _FEWEST_FREQUENCIES = 8, 5
 _SUMMED = ("sample_freedom", "step_freedom", "step_precision", "shown", "by_jacobian", "by_decay")
 _SUMMED_CURVATURES = ("weight_curvature", "alpha_curvature", "uncertainty")
 
@@ -46,7 +46,8 @@ class Evidence:
         levels, at, variance = objective.levels, snapshot.at, objective.levels.step_variance
         # An all-pass warp crowds the nodes where the leak acts, and keeps the midpoint rule's fast convergence.
         warp = (at.alpha.median() / 2).sqrt().clamp(min=0.15)
-        tangent = ((torch.arange(_FREQUENCIES).to(variance) + 0.5) * torch.pi / (2 * _FREQUENCIES)).tan()
+        count = min(max(round(1.7 / float(warp.nan_to_num(1))), _FEWEST_FREQUENCIES), _MOST_FREQUENCIES)
+        tangent = ((torch.arange(count).to(variance) + 0.5) * torch.pi / (2 * count)).tan()
         self.frequencies, weights = 2 * (warp * tangent).atan(), (1 + tangent**2) / (1 + (warp * tangent) ** 2)
         self.weights = weights / weights.sum()
         self.precision = objective.misfit.mean_precision
@@ -54,7 +55,7 @@ class Evidence:
         if levels.drift_variance is not None:
             drift = drift_spectrum(self.frequencies, levels.drift_variance, levels.drift_smoothness)
             drift = drift.minimum(100 / self.precision)
-        total = (1 / self.precision + drift).expand(-1, _FREQUENCIES)
+        total = (1 / self.precision + drift).expand(-1, count)
         noise = total / (snapshot.visibility * blur_spectrum(self.frequencies, at.kept))
         if present is not None:  # an absent neuron is one behind noise that drowns all its activity
             self.uncertainty = 0.0

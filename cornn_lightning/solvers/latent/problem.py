@@ -162,8 +162,8 @@ class Problem:
             above_zero = table.recorded - table.zero
             expected = self.snapshot.traces.residual + above_zero
             relative = relative * table.measurement.relative_variance(expected, table.mean(above_zero))
-        levels.precision = 1 / (self.noise_variance * relative)
         if isinstance(relative, Tensor):
+            levels.precision = 1 / (self.noise_variance * relative)
             objective.misfit.refresh()
 
     def prepare(self) -> Preconditioner:

@@ -27,10 +27,12 @@ from cornn_lightning.solvers.latent.unknowns import Form
 from cornn_lightning.solvers.linearization import of_problem
 from cornn_lightning.solvers.time_constants import slowest_alpha
 
-_TOLERANCE = 0.03
+_TOLERANCE = 0.04
+_IDLE_GAIN = 0.2  # log-likelihood for each weight that the data set; a move by its standard error gains 0.5
 _SMALLEST_ROW = 0.1  # weights below this size hardly move a rate, and need not settle to a share of themselves
 _SEARCH_ROUNDS = 7  # in which signals are added
 _REVISED_ROUNDS = 12  # after these the objective stays fixed, so that the run must settle
+_INHERITED_ROUNDS = 5  # of a trial fit's rounds, so many count toward both
 _MOST_FREE_ROUNDS = 12
 _UPDATE_ROUNDS, _LONG_UPDATE_ROUNDS = 3, 1  # weights from a full table have little left to move
 _NEARLY_LINEAR = 0.85  # tanh's typical slope
@@ -144,13 +146,14 @@ class LatentSolver(Solver):
             model.load_state_dict(other.state_dict())
         earlier = getattr(getattr(other, "solver", None), "_state", {})
         self._state = {"units": earlier.get("units", {}) if model.measurement.noise.any() else {}}
-        self._state["bin"] = earlier.get("bin") or (
-            1 if self.is_linear else start.frames_per_bin(model, self.training_trials())
+        self._state["bin"] = (
+            1 if self.is_linear else start.frames_per_bin(model, self.training_trials(), self.is_trial)
         )
+        self._state["inherited"] = min(earlier.get("inherited", 0) + earlier.get("rounds", 0), _INHERITED_ROUNDS)
         model.regressions, table = None, self._table(self._training())
         if model.measurement.noise.any():
             self._problem = exchange.problem_of(model, table, self._form())
-            self._problem.find_rates(4 if model.nuisance.has_terms else 1)
+            self._problem.find_rates(3) if model.nuisance.has_terms else self._problem.settle_rates(2)
         else:
             self._problem = start.first_problem(model, table, self._form(), self.wanted, self.is_linear)
             if self.settings.init == "current":
@@ -217,8 +220,9 @@ class LatentSolver(Solver):
         problem, state, settings = self._problem or self._resume(), self._state, self.settings
         before, is_revised, self.model.regressions = problem.at.weights.clone(), False, None
         if self._rule is None:
-            is_revised = self._revise(problem, state["rounds"])
-            problem.improve(is_frozen=state["rounds"] > _REVISED_ROUNDS and settings.tol != 0)
+            age = state["rounds"] + state.get("inherited", 0)
+            is_revised = self._revise(problem, state["rounds"], age)
+            problem.improve(is_frozen=age > _REVISED_ROUNDS and settings.tol != 0)
         else:
             problem.look()
             problem.improve_within(self._rule)
@@ -230,7 +234,9 @@ class LatentSolver(Solver):
         # What the data leave open is the weights' own relative variance, and a step far below that is idle.
         error = max(1 - problem.directions / weights.shape[1], 0) ** 0.5
         tolerance = max(_TOLERANCE, 0.1 * error) if settings.tol is None else settings.tol
-        state["converged"] = state["rounds"] > 2 and not is_revised and change < tolerance
+        may_idle = self._rule is None and (settings.tol is None or self.is_trial)
+        is_idle = may_idle and problem.descent.gain < _IDLE_GAIN * problem.directions * len(weights)
+        state["converged"] = state["rounds"] > 2 and not is_revised and (change < tolerance or is_idle)
         self._publish()
         if (
             settings.constraints
@@ -255,19 +261,17 @@ class LatentSolver(Solver):
         logged = {f"solver/{name}": value for name, value in values.items()}
         return logged | {"train_residual_before_step": residual / problem.table.n_steps}
 
-    def _revise(self, problem: Problem, rounds: int) -> bool:
+    def _revise(self, problem: Problem, rounds: int, age: int) -> bool:
         """Bring the noise levels and the terms up to date with the fit so far; say whether a term came or went."""
         if rounds == 0:
             return False
-        if rounds > _REVISED_ROUNDS:
+        if age > _REVISED_ROUNDS:
             problem.look()
             return False
         nuisance.reassign_inputs(problem)
         self._refit_sessions(problem)
         problem.look()
-        may_add = (
-            rounds <= _SEARCH_ROUNDS and rounds != self._state.get("grown", -1) + 1
-        )  # new signals need a round
+        may_add = age <= _SEARCH_ROUNDS and rounds != self._state.get("grown", -1) + 1  # new signals need a round
         has_grown = may_add and nuisance.add_signals(problem, self.wanted, completes=rounds > 1)
         if has_grown:
             self._state["grown"] = rounds
@@ -282,7 +286,7 @@ class LatentSolver(Solver):
             given not in (None, len(found))
             for given, found in zip(self.wanted[1:], problem.at.blocks[3::2], strict=True)
         )
-        return has_grown or has_changed or ((is_short or not may_add) and rounds < _SEARCH_ROUNDS)
+        return has_grown or has_changed or ((is_short or not may_add) and age < _SEARCH_ROUNDS)
 
     def _constrain(self, problem: Problem) -> None:
         """Go over to the model's own units, in which the constraints are stated, and keep those from now on."""

@@ -63,20 +63,25 @@ def _speed(table: Table, smooth: Tensor, variance: Tensor, width: float) -> floa
     return float((2 * (change / table.spread(smooth).clamp(min=1e-12)).sqrt()).median())
 
 
-def frames_per_bin(model: DynamicalModel, trials: Trials) -> int:
+def frames_per_bin(model: DynamicalModel, trials: Trials, is_rough: bool) -> int:
     """How many frames can be averaged with nothing lost: what is faster is noise, and the rates hardly move.
 
-    Inputs and stimulation are known frame by frame, so bins would blur them.
+    Inputs and stimulation are known frame by frame, so bins would blur them. A fit that ``is_rough`` gives up
+    a little.
     """
     most = min(_LARGEST_BIN, trials.n_frames // (_FEWEST_BINS * len(trials)))
     if trials.n_inputs or trials.has_stimulation or most < 2:
         return 1
-    table = Table(trials.thinned(_SAMPLED_FRAMES), model.measurement, model.alpha.dtype)
-    courses, loadings = _fast_artefacts(table, most_signals(None, len(table.recorded)))
-    table = table.less(loadings @ courses)
-    width = table.best_width()
-    speed = _speed(table, *table.smoothed(width), width)
-    return max(min(math.ceil(width) - 1, int(_FARTHEST_MOVE / max(speed, 1e-6)), most), 1)
+
+    def width_and_speed() -> tuple[float, float]:
+        table = Table(trials.thinned(_SAMPLED_FRAMES), model.measurement, model.alpha.dtype)
+        courses, loadings = _fast_artefacts(table, most_signals(None, len(table.recorded)))
+        table = table.less(loadings @ courses)
+        return (width := table.best_width()), _speed(table, *table.smoothed(width), width)
+
+    width, speed = trials.remember(("width and speed", bool(model.measurement.counts)), width_and_speed)
+    widest = round(width) if is_rough else math.ceil(width) - 1
+    return max(min(widest, int(_FARTHEST_MOVE / max(speed, 1e-6)), most), 1)
 
 
 def first_problem(model: DynamicalModel, table: Table, form: Form, wanted: Wanted, is_linear: bool) -> Problem:

@@ -27,10 +27,14 @@ class Traces(NamedTuple):
 
 class Misfit(Term):
     drift: Drift | None = None
+    _made_for: tuple[Tensor, Tensor | None] | None = None
 
     def refresh(self) -> None:
         """Take up new levels."""
-        levels, self.drift = self.levels, None
+        levels = self.levels
+        if self._made_for and self._made_for[0] is levels.precision and self._made_for[1] is levels.drift_variance:
+            return
+        self.drift, self._made_for = None, (levels.precision, levels.drift_variance)
         if levels.drift_variance is not None:
             weights = levels.precision * self.table.seen
             self.drift = Drift(self.table, weights, levels.drift_variance, levels.drift_smoothness)

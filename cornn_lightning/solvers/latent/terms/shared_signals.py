@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from cornn_lightning.model.nuisance import KEPT, RIDGE, VARIANCE
+from cornn_lightning.optim.products import row_dot
 from cornn_lightning.solvers.latent.terms.term import Term
 from cornn_lightning.solvers.latent.unknowns import Unknowns
 
@@ -18,15 +19,24 @@ def signal_spectrum(frequencies: Tensor, variance: Tensor | float, kept: Tensor)
 
 
 class SharedSignals(Term):
-    def roughness(self, signals: Tensor, prior: Tensor) -> Tensor:
-        """Twice the first part, for each signal, in this rank's columns."""
+    def _innovations(self, signals: Tensor, prior: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """``s' - k s``, the same over its variance, and ``k``."""
         kept = prior[:, KEPT, None] * self.table.steps
         innovation = signals.roll(-1, 1) - kept * signals
-        return (innovation.square() / (1 - kept.square())).sum(1) / prior[:, VARIANCE]
+        return innovation, innovation / (prior[:, VARIANCE, None] * (1 - kept.square())), kept
 
-    def value(self, at: Unknowns) -> Tensor:
-        prior = torch.cat([self.levels.artefact_prior, self.levels.hidden_prior])
-        sizes = (
-            torch.cat([at.artefact_loadings, at.hidden_loadings], dim=1).square().sum(0) / self.table.ranks.size
-        )
-        return (self.roughness(torch.cat([at.artefacts, at.hidden]), prior) + prior[:, RIDGE] * sizes).sum() / 2
+    def roughness(self, signals: Tensor, prior: Tensor) -> Tensor:
+        """Twice the first part, for each signal, in this rank's columns."""
+        return row_dot(*self._innovations(signals, prior)[:2])[:, 0]
+
+    def add_gradient(self, at: Unknowns, by: Unknowns) -> Tensor:
+        prior, n = torch.cat([self.levels.artefact_prior, self.levels.hidden_prior]), len(at.artefacts)
+        innovation, weighted, kept = self._innovations(torch.cat([at.artefacts, at.hidden]), prior)
+        by_signals = weighted.roll(1, 1).addcmul_(kept, weighted, value=-1)
+        loadings = torch.cat([at.artefact_loadings, at.hidden_loadings], dim=1)
+        by_loadings = loadings * (prior[:, RIDGE] / self.table.ranks.size)
+        by.artefacts += by_signals[:n]
+        by.hidden += by_signals[n:]
+        by.artefact_loadings += by_loadings[:, :n]
+        by.hidden_loadings += by_loadings[:, n:]
+        return ((innovation * weighted).sum(dtype=torch.float64) + (loadings * by_loadings).sum()) / 2
