@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-from scipy.stats import false_discovery_control, norm
+from scipy.special import ndtr
+from scipy.stats import false_discovery_control
 
 from cornn_lightning.analysis.evidence import warn_if_light_is_missing, warn_if_unsupported
 from cornn_lightning.analysis.same_frame import same_frame
@@ -91,8 +92,8 @@ def tested(
     Given an ``objection`` to them, ``p`` and ``q`` are NaN. The ``last`` columns follow them.
     """
     z = table[column].to_numpy() / np.maximum(standard_error, 1e-30)
-    p = 2 * norm.sf(np.abs(z))
-    tests = {"p": np.nan, "q": np.nan} if objection else {"p": p, "q": false_discovery_control(p)}
+    p = np.nan if objection else 2 * ndtr(-np.abs(z))
+    tests = {"p": p, "q": np.nan if objection else false_discovery_control(p)}
     table = table.assign(standard_error=standard_error, z=z, **tests, **last)
     table = table.sort_values("z", key=abs, ascending=False, kind="stable", ignore_index=True)
     table.attrs = {"caution": AMONG_THE_RECORDED, "withheld": objection}

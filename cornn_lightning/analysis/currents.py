@@ -39,11 +39,18 @@ class RegionCurrents(Mapping[tuple[Any, Any], Any]):
         neurons: For each label, the indices of its neurons.
     """
 
-    def __init__(self, model: DynamicalModel, trials: Trials, labels: list[Any], activity: Any) -> None:
+    def __init__(
+        self,
+        model: DynamicalModel,
+        trials: Trials,
+        labels: list[Any],
+        activity: Any,
+        regressors: Tensor | None = None,
+    ) -> None:
         self.regions = list(dict.fromkeys(labels))
         self.neurons = {name: [at for at, label in enumerate(labels) if label == name] for name in self.regions}
-        parts, lights = [], []
-        for chunk, rates in smoothed_chunks(model, trials):
+        parts, lights = [] if regressors is None else [regressors], []
+        for chunk, rates in smoothed_chunks(model, trials) if regressors is None else ():
             rates, drive = rates.to(model.alpha), model.mean_inputs(chunk, chunk.origins(0), 1)
             parts.append(rates if drive is None else torch.cat([rates, drive], dim=1))
             if chunk.stimulation is not None:

@@ -11,7 +11,7 @@ def warn_if_unsupported(model: DynamicalModel, subject: str) -> None:
     if held_out.get("shared_signal_suffices"):
         reason = "common input or an artefact would explain its forecasts as well as its coupling does"
     elif held_out.get("coupling_helps") is False:
-        reason = "its coupling could not be told from chance"
+        reason = "no coupling between the neurons was found"
     else:
         return
     warn(f"Do not take this model's {subject} as a finding: {reason}.")

@@ -7,10 +7,12 @@ from cornn_lightning.data.chunk import shift
 from cornn_lightning.data.survey import survey_of
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.model.windows import LONGEST_HOLD, fill_missing
+from cornn_lightning.optim.products import linear
 
 _RIDGE = 0.01  # a frame, in standard units
 
 
+@torch.no_grad()
 def same_frame(trials: Trials) -> Tensor:
     """``(neurons, neurons)``: the correlation of what the frame before, and the inputs, leave unexplained.
 
@@ -25,7 +27,7 @@ def same_frame(trials: Trials) -> Tensor:
         if chunk.inputs is not None:
             parts.append(((chunk.inputs[rows] - survey.spread.input_mean) / survey.spread.input_deviation).float())
         x = torch.cat(parts, dim=1)
-        gram, total = gram + (x.T @ x).double(), total + x.sum(0).double()
+        gram, total = gram + linear(x.T, x.T).double(), total + x.sum(0).double()
     covariance = gram / count - total.outer(total) / count**2
     earlier, cross = covariance[n:, n:], covariance[n:, :n]
     weights = torch.linalg.solve(earlier + _RIDGE * torch.eye(len(earlier)), cross)

@@ -9,7 +9,7 @@ from torch import Tensor
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim.products import linear
-from cornn_lightning.solvers.linearization import Linearization, linearize, n_blocks
+from cornn_lightning.solvers.linearization import Linearization, linearize, n_blocks, spectrum
 
 
 class WeightErrors:
@@ -28,7 +28,7 @@ class WeightErrors:
         fit, rows = linearize(model, fit) if isinstance(fit, Trials) else fit, ... if targets is None else targets
         self.fit = fit._replace(scores=fit.scores.T[rows].T, curvature=fit.curvature[rows], ridge=fit.ridge[rows])
         self.n, self.n_blocks = model.n_neurons, n_blocks(len(fit.x))
-        self.values, self.vectors = _spectrum(fit.gram)
+        self.values, self.vectors = fit.values.float(), fit.vectors.float()
         self.information = self.fit.curvature[:, None].float() * self.values
         self.ridge = self.fit.ridge[:, None].float() + 1e-30
         self.gains = 1 / (self.information + self.ridge)
@@ -39,16 +39,20 @@ class WeightErrors:
         self.weight = model.network.linear.weight.detach().cpu().float()[rows]
         self.spread = (self.weight.square().sum(1) / self.set_by_data.sum(1).clamp(min=1)).unsqueeze(1)
 
+    @torch.no_grad()
     def _block_gradients(self) -> Iterator[Tensor]:
         """``(targets, axes)`` for each block of time. The blocks may be correlated within."""
-        count = self.n_blocks
-        for scores, x in zip(self.scores.tensor_split(count), self.x.tensor_split(count), strict=True):
-            yield torch.linalg.multi_dot([scores.T, x, self.vectors])
+        count, is_few = self.n_blocks, len(self.gains) * self.n_blocks < len(self.x)
+        x = self.x if is_few else linear(self.x, self.vectors.T)
+        for scores, part in zip(self.scores.tensor_split(count), x.tensor_split(count), strict=True):
+            yield scores.T @ part @ self.vectors if is_few else linear(scores.T, part.T)
 
     @cached_property
     def noise(self) -> Tensor:
         """``(targets, axes)``: the weights' variance. Along these axes the errors are nearly independent."""
-        squares = sum(gradient.square_() for gradient in self._block_gradients())
+        squares = torch.zeros_like(self.gains)
+        for gradient in self._block_gradients():
+            squares.addcmul_(gradient, gradient)
         return squares * self.gains.square() * self.n_blocks / max(self.n_blocks - 1, 1)
 
     def standard_errors(self) -> Tensor:
@@ -56,17 +60,21 @@ class WeightErrors:
         held_back = self.spread * (1 - self.set_by_data).square()
         return ((self.noise + held_back) @ self.vectors[: self.n].T.square()).sqrt()
 
-    def signal_share(self, n_axes: int) -> float:
-        """The expected square of the weights' correlation with the true ones, which fill the last ``n_axes`` axes.
+    def signal_shares(self, n_axes: int) -> tuple[float, float]:
+        """The share of the weights' variance that is not noise, and ``r^2`` with the true weights.
 
         Along an axis a fitted weight is ``w = h w_true + noise``, where ``h`` is the share that the data set. So
         ``r^2 = mean(h)^2 var(w_true) / mean(w^2)``. The true weights' variance is measured where ``h`` is large,
         and not taken from the ridge, which may be off. Whatever else the weights hold then counts as error.
+        Only the last ``n_axes`` axes have a regressor.
         """
         parts = self.set_by_data, (self.weight @ self.vectors).square(), self.noise
         shares, squares, noise = (part[:, -n_axes:].double() for part in parts)
-        variance = (shares**2 * (squares - noise)).sum() / (shares**4).sum()
-        return float((shares.mean() ** 2 * variance / squares.mean()).nan_to_num().clamp(0, 1))
+        squares_seen, noise_seen = (shares**2 * squares).sum(1), (shares**2 * noise).sum(1)
+        # A neuron with a few wild errors must not cancel the others' signal.
+        variance = (squares_seen - noise_seen.minimum(2 * squares_seen)).sum() / (shares**4).sum()
+        signal = (shares.square().mean() * variance / squares.mean()).nan_to_num().clamp(0, 1)
+        return float(signal), float((signal * shares.mean() ** 2 / shares.square().mean()).nan_to_num())
 
     def persistence(self) -> float:
         """By how many standard errors the residuals' autocorrelation over three lags exceeds white noise's.
@@ -78,6 +86,7 @@ class WeightErrors:
         excess = excess[excess.isfinite()]
         return float(excess.sum() / (excess.square().sum() + 1e-30).sqrt())
 
+    @torch.no_grad()
     def halves(self) -> list[Tensor]:
         """The recurrent weights that ``Trials.halves`` would give, each by a Newton step with its own Hessian."""
         _, trial = self.fit.trial.unique_consecutive(return_inverse=True)
@@ -85,12 +94,12 @@ class WeightErrors:
         share, scores = float(is_second.float().mean()), self.fit.scores.float()
         grams = [linear(part.T, part.T) for part in (self.x[~is_second], self.x[is_second])]
         # In a joint model the Hessian is less than the rates' Gram matrix. A half has the same share of both.
-        values, vectors = _spectrum(grams[0] + grams[1])
-        whiten = vectors * values.clamp(min=1e-6 * values[-1] + 1e-30).rsqrt() @ vectors.T
-        to_hessian = whiten @ (self.vectors * self.values.sqrt()) @ self.vectors.T
+        grams = [self.vectors.T @ gram @ self.vectors for gram in grams]
+        to_hessian = (self.values / (grams[0] + grams[1]).diagonal().clamp(min=1e-30)).sqrt()
         contrast, found = (scores * (is_second.float() - share)[:, None]).T @ self.x, []
         for gram, own, others in zip(grams, (-contrast, contrast), (share, 1 - share), strict=True):
-            values, vectors = _spectrum(to_hessian.T @ gram @ to_hessian)
+            values, vectors = spectrum(gram * to_hessian.outer(to_hessian))
+            vectors = self.vectors @ vectors
             # The gradient of all the data balances the ridge.
             gradient, information = own - others * self.ridge * self.weight, self.fit.curvature[:, None] * values
             step = (gradient @ vectors / (information.float() + self.ridge)) @ vectors.T
@@ -112,7 +121,7 @@ class WeightErrors:
 
         def draws(absent: list[int]) -> Iterator[Tensor]:
             rest = torch.ones(len(self.vectors), dtype=torch.bool).index_fill_(0, torch.tensor(absent), False)
-            values, vectors = _spectrum(self.fit.gram[rest][:, rest])
+            values, vectors = spectrum(self.vectors[rest] * self.values @ self.vectors[rest].T)
             gains = 1 / (self.fit.curvature[:, None].float() * values + self.ridge)
             turn = vectors.T @ self.vectors[rest]
             mean, deviation = (gradient[:, rest] @ vectors) * gains, (self.spread * self.ridge * gains).sqrt()
@@ -121,8 +130,3 @@ class WeightErrors:
                 yield (true * self.set_by_data + noise * self.gains) @ self.vectors[absent].T
 
         return map(draws, sources)
-
-
-def _spectrum(gram: Tensor) -> tuple[Tensor, Tensor]:
-    values, vectors = torch.linalg.eigh(gram.double())
-    return values.clamp(min=0).float(), vectors.float()

@@ -6,6 +6,7 @@ import gc
 import os
 import shlex
 import sys
+import time
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -43,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     words = list(sys.argv[1:] if argv is None else argv)
     args = build_parser().parse_args(words)
-    args.command = shlex.join(["cornn", *words])
+    args.command, args.began = shlex.join(["cornn", *words]), time.perf_counter()
     try:
         with warnings.catch_warnings(), _seldom_collecting():
             warnings.showwarning = _show_warning

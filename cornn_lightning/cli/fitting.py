@@ -3,6 +3,7 @@
 import argparse
 import inspect
 import io
+import time
 from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
@@ -58,6 +59,11 @@ def add_fit_parser(subparsers: Any) -> None:
     )
     add("--seed", type=count, metavar="N", help="for whatever is random (default: 0)")
 
+    add = parser.add_argument_group("results").add_argument
+    add("--refit-halves", action="store_true", help="fit two halves anew to see if the weights repeat; it is slow")
+    rows_help = "the most rows of connections.csv (default: all, or 100,000 if there are over a million)"
+    add("--connections", type=positive, metavar="N", help=rows_help)
+
     add = parser.add_argument_group("constraints on the weights", "FILE may be FILE:VARIABLE").add_argument
     add("--l1", type=penalty, metavar="STRENGTH", help="a penalty for sparse weights")
     add("--nuclear", type=penalty, metavar="STRENGTH", help="a penalty for low rank")
@@ -87,7 +93,7 @@ def _fit(args: argparse.Namespace) -> None:
             print(f"Fitting {recording.n_neurons} neurons to {recording.n_frames} frames", flush=True)
 
         from cornn_lightning.callbacks import Pictures
-        from cornn_lightning.cli.results import closing_words, write_results
+        from cornn_lightning.cli.results import LastState, closing_words, write_results
         from cornn_lightning.fitting import fit
 
         # A flag that is left out is not passed on, so that fit's own default applies. Two are the reader's.
@@ -99,13 +105,14 @@ def _fit(args: argparse.Namespace) -> None:
                 recording,
                 **options,
                 constraints=_constraints(args, recording.n_neurons),
-                callbacks=[pictures],
+                callbacks=[pictures, last := LastState()],
                 log_dir=staging,
                 verbose=not args.quiet,
             )
-        write_results(model, staging, args.command, recording)
+        fitted_at = time.perf_counter()
+        write_results(model, staging, args, recording, last)
     if not args.quiet:
-        print(closing_words(model, args.out))
+        print(closing_words(model, args, fitted_at))
 
 
 def _read_sessions(args: argparse.Namespace) -> Any:

@@ -1,40 +1,70 @@
 """The files that ``cornn fit`` and ``cornn demo`` write. This module imports torch."""
 
+import argparse
 import json
 import shlex
 import textwrap
+import time
 import warnings
 from pathlib import Path
 from typing import Any
 
+import lightning as L
 import numpy as np
 from scipy.io import savemat
 from torch import Tensor
 
 from cornn_lightning.cli.folder import CONNECTIONS, FIGURES, METRICS, MODEL, REPORT, WEIGHTS
+from cornn_lightning.data.screening import as_fitted
 from cornn_lightning.errors import CORNNWarning, warn
-from cornn_lightning.fitting import reliability
+from cornn_lightning.evaluation.answers import counted, needs_refitting
+from cornn_lightning.fitting.replication import describe_weights, reliability
 from cornn_lightning.fitting.summary import in_words
 from cornn_lightning.module import CORNN
 from cornn_lightning.report import write_report
 from cornn_lightning.report.canvas import as_array
 from cornn_lightning.report.spreadsheet import write_table
+from cornn_lightning.solvers.linearization import Linearization, linearize
 
 _MOST_TABULATED, _FEWEST_FRAMES = 2000, 100
-_MOST_ROWS = 1_000_000
+_MOST_ROWS, _FIRST_ROWS = 1_000_000, 100_000
 _LARGEST_VARIABLE = 2**31 - 1000
 
 
-def write_results(model: CORNN, staging: Path, command: str, activity: Any, **report_options: Any) -> None:
+class LastState(L.Callback):
+    """Takes the linearisation that the final fit ends with, so that the rates need not be fitted again."""
+
+    linearization: Linearization | None = None
+
+    def on_fit_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        assert isinstance(pl_module, CORNN)
+        self.linearization = pl_module.solver.linearization
+
+
+def write_results(
+    model: CORNN, staging: Path, args: argparse.Namespace, activity: Any, last: LastState, **report_options: Any
+) -> None:
     """Write the model, its metrics, its weights, its connections, its report and the figures."""
-    model.metrics["command"], table = command, None
+    model.metrics["command"], table = args.command, None
+    activity = model.trials_of(activity, least_frames=2).frozen()  # so that it is checked and linearised once
     if model.n_neurons <= _MOST_TABULATED and model.metrics["data"]["n_frames"] >= _FEWEST_FRAMES:
+        linearize(model, trials := as_fitted(activity, model.metrics)[0], last.linearization)
         with warnings.catch_warnings(action="ignore", category=CORNNWarning):  # the report says the same
-            reliability(model, activity)
+            if getattr(args, "refit_halves", False) or needs_refitting(model.metrics["weights"]):
+                reliability(model, activity)
+            elif model.metrics["weights"]["halves"] is None:
+                model.metrics["weights"] = describe_weights(model, trials)
             table = model.connections(activity)
-        found = None if table.attrs["withheld"] else int((table.q < 0.05).sum())
-        model.metrics["connections"] = {"tested": len(table), "found": found, "caution": table.attrs["caution"]}
-        write_table(table.head(_MOST_ROWS), staging / CONNECTIONS)
+        model.metrics["reliability"] = model.metrics["weights"]["halves"] or 0.0
+        # A table that cannot be whole in a spreadsheet is of use for its first rows.
+        rows = getattr(args, "connections", None) or (_MOST_ROWS if len(table) <= _MOST_ROWS else _FIRST_ROWS)
+        model.metrics["connections"] = {
+            "tested": len(table),
+            "written": min(rows, len(table)),
+            "found": None if table.attrs["withheld"] else int((table.q < 0.05).sum()),
+            "caution": table.attrs["caution"],
+        }
+        write_table(table.head(rows), staging / CONNECTIONS)
     model.save(staging / MODEL)
     (staging / METRICS).write_text(json.dumps(model.metrics, indent=2, allow_nan=False) + "\n", encoding="utf-8")
     savemat(staging / WEIGHTS, _matlab_variables(model), oned_as="column")
@@ -73,18 +103,25 @@ def _cells(names: list[Any]) -> np.ndarray:
     return np.array([str(name) for name in names], dtype=object)
 
 
-def closing_words(model: CORNN, out: str) -> str:
-    """The fit and its verdict, now that the halves have been fitted, and where to look next."""
+def closing_words(model: CORNN, args: argparse.Namespace, fitted_at: float) -> str:
+    """The fit and its verdict, where to look next, and the command's whole time."""
     lines = [in_words(model.metrics)]
     if found := model.metrics.get("connections"):
-        significant = "" if found["found"] is None else f", of which {found['found']:,} have q < 0.05"
-        words = f"{CONNECTIONS} lists {found['tested']:,} connections{significant}. {found['caution']}"
-        lines.append(textwrap.fill(words, 110, subsequent_indent="  "))
-        if found["tested"] > _MOST_ROWS:
-            lines.append(f"  {CONNECTIONS} has the first {_MOST_ROWS:,}, as many as a spreadsheet takes.")
+        words = f"{CONNECTIONS} lists {counted(found['tested'], 'connection')}"
+        if found["written"] < found["tested"]:
+            words = f"{CONNECTIONS} lists the {found['written']:,} best supported (see --connections) of "
+            words += counted(found["tested"], "connection")
+        words += "" if found["found"] is None else f", of which {found['found']:,} have q < 0.05"
+        lines.append(textwrap.fill(f"{words}. {found['caution']}", 110, subsequent_indent="  "))
     else:
         lines.append(
             f"There is no {CONNECTIONS}, which is for at most {_MOST_TABULATED} neurons and {_FEWEST_FRAMES} "
             f"frames or more."
         )
-    return "\n".join([*lines, f"Report: {Path(out) / REPORT}", f"Curves: tensorboard --logdir {shlex.quote(out)}"])
+    now, fitting = time.perf_counter(), model.metrics["seconds"]
+    lines += [f"Report: {Path(args.out) / REPORT}", f"Curves: tensorboard --logdir {shlex.quote(args.out)}"]
+    lines.append(
+        f"Time: {now - args.began:.1f} s in all; {fitted_at - fitting - args.began:.1f} s to start and read, "
+        f"{fitting:.1f} s to fit, {now - fitted_at:.1f} s for the report and tables."
+    )
+    return "\n".join(lines)

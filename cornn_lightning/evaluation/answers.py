@@ -11,6 +11,16 @@ ENOUGH_R = 0.8
 """The expected r from which weights count as repeatable."""
 _TIE, _ALMOST_NOTHING, _WEAK = 0.005, 0.01, 0.1  # in R²
 _NOT_HELD_OUT = "Nothing was held out; use fit with validation above 0."
+_FLAWS = {
+    "wild": "wild samples",
+    "flash": "flash frames",
+    "duplicate": "duplicated cells",
+    "clipped": "clipping",
+    "sentinel": "codes for missing values",
+    "counter": "counters",
+    "statistic": "columns of statistics",
+    "swapped": "swapped axes",
+}
 _COUPLED = "Are the neurons coupled, beyond common input?"
 
 
@@ -64,6 +74,8 @@ def judge(held_out: dict[str, Any] | None, metrics: dict[str, Any] | None = None
         grade, headline = "poor", "The model does not forecast held-out data."
     elif held_out.get("shared_signal_suffices"):
         headline = "The model forecasts, but common input or an artefact would explain the result."
+    elif coupling.holds is None:
+        headline = "The model forecasts, but coupling could not be tested."
     elif not coupling.holds:
         headline = "The model forecasts, but shows no coupling between the neurons."
     elif not repeat.holds:
@@ -128,7 +140,8 @@ def _coupling(held_out: dict[str, Any]) -> Answer:
             sentence = "The neurons predict each other, but none leads another beyond what shared signals explain."
             return Answer(_COUPLED, False, number, sentence)
         lead = held_out["judged"]["model"] - held_out["judged"]["shared_signals"]
-        sentence = "A forecast from a few shared signals, with no connections, does about as well, or better."
+        rival = "a forecast from a few shared signals, with no connections"
+        sentence = f"The model leads {rival}, by too little." if lead > 0 else f"The model trails {rival}."
         return Answer(_COUPLED, False, f"{lead:+z.3f} in R²", sentence)
     if held_out["coupling_helps"]:
         sentence = "The neurons predict each other, and some lead others beyond what shared signals explain."
@@ -142,10 +155,19 @@ def _coupling(held_out: dict[str, Any]) -> Answer:
     return Answer(_COUPLED, False, f"{held_out['coupling_gain']:+z.3f} in R²", sentence)
 
 
+def needs_refitting(weights: dict[str, Any]) -> bool:
+    """Whether only fits to two halves can confirm that the weights repeat."""
+    return bool(weights.get("may_be_lower")) and weights["expected_r"] >= ENOUGH_R
+
+
 def _repeat(metrics: dict[str, Any], coupling: Answer) -> Answer:
     question, weights = "Would the weights repeat?", metrics.get("weights") or {}
     if weights.get("expected_r") is None:
-        return Answer(question, None, "", "Only fit and reliability estimate this, for two neurons or more.")
+        sentence = "There is no pair of neurons." if weights else "Only fit and reliability estimate this."
+        return Answer(question, None, "", sentence)
+    if needs_refitting(weights):
+        sentence = "The model's errors are larger or last longer than it allows for, so only reliability can tell."
+        return Answer(question, None, "", sentence)
     holds, frames = weights["expected_r"] >= ENOUGH_R, weights["more_frames"]
     sentence = "That is their expected correlation with the weights from an endless recording"
     if coupling.holds is False:
@@ -160,7 +182,7 @@ def _repeat(metrics: dict[str, Any], coupling: Answer) -> Answer:
 def _stimulation(held_out: dict[str, Any]) -> Answer:
     question = "Does it predict stimulation?"
     if not (found := held_out.get("stimulation")):
-        return Answer(question, None, "", "No response to stimulation was held out.")
+        return Answer(question, None, "", "No stimulation was given to the fit, or none was held out.")
     ours, average = (found[name] for name in ("r2", "triggered_average_r2"))
     sentence = f"On {counted(found['n_held_out'], 'held-out response')}"
     sentence += "." if average is None else f", where the mean of earlier responses gives {average:z.3f}."
@@ -188,7 +210,8 @@ def _caveats(metrics: dict[str, Any], held_out: dict[str, Any], scores: dict[str
     if aside := [entry["neuron"] for entry in data.get("set_aside", ())]:
         found.append(f"Set aside, with zero weights: {counted(len(aside), 'neuron')} ({some(aside)}).")
     if kinds := dict.fromkeys(flaw["kind"] for flaw in data.get("findings", ()) if flaw["kind"] != "empty"):
-        found.append(f"The check of the recording has findings of these kinds: {some(kinds)}.")
+        named = some([_FLAWS.get(kind, kind) for kind in kinds])
+        found.append(f"The check of the recording found: {named}.")
     choices = metrics.get("choices") or {}
     parts = [
         counted(choices[name], name[:-1].replace("_", " "))
@@ -198,6 +221,8 @@ def _caveats(metrics: dict[str, Any], held_out: dict[str, Any], scores: dict[str
     if parts := ["slow drift"] * bool(choices.get("drift")) + parts:
         found.append(f"Found in the recording, and kept apart from the connections: {', '.join(parts)}.")
     found += choices.get("cautions", ())
+    if any("the most that it looks for" in warning for warning in metrics.get("warnings", ())):
+        found.append("There may be more shared signals than the fit looks for, and those pass for coupling.")
     if (
         "network" in scores
         and scores["network"] < scores["model"] - _TIE

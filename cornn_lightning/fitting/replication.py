@@ -27,25 +27,41 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _SAMPLED_NEURONS, _SAMPLED_VALUES = 64, 2**23
+_MISFIT = 1.5
 _CHEAP_REGRESSION = 400  # regressors; with more, the directions that the solver counted have to do
 
 
-def describe_weights(model: CORNN, trials: Trials, fit: Linearization | None = None) -> dict[str, Any]:
+def describe_weights(
+    model: CORNN, trials: Trials, fit: Linearization | None = None, refitted: float | None = None
+) -> dict[str, Any]:
     """``metrics["weights"]``: how well the data set the weights, if the model is right.
 
     With ``c`` the correlation of two ``halves``, ``sqrt(2c / (1 + c))`` estimates r. So does the share of the
     weights' variance that is not noise, which is blind to a change in time. ``expected_r`` is the smaller.
+    Unless the halves were ``refitted``, it ``may_be_lower`` where the errors are not as the model says.
     """
     pairs, active = _pairs(model, trials), model.measurement.active.cpu()
     if pairs.sum() < 2:
         return {"expected_r": None, "halves": None, "more_frames": None}
     some, n_axes = spread_sample(active, _SAMPLED_NEURONS), int(active.sum()) + model.n_inputs
-    errors = WeightErrors(model, linearize(model, trials, _SAMPLED_VALUES) if fit is None else fit, some)
-    scaled = ((half * model.alpha.cpu()[some, None])[pairs[some]] for half in errors.halves())
-    halves = model.metrics.get("reliability", float(weight_correlation(*scaled)))
-    share = min(errors.signal_share(n_axes), 2 * max(halves, 0) / (1 + max(halves, 0)))
+    errors = WeightErrors(model, linearize(model, trials, fit, _SAMPLED_VALUES), some)
+    signal, share = errors.signal_shares(n_axes)
+    if (halves := refitted) is None:
+        scale = model.alpha.cpu()[some, None]
+        halves = float(weight_correlation(*((half * scale)[pairs[some]] for half in errors.halves())))
+        # Both steps start from these weights, and so share their errors. Only signal can truly repeat.
+        halves = min(max(halves, 0.0), signal / (2 - signal))
+    # Near 0, the root magnifies the sampling error of a correlation, so the halves get the benefit of it.
+    at_most = max(halves + float(errors.set_by_data.sum().clamp(min=1000)) ** -0.5, 0)
+    share = min(share, 2 * at_most / (1 + at_most))
     odds = (errors.information / errors.ridge).median(0).values[-n_axes:]
-    return {"expected_r": share**0.5, "halves": halves, "more_frames": _more_frames(share, odds, trials.n_frames)}
+    return {
+        "expected_r": share**0.5,
+        "halves": halves,
+        "more_frames": _more_frames(share, odds, trials.n_frames),
+        "refitted": refitted is not None,
+        "may_be_lower": refitted is None and errors.fit.excess > _MISFIT,
+    }
 
 
 def describe_fitted_weights(model: CORNN, trials: Trials) -> dict[str, Any]:
@@ -99,7 +115,7 @@ def reliability(model: CORNN, activity: Any, inputs: Any = None, *, stimulation:
     pairs = _pairs(model, trials)
     first, second = (_refitted(model, half).effective_weight.cpu()[pairs] for half in trials.halves())
     model.metrics["reliability"] = found = float(weight_correlation(first, second)) if len(first) > 1 else 0.0
-    model.metrics["weights"] = describe_weights(model, trials)
+    model.metrics["weights"] = describe_weights(model, trials, refitted=found)
     return found
 
 

@@ -122,10 +122,10 @@ def cautions(metrics: dict[str, Any]) -> list[str]:
             "The neurons predict each other, but common input or an artefact would explain it. Do not take the "
             "weights for connections."
         )
-    elif held_out and not held_out["coupling_helps"]:
+    elif held_out and not held_out["coupling_helps"] and held_out["n_neurons"] > 1:
         found.append(
-            "Coupling adds nothing that can be told from chance. Do not interpret the weights. More data, or "
-            "longer bins, may help."
+            "No coupling between the neurons was found. Do not interpret the weights. More data, or longer bins, "
+            "may help."
         )
     return found
 
@@ -171,16 +171,16 @@ def light_cautions(model: CORNN, trials: Trials) -> list[str]:
 
 def in_words(metrics: dict[str, Any]) -> str:
     """The lines that ``fit`` prints."""
-    data, choices, directions, solver = (metrics[name] for name in ("data", "choices", "directions", "solver"))
+    data, choices, solver = (metrics[name] for name in ("data", "choices", "solver"))
+    loss = f"{choices['loss']} loss, " * (choices["measurement"] in ("exact", "filtered"))
     lines = [
-        f"Fitted {data['n_neurons']} neurons to {data['n_frames']} frames in {metrics['seconds']:.1f} s "
+        f"Fitted {data['n_neurons']} neuron{'s' * (data['n_neurons'] != 1)} to {data['n_frames']} frames "
+        f"in {metrics['seconds']:.1f} s "
         f"({solver['iterations']} iteration{'s' * (solver['iterations'] != 1)}"
         f"{'' if solver['converged'] else ', not converged'}).",
         f"  Measurement: {_measurement(choices)}",
-        f"  {choices['dynamics']} dynamics, {choices['loss']} loss, l2 {choices['l2']:.2g}, "
+        f"  {choices['dynamics']} dynamics, {loss}l2 {choices['l2']:.2g}, "
         f"median time constant {choices['median_time_constant']:.3g} {choices['time_unit']}",
-        f"  The data constrain {directions['constrained']:.0f} of the {directions['total']} directions of each "
-        "neuron's weights.",
         *(f"  Shortcut for a large recording: {shortcut}" for shortcut in choices["shortcuts"]),
     ]
     if metrics["held_out"]:
@@ -218,5 +218,5 @@ def _measurement(choices: dict[str, Any]) -> str:
         words += f"; found {', '.join(terms)}"
     if len(choices["compared"]) > 1:
         scores = ", ".join(f"{kind} {r2:z.3f}" for kind, r2 in choices["compared"].items())
-        words += f"; held-out R2 of the candidates, averaged over horizons: {scores}"
+        words += f"\n  Candidates' held-out R2, averaged over horizons: {scores}; the plainer wins if close"
     return words

@@ -64,7 +64,12 @@ def as_svg(draw: Draw) -> bytes:
     """The figure that ``draw`` makes, for a page."""
     with _house_style(), io.BytesIO() as buffer:
         no_metadata = dict.fromkeys(("Creator", "Date", "Format", "Type"))
-        draw().savefig(buffer, format="svg", dpi=150, metadata=no_metadata)
+        # savefig would draw the whole figure once more, only to lay it out.
+        FigureCanvasAgg(figure := draw())
+        if engine := figure.get_layout_engine():
+            engine.execute(figure)
+        figure.set_layout_engine(None)
+        figure.savefig(buffer, format="svg", dpi=150, metadata=no_metadata)
         return buffer.getvalue()
 
 

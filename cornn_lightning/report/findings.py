@@ -5,14 +5,16 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from cornn_lightning.analysis import decompose, fixed_points, region_currents, responses
+from cornn_lightning.analysis import RegionCurrents, decompose, fixed_points, responses
+from cornn_lightning.analysis.evidence import warn_if_unsupported
 from cornn_lightning.data.trials import Trials
-from cornn_lightning.errors import CORNNWarning
+from cornn_lightning.errors import ConvergenceWarning, CORNNWarning
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.report.canvas import Draw
 from cornn_lightning.report.dynamics_plots import plot_currents, plot_fixed_points, plot_free_run
-from cornn_lightning.report.parts_plots import plot_decomposition, plot_hidden_inputs
+from cornn_lightning.report.parts_plots import parts_cancel, plot_decomposition, plot_hidden_inputs
 from cornn_lightning.report.response_plots import plot_responses
+from cornn_lightning.solvers.linearization import linearize
 
 MOST_NEURONS = 1500
 """Above this, fixed points and currents would take longer than the fit."""
@@ -28,14 +30,20 @@ def analysed(model: DynamicalModel, trials: Trials) -> tuple[dict[str, Draw], di
     def noting(name: str, analysis: Callable[[], Any]) -> Any:
         with warnings.catch_warnings(record=True, action="always", category=CORNNWarning) as caught:
             result = analysis()
-        cautions[name] = [str(warning.message) for warning in caught if issubclass(warning.category, CORNNWarning)]
+        # The captions say that the searches are brief.
+        ours = [each for each in caught if issubclass(each.category, CORNNWarning)]
+        cautions[name] = [str(each.message) for each in ours if not issubclass(each.category, ConvergenceWarning)]
         return result
 
     some = trials.head(2**24 // model.n_neurons)  # at most this many values
     if (nuisance := model.nuisance).has_terms:
-        parts = decompose(model, trials.head(2**20 // model.n_neurons))
+        parts = decompose(model, trials.head(2**19 // model.n_neurons))
         if len(nuisance.drift) or len(nuisance.artefact_times):
             pictures["decomposition"] = partial(plot_decomposition, model, parts)
+            if parts_cancel(parts):
+                cautions["decomposition"] = [
+                    "In some traces these parts cancel each other, so do not trust the split."
+                ]
         if len(nuisance.hidden_times):
             pictures["hidden_inputs"] = partial(plot_hidden_inputs, model, parts)
     typical = model.measurement.input_center if model.n_inputs else None
@@ -50,6 +58,10 @@ def analysed(model: DynamicalModel, trials: Trials) -> tuple[dict[str, Draw], di
         )
         pictures["responses"] = partial(plot_responses, model, matrix)
     if some is trials and 1 < len(set(model.regions or ())) <= model.n_neurons / 2:
-        summary = noting("currents", lambda: region_currents(model, trials, model.regions).summary(19))
+        noting("currents", partial(warn_if_unsupported, model, "currents"))
+        # The strengths need only the rates' covariance, and the linearisation has the rates.
+        summary = RegionCurrents(model, trials, model.regions or [], trials, linearize(model, trials).x).summary(
+            19
+        )
         pictures["currents"] = partial(plot_currents, summary)
     return pictures, cautions

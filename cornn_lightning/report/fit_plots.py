@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 from numpy.typing import NDArray
 
 from cornn_lightning.analysis.interventions import as_neurons
@@ -131,6 +132,13 @@ def plot_convergence(model: DynamicalModel, ax: Axes | None = None) -> Figure:
         if (values > 0).any():
             ax.set_yscale("log")
     ax.set(xlabel="iteration")
+    # Powers of ten are typeset as mathematics, and minor ticks are many: both are slow to draw.
+    ax.yaxis.set_major_formatter("{x:g}")
+    if ax.get_ylim()[1] > 30 * ax.get_ylim()[0]:
+        ax.minorticks_off()
+    else:
+        ax.yaxis.set_minor_locator(LogLocator(subs=(2, 3, 5)))
+        ax.yaxis.set_minor_formatter("{x:g}")
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     ax.legend(frameon=False, fontsize=9)
     return figure

@@ -30,6 +30,12 @@ def _bare(ax: Axes) -> Axes:
     return ax
 
 
+def parts_cancel(parts: Decomposition) -> bool:
+    """Whether a trace's signal varies far more than it does together with its drift and artefact."""
+    signal, drift, artefact = map(_frames, parts[:3])
+    return bool((signal.std(0) + (drift + artefact).std(0) > 4 * (signal + drift + artefact).std(0)).any())
+
+
 def plot_decomposition(model: DynamicalModel, parts: Decomposition) -> Figure:
     """The result of ``model.decompose`` for the neurons with most drift and artefact: whole, and in close-up."""
     signal, drift, artefact, residual = map(_frames, parts[:4])
@@ -52,7 +58,7 @@ def plot_decomposition(model: DynamicalModel, parts: Decomposition) -> Figure:
         # Wild samples stay in the recording, and must not set the scale.
         low, high = np.nanpercentile(as_array(torch.stack([values for _, values, _ in lines])), [0.05, 99.95])
         row[0].set_ylim(low - 0.1 * (high - low) - 1e-12, high + 0.1 * (high - low))
-    for column, title in zip(grid.T, ("The recording", "Its first frames, in parts"), strict=True):
+    for column, title in zip(grid.T, ("Over a long stretch", "The first frames, in parts"), strict=True):
         column[0].set_title(title, loc="left", fontsize=11)
         column[-1].set_xlabel(unit)
     figure.legend(*grid[0, 1].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)

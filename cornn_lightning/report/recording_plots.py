@@ -13,6 +13,7 @@ from cornn_lightning.data.screening.bulk import Array, numbered_chunks
 from cornn_lightning.data.screening.findings import ids
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.report.canvas import ACCENT, DATA, MODEL, MUTED, PLAIN_TEXT, label, new_figure
+from cornn_lightning.report.wording import counted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -45,12 +46,15 @@ def plot_recording(activity: Any, findings: Iterable[Finding] | None = None) -> 
         _in_range(means, 0.01), cmap="Greys", vmin=0, vmax=1, aspect="auto", interpolation="nearest", extent=extent
     )
     above.set_title(
-        f"{trials.n_neurons:,} neurons, each on its own scale; missing is blue", loc="left", fontsize=11, pad=12
+        f"{counted(trials.n_neurons, 'neuron')}, each on its own scale; missing is blue",
+        loc="left",
+        fontsize=11,
+        pad=12,
     )
     above.set_ylabel("neuron")
-    above.yaxis.get_major_locator().set_params(integer=True)
+    above.yaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
     frames = np.unique([frame // width for found in findings for frame in found.frames]) * width + (width - 1) / 2
-    marks: dict[str, Any] = {"color": MODEL, "markersize": 5, "clip_on": False}
+    marks: dict[str, Any] = {"color": MODEL, "markersize": 5, "clip_on": False, "in_layout": False}
     above.plot(frames, np.full(len(frames), 1.02), "v", transform=above.get_xaxis_transform(), **marks)
     above.plot(np.full(len(kinds), 1.008), list(kinds), "<", transform=above.get_yaxis_transform(), **marks)
     for trial in trials[1:] if len(trials) <= _MOST_BORDERS else ():

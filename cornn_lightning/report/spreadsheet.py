@@ -16,16 +16,30 @@ _CONVERTED = re.compile(
     re.IGNORECASE | re.VERBOSE,
 )
 _KEPT = re.compile(r"0|-?[1-9][0-9]{0,10}")  # whole numbers that are shown as they were written
+_ROUGH = ("standard_error", "z", "same_frame")  # known to two digits at best
 
 
 def write_table(table: DataFrame, path: str | os.PathLike[str]) -> None:
     """Write a table of connections. A name that a spreadsheet would convert gets an apostrophe in front."""
-    table = table.copy()
-    for column in ("source", "target"):
-        table[column] = table[column].map({name: _as_text(name) for name in table[column].unique()})
-    with atomic_path(path) as scratch:
-        # The byte-order mark is what makes Excel read the names as UTF-8.
-        table.to_csv(scratch, index=False, float_format="%.6g", encoding="utf-8-sig", errors="replace")
+    # One format for a whole row is several times quicker than DataFrame.to_csv.
+    forms, columns = [], []
+    for name, column in table.items():
+        if name in ("source", "target"):
+            forms.append("%s")
+            columns.append(column.map({each: _quoted(str(_as_text(each))) for each in column.unique()}).tolist())
+        elif column.isna().all():
+            forms.append("")
+        else:
+            forms.append("%d" if column.dtype.kind == "i" else "%.4g" if name in _ROUGH else "%.6g")
+            columns.append(column.tolist())
+    # The byte-order mark is what makes Excel read the names as UTF-8.
+    with atomic_path(path) as scratch, scratch.open("w", encoding="utf-8-sig", errors="replace") as file:
+        file.write(",".join(table) + "\n")
+        file.write("".join(map((",".join(forms) + "\n").__mod__, zip(*columns, strict=True))))
+
+
+def _quoted(cell: str) -> str:
+    return '"{}"'.format(cell.replace('"', '""')) if re.search('[",]', cell) else cell
 
 
 def _as_text(name: Any) -> Any:

@@ -60,7 +60,7 @@ class FilteredSolver(HapeSolver):
         solver = (solver := getattr(other, "solver", None)) and solver.unwrapped()
         is_large = other.n_neurons >= _FEWEST_TO_INHERIT
         if isinstance(solver, FilteredSolver) and is_large and other.stride == self.model.stride:
-            self.shortcuts = ("The filter, alpha and l2 are those of the trial fit.",)
+            self.shortcuts = ("The filter, alpha and l2 were set before the held-out frames were added.",)
             if not self._has_tol:
                 self.settings.tol = _INHERITED_TOLERANCE
                 self.shortcuts += (f"The final fit stopped at tol={_INHERITED_TOLERANCE}, not {_TOLERANCE}.",)

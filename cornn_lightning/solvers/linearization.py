@@ -28,13 +28,17 @@ class Linearization(NamedTuple):
     x: Tensor
     """``(steps, neurons + inputs)``, centred if the model has a bias."""
     scores: Tensor
-    gram: Tensor
+    values: Tensor
+    vectors: Tensor
+    """Of ``gram``, in the order of the variance of ``x`` along them."""
     curvature: Tensor
     ridge: Tensor
     trial: Tensor
     """Of each step."""
     freedom: float
     """How many of the steps are free for the noise to show in."""
+    excess: float = 1.0
+    """How many times more the gradient varies than a joint model allows for."""
 
     def standing_for(self, n_steps: float) -> "Linearization":
         """Scaled up to this many steps."""
@@ -45,9 +49,19 @@ class Linearization(NamedTuple):
         )
 
 
+def linearize(
+    model: DynamicalModel, trials: Trials, known: Linearization | None = None, most_values: int = 2**25
+) -> Linearization:
+    """On the CPU. Frozen trials remember it, for the model and its views.
+
+    For a joint model the rates are fitted again, unless it is ``known`` from the fit to these trials.
+    """
+    key = ("linearization", model.measurement)
+    return trials.remember(key, lambda: known or _linearize(model, trials, most_values))
+
+
 @torch.no_grad()
-def linearize(model: DynamicalModel, trials: Trials, most_values: int = 2**25) -> Linearization:
-    """On the CPU. For a joint model the rates are fitted again, which takes far longer than the rest."""
+def _linearize(model: DynamicalModel, trials: Trials, most_values: int) -> Linearization:
     chunk = trials.sample(most_values // model.n_neurons + 1000, model.lookback, model.stride)
     chunk = as_chunk(chunk, model.n_neurons, model.n_inputs).to(model.alpha.device)
     check_finite(chunk)
@@ -69,28 +83,36 @@ def _regression(model: DynamicalModel, chunk: Chunk) -> Linearization:
     name, threshold, l2 = model.objective()
     (x, target, offset, *_), rows = model.teacher_force(chunk), chunk.origins(model.stride)
     loss, gain = make_loss(name, threshold), 1 if offset is None else model.network.leak_over(model.stride).to(x)
-    currents = gain * model.network.linear(x) + (0 if offset is None else offset.to(x))
+    layer = model.network.linear
+    currents = gain * linear(x, layer.weight, layer.bias) + (0 if offset is None else offset.to(x))
     terms = loss.prepare(target, x.dtype)
     if isinstance(loss, AdaptiveLoss):
         loss.count(census := ResidualCensus(model.n_neurons, x.device), currents, terms)
         loss.noise = (census.estimate() or [loss.noise])[0]
     residual = loss.residual_(currents.clone(), terms)
     # A step as large as the noise also counts the samples that cross an outlier threshold.
-    step = (0.3 * residual.abs().median(0).values).clamp(1e-4, 0.05)
-    curvature = (loss.residual_(currents - step, terms) - loss.residual_(currents + step, terms)).sum(0) / (
-        2 * step
-    )
+    step = (0.3 * residual[:: len(x) // 1000 + 1].abs().median(0).values).clamp(1e-4, 0.05)
+    change = loss.residual_(currents - step, terms).sub_(loss.residual_(currents.add_(step), terms))
+    curvature = change.sum(0) / (2 * step)
     x = _centred(model, x)
     ridge = torch.full_like(curvature, l2 * len(x))
-    parts = x, residual / gain, linear(x.T, x.T) / len(x), curvature.clamp(min=0), ridge, chunk.trial[rows]
-    return Linearization._make([*(part.cpu() for part in parts), len(x)])
+    parts = (
+        x,
+        residual / gain,
+        *spectrum(linear(x.T, x.T) / len(x)),
+        curvature.clamp(min=0),
+        ridge,
+        chunk.trial[rows],
+    )
+    return Linearization._make([*(part.cpu() for part in parts), len(x), 1.0])
 
 
 def of_problem(model: DynamicalModel, problem: Problem) -> Linearization:
     """Of a joint fit that has its snapshot and its evidence, in the units of the model that it was written to.
 
     The rates absorb much of a change of the weights. What is left is measured, as the variance of the gradient:
-    that is the information equality, over blocks of time and averaged over the neurons.
+    that is the information equality, over blocks of time and averaged over the neurons. Errors that last longer
+    than the model allows raise that variance too, but are no information, so the model's own limit caps it.
     """
     at, table, active, terms = problem.at, problem.table, model.measurement.active, problem.snapshot.steps
     steps, variance = table.steps[0].nonzero().flatten(), problem.levels.step_variance
@@ -106,21 +128,27 @@ def of_problem(model: DynamicalModel, problem: Problem) -> Linearization:
         return rows.new_full((len(active), *rows.shape[1:]), fill).index_copy_(0, active.nonzero()[:, 0], rows)
 
     x = _centred(model, torch.cat([for_all(rates), table.inputs[:-1, steps]]).T)
-    count, freedom = n_blocks(len(x)), len(x) * float(problem.evidence.step_freedom.mean()) ** 0.5
-    # A dozen gradients for each regressor are enough for their covariance.
-    some = spread_sample(own > 0, max(12 * x.shape[1] // count, 64))
+    evidence = problem.evidence
+    count, freedom = n_blocks(len(x)), len(x) * float(evidence.step_freedom.mean()) ** 0.5
+    some = spread_sample(own > 0, 64)
     blocks = zip(
         (scores[some] / own[some, None].sqrt()).tensor_split(count, 1), x.tensor_split(count), strict=True
     )
     gradients = torch.cat([part @ regressors for part, regressors in blocks])
-    left = (
-        max(1 - problem.directions / (freedom * table.ranks.size), 0.1) * max(count - 1, 1) / count
-    )  # by the fit
-    gram = linear(gradients.T, gradients.T) / (left * len(some))
+    left = max(1 - problem.directions / (freedom * table.ranks.size), 0.1)  # of the scores, by the fit
+    values, vectors = spectrum(linear(x.T, x.T) / len(x))
+    variance = linear(gradients, vectors.T).square().sum(0) * count / (max(count - 1, 1) * left * len(some))
+    shown = (evidence.shown.amax(1, keepdim=True) * evidence.step_freedom / evidence.mean(evidence.shown)).mean()
+    values = variance.minimum(shown.clamp(max=1) * values)
     ridge = model.objective()[2] * (problem.loss_scale / at.goal_gain.square()).median()
     trial = (steps.diff(prepend=steps[:1]) > 1).cumsum(0)
-    parts = x, for_all(scores).T, gram, for_all(own, 1.0), ridge.expand(len(active)), trial
-    return Linearization._make([*(part.cpu() for part in parts), freedom])
+    parts = x, for_all(scores).T, values, vectors, for_all(own, 1.0), ridge.expand(len(active)), trial
+    return Linearization._make([*(part.cpu() for part in parts), freedom, float((variance / values).nanmedian())])
+
+
+def spectrum(gram: Tensor) -> tuple[Tensor, Tensor]:
+    values, vectors = torch.linalg.eigh(gram.double())
+    return values.clamp(min=0).to(gram), vectors.to(gram)
 
 
 def n_blocks(n_steps: int) -> int:

@@ -6,6 +6,7 @@ import pytest
 import torch
 from problems import train
 from scipy import stats
+from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
 from sklearn.linear_model import LinearRegression
 
@@ -120,6 +121,15 @@ def test_a_quiet_network_behind_noise_gets_its_true_r_without_fitting_the_rates_
     assert model.solver.linearization is None
 
 
+def test_errors_that_last_are_not_taken_for_information():
+    """Smooth traces without connections, whose steps are far from the white noise that the model expects."""
+    activity = gaussian_filter1d(np.random.default_rng(0).normal(size=(1500, 20)), 6, axis=0)
+    none = {"drift": False, "artefacts": False, "hidden_inputs": False}
+    model = cornn.fit(activity, measurement="gaussian", dynamics="rate", validation=0, max_iter=10, **none)
+    quick = model.metrics["weights"]
+    assert quick["may_be_lower"] and quick["halves"] < 0.25 > cornn.reliability(model, activity)
+
+
 def test_z_ranks_known_wiring_as_well_as_the_weights(known_wiring):
     trials, truth = ground_truth.load("netsim3")
     table = cornn.fit(trials, validation=0, measurement="filtered").connections(trials)
@@ -176,7 +186,7 @@ def test_analyses_of_a_rejected_model_warn():
         lambda: model.intervene(noise[0], [], 3),
         lambda: model.choose_stimulation(noise[0], noise[1], 1),
     ):
-        with pytest.warns(CORNNWarning, match="could not be told from chance"):
+        with pytest.warns(CORNNWarning, match="no coupling between the neurons was found"):
             analysis()
     with pytest.warns(CORNNWarning, match="only fixed point is at about the mean"):
         model.fixed_points(noise)
@@ -188,6 +198,14 @@ def test_a_stimulus_that_does_not_help_is_not_offered():
         stimulus = model.choose_stimulation(rest, rest - 0.5, k=2)
     assert not stimulus.neurons and stimulus.distance == stimulus.distance_without
     assert torch.equal(model.intervene(rest, stimulus, 20), model.simulate(rest, 20))
+
+
+def test_a_table_is_written_as_pandas_would_read_it_back():
+    table = pd.DataFrame(
+        {"source": ['a,"b"', "a%s"], "target": [1, 2], "weight": [1.2345678e-9, -3.0], "z": [1.23456, 0.0]}
+    ).assign(standard_error=[np.inf, 2.0], p=np.nan, frames_together=[0, 12_345_678])
+    write_table(table, "table.csv")
+    pd.testing.assert_frame_equal(pd.read_csv("table.csv", encoding="utf-8-sig"), table, rtol=5e-4, atol=0)
 
 
 def test_names_stay_text_in_a_spreadsheet():

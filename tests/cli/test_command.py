@@ -1,6 +1,7 @@
 import errno
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -17,6 +18,7 @@ import cornn_lightning as cornn
 from cornn_lightning.callbacks import Pictures
 from cornn_lightning.cli import demo, main, results
 from cornn_lightning.datamodules import ChaoticDataModule
+from cornn_lightning.solvers import linearization
 
 RESULTS = {"model.ckpt", "metrics.json", "report.html", "weights.mat", "connections.csv"}
 SETTLED = ["--dynamics", "rate", "--validation", "0", "--quiet"]
@@ -84,6 +86,12 @@ def test_the_worm_needs_no_flag(recordings, capsys):
     assert set(tags["images"]) == {"weights/fitted", "time_constants", "traces"}
     printed = capsys.readouterr().out
     assert printed.count("Does it forecast? YES") == 1 and "Would the weights repeat? NO" in printed
+    whole, *parts = map(float, re.findall(r"([\d.]+) s", printed.splitlines()[-1]))
+    assert (
+        parts[1] == round(metrics["seconds"], 1)
+        and whole == pytest.approx(sum(parts), abs=0.21)
+        and all(parts[1:])
+    )
     assert "q < 0.05" not in printed and "have q below" not in Path("worm/report.html").read_text(encoding="utf-8")
 
 
@@ -108,6 +116,16 @@ def test_flags_reach_the_fit_and_matlab_can_step_the_model(table, no_drawing, ca
     later = (1 - alpha) * rates + alpha * np.tanh(weight @ rates + saved["bias"])
     now, later = (saved["center"] + saved["scale"] * state for state in (rates, later))
     np.testing.assert_allclose(model.simulate(now, 1)[1], later, rtol=1e-5)
+
+
+@pytest.mark.parametrize("refits", [False, True])
+def test_the_rates_are_fitted_once_and_the_halves_only_on_request(table, no_drawing, monkeypatch, refits):
+    monkeypatch.setattr(linearization, "settled", None)
+    flags = ["--measurement", "gaussian", "--connections", 7, *["--refit-halves"] * refits]
+    assert status_of("fit", table, "--out", "out", *SETTLED, *flags) == 0
+    metrics = json.loads(Path("out/metrics.json").read_text())
+    assert metrics["weights"]["refitted"] == refits and metrics["reliability"] == metrics["weights"]["halves"]
+    assert len(pd.read_csv("out/connections.csv")) == 7 and metrics["connections"]["tested"] == 30
 
 
 def test_only_overwrite_replaces_results_and_only_our_own(table, no_drawing, capsys):

@@ -57,6 +57,19 @@ def test_stimulation_leads_where_it_was_tested(predicts):
     assert (found.grade == "good") == predicts and "stimulation" in found.headline
 
 
+def test_no_green_rests_on_an_estimate_whose_model_is_wrong():
+    def found(expected_r):
+        weights = {"expected_r": expected_r, "more_frames": 5000, "may_be_lower": True}
+        return verdict(0.8, 0.5, 0.6, True, metrics={"weights": weights})
+
+    assert found(0.9).grade == "mixed" and found(0.9).answers[2].holds is None
+    assert found(0.5).answers[2].holds is False
+
+
+def test_one_neuron_is_not_said_to_lack_coupling():
+    assert verdict(0.8, 0.5, 0.6, n_neurons=1).headline.endswith("coupling could not be tested.")
+
+
 def test_trials_are_reproduced_only_if_held_out_ones_are():
     for unseen, holds in ((None, None), (0.2, False), (0.8, True)):
         shares = {"training_variance_reproduced": 0.99, "held_out_variance_reproduced": unseen}

@@ -39,5 +39,5 @@ def test_the_shortcuts_of_a_large_filtered_fit_are_told(n_neurons, capsys):
     model = cornn.fit(activity, measurement="filtered")
     assert cornn.CORNN(n_neurons, measurement="filtered").solver.settings.tol == 3e-3
     shortcuts, printed = " ".join(model.metrics["choices"]["shortcuts"]), capsys.readouterr().out
-    for words in ("currents were not tried", "those of the trial fit", "tol=0.1"):
+    for words in ("currents were not tried", "before the held-out frames were added", "tol=0.1"):
         assert (words in shortcuts) == (words in printed) == (n_neurons == 500)

@@ -66,7 +66,9 @@ def was_screened(metrics: dict[str, Any]) -> bool:
 
 def as_fitted(trials: Trials, metrics: dict[str, Any]) -> tuple[Trials, list[Finding]]:
     """:func:`checked`, unless the model with these metrics was fitted with ``screen=False``."""
-    return checked(trials) if was_screened(metrics) else (trials.frozen().trimmed(), [])
+    if was_screened(metrics):
+        return trials.remember("checked", lambda: checked(trials))
+    return trials.remember("unchecked", lambda: (trials.frozen().trimmed(), []))
 
 
 def screened_for(trials: Trials, metrics: dict[str, Any]) -> Trials:
