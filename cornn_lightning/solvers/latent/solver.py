@@ -146,16 +146,18 @@ class LatentSolver(Solver):
             model.load_state_dict(other.state_dict())
         earlier = getattr(getattr(other, "solver", None), "_state", {})
         self._state = {"units": earlier.get("units", {}) if model.measurement.noise.any() else {}}
-        self._state["bin"] = (
-            1 if self.is_linear else start.frames_per_bin(model, self.training_trials(), self.is_trial)
-        )
+        is_warm = bool(model.measurement.noise.any())
+        bin, loadings = earlier.get("bin", 0), torch.empty(0)
+        if not (is_warm and bin):
+            bin, loadings = start.first_look(model, self._training(), self.wanted.artefacts)
+        self._state["bin"] = 1 if self.is_linear else bin
         self._state["inherited"] = min(earlier.get("inherited", 0) + earlier.get("rounds", 0), _INHERITED_ROUNDS)
         model.regressions, table = None, self._table(self._training())
-        if model.measurement.noise.any():
+        if is_warm:
             self._problem = exchange.problem_of(model, table, self._form())
             self._problem.find_rates(3) if model.nuisance.has_terms else self._problem.settle_rates(2)
         else:
-            self._problem = start.first_problem(model, table, self._form(), self.wanted, self.is_linear)
+            self._problem = start.first_problem(model, table, self._form(), self.wanted, loadings, self.is_linear)
             if self.settings.init == "current":
                 self._problem.at.weights.copy_(exchange.weights_of(model))
         self._state |= {"rounds": 0, "converged": False, "units": self._present_units()}
@@ -219,8 +221,8 @@ class LatentSolver(Solver):
     def end_epoch(self, chunks: Pass, step: Step) -> dict[str, float]:
         problem, state, settings = self._problem or self._resume(), self._state, self.settings
         before, is_revised, self.model.regressions = problem.at.weights.clone(), False, None
+        age = state["rounds"] + state.get("inherited", 0)
         if self._rule is None:
-            age = state["rounds"] + state.get("inherited", 0)
             is_revised = self._revise(problem, state["rounds"], age)
             problem.improve(is_frozen=age > _REVISED_ROUNDS and settings.tol != 0)
         else:
@@ -234,7 +236,8 @@ class LatentSolver(Solver):
         # What the data leave open is the weights' own relative variance, and a step far below that is idle.
         error = max(1 - problem.directions / weights.shape[1], 0) ** 0.5
         tolerance = max(_TOLERANCE, 0.1 * error) if settings.tol is None else settings.tol
-        may_idle = self._rule is None and (settings.tol is None or self.is_trial)
+        # Where the model is wrong, the weights can creep for long without making the data any likelier.
+        may_idle = settings.tol is None and self._rule is None and age > _REVISED_ROUNDS
         is_idle = may_idle and problem.descent.gain < _IDLE_GAIN * problem.directions * len(weights)
         state["converged"] = state["rounds"] > 2 and not is_revised and (change < tolerance or is_idle)
         self._publish()

@@ -18,7 +18,8 @@ from cornn_lightning.solvers.latent.table import Table
 from cornn_lightning.solvers.latent.unknowns import GAIN, Form, Unknowns
 
 _RANGE_QUANTILE = 0.02
-_SAMPLED_FRAMES, _FEWEST_BINS, _FARTHEST_MOVE, _LARGEST_BIN = 2000, 20, 0.4, 4
+_SAMPLED_FRAMES, _SAMPLED_FRAMES_PER_NEURON = 5000, 4
+_FEWEST_BINS, _FARTHEST_MOVE, _LARGEST_BIN = 20, 0.2, 4
 
 
 def undo_indicator(traces: Tensor, kept: Tensor | None) -> Tensor:
@@ -46,12 +47,20 @@ def along(table: Table, loadings: Tensor, noise_variance: Tensor) -> Tensor:
     return torch.linalg.solve(grams + torch.eye(grams.shape[1]).to(grams), table.recorded.T @ weighted).T
 
 
-def _fast_artefacts(table: Table, most: int) -> tuple[Tensor, Tensor]:
-    """Rates are smooth, so what traces share at the highest frequencies is an artefact: courses, loadings."""
-    bends, _ = table.second_differences()
-    directions, strengths = shared_directions(table, torch.fft.rfft(bends), (1.2, math.pi))
-    loadings = directions[:, : min(most, int((strengths > SHARED).sum()))]
-    courses = along(table, loadings, table.mean(bends.square()).clamp(min=1e-12) / 6)
+def _fast_loadings(model: DynamicalModel, trials: Trials, given: int | None) -> tuple[Table, Tensor]:
+    """A sample, and the loadings of what its traces share from frame to frame: rates are too smooth for that."""
+    some = trials.thinned(max(_SAMPLED_FRAMES, _SAMPLED_FRAMES_PER_NEURON * trials.n_neurons))
+    table = Table(some, model.measurement, model.alpha.dtype)
+    spectra = torch.fft.rfft(table.second_differences()[0])
+    directions, strengths = shared_directions(table, spectra, (1.2, math.pi))
+    return table, directions[:, : min(most_signals(given, len(directions)), int((strengths > SHARED).sum()))]
+
+
+def _artefacts(table: Table, loadings: Tensor) -> tuple[Tensor, Tensor]:
+    """Courses of deviation 1, and the loadings in their scale."""
+    if not loadings.numel():
+        return table.recorded[:0], loadings
+    courses = along(table, loadings, table.mean(table.second_differences()[0].square_()).clamp(min=1e-12) / 6)
     size = table.ranks.mean(courses.square().mean(1)).sqrt()
     return courses / size[:, None], loadings * size
 
@@ -63,28 +72,25 @@ def _speed(table: Table, smooth: Tensor, variance: Tensor, width: float) -> floa
     return float((2 * (change / table.spread(smooth).clamp(min=1e-12)).sqrt()).median())
 
 
-def frames_per_bin(model: DynamicalModel, trials: Trials, is_rough: bool) -> int:
-    """How many frames can be averaged with nothing lost: what is faster is noise, and the rates hardly move.
+def first_look(model: DynamicalModel, trials: Trials, artefacts: int | None) -> tuple[int, Tensor]:
+    """How many frames can be averaged with nothing lost, and the loadings of the fast artefacts.
 
-    Inputs and stimulation are known frame by frame, so bins would blur them. A fit that ``is_rough`` gives up
-    a little.
+    Nothing is lost if what is faster than a bin is noise, and the rates hardly move in one. Inputs and stimulation
+    are known frame by frame, so bins would blur them.
     """
+    table, loadings = _fast_loadings(model, trials, artefacts)
     most = min(_LARGEST_BIN, trials.n_frames // (_FEWEST_BINS * len(trials)))
     if trials.n_inputs or trials.has_stimulation or most < 2:
-        return 1
-
-    def width_and_speed() -> tuple[float, float]:
-        table = Table(trials.thinned(_SAMPLED_FRAMES), model.measurement, model.alpha.dtype)
-        courses, loadings = _fast_artefacts(table, most_signals(None, len(table.recorded)))
-        table = table.less(loadings @ courses)
-        return (width := table.best_width()), _speed(table, *table.smoothed(width), width)
-
-    width, speed = trials.remember(("width and speed", bool(model.measurement.counts)), width_and_speed)
-    widest = round(width) if is_rough else math.ceil(width) - 1
-    return max(min(widest, int(_FARTHEST_MOVE / max(speed, 1e-6)), most), 1)
+        return 1, loadings
+    courses, scaled = _artefacts(table, loadings)
+    table = table.less(scaled @ courses)
+    speed = _speed(table, *table.smoothed(width := table.best_width()), width)
+    return max(min(math.ceil(width) - 1, int(_FARTHEST_MOVE / max(speed, 1e-6)), most), 1), loadings
 
 
-def first_problem(model: DynamicalModel, table: Table, form: Form, wanted: Wanted, is_linear: bool) -> Problem:
+def first_problem(
+    model: DynamicalModel, table: Table, form: Form, wanted: Wanted, loadings: Tensor, is_linear: bool
+) -> Problem:
     """Bring the table and the model to the units that the ranges suggest, and start the joint fit.
 
     Args:
@@ -92,10 +98,11 @@ def first_problem(model: DynamicalModel, table: Table, form: Form, wanted: Wante
         table: Likewise.
         form: The model.
         wanted: The terms that the user fixed.
+        loadings: Of the fast artefacts.
         is_linear: Keep tanh nearly linear, even where the traces seem to saturate.
     """
     measurement, active, kind = model.measurement, model.measurement.active, model.network.kind
-    courses, loadings = _fast_artefacts(table, most_signals(wanted.artefacts, len(table.recorded)))
+    courses, loadings = _artefacts(table, loadings)
     clean = table.less(loadings @ courses)
     excess, drift = slow_excess(clean)
     # Drift is taken on trial, since the weights would soon hide it from the evidence.
