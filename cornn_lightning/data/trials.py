@@ -181,6 +181,24 @@ class Trials(Sequence[Trial]):
         """These frames of the trials, counted end to end."""
         return self._part(alternate(self, [start / self.n_frames, stop / self.n_frames])[1])
 
+    @property
+    def spans(self) -> list[tuple[int, int, int]]:
+        """Each trial's number, and its first and last row."""
+        return [(trial.number, trial.start, trial.stop - 1) for trial in self]
+
+    def without(self, spans: list[tuple[int, int, int]]) -> "Trials | None":
+        """The steps from frame to frame that lie outside the :attr:`spans` of a part, if there are any."""
+        ends: dict[int, list[int]] = {}
+        for number, first, last in spans:
+            ends.setdefault(number, []).extend([first + 1, last])
+        left = []
+        for trial in self:
+            edges = [edge - trial.start for edge in (trial.start, *ends.get(trial.number, ()), trial.stop)]
+            left += [
+                trial.part(*span) for span in zip(edges[::2], edges[1::2], strict=True) if span[1] > span[0] + 1
+            ]
+        return self._part(left) if left else None
+
     def halves(self) -> tuple["Trials", "Trials"]:
         """Every other trial if there are enough, and else the first and the second half of the time."""
         first, second = in_each_session(

@@ -61,6 +61,8 @@ def _without_task(values: Tensor, chunk: Chunk) -> Tensor:
         inputs = (chunk.inputs - chunk.inputs.mean(0)).float()
         means = window_means(inputs, chunk.before, slice(None))[: max(len(values) // (10 * inputs.shape[1]), 1)]
         values = _residual(values, torch.cat([inputs, *means.roll(1, 1)], dim=1))
+    if len(chunk.pieces) == 1:
+        return values
     # Helmert's contrasts: each trial less the mean of the earlier ones. Unlike residuals, they are uncorrelated.
     spans, contrasts = [rows for _, rows in chunk.spans()], values.clone()
     inputs_by_trial = None if chunk.inputs is None else [chunk.inputs[rows] for rows in spans]

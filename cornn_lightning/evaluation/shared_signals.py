@@ -11,6 +11,7 @@ from cornn_lightning.data.trials import Trials
 from cornn_lightning.evaluation.rivals import OwnHistory
 from cornn_lightning.model.noise import leading_directions
 from cornn_lightning.model.windows import LOOKBACK, combine, window_means
+from cornn_lightning.optim.losses import has_missing
 
 N_SIGNALS = 3
 _WINDOWS = [0, 2, 4, 6]  # of 1, 4, 16 and 64 frames
@@ -31,18 +32,19 @@ class SharedSignals:
         self.own, self.horizon, self._windows = own, horizon, _WINDOWS if has_memory else _WINDOWS[:1]
         n_frames = _SAMPLED_VALUES // max(len(own.neurons), training.n_neurons // 8) + 1000
         chunk = training.sample(n_frames, LOOKBACK, horizon).to(torch.device("cpu"))
-        self._centre = chunk.activity.nanmean(0).nan_to_num()
-        spread = (chunk.activity - self._centre).square().nanmean(0).sqrt()
+        mean = torch.nanmean if has_missing(chunk.activity) else torch.mean  # the second is many times as fast
+        self._centre = mean(chunk.activity, 0).nan_to_num()
+        spread = mean((chunk.activity - self._centre).square_(), 0).sqrt()
         self._weight = (1 / spread).where(spread > 1e-12 * self._centre.abs(), 0)
         values, rows = self._population(chunk), chunk.origins(horizon)
         basis = leading_directions(values, 4 * N_SIGNALS)
         self.loadings = basis @ torch.linalg.svd(values @ basis, full_matrices=False).Vh[:N_SIGNALS].T
-        means, forecast, shared = self._features(chunk, rows)
+        means, forecast, shared = self._features(chunk, rows, values)
         later = own.units.encode(chunk.activity[:, own.neurons])[shift(rows, horizon)].float()
         error = (later - forecast).nan_to_num_()
         self._spread = shared.square().mean(0).sqrt().clamp(min=1e-12)
         shared, count = shared / self._spread, len(error)
-        own_gram = torch.einsum("atn,btn->nab", means, means) / count
+        own_gram = torch.stack([(one * means).mean(1).T for one in means], 1)
         mixed = (means.mT @ shared).transpose(0, 1) / count
         common = (shared.T @ shared / count).expand(len(mixed), -1, -1)
         self._gram = torch.cat([torch.cat([own_gram, mixed], 2), torch.cat([mixed.mT, common], 2)], 1).double()
@@ -55,10 +57,10 @@ class SharedSignals:
         """All the neurons, standardised. The signals are read from all, however few are forecast."""
         return (chunk.activity - self._centre.to(chunk.activity)).mul_(self._weight).float().nan_to_num_()
 
-    def _features(self, chunk: Chunk, rows: Rows) -> tuple[Tensor, Tensor, Tensor]:
+    def _features(self, chunk: Chunk, rows: Rows, population: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Each neuron's window means and own forecast, and the shared regressors, with the signals last."""
         means = window_means(self.own.values(chunk.of_neurons(self.own.neurons)), chunk.before, rows)
-        signals = window_means(self._population(chunk) @ self.loadings, chunk.before, rows)[self._windows]
+        signals = window_means(population @ self.loadings, chunk.before, rows)[self._windows]
         inputs = self.own.shared_regressors(chunk, rows, self.horizon)
         shared = torch.cat([inputs, signals.permute(1, 2, 0).flatten(1)], dim=1)
         own = combine(means, self.own.weights[self.horizon - 1]) if len(self._windows) > 1 else means[0]
@@ -68,7 +70,7 @@ class SharedSignals:
         self, chunk: Chunk, rows: Rows, horizons: list[int], neurons: Tensor | None = None
     ) -> Iterator[Tensor]:
         """One forecast for each variant; ``horizons`` repeats its horizon as often."""
-        means, forecast, shared = self._features(chunk, rows)
+        means, forecast, shared = self._features(chunk, rows, self._population(chunk))
         for width, ridge in self.variants:
             gram = self._gram[:, :width, :width]
             ridges = torch.diag_embed(ridge * gram.diagonal(dim1=1, dim2=2) + 1e-12)

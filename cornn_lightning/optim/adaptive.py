@@ -56,6 +56,13 @@ class AdaptiveLoss(Loss):
         weight = self._robust_weight_(error.square().div_(variance)).div_(variance)
         return error, slope, weight.mul_(terms[2]) if len(terms) == 3 else weight
 
+    def censored_errors(self, currents: Tensor, target: Tensor) -> Tensor:
+        """``atanh(d) - z``, where a target that noise could have saturated sets only a bound on ``z``."""
+        reach = math.atanh(1 - min(3 * self.noise.conversion, 0.5))
+        wanted = target_currents(target, currents.dtype).clamp_(-reach, reach)
+        errors = wanted - currents
+        return errors.masked_fill_((wanted.abs() >= reach) & (errors * wanted < 0), 0).nan_to_num_()
+
     def count(self, census: ResidualCensus, currents: Tensor, terms: Terms, weight: Tensor | None = None) -> None:
         """Enter a chunk's residuals in the census from which the noise is estimated."""
         counted = terms[2] if len(terms) == 3 else None

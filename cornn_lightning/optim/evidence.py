@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
 from cornn_lightning.optim.adaptive import AdaptiveLoss
 from cornn_lightning.optim.admm import ProximalADMM
@@ -13,11 +12,12 @@ from cornn_lightning.optim.layer import Layer
 from cornn_lightning.optim.losses import Loss, WeightedLoss
 from cornn_lightning.optim.moments import Moments
 from cornn_lightning.optim.noise import Noise, ResidualCensus
+from cornn_lightning.optim.settings import PAPER_L2
 from cornn_lightning.optim.status import Status
 from cornn_lightning.optim.update_rule import UpdateRule
 
 MOST_RECALIBRATIONS = 40  # after these the objective stays fixed, so that the run must settle
-_COSTLY = 500  # regressors; with fewer, the last digit of accuracy comes cheap
+COSTLY = 500  # regressors; with fewer, the last digit of accuracy comes cheap
 _LEAST_STARTING_NOISE = 0.03
 _LEAST_FREEDOM = 0.05  # of the frames; with more weights than frames, the residuals say little of the noise
 
@@ -42,27 +42,44 @@ def ridge_matters(hessian: SharedHessian) -> bool:
 
 def negligible_step(loss: Loss, layer: Layer, hessian: SharedHessian, status: Status) -> float:
     """A change, relative to the weights, that is small beside their statistical error; 0 for a convex loss."""
-    if layer.n_in < _COSTLY:
+    if layer.n_in < COSTLY:
         return 0.0
     if isinstance(loss, AdaptiveLoss):
         # Its ridge is the prior's, so what the ridge still sets is the posterior's variance over the prior's.
         error = max(1 - hessian.constrained_directions() / hessian.n_penalized, 0) ** 0.5
-        return min(error / 8, max(0.075 * error, 0.025))
+        return min(error / 8, max(0.075 * error, 0.025)) * (1 + status.is_continued)
     if type(loss) is not WeightedLoss or math.isinf(loss.threshold):
         return 0.0
     variance = status.mean_squared_residual * hessian.inverse_trace() / status.n_frames
     return min(0.15 * (variance * layer.n_out) ** 0.5 / max(float(layer.weight.norm()), 1e-12), 0.05)
 
 
-def at_start(moments: Moments, weights: Tensor, hessian: SharedHessian) -> tuple[float, float]:
+def at_start(moments: Moments, hessian: SharedHessian) -> tuple[float, float]:
     """The noise on the currents at the least-squares start, with all that ``atanh`` amplifies, and its l2."""
     assert moments.cross is not None
-    explained = float((weights * moments.cross).sum(1, dtype=torch.float64).mean())
+    explained = float(hessian.whiten(moments.cross).square_().sum(1, dtype=torch.float64).mean())
     freedom = max(1 - hessian.constrained_directions() / moments.n_frames, _LEAST_FREEDOM)
     noise = max(moments.mean_square - explained, 0.0) / freedom
     # The fitted weights are too noisy to give their own variance, but the size of the currents does.
     prior = max(moments.mean_square, 1e-12) / max(float(moments.covariance.trace()), 1e-12)
     return max(noise**0.5, _LEAST_STARTING_NOISE), max(noise / (moments.n_frames * prior), hessian.ridge)
+
+
+def first_damping(level: float, l2: float, hessian: SharedHessian) -> float:
+    """The ridge to start from, given :func:`at_start`.
+
+    Least squares turns the errors of saturated targets into weights along directions that only saturated frames
+    set. The loss is flat there, so removing them takes dozens of steps. Under a falling ridge they never arise.
+    """
+    if hessian.n_penalized < COSTLY or level <= _LEAST_STARTING_NOISE:
+        return 0.0
+    return min(l2 * (level / _LEAST_STARTING_NOISE) ** 2, float(hessian.covariance.diagonal().mean()) / 4)
+
+
+def relaxed(status: Status, l2: float) -> float:
+    """The damping for the next step: a twentieth after every second one, and none once it is near the ridge."""
+    damping = status.damping / (1 if status.iterations % 2 else 20)
+    return damping if damping > 3 * max(l2 / status.mean_weight, PAPER_L2) else 0.0
 
 
 def estimate(

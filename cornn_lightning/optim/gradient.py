@@ -12,6 +12,7 @@ from cornn_lightning.optim.layer import Layer
 from cornn_lightning.optim.losses import Loss, Terms
 from cornn_lightning.optim.moments import sum_over_processes
 from cornn_lightning.optim.noise import ResidualCensus
+from cornn_lightning.optim.products import rough_linear
 from cornn_lightning.optim.status import Status
 
 
@@ -34,28 +35,38 @@ class Accumulator:
 
     @torch.no_grad()
     def _count(self, currents: Tensor, terms: Terms, weight: Tensor | None) -> None:
-        self.frames += len(currents)
         if isinstance(self.criterion, AdaptiveLoss):
             self.criterion.count(self.census, currents, terms, weight)
 
-    def add_gradient(self, chunks: Prepared, point: Tensor | None) -> None:
-        """In closed form, at ``point`` or else at the layer's own parameters."""
+    def add_gradient(self, chunks: Prepared, point: Tensor | None, rough: bool = False) -> None:
+        """In closed form, at ``point`` or else at the layer's own parameters.
+
+        A ``rough`` gradient, for a damped step, is that of every other frame, to three digits.
+        """
         weight_grad, bias_grad = self.layer.create_grad()
         for x, offset, terms, weight in chunks:
-            self._count(currents := self.layer.currents(x, offset, point), terms, weight)
+            self.frames, count = self.frames + len(x), len(x)
+            if rough:
+                x, terms = x[::2], tuple(term[::2] for term in terms)
+                offset, weight = (None if part is None else part[::2] for part in (offset, weight))
+            self._count(currents := self.layer.currents(x, offset, point, rough), terms, weight)
             error = self.criterion.residual_(currents, terms)
             if self.layer.gain is not None:
                 error /= self.layer.gain
-            weighted = error if weight is None else error * weight
-            weight_grad.addmm_(weighted.T, x, alpha=-1)
+            weighted, factor = error if weight is None else error * weight, count / len(x)
+            if rough:
+                weight_grad.sub_(rough_linear(weighted.T, x.T), alpha=factor)
+            else:
+                weight_grad.addmm_(weighted.T, x, alpha=-1)
             if bias_grad is not None:
-                bias_grad -= weighted.sum(0)
-            self._squared_residual += weighted.flatten() @ error.flatten()
+                bias_grad.sub_(weighted.sum(0), alpha=factor)
+            self._squared_residual += factor * (weighted.flatten() @ error.flatten())
 
     def loss(self, chunks: Prepared, point: Tensor | None) -> Tensor:
         """The sum whose ``backward()`` adds the same gradient."""
         total, gain = self.layer.weight.new_zeros(()), self.layer.gain
         for x, offset, terms, weight in chunks:
+            self.frames += len(x)
             self._count(currents := self.layer.currents(x, offset, point), terms, weight)
             values = self.criterion.values(currents, terms)
             values = values if weight is None else values * weight

@@ -19,6 +19,7 @@ from cornn_lightning.optim.moments import gather_moments, sum_over_processes
 from cornn_lightning.optim.noise import Noise
 from cornn_lightning.optim.paper_algorithm import PaperAlgorithm
 from cornn_lightning.optim.precision import lacks_float64, own_precision
+from cornn_lightning.optim.products import add_lower_gram, mirror_lower
 from cornn_lightning.optim.quasi_newton import QuasiNewton
 from cornn_lightning.optim.settings import PAPER_L2, PAPER_RHO, check_choice, make_loss, make_rule, non_negative
 from cornn_lightning.optim.splitting import Splitting
@@ -173,11 +174,16 @@ class HAPE(torch.optim.Optimizer):
         if isinstance(self.rule, PaperAlgorithm):
             return self.l2 + self.rule.rho
         # The Hessian is about mean_weight * covariance + l2, and the rules find the common factor.
-        return self.l2 / self.status.mean_weight
+        return max(self.l2 / self.status.mean_weight, self.status.damping)
 
     @torch.no_grad()
     def initialize(
-        self, loader: Iterable[Any], *, least_squares: bool = True, covariance: Tensor | None = None
+        self,
+        loader: Iterable[Any],
+        *,
+        least_squares: bool = True,
+        covariance: Tensor | None = None,
+        damped: bool = False,
     ) -> None:
         """Make one pass over ``(x, target)`` chunks for the Hessian and the start, forgetting any earlier run.
 
@@ -186,6 +192,8 @@ class HAPE(torch.optim.Optimizer):
                 arguments.
             least_squares: Start from the least-squares point, or else from the weights as they are.
             covariance: ``hessian.covariance`` of an earlier run on the same ``x``, to save computing it.
+            damped: With the adaptive loss and a wide layer, begin with a large ridge that falls over the first
+                steps. If noise hides the currents of saturated targets, that saves most of a long run.
         """
         self.layer.notice_freezing()
         self.layer.check_trainable()
@@ -203,16 +211,18 @@ class HAPE(torch.optim.Optimizer):
             self._reset()
             self.status.n_frames, self.status.n_local_frames = moments.n_frames, moments.n_local_frames
             hessian = self._make_hessian(moments.covariance, self._wanted_ridge())
-            if moments.cross is None:
-                weights = self.rule.start(self.layer.matrix())
-            else:
-                if isinstance(self.criterion, AdaptiveLoss):
-                    level, l2 = evidence.at_start(moments, hessian.solve(moments.cross), hessian)
-                    self.criterion.noise = self.criterion.noise._replace(input=level)
-                    if self._learns_l2:
-                        self.param_groups[0]["l2"] = l2
-                        hessian = self._make_hessian(moments.covariance, l2)
-                weights = self.rule.least_squares(moments.cross, hessian)
+            if moments.cross is not None and isinstance(self.criterion, AdaptiveLoss):
+                level, l2 = evidence.at_start(moments, hessian)
+                if damped and isinstance(self.rule, QuasiNewton):
+                    self.status.damping = evidence.first_damping(level, l2, hessian)
+                self.criterion.noise = self.criterion.noise._replace(input=level)
+                self.param_groups[0]["l2"] = l2 if self._learns_l2 else self.l2
+                if self._wanted_ridge() != hessian.ridge:
+                    hessian = self._make_hessian(moments.covariance, self._wanted_ridge())
+            cross = moments.cross
+            weights = (
+                self.rule.start(self.layer.matrix()) if cross is None else self.rule.least_squares(cross, hessian)
+            )
             self.layer.assign(weights)
             self._hessian = hessian
 
@@ -224,6 +234,28 @@ class HAPE(torch.optim.Optimizer):
             if self._learns_l2:
                 self.param_groups[0]["l2"] = other.l2 * other.status.n_frames / self.status.n_frames
             self.set_hessian(self.hessian.covariance, self._wanted_ridge())
+
+    @torch.no_grad()
+    def go_on_from(self, other: "HAPE", loader: Iterable[Any], added: Iterable[Any]) -> None:
+        """In place of :meth:`initialize`, start from an adaptive run that lacked the ``added`` chunks.
+
+        Its weights alone would take those for outliers, so they are first corrected by least squares on them.
+        """
+        assert isinstance(other.criterion, AdaptiveLoss)
+        layer, weights = self.layer, other.layer.matrix().to(self.layer.weight)
+        pull, count = torch.zeros_like(weights), other.status.n_frames
+        gram = other.hessian.covariance.to(weights.device) * count
+        for samples in (samples for batch in added for samples in layer.chunks(batch)):
+            target = samples.target if samples.start_target is None else samples.start_target
+            errors = other.criterion.censored_errors(layer.currents(samples.x, samples.offset, weights), target)
+            x, count = layer.with_constant(samples.x), count + len(errors)
+            pull.addmm_((errors if layer.gain is None else errors / layer.gain).T, x)
+            add_lower_gram(part := x.new_zeros(gram.shape), x)
+            gram += part
+        self.initialize(loader, least_squares=False, covariance=mirror_lower(gram).div_(count))
+        self.calibrate_as(other)
+        layer.assign(weights + self.hessian.solve(pull.div_(count)))
+        self.status.is_continued = True
 
     def prepare(
         self, x: Tensor, target: Tensor, offset: Tensor | None = None, weight: Tensor | None = None
@@ -256,7 +288,7 @@ class HAPE(torch.optim.Optimizer):
                 raise InputError("accumulate needs the targets too: accumulate(x, target).")
             x = self.prepare(x, target, offset, weight)
         with own_precision(self.layer.weight.device.type):
-            self._pass.add_gradient(x, self.rule.theta if self.initialized else None)
+            self._pass.add_gradient(x, self.rule.theta if self.initialized else None, self.status.damping > 0)
 
     def loss(
         self, x: Tensor, target: Tensor, offset: Tensor | None = None, weight: Tensor | None = None
@@ -301,6 +333,7 @@ class HAPE(torch.optim.Optimizer):
             if not is_checked:
                 step = step._replace(change=math.inf)
             self.status.record(step, self._tolerance(), settled=not self._recalibrate(estimate))
+            self.status.damping = evidence.relaxed(self.status, self.l2)
             self._inverse = None
             self._start_pass()
         return result

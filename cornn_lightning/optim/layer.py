@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from cornn_lightning.errors import InputError, SolverError
-from cornn_lightning.optim.products import linear
+from cornn_lightning.optim.products import linear, rough_linear
 
 
 def frames_per_chunk(n_neurons: int) -> int:
@@ -122,13 +122,16 @@ class Layer:
         """Regressors with a column of ones for the bias."""
         return x if self.bias is None else torch.cat([x, x.new_ones(len(x), 1)], dim=1)
 
-    def currents(self, x: Tensor, offset: Tensor | None, matrix: Tensor | None = None) -> Tensor:
+    def currents(
+        self, x: Tensor, offset: Tensor | None, matrix: Tensor | None = None, rough: bool = False
+    ) -> Tensor:
         """``offset + gain * layer(x)``, for the parameters or for ``matrix``, which passes them its gradient."""
         if matrix is not None and torch.is_grad_enabled():
             own = self._join(self.weight, self.bias)
             matrix = matrix + (own - own.detach())
         weight, bias = (self.weight, self.bias) if matrix is None else self.split(matrix)
-        currents = linear(x, weight, self.fixed_bias if bias is None else bias)
+        bias = self.fixed_bias if bias is None else bias
+        currents = rough_linear(x, weight).add_(0 if bias is None else bias) if rough else linear(x, weight, bias)
         if self.gain is not None:
             currents = currents * self.gain
         return currents if offset is None else currents + offset

@@ -15,10 +15,11 @@ def despike(target: Tensor) -> Tensor:
     """
     if len(target) < 3 or max(target.amax(), -target.amin()) < 1 + _SPIKE:
         return target
-    earlier, middle, later = target[:-2], target[1:-1], target[2:]
+    rough = target.float()
+    earlier, middle, later = rough[:-2], rough[1:-1], rough[2:]
     median = middle.clamp(torch.minimum(earlier, later), torch.maximum(earlier, later))
     jumps = hardshrink(median.sub_(middle), _SPIKE)
-    if jumps.count_nonzero() > 5 * hardshrink(target, 1 + _SPIKE).count_nonzero() + 5:
+    if jumps.count_nonzero() > 5 * hardshrink(rough, 1 + _SPIKE).count_nonzero() + 5:
         return target
     cleaned = target.clone()
     cleaned[1:-1] += jumps

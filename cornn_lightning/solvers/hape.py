@@ -10,7 +10,7 @@ from cornn_lightning.data.chunk import Chunk
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import InputError
 from cornn_lightning.model import DynamicalModel
-from cornn_lightning.optim import HAPE, AdaptiveLoss, ZeroDiagonal
+from cornn_lightning.optim import HAPE, AdaptiveLoss, ZeroDiagonal, evidence
 from cornn_lightning.optim.gradient import Prepared
 from cornn_lightning.optim.layer import Samples
 from cornn_lightning.optim.losses import has_missing
@@ -19,7 +19,7 @@ from cornn_lightning.solvers.base import Outcome, Pass, Settings, Solver, Step
 from cornn_lightning.solvers.despike import despike
 
 _CACHE_BYTES = 400 * 2**20
-_ALPHA_ROUNDS = 12
+_ALPHA_ROUNDS, _FEWEST_TO_DAMP = 12, 20
 _SETTLED_ALPHA, _SETTLED_STRAGGLER = 3e-3, 5e-2
 # While alpha is wrong, the very samples that could correct it look like outliers, so these are judged more mildly.
 _FIRST_OUTLIER_SCALE, _LAST_OUTLIER_SCALE = 0.3, 0.02
@@ -36,6 +36,7 @@ class HapeSolver(Solver):
             raise InputError("alpha='auto' needs stride=1 and the default algorithm. Give alpha, or use fit().")
         self._remembered: dict[str, Tensor] = {}
         self._earlier: HapeSolver | None = None
+        self._spans: list[tuple[int, int, int]] = []  # of the trials, if a later run may go on from this one
         self._is_common = False
         self._fallback: Tensor | None = None  # each neuron's own guess, until a common alpha is confirmed
         self._cache: dict[int, Prepared] = {}
@@ -105,7 +106,7 @@ class HapeSolver(Solver):
 
     def calibrate(self, trials: Trials) -> None:
         # Where the frames are the regressors, models of the same trials have the same Gram matrix.
-        model = self.model
+        model, self._spans = self.model, trials.spans
         if model.stride == 1:
             key = ("regressors", model.measurement.units, model.bias is None, model.recurrent_weight.dtype)
             self._remembered = trials.remember(key, dict)
@@ -128,18 +129,38 @@ class HapeSolver(Solver):
         earlier, self._earlier = self._earlier, None
         if self.settings.learn_alpha:
             self.guess_alpha(chunks, self.optimizer.distributed, earlier)
-        # An earlier run's weights are a worse start than least squares: they take the new frames for outliers.
-        self._initialize(chunks, self._remembered.get("gram"))
-        if earlier is not None and not self._alpha_rounds_left:
-            self.optimizer.calibrate_as(earlier.optimizer)
+        if earlier is not None and (added := self._added_to(earlier)):
+            samples = (self._cleaned(self.model.teacher_force(chunk)) for chunk in self.chunks_of(added))
+            self.optimizer.go_on_from(earlier.optimizer, self._regression(chunks), samples)
+        else:
+            self._initialize(chunks, self._remembered.get("gram"))
+            if earlier is not None and not self._alpha_rounds_left and not self.optimizer.status.damping:
+                self.optimizer.calibrate_as(earlier.optimizer)
         self._remembered["gram"] = self.optimizer.hessian.covariance
         self._remembered = {}
+        if self.optimizer.status.damping or self.optimizer.noise is None:
+            self._spans = []
+
+    def _added_to(self, earlier: "HapeSolver") -> Trials | None:
+        """The frames that an earlier run lacked, if that was this very regression, costly and undamped."""
+        ours, theirs = self.model, earlier.model
+        is_plain = self.can_be_wide and self.optimizer.noise is not None and not self._alpha_rounds_left
+        if not (earlier._spans and is_plain and ours.n_neurons >= evidence.COSTLY):
+            return None
+        trials = self.training_trials()
+        added = trials.without(earlier._spans)
+        is_whole = added and added.n_pairs() + earlier.optimizer.status.n_frames == trials.n_pairs()
+        is_same = ours.measurement.units == theirs.measurement.units and ours.dynamics == theirs.dynamics
+        return added if is_whole and is_same else None
 
     def _initialize(self, chunks: Pass, covariance: Tensor | None) -> None:
         if self.settings.init == "random":
             self.randomize()
         least_squares = self.settings.init in ("auto", "least_squares")
-        self.optimizer.initialize(self.start_samples(chunks), least_squares=least_squares, covariance=covariance)
+        # A start that is spoiled by a wrong alpha is no better for damping, and a short run would end under it.
+        damped = (self._is_common or not self.settings.learn_alpha) and self.max_iterations >= _FEWEST_TO_DAMP
+        samples = self.start_samples(chunks)
+        self.optimizer.initialize(samples, least_squares=least_squares, covariance=covariance, damped=damped)
 
     def guess_alpha(self, chunks: Pass, distributed: bool, earlier: "HapeSolver | None" = None) -> None:
         """Set the start for ``alpha="auto"``, and how many rounds may refine it."""
@@ -157,15 +178,19 @@ class HapeSolver(Solver):
 
     def start_samples(self, chunks: Pass) -> Iterator[Samples]:
         """The regression, with cleaned targets for the least-squares start."""
-        cleans = self.settings.init == "auto" and self.settings.algorithm != "paper" and self.loss_name != "l2"
+        return map(self._cleaned, self._regression(chunks))
+
+    def _regression(self, chunks: Pass) -> Iterator[Samples]:
         for chunk in chunks():
-            samples = self.model.teacher_force(chunk)
-            self._prepare(chunk, samples)
-            start = samples.target
-            if has_missing(start):
-                # A rate that stands still is the best guess at what was not seen.
-                start = torch.where(start.isnan(), samples.x[:, : self.model.n_neurons].to(start.dtype), start)
-            yield samples._replace(start_target=despike(start) if cleans else start)
+            self._prepare(chunk, samples := self.model.teacher_force(chunk))
+            yield samples
+
+    def _cleaned(self, samples: Samples) -> Samples:
+        cleans = self.settings.init == "auto" and self.settings.algorithm != "paper" and self.loss_name != "l2"
+        if has_missing(start := samples.target):
+            # A rate that stands still is the best guess at what was not seen.
+            start = torch.where(start.isnan(), samples.x[:, : self.model.n_neurons].to(start.dtype), start)
+        return samples._replace(start_target=despike(start) if cleans else start)
 
     def _prepare(self, chunk: Chunk, samples: Samples) -> Prepared | None:
         """Keep a chunk's terms for later passes, as long as they fit in the cache."""
@@ -190,7 +215,11 @@ class HapeSolver(Solver):
 
     def end_epoch(self, chunks: Pass, step: Step) -> dict[str, float]:
         step()
-        if self._alpha_rounds_left and self.optimizer.status.iterations % 3 == 0:
+        if (
+            self._alpha_rounds_left
+            and self.optimizer.status.iterations % 3 == 0
+            and not self.optimizer.status.damping
+        ):
             with torch.no_grad():
                 (self._refine_alpha if self._fallback is None else self._check_common_alpha)(chunks)
         optimizer, status = self.optimizer, self.optimizer.status
@@ -198,6 +227,8 @@ class HapeSolver(Solver):
         values = {"change": status.change, "l2": optimizer.l2}
         if status.primal_residual or status.dual_residual:
             values |= {"primal_residual": status.primal_residual, "dual_residual": status.dual_residual}
+        if status.damping:
+            values["damping"] = status.damping
         if optimizer.noise:
             values |= {"input_noise": optimizer.noise.input, "conversion_noise": optimizer.noise.conversion}
         logged = {f"solver/{name}": value for name, value in values.items()}

@@ -37,7 +37,7 @@ def first_guess(model: DynamicalModel, chunks: Pass, distributed: bool) -> Tenso
     share while the neuron saturates. For a neuron that never does this is too low, which refinement mends.
     """
     n, device = model.n_neurons, model.alpha.device
-    counts = torch.zeros(n * (_BINS + 1), dtype=torch.float64, device=device)
+    counts = torch.zeros(n * (_BINS + 1), dtype=torch.int32, device=device)
     offsets = torch.arange(n, device=device) * (_BINS + 1)
     width = -math.log(SMALLEST_ALPHA) / _BINS
     # Only conversion noise carries a rate clearly past +-1.
@@ -54,10 +54,11 @@ def first_guess(model: DynamicalModel, chunks: Pass, distributed: bool) -> Tenso
             # Saturation lasts, and an outlier does not.
             share = share.minimum(share.roll(1, 0)).minimum(share.roll(2, 0))
         position = share.log_().div_(width).add_(_BINS + 1).clamp_(1, _BINS).nan_to_num_(0)
-        counts += position.long().add_(offsets).flatten().bincount(minlength=len(counts))
+        cells = position.long().add_(offsets).T.flatten()  # a neuron at a time stays in the cache
+        counts.scatter_add_(0, cells, counts.new_ones(1).expand_as(cells))
     sum_over_processes(counts, distributed=distributed)
-    cumulative = counts.view(n, -1)[:, 1:].cumsum(1)
-    bins = (cumulative < _QUANTILE * cumulative[:, -1:]).sum(1) + 0.5
+    cumulative = counts.view(n, -1)[:, 1:].cumsum(1, dtype=torch.int32)
+    bins = (cumulative < (_QUANTILE * cumulative[:, -1:].double()).ceil().int()).sum(1) + 0.5
     alpha = ((bins - _BINS) * width).exp().double()
     return model.network.kind.alpha_from_speed(alpha, alpha[model.measurement.active].median())
 

@@ -84,7 +84,7 @@ def test_an_unconverged_fit_says_so():
 def test_a_stop_that_only_large_fits_take_is_reported(monkeypatch):
     activity, options = ChaoticDataModule(60, 300).activity, PAPER | {"loss": "auto", "l2": "auto"}
     small = cornn.fit(activity, **options).metrics
-    monkeypatch.setattr(evidence, "_COSTLY", 60)
+    monkeypatch.setattr(evidence, "COSTLY", 60)
     large = cornn.fit(activity, **options).metrics
     assert large["solver"]["iterations"] < small["solver"]["iterations"]
     assert "tol=0.003 would go on" in large["choices"]["shortcuts"][0] and not small["choices"]["shortcuts"]

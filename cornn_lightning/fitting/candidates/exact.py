@@ -133,8 +133,11 @@ class _StopTrial(L.Callback):
     def on_train_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         assert isinstance(pl_module, CORNN)
         # It need not wait for the solver to be sure that a small step means convergence.
-        if trainer.current_epoch >= 2 and pl_module.solver.has_settled_alpha:
-            trainer.should_stop |= pl_module.last_iteration["solver/change"] < _TRIAL_TOLERANCE
+        # Nor need it go on once the damping is gone: the slow steps after that change no forecast.
+        is_damped, *was_damped = ("solver/damping" in logged for logged in pl_module.logged_iterations[::-1])
+        if trainer.current_epoch >= 2 and pl_module.solver.has_settled_alpha and not is_damped:
+            is_past_damping = any(was_damped[1:]) and not was_damped[0]
+            trainer.should_stop |= is_past_damping or pl_module.last_iteration["solver/change"] < _TRIAL_TOLERANCE
         if self.hopeless is not None and trainer.current_epoch > 0:
             error = self.scorer.one_step_error(pl_module)
             # Five more iterations at the present pace would still not get there.
