@@ -1,8 +1,15 @@
-"""How often the verdict, the currents and the table of connections are wrong. Name parts to run only those."""
+"""How often the verdict, the currents and the table of connections are wrong.
+
+``python -m benchmarks.evidence PART[:WORDS] ...`` runs those parts, and of them the rows whose names hold the
+words, as in ``without_coupling:240`` or ``beds:quiet``.
+"""
 
 import json
 import sys
+import time
 import warnings
+from functools import partial
+from itertools import product
 
 import numpy as np
 from sklearn.metrics import roc_auc_score
@@ -32,125 +39,200 @@ def passes_both_tests(activity):
     )
 
 
+def claims(make, n):
+    """Only if the tests alone pass too many are those fitted. Otherwise they bound the claims from above."""
+    passed = [seed for seed in range(N_NULLS) if passes_both_tests(make(seed, n))]
+    found, most = {"recordings": N_NULLS, "pass both tests": len(passed)}, len(passed)
+    if most > N_NULLS / 10:
+        found["coupling claimed"] = most = sum(is_coupled(fit(make(seed, n))) for seed in passed)
+    return found | {"met": most <= N_NULLS / 10}
+
+
 def without_coupling():
-    for kind, make in nulls.KINDS.items():
-        for n in (40, 240):
-            passed = [seed for seed in range(N_NULLS) if passes_both_tests(make(seed, n))]
-            found = {"recordings": N_NULLS, "pass both tests": len(passed)}
-            if len(passed) > N_NULLS / 10:
-                found["coupling claimed"] = sum(is_coupled(fit(make(seed, n))) for seed in passed)
-            yield f"{kind}, {n} neurons", found
+    return {
+        f"{kind}, {n} neurons": partial(claims, make, n) for kind, make in nulls.KINDS.items() for n in (40, 240)
+    }
 
 
-def true_r(model, data):
+def true_and_expected_r(model, data):
     others = ~np.eye(model.n_neurons, dtype=bool)
-    return float(np.corrcoef(model.recurrent_weight.numpy()[others], data.true_weight.numpy()[others])[0, 1])
+    true = np.corrcoef(model.recurrent_weight.numpy()[others], data.true_weight.numpy()[others])[0, 1]
+    return float(true), model.metrics["weights"]["expected_r"]
+
+
+def bed(options):
+    rows = []
+    for seed in range(N_NETWORKS):
+        model = fit((data := nulls.network(seed, **options)).activity)
+        rows.append((is_coupled(model), *true_and_expected_r(model, data)))
+    coupled, true, expected = np.array(rows).T
+    return {
+        "networks": N_NETWORKS,
+        "coupled": int(coupled.sum()),
+        "r": float(np.median(true)),
+        "expected r": float(np.median(expected)),
+        "within 0.12": int((abs(true - expected) <= 0.12).sum()),
+        "met": bool(coupled.mean() >= 0.9),
+    }
 
 
 def beds():
-    for name, options in nulls.BEDS.items():
-        rows = []
-        for seed in range(N_NETWORKS):
-            model = fit((data := nulls.network(seed, **options)).activity)
-            rows.append((is_coupled(model), true_r(model, data), model.metrics["weights"]["expected_r"]))
-        coupled, true, expected = np.array(rows).T
-        close = int((abs(true - expected) <= 0.12).sum())
-        medians = {"r": float(np.median(true)), "expected r": float(np.median(expected))}
-        yield (
-            f"{name} bed",
-            {"networks": N_NETWORKS, "coupled": int(coupled.sum()), "within 0.12": close} | medians,
-        )
+    return {f"{name} bed": partial(bed, options) for name, options in nulls.BEDS.items()}
+
+
+def calibration(n, lengths, input_noise, seed=None):
+    """Fully recorded networks of four kinds, with a seed for each length or from ``seed`` on.
+
+    Those with r from 0.2 to 0.95 count.
+    """
+    quiet, plain, pairs = nulls.BEDS["quiet"], {"random_units": False}, {}
+    kinds = {
+        "exact": quiet | plain | {"measurement": "exact"},
+        "quiet": quiet,
+        "chaotic": {"input_noise": input_noise},
+        "counts": plain | {"input_noise": input_noise, "measurement": "poisson"},
+    }
+    for index, (name, n_steps) in enumerate(product(kinds, lengths)):
+        data = nulls.network(index % len(lengths) if seed is None else seed + index, n, n_steps, **kinds[name])
+        pairs[f"{name}, {n_steps} frames"] = np.round(true_and_expected_r(fit(data.activity), data), 3).tolist()
+    errors = np.array([abs(expected - true) for true, expected in pairs.values() if 0.2 <= true <= 0.95])
+    close = errors <= 0.12
+    found = {"networks": len(close), "within 0.12": int(close.sum()), "largest error": float(errors.max())}
+    return found | {"met": bool(close.mean() >= 0.8), "true and expected r": pairs}
 
 
 def expected_r():
-    quiet = nulls.BEDS["quiet"]
-    kinds = {"exact": quiet | {"measurement": "exact", "random_units": False}, "quiet": quiet, "chaotic": {}}
-    for name, options in (kinds | {"counts": {"measurement": "poisson", "random_units": False}}).items():
-        for seed, n_steps in enumerate((400, 1000, 2500, 6000)):
-            model = fit((data := nulls.network(seed, 100, n_steps, **options)).activity)
-            yield f"expected r, {name}, {n_steps} frames", {"r": true_r(model, data)} | model.metrics["weights"]
+    """The first networks were used in development. Many of the second are saturated for most of the time."""
+    return {
+        "expected r, 100 neurons": partial(calibration, 100, (400, 1000, 2500, 6000), 0.1),
+        "expected r, 60 neurons": partial(calibration, 60, (300, 600, 1200, 2400, 4800), 0.5, seed=100),
+    }
+
+
+def absent_currents(noise):
+    found = []
+    for seed in range(10, 10 + 2 * N_NETWORKS):
+        activity, regions = nulls.two_regions(seed, noise)
+        model = fit(activity, measurement="gaussian" if noise else "exact", dynamics="rate", validation=0)
+        summary = model.region_currents(activity, regions).summary()
+        found.append(summary.set_index(["target", "source"]).p[[("A", "B"), ("B", "A")]] <= LEVEL)
+    absent, present = np.sum(found, 0).tolist()
+    return {"networks": len(found), "absent one": absent, "present one": present, "met": absent <= len(found) / 10}
 
 
 def currents():
-    for noise in (0, 0.1):
-        found = []
-        for seed in range(10, 10 + 2 * N_NETWORKS):
-            activity, regions = nulls.two_regions(seed, noise)
-            model = fit(activity, measurement="gaussian" if noise else "exact", dynamics="rate", validation=0)
-            summary = model.region_currents(activity, regions).summary()
-            found.append(summary.set_index(["target", "source"]).p[[("A", "B"), ("B", "A")]] <= LEVEL)
-        absent, present = np.sum(found, 0).tolist()
-        yield f"currents, noise {noise}", {"networks": len(found), "absent one": absent, "present one": present}
-    for shuffle in (None, 0):
-        activity = nulls.macaque(shuffle)
-        summary = fit(activity, validation=0).region_currents(activity, nulls.MACAQUE_REGIONS).summary()
-        yield f"V1 to V2, shuffle {shuffle}", summary.set_index(["target", "source"]).loc["V2", "V1"].to_dict()
+    return {f"currents, noise {noise}": partial(absent_currents, noise) for noise in (0, 0.1)}
+
+
+def v1_to_v2(shuffle):
+    activity = nulls.macaque(shuffle)
+    summary = fit(activity, validation=0).region_currents(activity, nulls.MACAQUE_REGIONS).summary()
+    return summary.set_index(["target", "source"]).loc["V2", "V1"].to_dict()
+
+
+def macaque():
+    return {f"V1 to V2, shuffle {shuffle}": partial(v1_to_v2, shuffle) for shuffle in (None, 0)}
+
+
+def unchanged(count=2 * N_NETWORKS):
+    given = significant = 0
+    for seed in range(count):
+        activity = nulls.sparse_network(seed, 40, 4000).activity[0]
+        model = fit(activity, measurement="exact", dynamics="rate", validation=0)
+        table = cornn.compare(model, activity[:2000], activity[2000:])
+        given, significant = given + int(table.q.notna().any()), significant + int((table.q < LEVEL).any())
+    return {"networks": count, "q given": given, "any difference": significant, "met": significant <= count / 10}
 
 
 def differences():
-    given = significant = 0
-    for seed in range(2 * N_NETWORKS):
-        activity = nulls.sparse_network(seed, 40, 4000).activity[0]
-        table = cornn.compare(
-            fit(activity, measurement="exact", dynamics="rate", validation=0), activity[:2000], activity[2000:]
-        )
-        given, significant = given + int(table.q.notna().any()), significant + int((table.q < LEVEL).any())
-    yield "unchanged networks", {"networks": 2 * N_NETWORKS, "q given": given, "any difference": significant}
+    return {"unchanged networks": unchanged}
+
+
+def false_discoveries(noise, n_recorded, count=5):
+    """The mean is over the networks that got a q."""
+    scores = []
+    for seed in range(count):
+        data = nulls.sparse_network(seed, measurement="gaussian" if noise else "exact", measurement_noise=noise)
+        activity = data.activity[..., :n_recorded]
+        table = fit(activity).connections(activity)
+        scores += [nulls.table_scores(table, data.true_weight)] * bool(table.q.notna().any())
+    means = np.mean(scores, 0).tolist() if scores else [None] * 3
+    found = dict(zip(("covered", "false discoveries", "found"), means, strict=True))
+    return {"networks": count, "q given": len(scores)} | found | {"met": not scores or means[1] <= 0.1}
 
 
 def discoveries():
-    for noise, n_recorded in ((0, 100), (0, 70), (0.03, 100), (0.1, 100)):
-        scores = []
-        for seed in range(5):
-            data = nulls.sparse_network(
-                seed, measurement="gaussian" if noise else "exact", measurement_noise=noise
-            )
-            activity = data.activity[..., :n_recorded]
-            table = fit(activity).connections(activity)
-            scores.append([*nulls.table_scores(table, data.true_weight), table.q.notna().any()])
-        names = ("covered", "false discoveries", "found", "q given")
-        yield (
-            f"sparse, noise {noise}, {n_recorded} recorded",
-            dict(zip(names, np.mean(scores, 0).tolist(), strict=True)),
-        )
+    return {
+        f"sparse, noise {noise}, {n_recorded} recorded": partial(false_discoveries, noise, n_recorded)
+        for noise, n_recorded in ((0, 100), (0, 70), (0.03, 100), (0.1, 100))
+    }
+
+
+def named_worms():
+    return {path.stem: np.load(path) for path in sorted((nulls.RECORDINGS / "named_worms").glob("*.npz"))}
+
+
+def verdict(load, should_be_coupled=None):
+    model = fit(load())
+    held_out, coupled = model.metrics["held_out"], is_coupled(model)
+    found = {"coupled": coupled, "p": held_out["coupling_p"], "grade": judge(held_out, model.metrics).grade}
+    target = {} if should_be_coupled is None else {"met": coupled == should_be_coupled}
+    return found | model.metrics["weights"] | target
 
 
 def real():
-    named = {path.stem: np.load(path) for path in sorted((nulls.RECORDINGS / "named_worms").glob("*.npz"))}
-    recordings = {name: forecast_score.load(name) for name in forecast_score.NAMES} | {"GFP worm": nulls.gfp()}
-    for name, activity in (recordings | {name: worm["activity"] for name, worm in named.items()}).items():
-        model = fit(activity)
-        grade, p = judge(model.metrics["held_out"], model.metrics).grade, model.metrics["held_out"]["coupling_p"]
-        yield name, {"coupled": is_coupled(model), "p": p, "grade": grade} | model.metrics["weights"]
+    rows = {
+        name: partial(verdict, partial(forecast_score.load, name), "worm" in name.lower() or None)
+        for name in forecast_score.NAMES
+    }
+    for name, worm in named_worms().items():
+        rows[f"named worm {name}"] = partial(verdict, partial(worm.get, "activity"), True)
+    return rows | {"GFP worm": partial(verdict, nulls.gfp, False)}
 
+
+def same_frame_area():
+    """It takes no fit."""
     atlas = np.load(ground_truth.FOLDER / "worm_atlas.npz")
-    place, (total, count) = (
-        {name: at for at, name in enumerate(atlas["names"])},
-        np.zeros((2, *atlas["truth"].shape)),
-    )
-    for worm in named.values():
+    place, truth = {name: at for at, name in enumerate(atlas["names"])}, atlas["truth"]
+    total, count = np.zeros((2, *truth.shape))
+    for worm in named_worms().values():
         known = np.isin(worm["names"], atlas["names"])
         there = np.ix_(*[[place[name] for name in worm["names"][known]]] * 2)
         total[there] += same_frame(checked(Trials.build(worm["activity"]))[0]).numpy()[np.ix_(known, known)]
         count[there] += 1
-    scored = (count > 0) & ~np.isnan(atlas["truth"]) & ~np.eye(len(count), dtype=bool)
-    area = roc_auc_score(atlas["truth"][scored], abs(total[scored] / count[scored]))
-    yield "same_frame against the atlas", {"area": float(area), "pairs": int(scored.sum())}
+    scored = (count > 0) & ~np.isnan(truth) & ~np.eye(len(count), dtype=bool)
+    area = float(roc_auc_score(truth[scored], abs(total[scored] / count[scored])))
+    return {"area": area, "pairs": int(scored.sum()), "met": area >= 0.6}
 
+
+def z_area():
     trials, truth = ground_truth.load("netsim3")
     z = fit(trials).connections(trials).pivot(index="target", columns="source", values="z").fillna(0)
-    yield "netsim3, ranked by z", {"area": ground_truth.auc(z, truth)}
+    return {"area": ground_truth.auc(z, truth)}
+
+
+def areas():
+    return {"same_frame against the atlas": same_frame_area, "netsim3, ranked by z": z_area}
+
+
+PARTS = (without_coupling, beds, expected_r, currents, macaque, differences, discoveries, real, areas)
+"""Each gives the names of its rows, with the function that measures each."""
 
 
 def run(names=()):
     if not forecast_score.RECORDINGS.is_dir():
         return {"skipped": "the real recordings are not in ../shared/recordings"}
     warnings.simplefilter("ignore")
-    found = {}
-    for part in (without_coupling, beds, expected_r, currents, differences, discoveries, real):
-        for name, row in part() if not names or part.__name__ in names else ():
-            found[name] = row
-            print(name, json.dumps(row), file=sys.stderr, flush=True)
+    parts, found = {part.__name__: part for part in PARTS}, {}
+    wanted = [name.partition(":")[::2] for name in names or parts]
+    if unknown := [part for part, _ in wanted if part not in parts]:
+        raise SystemExit(f"No part is called {unknown[0]}. There are: {', '.join(parts)}.")
+    for part, words in wanted:
+        for name, measure in parts[part]().items():
+            if words in name:
+                began = time.perf_counter()
+                found[name] = measure() | {"seconds": round(time.perf_counter() - began, 1)}
+                print(name, json.dumps(found[name]), file=sys.stderr, flush=True)
     return found
 
 
