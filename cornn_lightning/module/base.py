@@ -87,8 +87,9 @@ class SolverModule(AnalyzableModel, L.LightningModule):
     ) -> Self:
         """Update a fitted model with new trials, at a cost that stays bounded however long the history is.
 
-        Normalisation and alpha stay as they are. Artefacts are set aside. A trial without information changes
-        nothing, and nor does one that is refused, as one in other units is.
+        Normalisation stays as it is, and so does alpha, unless a joint model that estimated it still has its
+        frames. Artefacts are set aside. A trial without information changes nothing, and nor does one that is
+        refused, as one in other units is.
 
         Args:
             activity: What ``fit`` takes.

@@ -116,9 +116,7 @@ def publish(model: DynamicalModel, problem: Problem, center: Tensor, scale: Tens
         weights[:, -1:] += weights[:, :n] @ at.offset
     weights[:, :n] *= gain.T
     assign(model, expand(model, weights * (at.goal_gain / gain)))
-    if form.learns_alpha:
-        alpha = start.leak_over(at.alpha[:, 0], 1 / problem.table.bin)
-        model.network.alpha.fill_(alpha.median())[active] = alpha.clamp(min=1e-4).to(model.network.alpha)
+    publish_alpha(model, problem)
     if form.learns_indicator and at.kept is not None:
         kept = at.kept[:, 0] ** (1 / problem.table.bin)
         measurement.indicators.fill_(measurement.indicator.fill_(kept.median()))[active] = kept.double()
@@ -129,6 +127,12 @@ def publish(model: DynamicalModel, problem: Problem, center: Tensor, scale: Tens
     publish_noise(model, problem)
     publish_light(model, problem)
     _publish_nuisance(model, problem, drift)
+
+
+def publish_alpha(model: DynamicalModel, problem: Problem) -> None:
+    if problem.objective.form.learns_alpha:
+        alpha, own = start.leak_over(problem.at.alpha[:, 0], 1 / problem.table.bin), model.network.alpha
+        own.fill_(alpha.median())[model.measurement.active] = alpha.clamp(min=1e-4).to(own)
 
 
 def publish_noise(model: DynamicalModel, problem: Problem) -> None:

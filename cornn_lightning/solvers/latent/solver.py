@@ -23,7 +23,7 @@ from cornn_lightning.solvers.latent.problem import Problem
 from cornn_lightning.solvers.latent.ranks import ALONE, Ranks
 from cornn_lightning.solvers.latent.regressions import Earlier, best_blend, fit_regressions, update_regressions
 from cornn_lightning.solvers.latent.table import Table
-from cornn_lightning.solvers.latent.unknowns import Form
+from cornn_lightning.solvers.latent.unknowns import SPEED, Form
 from cornn_lightning.solvers.linearization import of_problem
 from cornn_lightning.solvers.time_constants import slowest_alpha
 
@@ -317,6 +317,7 @@ class LatentSolver(Solver):
         self._state |= {
             "prior": problem.prior,
             "ridge": problem.ridge,
+            "speed_precision": float(problem.levels.constant_precision[SPEED]),
             "l2": float((problem.prior / scale).median()) if self.settings.l2 == "auto" else self.settings.l2,
             "directions": max(problem.directions - len(problem.at.hidden), 0.0),
             "conversion_noise": float(((variance * problem.table.bin).sqrt() / problem.at.sensitivity).median()),
@@ -389,9 +390,13 @@ class LatentSolver(Solver):
 
     def _recalled(self, frames: dict[str, Any], trials: Trials) -> Problem:
         """The joint fit of trials that begin with the kept frames, whose states go on from where they were."""
-        problem = exchange.problem_of(
-            self.model, self._table(trials, is_update=True), self._form(learns=False), self._state["prior"]
+        # A short fit's alpha is too high, and would hold the weights back for good.
+        form = self._form(learns=False)._replace(
+            learns_alpha=self.settings.learn_alpha and not self.settings.constraints
         )
+        problem = exchange.problem_of(self.model, self._table(trials, is_update=True), form, self._state["prior"])
+        precisions = problem.levels.constant_precision
+        precisions[SPEED] = self._state.get("speed_precision", precisions[SPEED])
         problem.at.states[:, : frames["states"].shape[1]] = frames["states"]
         if self.model.nuisance.has_terms:
             problem.find_rates(2)
@@ -416,7 +421,9 @@ class LatentSolver(Solver):
             if rule is None:
                 problem.estimate_levels(with_correlation=False)
         self._take_weights(problem)
+        exchange.publish_alpha(model, problem)
         exchange.publish_noise(model, problem)
+        state["speed_precision"] = float(problem.levels.constant_precision[SPEED])
         state |= {"frames": memory.frames_of(trials, problem), "prior": problem.prior, "ridge": problem.ridge}
 
     def _take_weights(self, problem: Problem) -> None:
