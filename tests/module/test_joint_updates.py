@@ -120,3 +120,14 @@ def test_updates_mend_an_estimated_alpha_and_keep_a_given_one(bed):
         model.partial_fit(trial)
     assert abs(model.alpha.median() - 0.2) < abs(models["gaussian"].alpha.median() - 0.2) / 2
     assert given.partial_fit(trials[3]).alpha.tolist() == pytest.approx([0.3] * 20)
+
+
+def test_updates_in_bins_agree_with_those_frame_by_frame():
+    brain = Brain(20, g=1.5, input_noise=0.5)
+    activity = brain.run(1200)[1]
+    model, trials = cornn.fit(activity[:800], **JOINT), activity[800:].reshape(4, 100, 20)
+    assert model.solver.state_dict()["frames"]["bin"] > 1
+    # Light is never binned, even where it is 0.
+    binned, plain = updated(model, *trials), updated(model, *trials, stimulation=0 * trials[0])
+    assert (binned - plain).norm() < (model.recurrent_weight - plain).norm() / 2
+    assert off_diagonal_r(binned, brain.weight) > off_diagonal_r(model.recurrent_weight, brain.weight)

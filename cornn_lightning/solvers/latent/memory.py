@@ -12,6 +12,7 @@ from torch import Tensor
 
 from cornn_lightning.data.trials import Trial, Trials
 from cornn_lightning.solvers.latent.problem import Problem
+from cornn_lightning.solvers.latent.start import largest_bin
 
 
 def most_frames(n_neurons: int) -> int:
@@ -22,15 +23,21 @@ def most_frames(n_neurons: int) -> int:
 def frames_of(trials: Trials, problem: Problem) -> dict[str, Any]:
     """Plain values and tensors, with the states in the units of the published model."""
     (chunk,), at, table = trials.chunks(lookahead=0, frames=trials.n_frames), problem.at, problem.table
-    states = table.unbinned(at.states, torch.arange(int(table.frames[-1]) + 1).to(table.frames))
     parts = {"activity": chunk.activity, "inputs": chunk.inputs, "stimulation": chunk.stimulation}
     return {
         name: None if part is None else part.clone(memory_format=torch.contiguous_format)
         for name, part in parts.items()
     } | {
         "pieces": [(trial.length, trial.first_frame, trial.session) for trial in trials],
-        "states": ((states - at.offset) / at.gain).cpu(),
+        "states": ((at.states - at.offset) / at.gain)[:, : int(table.columns[-1]) + 1].cpu(),
+        "bin": table.bin,
     }
+
+
+def bin_for(frames: dict[str, Any], new: Trials | None = None) -> int:
+    """That of the kept states, unless the new trials do not allow it."""
+    bin = frames.get("bin", 1)
+    return 1 if new and largest_bin(new) < bin else bin
 
 
 def trials_of(frames: dict[str, Any], new: Trials | None = None) -> Trials:

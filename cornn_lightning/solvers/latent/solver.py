@@ -108,9 +108,9 @@ class LatentSolver(Solver):
         l2 = None if isinstance(settings.l2, str) else settings.l2
         return Form(model.bias is not None, settings.self_connections, free[0], free[1], free[2], True, learns, l2)
 
-    def _table(self, trials: Trials, is_update: bool = False) -> Table:
-        """An update's frames are few, so they are neither binned nor shared among ranks."""
-        weight, (bin, ranks) = self.model.recurrent_weight, (1, ALONE) if is_update else (self._bin, self._ranks)
+    def _table(self, trials: Trials, is_update: bool = False, bin: int = 1) -> Table:
+        """An update's frames are few, so they are not shared among ranks, and it says itself how to bin them."""
+        weight, (bin, ranks) = self.model.recurrent_weight, (bin, ALONE) if is_update else (self._bin, self._ranks)
         needed, available = memory_needed(trials, weight.element_size()), psutil.virtual_memory().available
         if needed > available:
             raise TooLargeError(
@@ -377,7 +377,9 @@ class LatentSolver(Solver):
                 self._revisit(trials)
             else:
                 if frames := self._state.pop("frames", None):
-                    self._state["history"] = exchange.history_of(self._recalled(frames, memory.trials_of(frames)))
+                    self._state["history"] = exchange.history_of(
+                        self._recalled(frames, memory.trials_of(frames), memory.bin_for(frames))
+                    )
                 self._absorb(trials, 0, forgetting, is_update=True)
             if regressions := self._state.get("regressions"):
                 self._state["regressions"] = update_regressions(
@@ -388,16 +390,19 @@ class LatentSolver(Solver):
             self._state = before
             raise
 
-    def _recalled(self, frames: dict[str, Any], trials: Trials) -> Problem:
+    def _recalled(self, frames: dict[str, Any], trials: Trials, bin: int) -> Problem:
         """The joint fit of trials that begin with the kept frames, whose states go on from where they were."""
         # A short fit's alpha is too high, and would hold the weights back for good.
         form = self._form(learns=False)._replace(
             learns_alpha=self.settings.learn_alpha and not self.settings.constraints
         )
-        problem = exchange.problem_of(self.model, self._table(trials, is_update=True), form, self._state["prior"])
+        problem = exchange.problem_of(self.model, self._table(trials, True, bin), form, self._state["prior"])
         precisions = problem.levels.constant_precision
         precisions[SPEED] = self._state.get("speed_precision", precisions[SPEED])
-        problem.at.states[:, : frames["states"].shape[1]] = frames["states"]
+        if bin != memory.bin_for(frames):
+            problem.find_rates(6)
+        else:
+            problem.at.states[:, : frames["states"].shape[1]] = frames["states"]
         if self.model.nuisance.has_terms:
             problem.find_rates(2)
         problem.look()
@@ -406,13 +411,13 @@ class LatentSolver(Solver):
     def _revisit(self, new: Trials) -> None:
         """Go on with the fit of the kept frames and the new ones, for a round, or more if much is new."""
         model, state = self.model, self._state
-        problem = self._recalled(state["frames"], trials := memory.trials_of(state["frames"], new))
+        trials, bin = memory.trials_of(state["frames"], new), memory.bin_for(state["frames"], new)
+        problem = self._recalled(state["frames"], trials, bin)
         # Rough rates would pull the weights away, and the new frames alone are quick to settle.
-        alone = exchange.problem_of(
-            model, self._table(new, is_update=True), self._form(learns=False), state["prior"]
-        )
+        alone = exchange.problem_of(model, self._table(new, True, bin), self._form(learns=False), state["prior"])
         alone.find_rates(6)
-        problem.at.states[:, problem.table.columns[-new.n_frames :]] = alone.at.states[:, alone.table.columns]
+        columns = alone.table.columns
+        problem.at.states[:, problem.table.columns[-len(columns) :]] = alone.at.states[:, columns]
         rule = constrained_rule(model, self.settings, problem) if self.settings.constraints else None
         problem.look()
         for _ in range(1 + 16 * new.n_frames // trials.n_frames):

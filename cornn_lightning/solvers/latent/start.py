@@ -72,15 +72,19 @@ def _speed(table: Table, smooth: Tensor, variance: Tensor, width: float) -> floa
     return float((2 * (change / table.spread(smooth).clamp(min=1e-12)).sqrt()).median())
 
 
+def largest_bin(trials: Trials) -> int:
+    """Inputs and stimulation are known frame by frame, so bins would blur them. Short trials lose their ends."""
+    is_driven = trials.n_inputs or trials.has_stimulation
+    return 1 if is_driven else min(_LARGEST_BIN, trials.n_frames // (_FEWEST_BINS * len(trials)))
+
+
 def first_look(model: DynamicalModel, trials: Trials, artefacts: int | None) -> tuple[int, Tensor]:
     """How many frames can be averaged with nothing lost, and the loadings of the fast artefacts.
 
-    Nothing is lost if what is faster than a bin is noise, and the rates hardly move in one. Inputs and stimulation
-    are known frame by frame, so bins would blur them.
+    Nothing is lost if what is faster than a bin is noise, and the rates hardly move in one.
     """
     table, loadings = _fast_loadings(model, trials, artefacts)
-    most = min(_LARGEST_BIN, trials.n_frames // (_FEWEST_BINS * len(trials)))
-    if trials.n_inputs or trials.has_stimulation or most < 2:
+    if (most := largest_bin(trials)) < 2:
         return 1, loadings
     courses, scaled = _artefacts(table, loadings)
     table = table.less(scaled @ courses)
