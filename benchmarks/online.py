@@ -32,17 +32,17 @@ def measure(seed):
     }
 
 
-def joint(seed=0):
-    """The default call on 4000 noisy frames and 80 updates of 25, beside the default call on all 6000."""
+def joint(n_first, seed=0):
+    """The default call on so many noisy frames and 80 updates of 25, beside the default call on all of them."""
     data = test_bed(seed, **GAUSSIAN)
-    activity, truth = data.activity[0, :6000], data.true_weight
+    activity, truth = data.activity[0, : n_first + 2000], data.true_weight
     batch_seconds, batch = timed(lambda: fit(activity))
-    model = fit(activity[:4000])
+    model = fit(activity[:n_first])
     before, twin = correlation(model.recurrent_weight, truth), copy.deepcopy(model)
-    for trial in activity[4000:].split(25):
+    for trial in activity[n_first:].split(25):
         model.partial_fit(trial)
-    twin.partial_fit(activity[4000:5500])
-    seconds = np.median([timed(partial(twin.partial_fit, trial))[0] for trial in activity[5500:].split(100)])
+    twin.partial_fit(activity[n_first:-500])
+    seconds = np.median([timed(partial(twin.partial_fit, trial))[0] for trial in activity[-500:].split(100)])
     return {
         "r before the updates": before,
         "r after them": correlation(model.recurrent_weight, truth),
@@ -63,4 +63,4 @@ def run():
     runs = [measure(seed) for seed in range(3)]
     exact = {name: float(np.median([figures[name] for figures in runs])) for name in runs[0]}
     warnings.simplefilter("ignore")
-    return {"exact": exact, "joint": joint(), "closed loop": closed_loop()}
+    return {"exact": exact, "joint": joint(4000), "joint, short start": joint(1000), "closed loop": closed_loop()}

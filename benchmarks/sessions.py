@@ -11,14 +11,11 @@ from benchmarks.problems import fit
 from tests.experiments import Brain, off_diagonal_r
 from tests.forecast_score import RECORDINGS
 
-JOINT = {"measurement": "gaussian", "dynamics": "rate", "validation": 0}
-REAL = JOINT | {"max_iter": 4}
-
 
 def simulated(seed, n_neurons=200, n_frames=3000):
     brain = Brain(n_neurons, seed=seed)
     days = [brain.session(n_frames, brain.rng.permutation(n_neurons)[: 4 * n_neurons // 5]) for _ in range(4)]
-    seconds, model = timed(lambda: fit(days, **JOINT))
+    seconds, model = timed(lambda: fit(days))
     return {"r": off_diagonal_r(model.recurrent_weight, brain.weights_of(model.neuron_ids)), "seconds": seconds}
 
 
@@ -42,10 +39,12 @@ def areas(models, atlas):
 
 
 def summary(recordings):
-    seconds, model = timed(lambda: fit(recordings, **REAL))
+    seconds, model = timed(lambda: fit(recordings))
     return model, {
         "neurons": model.n_neurons,
+        "measurement": model.metrics["choices"]["measurement"],
         "converged": model.converged,
+        "rounds": model.metrics["solver"]["iterations"],
         "seconds": seconds,
     }
 
@@ -54,9 +53,11 @@ def worms():
     atlas = dict(np.load(RECORDINGS.with_name("ground-truth") / "worm_atlas.npz"))
     recordings = [cornn.read(path) for path in sorted((RECORDINGS / "named_worms").glob("*.npz"))]
     model, figures = summary(recordings)
+    separate = [fit(each) for each in recordings]
     return figures | {
         "one model": areas([model], atlas),
-        "separate fits": areas([fit(each, **REAL) for each in recordings], atlas),
+        "separate fits": areas(separate, atlas),
+        "separate fits that converged": sum(bool(each.converged) for each in separate),
     }
 
 
@@ -69,5 +70,5 @@ def mouse():
 
 def run():
     warnings.simplefilter("ignore", cornn.CORNNWarning)
-    figures = {f"network {seed}": simulated(seed) for seed in range(1)}
+    figures = {f"network {seed}": simulated(seed) for seed in range(3)}
     return figures | ({"worms": worms(), "mouse": mouse()} if RECORDINGS.is_dir() else {})

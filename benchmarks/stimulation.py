@@ -11,7 +11,6 @@ from tests.experiments import Brain, off_diagonal_r
 from tests.forecast_score import RECORDINGS
 
 N_NEURONS, N_FRAMES, DURATION, N_STEPS = 100, 6000, 6, 20
-COUNTS = {"measurement": "poisson", "dynamics": "rate", "validation": 0, "max_iter": 6}
 BINNED, BEFORE, DURING = 5, 10, slice(14, 26)  # the mouse's bins of 50 ms
 
 
@@ -41,12 +40,12 @@ def simulated(seed, n_hidden=0, g=1.5):
     }
 
 
-def over_networks(count=1, **options):
+def over_networks(count=3, **options):
     runs = [simulated(seed, **options) for seed in range(count)]
     return {name: [round(float(figures[name]), 3) for figures in runs] for name in runs[0]}
 
 
-def mouse(as_stimulation, **options):
+def mouse(as_stimulation):
     """Fitted to no light, pulses and trains; asked for the raised cosine, from the frames before its onset."""
     data = np.load(RECORDINGS / "mouse_light" / "pv_light.npz")
     counts = data["activity"].reshape(len(data["condition"]), -1, BINNED, 371).sum(2).astype(np.float32)
@@ -54,7 +53,7 @@ def mouse(as_stimulation, **options):
     light = np.roll(data["inputs"].reshape(len(counts), -1, BINNED, 1).mean(2), -1, axis=1)
     driven, is_fitted = data["light_driven"], data["condition"] <= 6
     name, light = ("stimulation", light * driven) if as_stimulation else ("inputs", light)
-    model = fit(counts[is_fitted], **{name: light[is_fitted]}, **options)
+    model = fit(counts[is_fitted], **{name: light[is_fitted]})
     cosine = light[~is_fitted]
     states = model.state(counts[~is_fitted, :BEFORE], **{name: cosine[:, :BEFORE]})
     lit, dark = (
@@ -82,9 +81,5 @@ def run():
     warnings.simplefilter("ignore", cornn.CORNNWarning)
     figures = {"all seen": over_networks(), "half hidden": over_networks(n_hidden=N_NEURONS, g=2.0)}
     if RECORDINGS.is_dir():
-        figures |= {
-            "mouse, input": mouse(False),
-            "mouse, input, short fit": mouse(False, **COUNTS),
-            "mouse, stimulation, short fit": mouse(True, **COUNTS),
-        }
+        figures |= {"mouse, input": mouse(False), "mouse, stimulation": mouse(True)}
     return figures
