@@ -114,10 +114,9 @@ def test_the_first_session_keeps_its_units_when_a_later_one_has_the_same_ids():
 
 
 def test_updates_mend_an_estimated_alpha_and_keep_a_given_one(bed):
-    _, models, trials = bed
+    brain, models, trials = bed
     model, given = copy.deepcopy(models["gaussian"]), cornn.fit(trials[:3], alpha=0.3, max_iter=1, **JOINT)
-    for trial in trials:
-        model.partial_fit(trial)
+    model.partial_fit(trials).partial_fit(copy.deepcopy(brain).run(1500)[1])
     assert abs(model.alpha.median() - 0.2) < abs(models["gaussian"].alpha.median() - 0.2) / 2
     assert given.partial_fit(trials[3]).alpha.tolist() == pytest.approx([0.3] * 20)
 

@@ -420,7 +420,9 @@ class LatentSolver(Solver):
         problem.at.states[:, problem.table.columns[-len(columns) :]] = alone.at.states[:, columns]
         rule = constrained_rule(model, self.settings, problem) if self.settings.constraints else None
         problem.look()
-        for _ in range(1 + 16 * new.n_frames // trials.n_frames):
+        # The logarithms of the growth add up to the same, however the frames are cut into calls.
+        growth = math.log(trials.n_frames / (trials.n_frames - new.n_frames))
+        for _ in range(max(round(16 * growth), 1)):
             problem.improve() if rule is None else problem.improve_within(rule)
             problem.look()
             if rule is None:
