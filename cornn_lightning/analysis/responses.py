@@ -93,7 +93,8 @@ def warn_if_out_of_range(model: DynamicalModel, frames: Tensor) -> None:
     beyond = torch.maximum(flat.amax(0) - high, low - flat.amin(0)) > (high - low) / 4
     if neurons := model.neurons_where(beyond):
         warn(
-            f"{len(neurons)} neurons are predicted far beyond their recorded range, such as {neurons[0]}, "
-            f"which kept within {low[neurons[0]]:.3g} and {high[neurons[0]]:.3g}. The data do not show where they "
-            "saturate, so the size of this response means nothing. Lower the strength, or fit stimulation."
+            f"The prediction goes far beyond the recorded range in {len(neurons)} of the neurons, such as "
+            f"{neurons[0]}, which kept within {low[neurons[0]]:.3g} and {high[neurons[0]]:.3g}. The data do not "
+            "show where they saturate, so the size of this response means nothing. Lower the strength, or fit "
+            "stimulation."
         )

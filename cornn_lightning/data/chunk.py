@@ -161,6 +161,8 @@ def as_chunk(batch: Any, n_neurons: int, n_inputs: int) -> Chunk:
         raise InputError(
             f"The model has {n_neurons} neurons and {n_inputs} inputs, but the data have {widths[0]} and "
             f"{widths[1]}. Activity is (time, neurons); build the model with the data's n_neurons and n_inputs."
+            + " Light on each neuron is given as stimulation=."
+            * (widths[1] == n_neurons != n_inputs)
         )
     return chunk
 

@@ -152,6 +152,7 @@ def fit(
         metrics
         | {
             "warnings": sessions.cautions(trials.recording)
+            + summary.absence_cautions(model)
             + summary.light_cautions(model, trials)
             + messages(findings)
             + choice.cautions

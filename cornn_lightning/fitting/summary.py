@@ -14,6 +14,7 @@ from cornn_lightning.evaluation.answers import counted, judge, judged_scores
 from cornn_lightning.evaluation.reproduction import noise_share, variance_reproduced
 from cornn_lightning.fitting.job import Job
 from cornn_lightning.fitting.selection import Choice
+from cornn_lightning.model.observer import Observer
 from cornn_lightning.module import CORNN
 from cornn_lightning.solvers.latent.nuisance import most_signals
 
@@ -145,6 +146,18 @@ def _signal_cautions(metrics: dict[str, Any]) -> list[str]:
             remedy = "Give a smaller count" if metrics["solver"]["converged"] else "Raise max_iter"
             found.append(f"{term}={given} was asked for, but the fit ended with {count}. {remedy}.")
     return found
+
+
+def absence_cautions(model: CORNN) -> list[str]:
+    """Only the joint model infers the rate of a neuron that a trial lacks."""
+    active = model.measurement.active.tolist()
+    absent = {index for _, lacking in model.profile.get("coverage", ()) for index in lacking if active[index]}
+    if not absent or isinstance(model.state_estimate, Observer):
+        return []
+    return [
+        f"Some trials lack these neurons: {some(model.neuron_ids[index] for index in sorted(absent))}. This kind "
+        "of model infers no rate for them there, which biases the weights. measurement='gaussian' does."
+    ]
 
 
 def light_cautions(model: CORNN, trials: Trials) -> list[str]:

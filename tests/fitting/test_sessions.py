@@ -102,3 +102,12 @@ def test_the_command_takes_several_files_with_their_light(capsys):
     )
     with open("out/report.html", encoding="utf-8") as page:
         assert "predicted responses" in page.read()
+
+
+def test_a_model_that_infers_no_absent_rate_says_so(bed):
+    _, days, joint = bed
+    with pytest.warns(
+        cornn.CORNNWarning, match="Some trials lack these neurons: cell 0, cell 1, cell 2, cell 23,"
+    ):
+        cornn.fit(days[:2], max_iter=1, **JOINT | {"measurement": "exact"})
+    assert not any("Some trials lack" in caution for caution in joint.metrics["warnings"])

@@ -122,7 +122,7 @@ def test_updates_mend_an_estimated_alpha_and_keep_a_given_one(bed):
 
 
 def test_updates_in_bins_agree_with_those_frame_by_frame():
-    brain = Brain(20, g=1.5, input_noise=0.5)
+    brain = Brain(20, g=1.5, input_noise=1.0, alpha=0.025)
     activity = brain.run(1200)[1]
     model, trials = cornn.fit(activity[:800], **JOINT), activity[800:].reshape(4, 100, 20)
     assert model.solver.state_dict()["frames"]["bin"] > 1
