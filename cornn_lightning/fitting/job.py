@@ -11,7 +11,7 @@ import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from tqdm import tqdm
 
-from cornn_lightning.data.checks import is_wide, positive_integer
+from cornn_lightning.data.checks import positive_integer
 from cornn_lightning.data.progress import progress_bar
 from cornn_lightning.data.survey import Survey
 from cornn_lightning.data.trials import Trials
@@ -123,8 +123,6 @@ class Job:
     def obstacle(self, trials: Trials) -> str | None:
         """Why the joint model cannot be afforded, with the remedy."""
         needed, free = 2 * memory_needed(trials, self.dtype.itemsize), psutil.virtual_memory().available
-        if is_wide(trials.n_neurons, trials.n_pairs()):
-            return "there are more neurons than frames. Fit fewer neurons to get it"
         if needed > free:
             return f"it needs {needed / 1e9:.2g} GB of memory, and {free / 1e9:.2g} GB is free. Fit fewer neurons"
         return None

@@ -6,11 +6,13 @@ drift as they would show in the state. Integrating the rates out adds ``steps / 
 to the objective (Whittle's likelihood), and all that follows is a derivative of that.
 """
 
+import cmath
+
 import torch
 from torch import Tensor
 
-from cornn_lightning.optim.products import linear
 from cornn_lightning.solvers.latent.drift import drift_spectrum
+from cornn_lightning.solvers.latent.jacobian import jacobian_of
 from cornn_lightning.solvers.latent.objective import Objective
 from cornn_lightning.solvers.latent.snapshot import Snapshot
 from cornn_lightning.solvers.latent.table import blur_spectrum
@@ -34,7 +36,7 @@ class Evidence:
         step_noise: The same for anything that is added to a step.
         by_jacobian: The derivative, per step, of half the log-determinant.
         by_decay: The same by the indicator's ``dt / tau``.
-        weight_curvature: ``(neurons, neurons)``: about its second derivative by a column of the Jacobian.
+        weight_curvature: About its second derivative by an entry of a row of the Jacobian.
         alpha_curvature: The same for the diagonal.
         uncertainty: ``(neurons,)``: the factor on ``weight_curvature`` for each column. It is 1 unless neurons are
             absent, whose rates are far less certain than the others.
@@ -61,35 +63,32 @@ class Evidence:
             self.uncertainty = 0.0
             noise = (noise / present).minimum(noise.maximum(variance * (30 / at.alpha.square()).clamp(max=1e4)))
         # In units of each neuron's process noise.
-        deviation, identity = variance.sqrt(), torch.eye(len(variance)).to(variance)
-        jacobian = (snapshot.slopes * at.weights[:, : len(variance)] + identity * (1 - at.alpha)) * (
-            deviation.T / deviation
-        )
-        correlation = identity if levels.inverse_correlation is None else levels.inverse_correlation.inverse()
-        (self.step_precision, self.by_jacobian, self.weight_curvature), diagonals = (
-            torch.zeros(3, *identity.shape).to(identity),
-            [],
-        )
+        deviation, n = variance.sqrt(), len(variance)
+        coupling = snapshot.slopes * at.weights[:, :n] * (deviation.T / deviation)
+        correlation = None if levels.inverse_correlation is None else levels.inverse_correlation.inverse()
+        jacobian = jacobian_of(1 - at.alpha[:, 0], coupling, correlation, self.mean(noise / variance)[:, 0])
+        (self.step_precision, self.by_jacobian), diagonals = variance.new_zeros(2, n, n), []
+        self.weight_curvature = torch.zeros_like(variance)
         for frequency, weight, level in zip(self.frequencies, self.weights, (noise / variance).T, strict=True):
-            # With B = z - J, B R B* needs only real products, and of M^-1 B only the real part and the diagonal.
-            cosine, sine, spread = float(frequency.cos()), float(frequency.sin()), jacobian * level
-            covariance = linear(spread, jacobian).add_(correlation).sub_(spread + spread.T, alpha=cosine)
-            covariance.diagonal().add_(level)
-            inverse = _inverse(torch.complex(covariance, (spread - spread.T).mul_(sine)))
-            real, imaginary = inverse.real.contiguous(), inverse.imag.contiguous()
-            turned = (cosine * real).sub_(imaginary, alpha=sine)
-            gain = turned - linear(real, jacobian.T)
-            left = real.diagonal() - ((turned + gain) * jacobian).sum(0)
+            inverse = jacobian.inverse(turn := cmath.exp(1j * float(frequency)), level)
+            # Of M^-1 B only the real part is needed, and of B* M^-1 B the diagonal.
+            real = inverse.real.contiguous()
+            turned = (turn.real * real).sub_(inverse.imag, alpha=turn.imag)
+            gain = turned - jacobian.after(real)
+            left = real.diagonal() - turned.add_(gain).mul_(jacobian.matrix).sum(0)
             diagonals.append(torch.stack([real.diagonal(), (level * left).clamp(1e-6, 1 - 1e-6)]))
-            self.step_precision += weight * real
+            self.step_precision.add_(real, alpha=float(weight))
             posterior = level * variance[:, 0] * (1 - diagonals[-1][1])
-            self.weight_curvature += weight * posterior.mean() * real
+            self.weight_curvature += weight * posterior.mean() * real.diagonal()[:, None]
             if present is not None:
                 self.uncertainty = self.uncertainty + weight * posterior * real.diagonal().mean()
             self.by_jacobian -= gain.mul_(weight * level)
         self.by_jacobian *= deviation.T / deviation
         self.shown, left = torch.stack(diagonals, dim=2)
-        self.step_freedom = (self.step_precision * correlation).sum(1, keepdim=True)
+        shown = (
+            self.step_precision.diagonal()[:, None] if correlation is None else self.step_precision * correlation
+        )
+        self.step_freedom = shown.sum(1, keepdim=True)
         self.sample_freedom = self.mean(1 - left / (total * self.precision))
         self.trace_noise, self.step_noise = (
             (total / left - drift).maximum(1 / self.precision),
@@ -98,7 +97,7 @@ class Evidence:
         leak = at.alpha.square() + 4 * (1 - at.alpha) * (self.frequencies / 2).sin().square()
         share = self.shown * self.step_freedom / self.mean(self.shown)
         self.informative = float((self.mean(share / leak) / self.mean(1 / leak)).mean()) / 2
-        self.weight_curvature /= deviation * deviation.T
+        self.weight_curvature /= variance
         self.alpha_curvature = self.mean(noise * (1 - left) / self.step_noise)
         self.by_decay: Tensor | float = 0.0
         if (kept := at.kept) is not None:
@@ -134,10 +133,3 @@ def evidence_of(objective: Objective, snapshot: Snapshot) -> Evidence:
     whole.uncertainty = 3 * (uncertainty / uncertainty.mean()).clamp(min=1)
     whole.alpha_curvature = 3 * whole.alpha_curvature
     return whole
-
-
-def _inverse(matrix: Tensor) -> Tensor:
-    """Of a Hermitian matrix that is positive but for rounding."""
-    matrix.diagonal().mul_(1 + 1e-5)
-    factor, failed = torch.linalg.cholesky_ex(matrix)
-    return torch.linalg.inv(matrix) if failed else torch.cholesky_inverse(factor)

@@ -9,6 +9,7 @@ from cornn_lightning.optim.products import linear, row_dot
 from cornn_lightning.solvers.latent.drift import drift_spectrum
 from cornn_lightning.solvers.latent.objective import Objective
 from cornn_lightning.solvers.latent.snapshot import Snapshot
+from cornn_lightning.solvers.latent.spectra import principal_axes
 from cornn_lightning.solvers.latent.table import blur_spectrum
 from cornn_lightning.solvers.latent.terms.shared_signals import signal_spectrum
 from cornn_lightning.solvers.latent.unknowns import DECAY, LIGHT, OFFSET, Unknowns
@@ -24,7 +25,6 @@ class Preconditioner:
     Attributes:
         response: ``(neurons, frequencies)``: the inverse curvature of the states.
         curvature: Each neuron's factor on the shared Hessian.
-        gram: That Hessian.
         information: ``(neurons, directions)``: each neuron's factor times its eigenvalues.
     """
 
@@ -50,8 +50,7 @@ class Preconditioner:
         if len(at.artefacts) + len(at.hidden):
             self._prepare_signals(snapshot, seen, seen * (1 - shown * self.response), snapshot.reach / variance)
 
-        history, bend = objective.history, levels.weight_curvature
-        self.ridge = levels.ridge + (0 if bend is None else bend.diagonal()[:, None])
+        history, self.ridge = objective.history, levels.ridge + levels.weight_ridge
         if form.learns_weights:
             self._prepare_weights(snapshot, table.n_steps * snapshot.reach / variance)
 
@@ -71,15 +70,26 @@ class Preconditioner:
         self.inverse_blocks = torch.linalg.inv(blocks) * free.outer(free)
 
     def _prepare_weights(self, snapshot: Snapshot, curvature: Tensor) -> None:
-        self.curvature, self.gram = curvature, snapshot.gram
-        if history := self.objective.history:
-            share = float(history.curvature.mean() / (history.curvature + curvature).mean())
-            self.curvature, self.gram = curvature + history.curvature, self.gram.lerp(history.gram, share)
-        values, self.vectors = torch.linalg.eigh(self.gram)
-        self.information = self.curvature * values.clamp(min=rounding_floor(self.gram, values.dtype))
+        table, history, n = self.objective.table, self.objective.history, len(curvature)
+        self.curvature = curvature + history.curvature if history else curvature
+        if table.length < n and not history and table.ranks.size == 1:  # within the span of the frames
+            values, self.vectors = principal_axes(snapshot.regressors() / table.n_steps**0.5)
+        else:
+            values, self.vectors = torch.linalg.eigh(gram := self.gram(snapshot))
+            values.clamp_(min=rounding_floor(gram, values.dtype))
+        self.information = self.curvature * values
         self.gains = (self.information + self.ridge).reciprocal_()
         # The exact step among those that leave a neuron's own weight alone is a projection along this.
-        self.own = None if self.objective.form.self_connections else self.gains * self.vectors[: len(curvature)]
+        self.own: Tensor | None = None
+        if not self.objective.form.self_connections:
+            own = self._solve(torch.eye(n, len(self.vectors)).to(values))
+            self.own = own / own.diagonal()[:, None]
+
+    def gram(self, snapshot: Snapshot) -> Tensor:
+        """The shared Hessian."""
+        history = self.objective.history
+        share = history.curvature.mean() / self.curvature.mean() if history else 0
+        return snapshot.gram.lerp(history.gram, share) if history else snapshot.gram
 
     def _prepare_signals(self, snapshot: Snapshot, seen: Tensor, unabsorbed: Tensor, by_current: Tensor) -> None:
         """``seen`` is the precision of a trace, and ``unabsorbed`` what the states' moving leaves of it."""
@@ -101,12 +111,13 @@ class Preconditioner:
 
     def _solve(self, gradient: Tensor) -> Tensor:
         """Each neuron scales the shared Hessian by its own curvature, and adds its own ridge."""
-        step = linear(gradient, self.vectors.T).mul_(self.gains)
-        if self.own is None:
-            return linear(step, self.vectors)
-        normals = self.vectors[: len(step)]
-        step.addcmul_(row_dot(step, normals) / row_dot(self.own, normals), self.own, value=-1)
-        (step := linear(step, self.vectors)).diagonal().zero_()
+        along = linear(gradient, self.vectors.T)
+        if along.shape == gradient.shape:
+            step = linear(along.mul_(self.gains), self.vectors)
+        else:  # beyond the span of the frames there is the ridge alone
+            step = linear(along.mul_(self.gains - 1 / self.ridge), self.vectors).add_(gradient / self.ridge)
+        if self.own is not None:
+            step.addcmul_(step.diagonal()[:, None].clone(), self.own, value=-1).diagonal().zero_()
         return step
 
     def _solve_courses(self, by: Unknowns) -> None:

@@ -134,6 +134,7 @@ class Problem:
     def improve(self, is_frozen: bool = False) -> None:
         """Steps on all the unknowns, after :meth:`look`. If it ``is_frozen``, the objective stays as it was."""
         objective, prepared, self._prepared = self.objective, self._prepared, None
+        is_frozen = is_frozen and isinstance(self.levels.weight_ridge, Tensor)  # earlier checkpoints lack it
         preconditioner = Preconditioner(objective, self.snapshot) if is_frozen else prepared or self.prepare()
         iterations = _ITERATIONS if self.table.present is None else 3 * _ITERATIONS  # absent rates settle slowly
         self.point, self.value = self.descent.run(objective, self.point, preconditioner, iterations, objective.dot)
@@ -142,7 +143,7 @@ class Problem:
         """The same under constraints: HAPE's ADMM steps on the weights, and then the rates follow."""
         preconditioner, weights, scale = self.prepare(), self.at.weights, self.loss_scale
         ridge, width = float((preconditioner.ridge / preconditioner.curvature).median()), weights.shape[1]
-        gram = preconditioner.gram[:width, :width].double()
+        gram = preconditioner.gram(self.snapshot)[:width, :width].double()
         hessian = SharedHessian(gram, ridge, has_bias=True, dtype=weights.dtype, zero_diagonal=False)
         rule.last = {"scale": preconditioner.curvature / scale} | rule.last
         rule.forget(same_hessian=False)
@@ -173,10 +174,9 @@ class Problem:
         evidence = self.evidence
         prior = self.prior if self.form.l2 is None else self.form.l2 * self.loss_scale
         recurrent, by_weights = at.weights[:, : len(at.weights)], n_steps * evidence.by_jacobian * snapshot.slopes
-        slopes = snapshot.slopes.square().mean(1).sqrt()
-        levels.weight_curvature = n_steps * evidence.weight_curvature * slopes.outer(slopes)
+        levels.weight_ridge = n_steps * evidence.weight_curvature * snapshot.slopes.square().mean(1, keepdim=True)
         levels.ridge, levels.uncertainty = prior, evidence.uncertainty
-        levels.weight_slope = by_weights - levels.weight_curvature @ recurrent * levels.uncertainty
+        levels.weight_slope = by_weights - levels.weight_ridge * recurrent * levels.uncertainty
         levels.alpha_ridge, levels.decay_slope = n_steps * evidence.alpha_curvature, n_steps * evidence.by_decay
         levels.alpha_slope = (
             -n_steps * evidence.by_jacobian.diagonal().unsqueeze(1) - levels.alpha_ridge * at.alpha
@@ -208,7 +208,7 @@ class Problem:
         own = (squares / freedom).clamp(
             _FASTEST_FALL**2 * levels.step_variance, levels.step_variance / _FASTEST_FALL**4
         )
-        if with_correlation:
+        if with_correlation and table.n_steps > len(scores):
             self._estimate_correlation(scores)
         levels.step_variance = (own * own.median()).sqrt().maximum(least_change * levels.step_variance)
 

@@ -72,13 +72,18 @@ class Snapshot:
             response = table.light * everywhere.clamp(min=0.1) * at.sensitivity
             self.step_blocks[:, LIGHT, LIGHT] = table.total(response.square_())[:, 0] / table.n_steps
 
-    @cached_property
-    def gram(self) -> Tensor:
-        """Of the regressors, per step, with the hidden inputs last if their loadings are fitted."""
+    def regressors(self) -> Tensor:
+        """In the columns from which there is a step, with the hidden inputs last if their loadings are fitted."""
         table, form, at = self._objective.table, self._objective.form, self.at
         hidden = at.hidden[: None if form.learns_loadings else 0]
         regressors = torch.cat([at.rates if form.bias else at.rates - at.offset, table.inputs, hidden])
-        regressors.mul_(table.steps)[constant := at.weights.shape[1] - 1] *= form.bias
+        regressors[at.weights.shape[1] - 1] *= form.bias
+        return regressors.mul_(table.steps)
+
+    @cached_property
+    def gram(self) -> Tensor:
+        """Of the regressors, per step."""
+        table, regressors, constant = self._objective.table, self.regressors(), self.at.weights.shape[1] - 1
         add_lower_gram(gram := regressors.new_zeros(len(regressors), len(regressors)), regressors.T)
         gram = table.ranks.total(mirror_lower(gram)) / table.n_steps
         gram[constant, constant] = 1

@@ -9,6 +9,7 @@ from cornn_lightning.solvers.latent.drift import drift_spectrum
 from cornn_lightning.solvers.latent.table import KNOT_SPACING, Table
 from cornn_lightning.solvers.latent.terms.shared_signals import signal_spectrum
 
+_FEWEST_SAMPLES = 64  # for the smaller eigenproblem, which gives no more directions than samples
 SHARED = 1.8
 """A direction with this many times the power that chance gives is a shared signal."""
 
@@ -45,13 +46,23 @@ def _power(values: Tensor) -> Tensor:
     return spectra.real.square().addcmul_(spectra.imag, spectra.imag)
 
 
+def principal_axes(samples: Tensor) -> tuple[Tensor, Tensor]:
+    """The rising eigenvalues of ``samples @ samples.T`` that are not 0, and their vectors, from few columns."""
+    values, vectors = torch.linalg.eigh(linear(samples.T, samples.T))
+    kept = values > 100 * torch.finfo(values.dtype).eps * values[-1]
+    return values[kept], samples @ (vectors[:, kept] * values[kept].rsqrt())
+
+
 def shared_directions(table: Table, spectra: Tensor, band: tuple[float, float]) -> tuple[Tensor, Tensor]:
     """The directions that spectra share in a band, and each one's power over the most that chance gives."""
     first, stop = (int((table.frequencies <= edge).sum()) for edge in band)
     samples = torch.view_as_real(spectra[:, first:stop]).flatten(1)
-    gram = table.ranks.total(linear(samples, samples))
-    size = gram.diagonal().sqrt().clamp(min=1e-15)[:, None]
-    strengths, vectors = torch.linalg.eigh(gram / size / size.T)
+    size = table.total(samples.square()).sqrt().clamp(min=1e-15)
+    samples = samples / size
+    if len(samples) > samples.shape[1] > _FEWEST_SAMPLES and table.ranks.size == 1 and samples.any():
+        strengths, vectors = principal_axes(samples)
+    else:
+        strengths, vectors = torch.linalg.eigh(table.ranks.total(linear(samples, samples)))
     freedom = max(samples.shape[1] * table.n_columns / table.length, 1)
     edge = (1 + (len(samples) / freedom) ** 0.5) ** 2  # Marchenko and Pastur's
     return (vectors * size / size.norm()).flip(1) * len(size) ** 0.5, strengths.flip(0) / edge

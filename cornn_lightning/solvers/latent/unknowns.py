@@ -51,8 +51,9 @@ class Levels:
         artefact_prior: A row for each signal; see :class:`SharedSignals`.
         hidden_prior: The same for the hidden inputs.
         ridge: The precision of a weight.
-        uncertainty: The factor on ``weight_curvature`` for each source.
-        weight_slope: With the next five, what integrating out the rates and the weights adds; see :class:`Priors`.
+        uncertainty: The factor on ``weight_ridge`` for each source.
+        weight_slope: With ``weight_ridge`` and the next four, what integrating out the rates and the weights adds;
+            see :class:`Priors`.
     """
 
     step_variance: Tensor
@@ -67,7 +68,7 @@ class Levels:
     bleaching: Tensor | None = None
     constant_centre: Tensor | float = 0.0
     ridge: Tensor | float = 0.0
-    weight_curvature: Tensor | None = None
+    weight_ridge: Tensor | float = 0.0
     uncertainty: Tensor | float = 1.0
     weight_slope: Tensor | float = 0.0
     alpha_slope: Tensor | float = 0.0

@@ -10,10 +10,14 @@ from cornn_lightning.data.trials import Trials
 from cornn_lightning.model import Measurement
 from cornn_lightning.model.leak import DYNAMICS
 from cornn_lightning.optim.descent import Descent
+from cornn_lightning.optim.products import rough_dtype
 from cornn_lightning.solvers.latent.evidence import Evidence
+from cornn_lightning.solvers.latent.jacobian import Jacobian, LowRankJacobian
 from cornn_lightning.solvers.latent.objective import Objective
+from cornn_lightning.solvers.latent.problem import Problem
 from cornn_lightning.solvers.latent.snapshot import Snapshot
 from cornn_lightning.solvers.latent.table import KNOT_SPACING, Table
+from cornn_lightning.solvers.latent.terms import step_error
 from cornn_lightning.solvers.latent.terms.term import Term
 from cornn_lightning.solvers.latent.unknowns import Form, Levels, Unknowns
 
@@ -72,9 +76,7 @@ def transcription(objective, vector, trials, inputs):
             own = kept * table.steps[0, column - 1]
             total += (signal[column] - own * signal[column - 1]) ** 2 / (variance * (1 - own**2))
 
-    total += (levels.ridge * at.weights[:, :-1] ** 2).sum() + (
-        recurrent * (levels.weight_curvature @ recurrent)
-    ).sum()
+    total += (levels.ridge * at.weights[:, :-1] ** 2).sum() + (levels.weight_ridge * recurrent**2).sum()
     total += (
         levels.sensitivity_ridge[:, 0] @ (alpha * (gain if is_rate else 1)) ** 2
         + levels.alpha_ridge[:, 0] @ alpha**2
@@ -98,7 +100,7 @@ def random_problem(dynamics, has_indicator, bias, has_terms, seed):
     levels.ridge, levels.alpha_ridge, levels.sensitivity_ridge, levels.alpha_slope, levels.decay_slope = draw(
         5, N, 1
     ).exp()
-    levels.weight_slope, levels.weight_curvature = draw(N, N), draw(N, 9).cov()
+    levels.weight_slope, levels.weight_ridge = draw(N, N), draw(N, 1).exp()
     if has_terms:
         levels.inverse_correlation, levels.bleaching = draw(N, 9).corrcoef().inverse(), draw(1, table.length)
         levels.drift_variance, levels.drift_smoothness = 0.01 * draw(N, 1).exp(), 20.0 * (seed % 2)
@@ -128,6 +130,74 @@ def test_value_and_gradient(dynamics, has_indicator, bias, has_terms, seed):
     objective.misfit.add_gradient(start, by_hand)
     Term.add_gradient(objective.misfit, start, by_autograd)
     torch.testing.assert_close(both[0], both[1])
+
+
+@pytest.mark.parametrize("dynamics", ["rate", "current"])
+def test_binned_steps_in_blocks_have_autograds_gradient(dynamics, monkeypatch):
+    monkeypatch.setattr(step_error, "_VALUES_PER_BLOCK", 0)
+    monkeypatch.setattr(step_error, "_FEWEST_COLUMNS", 7)
+    objective, at, *_ = random_problem(dynamics, False, True, True, seed=0)
+    objective.table.bin, table, vector = 3, objective.table, at.flat().requires_grad_()
+    own = objective.split(vector)
+    states, gain, offset = own.states, own.gain, own.offset
+    rates = states if dynamics == "rate" else offset + gain * ((states - offset) / gain).tanh()
+    # The three steps from a bin's middle frame start 0, 1 and 2 frames after it.
+    between = sum(rates.lerp(rates.roll(-1, 1), frame / 3) for frame in range(3)) / 3
+    z = own.weights @ torch.cat([between, table.inputs]) + own.hidden_loadings @ own.hidden
+    goal = offset + (gain * z.tanh() if dynamics == "rate" else z)
+    error = (
+        (states.roll(-1, 1) - states.lerp(goal, own.alpha)) * table.steps / objective.levels.step_variance.sqrt()
+    )
+    expected = (error * (objective.levels.inverse_correlation @ error)).sum() / 2
+    value = objective.step_error.add_gradient(at, objective.split(gradient := torch.zeros_like(vector)))
+    assert float(value) == pytest.approx(expected.item())
+    torch.testing.assert_close(gradient, torch.autograd.grad(expected, vector)[0])
+
+
+@pytest.mark.skipif(rough_dtype(torch.ones(1)) == torch.float32, reason="this CPU has no bfloat16")
+def test_rounded_products_keep_two_digits_of_the_gradient(monkeypatch):
+    objective, at, *_ = random_problem("rate", False, True, False, seed=0)
+    for part in (objective.table, objective.levels):
+        vars(part).update(
+            {
+                name: value.float()
+                for name, value in vars(part).items()
+                if getattr(value, "dtype", 0) == torch.float64
+            }
+        )
+    value, exact = objective(at.flat().float())
+    monkeypatch.setattr(step_error, "_FEWEST_FOR_ROUNDING", 0)
+    same, rough = objective(at.flat().float())
+    assert same == value and 0 < (rough - exact).norm() < 0.01 * exact.norm()
+
+
+def test_a_jacobian_of_low_rank_is_inverted_as_any_other():
+    generator = torch.Generator().manual_seed(0)
+    left, right, (kept, noise, *_) = torch.rand(3, 5, 150, generator=generator).double()
+    coupling, turn = (left.T - 0.5) @ (right - 0.5), np.exp(0.3j)
+    step = turn * torch.eye(150) - torch.diag(kept) - coupling
+    expected = torch.linalg.inv(torch.eye(150) + step * noise @ step.mH)
+    for jacobian in (LowRankJacobian(kept, coupling), Jacobian(kept, coupling, None)):
+        torch.testing.assert_close(jacobian.inverse(turn, noise), expected, rtol=0, atol=1e-4)
+        torch.testing.assert_close(jacobian.after(expected.real), expected.real @ (coupling + torch.diag(kept)))
+
+
+def test_the_span_of_few_frames_gives_the_step_of_the_whole_hessian():
+    generator = torch.Generator().manual_seed(0)
+    recorded, weights, gradient = (torch.randn(rows, 41, generator=generator).double() for rows in (12, 40, 40))
+    table = Table(Trials.build(recorded[:, :40]), Measurement(40, 0), torch.float64)
+    ones = torch.ones_like(table.recorded[:, :1])
+    start = Unknowns.at_unit_gain(DYNAMICS["rate"], table.recorded, weights / 10, 0.3 * ones[:, 0], None)
+    problem = Problem(table, Form(bias=True, self_connections=False), start, ones)
+    problem.look()
+    preconditioner = problem.prepare()
+    assert preconditioner.vectors.shape[1] < 12
+    for neuron, step in enumerate(preconditioner._solve(gradient.clone())):
+        hessian = preconditioner.curvature[neuron] * problem.snapshot.gram + preconditioner.ridge[
+            neuron
+        ] * torch.eye(41)
+        free = torch.arange(41) != neuron
+        torch.testing.assert_close(step[free], torch.linalg.solve(hessian[free][:, free], gradient[neuron, free]))
 
 
 def test_the_evidence_is_the_derivative_of_whittles_log_determinant():

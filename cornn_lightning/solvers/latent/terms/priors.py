@@ -24,12 +24,8 @@ class Priors(Term):
         deviation[:, POOLED] -= deviation[:, POOLED].mean(0)
         shrinkage, volume = levels.ridge * at.weights[:, :-1], levels.sensitivity_ridge * at.sensitivity.square()
         by.weights[:, :-1] += shrinkage
-        bend = (
-            0.0
-            if levels.weight_curvature is None
-            else levels.weight_curvature @ at.weights[:, :n] * levels.uncertainty
-        )
-        by.weights[:, :n] += levels.weight_slope + bend
+        bend = at.weights[:, :n] * levels.weight_ridge * levels.uncertainty
+        by.weights[:, :n].add_(bend).add_(levels.weight_slope)
         by.constants.addcmul_(deviation, levels.constant_precision)
         by_alpha = volume / alpha + levels.alpha_slope + levels.alpha_ridge * alpha
         by.constants[:, SPEED, None] += at.alpha_slope * by_alpha
@@ -38,5 +34,5 @@ class Priors(Term):
         squares = row_dot(shrinkage, at.weights[:, :-1]) + volume + levels.alpha_ridge * alpha.square()
         squares += deviation.square() @ levels.constant_precision[:, None]
         linear = levels.alpha_slope * alpha + decay
-        linear += ((levels.weight_slope + bend / 2) * at.weights[:, :n]).sum(1, keepdim=True)
+        linear += row_dot(bend.div_(2).add_(levels.weight_slope), at.weights[:, :n])
         return (squares / 2 + linear).sum(dtype=torch.float64)
