@@ -91,6 +91,7 @@ class Scorer:
         if len(self.neurons) < eligible.sum():
             # A large network's forecasts are costly, and those from neighbouring frames tell much the same.
             enough = _ENOUGH_SMOOTH_ORIGINS if self._survey.is_smooth else _ENOUGH_ORIGINS
+            enough *= 4 if self._survey.looks_like_counts else 1  # most bins are empty
             self._spacing = max(held_out.n_pairs() // enough, 1)
         self.usual_horizons = sorted({self.supported_horizon(horizon) for horizon in (1, 2, 4, 10)})
 

@@ -47,6 +47,7 @@ def fit_regressions(
     regressions.measurement.normalize(survey_of(trials), "standard")
     # The filter and the summed ridge have few unknowns, which a part of a large recording sets as well.
     some = trials.thinned(max(_PLENTY // 2 // trials.n_neurons, _FRAMES_TO_CALIBRATE, 2 * trials.n_neurons))
+    some = trials if survey_of(trials).looks_like_counts else some  # most of whose frames are empty
     solver.training_trials = lambda: some
     solver.calibrate(some)
     solver.settings.l2 = solver.optimizer.l2 * some.n_pairs() / trials.n_pairs()
