@@ -68,7 +68,8 @@ def load(opener: Opener, request: Request) -> Contents:
             elif "timestamps" in group and "data" not in group:
                 contents.extras[path], request.found[path] = partial(opened, path, _behaviour, True), path
         tables = [path for path in contents.extras if "start_time" in groups[path]]
-        for path in (path for path, group in groups.items() if _type_of(group) in _LIGHTS):
+        lights = [path for path, group in groups.items() if _type_of(group) in _LIGHTS]
+        for path in lights if request.stimulation is None else ():
             request.note(f"To fit the effect of the light, give {option('stimulation', path.rpartition('/')[2])}.")
     if "intervals/trials" in tables:
         contents.trials = contents.extras["intervals/trials"]()
