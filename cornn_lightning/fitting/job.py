@@ -27,7 +27,8 @@ from cornn_lightning.module import CORNN
 from cornn_lightning.optim.constraints import as_constraints
 from cornn_lightning.optim.settings import LOSSES, check_choice, non_negative
 from cornn_lightning.solvers import solver_for
-from cornn_lightning.solvers.latent.solver import LatentSolver, memory_needed
+from cornn_lightning.solvers.latent.capacity import memory_needed
+from cornn_lightning.solvers.latent.solver import LatentSolver
 
 
 @dataclass

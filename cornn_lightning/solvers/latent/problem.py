@@ -20,7 +20,7 @@ from cornn_lightning.solvers.latent.snapshot import Snapshot
 from cornn_lightning.solvers.latent.table import Table
 from cornn_lightning.solvers.latent.unknowns import LIGHT, POOLED, Form, Levels, Unknowns
 
-_ITERATIONS, _CONSTRAINED_STEPS = 8, 3
+ITERATIONS, _CONSTRAINED_STEPS = 8, 3
 _FASTEST_FALL = 0.4  # of a variance in one round; the fit must keep up with its objective
 _LEAST_VARIANCE = 1e-8
 # Of each constant. Uncertain weights saturate less, and a free gain would grow to make up for it.
@@ -131,12 +131,12 @@ class Problem:
             spread = self.table.ranks.mean((course - centre)[:, self.table.columns].square().mean()).sqrt()
             self.levels.bleaching = (course - centre) / spread.clamp(min=1e-12)
 
-    def improve(self, is_frozen: bool = False) -> None:
+    def improve(self, is_frozen: bool = False, iterations: int = ITERATIONS) -> None:
         """Steps on all the unknowns, after :meth:`look`. If it ``is_frozen``, the objective stays as it was."""
         objective, prepared, self._prepared = self.objective, self._prepared, None
         is_frozen = is_frozen and isinstance(self.levels.weight_ridge, Tensor)  # earlier checkpoints lack it
         preconditioner = Preconditioner(objective, self.snapshot) if is_frozen else prepared or self.prepare()
-        iterations = _ITERATIONS if self.table.present is None else 3 * _ITERATIONS  # absent rates settle slowly
+        iterations *= 1 if self.table.present is None else 3  # absent rates settle slowly
         self.point, self.value = self.descent.run(objective, self.point, preconditioner, iterations, objective.dot)
 
     def improve_within(self, rule: ProximalADMM) -> None:
@@ -151,7 +151,7 @@ class Problem:
             gradient = self.objective.split(self.objective(self.point)[1]).weights
             weights.copy_(rule.step(weights.clone(), gradient / scale, hessian, 1.0).weights)
             weights[:, -1] *= self.form.bias
-        self.settle_rates(_ITERATIONS)
+        self.settle_rates(ITERATIONS)
 
     def look(self, objective: Objective | None = None) -> None:
         """Take a snapshot of the present point, and weigh the samples by what it expects of them."""

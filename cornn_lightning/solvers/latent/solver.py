@@ -3,13 +3,11 @@
 import math
 from typing import Any
 
-import psutil
 import torch
 
 from cornn_lightning.data.chunk import Chunk
-from cornn_lightning.data.progress import progress_bar
 from cornn_lightning.data.trials import Trials
-from cornn_lightning.errors import InputError, SolverError, TooLargeError
+from cornn_lightning.errors import InputError, SolverError
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.nuisance import TERMS
 from cornn_lightning.model.observer import Observer
@@ -18,12 +16,14 @@ from cornn_lightning.optim.admm import ProximalADMM
 from cornn_lightning.optim.state import move_tensors
 from cornn_lightning.solvers.base import Outcome, Pass, Settings, Solver, Step
 from cornn_lightning.solvers.latent import blur, exchange, memory, nuisance, session_units, sessions, start
+from cornn_lightning.solvers.latent.capacity import frames_held, held_table
 from cornn_lightning.solvers.latent.constrained import constrained_rule
 from cornn_lightning.solvers.latent.problem import Problem
 from cornn_lightning.solvers.latent.ranks import ALONE, Ranks
 from cornn_lightning.solvers.latent.regressions import Earlier, best_blend, fit_regressions, update_regressions
 from cornn_lightning.solvers.latent.table import Table
 from cornn_lightning.solvers.latent.unknowns import SPEED, Form
+from cornn_lightning.solvers.latent.updates import Updates
 from cornn_lightning.solvers.linearization import of_problem
 from cornn_lightning.solvers.time_constants import slowest_alpha
 
@@ -34,26 +34,8 @@ _SEARCH_ROUNDS = 7  # in which signals are added
 _REVISED_ROUNDS = 12  # after these the objective stays fixed, so that the run must settle
 _INHERITED_ROUNDS = 5  # of a trial fit's rounds, so many count toward both
 _MOST_FREE_ROUNDS = 12
-_UPDATE_ROUNDS, _LONG_UPDATE_ROUNDS = 3, 1  # weights from a full table have little left to move
 _NEARLY_LINEAR = 0.85  # tanh's typical slope
 _UNITS = ("center", "scale")
-_COPIES_OF_THE_RECORDING = 24
-_VALUES_HELD, _FRAMES_PER_NEURON = 2**23, 20
-
-
-def frames_held(trials: Trials, bin: int = 1) -> int:
-    """How many frames are fitted at once. Further ones are added as ``partial_fit`` would add them."""
-    return min(bin * max(_VALUES_HELD // trials.n_neurons, _FRAMES_PER_NEURON * trials.n_neurons), trials.n_frames)
-
-
-def memory_needed(trials: Trials, bytes_per_value: int = 4) -> int:
-    """The rates, their gradients and the optimizer's past steps."""
-    return (
-        _COPIES_OF_THE_RECORDING
-        * bytes_per_value
-        * trials.n_neurons
-        * (frames_held(trials) + 2 * trials.n_neurons)
-    )
 
 
 class LatentSolver(Solver):
@@ -108,17 +90,11 @@ class LatentSolver(Solver):
         l2 = None if isinstance(settings.l2, str) else settings.l2
         return Form(model.bias is not None, settings.self_connections, free[0], free[1], free[2], True, learns, l2)
 
-    def _table(self, trials: Trials, is_update: bool = False, bin: int = 1) -> Table:
-        """An update's frames are few, so they are not shared among ranks, and it says itself how to bin them."""
-        weight, (bin, ranks) = self.model.recurrent_weight, (bin, ALONE) if is_update else (self._bin, self._ranks)
-        needed, available = memory_needed(trials, weight.element_size()), psutil.virtual_memory().available
-        if needed > available:
-            raise TooLargeError(
-                f"measurement={self.settings.measurement!r} holds the rates of {frames_held(trials)} frames, "
-                f"which needs about {needed / 1e9:.1f} GB, and {available / 1e9:.1f} GB is available. Fit fewer "
-                f"neurons, or use measurement='filtered'."
-            )
-        return Table(trials.head(frames_held(trials, bin)), self.model.measurement, weight.dtype, bin, ranks)
+    def _table(self) -> Table:
+        return held_table(self.model, self._training(), self._bin, self._ranks)
+
+    def _updates(self) -> Updates:
+        return Updates(self.model, self.settings, self._form(learns=False), self._state)
 
     @property
     def _bin(self) -> int:
@@ -144,15 +120,15 @@ class LatentSolver(Solver):
             and torch.equal(other.measurement.active.cpu(), model.measurement.active.cpu())
         ):
             model.load_state_dict(other.state_dict())
-        earlier = getattr(getattr(other, "solver", None), "_state", {})
-        self._state = {"units": earlier.get("units", {}) if model.measurement.noise.any() else {}}
         is_warm = bool(model.measurement.noise.any())
-        bin, loadings = earlier.get("bin", 0), torch.empty(0)
-        if not (is_warm and bin):
+        earlier = getattr(getattr(other, "solver", None), "_state", {}) if is_warm else {}
+        inherited = min(earlier.get("inherited", 0) + earlier.get("rounds", 0), _INHERITED_ROUNDS)
+        self._state = {"units": earlier.get("units", {}), "inherited": inherited}
+        bin, loadings = earlier.get("bin"), torch.empty(0)
+        if bin is None:
             bin, loadings = start.first_look(model, self._training(), self.wanted.artefacts)
         self._state["bin"] = 1 if self.is_linear else bin
-        self._state["inherited"] = min(earlier.get("inherited", 0) + earlier.get("rounds", 0), _INHERITED_ROUNDS)
-        model.regressions, table = None, self._table(self._training())
+        model.regressions, table = None, self._table()
         if is_warm:
             self._problem = exchange.problem_of(model, table, self._form())
             self._problem.find_rates(3) if model.nuisance.has_terms else self._problem.settle_rates(2)
@@ -200,7 +176,7 @@ class LatentSolver(Solver):
         else:
             for name in _UNITS:
                 getattr(model.measurement, name).copy_(state["units"][name])
-            self._problem = exchange.problem_of(model, self._table(self._training()), self._form())
+            self._problem = exchange.problem_of(model, self._table(), self._form())
             saved = move_tensors(state.pop("problem"), model.recurrent_weight)
             if saved["blocks"][0].shape != self._problem.at.states.shape:
                 raise InputError("This checkpoint is from a run on other data. Resume on those, or fit anew.")
@@ -294,7 +270,7 @@ class LatentSolver(Solver):
     def _constrain(self, problem: Problem) -> None:
         """Go over to the model's own units, in which the constraints are stated, and keep those from now on."""
         model, state = self.model, self._state
-        self._problem = exchange.problem_of(model, self._table(self._training()), self._form(), problem.prior)
+        self._problem = exchange.problem_of(model, self._table(), self._form(), problem.prior)
         self._problem.find_rates(8)
         state["units"] = self._present_units()
         state["converged"], self._rule = False, constrained_rule(model, self.settings, self._problem)
@@ -344,7 +320,8 @@ class LatentSolver(Solver):
         if self.keeps_frames and self.keeps_linearization:
             self.linearization = of_problem(model, problem).standing_for(trials.n_pairs() / self._bin)
         del problem
-        self._absorb(trials, frames_held(trials, self._bin), 1.0, is_update=False)
+        # Weights from a full table have little left to move, so one round does for each further one.
+        self._updates().absorb(trials, frames_held(trials, self._bin), 1, bin=self._bin, ranks=self._ranks)
         if self.settings.learn_alpha:
             model.unset_time_constants = model.neurons_where(model.alpha < slowest_alpha(self.training_trials()))
 
@@ -372,15 +349,7 @@ class LatentSolver(Solver):
         tensors = {name: tensor.clone() for name, tensor in self.model.state_dict().items()}
         before, self._state = self._state, dict(self._state)
         try:
-            n_kept = len(before["frames"]["activity"]) if "frames" in before else math.inf
-            if forgetting == 1 and n_kept + trials.n_frames <= memory.most_frames(self.model.n_neurons):
-                self._revisit(trials)
-            else:
-                if frames := self._state.pop("frames", None):
-                    self._state["history"] = exchange.history_of(
-                        self._recalled(frames, memory.trials_of(frames), memory.bin_for(frames))
-                    )
-                self._absorb(trials, 0, forgetting, is_update=True)
+            self._updates().add(trials, forgetting)
             if regressions := self._state.get("regressions"):
                 self._state["regressions"] = update_regressions(
                     self.model, self.settings, regressions, trials, forgetting
@@ -389,85 +358,6 @@ class LatentSolver(Solver):
             self.model.load_state_dict(tensors)
             self._state = before
             raise
-
-    def _recalled(self, frames: dict[str, Any], trials: Trials, bin: int) -> Problem:
-        """The joint fit of trials that begin with the kept frames, whose states go on from where they were."""
-        # A short fit's alpha is too high, and would hold the weights back for good.
-        form = self._form(learns=False)._replace(
-            learns_alpha=self.settings.learn_alpha and not self.settings.constraints
-        )
-        problem = exchange.problem_of(self.model, self._table(trials, True, bin), form, self._state["prior"])
-        precisions = problem.levels.constant_precision
-        precisions[SPEED] = self._state.get("speed_precision", precisions[SPEED])
-        if bin != memory.bin_for(frames):
-            problem.find_rates(6)
-        else:
-            problem.at.states[:, : frames["states"].shape[1]] = frames["states"]
-        if self.model.nuisance.has_terms:
-            problem.find_rates(2)
-        problem.look()
-        return problem
-
-    def _revisit(self, new: Trials) -> None:
-        """Go on with the fit of the kept frames and the new ones, for a round, or more if much is new."""
-        model, state = self.model, self._state
-        trials, bin = memory.trials_of(state["frames"], new), memory.bin_for(state["frames"], new)
-        problem = self._recalled(state["frames"], trials, bin)
-        # Rough rates would pull the weights away, and the new frames alone are quick to settle.
-        alone = exchange.problem_of(model, self._table(new, True, bin), self._form(learns=False), state["prior"])
-        alone.find_rates(6)
-        columns = alone.table.columns
-        problem.at.states[:, problem.table.columns[-len(columns) :]] = alone.at.states[:, columns]
-        rule = constrained_rule(model, self.settings, problem) if self.settings.constraints else None
-        problem.look()
-        # The logarithms of the growth add up to the same, however the frames are cut into calls.
-        growth = math.log(trials.n_frames / (trials.n_frames - new.n_frames))
-        for _ in range(max(round(16 * growth), 1)):
-            problem.improve() if rule is None else problem.improve_within(rule)
-            problem.look()
-            if rule is None:
-                problem.estimate_levels(with_correlation=False)
-        self._take_weights(problem)
-        exchange.publish_alpha(model, problem)
-        exchange.publish_noise(model, problem)
-        state["speed_precision"] = float(problem.levels.constant_precision[SPEED])
-        state |= {"frames": memory.frames_of(trials, problem), "prior": problem.prior, "ridge": problem.ridge}
-
-    def _take_weights(self, problem: Problem) -> None:
-        if not problem.point.sum().isfinite():
-            raise SolverError("The update diverged, so the model was left as it was. Check the new trials' units.")
-        exchange.assign(self.model, exchange.expand(self.model, problem.at.weights))
-        exchange.publish_light(self.model, problem)
-
-    def _absorb(self, trials: Trials, first: int, forgetting: float, is_update: bool) -> None:
-        """Add the frames from ``first`` on, as many at a time as are held."""
-        size = frames_held(trials, 1 if is_update else self._bin)
-        starts = range(first, trials.n_frames - (1 if is_update else 2 * self._bin * self._ranks.size), size)
-        for frame in progress_bar("Adding frames", starts, unit=" stretches"):
-            table = self._table(trials.between(frame, frame + size), is_update)
-            self._add(
-                table, forgetting if frame == first else 1.0, _UPDATE_ROUNDS if is_update else _LONG_UPDATE_ROUNDS
-            )
-
-    def _add(self, table: Table, forgetting: float, rounds: int) -> None:
-        model, stored = self.model, self._state["history"]
-        weights = exchange.weights_of(model)
-        history = {
-            "weights": weights,
-            "gram": stored["gram"].to(weights),
-            "curvature": forgetting * stored["curvature"].to(weights),
-            "light_curvature": forgetting * stored.get("light_curvature", 0 * stored["curvature"]).to(weights),
-        }
-        # The ridge stays as strong as it was in the fit, even if that had it from an l2 per frame.
-        form, ridge = self._form(learns=False)._replace(l2=None), self._state.get("ridge", self._state["prior"])
-        problem = exchange.problem_of(model, table, form, max(ridge, 1e-6), history)
-        problem.find_rates(4)
-        rule = constrained_rule(model, self.settings, problem) if self.settings.constraints else None
-        for _ in range(rounds):
-            problem.look()
-            problem.improve() if rule is None else problem.improve_within(rule)
-        self._take_weights(problem)
-        self._state["history"] = exchange.history_of(problem)
 
     def objective(self) -> tuple[str, float]:
         return "l2", self._state.get("l2", super().objective()[1])

@@ -16,7 +16,7 @@ from cornn_lightning import CORNN, InputError
 from cornn_lightning.datamodules import ChaoticDataModule, RecordingDataModule
 from cornn_lightning.evaluation import weight_correlation
 from cornn_lightning.optim import L1, Dale, Mask, Rank
-from cornn_lightning.solvers.latent import solver
+from cornn_lightning.solvers.latent import capacity
 
 pytestmark = pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")
 N = 30
@@ -196,7 +196,7 @@ def test_negative_counts_are_refused(data):
 
 
 def test_frames_beyond_those_that_are_held_are_added_stretch_by_stretch(model, data, monkeypatch):
-    monkeypatch.setattr(solver, "_VALUES_HELD", 400 * N)
-    monkeypatch.setattr(solver, "_FRAMES_PER_NEURON", 1)
+    monkeypatch.setattr(capacity, "_VALUES_HELD", 400 * N)
+    monkeypatch.setattr(capacity, "_COLUMNS_PER_NEURON", 1)
     first = trained(RecordingDataModule(data.activity[:5], validation=0))
     assert correlation(first, data) + 0.02 < correlation(trained(data), data) > correlation(model, data) - 0.05

@@ -1,0 +1,37 @@
+"""How much of a recording the joint fit holds at once, and the memory that this takes."""
+
+import psutil
+
+from cornn_lightning.data.trials import Trials
+from cornn_lightning.errors import TooLargeError
+from cornn_lightning.model import DynamicalModel
+from cornn_lightning.solvers.latent.ranks import ALONE, Ranks
+from cornn_lightning.solvers.latent.table import Table
+
+_COPIES = 24
+_VALUES_HELD, _COLUMNS_PER_NEURON = 2**23, 20
+
+
+def frames_held(trials: Trials, bin: int = 1) -> int:
+    """How many frames are fitted at once. Further ones are added as ``partial_fit`` would add them."""
+    return min(
+        bin * max(_VALUES_HELD // trials.n_neurons, _COLUMNS_PER_NEURON * trials.n_neurons), trials.n_frames
+    )
+
+
+def memory_needed(trials: Trials, bytes_per_value: int = 4) -> int:
+    """For the rates and the weights, their gradients and the optimizer's past steps."""
+    return _COPIES * bytes_per_value * trials.n_neurons * (frames_held(trials) + 2 * trials.n_neurons)
+
+
+def held_table(model: DynamicalModel, trials: Trials, bin: int = 1, ranks: Ranks = ALONE) -> Table:
+    """Of the first :func:`frames_held`."""
+    dtype = model.recurrent_weight.dtype
+    needed, available = memory_needed(trials, dtype.itemsize), psutil.virtual_memory().available
+    if needed > available:
+        raise TooLargeError(
+            f"The joint model holds the rates of {frames_held(trials)} frames, which needs about "
+            f"{needed / 1e9:.1f} GB, and {available / 1e9:.1f} GB is available. Fit fewer neurons, or use "
+            "measurement='filtered'."
+        )
+    return Table(trials.head(frames_held(trials, bin)), model.measurement, dtype, bin, ranks)

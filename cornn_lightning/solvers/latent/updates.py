@@ -1,0 +1,129 @@
+"""Adding frames to a fitted joint model: beside the frames that it keeps, or to a summary of the earlier ones."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from cornn_lightning.data.progress import progress_bar
+from cornn_lightning.data.trials import Trials
+from cornn_lightning.errors import SolverError
+from cornn_lightning.model import DynamicalModel
+from cornn_lightning.solvers.base import Settings
+from cornn_lightning.solvers.latent import exchange, memory
+from cornn_lightning.solvers.latent.capacity import frames_held, held_table
+from cornn_lightning.solvers.latent.constrained import constrained_rule
+from cornn_lightning.solvers.latent.problem import ITERATIONS, Problem
+from cornn_lightning.solvers.latent.ranks import ALONE, Ranks
+from cornn_lightning.solvers.latent.table import Table
+from cornn_lightning.solvers.latent.unknowns import SPEED, Form
+
+_ROUNDS = 3
+_ITERATIONS_PER_GROWTH, _FEWEST_ITERATIONS = 128, 3
+_FRAMES_PER_NEURON = 130  # that an update goes through at least, over all its iterations
+
+
+@dataclass
+class Updates:
+    """Changes the model and the solver's ``state`` in place. The ``form`` keeps all but the weights fixed."""
+
+    model: DynamicalModel
+    settings: Settings
+    form: Form
+    state: dict[str, Any]
+
+    def add(self, trials: Trials, forgetting: float) -> None:
+        """What ``partial_fit`` does to the network."""
+        state = self.state
+        n_kept = len(state["frames"]["activity"]) if "frames" in state else math.inf
+        if forgetting == 1 and n_kept + trials.n_frames <= memory.most_frames(self.model.n_neurons):
+            self._revisit(trials)
+            return
+        if frames := state.pop("frames", None):
+            problem = self._recalled(frames, memory.trials_of(frames), memory.bin_for(frames))
+            problem.look()
+            state["history"] = exchange.history_of(problem)
+        self.absorb(trials, 0, _ROUNDS, forgetting)
+
+    def _recalled(self, frames: dict[str, Any], trials: Trials, bin: int) -> Problem:
+        """The joint fit of trials that begin with the kept frames, whose states go on from where they were."""
+        model, state = self.model, self.state
+        # A short fit's alpha is too high, and would hold the weights back for good.
+        form = self.form._replace(learns_alpha=self.settings.learn_alpha and not self.settings.constraints)
+        problem = exchange.problem_of(model, held_table(model, trials, bin), form, state["prior"])
+        problem.directions, precisions = state["directions"], problem.levels.constant_precision
+        precisions[SPEED] = state.get("speed_precision", precisions[SPEED])
+        if bin != memory.bin_for(frames):
+            problem.find_rates(6)
+        else:
+            problem.at.states[:, : frames["states"].shape[1]] = frames["states"]
+        return problem
+
+    def _revisit(self, new: Trials) -> None:
+        """Go on with the fit of the kept frames and the new ones, the further the more is new."""
+        model, state = self.model, self.state
+        trials, bin = memory.trials_of(state["frames"], new), memory.bin_for(state["frames"], new)
+        problem = self._recalled(state["frames"], trials, bin)
+        # Rough rates would pull the weights away, and the new frames alone are quick to settle.
+        alone = exchange.problem_of(model, held_table(model, new, bin), self.form, state["prior"])
+        alone.find_rates(6)
+        columns = alone.table.columns
+        problem.at.states[:, problem.table.columns[-len(columns) :]] = alone.at.states[:, columns]
+        if model.nuisance.has_terms:
+            problem.find_rates(2)
+        rule = constrained_rule(model, self.settings, problem) if self.settings.constraints else None
+        # The logarithms of the growth add up to the same, however the frames are cut into calls.
+        growth = math.log(trials.n_frames / (trials.n_frames - new.n_frames))
+        # Few frames set the weights loosely, so they settle slowly; but their iterations are cheap.
+        least = min(_FRAMES_PER_NEURON * trials.n_neurons / trials.n_frames, 2 * ITERATIONS)
+        iterations = round(max(_ITERATIONS_PER_GROWTH * growth, least, _FEWEST_ITERATIONS))
+        for done in range(0, iterations, ITERATIONS):
+            problem.look()
+            if rule is not None:
+                problem.improve_within(rule)
+                continue
+            if (
+                done or _ITERATIONS_PER_GROWTH * growth < ITERATIONS
+            ):  # many new frames have first to move the weights
+                problem.estimate_levels(with_correlation=False)
+            problem.improve(iterations=min(iterations - done, ITERATIONS))
+        self._take_weights(problem)
+        exchange.publish_alpha(model, problem)
+        exchange.publish_noise(model, problem)
+        state["speed_precision"] = float(problem.levels.constant_precision[SPEED])
+        state["directions"] = max(problem.directions - len(problem.at.hidden), 0.0)
+        state |= {"frames": memory.frames_of(trials, problem), "prior": problem.prior, "ridge": problem.ridge}
+
+    def absorb(
+        self, trials: Trials, first: int, rounds: int, forgetting: float = 1.0, bin: int = 1, ranks: Ranks = ALONE
+    ) -> None:
+        """Add the frames from ``first`` on to the summary, as many at a time as are held."""
+        starts = range(first, trials.n_frames - 2 * bin * ranks.size + 1, size := frames_held(trials, bin))
+        for frame in progress_bar("Adding frames", starts, unit=" stretches"):
+            table = held_table(self.model, trials.between(frame, frame + size), bin, ranks)
+            self._absorb(table, forgetting if frame == first else 1.0, rounds)
+
+    def _absorb(self, table: Table, forgetting: float, rounds: int) -> None:
+        model, state, stored = self.model, self.state, self.state["history"]
+        weights = exchange.weights_of(model)
+        history = {
+            "weights": weights,
+            "gram": stored["gram"].to(weights),
+            "curvature": forgetting * stored["curvature"].to(weights),
+            "light_curvature": forgetting * stored.get("light_curvature", 0 * stored["curvature"]).to(weights),
+        }
+        # The ridge stays as strong as it was in the fit, even if that had it from an l2 per frame.
+        ridge = max(state.get("ridge", state["prior"]), 1e-6)
+        problem = exchange.problem_of(model, table, self.form._replace(l2=None), ridge, history)
+        problem.find_rates(4)
+        rule = constrained_rule(model, self.settings, problem) if self.settings.constraints else None
+        for _ in range(rounds):
+            problem.look()
+            problem.improve() if rule is None else problem.improve_within(rule)
+        self._take_weights(problem)
+        state["history"] = exchange.history_of(problem)
+
+    def _take_weights(self, problem: Problem) -> None:
+        if not problem.point.sum().isfinite():
+            raise SolverError("The update diverged, so the model was left as it was. Check the new trials' units.")
+        exchange.assign(self.model, exchange.expand(self.model, problem.at.weights))
+        exchange.publish_light(self.model, problem)
