@@ -71,7 +71,7 @@ def judge(held_out: dict[str, Any] | None, metrics: dict[str, Any] | None = None
     if not held_out:
         grade, headline, advice = "unscored", "This model was not scored on held-out data.", ""
     elif not forecast.holds:
-        grade, headline = "poor", "The model does not forecast held-out data."
+        grade, headline = "poor", f"The model does not forecast held-out data {counted(horizon, 'frame')} ahead."
     elif held_out.get("shared_signal_suffices"):
         headline = "The model forecasts, but common input or an artefact would explain the result."
     elif coupling.holds is None:
@@ -171,7 +171,7 @@ def _repeat(metrics: dict[str, Any], coupling: Answer) -> Answer:
     holds, frames = weights["expected_r"] >= ENOUGH_R, weights["more_frames"]
     sentence = "That is their expected correlation with the weights from an endless recording"
     if coupling.holds is False:
-        sentence += ", which does not make them connections"
+        sentence += ", which does not make them connections" * holds
     elif not holds:
         sentence += (
             f"; {f'about {frames:,} more frames' if frames else 'no feasible length'} would bring it to {ENOUGH_R}"

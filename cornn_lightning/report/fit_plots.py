@@ -72,7 +72,7 @@ def draw_traces(
         lines = ax.plot(times, recorded, color=DATA, linewidth=1, marker=marker, markersize=3)
         lines += ax.plot(times, modelled, color=MODEL, linewidth=1.2, alpha=0.85, marker=marker, markersize=3)
     ax.set_yticks(-np.arange(len(neurons)), [label(model.neuron_ids[neuron]) for neuron in neurons], **PLAIN_TEXT)
-    axis = ("time (s)" if model.dt else "frame") + f", {n_trials} trials side by side" * (n_trials > 1)
+    axis = ("time (s)" if model.dt else "frame") + f", {n_trials} stretches side by side" * (n_trials > 1)
     ax.set(xlabel=axis, ylabel="neuron", ylim=(0.4 - len(neurons), 1.1))
     ax.margins(x=0.01)
     names = ["recorded", words[1]]

@@ -77,7 +77,7 @@ def plot_hidden_inputs(model: DynamicalModel, parts: Decomposition) -> Figure:
         _bare(right).vlines(range(model.n_neurons), 0, as_array(loadings[:, index]), color=ACCENT, linewidth=1)
         right.axhline(0, color=MUTED, linewidth=0.5)
     titles = "Hidden inputs" if courses.shape[1] else "No hidden input was found", "Their loadings"
-    for column, title, name in zip(grid.T, titles, (unit, "Neuron"), strict=True):
+    for column, title, name in zip(grid.T, titles, (unit, "Neuron, by index"), strict=True):
         column[0].set_title(title, loc="left", fontsize=11)
         column[-1].set_xlabel(name)
     return figure

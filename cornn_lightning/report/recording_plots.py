@@ -30,7 +30,11 @@ def plot_recording(activity: Any, findings: Iterable[Finding] | None = None) -> 
     """
     trials = Trials.build(activity, least_frames=1)
     findings = check(trials) if findings is None else list(findings)
-    kinds = {neuron: found.kind for found in reversed(findings) for neuron in found.neurons}
+    kinds = {
+        neuron: found.kind.replace("empty", "set aside")
+        for found in reversed(findings)
+        for neuron in found.neurons
+    }
     # Each finding's first neurons come first, and then evenly spread ones.
     firsts = [neuron for found in findings for neuron in found.neurons[: 1 + (found.kind == "duplicate")]]
     traced = sorted(list(dict.fromkeys([*firsts[: _TRACES - 2], *_evenly(trials.n_neurons, _TRACES)]))[:_TRACES])
@@ -51,7 +55,7 @@ def plot_recording(activity: Any, findings: Iterable[Finding] | None = None) -> 
         fontsize=11,
         pad=12,
     )
-    above.set_ylabel("neuron")
+    above.set_ylabel("neuron, by index")
     above.yaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
     frames = np.unique([frame // width for found in findings for frame in found.frames]) * width + (width - 1) / 2
     marks: dict[str, Any] = {"color": MODEL, "markersize": 5, "clip_on": False, "in_layout": False}
