@@ -91,19 +91,19 @@ class WeightErrors:
         """The recurrent weights that ``Trials.halves`` would give, each by a Newton step with its own Hessian."""
         _, trial = self.fit.trial.unique_consecutive(return_inverse=True)
         is_second = trial % 2 > 0 if trial[-1] >= 3 else torch.arange(len(trial)) >= len(trial) / 2
-        share, scores = float(is_second.float().mean()), self.fit.scores.float()
-        grams = [linear(part.T, part.T) for part in (self.x[~is_second], self.x[is_second])]
+        halves = [(self.fit.scores[rows].float(), self.x[rows]) for rows in (~is_second, is_second)]
+        grams = [self.vectors.T @ linear(x.T, x.T) @ self.vectors for _, x in halves]
+        gradients, found = [scores.T @ x @ self.vectors for scores, x in halves], []
+        weight, total = self.weight @ self.vectors, (grams[0] + grams[1]).diagonal().clamp(min=1e-30)
+        # At the optimum the gradient balances the ridge. Each half takes of any rest what its own rates span.
+        rest = (gradients[0] + gradients[1] - self.ridge * weight) / total.clamp(min=1e-6 * total.max())
         # In a joint model the Hessian is less than the rates' Gram matrix. A half has the same share of both.
-        grams = [self.vectors.T @ gram @ self.vectors for gram in grams]
-        to_hessian = (self.values / (grams[0] + grams[1]).diagonal().clamp(min=1e-30)).sqrt()
-        contrast, found = (scores * (is_second.float() - share)[:, None]).T @ self.x, []
-        for gram, own, others in zip(grams, (-contrast, contrast), (share, 1 - share), strict=True):
+        to_hessian = (self.values / total).sqrt()
+        for gram, gradient in zip(grams, gradients, strict=True):
             values, vectors = spectrum(gram * to_hessian.outer(to_hessian))
-            vectors = self.vectors @ vectors
-            # The gradient of all the data balances the ridge.
-            gradient, information = own - others * self.ridge * self.weight, self.fit.curvature[:, None] * values
-            step = (gradient @ vectors / (information.float() + self.ridge)) @ vectors.T
-            found.append((self.weight + step)[:, : self.n])
+            information = self.fit.curvature[:, None].float() * values
+            step = (gradient - rest @ gram - self.ridge * weight) @ vectors / (information + self.ridge)
+            found.append((weight + step @ vectors.T) @ self.vectors[: self.n].T)
         return found
 
     def without(self, sources: list[list[int]], count: int, seed: int) -> Iterator[Iterator[Tensor]]:
