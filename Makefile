@@ -6,10 +6,13 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constr
 STUBS = "$$($(BIN)/python -c 'import sysconfig; print(sysconfig.get_path("purelib"))')/cornn_lightning-stubs"
 LINK_SOURCES = rm -rf $(STUBS) && mkdir $(STUBS) && ln -s "$(CURDIR)"/cornn_lightning/* "$(CURDIR)"/callbacks "$(CURDIR)"/datamodules $(STUBS)
 
-.PHONY: demo test test-oldest reference lint typecheck benchmark
+.PHONY: demo picture test test-oldest reference lint typecheck benchmark
 
 demo: .venv/.installed
 	$(BIN)/cornn demo --overwrite
+
+picture: demo
+	$(BIN)/python docs/draw_picture.py
 
 test: .venv/.installed-dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile

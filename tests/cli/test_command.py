@@ -60,13 +60,19 @@ def test_help_and_version_do_not_import_torch():
     assert python("-m", "cornn_lightning.cli", "--version").stdout == f"cornn {cornn.__version__}\n"
 
 
-def test_the_demo_recovers_its_network(monkeypatch, capsys):
-    monkeypatch.setattr(demo, "_NEURONS", 60)
-    monkeypatch.setattr(demo, "_STEPS", 1500)
-    assert status_of("demo") == 0
+@pytest.mark.parametrize(
+    ("flags", "n_neurons", "n_steps", "found"),
+    [([], 100, 4000, "gaussian; found 1 artefact"), (["--clean"], 60, 1500, "exact")],
+)
+def test_the_demo_recovers_its_network(monkeypatch, capsys, flags, n_neurons, n_steps, found):
+    monkeypatch.setattr(demo, "_NEURONS", n_neurons)
+    monkeypatch.setattr(demo, "_STEPS", n_steps)
+    assert status_of("demo", *flags) == 0
+    printed = capsys.readouterr().out
+    assert f"Measurement: {found}" in printed
     weights = loadmat("cornn-demo/weights.mat")["recurrent_weight"]
-    correlation = np.corrcoef(weights.ravel(), ChaoticDataModule(60).true_weight.ravel())[0, 1]
-    assert correlation > 0.8 and f"true weights: {correlation:.3f}" in capsys.readouterr().out
+    correlation = np.corrcoef(weights.ravel(), ChaoticDataModule(n_neurons).true_weight.ravel())[0, 1]
+    assert correlation > 0.8 and f"true weights: {correlation:.3f}" in printed
     assert 'id="recovery"' in Path("cornn-demo/report.html").read_text(encoding="utf-8")
 
 

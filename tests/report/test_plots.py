@@ -56,7 +56,8 @@ def test_plots_show_the_fits_own_numbers(fitted):
         assert line.get_ydata()[-1] == held_out["r2"][line.get_label().replace(" ", "_")]
     assert len(report.plot_convergence(fitted).axes[0].lines[0].get_xdata()) == solver["iterations"]
     assert sum(bar.get_height() for bar in report.plot_time_constants(fitted).axes[0].patches) == 10
-    recovery = report.plot_overview(fitted, 2 * fitted.recurrent_weight).axes[2]
+    recovery, verdict = report.plot_overview(fitted, 2 * fitted.recurrent_weight).axes[2:]
+    assert f"R² = {held_out['r2']['model']:.3f}" in verdict.texts[1].get_text()
     assert recovery.get_title("left") == "Weight recovery: r = 1.000, slope 0.50"
 
 
