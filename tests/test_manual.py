@@ -17,6 +17,12 @@ ROOT = Path(__file__).parents[1]
 pytestmark = pytest.mark.filterwarnings("ignore", "error::cornn_lightning.ConvergenceWarning")
 
 
+def anchors(page):
+    """As GitHub names the headings."""
+    headings = re.findall(r"^#+ (.+)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 def example(name, monkeypatch, *flags):
     monkeypatch.setattr(sys, "argv", [name, *flags])
     return runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
@@ -44,11 +50,14 @@ def test_the_closed_loop_example(monkeypatch, capsys):
     assert re.search(r"update +median +[\d.]+ ms", capsys.readouterr().out)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/lightning.md", "docs/pytorch.md", "docs/recordings.md"])
-def test_the_code_on_a_page_runs(page):
+@pytest.mark.parametrize(
+    "pages", ["README.md", "docs/lightning.md", "docs/pytorch.md", "docs/recordings.md docs/judging.md"]
+)
+def test_the_code_on_a_page_runs(pages):
     rates = ChaoticDataModule(20, 1500, input_noise=0.3).activity[0].numpy()
     np.save("activity.npy", rates + np.random.default_rng(0).normal(0, 0.3, rates.shape))
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
+    text = "".join((ROOT / page).read_text(encoding="utf-8") for page in pages.split())
+    blocks = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
     exec("\n".join(blocks), names := {})
     fitted = names.get("model") or names["layer"]
     assert all(parameter.isfinite().all() and parameter.any() for parameter in fitted.parameters())
@@ -58,6 +67,10 @@ def test_the_code_on_a_page_runs(page):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+    sections = re.findall(r"\]\((?!https?:)([^)#]*)#([^)]+)\)", page.read_text(encoding="utf-8"))
+    assert [
+        (name, part) for name, part in sections if part not in anchors(page.parent / (name or page.name))
+    ] == []
 
 
 def test_the_tutorial_runs_and_finds_what_it_says():
