@@ -27,7 +27,8 @@ from cornn_lightning.solvers.latent.updates import Updates
 from cornn_lightning.solvers.linearization import of_problem
 from cornn_lightning.solvers.time_constants import slowest_alpha
 
-_TOLERANCE = 0.04
+_TOLERANCE, _FEWEST_ROUNDS = 0.04, 3
+_LARGE = 2**22  # values
 _IDLE_GAIN = 0.2  # log-likelihood for each weight that the data set; a move by its standard error gains 0.5
 _SMALLEST_ROW = 0.1  # weights below this size hardly move a rate, and need not settle to a share of themselves
 _SEARCH_ROUNDS = 7  # in which signals are added
@@ -100,6 +101,12 @@ class LatentSolver(Solver):
     def _bin(self) -> int:
         return self._state.get("bin", 1)
 
+    @property
+    def _hurries(self) -> bool:
+        """Where a round takes seconds, the bins are wider and the fit stops sooner, unless ``tol`` says when."""
+        trials = self.training_trials().whole or self.training_trials()
+        return trials.n_frames * trials.n_neurons >= _LARGE and (self.settings.tol is None or self.is_trial)
+
     def calibrate(self, trials: Trials) -> None:
         self.model.measurement.calibrate(trials)
         if (decay := self.settings.indicator_decay) is not None:
@@ -123,10 +130,10 @@ class LatentSolver(Solver):
         is_warm = bool(model.measurement.noise.any())
         earlier = getattr(getattr(other, "solver", None), "_state", {}) if is_warm else {}
         inherited = min(earlier.get("inherited", 0) + earlier.get("rounds", 0), _INHERITED_ROUNDS)
-        self._state = {"units": earlier.get("units", {}), "inherited": inherited}
-        bin, loadings = earlier.get("bin"), torch.empty(0)
-        if bin is None:
-            bin, loadings = start.first_look(model, self._training(), self.wanted.artefacts)
+        self._state = {"units": earlier.get("units", {}), "inherited": inherited, "hurries": self._hurries}
+        bin, loadings = earlier.get("bin", 1), torch.empty(0)
+        if earlier.get("hurries") != self._hurries:
+            bin, loadings = start.first_look(model, self._training(), self.wanted.artefacts, self._hurries)
         self._state["bin"] = 1 if self.is_linear else bin
         model.regressions, table = None, self._table()
         if is_warm:
@@ -211,11 +218,12 @@ class LatentSolver(Solver):
         state["rounds"] += 1
         # What the data leave open is the weights' own relative variance, and a step far below that is idle.
         error = max(1 - problem.directions / weights.shape[1], 0) ** 0.5
-        tolerance = max(_TOLERANCE, 0.1 * error) if settings.tol is None else settings.tol
+        tolerance = max(_TOLERANCE * (1 + self._hurries), 0.1 * error) if settings.tol is None else settings.tol
         # Where the model is wrong, the weights can creep for long without making the data any likelier.
         may_idle = settings.tol is None and self._rule is None and age > _REVISED_ROUNDS
         is_idle = may_idle and problem.descent.gain < _IDLE_GAIN * problem.directions * len(weights)
-        state["converged"] = state["rounds"] > 2 and not is_revised and (change < tolerance or is_idle)
+        is_settled = not is_revised and (change < tolerance or is_idle)
+        state["converged"] = is_settled and state["rounds"] >= _FEWEST_ROUNDS - self._hurries
         self._publish()
         if (
             settings.constraints
@@ -241,7 +249,7 @@ class LatentSolver(Solver):
         return logged | {"train_residual_before_step": residual / problem.table.n_steps}
 
     def _revise(self, problem: Problem, rounds: int, age: int) -> bool:
-        """Bring the noise levels and the terms up to date with the fit so far; say whether a term came or went."""
+        """Bring the noise levels and the terms up to date; say whether a new term needs more rounds."""
         if rounds == 0:
             return False
         if age > _REVISED_ROUNDS:
@@ -259,13 +267,15 @@ class LatentSolver(Solver):
         problem.estimate_levels(with_correlation=not has_grown)
         if problem.form.learns_units:
             start.follow_ranges(problem, float(exchange.observer_of(self.model).width))
-        if has_changed := nuisance.refit_terms(problem, self.wanted, may_drop=rounds > 1 and not has_grown):
+        had_drift = problem.levels.drift_variance is not None
+        if nuisance.refit_terms(problem, self.wanted, may_drop=rounds > 1 and not has_grown):
             problem.look()
+        has_grown |= not had_drift and problem.levels.drift_variance is not None
         is_short = any(
             given not in (None, len(found))
             for given, found in zip(self.wanted[1:], problem.at.blocks[3::2], strict=True)
         )
-        return has_grown or has_changed or ((is_short or not may_add) and age < _SEARCH_ROUNDS)
+        return has_grown or ((is_short or not may_add) and age < _SEARCH_ROUNDS)
 
     def _constrain(self, problem: Problem) -> None:
         """Go over to the model's own units, in which the constraints are stated, and keep those from now on."""
@@ -322,6 +332,10 @@ class LatentSolver(Solver):
         del problem
         # Weights from a full table have little left to move, so one round does for each further one.
         self._updates().absorb(trials, frames_held(trials, self._bin), 1, bin=self._bin, ranks=self._ranks)
+        if self._hurries:
+            self.shortcuts += (
+                f"The joint fit took wider bins and stopped sooner than it would with tol={_TOLERANCE}.",
+            )
         if self.settings.learn_alpha:
             model.unset_time_constants = model.neurons_where(model.alpha < slowest_alpha(self.training_trials()))
 

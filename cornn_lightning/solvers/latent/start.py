@@ -78,10 +78,11 @@ def largest_bin(trials: Trials) -> int:
     return 1 if is_driven else min(_LARGEST_BIN, trials.n_frames // (_FEWEST_BINS * len(trials)))
 
 
-def first_look(model: DynamicalModel, trials: Trials, artefacts: int | None) -> tuple[int, Tensor]:
+def first_look(model: DynamicalModel, trials: Trials, artefacts: int | None, hurries: bool) -> tuple[int, Tensor]:
     """How many frames can be averaged with nothing lost, and the loadings of the fast artefacts.
 
-    Nothing is lost if what is faster than a bin is noise, and the rates hardly move in one.
+    Nothing is lost if what is faster than a bin is noise, and the rates hardly move in one. A fit that ``hurries``
+    gives up a little. Inputs and stimulation are known frame by frame, so bins would blur them.
     """
     table, loadings = _fast_loadings(model, trials, artefacts)
     if (most := largest_bin(trials)) < 2:
@@ -89,7 +90,8 @@ def first_look(model: DynamicalModel, trials: Trials, artefacts: int | None) -> 
     courses, scaled = _artefacts(table, loadings)
     table = table.less(scaled @ courses)
     speed = _speed(table, *table.smoothed(width := table.best_width()), width)
-    return max(min(math.ceil(width) - 1, int(_FARTHEST_MOVE / max(speed, 1e-6)), most), 1), loadings
+    widest = min(width / 1.1, _FARTHEST_MOVE / max(speed, 1e-6))
+    return max(min(int(widest + 0.6 * hurries), most), 1), loadings
 
 
 def first_problem(
