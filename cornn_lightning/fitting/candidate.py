@@ -78,6 +78,9 @@ class Candidate(ABC):
         """What its trial fits are fitted to."""
         return self.scorer.training
 
+    def prepare(self, model: CORNN) -> None:  # noqa: B027
+        """Tell a trial fit's solver what is no argument of ``CORNN``."""
+
     def fitted(
         self,
         arguments: dict[str, Any],
@@ -88,6 +91,7 @@ class Candidate(ABC):
         """A model with these arguments, fitted to the training trials."""
         job, training = self.job, self.training()
         model = job.build(training, arguments, start)
+        self.prepare(model)
         description = f"Trying {arguments['measurement']}, {model.dynamics} dynamics"
         job.train(model, training, description, min(job.max_iter, iterations), callbacks, is_trial=True)
         return model

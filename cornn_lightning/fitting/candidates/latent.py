@@ -20,9 +20,10 @@ _CLEARLY_LESS = 0.9  # of an error
 
 
 class Latent(Candidate):
-    """The dynamics, an indicator and l2 are settled in turn, by held-out forecasts of the network alone."""
+    """Saturation, the dynamics, an indicator and l2 are settled in turn, by held-out forecasts of the network alone."""
 
     order = 30
+    _saturates: bool | None = None
 
     def variants(self) -> list[dict[str, Any]]:
         job, trials, kind = self.job, self.scorer.training, self.job.noise_kind(self.survey)
@@ -41,6 +42,10 @@ class Latent(Candidate):
         trials = self.scorer.training
         return trials.thinned(max(_TRIAL_FRAMES, _TRIAL_FRAMES_PER_NEURON * trials.n_neurons))
 
+    def prepare(self, model: CORNN) -> None:
+        if self._saturates:
+            _solver(model).saturates = True
+
     def fitted(
         self,
         arguments: dict[str, Any],
@@ -55,16 +60,20 @@ class Latent(Candidate):
 
     def try_out(self) -> list[Attempt]:
         first, *others = self.variants()
-        plain = self.attempts(_ROUNDS, [first])
-        solver = plain[0].model.solver
-        assert isinstance(solver, LatentSolver)
-        # Where tanh is nearly linear, the two forms of the dynamics are the same network.
+        (plain,) = self.attempts(_ROUNDS, [first])
+        if _solver(plain.model).leads.may_saturate:
+            # The final fit starts from the winner, and so keeps its units.
+            self._saturates = True
+            linear, plain = plain, plainest_good([plain, *self.attempts(_ROUNDS, [first])])
+            self._saturates = plain is not linear
+        leads, best = _solver(plain.model).leads, plain
         forms = [other for other in others if other["measurement"] == first["measurement"]]
-        best = plainest_good(plain + self.attempts(_ROUNDS, [] if solver.is_nearly_linear else forms))
-        hidden = [other for other in others if other not in forms and not solver.rules_out_indicator]
-        for attempt in self.attempts(_FEW_ROUNDS if solver.is_nearly_linear else _ROUNDS, hidden):
+        if not leads.is_nearly_linear:
+            best = plainest_good([plain, *self.attempts(_ROUNDS, forms)])
+        hidden = [other for other in others if other not in forms and leads.may_have_indicator]
+        for attempt in self.attempts(_FEW_ROUNDS if leads.is_nearly_linear else _ROUNDS, hidden):
             best = attempt if self._shows_indicator(attempt, best) else best
-        return [self._walk_l2(self._without_terms(best, plain[0]))]
+        return [self._walk_l2(self._without_terms(best, plain))]
 
     def _attempt(self, arguments: dict[str, Any], rounds: int, start: CORNN | None = None) -> Attempt:
         return self.scored(arguments, self.fitted(arguments, rounds, start))
@@ -105,9 +114,13 @@ class Latent(Candidate):
 
     @torch.no_grad()
     def complete(self, attempt: Attempt) -> None:
-        assert isinstance(attempt.model.solver, LatentSolver)
-        attempt.model.solver.add_regressions(self.scorer.training)
+        _solver(attempt.model).add_regressions(self.scorer.training)
         attempt.model.blend = best_blend(attempt.model, self.scorer.held_out, self.job.horizon)
+
+
+def _solver(model: CORNN) -> LatentSolver:
+    assert isinstance(model.solver, LatentSolver)
+    return model.solver
 
 
 def _is_shrinking(model: CORNN) -> bool:

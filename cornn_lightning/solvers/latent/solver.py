@@ -15,9 +15,10 @@ from cornn_lightning.model.sensors import SENSORS
 from cornn_lightning.optim.admm import ProximalADMM
 from cornn_lightning.optim.state import move_tensors
 from cornn_lightning.solvers.base import Outcome, Pass, Settings, Solver, Step
-from cornn_lightning.solvers.latent import blur, exchange, memory, nuisance, session_units, sessions, start
+from cornn_lightning.solvers.latent import exchange, memory, nuisance, session_units, sessions, start
 from cornn_lightning.solvers.latent.capacity import frames_held, held_table
 from cornn_lightning.solvers.latent.constrained import constrained_rule
+from cornn_lightning.solvers.latent.leads import Leads, leads_of
 from cornn_lightning.solvers.latent.problem import Problem
 from cornn_lightning.solvers.latent.ranks import ALONE, Ranks
 from cornn_lightning.solvers.latent.regressions import Earlier, best_blend, fit_regressions, update_regressions
@@ -35,7 +36,6 @@ _SEARCH_ROUNDS = 7  # in which signals are added
 _REVISED_ROUNDS = 12  # after these the objective stays fixed, so that the run must settle
 _INHERITED_ROUNDS = 5  # of a trial fit's rounds, so many count toward both
 _MOST_FREE_ROUNDS = 12
-_NEARLY_LINEAR = 0.85  # tanh's typical slope
 _UNITS = ("center", "scale")
 
 
@@ -48,11 +48,12 @@ class LatentSolver(Solver):
 
     normalization = "standard"
     takes_stimulation = keeps_frames = True
-    is_linear = False
-    """Whether tanh is to stay nearly linear, even where the traces seem to saturate."""
+    saturates: bool | None = None
+    """Whether the traces span the range of tanh, or leave it nearly linear. By default their shape says."""
+    has_bins = True
     is_trial = False
-    """A trial fit is judged by its network, and says which other variants are worth trying:"""
-    is_nearly_linear = rules_out_indicator = False
+    """A trial fit is judged by its network, and leaves :attr:`leads`."""
+    leads = Leads()
 
     def __init__(self, model: DynamicalModel, settings: Settings) -> None:
         super().__init__(model, settings)
@@ -134,13 +135,13 @@ class LatentSolver(Solver):
         bin, loadings = earlier.get("bin", 1), torch.empty(0)
         if earlier.get("hurries") != self._hurries:
             bin, loadings = start.first_look(model, self._training(), self.wanted.artefacts, self._hurries)
-        self._state["bin"] = 1 if self.is_linear else bin
+        self._state["bin"] = bin if self.has_bins else 1
         model.regressions, table = None, self._table()
         if is_warm:
             self._problem = exchange.problem_of(model, table, self._form())
             self._problem.find_rates(3) if model.nuisance.has_terms else self._problem.settle_rates(2)
         else:
-            self._problem = start.first_problem(model, table, self._form(), self.wanted, loadings, self.is_linear)
+            self._problem = start.first_problem(model, table, self._form(), self.wanted, loadings, self.saturates)
             if self.settings.init == "current":
                 self._problem.at.weights.copy_(exchange.weights_of(model))
         self._state |= {"rounds": 0, "converged": False, "units": self._present_units()}
@@ -320,9 +321,7 @@ class LatentSolver(Solver):
         exchange.fit_noise(model, problem)
         trials = self._training()
         if self.is_trial:
-            slope = problem.snapshot.slopes.diagonal() / problem.at.sensitivity[:, 0]
-            self.is_nearly_linear = bool(slope.median() > _NEARLY_LINEAR)
-            self.rules_out_indicator = blur.rules_out_indicator(problem)
+            self.leads = leads_of(problem)
         elif (
             self.keeps_frames and self._ranks.size == 1 and trials.n_frames <= memory.most_frames(model.n_neurons)
         ):

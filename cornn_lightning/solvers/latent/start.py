@@ -95,7 +95,7 @@ def first_look(model: DynamicalModel, trials: Trials, artefacts: int | None, hur
 
 
 def first_problem(
-    model: DynamicalModel, table: Table, form: Form, wanted: Wanted, loadings: Tensor, is_linear: bool
+    model: DynamicalModel, table: Table, form: Form, wanted: Wanted, loadings: Tensor, saturates: bool | None
 ) -> Problem:
     """Bring the table and the model to the units that the ranges suggest, and start the joint fit.
 
@@ -105,7 +105,7 @@ def first_problem(
         form: The model.
         wanted: The terms that the user fixed.
         loadings: Of the fast artefacts.
-        is_linear: Keep tanh nearly linear, even where the traces seem to saturate.
+        saturates: Whether the traces span the range of tanh; ``None`` to go by their shape.
     """
     measurement, active, kind = model.measurement, model.measurement.active, model.network.kind
     courses, loadings = _artefacts(table, loadings)
@@ -130,7 +130,7 @@ def first_problem(
     if form.learns_units:
         middle, half = ranges(table, rates, variance, width)
         center, scale = (part[active, None].to(half) for part in (measurement.center, measurement.scale))
-        headroom = 1 if not is_linear and _saturates(table, rates) else 3
+        headroom = 1 if (_saturates(table, rates) if saturates is None else saturates) else 3
         are_rates = _are_rates(center + scale * middle, scale * half)
         middle, half = (-center / scale, 1 / scale) if are_rates else (middle, headroom * half)
         table.change_units(middle, half)

@@ -45,3 +45,10 @@ def test_bins_change_neither_the_weights_nor_the_constants(monkeypatch):
 def test_an_indicator_is_tried_only_where_the_steps_leave_room_for_one(has, tried):
     choices = cornn.fit(troubles.bed(*has, n=100, n_frames=3000).activity, verbose=False).metrics["choices"]
     assert set(choices["compared"]) == tried and choices["measurement"] == ("calcium" if has else "gaussian")
+
+
+def test_traces_that_a_bias_skews_are_still_found_to_saturate():
+    bed = troubles.bed(n=100, n_frames=3000, drive=np.random.default_rng(0).normal(-0.5, 1, 100))
+    model = cornn.fit(bed.activity, verbose=False)
+    linear = cornn.fit(bed.activity, validation=0, measurement="gaussian", dynamics="rate", verbose=False)
+    assert troubles.r(model.recurrent_weight, bed.weight) > troubles.r(linear.recurrent_weight, bed.weight) + 0.1
