@@ -125,8 +125,8 @@ def cautions(metrics: dict[str, Any]) -> list[str]:
         )
     elif held_out and not held_out["coupling_helps"] and held_out["n_neurons"] > 1:
         found.append(
-            "No coupling between the neurons was found. Do not interpret the weights. More data, or longer bins, "
-            "may help."
+            "Coupling adds nothing that the tests can confirm. Do not interpret the weights. More data, or "
+            "longer bins, may help."
         )
     return found
 

@@ -104,7 +104,8 @@ def test_fit_its_verdict_and_its_report_cope(monkeypatch):
     )
     narrow = cornn.fit(activity, measurement="filtered")
     go_wide(monkeypatch)
-    with pytest.warns(cornn.CORNNWarning, match="joint model was left out, because there are more neurons"):
+    monkeypatch.setattr("cornn_lightning.fitting.job.memory_needed", lambda *_: 1e15)
+    with pytest.warns(cornn.CORNNWarning, match="joint model was left out, because it needs .* GB of memory"):
         model = cornn.fit(activity)
     assert (
         isinstance(model.solver, wide.WideSolver)

@@ -20,7 +20,7 @@ _CLEARLY_LESS = 0.9  # of an error
 
 
 class Latent(Candidate):
-    """Saturation, the dynamics, an indicator and l2 are settled in turn, by held-out forecasts of the network alone."""
+    """Saturation, the dynamics, an indicator and l2 are settled in turn, by the network's held-out forecasts."""
 
     order = 30
     _saturates: bool | None = None

@@ -23,7 +23,7 @@ from cornn_lightning.solvers.latent.spectra import (
 
 _SLOW_BANDS = ((0.015, 0.15), (0.15, 0.6))  # radians a frame; faster artefacts are found before the start
 _LEAST_DRIFT, _SMALLEST_DRIFT = 3.0, 1e-3  # log-likelihood for each neuron, and share of the variance
-_FAINT, _IN_SATURATION = 1.3, 6.0
+_FAINT, _IN_STEPS, _IN_SATURATION = 1.3, 1.45, 6.0
 
 
 class Wanted(NamedTuple):
@@ -57,7 +57,13 @@ def add_signals(problem: Problem, wanted: Wanted, completes: bool) -> bool:
     directions, strengths, band = max(found, key=lambda entry: float(entry[1][0]))
     # Once one input is beyond doubt, weaker ones are tried as well.
     is_shared = strengths[0] > ((SHARED + _FAINT) / 2 if len(at.hidden) else SHARED)
-    count, scores = int((strengths > _FAINT).sum() * is_shared), levels.weigh_steps(snapshot.steps.error)
+    if not (is_shared or (completes and any(wanted[1:]))):
+        return False
+    scores = levels.weigh_steps(snapshot.steps.error)
+    inputs, in_steps = shared_directions(table, torch.fft.rfft(scores), band)
+    # Where the rates follow the samples, the network itself correlates the residuals, and the steps must agree.
+    is_shared &= in_steps[0] > _IN_STEPS or bool(problem.evidence.step_freedom.mean() < 0.5)
+    count = int((strengths > _FAINT).sum() * is_shared)
     if count and (hidden <= 0 or _shows_in_saturation(problem, scores, directions[:, 0], band) > _IN_SATURATION):
         artefacts, hidden = min(artefacts, 1), 0  # the steps echo one artefact in several directions
     elif count:
@@ -72,11 +78,7 @@ def add_signals(problem: Problem, wanted: Wanted, completes: bool) -> bool:
 
     loadings = directions[:, :artefacts]
     loadings = loadings * (25 / (loadings.square() / problem.noise_variance).sum(0)).sqrt()
-    inputs = (
-        shared_directions(table, torch.fft.rfft(scores), band)[0][:, :hidden]
-        * levels.step_variance
-        / snapshot.reach.sqrt()
-    )
+    inputs = inputs[:, :hidden] * levels.step_variance / snapshot.reach.sqrt()
     inputs = inputs * (25 / (inputs.square() * snapshot.reach / levels.step_variance).sum(0)).sqrt()
     prior = loadings.new_tensor([0.9**table.bin, 1, 1])
     levels.artefact_prior = torch.cat([levels.artefact_prior, prior.expand(artefacts, 3)])

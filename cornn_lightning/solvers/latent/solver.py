@@ -30,7 +30,7 @@ from cornn_lightning.solvers.time_constants import slowest_alpha
 
 _TOLERANCE, _FEWEST_ROUNDS = 0.04, 3
 _LARGE = 2**22  # values
-_IDLE_GAIN = 0.2  # log-likelihood for each weight that the data set; a move by its standard error gains 0.5
+_IDLE_GAIN = 0.5  # log-likelihood for each weight that the data set: what a move by its standard error gains
 _SMALLEST_ROW = 0.1  # weights below this size hardly move a rate, and need not settle to a share of themselves
 _SEARCH_ROUNDS = 7  # in which signals are added
 _REVISED_ROUNDS = 12  # after these the objective stays fixed, so that the run must settle

@@ -158,3 +158,11 @@ def test_a_joint_model_that_cannot_be_afforded_is_missed_aloud(monkeypatch):
 def test_what_cannot_work_is_refused(options, message):
     with pytest.raises(InputError, match=message):
         CORNN(N, **options)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_network_that_noise_drives_is_not_taken_for_hidden_input(seed):
+    brain = Brain(20, g=1.8, input_noise=1.0, alpha=0.2, seed=seed)
+    model = cornn.fit(brain.run(2900)[1], **JOINT)
+    assert (model.metrics["choices"]["artefacts"], model.metrics["choices"]["hidden_inputs"]) == (0, 0)
+    assert troubles.r(model.recurrent_weight, brain.weight) > 0.85
