@@ -15,7 +15,7 @@ from cornn_lightning.solvers.latent.solver import LatentSolver
 
 _TRIAL_FRAMES, _TRIAL_FRAMES_PER_NEURON = 6000, 30
 _ROUNDS, _TOLERANCE = 7, 0.15
-_FEW_ROUNDS = 3  # where there are no terms to find, or no bends of tanh to learn
+_FEW_ROUNDS = 3  # where there are no bends of tanh to learn
 _CLEARLY_LESS = 0.9  # of an error
 
 
@@ -73,7 +73,7 @@ class Latent(Candidate):
         hidden = [other for other in others if other not in forms and leads.may_have_indicator]
         for attempt in self.attempts(_FEW_ROUNDS if leads.is_nearly_linear else _ROUNDS, hidden):
             best = attempt if self._shows_indicator(attempt, best) else best
-        return [self._walk_l2(self._without_terms(best, plain))]
+        return [self._walk_l2(best if leads.is_nearly_linear else self._without_terms(best, plain))]
 
     def _attempt(self, arguments: dict[str, Any], rounds: int, start: CORNN | None = None) -> Attempt:
         return self.scored(arguments, self.fitted(arguments, rounds, start))
@@ -88,12 +88,12 @@ class Latent(Candidate):
         return helps and not _is_shrinking(attempt.model)
 
     def _without_terms(self, best: Attempt, plainest: Attempt) -> Attempt:
-        """Under faint noise, what a brief fit has yet to learn can pass for drift or a shared signal."""
+        """Under faint noise, the bends that a brief fit has yet to learn can pass for drift or a signal."""
         measurement = best.model.measurement
         if not best.model.nuisance.has_terms or measurement.noise[measurement.active].median() > 0.03:
             return best
         none = {term: False for term in TERMS if getattr(self.job, term) == "auto"}
-        bare = self._attempt(plainest.arguments | none, _FEW_ROUNDS)
+        bare = self._attempt(plainest.arguments | none, _ROUNDS)
         return bare if bare.error < _CLEARLY_LESS * best.error else best
 
     def _walk_l2(self, best: Attempt) -> Attempt:

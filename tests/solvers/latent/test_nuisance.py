@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 import troubles
+from experiments import JOINT, Brain
 from problems import train
 
 import cornn_lightning as cornn
