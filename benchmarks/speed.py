@@ -8,6 +8,7 @@ import numpy as np
 
 from benchmarks.measure import isolated, product_seconds, timed
 from benchmarks.problems import ALPHA, figure_3, fit
+from benchmarks.troubles import lag_1_ridge
 from cornn_lightning.datamodules import ChaoticDataModule
 from tests import literal, troubles
 
@@ -42,6 +43,14 @@ def algorithm_1(name, seed):
     return {"seconds": seconds, "r": troubles.r(weight, truth)}
 
 
+def ridge(name, seed):
+    """Lag-1 ridge regression, with whichever of three ridges suits the true weights best."""
+    activity, truth = PROBLEMS[name](seed)
+    runs = [timed(partial(lag_1_ridge, activity, l2)) for l2 in (0.01, 0.1, 1)]
+    r, seconds = max((troubles.r(weight, truth), seconds) for seconds, weight in runs)
+    return {"ridge's seconds": seconds, "ridge's r": r}
+
+
 def default_call(name, seed):
     warnings.simplefilter("ignore")
     activity, truth = PROBLEMS[name](seed)
@@ -60,7 +69,7 @@ def side_by_side(name, seed):
     """One run of each on one network, each in a fresh process."""
     paper, ours = isolated(algorithm_1, name, seed), isolated(default_call, name, seed)
     theirs = {f"Algorithm 1's {figure}": value for figure, value in paper.items()}
-    return {"times sooner": paper["seconds"] / ours["seconds"]} | ours | theirs
+    return {"times sooner": paper["seconds"] / ours["seconds"]} | ours | theirs | ridge(name, seed)
 
 
 def measure(name, seeds=SEEDS):
