@@ -61,6 +61,8 @@ class Latent(Candidate):
     def try_out(self) -> list[Attempt]:
         first, *others = self.variants()
         (plain,) = self.attempts(_ROUNDS, [first])
+        if _solver(plain.model).is_futile:
+            return [plain]
         if _solver(plain.model).leads.may_saturate:
             # The final fit starts from the winner, and so keeps its units.
             self._saturates = True
@@ -111,6 +113,10 @@ class Latent(Candidate):
                 arguments=found.arguments | {"l2": share * factor * outcome.l2}
             )  # it is per frame
         return best
+
+    def shortcuts(self) -> list[str]:
+        is_futile = any(_solver(attempt.model).is_futile for attempt in self.tried[:1])
+        return ["The data set few of the weights, so no other dynamics, indicator or l2 was tried."] * is_futile
 
     @torch.no_grad()
     def complete(self, attempt: Attempt) -> None:

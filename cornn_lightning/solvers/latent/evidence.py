@@ -97,8 +97,9 @@ class Evidence:
         leak = at.alpha.square() + 4 * (1 - at.alpha) * (self.frequencies / 2).sin().square()
         share = self.shown * self.step_freedom / self.mean(self.shown)
         self.informative = float((self.mean(share / leak) / self.mean(1 / leak)).mean()) / 2
-        self.weight_curvature /= variance
-        self.alpha_curvature = self.mean(noise * (1 - left) / self.step_noise)
+        # A curvature that rounding made negative would leave the objective without a minimum.
+        self.weight_curvature.div_(variance).clamp_(min=0)
+        self.alpha_curvature = self.mean(noise * (1 - left) / self.step_noise).clamp_(min=0)
         self.by_decay: Tensor | float = 0.0
         if (kept := at.kept) is not None:
             cosines = self.frequencies.cos()

@@ -46,12 +46,14 @@ class LowRankJacobian(Jacobian):
         self.rest = torch.addmm(coupling, self.targets, self.sources.T, alpha=-1)
 
     def inverse(self, turn: complex, noise: Tensor) -> Tensor:
-        own, noisy = turn - self.kept, noise[:, None] * self.sources
+        own, sources = turn - self.kept, self.sources.double()
         diagonal = 1 + own.abs().square() * noise + self.rest.square() @ noise
+        # The small system spans the ratio of the two noises, which single precision does not.
+        noisy, one = noise[:, None] * sources, torch.eye(sources.shape[1]).to(sources)
         factors = torch.cat([own[:, None] * noisy, self.targets + 0j], dim=1)
-        scaled, one = factors / diagonal[:, None], torch.eye(self.sources.shape[1]).to(noise)
-        core = -torch.cat([torch.cat([self.sources.T @ noisy, one], 1), torch.cat([one, 0 * one], 1)])
-        inverse = scaled @ torch.linalg.solve(-core - factors.mH @ scaled, scaled.mH)
+        scaled = factors / diagonal[:, None]
+        core = torch.cat([torch.cat([sources.T @ noisy, one], 1), torch.cat([one, 0 * one], 1)])
+        inverse = (scaled @ torch.linalg.solve(core - factors.mH @ scaled, scaled.mH)).to(own.dtype)
         inverse.diagonal().add_(1 / diagonal)
         return inverse
 

@@ -23,6 +23,7 @@ from cornn_lightning.solvers.latent.unknowns import LIGHT, POOLED, Form, Levels,
 ITERATIONS, _CONSTRAINED_STEPS = 8, 3
 _FASTEST_FALL = 0.4  # of a variance in one round; the fit must keep up with its objective
 _LEAST_VARIANCE = 1e-8
+_LEAST_FIRST_STEP = 1e-5  # of the measurement's variance; below it the evidence is lost to rounding
 # Of each constant. Uncertain weights saturate less, and a free gain would grow to make up for it.
 _FIRST_SPREADS = (0.3, 0.02, 0.02, 0.1, 0.02)
 _STATE = ("noise_variance", "prior", "directions", "weight_error")
@@ -101,12 +102,16 @@ class Problem:
 
     def free_rates(self) -> None:
         """Raise the process noise until the rates are free enough to move far from a rough start."""
+        self.levels.step_variance = self.levels.step_variance.maximum(_LEAST_FIRST_STEP * self.noise_variance)
         self.look()
         self._prepared = self.prepare()
         for _ in range(20):
-            if self.table.n_steps * self.evidence.step_freedom.mean() > 2 * self.directions:
+            lack = 2 * self.directions / max(self.table.n_steps * float(self.evidence.step_freedom.mean()), 1e-9)
+            if lack < 1:
                 break
-            self.levels.step_variance, self._prepared = 2 * self.levels.step_variance, None
+            # The freedom grows no faster than the noise, so this many doublings are needed at least.
+            factor = 2 ** min(max(math.frexp(lack)[1] - 1, 1), 4)
+            self.levels.step_variance, self._prepared = factor * self.levels.step_variance, None
             self.evidence = evidence_of(self.objective, self.snapshot)
 
     def settle_rates(self, iterations: int) -> None:

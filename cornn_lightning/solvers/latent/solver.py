@@ -30,6 +30,7 @@ from cornn_lightning.solvers.time_constants import slowest_alpha
 
 _TOLERANCE, _FEWEST_ROUNDS = 0.04, 3
 _LARGE = 2**22  # values
+_FEW_DIRECTIONS = 0.3  # share of the neurons
 _IDLE_GAIN = 0.5  # log-likelihood for each weight that the data set: what a move by its standard error gains
 _SMALLEST_ROW = 0.1  # weights below this size hardly move a rate, and need not settle to a share of themselves
 _SEARCH_ROUNDS = 7  # in which signals are added
@@ -54,6 +55,8 @@ class LatentSolver(Solver):
     is_trial = False
     """A trial fit is judged by its network, and leaves :attr:`leads`."""
     leads = Leads()
+    is_futile = False
+    """Whether a further search would take long, and the data set too few of the weights to gain from it."""
 
     def __init__(self, model: DynamicalModel, settings: Settings) -> None:
         super().__init__(model, settings)
@@ -219,10 +222,13 @@ class LatentSolver(Solver):
         state["rounds"] += 1
         # What the data leave open is the weights' own relative variance, and a step far below that is idle.
         error = max(1 - problem.directions / weights.shape[1], 0) ** 0.5
-        tolerance = max(_TOLERANCE * (1 + self._hurries), 0.1 * error) if settings.tol is None else settings.tol
+        tolerance = max(_TOLERANCE, 0.1 * error) if settings.tol is None else settings.tol
+        tolerance = max(tolerance, 2 * _TOLERANCE, error**2 / 2) if self._hurries else tolerance
         # Where the model is wrong, the weights can creep for long without making the data any likelier.
         may_idle = settings.tol is None and self._rule is None and age > _REVISED_ROUNDS
         is_idle = may_idle and problem.descent.gain < _IDLE_GAIN * problem.directions * len(weights)
+        self.is_futile = self._hurries and problem.directions < _FEW_DIRECTIONS * len(weights)
+        is_revised &= not (self.is_futile and state["rounds"] >= _FEWEST_ROUNDS)
         is_settled = not is_revised and (change < tolerance or is_idle)
         state["converged"] = is_settled and state["rounds"] >= _FEWEST_ROUNDS - self._hurries
         self._publish()

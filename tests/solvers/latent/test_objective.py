@@ -182,6 +182,14 @@ def test_a_jacobian_of_low_rank_is_inverted_as_any_other():
         torch.testing.assert_close(jacobian.after(expected.real), expected.real @ (coupling + torch.diag(kept)))
 
 
+def test_the_low_rank_inverse_holds_in_single_precision_under_heavy_noise():
+    left, right, (noise, *_) = torch.rand(3, 5, 150, generator=torch.Generator().manual_seed(0))
+    parts, turn = (torch.full((150,), 0.95), 0.01 * (left.T - 0.5) @ (right - 0.5)), complex(np.exp(0.1j))
+    expected = Jacobian(*(part.double() for part in parts), None).inverse(turn, 1e7 * (0.1 + noise.double()))
+    found = LowRankJacobian(*parts).inverse(turn, 1e7 * (0.1 + noise))
+    torch.testing.assert_close(found.diagonal().real.double(), expected.diagonal().real, rtol=0.01, atol=0)
+
+
 def test_the_span_of_few_frames_gives_the_step_of_the_whole_hessian():
     generator = torch.Generator().manual_seed(0)
     recorded, weights, gradient = (torch.randn(rows, 41, generator=generator).double() for rows in (12, 40, 40))
