@@ -60,6 +60,13 @@ def test_a_bright_frame_is_set_aside(bed, length):
         assert torch.equal(updated(model, bright), updated(model, missing))
 
 
+def test_a_summary_learns_from_trials_that_lack_a_neuron(bed):
+    model, whole = bed[1]["gaussian"], bed[2].reshape(-1, 20)
+    lacking = np.where(np.arange(20) == 0, np.nan, whole)
+    found, wanted = (updated(model, part, forgetting=0.99) - model.recurrent_weight for part in (lacking, whole))
+    assert off_diagonal_r(found, wanted) > 0.6 and 0.6 < found.norm() / wanted.norm() < 1.5
+
+
 def test_updates_go_on_after_save_and_load(bed):
     model, trials = copy.deepcopy(bed[1]["gaussian"]), bed[2]
     model.partial_fit(trials[0]).save("model.ckpt")

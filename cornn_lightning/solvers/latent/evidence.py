@@ -59,9 +59,13 @@ class Evidence:
             drift = drift.minimum(100 / self.precision)
         total = (1 / self.precision + drift).expand(-1, count)
         noise = total / (snapshot.visibility * blur_spectrum(self.frequencies, at.kept))
-        if present is not None:  # an absent neuron is one behind noise that drowns all its activity
+        # An absent neuron is one behind noise that drowns all its activity. With more, rounding would spoil M^-1.
+        drowning, table = variance * (30 / at.alpha.square()).clamp(max=1e4), objective.table
+        if table.present is not None:
+            noise = noise.where(table.total(table.seen) > 0, drowning)
+        if present is not None:
             self.uncertainty = 0.0
-            noise = (noise / present).minimum(noise.maximum(variance * (30 / at.alpha.square()).clamp(max=1e4)))
+            noise = (noise / present).minimum(noise.maximum(drowning))
         # In units of each neuron's process noise.
         deviation, n = variance.sqrt(), len(variance)
         coupling = snapshot.slopes * at.weights[:, :n] * (deviation.T / deviation)
