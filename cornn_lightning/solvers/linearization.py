@@ -116,18 +116,20 @@ def of_problem(model: DynamicalModel, problem: Problem) -> Linearization:
     """
     at, table, active, terms = problem.at, problem.table, model.measurement.active, problem.snapshot.steps
     steps, variance = table.steps[0].nonzero().flatten(), problem.levels.step_variance
+    trial = (steps.diff(prepend=steps[:1]) > 1).cumsum(0)
+    steps, trial, joined = table.ranks.sample(steps), table.ranks.sample(trial), table.ranks.joined
     slope = at.kind.activation_slope(terms.activation) * (at.alpha * at.gain / variance.sqrt())
     slope = slope.index_select(1, steps)
-    own = row_dot(slope, slope).clamp(min=1e-12)[:, 0]
-    scores = slope.mul_(terms.error.index_select(1, steps)).div_(variance.sqrt())
-    rates = at.rates.index_select(1, steps).sub_(at.offset).div_(at.gain)
+    own = table.ranks.total(row_dot(slope, slope)).clamp(min=1e-12)[:, 0]
+    scores = joined(slope.mul_(terms.error.index_select(1, steps)).div_(variance.sqrt()))
+    rates = joined(at.rates.index_select(1, steps).sub_(at.offset).div_(at.gain))
 
     def for_all(rows: Tensor, fill: float = 0.0) -> Tensor:
         if active.all():
             return rows
         return rows.new_full((len(active), *rows.shape[1:]), fill).index_copy_(0, active.nonzero()[:, 0], rows)
 
-    x = _centred(model, torch.cat([for_all(rates), table.inputs[:-1, steps]]).T)
+    x = _centred(model, torch.cat([for_all(rates), joined(table.inputs[:-1, steps])]).T)
     evidence = problem.evidence
     count, freedom = n_blocks(len(x)), len(x) * float(evidence.step_freedom.mean()) ** 0.5
     some = spread_sample(own > 0, 64)
@@ -141,8 +143,7 @@ def of_problem(model: DynamicalModel, problem: Problem) -> Linearization:
     shown = (evidence.shown.amax(1, keepdim=True) * evidence.step_freedom / evidence.mean(evidence.shown)).mean()
     values = variance.minimum(shown.clamp(max=1) * values)
     ridge = model.objective()[2] * (problem.loss_scale / at.goal_gain.square()).median()
-    trial = (steps.diff(prepend=steps[:1]) > 1).cumsum(0)
-    parts = x, for_all(scores).T, values, vectors, for_all(own, 1.0), ridge.expand(len(active)), trial
+    parts = x, for_all(scores).T, values, vectors, for_all(own, 1.0), ridge.expand(len(active)), joined(trial)
     return Linearization._make([*(part.cpu() for part in parts), freedom, float((variance / values).nanmedian())])
 
 

@@ -10,7 +10,7 @@ from cornn_lightning.solvers.latent.table import KNOT_SPACING, Table
 
 
 def drift_spectrum(frequencies: Tensor, variance: Tensor | float, smoothness: Tensor | float) -> Tensor:
-    """``v / (w^2 (1 + (smoothness w)^2))``: a random walk, smoothed over so many frames."""
+    """``v / (w^2 (1 + (smoothness w)^2))``: a random walk, smoothed over so many columns."""
     return variance / (frequencies.square() * (1 + (smoothness * frequencies).square()) + 1e-12)
 
 
@@ -21,7 +21,7 @@ class Drift:
         table: Between its trials the drift goes on, for as long as the table says that they are apart.
         weights: ``(neurons, columns)``: the precision of each sample; 0 where nothing was seen.
         variance: ``(neurons, 1)``.
-        smoothness: In frames.
+        smoothness: In columns.
     """
 
     def __init__(self, table: Table, weights: Tensor, variance: Tensor, smoothness: float) -> None:
@@ -40,7 +40,8 @@ class Drift:
         bands[0] = bands[0] * (1 + 1e-12) + 1e-9
         bands[0, :, :-1] += left.T
         bands[0, :, 1:] += right.T
-        bands[1, :, :-1] += across.T
+        # They are equal for a lone sample, and rounding must not make the matrix indefinite.
+        bands[1, :, :-1] += np.minimum(across, np.sqrt(left * right)).T
         self.factor = cholesky_banded(bands.reshape(3, -1), lower=True, check_finite=False)
 
     def solve(self, weighted: Tensor) -> Tensor:

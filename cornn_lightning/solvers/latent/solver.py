@@ -131,8 +131,13 @@ class LatentSolver(Solver):
             and torch.equal(other.measurement.active.cpu(), model.measurement.active.cpu())
         ):
             model.load_state_dict(other.state_dict())
+        self._begin(getattr(getattr(other, "solver", None), "_state", {}))
+
+    def _begin(self, earlier: dict[str, Any]) -> None:
+        """Go on from any fit that the model holds, with the units and the bins of its ``earlier`` state."""
+        model = self.model
         is_warm = bool(model.measurement.noise.any())
-        earlier = getattr(getattr(other, "solver", None), "_state", {}) if is_warm else {}
+        earlier = earlier if is_warm else {}
         inherited = min(earlier.get("inherited", 0) + earlier.get("rounds", 0), _INHERITED_ROUNDS)
         self._state = {"units": earlier.get("units", {}), "inherited": inherited, "hurries": self._hurries}
         bin, loadings = earlier.get("bin", 1), torch.empty(0)
@@ -182,8 +187,8 @@ class LatentSolver(Solver):
         """Lay the data out again, in the units of the run that a checkpoint interrupted."""
         model, state = self.model, self._state
         if "problem" not in state or self._ranks.size > 1:
-            self.start(lambda: iter(()))
-            self._state["rounds"] = state["rounds"]
+            self._begin(state)
+            self._state |= {"rounds": state["rounds"], "inherited": state.get("inherited", 0)}
         else:
             for name in _UNITS:
                 getattr(model.measurement, name).copy_(state["units"][name])
@@ -337,10 +342,10 @@ class LatentSolver(Solver):
         del problem
         # Weights from a full table have little left to move, so one round does for each further one.
         self._updates().absorb(trials, frames_held(trials, self._bin), 1, bin=self._bin, ranks=self._ranks)
-        if self._hurries:
-            self.shortcuts += (
-                f"The joint fit took wider bins and stopped sooner than it would with tol={_TOLERANCE}.",
-            )
+        bins = f", on bins of {self._bin} frames" * (self._bin > 1)
+        self.shortcuts = (
+            f"The joint fit was hurried{bins}; tol={_TOLERANCE} gives the full one.",
+        ) * self._hurries
         if self.settings.learn_alpha:
             model.unset_time_constants = model.neurons_where(model.alpha < slowest_alpha(self.training_trials()))
 
@@ -390,7 +395,7 @@ class LatentSolver(Solver):
         return self._state["converged"]
 
     def state_dict(self) -> dict[str, Any]:
-        state = dict(self._state)
+        state = self._state | {"shortcuts": list(self.shortcuts)}
         # Each rank has rates of its own, so a shared run resumes from the model.
         if self._problem is not None and self._ranks.size == 1:
             state["problem"] = self._problem.state_dict()
@@ -399,3 +404,4 @@ class LatentSolver(Solver):
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._state, self._problem = dict(state), None
+        self.shortcuts = tuple(self._state.pop("shortcuts", ()))

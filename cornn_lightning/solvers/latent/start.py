@@ -82,7 +82,7 @@ def first_look(model: DynamicalModel, trials: Trials, artefacts: int | None, hur
     """How many frames can be averaged with nothing lost, and the loadings of the fast artefacts.
 
     Nothing is lost if what is faster than a bin is noise, and the rates hardly move in one. A fit that ``hurries``
-    gives up a little. Inputs and stimulation are known frame by frame, so bins would blur them.
+    gives up a little.
     """
     table, loadings = _fast_loadings(model, trials, artefacts)
     if (most := largest_bin(trials)) < 2:
