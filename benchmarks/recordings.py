@@ -9,7 +9,7 @@ from tests import forecast_score as scoring
 
 def measure(name):
     training, held_out = scoring.split(scoring.load(name))
-    seconds, model = timed(lambda: fit(training), repeats=2)
+    seconds, model = timed(lambda: fit(training))
     gappy = fit(scoring.with_gaps(training))
     return {
         "persistence": scoring.score(lambda block: block, training, held_out),
