@@ -20,7 +20,8 @@ class Leads(NamedTuple):
         is_nearly_linear: Whether tanh hardly bends. The two forms of the dynamics are then the same network.
         may_have_indicator: Behind one with the time constant ``tau``, the traces follow the network but for
             ``tau^2 f''(z) z'^2 / 2`` in their drive. Where tanh hardly bends, that rules nothing out.
-        may_saturate: Whether the drive of a nearly linear network lacks a negative cubic term.
+        may_saturate: Whether the drive of a nearly linear network lacks a negative cubic term. Counts are too
+            noisy for a forecast to confirm that.
     """
 
     is_nearly_linear: bool = False
@@ -51,6 +52,5 @@ def leads_of(problem: Problem) -> Leads:
     squared, doubt = coefficient(-activation * slope * change.square(), activation * slope, slope * currents)
     is_ruled_out = (squared + 2 * doubt) * float(at.alpha.median()) ** 2 < _NEGLIGIBLE**2
     cubic, doubt = coefficient(activation**3, torch.ones_like(states))
-    return Leads(
-        is_nearly_linear, is_nearly_linear or not is_ruled_out, is_nearly_linear and cubic < -_SURE * doubt
-    )
+    may_saturate = is_nearly_linear and cubic < -_SURE * doubt and not table.measurement.counts
+    return Leads(is_nearly_linear, is_nearly_linear or not is_ruled_out, may_saturate)
