@@ -166,7 +166,7 @@ def _repeat(metrics: dict[str, Any], coupling: Answer) -> Answer:
         sentence = "There is no pair of neurons." if weights else "Only fit and reliability estimate this."
         return Answer(question, None, "", sentence)
     if needs_refitting(weights):
-        sentence = "The model's errors are larger or last longer than it allows for, so only reliability can tell."
+        sentence = "The recording departs from what the model assumes, so only reliability can tell."
         return Answer(question, None, "", sentence)
     holds, frames = weights["expected_r"] >= ENOUGH_R, weights["more_frames"]
     sentence = "That is their expected correlation with the weights from an endless recording"
@@ -232,8 +232,13 @@ def _caveats(metrics: dict[str, Any], held_out: dict[str, Any], scores: dict[str
         found.append(
             f"The network alone, whose weights are reported, forecasts less well than the model: {alone}."
         )
-    if metrics.get("solver") and metrics["solver"]["converged"] is False:
+    solver = metrics.get("solver") or {}
+    if solver.get("converged") is False:
         found.append("The solver had not converged, so the weights may be short of their optimum. Raise max_iter.")
+    if solver.get("wanders"):
+        found.append(
+            "The weights were still moving when the forecasts stopped improving: others would fit as well."
+        )
     if (merged := (held_out.get("spikes") or {}).get("bins_to_merge", 1)) > 1 and scores["model"] < _WEAK:
         size = f"{merged * data['dt']:.3g} s" if data.get("dt") else counted(merged, "frame")
         found.append(f"In bins this short, most of the variance is counting noise. Try bins of {size}.")

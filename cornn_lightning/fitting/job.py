@@ -125,7 +125,7 @@ class Job:
         """Why the joint model cannot be afforded, with the remedy."""
         needed, free = 2 * memory_needed(trials, self.dtype.itemsize), psutil.virtual_memory().available
         if needed > free:
-            return f"it needs {needed / 1e9:.2g} GB of memory, and {free / 1e9:.2g} GB is free. Fit fewer neurons"
+            return f"it needs {needed / 1e9:.1f} GB of memory, and {free / 1e9:.1f} GB is free. Fit fewer neurons"
         return None
 
     @property

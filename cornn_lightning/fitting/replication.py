@@ -38,7 +38,8 @@ def describe_weights(
 
     With ``c`` the correlation of two ``halves``, ``sqrt(2c / (1 + c))`` estimates r. So does the share of the
     weights' variance that is not noise, which is blind to a change in time. ``expected_r`` is the smaller.
-    Unless the halves were ``refitted``, it ``may_be_lower`` where the errors are not as the model says.
+    Unless the halves were ``refitted``, it ``may_be_lower`` where the errors are not as the model says, or the
+    fit wandered.
     """
     pairs, active = _pairs(model, trials), model.measurement.active.cpu()
     if pairs.sum() < 2:
@@ -60,7 +61,7 @@ def describe_weights(
         "halves": halves,
         "more_frames": _more_frames(share, odds, trials.n_frames),
         "refitted": refitted is not None,
-        "may_be_lower": refitted is None and errors.fit.excess > _MISFIT,
+        "may_be_lower": refitted is None and (errors.fit.excess > _MISFIT or model.solver.outcome().wanders),
     }
 
 

@@ -10,7 +10,7 @@ from cornn_lightning.data.survey import Survey
 from cornn_lightning.data.trials import Trials
 
 NORMALIZATIONS = ("none", "inputs", "range", "standard")
-_DEVIATIONS_TO_SATURATION = 5.0  # puts nearly all of a recording where tanh is close to linear
+DEVIATIONS_TO_SATURATION = 5.0  # puts nearly all of a recording where tanh is close to linear
 
 
 class Measurement(nn.Module):
@@ -84,7 +84,7 @@ class Measurement(nn.Module):
         if normalization == "range":
             center, scale = (survey.highest + survey.lowest) / 2, (survey.highest - survey.lowest) / 2
         elif normalization == "standard":
-            center, scale = survey.spread.mean, _DEVIATIONS_TO_SATURATION * survey.spread.deviation
+            center, scale = survey.spread.mean, DEVIATIONS_TO_SATURATION * survey.spread.deviation
         self.active.copy_(survey.active)
         self.center.copy_(center.where(survey.active, survey.lowest.where(~survey.empty, 0)))
         self.scale.copy_(scale.where(survey.active, 1))

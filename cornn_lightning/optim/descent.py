@@ -42,8 +42,6 @@ class Descent:
         self.memory = memory
         self.pairs: Pairs = []
         self.scale = 0.5
-        self.gain = 0.0
-        """By how much the last run lowered the value."""
 
     def run(
         self,
@@ -55,7 +53,6 @@ class Descent:
     ) -> tuple[Tensor, float]:
         """The point after these iterations, and its value, which is never above that of the start."""
         value, gradient = objective(point)
-        first = value
         for _ in range(iterations):
             direction = two_loop(self.pairs, gradient, lambda vector: precondition(vector).mul_(self.scale), dot)
             slope, length = float(dot(direction, gradient)), 1.0
@@ -74,7 +71,6 @@ class Descent:
             move, change = direction.mul_(-length), torch.sub(new_gradient, gradient, out=gradient)
             self._remember(move, change, float(dot(move, change)), length, slope)
             point, value, gradient = trial, new_value, new_gradient
-        self.gain = first - value
         return point, value
 
     def _remember(self, move: Tensor, change: Tensor, curvature: float, length: float, slope: float) -> None:

@@ -12,7 +12,7 @@ from cornn_lightning.optim.layer import Layer
 from cornn_lightning.optim.losses import Loss, Terms
 from cornn_lightning.optim.moments import sum_over_processes
 from cornn_lightning.optim.noise import ResidualCensus
-from cornn_lightning.optim.products import rough_linear
+from cornn_lightning.optim.products import linear, rough_linear
 from cornn_lightning.optim.status import Status
 
 
@@ -54,10 +54,7 @@ class Accumulator:
             if self.layer.gain is not None:
                 error /= self.layer.gain
             weighted, factor = error if weight is None else error * weight, count / len(x)
-            if rough:
-                weight_grad.sub_(rough_linear(weighted.T, x.T), alpha=factor)
-            else:
-                weight_grad.addmm_(weighted.T, x, alpha=-1)
+            weight_grad.sub_((rough_linear if rough else linear)(weighted.T, x.T), alpha=factor)
             if bias_grad is not None:
                 bias_grad.sub_(weighted.sum(0), alpha=factor)
             self._squared_residual += factor * (weighted.flatten() @ error.flatten())

@@ -9,7 +9,7 @@ from torch import Tensor
 from cornn_lightning.errors import InputError, warn
 from cornn_lightning.optim.layer import Layer, check_samples
 from cornn_lightning.optim.losses import Loss, SquaredLoss
-from cornn_lightning.optim.products import add_lower_gram, mirror_lower
+from cornn_lightning.optim.products import add_lower_gram, linear, mirror_lower
 
 
 class Moments(NamedTuple):
@@ -80,7 +80,7 @@ def gather_moments(
                     currents -= layer.fixed_bias
                 currents.nan_to_num_()
                 weighted = currents if samples.weight is None else currents * samples.weight
-                cross.addmm_(weighted.T, x)
+                cross += linear(weighted.T, x.T)
                 squares += float(currents.mul_(weighted).sum())
     if partial is not total:
         total += partial

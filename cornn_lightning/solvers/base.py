@@ -70,6 +70,8 @@ class Outcome(NamedTuple):
     conversion_noise: float | None = None
     has_common_alpha: bool = False
     """Whether the data showed one alpha for all neurons."""
+    wanders: bool = False
+    """Whether it stopped for want of better forecasts, with the weights still far from settled."""
 
 
 class Solver(ABC):

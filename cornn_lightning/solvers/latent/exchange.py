@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from cornn_lightning.model import DynamicalModel
+from cornn_lightning.model.measurement import DEVIATIONS_TO_SATURATION
 from cornn_lightning.model.noise import NOISE_SAMPLES
 from cornn_lightning.model.nuisance import KEPT, PRIOR, RIDGE, VARIANCE
 from cornn_lightning.model.observer import Observer
@@ -46,6 +47,25 @@ def assign(model: DynamicalModel, whole: Tensor) -> None:
     model.network.linear.weight.detach().copy_(whole[:, :-1])
     if model.bias is not None:
         model.bias.copy_(whole[:, -1])
+
+
+def inherit(model: DynamicalModel, earlier: DynamicalModel) -> None:
+    """Take over a fit to a part of the frames. Neurons that were silent there start as noise, without weights."""
+    measurement, nuisance = model.measurement, model.nuisance
+    active, known = measurement.active.clone(), earlier.measurement.active.to(measurement.active.device)
+    if (known & ~active).any():
+        return
+    new = active & ~known
+    center, scale = measurement.center[new], measurement.scale[new]
+    model.load_state_dict(earlier.state_dict())
+    measurement.active[new], measurement.center[new], measurement.scale[new] = True, center, scale
+    measurement.noise[new] = 1 / DEVIATIONS_TO_SATURATION
+    for levels in (observer_of(model).process_noise, nuisance.drift):
+        if len(levels):
+            levels[new] = levels[known].median(0).values
+    if len(inverse := nuisance.inverse_correlation):
+        pairs = known[active, None] & known[active]
+        nuisance.inverse_correlation = torch.eye(len(pairs)).to(inverse).masked_scatter_(pairs, inverse)
 
 
 def _step_factor(alpha: Tensor, table: Table) -> Tensor:

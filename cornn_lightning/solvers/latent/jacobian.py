@@ -53,7 +53,8 @@ class LowRankJacobian(Jacobian):
         factors = torch.cat([own[:, None] * noisy, self.targets + 0j], dim=1)
         scaled = factors / diagonal[:, None]
         core = torch.cat([torch.cat([sources.T @ noisy, one], 1), torch.cat([one, 0 * one], 1)])
-        inverse = (scaled @ torch.linalg.solve(core - factors.mH @ scaled, scaled.mH)).to(own.dtype)
+        solved = torch.linalg.solve(core - factors.mH @ scaled, scaled.mH)
+        inverse = scaled.to(own.dtype) @ solved.to(own.dtype)
         inverse.diagonal().add_(1 / diagonal)
         return inverse
 

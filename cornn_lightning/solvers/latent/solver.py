@@ -18,6 +18,7 @@ from cornn_lightning.solvers.base import Outcome, Pass, Settings, Solver, Step
 from cornn_lightning.solvers.latent import exchange, memory, nuisance, session_units, sessions, start
 from cornn_lightning.solvers.latent.capacity import frames_held, held_table
 from cornn_lightning.solvers.latent.constrained import constrained_rule
+from cornn_lightning.solvers.latent.foresight import forecast_error
 from cornn_lightning.solvers.latent.leads import Leads, leads_of
 from cornn_lightning.solvers.latent.problem import Problem
 from cornn_lightning.solvers.latent.ranks import ALONE, Ranks
@@ -31,7 +32,7 @@ from cornn_lightning.solvers.time_constants import slowest_alpha
 _TOLERANCE, _FEWEST_ROUNDS = 0.04, 3
 _LARGE = 2**22  # values
 _FEW_DIRECTIONS = 0.3  # share of the neurons
-_IDLE_GAIN = 0.5  # log-likelihood for each weight that the data set: what a move by its standard error gains
+_CONTRACTING = 0.85  # a round's change over that of the one before
 _SMALLEST_ROW = 0.1  # weights below this size hardly move a rate, and need not settle to a share of themselves
 _SEARCH_ROUNDS = 7  # in which signals are added
 _REVISED_ROUNDS = 12  # after these the objective stays fixed, so that the run must settle
@@ -125,12 +126,8 @@ class LatentSolver(Solver):
     @torch.no_grad()
     def start(self, chunks: Pass) -> None:
         model, other, self._other = self.model, self._other, None
-        if (
-            other is not None
-            and not self.settings.constraints
-            and torch.equal(other.measurement.active.cpu(), model.measurement.active.cpu())
-        ):
-            model.load_state_dict(other.state_dict())
+        if other is not None and not self.settings.constraints:
+            exchange.inherit(model, other)
         self._begin(getattr(getattr(other, "solver", None), "_state", {}))
 
     def _begin(self, earlier: dict[str, Any]) -> None:
@@ -229,14 +226,17 @@ class LatentSolver(Solver):
         error = max(1 - problem.directions / weights.shape[1], 0) ** 0.5
         tolerance = max(_TOLERANCE, 0.1 * error) if settings.tol is None else settings.tol
         tolerance = max(tolerance, 2 * _TOLERANCE, error**2 / 2) if self._hurries else tolerance
-        # Where the model is wrong, the weights can creep for long without making the data any likelier.
-        may_idle = settings.tol is None and self._rule is None and age > _REVISED_ROUNDS
-        is_idle = may_idle and problem.descent.gain < _IDLE_GAIN * problem.directions * len(weights)
         self.is_futile = self._hurries and problem.directions < _FEW_DIRECTIONS * len(weights)
-        is_revised &= not (self.is_futile and state["rounds"] >= _FEWEST_ROUNDS)
-        is_settled = not is_revised and (change < tolerance or is_idle)
-        state["converged"] = is_settled and state["rounds"] >= _FEWEST_ROUNDS - self._hurries
+        is_revised &= not (self.is_futile and age + 1 >= _FEWEST_ROUNDS)
+        may_stop = not is_revised and state["rounds"] >= _FEWEST_ROUNDS - self._hurries
+        # More rounds are no use to weights that neither settle nor forecast any better.
+        may_stall = may_stop and settings.tol is None and self._rule is None and age >= _SEARCH_ROUNDS
+        may_stall &= change > max(_CONTRACTING * state.get("change", math.inf), tolerance)
+        earlier_error = self._forecast_error() if may_stall else None
         self._publish()
+        has_stalled = earlier_error is not None and self._forecast_error() >= earlier_error
+        state["change"], state["wanders"] = change, has_stalled and change > 2 * tolerance
+        state["converged"] = has_stalled or (may_stop and change < tolerance)
         if (
             settings.constraints
             and not self._rule
@@ -260,6 +260,10 @@ class LatentSolver(Solver):
         logged = {f"solver/{name}": value for name, value in values.items()}
         return logged | {"train_residual_before_step": residual / problem.table.n_steps}
 
+    def _forecast_error(self) -> float:
+        """That of the published model."""
+        return float(self._ranks.mean(forecast_error(self.model, self._training())))
+
     def _revise(self, problem: Problem, rounds: int, age: int) -> bool:
         """Bring the noise levels and the terms up to date; say whether a new term needs more rounds."""
         if rounds == 0:
@@ -270,7 +274,8 @@ class LatentSolver(Solver):
         nuisance.reassign_inputs(problem)
         self._refit_sessions(problem)
         problem.look()
-        may_add = age <= _SEARCH_ROUNDS and rounds != self._state.get("grown", -1) + 1  # new signals need a round
+        is_searching = age < _FEWEST_ROUNDS if self.is_futile else age <= _SEARCH_ROUNDS
+        may_add = is_searching and rounds != self._state.get("grown", -1) + 1  # new signals need a round
         has_grown = may_add and nuisance.add_signals(problem, self.wanted, completes=rounds > 1)
         if has_grown:
             self._state["grown"] = rounds
@@ -281,6 +286,7 @@ class LatentSolver(Solver):
             start.follow_ranges(problem, float(exchange.observer_of(self.model).width))
         had_drift = problem.levels.drift_variance is not None
         if nuisance.refit_terms(problem, self.wanted, may_drop=rounds > 1 and not has_grown):
+            problem.settle_rates(3)  # or the weights would take up what a dropped term leaves
             problem.look()
         has_grown |= not had_drift and problem.levels.drift_variance is not None
         is_short = any(
@@ -388,7 +394,8 @@ class LatentSolver(Solver):
 
     def outcome(self) -> Outcome:
         state = self._state
-        return Outcome("l2", state["l2"], state["rounds"], state["directions"], None, state["conversion_noise"])
+        found = Outcome("l2", state["l2"], state["rounds"], state["directions"], None, state["conversion_noise"])
+        return found._replace(wanders=state.get("wanders", False))
 
     @property
     def converged(self) -> bool:
