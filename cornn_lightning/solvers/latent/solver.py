@@ -225,7 +225,8 @@ class LatentSolver(Solver):
         # What the data leave open is the weights' own relative variance, and a step far below that is idle.
         error = max(1 - problem.directions / weights.shape[1], 0) ** 0.5
         tolerance = max(_TOLERANCE, 0.1 * error) if settings.tol is None else settings.tol
-        tolerance = max(tolerance, 2 * _TOLERANCE, error**2 / 2) if self._hurries else tolerance
+        if self._hurries:
+            tolerance = max(tolerance, 2 * (settings.tol or _TOLERANCE), error**2 / 2)
         self.is_futile = self._hurries and problem.directions < _FEW_DIRECTIONS * len(weights)
         is_revised &= not (self.is_futile and age + 1 >= _FEWEST_ROUNDS)
         may_stop = not is_revised and state["rounds"] >= _FEWEST_ROUNDS - self._hurries
