@@ -320,11 +320,18 @@ class Trials(Sequence[Trial]):
 
     def sample(self, frames: int, lookback: int = 0, lookahead: int = 1) -> Chunk:
         """One chunk of evenly spread stretches, which answer for about this many frames."""
-        stretch = max(frames // _STRETCHES, 1)
-        plans = self.plan(lookback, lookahead, stretch if frames < self.n_frames else self.n_frames)
+        if frames >= self.n_frames:
+            plans = self.plan(lookback, lookahead, self.n_frames)
+        else:
+            plans = self.plan_sample(frames, lookback, lookahead)
+        return self.load([cut for cuts in plans for cut in cuts])
+
+    def plan_sample(self, frames: int, lookback: int = 0, lookahead: int = 1) -> list[list[Cut]]:
+        """The stretches of :meth:`sample`, to be loaded one at a time."""
+        plans = self.plan(lookback, lookahead, max(frames // _STRETCHES, 1))
         # Short of a stretch, trials are packed loosely, so there may be fewer frames than asked for.
-        chosen = sorted(spread(len(plans), min(_STRETCHES, len(plans))))
-        return self.load([cut for index in chosen for cut in plans[index]])
+        count = min(_STRETCHES, len(plans)) if frames < self.n_frames else len(plans)
+        return [plans[index] for index in sorted(spread(len(plans), count))]
 
     def chunks(
         self, lookback: int = 0, lookahead: int = 1, frames: int | None = None, description: str | None = None

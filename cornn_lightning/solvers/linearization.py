@@ -12,6 +12,7 @@ from cornn_lightning.data.trials import Trials
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.observer import Observer
 from cornn_lightning.optim import AdaptiveLoss
+from cornn_lightning.optim.losses import Terms
 from cornn_lightning.optim.noise import ResidualCensus
 from cornn_lightning.optim.products import linear, row_dot
 from cornn_lightning.optim.settings import make_loss
@@ -62,48 +63,55 @@ def linearize(
 
 @torch.no_grad()
 def _linearize(model: DynamicalModel, trials: Trials, most_values: int) -> Linearization:
-    chunk = trials.sample(most_values // model.n_neurons + 1000, model.lookback, model.stride)
-    chunk = as_chunk(chunk, model.n_neurons, model.n_inputs).to(model.alpha.device)
-    check_finite(chunk)
+    frames = most_values // model.n_neurons + 1000
     if isinstance(model.state_estimate, Observer):
+        chunk = _checked(model, trials.sample(frames, model.lookback, model.stride))
         problem = settled(model, table_of(model, chunk), are_new=False)
         problem.look()
         problem.prepare()
         found = of_problem(model, problem)._replace(trial=chunk.trial[chunk.after > 0].cpu())
     else:
-        found = _regression(model, chunk)
+        found = _regression(model, trials, frames)
     return found.standing_for(trials.n_pairs(model.stride))
+
+
+def _checked(model: DynamicalModel, chunk: Chunk) -> Chunk:
+    check_finite(chunk := as_chunk(chunk, model.n_neurons, model.n_inputs).to(model.alpha.device))
+    return chunk
 
 
 def _centred(model: DynamicalModel, x: Tensor) -> Tensor:
     return x if model.bias is None else x - x.mean(0)
 
 
-def _regression(model: DynamicalModel, chunk: Chunk) -> Linearization:
+def _regression(model: DynamicalModel, trials: Trials, frames: int) -> Linearization:
+    """A stretch at a time, since the loss needs a dozen copies of what it is given."""
     name, threshold, l2 = model.objective()
-    (x, target, offset, *_), rows = model.teacher_force(chunk), chunk.origins(model.stride)
-    loss, gain = make_loss(name, threshold), 1 if offset is None else model.network.leak_over(model.stride).to(x)
-    layer = model.network.linear
-    currents = gain * linear(x, layer.weight, layer.bias) + (0 if offset is None else offset.to(x))
-    terms = loss.prepare(target, x.dtype)
+    loss, layer = make_loss(name, threshold), model.network.linear
+
+    def posed(chunk: Chunk) -> tuple[Tensor, Tensor, Terms, Tensor | int]:
+        x, target, offset, *_ = model.teacher_force(_checked(model, chunk))
+        gain = 1 if offset is None else model.network.leak_over(model.stride).to(x)
+        currents = gain * linear(x, layer.weight, layer.bias) + (0 if offset is None else offset.to(x))
+        return x, currents, loss.prepare(target, x.dtype), gain
+
+    _, currents, terms, _ = posed(trials.sample(frames // 5, model.lookback, model.stride))
     if isinstance(loss, AdaptiveLoss):
-        loss.count(census := ResidualCensus(model.n_neurons, x.device), currents, terms)
+        loss.count(census := ResidualCensus(model.n_neurons, currents.device), currents, terms)
         loss.noise = (census.estimate() or [loss.noise])[0]
-    residual = loss.residual_(currents.clone(), terms)
     # A step as large as the noise also counts the samples that cross an outlier threshold.
-    step = (0.3 * residual[:: len(x) // 1000 + 1].abs().median(0).values).clamp(1e-4, 0.05)
-    change = loss.residual_(currents - step, terms).sub_(loss.residual_(currents.add_(step), terms))
-    curvature = change.sum(0) / (2 * step)
-    x = _centred(model, x)
-    ridge = torch.full_like(curvature, l2 * len(x))
-    parts = (
-        x,
-        residual / gain,
-        *spectrum(linear(x.T, x.T) / len(x)),
-        curvature.clamp(min=0),
-        ridge,
-        chunk.trial[rows],
-    )
+    step = loss.residual_(currents, terms)[:: len(currents) // 1000 + 1].abs().median(0).values
+    step = (0.3 * step).clamp(1e-4, 0.05)
+    stretches, curvature = [], torch.zeros_like(step)
+    for chunk in map(trials.load, trials.plan_sample(frames, model.lookback, model.stride)):
+        x, currents, terms, gain = posed(chunk)
+        change = loss.residual_(currents - step, terms).sub_(loss.residual_(currents + step, terms))
+        curvature += change.sum(0) / (2 * step)
+        stretches.append((x, loss.residual_(currents, terms) / gain, chunk.trial[chunk.origins(model.stride)]))
+    x, scores, trial = map(torch.cat, zip(*stretches, strict=True))
+    del stretches
+    x, ridge = _centred(model, x), torch.full_like(curvature, l2 * len(x))
+    parts = x, scores, *spectrum(linear(x.T, x.T) / len(x)), curvature.clamp(min=0), ridge, trial
     return Linearization._make([*(part.cpu() for part in parts), len(x), 1.0])
 
 
