@@ -45,15 +45,19 @@ def over_networks(count=3, **options):
     return {name: [round(float(figures[name]), 3) for figures in runs] for name in runs[0]}
 
 
-def mouse(as_stimulation):
-    """Fitted to no light, pulses and trains; asked for the raised cosine, from the frames before its onset."""
+def mouse(as_stimulation, sees_light=True):
+    """Fitted to no light, pulses and trains; asked for the raised cosine, from the frames before its onset.
+
+    A model that never ``sees_light`` is fitted to the first of those alone, and has gains of 1.
+    """
     data = np.load(RECORDINGS / "mouse_light" / "pv_light.npz")
     counts = data["activity"].reshape(len(data["condition"]), -1, BINNED, 371).sum(2).astype(np.float32)
     # The light acts within its own bin, and so belongs to the step from the bin before.
     light = np.roll(data["inputs"].reshape(len(counts), -1, BINNED, 1).mean(2), -1, axis=1)
     driven, is_fitted = data["light_driven"], data["condition"] <= 6
     name, light = ("stimulation", light * driven) if as_stimulation else ("inputs", light)
-    model = fit(counts[is_fitted], **{name: light[is_fitted]})
+    is_dark = data["condition"] == 0
+    model = fit(counts[is_fitted], **{name: light[is_fitted]}) if sees_light else fit(counts[is_dark])
     cosine = light[~is_fitted]
     states = model.state(counts[~is_fitted, :BEFORE], **{name: cosine[:, :BEFORE]})
     lit, dark = (
@@ -64,7 +68,7 @@ def mouse(as_stimulation):
         .numpy()
         for drive in (cosine, 0 * cosine)
     )
-    with_light, without = (counts[trials, DURING].mean((0, 1)) for trials in (~is_fitted, data["condition"] == 0))
+    with_light, without = (counts[trials, DURING].mean((0, 1)) for trials in (~is_fitted, is_dark))
     others = ~driven & (without > 0.1)
     predicted, true = (lit - dark)[others] / without[others], (with_light - without)[others] / without[others]
     return {
@@ -82,4 +86,5 @@ def run():
     figures = {"all seen": over_networks(), "half hidden": over_networks(n_hidden=N_NEURONS, g=2.0)}
     if RECORDINGS.is_dir():
         figures |= {"mouse, input": mouse(False), "mouse, stimulation": mouse(True)}
+        figures["mouse, fitted without light"] = mouse(True, sees_light=False)
     return figures
