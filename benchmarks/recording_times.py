@@ -46,7 +46,8 @@ def time_all(names):
         recording = cornn.read(RECORDINGS / name, **FILES[name])
         began, metrics = time.perf_counter(), cornn.fit(recording, verbose=False).metrics
         found = {"seconds": time.perf_counter() - began, "R2": metrics["held_out"]["r2"]["model"]}
-        print(json.dumps(found | {"shape": recording.activity.shape}), flush=True)
+        found |= {"shape": recording.activity.shape, "measurement": metrics["choices"]["measurement"]}
+        print(json.dumps(found), flush=True)
 
 
 def in_checkout(folder, names):

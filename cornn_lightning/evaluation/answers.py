@@ -235,7 +235,7 @@ def _caveats(metrics: dict[str, Any], held_out: dict[str, Any], scores: dict[str
     solver = metrics.get("solver") or {}
     if solver.get("converged") is False:
         found.append("The solver had not converged, so the weights may be short of their optimum. Raise max_iter.")
-    if solver.get("wanders"):
+    if solver.get("wanders") and not (metrics.get("weights") or {}).get("refitted"):  # which measures the harm
         found.append(
             "The weights were still moving when the forecasts stopped improving: others would fit as well."
         )

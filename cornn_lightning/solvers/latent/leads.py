@@ -43,8 +43,9 @@ def leads_of(problem: Problem) -> Leads:
     def coefficient(term: Tensor, *others: Tensor) -> tuple[float, float]:
         """Of this term in the drive, as the neurons' median and its standard error."""
         x = torch.stack([term, *others, activation, states], dim=1)
-        gram, moment = table.ranks.total(x @ x.mT), table.ranks.total(x @ error[..., None])
-        own = torch.linalg.solve(gram + 1e-6 * torch.eye(x.shape[1]).to(gram), moment)[:, 0] / at.sensitivity
+        gram, moment = (table.ranks.total(x @ other).double() for other in (x.mT, error[..., None]))
+        gram.diagonal(dim1=1, dim2=2).mul_(1 + 1e-9).add_(1e-6)  # in a saturated neuron, the terms are one
+        own = torch.linalg.solve(gram, moment)[:, 0] / at.sensitivity
         return float(own.median()), float(1.86 * (own - own.median()).abs().median() / len(own) ** 0.5)
 
     # The others stand for what noise in the currents adds, and for what the fit has yet to take up.

@@ -9,6 +9,7 @@ from cornn_lightning import CORNN
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.datamodules import ChaoticDataModule, RecordingDataModule
 from cornn_lightning.evaluation import weight_correlation
+from cornn_lightning.evaluation.answers import judge
 from cornn_lightning.report import plot_convergence, write_report
 from cornn_lightning.solvers.latent import exchange, foresight, solver
 
@@ -62,6 +63,8 @@ def test_weights_that_wander_stop_the_fit_and_are_named_everywhere(data, restles
     write_report(model, "report.html")
     with open("report.html", encoding="utf-8") as page:
         assert "The weights were still moving" in page.read()
+    refitted = found | {"weights": found["weights"] | {"refitted": True}}
+    assert not any("still moving" in caveat for caveat in judge(found["held_out"], refitted).caveats)
 
 
 def test_a_given_tolerance_is_the_only_stop(data, restless):
