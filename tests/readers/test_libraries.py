@@ -117,6 +117,8 @@ def test_pandas_json(orient, index):
 def test_pandas_hdf5(options, index):
     table = frame(None).assign(c0=ACTIVITY[:, 0].astype(int), state="rest").set_axis(INDICES[index])
     table.to_hdf("data.h5", key="day/neural", **options)
+    if pd.read_hdf("data.h5").index.dtype.kind != table.index.dtype.kind:
+        pytest.skip("this version of pandas reads its own durations back as plain integers")
     assert_activity(recording := read("data.h5"), table[NAMES].to_numpy(), DT)
     assert recording.neuron_ids == NAMES
     table[["c1"]].to_hdf("data.h5", key="speed", **options)

@@ -21,6 +21,7 @@ class Term:
         """In operations that autograd can follow."""
         raise NotImplementedError
 
+    @torch.no_grad()
     def add_gradient(self, at: Unknowns, by: Unknowns) -> Tensor:
         """Add the gradient to ``by``, and give the value in float64."""
         with torch.enable_grad():
