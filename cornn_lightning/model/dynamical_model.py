@@ -372,8 +372,7 @@ class DynamicalModel(nn.Module):
         chunk = self.trials_of(activity, inputs, least_frames=2).sample(
             max(NOISE_SAMPLES // self.n_neurons, 300), LONGEST_HOLD
         )
-        chunk, network = as_chunk(chunk, self.n_neurons, self.n_inputs).to(self.alpha.device), self.network
-        check_finite(chunk)
+        chunk, network = self.checked_chunk(chunk), self.network
         recorded, rows = self.measurement.encode(chunk.activity), chunk.origins()
         rates = fill_missing(recorded, chunk.before)
         is_noisy = self.state_estimate.has_memory

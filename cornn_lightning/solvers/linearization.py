@@ -5,8 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cornn_lightning.data.checks import check_finite
-from cornn_lightning.data.chunk import Chunk, as_chunk
+from cornn_lightning.data.chunk import Chunk
 from cornn_lightning.data.folds import spread_sample
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.model import DynamicalModel
@@ -65,7 +64,7 @@ def linearize(
 def _linearize(model: DynamicalModel, trials: Trials, most_values: int) -> Linearization:
     frames = most_values // model.n_neurons + 1000
     if isinstance(model.state_estimate, Observer):
-        chunk = _checked(model, trials.sample(frames, model.lookback, model.stride))
+        chunk = model.checked_chunk(trials.sample(frames, model.lookback, model.stride))
         problem = settled(model, table_of(model, chunk), are_new=False)
         problem.look()
         problem.prepare()
@@ -73,11 +72,6 @@ def _linearize(model: DynamicalModel, trials: Trials, most_values: int) -> Linea
     else:
         found = _regression(model, trials, frames)
     return found.standing_for(trials.n_pairs(model.stride))
-
-
-def _checked(model: DynamicalModel, chunk: Chunk) -> Chunk:
-    check_finite(chunk := as_chunk(chunk, model.n_neurons, model.n_inputs).to(model.alpha.device))
-    return chunk
 
 
 def _centred(model: DynamicalModel, x: Tensor) -> Tensor:
@@ -90,7 +84,7 @@ def _regression(model: DynamicalModel, trials: Trials, frames: int) -> Lineariza
     loss, layer = make_loss(name, threshold), model.network.linear
 
     def posed(chunk: Chunk) -> tuple[Tensor, Tensor, Terms, Tensor | int]:
-        x, target, offset, *_ = model.teacher_force(_checked(model, chunk))
+        x, target, offset, *_ = model.teacher_force(model.checked_chunk(chunk))
         gain = 1 if offset is None else model.network.leak_over(model.stride).to(x)
         currents = gain * linear(x, layer.weight, layer.bias) + (0 if offset is None else offset.to(x))
         return x, currents, loss.prepare(target, x.dtype), gain

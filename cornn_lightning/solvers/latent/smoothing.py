@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from cornn_lightning.data.checks import check_finite
-from cornn_lightning.data.chunk import Chunk, as_chunk
+from cornn_lightning.data.chunk import Chunk
 from cornn_lightning.data.screening import screened_for
 from cornn_lightning.data.trials import Layout, Trial, Trials
 from cornn_lightning.model import DynamicalModel
@@ -107,8 +106,7 @@ def smoothed_chunks(
 
 def _decomposed_chunks(model: DynamicalModel, trials: Trials) -> Iterator[tuple[Chunk, _Parts]]:
     for chunk in trials.chunks(_CONTEXT, _CONTEXT, max(_VALUES_PER_CHUNK // model.n_neurons, 4 * _CONTEXT)):
-        chunk = as_chunk(chunk, model.n_neurons, model.n_inputs).to(model.alpha.device)
-        check_finite(chunk)
+        chunk = model.checked_chunk(chunk)
         yield chunk, _Parts(*(part[chunk.origins(0)] for part in _parts(model, chunk)))
 
 
