@@ -93,7 +93,7 @@ class Checkpoints(SolverModule):
             self.solver.fitted_optimizer()
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str], with_recording: bool = False) -> None:
         """Write the model, with all that :meth:`partial_fit` needs, for :func:`load`."""
         checkpoint = self._beside_tensors() | {
             "pytorch-lightning_version": L.__version__,
