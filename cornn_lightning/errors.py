@@ -1,5 +1,6 @@
 """The errors and warnings that the package raises on purpose."""
 
+import errno
 import sys
 import warnings
 
@@ -29,7 +30,16 @@ class MissingExtraError(CORNNError, ImportError):
 
 
 class TooLargeError(CORNNError, MemoryError):
-    """The problem does not fit in this computer's memory."""
+    """The problem does not fit in the memory that this computer, or this job, has left."""
+
+
+class OutOfDiskError(CORNNError, OSError):
+    """There is no room for the file ``filename``: the disk is full, or a quota or a limit on size is reached."""
+
+    def __str__(self) -> str:
+        is_capped = self.errno == errno.EFBIG
+        remedy = "Raise the limit on a file's size (ulimit -f)" if is_capped else "Free some disk space"
+        return f"Cannot write {self.filename}: {self.strerror}. {remedy}, or write to another disk."
 
 
 class SolverError(CORNNError, RuntimeError):

@@ -6,6 +6,7 @@ import gc
 import os
 import shlex
 import sys
+import threading
 import time
 import warnings
 from collections.abc import Iterator, Sequence
@@ -13,10 +14,12 @@ from contextlib import contextmanager
 from typing import Any, NoReturn
 
 from cornn_lightning import __version__
+from cornn_lightning.atomic import NO_ROOM
 from cornn_lightning.cli.demo import add_demo_parser
 from cornn_lightning.cli.fitting import add_fit_parser
 from cornn_lightning.cli.reading import add_inspect_parser
-from cornn_lightning.errors import CORNNError
+from cornn_lightning.errors import CORNNError, OutOfDiskError, TooLargeError
+from cornn_lightning.memory import explaining_memory
 
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 
@@ -46,20 +49,20 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = build_parser().parse_args(words)
     args.command, args.began = shlex.join(["cornn", *words]), time.perf_counter()
     try:
-        with warnings.catch_warnings(), _seldom_collecting():
+        with warnings.catch_warnings(), _seldom_collecting(), _quiet_writers(), explaining_memory():
             warnings.showwarning = _show_warning
             args.run(args)
         sys.stdout.flush()
     except KeyboardInterrupt:
         return _say("interrupted", _INTERRUPTED)
+    except (TooLargeError, OutOfDiskError) as error:
+        return _say(f"error: {error}", _FAILED)
     except CORNNError as error:
         return _say(f"error: {error}", _BAD_INPUT)
     except BrokenPipeError:
         # The reader has left, as `head` does. Python would complain again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _FAILED
-    except MemoryError:
-        return _say("error: Out of memory. Fit fewer neurons, or use a larger machine.", _FAILED)
     except OSError as error:
         return _say(f"error: {error}", _FAILED)
     return 0
@@ -75,6 +78,22 @@ def _seldom_collecting() -> Iterator[None]:
         yield
     finally:
         gc.set_threshold(*thresholds)
+
+
+@contextmanager
+def _quiet_writers() -> Iterator[None]:
+    """No traceback from TensorBoard's thread on a full disk. It hands the error to the main thread as well."""
+    show = threading.excepthook
+
+    def show_others(failure: threading.ExceptHookArgs) -> None:
+        if getattr(failure.exc_value, "errno", None) not in NO_ROOM:
+            show(failure)
+
+    threading.excepthook = show_others
+    try:
+        yield
+    finally:
+        threading.excepthook = show
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -3,11 +3,11 @@
 import operator
 from typing import Any
 
-import psutil
 from torch import Tensor
 
 from cornn_lightning.data.chunk import Chunk
 from cornn_lightning.errors import InputError, TooLargeError
+from cornn_lightning.memory import available_memory
 
 _FARTHEST_RATE = 5.0  # noise carries rates past 1, but never this far
 _NARROW = 1500  # up to here, the solver's matrices are small whatever the number of frames
@@ -82,11 +82,10 @@ def check_memory(n_neurons: int, n_inputs: int, bytes_per_weight: int = 4, n_fra
     else:
         # The Gram matrix and its factorisation in float64, then the weights, gradients and L-BFGS pairs.
         needed = 24 * width**2 + 20 * bytes_per_weight * n_neurons * width
-    available = psutil.virtual_memory().available
-    if needed > available:
-        most = int(n_neurons * (available / needed) ** 0.5)
+    if needed > (available := available_memory()).size:
+        most = int(n_neurons * (available.size / needed) ** 0.5)
         raise TooLargeError(
-            f"Fitting {n_neurons} neurons needs about {needed / 1e9:.1f} GB of memory, and "
-            f"{available / 1e9:.1f} GB is available: enough for about {most}. "
-            "Fit fewer neurons or use a larger machine. If the activity is (neurons, time), transpose it."
+            f"Fitting {n_neurons} neurons needs about {needed / 1e9:.1f} GB of memory, and {available}: enough "
+            f"for about {most}. Fit fewer neurons, or get more memory. If the activity is (neurons, time), "
+            "transpose it."
         )

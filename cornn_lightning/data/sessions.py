@@ -8,10 +8,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import psutil
 
 from cornn_lightning.data.recording import UNNAMED, Recording, Session
-from cornn_lightning.errors import InputError, TooLargeError, warn
+from cornn_lightning.errors import InputError, warn
+from cornn_lightning.memory import require_memory
 from cornn_lightning.readers import read
 from cornn_lightning.readers.request import listing
 
@@ -156,10 +156,8 @@ def _laid_out(recordings: Sequence[Recording], sessions: list[Session], ids: lis
     """End to end, with each session's columns in their places. One whose place is -1 is left out."""
     stops = np.cumsum([recording.n_frames for recording in recordings]).tolist()
     dtype = np.result_type(*(recording.activity.dtype for recording in recordings))
-    if (needed := stops[-1] * len(ids) * dtype.itemsize) > psutil.virtual_memory().available / 2:
-        raise TooLargeError(
-            f"Matching the neurons holds all frames in memory, which needs {needed / 1e9:.1f} GB. Give fewer."
-        )
+    needed = 2 * stops[-1] * len(ids) * dtype.itemsize  # with room for a copy
+    require_memory(needed, "Matching the neurons holds all frames at once, which", "Give fewer sessions.")
     widths = [0 if recording.inputs is None else recording.inputs.shape[1] for recording in recordings]
     if len(set(widths)) > 1:
         raise InputError(

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import lightning as L
-import psutil
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from tqdm import tqdm
@@ -18,6 +17,7 @@ from cornn_lightning.data.trials import Trials
 from cornn_lightning.datamodules.recording import RecordingDataModule
 from cornn_lightning.errors import InputError
 from cornn_lightning.fitting.trainer import as_guest, quiet_trainer
+from cornn_lightning.memory import available_memory
 from cornn_lightning.model.dynamical_model import NEEDS_JOINT_MODEL
 from cornn_lightning.model.dynamics import as_alpha
 from cornn_lightning.model.leak import DYNAMICS
@@ -123,9 +123,9 @@ class Job:
 
     def obstacle(self, trials: Trials) -> str | None:
         """Why the joint model cannot be afforded, with the remedy."""
-        needed, free = 2 * memory_needed(trials, self.dtype.itemsize), psutil.virtual_memory().available
-        if needed > free:
-            return f"it needs {needed / 1e9:.1f} GB of memory, and {free / 1e9:.1f} GB is free. Fit fewer neurons"
+        needed, available = 2 * memory_needed(trials, self.dtype.itemsize), available_memory()
+        if needed > available.size:
+            return f"it needs {needed / 1e9:.1f} GB of memory, and {available}. Fit fewer neurons"
         return None
 
     @property

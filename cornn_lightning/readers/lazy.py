@@ -15,6 +15,7 @@ import numpy as np
 
 from cornn_lightning.data.recording import BLOCK_VALUES, LazyActivity, floating_dtype
 from cornn_lightning.errors import InputError
+from cornn_lightning.memory import is_out_of_memory
 from cornn_lightning.readers.limits import check_memory
 
 Bounds = list[tuple[int, int]]
@@ -44,6 +45,8 @@ class StoredArray(ABC):
         except InputError:
             raise
         except (OSError, KeyError, ValueError) as error:
+            if is_out_of_memory(error):
+                raise
             raise InputError(f"{self.path} is damaged, or changed while it was read: {error}") from error
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:

@@ -3,9 +3,8 @@
 import math
 from collections.abc import Sequence
 
-import psutil
-
 from cornn_lightning.errors import TooLargeError
+from cornn_lightning.memory import require_memory
 
 STREAM_ABOVE_BYTES = 10**9
 MAX_BINS = 10**8
@@ -14,12 +13,7 @@ MAX_NEURONS = 2 * 10**6
 
 def check_memory(shape: Sequence[int], itemsize: int, what: str, remedy: str = "") -> None:
     needed = math.prod(int(length) for length in shape) * itemsize
-    available = psutil.virtual_memory().available
-    if needed > available:
-        raise TooLargeError(
-            f"{what} needs {needed / 1e9:,.1f} GB of memory, and {available / 1e9:.1f} GB are free. "
-            + (remedy or "Save the part that you need in a file of its own.")
-        )
+    require_memory(needed, what, remedy or "Save the part that you need in a file of its own.")
 
 
 def check_neurons(n_neurons: int, remedy: str) -> None:

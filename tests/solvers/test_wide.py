@@ -117,7 +117,7 @@ def test_fit_its_verdict_and_its_report_cope(monkeypatch):
 
 
 def test_the_refusal_counts_the_smaller_space(monkeypatch):
-    monkeypatch.setattr(checks.psutil, "virtual_memory", lambda: type("Memory", (), {"available": 12e9}))
+    monkeypatch.setattr("psutil.virtual_memory", lambda: type("Memory", (), {"available": 12e9}))
     checks.check_memory(20_000, 0, n_frames=4000)
     with pytest.raises(MemoryError, match=r"needs about 41\.6 GB"):
         checks.check_memory(20_000, 0, n_frames=40_000)

@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from cornn_lightning.errors import CORNNError, InputError, MissingFileError, TooLargeError
+from cornn_lightning.memory import is_out_of_memory
 from cornn_lightning.readers.contents import Contents
 from cornn_lightning.readers.formats import (
     caiman,
@@ -51,11 +52,13 @@ def blaming(path: Path, is_open: bool = False) -> Iterator[None]:
         if str(path) not in str(error):
             error.args = (f"{path}: {error}",)
         raise
-    except MemoryError as error:
-        raise TooLargeError(f"{path} does not fit in memory. Save the activity alone as .npy.") from error
     except PermissionError as error:
         raise InputError(f"{path} cannot be read: permission denied for {error.filename}.") from error
     except Exception as error:
+        if is_out_of_memory(error):
+            raise TooLargeError(
+                f"{path} does not fit in memory. Save the activity alone as .npy, or get more memory."
+            ) from error
         if is_open:
             raise InputError(
                 f"{path} opened, but its layout was not understood ({type(error).__name__}: {error}). Say what is "

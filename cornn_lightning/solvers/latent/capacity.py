@@ -1,9 +1,7 @@
 """How much of a recording the joint fit holds at once, and the memory that this takes."""
 
-import psutil
-
 from cornn_lightning.data.trials import Trials
-from cornn_lightning.errors import TooLargeError
+from cornn_lightning.memory import require_memory
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.solvers.latent.ranks import ALONE, Ranks
 from cornn_lightning.solvers.latent.table import Table
@@ -27,11 +25,9 @@ def memory_needed(trials: Trials, bytes_per_value: int = 4) -> int:
 def held_table(model: DynamicalModel, trials: Trials, bin: int = 1, ranks: Ranks = ALONE) -> Table:
     """Of the first :func:`frames_held`."""
     dtype = model.recurrent_weight.dtype
-    needed, available = memory_needed(trials, dtype.itemsize), psutil.virtual_memory().available
-    if needed > available:
-        raise TooLargeError(
-            f"The joint model holds the rates of {frames_held(trials)} frames, which needs about "
-            f"{needed / 1e9:.1f} GB, and {available / 1e9:.1f} GB is available. Fit fewer neurons, or use "
-            "measurement='filtered'."
-        )
+    require_memory(
+        memory_needed(trials, dtype.itemsize),
+        f"The joint model holds the rates of {frames_held(trials)} frames, which",
+        "Fit fewer neurons, or use measurement='filtered'.",
+    )
     return Table(trials.head(frames_held(trials, bin)), model.measurement, dtype, bin, ranks)
