@@ -63,6 +63,7 @@ def add_fit_parser(subparsers: Any) -> None:
     add("--refit-halves", action="store_true", help="fit two halves anew to see if the weights repeat; it is slow")
     rows_help = "the most rows of connections.csv (default: all, or 100,000 if there are over a million)"
     add("--connections", type=positive, metavar="N", help=rows_help)
+    add("--with-recording", action="store_true", help="keep the recording's samples in model.ckpt")
 
     add = parser.add_argument_group("constraints on the weights", "FILE may be FILE:VARIABLE").add_argument
     add("--l1", type=penalty, metavar="STRENGTH", help="a penalty for sparse weights")

@@ -14,7 +14,8 @@ import numpy as np
 from scipy.io import savemat
 from torch import Tensor
 
-from cornn_lightning.cli.folder import CONNECTIONS, FIGURES, METRICS, MODEL, REPORT, WEIGHTS
+from cornn_lightning.atomic import atomic_path
+from cornn_lightning.cli.inventory import CONNECTIONS, FIGURES, METRICS, MODEL, REPORT, WEIGHTS
 from cornn_lightning.data.screening import as_fitted
 from cornn_lightning.errors import CORNNWarning, warn
 from cornn_lightning.evaluation.answers import counted, needs_refitting
@@ -65,9 +66,11 @@ def write_results(
             "caution": table.attrs["caution"],
         }
         write_table(table.head(rows), staging / CONNECTIONS)
-    model.save(staging / MODEL)
-    (staging / METRICS).write_text(json.dumps(model.metrics, indent=2, allow_nan=False) + "\n", encoding="utf-8")
-    savemat(staging / WEIGHTS, _matlab_variables(model), oned_as="column")
+    model.save(staging / MODEL, with_recording=getattr(args, "with_recording", False))
+    with atomic_path(staging / METRICS) as scratch:
+        scratch.write_text(json.dumps(model.metrics, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+    with atomic_path(staging / WEIGHTS) as scratch, scratch.open("wb") as stream:
+        savemat(stream, _matlab_variables(model), oned_as="column")
     write_report(
         model, staging / REPORT, activity=activity, connections=table, figures=staging / FIGURES, **report_options
     )

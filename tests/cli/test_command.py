@@ -17,6 +17,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import cornn_lightning as cornn
 from cornn_lightning.callbacks import Pictures
 from cornn_lightning.cli import demo, main, results
+from cornn_lightning.cli.folder import output_folder
 from cornn_lightning.datamodules import ChaoticDataModule
 from cornn_lightning.solvers import linearization
 
@@ -150,6 +151,13 @@ def test_only_overwrite_replaces_results_and_only_our_own(table, no_drawing, cap
     assert torch.linalg.matrix_rank(torch.tensor(loadmat("out/weights.mat")["recurrent_weight"]), rtol=1e-2) == 1
 
 
+@pytest.mark.parametrize("flags", [[], ["--with-recording"]])
+def test_the_model_keeps_the_recording_only_on_request(table, no_drawing, monkeypatch, flags):
+    asked = []
+    monkeypatch.setattr(cornn.CORNN, "save", lambda model, path, with_recording: asked.append(with_recording))
+    assert status_of("fit", table, "--out", "out", *QUICK, *flags) == 0 and asked == [bool(flags)]
+
+
 @pytest.fixture
 def interruptible():
     """A script's background job inherits an ignored SIGINT, which the command rightly leaves so."""
@@ -166,6 +174,7 @@ def fill_the_disk(*_, **__):
     ("place", "failure", "status", "message"),
     [
         ((results, "write_report"), fill_the_disk, 1, "No space left"),
+        ((results, "savemat"), fill_the_disk, 1, "{out}/weights.mat: No space left"),
         ((Pictures, "on_train_epoch_end"), lambda *_: signal.raise_signal(signal.SIGINT), 130, "interrupted"),
         ((Pictures, "on_train_epoch_end"), lambda *_: signal.raise_signal(signal.SIGTERM), 130, "interrupted"),
     ],
@@ -173,12 +182,12 @@ def fill_the_disk(*_, **__):
 def test_a_failed_run_leaves_things_as_they_were(
     table, no_drawing, interruptible, monkeypatch, capsys, place, failure, status, message
 ):
-    Path("old").mkdir()
-    Path("old/model.ckpt").write_bytes(b"earlier")
+    with output_folder("old", overwrite=False) as staging:
+        (staging / "model.ckpt").write_bytes(b"earlier")
     monkeypatch.setattr(*place, failure)
     for out in ("old", "new/nested"):
         assert status_of("fit", table, "--out", out, "--overwrite", *QUICK) == status
-        assert message in capsys.readouterr().err.splitlines()[-1]
+        assert message.format(out=out) in capsys.readouterr().err.splitlines()[-1]
     assert contents("old") == {"model.ckpt": b"earlier"} and not Path("new").exists()
 
 
