@@ -12,11 +12,12 @@ from cornn_lightning.errors import InputError, SolverError
 from cornn_lightning.optim import evidence, online, state
 from cornn_lightning.optim.adaptive import AdaptiveLoss
 from cornn_lightning.optim.constraints import Orthogonal, as_constraints
-from cornn_lightning.optim.gradient import Accumulator, OwnLossCheck, Prepared
+from cornn_lightning.optim.gradient import Accumulator, MirroredAccumulator, OwnLossCheck, Prepared
 from cornn_lightning.optim.hessian import SharedHessian
 from cornn_lightning.optim.layer import Layer, Samples
-from cornn_lightning.optim.moments import gather_moments, sum_over_processes
+from cornn_lightning.optim.moments import gather_moments
 from cornn_lightning.optim.noise import Noise
+from cornn_lightning.optim.one_group import OneGroup
 from cornn_lightning.optim.paper_algorithm import PaperAlgorithm
 from cornn_lightning.optim.precision import lacks_float64, own_precision
 from cornn_lightning.optim.products import add_lower_gram, mirror_lower
@@ -26,7 +27,7 @@ from cornn_lightning.optim.splitting import Splitting
 from cornn_lightning.optim.status import Status
 
 
-class HAPE(torch.optim.Optimizer):
+class HAPE(OneGroup):
     """Fits ``tanh(layer(x))`` to targets in a few passes, with one Hessian for all outputs.
 
     It minimises ``sum(loss) / T + l2 / 2 * |weight|^2`` over ``T`` frames. The bias is not penalised.
@@ -96,8 +97,7 @@ class HAPE(torch.optim.Optimizer):
             raise InputError("lr must be above 0. The default, 1, is the full step.")
         l2 = PAPER_L2 if self._learns_l2 else non_negative("l2", l2)
         super().__init__(params, {"lr": float(lr), "l2": l2, "tol": non_negative("tol", tol)})
-        if len(self.param_groups) != 1:
-            raise InputError("HAPE takes one parameter group: pass layer.parameters().")
+        self._in_force = {name: self.defaults[name] for name in ("l2", "tol")}
         self.layer = Layer(self.param_groups[0]["params"], gain)
         self.algorithm, self.distributed = algorithm, distributed
         self.rho = None if rho is None else non_negative("rho", rho)
@@ -114,10 +114,25 @@ class HAPE(torch.optim.Optimizer):
         self.status, self._own_loss = Status(), OwnLossCheck()
         self._hessian: SharedHessian | None = None
         self._inverse: Tensor | None = None
-        self._start_pass()
+        self._pass: Accumulator = MirroredAccumulator(self.layer, self.criterion)
 
-    def _start_pass(self) -> None:
-        self._pass = Accumulator(self.layer, self.criterion)
+    def _notice_edits(self) -> None:
+        """Take an l2 or tol that was written into ``param_groups`` as if it had been given."""
+        before = self._in_force
+        self._in_force = {name: non_negative(name, self.param_groups[0][name]) for name in before}
+        if self._in_force["tol"] != before["tol"]:
+            self._has_own_tol = True
+            self.status.converged &= self.status.change < self._in_force["tol"]
+        if self._in_force["l2"] != before["l2"]:
+            self._learns_l2, self.status.converged, self.status.settled_steps = False, False, 0
+            if self.initialized:
+                self.set_hessian(self.hessian.covariance, self._wanted_ridge())
+                self.rule.forget(same_hessian=False)
+                if isinstance(self.rule, QuasiNewton):
+                    self.rule.last = {}  # its trust region has closed in on the old optimum
+
+    def _set_l2(self, l2: float) -> None:
+        self.param_groups[0]["l2"] = self._in_force["l2"] = l2
 
     def __setattr__(self, name: str, value: Any) -> None:
         # Fabric's and Lightning's wrappers inherit these methods, but step the optimizer that they wrap.
@@ -136,11 +151,13 @@ class HAPE(torch.optim.Optimizer):
 
     def fix_l2(self, l2: float) -> None:
         """Use this l2 from the next :meth:`initialize` on, as if it had been given."""
-        self.param_groups[0]["l2"], self._learns_l2 = non_negative("l2", l2), False
+        self._set_l2(non_negative("l2", l2))
+        self._learns_l2 = False
 
     @property
     def converged(self) -> bool:
-        """Whether the last step met the convergence test."""
+        """Whether the last step met the convergence test, with the present l2 and tol."""
+        self._notice_edits()
         return self.status.converged
 
     @property
@@ -195,6 +212,7 @@ class HAPE(torch.optim.Optimizer):
             damped: With the adaptive loss and a wide layer, begin with a large ridge that falls over the first
                 steps. If noise hides the currents of saturated targets, that saves most of a long run.
         """
+        self._notice_edits()
         self.layer.notice_freezing()
         self.layer.check_trainable()
         if lacks_float64(device := self.layer.weight.device):
@@ -205,10 +223,11 @@ class HAPE(torch.optim.Optimizer):
             if self.checks_targets:
                 moments.check_targets(self.criterion)
             if self._learns_l2:
-                self.param_groups[0]["l2"] = PAPER_L2
+                self._set_l2(PAPER_L2)
             if isinstance(self.criterion, AdaptiveLoss):
                 self.criterion = AdaptiveLoss()
             self._reset()
+            self.zero_grad()
             self.status.n_frames, self.status.n_local_frames = moments.n_frames, moments.n_local_frames
             hessian = self._make_hessian(moments.covariance, self._wanted_ridge())
             if moments.cross is not None and isinstance(self.criterion, AdaptiveLoss):
@@ -216,7 +235,7 @@ class HAPE(torch.optim.Optimizer):
                 if damped and isinstance(self.rule, QuasiNewton):
                     self.status.damping = evidence.first_damping(level, l2, hessian)
                 self.criterion.noise = self.criterion.noise._replace(input=level)
-                self.param_groups[0]["l2"] = l2 if self._learns_l2 else self.l2
+                self._set_l2(l2 if self._learns_l2 else self.l2)
                 if self._wanted_ridge() != hessian.ridge:
                     hessian = self._make_hessian(moments.covariance, self._wanted_ridge())
             cross = moments.cross
@@ -232,7 +251,7 @@ class HAPE(torch.optim.Optimizer):
             self.criterion.noise, self.status.mean_weight = other.noise, other.status.mean_weight
             self.status.recalibrations, self.status.settled_steps = evidence.MOST_RECALIBRATIONS if final else 1, 1
             if self._learns_l2:
-                self.param_groups[0]["l2"] = other.l2 * other.status.n_frames / self.status.n_frames
+                self._set_l2(other.l2 * other.status.n_frames / self.status.n_frames)
             self.set_hessian(self.hessian.covariance, self._wanted_ridge())
 
     @torch.no_grad()
@@ -288,30 +307,35 @@ class HAPE(torch.optim.Optimizer):
                 raise InputError("accumulate needs the targets too: accumulate(x, target).")
             x = self.prepare(x, target, offset, weight)
         with own_precision(self.layer.weight.device.type):
-            self._pass.add_gradient(x, self.rule.theta if self.initialized else None, self.status.damping > 0)
+            self._pass.add(x, self.rule.theta if self.initialized else None, self.status.damping > 0)
 
     def loss(
         self, x: Tensor, target: Tensor, offset: Tensor | None = None, weight: Tensor | None = None
     ) -> Tensor:
         """A chunk's summed loss, without l2. Its ``backward()`` fills ``.grad`` as :meth:`accumulate` does.
 
-        Gradients also flow into ``x`` and ``offset``, and so to the layers below.
+        Gradients also flow into ``x`` and ``offset``, and so to the layers below. The step is the same if the loss
+        is scaled before ``backward()``, or the gradient is scaled or clipped after it.
         """
         with own_precision(self.layer.weight.device.type):
             chunks = self._prepare(Samples(x, target, offset, weight=weight), keep_graph=True)
-            return self._pass.loss(chunks, self.rule.theta if self.initialized else None)
+            # Beside a private pass the loss has its value and its gradient, but counts toward no step.
+            mirrored = self._pass if isinstance(self._pass, MirroredAccumulator) else self._pass.next_pass()
+            return mirrored.loss(chunks, self.rule.theta if self.initialized else None)
 
-    def zero_grad(self, set_to_none: bool = True) -> None:
-        super().zero_grad(set_to_none)
-        self._start_pass()
+    def begin_private_pass(self) -> None:
+        """Until the next step, :meth:`accumulate` sums apart from ``.grad``, which other code may then clear."""
+        self._pass = Accumulator(self.layer, self.criterion)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Make one iteration from the gradient of a whole pass. Returns what ``closure`` returns."""
+        self._pass.publish()
         with torch.enable_grad():
             result = None if closure is None else closure()
-        lr = float(self.param_groups[0]["lr"])
+        self._notice_edits()
+        lr = non_negative("lr", self.param_groups[0]["lr"])
         if not lr or not any(parameter.requires_grad for parameter in self.param_groups[0]["params"]):
-            self._start_pass()
+            self._pass = self._pass.next_pass()
             return result
         self.layer.check_trainable()
         with torch.no_grad(), own_precision(self.layer.weight.device.type):
@@ -335,7 +359,7 @@ class HAPE(torch.optim.Optimizer):
             self.status.record(step, self._tolerance(), settled=not self._recalibrate(estimate))
             self.status.damping = evidence.relaxed(self.status, self.l2)
             self._inverse = None
-            self._start_pass()
+            self._pass = self._pass.next_pass()
         return result
 
     def _tolerance(self) -> float:
@@ -348,9 +372,9 @@ class HAPE(torch.optim.Optimizer):
     def _estimate(self) -> evidence.Estimate | None:
         if self.noise is None or self.status.recalibrations >= evidence.MOST_RECALIBRATIONS:
             return None
-        sum_over_processes(self._pass.census.counts, distributed=self.distributed)
+        census = self._pass.census(self.distributed)
         present = evidence.Estimate(self.noise, self.l2, self.status.mean_weight)
-        found = evidence.estimate(present, self._pass.census, self.layer, self.rule, self.hessian, self.status)
+        found = evidence.estimate(present, census, self.layer, self.rule, self.hessian, self.status)
         return found if found is None or self._learns_l2 else found._replace(l2=self.l2)
 
     def _recalibrate(self, estimate: evidence.Estimate | None) -> bool:
@@ -359,7 +383,8 @@ class HAPE(torch.optim.Optimizer):
             return False
         if not estimate.differs_from(self.criterion.noise, self.l2, self.hessian):
             return False
-        self.criterion.noise, self.param_groups[0]["l2"], self.status.mean_weight = estimate
+        self.criterion.noise, l2, self.status.mean_weight = estimate
+        self._set_l2(l2)
         self.status.recalibrations += 1
         self.rule.forget(same_hessian=True)
         return True
@@ -377,6 +402,7 @@ class HAPE(torch.optim.Optimizer):
         if isinstance(self.rule, PaperAlgorithm):
             raise InputError("Algorithm 1 has no online form. Fit with the default algorithm to update later.")
         self.layer.check_trainable()
+        self._notice_edits()
         history = online.History(self.layer.matrix(), self.hessian, self.status.n_frames, self._inverse)
         rule = copy.copy(self.rule)
         with own_precision(self.layer.weight.device.type):
@@ -384,7 +410,8 @@ class HAPE(torch.optim.Optimizer):
         self.layer.assign(history.weights)
         rule.forget(same_hessian=False)
         _, self._hessian, self.status.n_frames, self._inverse = history
-        self.rule, self.param_groups[0]["l2"] = rule, history.hessian.ridge * self.status.mean_weight
+        self.rule = rule
+        self._set_l2(history.hessian.ridge * self.status.mean_weight)
 
     def restart_from(self, weights: Tensor) -> None:
         """Go on from other weights (with the bias as a last column) after the targets have changed."""
@@ -396,16 +423,17 @@ class HAPE(torch.optim.Optimizer):
         """Let go of the gradients and past steps, which take several times the space of the weights."""
         self.rule.forget(same_hessian=False)
         self.zero_grad()
+        self._pass = MirroredAccumulator(self.layer, self.criterion)
 
     def state_dict(self, *, resumable: bool = True) -> dict[str, Any]:
         """The state. With ``resumable=False`` it leaves out past steps, which :meth:`update` does not need."""
+        self._notice_edits()
         # Kept apart from the per-parameter state, which torch would cast to the parameters' dtype.
         return super().state_dict() | {"hape": state.pack(self, resumable)}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         state.check(self, state_dict.get("hape"))
         super().load_state_dict({name: state_dict[name] for name in ("state", "param_groups")})
-        self._start_pass()
         self._own_loss = OwnLossCheck()
         state.unpack(self, state_dict["hape"])
 

@@ -81,17 +81,23 @@ class Layer:
     def gain(self) -> Tensor | None:
         return None if self._gain is None else self._gain.to(self.weight)
 
+    @property
+    def parameters(self) -> list[Tensor]:
+        """Those that make up the matrix."""
+        return [self.weight] if self.bias is None else [self.weight, self.bias]
+
     def matrix(self) -> Tensor:
         """A copy of the parameters."""
-        return self._join(self.weight.detach(), None if self.bias is None else self.bias.detach())
+        return self.join(*(parameter.detach() for parameter in self.parameters))
 
     def gradient(self) -> Tensor:
         """A copy of ``.grad``."""
         if self.weight.grad is None or (self.bias is not None and self.bias.grad is None):
             raise SolverError("There is no gradient. Call accumulate(x, target) on every chunk before step().")
-        return self._join(self.weight.grad, None if self.bias is None else self.bias.grad)
+        return self.join(self.weight.grad, None if self.bias is None else self.bias.grad)
 
-    def _join(self, weight: Tensor, bias: Tensor | None) -> Tensor:
+    def join(self, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+        """A new matrix of these parts."""
         return weight.clone() if bias is None else torch.cat([weight, bias.unsqueeze(1)], dim=1)
 
     def split(self, matrix: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -125,10 +131,7 @@ class Layer:
     def currents(
         self, x: Tensor, offset: Tensor | None, matrix: Tensor | None = None, rough: bool = False
     ) -> Tensor:
-        """``offset + gain * layer(x)``, for the parameters or for ``matrix``, which passes them its gradient."""
-        if matrix is not None and torch.is_grad_enabled():
-            own = self._join(self.weight, self.bias)
-            matrix = matrix + (own - own.detach())
+        """``offset + gain * layer(x)``, for the parameters or for ``matrix``."""
         weight, bias = (self.weight, self.bias) if matrix is None else self.split(matrix)
         bias = self.fixed_bias if bias is None else bias
         currents = rough_linear(x, weight).add_(0 if bias is None else bias) if rough else linear(x, weight, bias)

@@ -21,6 +21,8 @@ def pack(optimizer: Any, resumable: bool) -> dict[str, Any]:
         "covariance": hessian and hessian.covariance,
         "ridge": hessian and hessian.ridge,
         "noise": optimizer.noise and list(optimizer.noise),
+        "in_force": dict(optimizer._in_force),
+        "is_given": {"l2": not optimizer._learns_l2, "tol": optimizer._has_own_tol},
         "rule": {"name": type(rule).__name__, **rule.state_dict()},
     }
 
@@ -38,6 +40,10 @@ def unpack(optimizer: Any, state: dict[str, Any]) -> None:
     """Continue from :func:`pack`."""
     weight, covariance = optimizer.layer.weight, state["covariance"]
     optimizer.status = Status(**state["status"])
+    in_force, is_given = state.get("in_force", optimizer.param_groups[0]), state.get("is_given", {})
+    optimizer._in_force = {name: in_force[name] for name in optimizer._in_force}
+    optimizer._learns_l2 &= not is_given.get("l2", False)
+    optimizer._has_own_tol |= is_given.get("tol", False)
     optimizer.rule.load_state_dict(move_tensors(state["rule"], weight))
     optimizer.set_hessian(None if covariance is None else covariance.to(weight.device), state["ridge"])
     if state["noise"] and isinstance(optimizer.criterion, AdaptiveLoss):

@@ -14,6 +14,7 @@ from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim import Constraint, ZeroDiagonal
 from cornn_lightning.optim.layer import Layer
 from cornn_lightning.optim.moments import sum_over_processes
+from cornn_lightning.optim.one_group import SGD
 from cornn_lightning.optim.settings import LOSSES, PAPER_L2, check_choice
 from cornn_lightning.optim.splitting import Splitting
 from cornn_lightning.solvers.base import Pass, Settings, Solver, Step
@@ -80,7 +81,7 @@ class Baseline(Solver):
 
     def make_optimizer(self, parameters: list[torch.nn.Parameter]) -> torch.optim.Optimizer:
         """By default a plain subtraction, for solvers that work out the whole step themselves."""
-        return torch.optim.SGD(parameters, lr=1.0)
+        return SGD(parameters, lr=1.0)
 
     def start(self, chunks: Pass) -> None:
         self.start_as_hape(chunks, self.l2)

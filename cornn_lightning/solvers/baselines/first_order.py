@@ -9,6 +9,7 @@ from torch import Tensor
 
 from cornn_lightning.data.chunk import Chunk
 from cornn_lightning.optim import Dale, Mask, ZeroDiagonal
+from cornn_lightning.optim.one_group import Adam
 from cornn_lightning.optim.update_rule import relative_size
 from cornn_lightning.solvers.base import Pass, Step
 from cornn_lightning.solvers.baselines.base import Baseline
@@ -52,7 +53,7 @@ class FirstOrder(Baseline):
         return gradient
 
     def make_optimizer(self, parameters: list[torch.nn.Parameter]) -> torch.optim.Optimizer:
-        return torch.optim.Adam(parameters, self.settings.lr or 0.01, betas=(MOMENTUM, 0.999), fused=True)
+        return Adam(parameters, self.settings.lr or 0.01, betas=(MOMENTUM, 0.999), fused=True)
 
     def train_chunk(self, chunk: Chunk, step: Step) -> None:
         """The work is done in :meth:`end_epoch`."""

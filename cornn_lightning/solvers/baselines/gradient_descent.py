@@ -3,7 +3,8 @@
 import torch
 
 from cornn_lightning.data.chunk import Chunk
-from cornn_lightning.optim.gradient import Prepared
+from cornn_lightning.optim.gradient import Prepared, add_gradient
+from cornn_lightning.optim.one_group import SGD
 from cornn_lightning.solvers.base import Pass
 from cornn_lightning.solvers.baselines.first_order import BATCH_FRAMES, MOMENTUM, Columns, FirstOrder
 from cornn_lightning.solvers.baselines.single_step import SingleStep
@@ -19,7 +20,9 @@ class GradientDescent(FirstOrder, SingleStep):
 
     def fill_gradient(self, batch: Columns) -> None:
         x, target, weight, *offset = batch
-        self.regression.accumulate(Prepared([(x, offset[0] if offset else None, (target, weight), None)]))
+        chunks = Prepared([(x, offset[0] if offset else None, (target, weight), None)])
+        grads = [grad for grad in self.layer.create_grad() if grad is not None]
+        add_gradient(grads, self.layer, self.regression.criterion, chunks)
 
 
 class AdamSolver(GradientDescent):
@@ -34,7 +37,7 @@ class SgdSolver(GradientDescent):
     name = "sgd"
 
     def make_optimizer(self, parameters: list[torch.nn.Parameter]) -> torch.optim.Optimizer:
-        return torch.optim.SGD(parameters, self.settings.lr or 1.0, MOMENTUM, nesterov=True, fused=True)
+        return SGD(parameters, self.settings.lr or 1.0, MOMENTUM, nesterov=True, fused=True)
 
     def start(self, chunks: Pass) -> None:
         covariance = self.start_as_hape(chunks, self.l2)

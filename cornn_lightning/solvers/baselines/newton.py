@@ -7,7 +7,7 @@ from torch import Tensor
 
 from cornn_lightning.data.chunk import Chunk
 from cornn_lightning.optim import LogisticLoss, Mask, WeightedLoss, ZeroDiagonal
-from cornn_lightning.optim.gradient import Prepared
+from cornn_lightning.optim.gradient import Accumulator, Prepared
 from cornn_lightning.optim.hessian import cholesky, rounding_floor
 from cornn_lightning.optim.losses import cross_entropy
 from cornn_lightning.optim.products import add_lower_gram, row_dot
@@ -42,13 +42,15 @@ class NewtonSolver(SingleStep):
         return self.cached(chunk, lambda chunk: self.regression.prepare(*self.model.teacher_force(chunk)[:3]))
 
     def begin_epoch(self) -> None:
-        self.regression.zero_grad()
+        self._pass = Accumulator(self.layer, self.regression.criterion)
 
     def train_chunk(self, chunk: Chunk, step: Step) -> None:
-        self.regression.accumulate(self.prepared(chunk))
+        self._pass.add(self.prepared(chunk))
 
     @torch.no_grad()
     def end_epoch(self, chunks: Pass, step: Step) -> dict[str, float]:
+        self._pass.publish()
+        del self._pass
         weights = self.layer.matrix()
         allowed = self.project(torch.ones_like(weights))
         gradient = self.mean_gradient(self.n_frames) * allowed

@@ -7,7 +7,7 @@ from cornn_lightning.solvers.baselines.base import Baseline
 
 
 class SingleStep(Baseline):
-    """Takes its gradients from a HAPE that never steps, so that they cost every solver the same."""
+    """Takes its loss and chunks from a HAPE that never steps, so that a gradient costs every solver the same."""
 
     regression: HAPE
 
