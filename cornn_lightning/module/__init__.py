@@ -1,6 +1,6 @@
 """The LightningModule: its arguments here, and its hooks in a file for each job."""
 
-from dataclasses import fields
+import inspect
 from typing import Any
 
 import torch
@@ -12,20 +12,20 @@ from cornn_lightning.model.dynamics import as_alpha
 from cornn_lightning.model.measurement import NORMALIZATIONS
 from cornn_lightning.model.nuisance import checked_term
 from cornn_lightning.model.sensors import checked_decay
-from cornn_lightning.module.checkpoints import Checkpoints
+from cornn_lightning.module.arguments import FIRST_ALPHA, Arguments
 from cornn_lightning.module.training import Training
 from cornn_lightning.module.validation import Validation
 from cornn_lightning.optim.constraints import as_constraints
 from cornn_lightning.optim.settings import check_choice, non_negative
-from cornn_lightning.solvers import Settings, solver_for
 from cornn_lightning.solvers.base import INITS
 
 
-class CORNN(Training, Validation, Checkpoints):
+class CORNN(Training, Validation, Arguments):
     """A recurrent network with one unit for each recorded neuron, trained by teacher forcing.
 
     One epoch is one solver iteration, and training stops by itself when the solver has converged. By default the
-    activity is taken as rates in about [-1, 1]. :func:`fit` only chooses these arguments.
+    activity is taken as rates in about [-1, 1]. :func:`fit` only chooses these arguments. An edit of
+    ``hparams`` takes effect in the next run of a Trainer, or is refused there.
 
     Args:
         n_neurons: The recorded neurons.
@@ -103,6 +103,7 @@ class CORNN(Training, Validation, Checkpoints):
         artefacts: int | str = "auto",
         hidden_inputs: int | str = "auto",
     ) -> None:
+        given = dict(locals())
         # Arguments are made plain before Lightning records them: a NumPy scalar would break safe loading.
         n_neurons, n_inputs = positive_integer("n_neurons", n_neurons), positive_integer("n_inputs", n_inputs, 0)
         horizon, seed = positive_integer("horizon", horizon), positive_integer("seed", seed, 0)
@@ -126,7 +127,7 @@ class CORNN(Training, Validation, Checkpoints):
         check_choice("init", init, INITS)
         check_memory(n_neurons, n_inputs, n_frames=0)
 
-        first_alpha, first_stride = 0.1 if learn_alpha else alpha, 1 if isinstance(stride, str) else stride
+        first_alpha, first_stride = FIRST_ALPHA if learn_alpha else alpha, 1 if isinstance(stride, str) else stride
         super().__init__(
             n_neurons, n_inputs, alpha=first_alpha, dynamics=dynamics, bias=bias, stride=first_stride, dt=dt
         )
@@ -136,23 +137,20 @@ class CORNN(Training, Validation, Checkpoints):
         self.automatic_optimization = False
         self.logged_iterations = []
         self.errors = torch.nn.ModuleDict({stage: ForecastError() for stage in ("val", "test")})
-        arguments = locals() | {
-            "constraints": as_constraints(constraints),
-            "learn_units": normalize not in (False, "none", "inputs"),
-            "learn_stride": stride == "auto",
-            "indicator_decay": None if isinstance(indicator_decay, str) else indicator_decay,
-        }
-        settings = Settings(**{field.name: arguments[field.name] for field in fields(Settings)})
-        self.solver = solver_for(solver, measurement, reproduce)(self, settings)
-        self.solver.check_options()
+        names = inspect.signature(CORNN).parameters.keys() - {"constraints"}
+        self._record_arguments(given, {name: value for name, value in locals().items() if name in names})
+        self._build_solver(as_constraints(constraints))
+
+    def _checked_arguments(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        return CORNN(**arguments, constraints=self.solver.settings.constraints)._arguments
 
     def untrained_twin(self) -> "CORNN":
         """A new model with these units, time constants, stride and l2, so that its weights are comparable."""
-        arguments = CORNN._own_arguments(dict(self.hparams)) | {"normalize": False, "init": "auto"}
+        arguments = self._arguments | {"normalize": False, "init": "auto"}
         fixed: dict[str, Any] = {"alpha": self.network.alpha, "stride": self.stride, "dt": self.dt}
         if self.measurement.indicator:
             fixed["indicator_decay"] = -(self.dt or 1) / float(self.measurement.indicator.log())
-        if self.hparams["measurement"] == "filtered":
+        if arguments["measurement"] == "filtered":
             fixed["l2"] = self.objective()[2]
         twin = CORNN(**(arguments | fixed), constraints=self.solver.settings.constraints)
         if self.recurrent_weight.dtype == torch.float64:

@@ -22,6 +22,8 @@ class SolverModule(AnalyzableModel, L.LightningModule):
     solver: Solver
     logged_iterations: list[dict[str, float]]
     """What the solver logged in each iteration of the latest run."""
+    _arguments: dict[str, Any]
+    """Those of ``CORNN`` that are in force, as plain values, but for the constraints."""
     _calibrated = False
     _fingerprint: list[float] | None = None
     """Of the latest run's training data."""
@@ -76,6 +78,10 @@ class SolverModule(AnalyzableModel, L.LightningModule):
                 "model.unfreeze(); to hold chosen weights at zero, use a Mask."
             )
 
+    def _refuse_edits(self, occasion: str) -> None:
+        """Raise if ``hparams`` asks for other arguments than those in force."""
+        raise NotImplementedError
+
     def partial_fit(
         self,
         activity: Any,
@@ -102,6 +108,7 @@ class SolverModule(AnalyzableModel, L.LightningModule):
         if not 0 < forgetting <= 1:
             raise InputError(f"forgetting must be in (0, 1], where 1 forgets nothing; got {forgetting}.")
         self._check_trainable()
+        self._refuse_edits("partial_fit")
         self.solver.fitted_optimizer()
         new, view = as_session(activity) if new_session else None, self.with_parts()
         view.sessions = [] if new_session else self.sessions  # a new one gets no earlier session's units

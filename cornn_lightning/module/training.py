@@ -16,6 +16,7 @@ from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import ConvergenceWarning, CORNNWarning, InputError
 from cornn_lightning.model.dynamical_model import NEEDS_JOINT_MODEL
 from cornn_lightning.module.base import SolverModule
+from cornn_lightning.optim import HAPE
 from cornn_lightning.optim.precision import own_precision
 from cornn_lightning.solvers import Solver
 from cornn_lightning.solvers.wide import widened
@@ -83,9 +84,9 @@ class Training(SolverModule):
     @property
     def normalization(self) -> str | None:
         """What ``normalize`` comes to; ``None`` if the data are not even looked at."""
-        normalize = self.hparams["normalize"]
+        normalize = self._arguments["normalize"]
         if normalize == "auto":
-            return None if self.hparams["measurement"] == "exact" else self.solver.unwrapped().normalization
+            return None if self._arguments["measurement"] == "exact" else self.solver.unwrapped().normalization
         return {True: self.solver.unwrapped().normalization, False: "none"}.get(normalize, normalize)
 
     def _training_trials(self) -> Trials:
@@ -135,7 +136,7 @@ class Training(SolverModule):
         self._is_running, self._resume_state = True, None
         with own_precision(self.device.type):
             if batch_idx == 0:
-                self.solver.begin_epoch()
+                self._begin_epoch()
                 self._chunks_this_epoch = 0
             # A run resumed in mid-epoch has missed some chunks, and makes the whole pass at the epoch's end.
             in_order = self._chunks_this_epoch == batch_idx
@@ -146,10 +147,11 @@ class Training(SolverModule):
             if not (self.trainer.is_last_batch or batch_idx + 1 == self.trainer.num_training_batches):
                 return
             if not in_order:
-                self.solver.begin_epoch()
+                self._begin_epoch()
                 for chunk in self.training_chunks():
                     self.solver.train_chunk(chunk, optimizer.step)
             self.logged_iterations.append(self.solver.end_epoch(self.training_chunks, optimizer.step))
+            self._chunks_this_epoch = 0
         # The values are the same on every rank; sync_dist only spares the user Lightning's reminder.
         self.log_dict(self.last_iteration, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
         self.trainer.should_stop |= self.solver.is_done
@@ -157,11 +159,19 @@ class Training(SolverModule):
         if is_last or self._is_stopping:
             self._finish()
 
+    def _begin_epoch(self) -> None:
+        self._refuse_edits("a run")
+        self.solver.begin_epoch()
+        if isinstance(self._optimizer, HAPE):
+            # Lightning clears .grad before each validation, which may come between any two batches.
+            self._optimizer.begin_private_pass()
+
     @property
     def _is_stopping(self) -> bool:
         """Whether the Trainer has been asked to stop, and may."""
+        whole_epochs = self.current_epoch + (not self._chunks_this_epoch)
         min_epochs, min_steps = self.trainer.min_epochs or 0, self.trainer.min_steps or 0
-        return self.trainer.should_stop and self.current_epoch + 1 >= min_epochs and self.global_step >= min_steps
+        return self.trainer.should_stop and whole_epochs >= min_epochs and self.global_step >= min_steps
 
     def _finish(self) -> None:
         """Fit what depends on the final weights, once, and before the last validation and checkpoint."""

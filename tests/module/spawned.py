@@ -17,6 +17,7 @@ def outcome(model, data):
 
 def fit_both(data, forked, spawned):
     model = cornn.CORNN(10).double()
+    model.hparams.l2 = 1e-3
     quiet_trainer(60, **forked).fit(model, data)
     fitted = cornn.fit(data.activity, measurement="filtered", dtype=torch.float64, **spawned)
     return outcome(model, data), outcome(fitted, data), fitted.metrics["solver"]["history"]["change"]

@@ -97,8 +97,10 @@ def test_the_filtered_model_uses_the_threshold_of_a_loss_that_has_one(noisy):
 
 def test_a_file_with_an_option_that_was_ignored_opens(noisy):
     train(model := CORNN(12, **FILTERED), RecordingDataModule(noisy), 3)
-    model.hparams.update(outlier_threshold=0.2, rho=10.0)
     model.save("model.ckpt")
+    stored = torch.load("model.ckpt")
+    stored["hyper_parameters"].update(outlier_threshold=0.2, rho=10.0)
+    torch.save(stored, "model.ckpt")
     with open("model.ckpt", "rb") as stream:
         for loaded in (cornn.load("model.ckpt"), CORNN.load_from_checkpoint(stream)):
             assert torch.equal(loaded.forecast(noisy), model.forecast(noisy))
