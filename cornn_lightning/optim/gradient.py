@@ -73,6 +73,16 @@ class Accumulator:
         self.sums[0].reconcile()
         return self.sums[0].tally.frames
 
+    def check_not_clipped(self) -> None:
+        """Refuse the gradient of a user's own loss if it was clipped: its true scale is not known."""
+        for each in self.sums:
+            each.reconcile()
+            if each.is_clipped and not self.frames:
+                raise SolverError(
+                    "The gradient of your own loss is clipped even at the end, which moves the optimum. Leave "
+                    "out the clipping, since HAPE bounds its own steps, or use optimizer.loss(x, target)."
+                )
+
     def census(self, distributed: bool) -> ResidualCensus:
         """The residuals of all processes, if the loss is the adaptive one."""
         census = ResidualCensus(self.layer.n_out, self.layer.weight.device)
@@ -149,10 +159,14 @@ class MirroredAccumulator(Accumulator):
         """It does already."""
 
     def next_pass(self) -> "MirroredAccumulator":
+        is_own_loss = not self.frames  # whose next backward() will come unannounced
         for each in self.sums:
             each.reconcile()  # so that what is left in .grad is known to be spent
             each.clear()
-            each.stop_watching()
+            if is_own_loss:
+                each.watch()
+            else:
+                each.stop_watching()
         return self
 
     def loss(self, chunks: Prepared, point: Tensor | None) -> Tensor:
@@ -183,15 +197,16 @@ class OwnLossCheck:
         self.passed = False
         self._first: tuple[Tensor, Tensor] | None = None
 
-    def observe(self, weights: Tensor, gradient: Tensor, hessian: SharedHessian, n_frames: float) -> None:
+    def observe(self, weights: Tensor, gradient: Tensor, hessian: SharedHessian, status: Status) -> None:
         """``gradient`` is per frame, without l2."""
         if self._first is None:
             self._first = weights.clone(), gradient.clone()
             return
         move, change = (weights - self._first[0]).double(), (gradient - self._first[1]).double()
         expected = float(((move @ hessian.covariance) * move).sum())
-        # In frames, a sum has about as much curvature as there are of them, and a mean 2 or less.
-        if abs(float((move * change).sum())) * n_frames < min(8, n_frames / 20) * expected:
+        # In frames, a sum has about as much curvature as there are of them, and a mean 2 or less for each batch.
+        least = min(6 + 2 * status.n_local_batches, status.n_frames / 20)
+        if abs(float((move * change).sum())) * status.n_frames < least * expected:
             raise SolverError(
                 "The gradient is from a loss of your own that is averaged or clipped, and HAPE needs the sum over "
                 "all frames and outputs. Use reduction='sum', or optimizer.loss(x, target)."

@@ -229,6 +229,7 @@ class HAPE(OneGroup):
             self._reset()
             self.zero_grad()
             self.status.n_frames, self.status.n_local_frames = moments.n_frames, moments.n_local_frames
+            self.status.n_local_batches = moments.n_local_batches
             hessian = self._make_hessian(moments.covariance, self._wanted_ridge())
             if moments.cross is not None and isinstance(self.criterion, AdaptiveLoss):
                 level, l2 = evidence.at_start(moments, hessian)
@@ -348,7 +349,7 @@ class HAPE(OneGroup):
             gradient = self._pass.mean_gradient(self.status, self.distributed)
             point = weights if self.rule.theta is None else self.rule.theta
             if not (is_checked := self.frames_accumulated or self._own_loss.passed or self.distributed):
-                self._own_loss.observe(weights, gradient, self.hessian, self.status.n_frames)
+                self._own_loss.observe(weights, gradient, self.hessian, self.status)
             gradient[:, : self.layer.n_in].add_(point[:, : self.layer.n_in], alpha=self.l2)
             step = self.rule.step(weights, gradient, self.hessian, lr)
             self.layer.assign(step.weights)
@@ -356,6 +357,8 @@ class HAPE(OneGroup):
                 step = step._replace(change=(step.change + torch.finfo(weights.dtype).eps) / lr)
             if not is_checked:
                 step = step._replace(change=math.inf)
+            if step.change < self.param_groups[0]["tol"]:
+                self._pass.check_not_clipped()
             self.status.record(step, self._tolerance(), settled=not self._recalibrate(estimate))
             self.status.damping = evidence.relaxed(self.status, self.l2)
             self._inverse = None

@@ -26,6 +26,7 @@ class Moments(NamedTuple):
     n_local_frames: int
     stray_share: float
     """Of the targets that were looked at, how many lie far outside the range of tanh."""
+    n_local_batches: int
 
     def check_targets(self, loss: Loss) -> None:
         """Refuse targets of which most are out of range. For the squared loss they may be noise."""
@@ -52,9 +53,10 @@ def gather_moments(
     # Long float32 sums lose the weak directions, so they are moved into the float64 total now and then.
     partial = total if layer.weight.dtype == torch.float64 else layer.weight.new_zeros(size, size)
     cross = layer.weight.new_zeros(layer.n_out if loss else 0, layer.width)
-    frames = flushed = 0
+    frames = flushed = batches = 0
     squares = counted = stray = looked_at = 0.0
     for batch in loader:
+        batches += 1
         for samples in layer.chunks(batch):
             check_samples(samples, frames)
             x = layer.with_constant(samples.x)
@@ -96,4 +98,4 @@ def gather_moments(
     if covariance is None:
         covariance = mirror_lower(total).div_(n_frames)
     mean_cross, mean_square = cross.div_(n_frames) if loss else None, squares / (n_frames * layer.n_out)
-    return Moments(covariance, mean_cross, mean_square, n_frames, frames, stray / looked_at)
+    return Moments(covariance, mean_cross, mean_square, n_frames, frames, stray / looked_at, batches)

@@ -28,6 +28,7 @@ class Status:
     """The ridge of the shared Hessian in the first steps, for as long as it is above the objective's own."""
     is_continued: bool = False
     """Whether the run went on from one on most of the frames, and has needed only short steps since."""
+    n_local_batches: int = 1
 
     def record(self, step: Step, tol: float, *, settled: bool) -> None:
         """Count a step, and apply the convergence test."""

@@ -33,7 +33,7 @@ class GradientSum:
     def clear(self) -> None:
         self.total: Tensor | None = None
         self.tally = Tally()
-        self.is_spoiled = False
+        self.is_spoiled = self.is_clipped = False
 
     def reconcile(self) -> None:
         """Take account of what has been done to ``.grad`` since the last addition."""
@@ -86,6 +86,8 @@ class MirroredSum(GradientSum):
         self._last_grad = grad.detach().clone()
         if self.total is not None and last is not None and _is_scaled_or_clipped(grad, last):
             self._equals_grad = False
+            # A gradient scaler divides by a power of two, which leaves the mantissas as they were.
+            self.is_clipped |= not torch.equal(grad.frexp().mantissa, last.frexp().mantissa)
         else:  # an edit by hand holds, but only on a known scale
             self.total, self.is_spoiled = self._last_grad, not self._equals_grad
 
@@ -97,17 +99,18 @@ class MirroredSum(GradientSum):
         else:
             self.parameter.grad.copy_(self.total)
         self._last_grad, self._factor, self._equals_grad = self.total, 1.0, True
-        self._watch()
+        self.watch()
 
     def tracked(self, factor: Callable[[], float], tally: Callable[[], Tally]) -> Tensor:
         """The parameter, for use in one loss, whose factor and tally are asked for during ``backward()``."""
         view = self.parameter.view_as(self.parameter)
         if view.requires_grad:
             view.register_hook(lambda gradient: self._parts.append(_Part(gradient, factor(), tally())))
-            self._watch()
+            self.watch()
         return view
 
-    def _watch(self) -> None:
+    def watch(self) -> None:
+        """Follow each ``backward()`` from now on."""
         if self.parameter.requires_grad and not self._hooks:
             # torch.autograd.grad runs the first hook alone, and so counts for nothing.
             self._hooks += [

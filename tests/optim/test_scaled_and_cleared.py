@@ -1,6 +1,7 @@
 """A step does not depend on how the gradient was scaled, clipped or cleared, and follows the parameter group."""
 
 import copy
+import math
 
 import pytest
 import torch
@@ -136,6 +137,29 @@ def test_a_penalty_counts_on_the_scale_of_the_loss(way):
             clip_grad_norm_(layer.parameters(), 1e-3)
         optimizer.step()
     assert_same(layer, solve(X, TARGET, bias=True, **CONVEX)[0], 1e-5)
+
+
+def fit_by_own_loss(size, is_mean=False, most_norm=math.inf):
+    batches, scaler = list(zip(X.split(size), TARGET.split(size), strict=True)), torch.amp.GradScaler("cpu")
+    layer, optimizer = started(batches, loss="l2")
+    while not optimizer.converged and optimizer.status.iterations < 200:
+        optimizer.zero_grad()
+        for x, target in batches:
+            loss = (layer(x).tanh() - target).square().sum()
+            scaler.scale(loss / len(x) if is_mean else loss / 2).backward()
+        scaler.unscale_(optimizer)
+        clip_grad_norm_(layer.parameters(), most_norm)
+        scaler.step(optimizer)
+        scaler.update()
+    return layer
+
+
+def test_a_loss_of_ones_own_is_refused_only_where_its_scale_is_lost():
+    assert_same(fit_by_own_loss(20), solve(X, TARGET, bias=True, **CONVEX | {"loss": "l2"})[0], 1e-5)
+    with pytest.raises(SolverError, match="averaged"):
+        fit_by_own_loss(34, is_mean=True)
+    with pytest.raises(SolverError, match="clipped even at the end"):
+        fit_by_own_loss(200, most_norm=2.5)
 
 
 def test_an_edit_of_a_scaled_gradient_is_refused():
