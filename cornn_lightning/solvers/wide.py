@@ -112,6 +112,7 @@ class WideSolver(Solver):
             "directions": first.hessian.constrained_directions(),
             "noise": list(first.noise) if first.noise and first.status.recalibrations else [],
             "x": x.add_(mean),
+            "axes": x.new_zeros(0, x.shape[1]),
             "counts": x.new_ones(len(x)),
             "ridge": first.hessian.ridge * len(x),
         }
@@ -124,22 +125,25 @@ class WideSolver(Solver):
 
     @torch.no_grad()
     def update(self, trials: Trials, forgetting: float) -> None:
-        """:meth:`HAPE.update` in dual form, ``dW = e^T (X X^T + ridge / counts)^-1 X``. All frames are kept."""
+        """:meth:`HAPE.update` in dual form, ``dW = e^T (X X^T + ridge / counts)^-1 X``.
+
+        The frames are kept. Those that a model file left out are rows of ``X`` too: their mean, and their axes.
+        """
         model, state, linear = self.model, self._state, self.model.network.linear
         new, target, offset, *_ = self._gather(map(model.teacher_force, self.narrow.chunks_of(trials)))
         gain = None if (found := self.gain()) is None else found.to(new)
         currents = linear(new) if gain is None else gain * linear(new) + offset.to(new)
-        x, n_old = torch.cat([state["x"].to(new), new]), len(state["x"])
+        x, axes = torch.cat([state["x"].to(new), new]), forgetting**0.5 * state.get("axes", new[:0]).to(new)
         counts = torch.cat([forgetting * state["counts"].to(new), new.new_ones(len(new))])
         share = (model.bias is not None) / counts.sum()  # of one frame in the means, which the bias fits
-        centred = x - (mean := share * (counts @ x))
-        factor, ridge = _kernel_factor(centred, state["ridge"], counts)
+        centred = torch.cat([axes, x - (mean := share * (counts @ x))])
+        factor, ridge = _kernel_factor(centred, state["ridge"], pad(counts, (len(axes), 0), value=1))
         inverse = torch.cholesky_inverse(factor).to(x.dtype)
-        hat = torch.eye(len(new)).to(x) - ridge * inverse[n_old:, n_old:] + share
+        hat = torch.eye(len(new)).to(x) - ridge * inverse[-len(new) :, -len(new) :] + share
         errors = innovations(currents, target, hat, make_loss(self.narrow.loss_name), gain)
         # The earlier frames were at their optimum, so their errors count as zero.
         shift = share * errors.sum(0)
-        dual = inverse @ (pad(errors, (0, 0, n_old, 0)) - shift)
+        dual = inverse @ pad(pad(errors, (0, 0, len(x) - len(new), 0)) - shift, (0, 0, len(axes), 0))
         if not self.settings.self_connections:
             own = centred[:, : model.n_neurons]
             solved = inverse @ own
@@ -153,7 +157,7 @@ class WideSolver(Solver):
         linear.weight.diagonal().mul_(self.settings.self_connections)
         if model.bias is not None:
             model.bias.add_(shift + before - linear.weight @ mean)
-        self._state |= {"x": x, "counts": counts}
+        self._state |= {"x": x, "counts": counts, "axes": axes}
 
     def objective(self) -> tuple[str, float]:
         return self.narrow.loss_name, self._state["l2"]
@@ -172,6 +176,17 @@ class WideSolver(Solver):
 
     def state_dict(self) -> dict[str, Any]:
         return self._state | self.narrow.state_dict()
+
+    def state_without_recording(self) -> dict[str, Any]:
+        """The frames give way to their mean and their principal axes, which have the same Gram matrix."""
+        state = self.state_dict()
+        if "x" not in state:
+            return state
+        x, counts = state["x"], state["counts"]
+        mean = counts @ x / counts.sum()
+        scatter = torch.cat([state.get("axes", x[:0]), (x - mean).mul_(counts.sqrt()[:, None])])
+        courses = torch.linalg.eigh((scatter @ scatter.T).double()).eigenvectors[:, -x.shape[1] :]
+        return state | {"x": mean[None], "counts": counts.sum()[None], "axes": courses.T.to(x) @ scatter}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.narrow.load_state_dict(state)

@@ -65,6 +65,18 @@ def test_an_update_after_a_reload_is_that_among_the_neurons(options, monkeypatch
     assert (ours - theirs).norm() < 1e-3 * (theirs - before).norm() and not ours.diagonal().any()
 
 
+@pytest.mark.parametrize("bias", [False, True])
+def test_the_axes_of_the_frames_serve_updates_as_the_frames_do(bias, monkeypatch):
+    go_wide(monkeypatch)
+    kept = loaded = fitted(slice(1), loss="l2", bias=bias)
+    for trial in (1, 2, 0, 1):
+        loaded.save("model.ckpt")
+        loaded = cornn.load("model.ckpt")
+        for model in (kept, loaded):
+            model.partial_fit(DATA.activity[trial], DATA.inputs[trial], forgetting=0.8)
+    torch.testing.assert_close(loaded.network.state_dict(), kept.network.state_dict())
+
+
 def test_blocks_of_neurons_share_one_noise_and_one_l2(monkeypatch):
     rng, noise, rates = np.random.default_rng(0), np.repeat([0.05, 0.3], 100), np.zeros((61, 200))
     weight = rng.normal(0, 0.15, (200, 200))

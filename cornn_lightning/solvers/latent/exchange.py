@@ -89,7 +89,7 @@ def problem_of(
     table: Table,
     form: Form,
     prior: float | None = None,
-    history: dict[str, Tensor] | None = None,
+    history: dict[str, Any] | None = None,
 ) -> Problem:
     """The joint fit of a table in the model's units, starting from the model and from smoothed traces."""
     active, nuisance, observer, kind = (
@@ -213,8 +213,8 @@ def history_of(problem: Problem) -> dict[str, Tensor]:
     curvature = steps * snapshot.reach / problem.levels.step_variance
     light = 0 * curvature if table.light is None else problem.light_curvature() * table.light_unit**2
     if earlier is not None:
-        curvature, light = curvature + earlier.curvature, light + earlier.light_curvature
-        gram = gram.lerp(earlier.gram, earlier.curvature.mean() / curvature.mean())
+        curvature, light = curvature + (before := earlier.curvature_at(at)), light + earlier.light_curvature
+        gram = gram.lerp(earlier.gram, before.mean() / curvature.mean())
     return {"gram": gram, "curvature": curvature, "light_curvature": light}
 
 

@@ -34,10 +34,9 @@ def frames_of(trials: Trials, problem: Problem) -> dict[str, Any]:
     }
 
 
-def bin_for(frames: dict[str, Any], new: Trials | None = None) -> int:
-    """That of the kept states, unless the new trials do not allow it."""
-    bin = frames.get("bin", 1)
-    return 1 if new and largest_bin(new) < bin else bin
+def bin_for(bin: int, new: Trials) -> int:
+    """That of the earlier frames, unless the new trials do not allow it."""
+    return 1 if largest_bin(new) < bin else bin
 
 
 def trials_of(frames: dict[str, Any], new: Trials | None = None) -> Trials:

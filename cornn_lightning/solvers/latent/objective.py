@@ -1,5 +1,7 @@
 """What is minimised over the rates, the weights and each neuron's constants together: a sum of terms."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -19,7 +21,7 @@ class Objective:
     """
 
     def __init__(
-        self, table: Table, form: Form, levels: Levels, start: Unknowns, history: dict[str, Tensor] | None = None
+        self, table: Table, form: Form, levels: Levels, start: Unknowns, history: dict[str, Any] | None = None
     ) -> None:
         shared = self.table, self.form, self.levels = table, form, levels
         self.split = start.with_blocks([block.to("meta") for block in start.blocks]).views

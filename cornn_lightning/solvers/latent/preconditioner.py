@@ -12,7 +12,7 @@ from cornn_lightning.solvers.latent.snapshot import Snapshot
 from cornn_lightning.solvers.latent.spectra import principal_axes
 from cornn_lightning.solvers.latent.table import blur_spectrum
 from cornn_lightning.solvers.latent.terms.shared_signals import signal_spectrum
-from cornn_lightning.solvers.latent.unknowns import DECAY, LIGHT, OFFSET, Unknowns
+from cornn_lightning.solvers.latent.unknowns import DECAY, LIGHT, OFFSET, SPEED, Unknowns
 
 
 class Preconditioner:
@@ -62,6 +62,8 @@ class Preconditioner:
         diagonal[:, OFFSET, None] += table.n_steps * downstream * (not form.bias)
         scales_weights = [1, 1, *[0] * (at.constants.shape[1] - 2), 1]
         diagonal += self.ridge * row_dot(at.weights, at.weights) * blocks.new_tensor(scales_weights)
+        if history and form.learns_alpha:
+            diagonal[:, SPEED, None] += history.speed_curvature(at)
         if history and table.light is not None:
             diagonal[:, LIGHT, None] += history.light_curvature / table.light_unit**2
         self.weights = at.weights.clone()
@@ -71,7 +73,7 @@ class Preconditioner:
 
     def _prepare_weights(self, snapshot: Snapshot, curvature: Tensor) -> None:
         table, history, n = self.objective.table, self.objective.history, len(curvature)
-        self.curvature = curvature + history.curvature if history else curvature
+        self.curvature = curvature + history.curvature_at(snapshot.at) if history else curvature
         if table.length < n and not history and table.ranks.size == 1:  # within the span of the frames
             values, self.vectors = principal_axes(snapshot.regressors() / table.n_steps**0.5)
         else:
@@ -88,7 +90,7 @@ class Preconditioner:
     def gram(self, snapshot: Snapshot) -> Tensor:
         """The shared Hessian."""
         history = self.objective.history
-        share = history.curvature.mean() / self.curvature.mean() if history else 0
+        share = history.curvature_at(snapshot.at).mean() / self.curvature.mean() if history else 0
         return snapshot.gram.lerp(history.gram, share) if history else snapshot.gram
 
     def _prepare_signals(self, snapshot: Snapshot, seen: Tensor, unabsorbed: Tensor, by_current: Tensor) -> None:

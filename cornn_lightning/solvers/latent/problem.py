@@ -23,6 +23,7 @@ from cornn_lightning.solvers.latent.unknowns import LIGHT, POOLED, Form, Levels,
 ITERATIONS, _CONSTRAINED_STEPS = 8, 3
 _FASTEST_FALL = 0.4  # of a variance in one round; the fit must keep up with its objective
 _LEAST_VARIANCE = 1e-8
+_EARLIER_STEPS = 100  # for so many a history's noise levels count at most: they include its weights' errors
 _LEAST_FIRST_STEP = 1e-5  # of the measurement's variance; below it the evidence is lost to rounding
 # Of each constant. Uncertain weights saturate less, and a free gain would grow to make up for it.
 _FIRST_SPREADS = (0.3, 0.02, 0.02, 0.1, 0.02)
@@ -43,10 +44,13 @@ class Problem:
 
     Attributes:
         directions: How many directions of a neuron's weights the data set.
+        share: That of the table in the frames, where the history counts its own.
+        weight_volume: For each neuron, the derivative by ``log(alpha)`` of what integrating the weights out adds.
         weight_error: The errors of the weights as more process noise, at full slope, over the noise that there is.
     """
 
     snapshot: Snapshot
+    weight_volume: Tensor
 
     def __init__(
         self,
@@ -55,12 +59,13 @@ class Problem:
         start: Unknowns,
         noise_variance: Tensor,
         prior: float | None = None,
-        history: dict[str, Tensor] | None = None,
+        history: dict[str, Any] | None = None,
         **known: Any,
     ) -> None:
         self.table, self.form, self.history = table, form, history
         self.noise_variance = noise_variance.clamp(min=_LEAST_VARIANCE)
         self.directions = self.value = self.weight_error = 0.0
+        self.share = table.n_steps / (table.n_steps + (history or {}).get("n_frames", 0) / table.bin)
         self.prior = prior or start.weights.shape[1] / max(2 * _mean_size(start), 0.02)
         none, precisions = noise_variance.new_zeros(0, 3), noise_variance.new_tensor(_FIRST_SPREADS) ** -2
         self.levels = levels = Levels(self.noise_variance, 1 / self.noise_variance, precisions, none, none)
@@ -93,7 +98,7 @@ class Problem:
     @property
     def loss_scale(self) -> Tensor:
         """For each neuron, the factor from the paper's loss per frame to this objective."""
-        return self.table.n_steps * self.at.sensitivity.square() / self.levels.step_variance
+        return self.table.n_steps / self.share * self.at.sensitivity.square() / self.levels.step_variance
 
     @property
     def ridge(self) -> float:
@@ -146,7 +151,8 @@ class Problem:
 
     def improve_within(self, rule: ProximalADMM) -> None:
         """The same under constraints: HAPE's ADMM steps on the weights, and then the rates follow."""
-        preconditioner, weights, scale = self.prepare(), self.at.weights, self.loss_scale
+        # A history's weights have paid for its share of a penalty.
+        preconditioner, weights, scale = self.prepare(), self.at.weights, self.share * self.loss_scale
         ridge, width = float((preconditioner.ridge / preconditioner.curvature).median()), weights.shape[1]
         gram = preconditioner.gram(self.snapshot)[:width, :width].double()
         hessian = SharedHessian(gram, ridge, has_bias=True, dtype=weights.dtype, zero_diagonal=False)
@@ -187,35 +193,41 @@ class Problem:
             -n_steps * evidence.by_jacobian.diagonal().unsqueeze(1) - levels.alpha_ridge * at.alpha
         )
         preconditioner = Preconditioner(self.objective, snapshot)
-        information = evidence.informative * self.table.presence * preconditioner.information
+        informative = evidence.informative * self.table.presence
+        if (history := self.objective.history) is not None:  # its curvature has the rates integrated out already
+            informative = informative + (1 - informative) * history.curvature_at(at) / preconditioner.curvature
+        information = informative * preconditioner.information
         directions = (information / (information + prior + 1e-30))[:, 1:].sum(1, keepdim=True)
-        volume = directions.minimum(prior * row_dot(at.weights[:, :-1], at.weights[:, :-1]))
-        volume = volume + row_dot(by_weights, recurrent)
+        self.weight_volume = directions.minimum(prior * row_dot(at.weights[:, :-1], at.weights[:, :-1]))
+        volume = self.weight_volume + row_dot(by_weights, recurrent)
         # The weights enter the log-determinant times the sensitivity. Where that lowers it, it is taken as linear.
         levels.sensitivity_ridge = volume.clamp(min=0) / at.sensitivity.square()
         levels.alpha_slope += volume.clamp(max=0) / at.alpha
         self.directions = float(directions.mean())
         # They add directions / freedom of its variance, and last for as many frames as the rates take to follow.
         slope = (snapshot.reach / at.sensitivity.square()).mean()
-        self.weight_error = float(self.directions / (n_steps * evidence.step_freedom.mean().square() * slope))
+        freedom = n_steps / self.share * evidence.step_freedom.mean().square()
+        self.weight_error = float(self.directions / (freedom * slope))
         return preconditioner
 
     def estimate_levels(self, with_correlation: bool) -> None:
         """MacKay's updates, after :meth:`look`: each sum of squares over the freedom that is left to it."""
         table, levels, residual = self.table, self.levels, self.snapshot.traces.residual
-        evidence = self.evidence
+        evidence, directions = self.evidence, self.share * self.directions
+        trust = max(self.share, table.n_steps / (table.n_steps + _EARLIER_STEPS))
         scores = levels.weigh_steps(self.snapshot.steps.error).mul_(levels.step_variance.sqrt())
         freedom = table.n_steps * evidence.step_freedom
         # Noise that leaves the rates less freedom than the weights have cannot be told from the weights' errors.
-        least_change = min(max(self.directions / float(freedom.mean()), _FASTEST_FALL), 2)
-        freedom = (freedom - evidence.informative * self.directions).maximum(freedom / 3)
+        least_change = min(max(directions / float(freedom.mean()), _FASTEST_FALL), 2)
+        freedom = (freedom - evidence.informative * directions).maximum(freedom / 3)
         squares = table.ranks.total(row_dot(scores, self.snapshot.steps.error)) * levels.step_variance.sqrt()
         own = (squares / freedom).clamp(
             _FASTEST_FALL**2 * levels.step_variance, levels.step_variance / _FASTEST_FALL**4
         )
         if with_correlation and table.n_steps > len(scores):
             self._estimate_correlation(scores)
-        levels.step_variance = (own * own.median()).sqrt().maximum(least_change * levels.step_variance)
+        estimate = (own * own.median()).sqrt().maximum(least_change * levels.step_variance)
+        levels.step_variance = levels.step_variance.lerp(estimate, trust)
 
         before, left = (
             self.noise_variance,
@@ -225,10 +237,10 @@ class Problem:
         left = left.maximum(1e-3 * table.n_seen)
         # Where the rates take most of the freedom, the plain update creeps; Fisher scoring takes it further.
         change = (squares / left / before) ** (table.n_seen / left).clamp(max=2)
-        self.noise_variance = before * change.clamp(_FASTEST_FALL, _FASTEST_FALL**-2)
+        self.noise_variance = before * change.clamp(_FASTEST_FALL, _FASTEST_FALL**-2) ** trust
         levels.precision = levels.precision * (before / self.noise_variance.clamp_(min=_LEAST_VARIANCE))
         self._estimate_priors()
-        if table.light is not None:
+        if table.light is not None and self.history is None:  # the gains of a history are pooled already
             light.pool_gains(self.at, levels, self.light_curvature())
 
     def light_curvature(self) -> Tensor:
@@ -265,7 +277,8 @@ class Problem:
         self.prior = min(max(self.directions, 1e-3) / max(_mean_size(self.at), 1e-12), 1e8)
         blocks = snapshot.step_blocks / levels.step_variance[..., None]
         blocks = blocks + snapshot.trace_blocks * self.evidence.precision[..., None]
-        known = self.table.n_steps * self.evidence.informative * blocks.diagonal(dim1=1, dim2=2)[:, POOLED]
+        steps = self.table.n_steps / self.share
+        known = steps * self.evidence.informative * blocks.diagonal(dim1=1, dim2=2)[:, POOLED]
         set_by_data = (known / (known + levels.constant_precision[POOLED])).sum(0).clamp(min=1e-3)
         spread = (constants - constants.mean(0)).square().sum(0) / set_by_data
         levels.constant_precision[POOLED] = 1 / spread.maximum(spread.new_tensor([0.05, 0.05, 0.01]) ** 2).clamp(

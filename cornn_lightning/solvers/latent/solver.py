@@ -410,6 +410,14 @@ class LatentSolver(Solver):
             state |= {} if self._rule is None else {"rule": self._rule.state_dict()}
         return state
 
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def state_without_recording(self) -> dict[str, Any]:
+        """A run in progress loses its rates, and the kept frames give way to their summary."""
+        state = {name: part for name, part in self.state_dict().items() if name not in ("problem", "rule")}
+        Updates(self.model, self.settings, self._form(learns=False), state).summarize()
+        return state
+
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._state, self._problem = dict(state), None
         self.shortcuts = tuple(self._state.pop("shortcuts", ()))

@@ -1,4 +1,4 @@
-"""Adding frames to a fitted joint model: beside the frames that it keeps, or to a summary of the earlier ones."""
+"""Adding frames to a fitted joint model: beside the frames that it keeps, and a summary of the others."""
 
 import math
 from dataclasses import dataclass
@@ -8,8 +8,9 @@ from cornn_lightning.data.progress import progress_bar
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import SolverError
 from cornn_lightning.model import DynamicalModel
+from cornn_lightning.optim.state import move_tensors
 from cornn_lightning.solvers.base import Settings
-from cornn_lightning.solvers.latent import exchange, memory
+from cornn_lightning.solvers.latent import exchange, memory, summary
 from cornn_lightning.solvers.latent.capacity import frames_held, held_table
 from cornn_lightning.solvers.latent.constrained import constrained_rule
 from cornn_lightning.solvers.latent.problem import ITERATIONS, Problem
@@ -18,6 +19,7 @@ from cornn_lightning.solvers.latent.table import Table
 from cornn_lightning.solvers.latent.unknowns import SPEED, Form
 
 _ROUNDS = 3
+_SETTLED_VALUES, _MOST_SETTLING_ROUNDS = 2**21, 12  # the first over all rounds: about a second's work
 _ITERATIONS_PER_GROWTH, _FEWEST_ITERATIONS = 128, 3
 _FRAMES_PER_NEURON = 130  # that an update goes through at least, over all its iterations
 
@@ -33,36 +35,65 @@ class Updates:
 
     def add(self, trials: Trials, forgetting: float) -> None:
         """What ``partial_fit`` does to the network."""
-        state = self.state
-        n_kept = len(state["frames"]["activity"]) if "frames" in state else math.inf
-        if forgetting == 1 and n_kept + trials.n_frames <= memory.most_frames(self.model.n_neurons):
+        room = memory.most_frames(self.model.n_neurons) - self._n_frames
+        if forgetting == 1 and self._n_frames and trials.n_frames <= room:
             self._revisit(trials)
             return
-        if frames := state.pop("frames", None):
-            problem = self._recalled(frames, memory.trials_of(frames), memory.bin_for(frames))
-            problem.look()
-            state["history"] = exchange.history_of(problem)
+        self._release_frames()
+        self.state.pop("summary", None)
         self.absorb(trials, 0, _ROUNDS, forgetting)
 
-    def _recalled(self, frames: dict[str, Any], trials: Trials, bin: int) -> Problem:
-        """The joint fit of trials that begin with the kept frames, whose states go on from where they were."""
-        model, state = self.model, self.state
+    @property
+    def _n_frames(self) -> int:
+        """Those that are kept, and those before them. It is 0 once the model has stopped keeping frames."""
+        kept, earlier = self.state.get("frames", {}), self.state.get("summary", {})
+        return len(kept.get("activity", ())) + earlier.get("n_frames", 0)
+
+    def summarize(self) -> None:
+        """Replace the kept frames by a summary. Later ones are kept again, and fitted beside it."""
+        n_frames = self._n_frames
+        if (problem := self._release_frames()) is None:
+            return
+        # A fit stops while alpha and the process noise still creep, and the summary needs their optimum.
+        n_neurons, n_columns = problem.at.states.shape
+        rounds = min(_SETTLED_VALUES // (n_neurons * (n_columns + n_neurons)), _MOST_SETTLING_ROUNDS)
+        for _ in range(0 if self.settings.constraints else rounds):
+            problem.estimate_levels(with_correlation=False)
+            problem.improve()
+            problem.look()
+        self.state["summary"] = summary.summary_of(problem) | {"n_frames": n_frames}
+
+    def _release_frames(self) -> Problem | None:
+        """Add any kept frames to the history, and give their fit."""
+        if not (frames := self.state.get("frames")):
+            return None
+        problem = self._recalled(memory.trials_of(frames), frames.get("bin", 1))
+        problem.look()
+        self.state["history"] = exchange.history_of(problem)
+        del self.state["frames"]
+        return problem
+
+    def _recalled(self, trials: Trials, bin: int) -> Problem:
+        """The joint fit of trials that begin with any kept frames, whose states go on from where they were."""
+        model, state, frames = self.model, self.state, self.state.get("frames")
         # A short fit's alpha is too high, and would hold the weights back for good.
         form = self.form._replace(learns_alpha=self.settings.learn_alpha and not self.settings.constraints)
-        problem = exchange.problem_of(model, held_table(model, trials, bin), form, state["prior"])
+        earlier = move_tensors(state.get("summary"), model.recurrent_weight)
+        problem = exchange.problem_of(model, held_table(model, trials, bin), form, state["prior"], earlier)
         problem.directions, precisions = state["directions"], problem.levels.constant_precision
         precisions[SPEED] = state.get("speed_precision", precisions[SPEED])
-        if bin != memory.bin_for(frames):
+        if frames and bin != frames.get("bin", 1):
             problem.find_rates(6)
-        else:
+        elif frames:
             problem.at.states[:, : frames["states"].shape[1]] = frames["states"]
         return problem
 
     def _revisit(self, new: Trials) -> None:
         """Go on with the fit of the kept frames and the new ones, the further the more is new."""
-        model, state = self.model, self.state
-        trials, bin = memory.trials_of(state["frames"], new), memory.bin_for(state["frames"], new)
-        problem = self._recalled(state["frames"], trials, bin)
+        model, state, frames = self.model, self.state, self.state.get("frames")
+        trials = memory.trials_of(frames, new) if frames else new
+        bin = memory.bin_for((frames or state).get("bin", 1), new)
+        problem = self._recalled(trials, bin)
         # Rough rates would pull the weights away, and the new frames alone are quick to settle.
         alone = exchange.problem_of(model, held_table(model, new, bin), self.form, state["prior"])
         alone.find_rates(6)
@@ -72,7 +103,7 @@ class Updates:
             problem.find_rates(2)
         rule = constrained_rule(model, self.settings, problem) if self.settings.constraints else None
         # The logarithms of the growth add up to the same, however the frames are cut into calls.
-        growth = math.log(trials.n_frames / (trials.n_frames - new.n_frames))
+        growth = math.log1p(new.n_frames / self._n_frames)
         # Few frames set the weights loosely, so they settle slowly; but their iterations are cheap.
         least = min(_FRAMES_PER_NEURON * trials.n_neurons / trials.n_frames, 2 * ITERATIONS)
         iterations = round(max(_ITERATIONS_PER_GROWTH * growth, least, _FEWEST_ITERATIONS))
@@ -105,14 +136,17 @@ class Updates:
     def _absorb(self, table: Table, forgetting: float, rounds: int) -> None:
         model, state, stored = self.model, self.state, self.state["history"]
         weights = exchange.weights_of(model)
+        # The ridge stays as strong as it was in the fit, even if that had it from an l2 per frame.
+        ridge = max(state.get("ridge", state["prior"]), 1e-6)
         history = {
             "weights": weights,
+            "alpha": model.alpha[model.measurement.active, None],
+            "gains": model.stimulation_gain[model.measurement.active, None].to(weights),
+            "slope": summary.balancing(ridge, weights),
             "gram": stored["gram"].to(weights),
             "curvature": forgetting * stored["curvature"].to(weights),
             "light_curvature": forgetting * stored.get("light_curvature", 0 * stored["curvature"]).to(weights),
         }
-        # The ridge stays as strong as it was in the fit, even if that had it from an l2 per frame.
-        ridge = max(state.get("ridge", state["prior"]), 1e-6)
         problem = exchange.problem_of(model, table, self.form._replace(l2=None), ridge, history)
         problem.find_rates(4)
         rule = constrained_rule(model, self.settings, problem) if self.settings.constraints else None
