@@ -11,7 +11,7 @@ LINK_SOURCES = rm -rf $(STUBS) && mkdir $(STUBS) && ln -s "$(CURDIR)"/cornn_ligh
 demo: .venv/.installed
 	$(BIN)/cornn demo --overwrite
 
-picture: demo
+picture: .venv/.installed
 	$(BIN)/python docs/draw_picture.py
 
 test: .venv/.installed-dev

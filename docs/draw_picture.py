@@ -1,4 +1,4 @@
-"""Draw the README's picture from what ``make demo`` wrote."""
+"""Draw the README's picture of the demo's fit."""
 
 from pathlib import Path
 
@@ -7,5 +7,6 @@ from cornn_lightning.cli.demo import simulated
 from cornn_lightning.report import plot_overview
 
 if __name__ == "__main__":
-    figure = plot_overview(cornn.load("cornn-demo/model.ckpt"), simulated().true_weight)
+    data = simulated()
+    figure = plot_overview(cornn.fit(data.activity), data.true_weight)
     figure.savefig(Path(__file__).parent / "images" / "demo.png")

@@ -13,6 +13,7 @@ from cornn_lightning.data.trials import Trials
 Coverage = list[tuple[int, list[int]]]
 """So many frames, each with the neurons that are absent from them."""
 _SAMPLED_FRAMES, _SORTED_VALUES = 300, 2**20
+_GRID = 256  # steps across a neuron's range, at least
 
 
 def profile_of(trials: Trials) -> dict[str, Any]:
@@ -22,6 +23,22 @@ def profile_of(trials: Trials) -> dict[str, Any]:
     ends = {"lowest": survey.lowest, "highest": survey.highest, "quantiles": quantiles(trials)}
     code = digest(trials.recording) if trials.recording else ""
     return ends | {"change": change, "size": size, "coverage": coverage_of(trials), "digest": code}
+
+
+def without_samples(profile: dict[str, Any]) -> dict[str, Any]:
+    """The extremes and the quantiles are recorded values. Here each is rounded outward."""
+    if not profile:
+        return profile
+    lowest, highest = _rounded_outward(profile["lowest"], profile["highest"])
+    ends = {"quantiles": _rounded_outward(*profile["quantiles"])} if "quantiles" in profile else {}
+    return profile | ends | {"lowest": lowest, "highest": highest}
+
+
+def _rounded_outward(low: Tensor, high: Tensor) -> Tensor:
+    """To multiples of a power of two, which leaves 0 and counts in place."""
+    step = ((high - low) / _GRID).log2().floor().exp2()
+    rounded = torch.stack([(low / step).floor(), (high / step).ceil()]) * step
+    return rounded.where(rounded.isfinite(), torch.stack([low, high]))
 
 
 def quantiles(trials: Trials) -> Tensor:

@@ -16,7 +16,6 @@ from cornn_lightning.evaluation.scores import Forecaster, Score, Scorer
 from cornn_lightning.evaluation.shared_signals import SharedSignals
 from cornn_lightning.evaluation.spikes import spike_scores
 from cornn_lightning.evaluation.stimulation import stimulation_scores
-from cornn_lightning.evaluation.traces import traces
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim.precision import own_precision
 
@@ -125,7 +124,6 @@ def verdict(model: DynamicalModel, scorer: Scorer, tested: Trials, horizon: int,
         "spikes": spike_scores(scorer, {"model": model, "own_history": own}, sorted({1, horizons[at], horizon})),
         "by_horizon": {"horizons": horizons} | {name: [s.r2 for s in scores] for name, scores in curves.items()},
         "stimulation": stimulation_scores(model, training, scorer.held_out, horizon),
-        "traces": traces(model, scorer.held_out, horizon),
     }
 
 

@@ -3,8 +3,9 @@
 import os
 import pickle
 import zipfile
+import zlib
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import torch
 
@@ -15,31 +16,57 @@ from cornn_lightning.model.measurement import Measurement
 from cornn_lightning.model.noise import DrivingNoise
 from cornn_lightning.model.nuisance import Nuisance
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+_UNREADABLE = (zipfile.BadZipFile, RuntimeError, EOFError, OSError, LookupError, ValueError)
+_FOLDER = 0x10  # among a zip entry's attributes
 _RENAMED_IN_VERSION_3 = {"trust": "blend", "doubt": "weight_error", "step_noise": "process_noise"}
 
 
 def write_checkpoint(checkpoint: dict[str, Any], path: str | os.PathLike[str]) -> None:
     """Write the whole file or nothing."""
     with atomic_path(path) as scratch, scratch.open("wb") as stream:
-        torch.save(checkpoint, stream)
+        torch.save(_without_views(checkpoint), stream)
+
+
+def _without_views(part: Any) -> Any:
+    """Of a view, ``torch.save`` would write all that lies behind it."""
+    if isinstance(part, torch.Tensor):
+        return part.clone() if part.untyped_storage().nbytes() > part.nbytes else part
+    if isinstance(part, dict):
+        return {name: _without_views(item) for name, item in part.items()}
+    return [_without_views(item) for item in part] if isinstance(part, list) else part
+
+
+def check_intact(file: str | os.PathLike[str] | IO[bytes]) -> None:
+    """Refuse a file that fails its zip checksums, which ``torch.load`` does not look at."""
+    try:
+        with zipfile.ZipFile(file) as archive:
+            # No checksum covers the mark of a folder, and torch would leave such a tensor uninitialised.
+            folders = (
+                part.filename for part in archive.infolist() if part.external_attr & _FOLDER and part.file_size
+            )
+            failed = archive.testzip() or next(folders, None)
+    except (*_UNREADABLE, zlib.error) as error:
+        raise damaged(file, "it cannot be read as a zip archive") from error
+    if failed is not None:
+        raise damaged(file, f"its part {failed} is not as it was written")
+
+
+def damaged(file: str | os.PathLike[str] | IO[bytes], reason: str) -> InputError:
+    return InputError(
+        f"{file if isinstance(file, str | os.PathLike) else 'The checkpoint'} is damaged, or is not a model file: "
+        f"{reason}. Copy it again, or give another file written by CORNN.save or by a Trainer."
+    )
 
 
 def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
     """Read a file from ``CORNN.save`` or from a Trainer, without running any code in it."""
     if not Path(path).is_file():
         raise MissingFileError(f"There is no model file at {path}. Give the path of a .ckpt file.")
+    check_intact(path)
     try:
         checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-    except (
-        pickle.UnpicklingError,
-        zipfile.BadZipFile,
-        RuntimeError,
-        EOFError,
-        OSError,
-        LookupError,
-        ValueError,
-    ) as error:
+    except (*_UNREADABLE, pickle.UnpicklingError) as error:
         raise InputError(
             f"{path} is not a model file: it is damaged, or holds objects that are not safe to load. "
             "Give a file written by CORNN.save or by a Trainer."
@@ -71,6 +98,8 @@ def own_section(checkpoint: Any, name: str = "The checkpoint") -> dict[str, Any]
         }
         if shooting := own["solver"].get("shooting"):
             shooting["regularization"] = shooting.pop("caution")
+    if version < 4:  # the traces were among the scores
+        own["held_out_traces"] = (own["metrics"].get("held_out") or {}).pop("traces", None)
     own["format_version"] = FORMAT_VERSION
     return own
 

@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import zipfile
 from collections.abc import Callable
 from functools import partial
 from typing import Any, Self
@@ -9,28 +10,34 @@ from typing import Any, Self
 import lightning as L
 import torch
 
+from cornn_lightning.data.profile import without_samples
 from cornn_lightning.data.recording import Session
 from cornn_lightning.errors import InputError, UnusedOptionError, warn
 from cornn_lightning.model import file
 from cornn_lightning.model.dynamics import as_alpha
 from cornn_lightning.module.base import SolverModule
 from cornn_lightning.optim.constraints import from_records, to_records
+from cornn_lightning.optim.precision import own_precision
 from cornn_lightning.solvers import Settings, solver_for
 from cornn_lightning.solvers.wide import widened
 
-_DESCRIPTIONS = ("dt", "neuron_ids", "regions", "metrics", "unset_time_constants")
+_DESCRIPTIONS = ("dt", "neuron_ids", "regions", "metrics", "held_out_traces", "unset_time_constants")
 _RUN = "finished_run"
 
 
 class Checkpoints(SolverModule):
     """Writes and reads a Trainer's checkpoints and model files, which have one format."""
 
+    held_out_traces: dict[str, Any] | None = None
     _hands_back = False
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["cornn"] = self._section()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        resumed = self._trainer and self.trainer.ckpt_path
+        if resumed and zipfile.is_zipfile(resumed):  # a plugin may keep checkpoints elsewhere, in any format
+            file.check_intact(resumed)
         self._restore(checkpoint)
 
     def _section(self) -> dict[str, Any]:
@@ -94,14 +101,26 @@ class Checkpoints(SolverModule):
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def save(self, path: str | os.PathLike[str], with_recording: bool = False) -> None:
-        """Write the model, with all that :meth:`partial_fit` needs, for :func:`load`."""
+        """Write the model for :func:`load`, with the summaries that :meth:`partial_fit` needs, and no sample.
+
+        Args:
+            path: The file.
+            with_recording: Also write the frames that the model keeps, and the traces for its report. Updates
+                then go on exactly as they would in memory.
+        """
         checkpoint = self._beside_tensors() | {
             "pytorch-lightning_version": L.__version__,
             "hyper_parameters": {name: value for name, value in self.hparams.items() if name[0] != "_"},
-            "state_dict": self.state_dict(),
+            "state_dict": {name: part for name, part in self.state_dict().items() if name != _RUN},
         }
         self.on_save_checkpoint(checkpoint)
         checkpoint["cornn"]["resume_state"] = None
+        if not with_recording:
+            keeps_frames = hasattr(self.solver, "state_without_recording")
+            with own_precision(self.device.type):
+                solver = self.solver.state_without_recording() if keeps_frames else self.solver.state_dict()  # type: ignore[attr-defined]
+            profile = without_samples(self.profile)
+            checkpoint["cornn"] |= {"solver": solver, "profile": profile, "held_out_traces": None}
         file.write_checkpoint(checkpoint, path)
 
     @classmethod
@@ -136,11 +155,18 @@ class Checkpoints(SolverModule):
         """Lightning's own. An argument that is given replaces the stored one, or is refused if it cannot."""
         load = super().load_from_checkpoint
         start = checkpoint_path.tell() if hasattr(checkpoint_path, "tell") else None
+        if start is not None or os.path.isfile(checkpoint_path):
+            file.check_intact(checkpoint_path)
 
         def build(**given: Any) -> Any:
             if start is not None:
                 checkpoint_path.seek(start)
-            return load(checkpoint_path, *args, **given)
+            try:
+                return load(checkpoint_path, *args, **given)
+            except RuntimeError as error:  # the zip's own index has no checksum, and torch is stricter with it
+                if "PytorchStreamReader" not in str(error):
+                    raise
+                raise file.damaged(checkpoint_path, "its index cannot be read") from error
 
         model = _built(build, kwargs)
         model._override(kwargs)

@@ -32,15 +32,20 @@ def plot_traces(
 
     Args:
         activity: What ``fit`` takes; the start of the longest trials is drawn. Without it, the held-out traces
-            that ``fit`` kept are drawn, with their own horizon and neurons.
+            that ``fit`` kept are drawn, with their own horizon and neurons. A loaded model has them only if it was
+            saved with its recording.
         inputs: Needed with ``activity`` if the model has inputs.
         horizon: How many frames earlier each forecast was made. A short trial shortens it.
         neurons: Indices; by default six that are active in these frames.
         title: What to call the data.
     """
     if activity is None:
-        held_out = _section(model, "held_out", "Pass the activity to draw")
-        found, horizon, title = held_out["traces"], held_out["horizon"], title or "Held-out data"
+        horizon = _section(model, "held_out", "Pass the activity to draw")["horizon"]
+        if (found := getattr(model, "held_out_traces", None)) is None:
+            raise InputError(
+                "This model holds no traces, since it was saved without its recording. Pass the activity to draw."
+            )
+        title = title or "Held-out data"
     else:
         trials = model.trials_of(activity, inputs, least_frames=2)
         horizon = min(positive_integer("horizon", horizon), max(trials.lengths) // 2)

@@ -13,11 +13,15 @@ from cornn_lightning.report.network_plots import plot_weight_recovery, plot_weig
 
 
 def plot_overview(model: DynamicalModel, true_weight: Any = None) -> Figure:
-    """Held-out traces and scores from ``fit``, the weights or their match with the true ones, and the verdict."""
-    figure = new_figure(12, 4.4)
-    grid = figure.add_gridspec(2, 3, width_ratios=(1.7, 1, 1.25), height_ratios=(5, 1))
-    traces, horizons, weights = (figure.add_subplot(grid[0, column]) for column in range(3))
-    plot_traces(model, ax=traces)
+    """Held-out traces and scores from ``fit``, the weights or their match with the true ones, and the verdict.
+
+    A model that was saved without its recording has no traces.
+    """
+    figure, widths = new_figure(12, 4.4), (1.7, 1, 1.25) if getattr(model, "held_out_traces", None) else (1, 1)
+    grid = figure.add_gridspec(2, len(widths), width_ratios=widths, height_ratios=(5, 1))
+    *traces, horizons, weights = (figure.add_subplot(grid[0, column]) for column in range(len(widths)))
+    for ax in traces:
+        plot_traces(model, ax=ax)
     plot_horizons(model, horizons)
     _write_verdict(judge(model.metrics["held_out"], model.metrics), figure.add_subplot(grid[1, :]))
     if true_weight is None:

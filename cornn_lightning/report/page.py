@@ -81,6 +81,7 @@ def write_report(
         metrics=metrics,
         data=data,
         held_out=metrics.get("held_out"),
+        traces_are_held_out=bool(getattr(model, "held_out_traces", None)),
         verdict=judge(metrics.get("held_out"), metrics),
         pictures={name: base64.b64encode(svg).decode() for name, svg in pictures.items()},
         cautions=cautions,
@@ -103,9 +104,11 @@ def _pictures(model: DynamicalModel, activity: Any, true_weight: Any) -> dict[st
     """Every picture that there is something to draw for."""
     pictures: dict[str, Draw] = {}
     if model.metrics.get("held_out"):
-        pictures |= {"traces": partial(plot_traces, model), "horizons": partial(plot_horizons, model)}
+        pictures["horizons"] = partial(plot_horizons, model)
         if "null" in model.metrics["held_out"]:
             pictures |= {"null": partial(plot_null, model), "r2_by_neuron": partial(plot_r2_by_neuron, model)}
+    if getattr(model, "held_out_traces", None) and model.metrics.get("held_out"):
+        pictures["traces"] = partial(plot_traces, model)
     elif activity is not None:
         horizon = model.metrics.get("settings", {}).get("horizon", 10)
         pictures["traces"] = partial(plot_traces, model, activity, horizon=horizon)

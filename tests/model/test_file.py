@@ -1,15 +1,19 @@
 import copy
+import io
 import os
 import pickle
+import zipfile
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from problems import train
 
 import cornn_lightning as cornn
 from cornn_lightning.datamodules import ChaoticDataModule
 from cornn_lightning.optim import Dale, Proximal
+from cornn_lightning.report import plot_traces
 
 pytestmark = pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")
 STORED = Path(__file__).parent / "stored"
@@ -27,10 +31,11 @@ def test_a_model_comes_back_whole(noisy, dtype):
     model = cornn.fit(
         recording, dtype=dtype, dynamics="rate", measurement="gaussian", constraints=Dale([1, -1] * 4)
     )
-    model.save("folder/model.ckpt")
+    model.save("folder/model.ckpt", with_recording=True)
     for twin in (cornn.load("folder/model.ckpt"), copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
         assert (twin.dt, twin.neuron_ids, twin.regions) == (0.05, recording.neuron_ids, recording.regions)
         assert twin.metrics == model.metrics and twin.converged
+        assert repr(twin.held_out_traces) == repr(model.held_out_traces)
         assert torch.equal(twin.forecast(noisy), model.forecast(noisy))
         expected = copy.deepcopy(model).partial_fit(noisy[500:]).recurrent_weight
         assert torch.equal(twin.partial_fit(noisy[500:]).recurrent_weight, expected)
@@ -39,7 +44,7 @@ def test_a_model_comes_back_whole(noisy, dtype):
 @pytest.mark.parametrize("path", sorted(STORED.glob("*.ckpt")), ids=lambda path: path.stem)
 @pytest.mark.parametrize("load", [cornn.load, cornn.CORNN.load_from_checkpoint], ids=["load", "lightning"])
 def test_files_of_every_format_version_open(path, load):
-    load(path).save("again.ckpt")
+    load(path).save("again.ckpt", with_recording=True)
     model, saved = cornn.load("again.ckpt"), np.load(path.with_suffix(".npz"))
     np.testing.assert_allclose(model.forecast(saved["activity"]), saved["forecast"], rtol=1e-4, atol=1e-5)
     before, updated = model.recurrent_weight.clone(), model.partial_fit(saved["activity"]).recurrent_weight
@@ -49,6 +54,14 @@ def test_files_of_every_format_version_open(path, load):
         assert 0 < (updated - before).norm() < np.linalg.norm(saved["updated_weight"] - before.numpy()) / 2
     else:
         assert 0 < (updated - before).norm() < before.norm()
+
+
+def test_a_version_3_file_keeps_its_frames_and_its_traces():
+    model, saved = cornn.load(STORED / "version-3-frames.ckpt"), np.load(STORED / "version-3-frames.npz")
+    assert "traces" not in model.metrics["held_out"] and plot_traces(model).axes[0].lines
+    before, expected = model.recurrent_weight.clone().numpy(), saved["updated_weight"]
+    updated = model.partial_fit(saved["activity"]).recurrent_weight.numpy()
+    assert np.linalg.norm(updated - expected) < 0.1 * np.linalg.norm(before - expected)
 
 
 def test_a_failed_save_keeps_the_old_file():
@@ -82,6 +95,49 @@ def test_other_files_are_refused_with_the_reason():
     torch.save(checkpoint, "model.ckpt")
     with pytest.raises(cornn.InputError, match="Upgrade"):
         cornn.load("model.ckpt")
+
+
+def from_stream(path):
+    return cornn.CORNN.load_from_checkpoint(io.BytesIO(Path(path).read_bytes()))
+
+
+@pytest.mark.parametrize("load", [cornn.load, cornn.CORNN.load_from_checkpoint, from_stream])
+def test_a_file_with_any_byte_changed_is_refused_or_gives_the_same_model(load):
+    model, rng, refused = cornn.load(STORED / "version-2-exact.ckpt"), np.random.default_rng(0), 0
+    model.save("model.ckpt")
+    whole = Path("model.ckpt").read_bytes()
+    for place in rng.choice(len(whole), 60, replace=False):
+        damaged = bytearray(whole)
+        damaged[place] ^= int(rng.integers(1, 256))
+        Path("damaged.ckpt").write_bytes(damaged)
+        try:
+            twin = load("damaged.ckpt")
+        except cornn.InputError as error:
+            refused += "damaged" in str(error)
+        else:
+            torch.testing.assert_close(twin.state_dict(), model.state_dict(), rtol=0, atol=0)
+            assert twin.metrics == model.metrics
+    assert refused > 20
+
+
+def test_a_tensor_that_the_index_marks_as_a_folder_is_refused():
+    cornn.CORNN(3).save("model.ckpt")
+    whole = bytearray(Path("model.ckpt").read_bytes())
+    with zipfile.ZipFile("model.ckpt") as archive:
+        name = next(part.filename for part in archive.infolist() if "/data/" in part.filename and part.file_size)
+    whole[whole.index(name.encode(), whole.index(b"PK\x01\x02")) - 8] ^= 0x10
+    Path("model.ckpt").write_bytes(whole)
+    with pytest.raises(cornn.InputError, match=name):
+        cornn.load("model.ckpt")
+
+
+def test_a_run_does_not_resume_from_a_damaged_checkpoint():
+    model, data, path = cornn.CORNN(5), ChaoticDataModule(5, 100), Path("run.ckpt")
+    train(model, data, 2).save_checkpoint(path)
+    weights = model.network.linear.weight.detach().numpy().tobytes()
+    path.write_bytes(path.read_bytes().replace(weights, bytes(len(weights))))
+    with pytest.raises(cornn.InputError, match=r"run\.ckpt is damaged"):
+        train(cornn.CORNN(5), data, 3, ckpt_path=path)
 
 
 def test_a_constraint_of_the_users_must_be_given_again(noisy):

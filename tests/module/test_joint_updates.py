@@ -69,8 +69,22 @@ def test_a_summary_learns_from_trials_that_lack_a_neuron(bed):
 
 def test_updates_go_on_after_save_and_load(bed):
     model, trials = copy.deepcopy(bed[1]["gaussian"]), bed[2]
-    model.partial_fit(trials[0]).save("model.ckpt")
+    model.partial_fit(trials[0]).save("model.ckpt", with_recording=True)
     torch.testing.assert_close(updated(cornn.load("model.ckpt"), trials[1]), updated(model, trials[1]))
+
+
+@pytest.mark.parametrize("n_saves", [1, 3])
+def test_updates_from_a_summary_end_near_those_from_the_frames(bed, n_saves):
+    brain, models, trials = bed
+    model, batches = models["gaussian"], np.array_split(trials, 3)
+    expected, before = (off_diagonal_r(updated(model, *some), brain.weight) for some in (batches, ()))
+    for index, batch in enumerate(batches):
+        if index < n_saves:
+            model.save("model.ckpt")
+            model = cornn.load("model.ckpt")
+        model.partial_fit(batch)
+    assert off_diagonal_r(model.recurrent_weight, brain.weight) > expected - 0.02 > before
+    assert model.alpha.median() < 0.95 * models["gaussian"].alpha.median()
 
 
 def test_a_recording_is_matched_by_its_ids_and_checked_for_its_dt(bed):

@@ -10,7 +10,7 @@ import torch
 
 import cornn_lightning as cornn
 from cornn_lightning.optim import L1
-from cornn_lightning.report import write_report
+from cornn_lightning.report import plot_overview, plot_traces, write_report
 from cornn_lightning.report.recipe import python_recipe
 from cornn_lightning.report.wording import judge
 
@@ -72,6 +72,15 @@ def test_a_model_without_metrics_gets_no_verdict():
     assert "weights" in page.ids and not {"traces", "convergence"} & page.ids
 
 
+def test_a_model_without_its_recording_keeps_its_scores(fitted):
+    fitted.save("model.ckpt")
+    page = Page(write_report(model := cornn.load("model.ckpt"), "report.html"))
+    assert {"horizons", "scores"} <= page.ids and "traces" not in page.ids
+    assert len(plot_overview(model).axes) == len(plot_overview(fitted).axes) - 1
+    with pytest.raises(cornn.InputError, match="saved without its recording"):
+        plot_traces(model)
+
+
 @pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")
 def test_traces_of_training_data_are_not_passed_off_as_held_out(recording):
     model = cornn.fit(recording, dynamics="rate", validation=0, max_iter=0, verbose=False)
@@ -110,7 +119,7 @@ def test_traces_show_neurons_that_fire_over_many_short_trials_and_no_negative_ze
     rng = np.random.default_rng(0)
     counts = rng.poisson(np.where(np.arange(30) % 3, 0.0005, 2), (200, 10, 30))
     with pytest.warns(cornn.CORNNWarning):
-        traces = cornn.fit(counts, max_iter=2).metrics["held_out"]["traces"]
+        traces = cornn.fit(counts, max_iter=2).held_out_traces
     recorded = np.array(traces["recorded"], dtype=float)
     assert recorded.shape[1] > 50 and (np.nanmax(recorded, axis=1) > 0).all()
     assert "-0.000" not in capsys.readouterr().out
