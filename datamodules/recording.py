@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from cornn_lightning.data.screening import Finding, checked, messages
+from cornn_lightning.data import screening
+from cornn_lightning.data.screening import Finding, messages
 from cornn_lightning.data.sessions import cautions
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.datamodules.base import TrialsDataModule
@@ -22,8 +23,7 @@ class RecordingDataModule(TrialsDataModule):
         validation: The share that is held out for validation and test, as whole trials or contiguous blocks.
         chunk_frames: The frames in a batch. The default suits the number of neurons.
         true_weight: The true recurrent weights, if known, for the ``WeightCorrelation`` callback.
-        screen: Leave out of training and validation what :func:`check` is certain is no activity, and warn of all
-            that it finds.
+        screen: Leave out what :func:`check` is certain is no activity, and warn of all that it finds.
         stimulation: Which neurons got how much light or current, and when, as for ``fit``.
         light_artefact: Take the frames during any stimulation, and the one after it, as missing.
 
@@ -51,8 +51,9 @@ class RecordingDataModule(TrialsDataModule):
         if isinstance(activity, Trials):  # whoever made these has seen to them
             trials = activity
         elif screen:
-            trials, self.findings = checked(self.all_trials)
-            trials = trials.thawed()
+            self.all_trials = screening.screen(self.all_trials)[0]
+            trials, self.findings = screening.checked(self.all_trials)
+            trials, self.all_trials = trials.thawed(), self.all_trials.thawed()
         else:
             trials = self.all_trials.trimmed()
         for message in messages(self.findings) + ([] if trials is activity else cautions(trials.recording)):

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.signal import lfilter
 
+from cornn_lightning import read
 from cornn_lightning.datamodules import ChaoticDataModule, FlipFlopDataModule, TimedResponseDataModule
 
 
@@ -39,6 +40,21 @@ def _onsets(rng, seed):
     return response + 0.2 * lfilter([1], [1, -0.8], rng.normal(size=(12, 150, 25)), axis=1)
 
 
+def _silences(rng, seed):
+    """Counts of cells that fire in only a part of the recording, as place cells do."""
+    is_on = (rng.random((10, 25)) < 0.4).repeat(rng.multinomial(2000, np.full(10, 0.1)), axis=0)
+    return rng.poisson(is_on * rng.uniform(0.05, 6, 25))
+
+
+def _up_states(rng, seed):
+    """All neurons rise far above their noise within a few frames, and stay there for a while."""
+    state = np.zeros(1500)
+    for start in rng.integers(1300, size=2):
+        state[start : start + rng.integers(5, 200)] = 1
+    drive = state[:, None] * rng.uniform(5, 30, 20) + rng.normal(size=(1500, 20))
+    return lfilter([0.4], [1, -0.6], drive, axis=0) + rng.normal(0, 0.1, drive.shape)
+
+
 POISSON = {"conversion_noise_kind": "poisson", "conversion_noise": 1e-3}
 KINDS = {
     "exact rates": _chaotic(),
@@ -57,7 +73,12 @@ KINDS = {
     "deconvolved population events": lambda rng, seed: _events(rng, 0.002),
     "events on a floor of noise": lambda rng, seed: (e := _events(rng, 0.002)) + rng.normal(0, 0.01, e.shape),
     "bursts": _bursts,
-    "smoothed counts": lambda rng, seed: lfilter([0.4], [1, -0.6], _bursts(rng, seed), axis=0),
+    "counts that the reader smoothed": lambda rng, seed: read(
+        _bursts(rng, seed), dt=0.05, smooth=0.1, layout="time,neurons"
+    ),
+    "rates without noise": _chaotic(input_noise=0, conversion_noise=0),
+    "cells that fall silent": _silences,
+    "up states": _up_states,
     "stimulus onsets": _onsets,
 }
 TASKS = {

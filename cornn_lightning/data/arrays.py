@@ -88,10 +88,6 @@ def checked_table(activity: Any, inputs: Any, place: str = "") -> tuple[Any, Ten
         )
     if len(inputs) < n_frames:
         inputs = torch.cat([inputs, inputs[-1:] if len(inputs) else inputs.new_zeros(1, inputs.shape[1])])
-    if inputs.isnan().any():  # where the activity is padded with NaN, the inputs may be too
-        first, stop = filled_span(lambda start, stop: as_tensor(activity[start:stop]), n_frames)
-        last = max(stop - 1 - int(inputs[stop - 1].isnan().any()), first)
-        inputs = inputs[torch.arange(n_frames).clamp(first, last)] if stop else torch.zeros_like(inputs)
     return activity, inputs if inputs.shape[1] else None
 
 

@@ -16,6 +16,7 @@ from cornn_lightning.errors import InputError
 BLOCK_VALUES = 1 << 20
 UNNAMED = "unnamed#"
 """How the id of a neuron without a name begins."""
+FILLED_INPUTS = "{} missing values of the inputs were filled with the value before."
 
 
 class LazyActivity(ABC):
@@ -90,7 +91,8 @@ class Recording:
         neuron_ids: One int or str per neuron; 0 to n - 1 by default. ``""`` or ``None`` is a neuron without a
             name.
         inputs: ``(time, n_inputs)``; row ``t`` drives the step to frame ``t + 1``. The last row drives
-            nothing and may be left out, in which case the one before it is repeated.
+            nothing and may be left out, in which case the one before it is repeated. NaN is a gap, which a fit
+            fills with the value before.
         trial_bounds: Half-open ranges of frames without a gap; one range over everything by default.
         regions: One label per neuron.
         source: Where the data came from.
@@ -171,6 +173,15 @@ def as_floats(name: str, values: Any) -> np.ndarray:
     if isinstance(values, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(values), np.nan, array)
     return array
+
+
+def filled_inputs(inputs: np.ndarray, name: str = "inputs") -> np.ndarray:
+    """``(time, inputs)`` in which each gap has the value before it; one at the start has the value after it."""
+    is_known = np.isfinite(inputs)
+    if not is_known.any(0).all():
+        raise InputError(f"Channel {is_known.any(0).argmin()} of {name} has no value at all.")
+    rows = np.where(is_known, np.arange(len(inputs))[:, None], is_known.argmax(0))
+    return np.take_along_axis(inputs, np.maximum.accumulate(rows), axis=0)
 
 
 def _checked_activity(activity: Any) -> np.ndarray | LazyActivity:
@@ -273,10 +284,5 @@ def _checked_inputs(inputs: Any, n_frames: int) -> np.ndarray:
         raise InputError(
             f"inputs must be (time, n_inputs) with {n_frames} or {n_frames - 1} rows, "
             f"but their shape is {array.shape}."
-        )
-    if not np.isfinite(array).all():
-        frame, channel = np.argwhere(~np.isfinite(array))[0]
-        raise InputError(
-            f"Input {channel} is {array[frame, channel]} at frame {frame}. Inputs must be finite: fill it in."
         )
     return array if len(array) == n_frames else np.concatenate([array, array[-1:]])

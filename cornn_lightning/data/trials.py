@@ -7,7 +7,7 @@ import itertools
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import torch
@@ -18,14 +18,17 @@ from cornn_lightning.data.arrays import checked_table, checked_tables, is_in_mem
 from cornn_lightning.data.chunk import Chunk, Piece
 from cornn_lightning.data.mask import Mask
 from cornn_lightning.data.progress import progress_bar
-from cornn_lightning.data.recording import Recording
+from cornn_lightning.data.recording import FILLED_INPUTS, Recording, filled_inputs
 from cornn_lightning.data.sessions import are_sessions, join
 from cornn_lightning.data.splits import Trial as Trial
 from cornn_lightning.data.splits import alternate, blocks, hold_out, in_each_session, spread
 from cornn_lightning.data.stimulation import is_for_reader, is_stimulus, stimulation_table, stimulation_tables
-from cornn_lightning.errors import InputError
+from cornn_lightning.errors import InputError, warn
 from cornn_lightning.optim.layer import frames_per_chunk
 from cornn_lightning.readers import is_readable, read
+
+if TYPE_CHECKING:
+    from cornn_lightning.data.screening import Finding
 
 _STRETCHES = 5
 Result = TypeVar("Result")
@@ -45,6 +48,8 @@ class Trials(Sequence[Trial]):
         recording: Where the trials came from, if that was a file or a ``Recording``.
         whole: The trials of which these are a part, if they are.
         copies: Groups of neurons that the check of the recording took for one cell.
+        findings: What screening set aside in these trials or their whole; ``None`` if they were not screened.
+        unscreened: The trials from which screening made these, if it did.
     """
 
     def __init__(
@@ -58,6 +63,8 @@ class Trials(Sequence[Trial]):
         self.has_stimulation = trials[0].stimulation is not None
         self.in_memory = all(is_in_memory(trial.activity) for trial in trials)
         self.copies: list[list[int]] = []
+        self.findings: list[Finding] | None = None
+        self.unscreened: Trials | None = None
         self._neurons: Tensor | None = None
         self._memory: dict[Hashable, Any] | None = None
 
@@ -110,7 +117,7 @@ class Trials(Sequence[Trial]):
 
     def _part(self, trials: list[Trial]) -> "Trials":
         part = Trials(trials, self.recording, self.whole or self)
-        part.copies = self.copies
+        part.copies, part.findings = self.copies, self.findings
         part._neurons, part.n_neurons = self._neurons, self.n_neurons
         return part
 
@@ -124,6 +131,18 @@ class Trials(Sequence[Trial]):
         """The same trials, read through this mask as well."""
         both = (self[0].mask or Mask()) | mask
         return self._with([trial._replace(mask=both) for trial in self]) if mask else self
+
+    def inputs_alone(self) -> "Trials":
+        """Trials that have these inputs in the place of activity."""
+        return Trials([Trial(t.inputs, None, t.start, t.stop, t.number, t.first_frame, t.offset) for t in self])
+
+    def with_inputs_filled(self, mask: Mask) -> "Trials":
+        """The same trials, in whose inputs the gaps, and what this mask leaves out, are filled as by ``read``."""
+        tables = {trial.offset: trial.inputs for trial in self}
+        joined = torch.cat([mask.apply(table, offset) for offset, table in tables.items()])
+        filled = torch.from_numpy(filled_inputs(joined.numpy())).split([len(table) for table in tables.values()])
+        tables = dict(zip(tables, filled, strict=True))
+        return self._with([trial._replace(inputs=tables[trial.offset]) for trial in self])
 
     def without_lit_frames(self) -> "Trials":
         """The same trials, in which the frames at both ends of each step with any stimulation are missing."""
@@ -176,6 +195,10 @@ class Trials(Sequence[Trial]):
         return self.remember(
             ("thinned", frames, stretches), lambda: self._part(in_each_session(self, divide)[1]).frozen()
         )
+
+    def tails(self, frames: int) -> "Trials":
+        """The last so many frames of each trial."""
+        return self._with([trial.part(max(trial.length - frames, 0), trial.length) for trial in self])
 
     def between(self, start: int, stop: int) -> "Trials":
         """These frames of the trials, counted end to end."""
@@ -273,7 +296,14 @@ class Trials(Sequence[Trial]):
                 f"Too few frames: a trial needs {least_frames} or more, of one neuron or more; the longest has "
                 f"{max(trials.lengths)} frames of {trials.n_neurons} neurons. Activity is (time, neurons)."
             )
-        return trials
+        if not trials.n_inputs or all(trial.inputs[trial.start : trial.stop].isfinite().all() for trial in trials):
+            return trials
+        filled = trials.with_inputs_filled(Mask())
+        # A trial's padding and its last row drive nothing.
+        driving = (trial.inputs[trial.start : trial.stop][:-1] for trial in trials.trimmed())
+        if n_missing := sum(int((~rows.isfinite()).sum()) for rows in driving):
+            warn(FILLED_INPUTS.format(n_missing))
+        return filled
 
     @classmethod
     def _of_recording(cls, recording: Recording, inputs: Any) -> "Trials":

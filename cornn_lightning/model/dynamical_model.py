@@ -13,6 +13,7 @@ from cornn_lightning.data.checks import check_finite, positive_integer
 from cornn_lightning.data.chunk import Chunk, Rows, as_chunk, shift
 from cornn_lightning.data.profile import frames_together
 from cornn_lightning.data.recording import Recording, Session
+from cornn_lightning.data.screening import Known, screen, was_screened
 from cornn_lightning.data.sessions import as_known
 from cornn_lightning.data.stimulation import is_stimulus, stimulation_table
 from cornn_lightning.data.trials import Layout, Trial, Trials, as_tensor
@@ -135,20 +136,31 @@ class DynamicalModel(nn.Module):
     def trials_of(
         self, activity: Any, inputs: Any = None, stimulation: Any = None, least_frames: int = 1
     ) -> Trials:
-        """What ``fit`` takes, with this model's neurons, in its order and its units.
+        """What ``fit`` takes, with this model's neurons, in its order and its units, screened as by ``fit``.
 
-        A ``Recording`` is matched by its ``neuron_ids``, and refused if it has another ``dt``.
+        A ``Recording`` is matched by its ``neuron_ids``, and refused if it has another ``dt``. ``Trials`` are
+        taken as they are.
         """
+        if isinstance(activity, Trials):
+            return activity
+        return self._screened(self._matched(activity, inputs, stimulation, least_frames))
 
+    def _matched(self, activity: Any, inputs: Any, stimulation: Any, least_frames: int = 1) -> Trials:
         def matched(recordings: list[Recording]) -> Recording:
             return as_known(recordings, self.neuron_ids, self.dt, self.sessions)
 
-        if isinstance(activity, Trials):
-            return activity
         trials = Trials.build(activity, inputs, least_frames, stimulation, matched)
         if trials.has_stimulation and not isinstance(self.state_estimate, Observer):
             raise InputError(NEEDS_JOINT_MODEL)
         return trials.without_lit_frames() if self.metrics.get("settings", {}).get("light_artefact") else trials
+
+    def _screened(self, trials: Trials) -> Trials:
+        if not was_screened(self.metrics):
+            return trials
+        if not self.profile or (trials.n_neurons, trials.n_inputs) != (self.n_neurons, self.n_inputs):
+            return screen(trials)[0]
+        inputs = self.measurement.input_center, self.measurement.input_scale
+        return screen(trials, Known.of(self.profile, self.measurement.noise, *inputs))[0]
 
     def possible(self, activity: Tensor) -> Tensor:
         """A prediction in the user's units, kept to the values that the recording can take."""
@@ -349,7 +361,8 @@ class DynamicalModel(nn.Module):
         Returns:
             ``(neurons,)``, or ``(trials, neurons)`` for a stack or a list of trials.
         """
-        trials, found = self.trials_of(activity, inputs, stimulation), []
+        recent = self.lookback + _FIRST_FRAMES  # so that screening sees how an artefact began
+        trials, found = self._screened(self._matched(activity, inputs, stimulation).tails(recent)), []
         for trial in trials if Layout(activity, trials).lengths else trials[-1:]:
             chunk = self._whole(trial.part(max(trial.length - self.lookback - 1, 0), trial.length))
             if chunk.activity[:, self.measurement.active].isnan().all():
@@ -358,7 +371,8 @@ class DynamicalModel(nn.Module):
                     f"The last frames of trial {trial.number} are all missing, since light_artefact sets aside "
                     "those with light and the one after. Give frames from before the light, or after it."
                     if is_lit and self.metrics.get("settings", {}).get("light_artefact")
-                    else f"The last frames of trial {trial.number} hold only NaN. Give frames with samples."
+                    else f"The last frames of trial {trial.number} hold only NaN or artefacts. Give frames with "
+                    "samples."
                 )
             last = slice(len(chunk.activity) - 1, len(chunk.activity))
             found.append(self.state_estimate(self, self.measurement.encode(chunk.activity), chunk, last).rates[0])

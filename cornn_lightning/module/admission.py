@@ -43,7 +43,8 @@ def admitted(
     Other units are refused, unless the trials are those of a ``new`` session, as it was recorded.
     """
     if was_screened(model.metrics):
-        trials, findings = screen(trials)
+        # The model's ranges say nothing of a session in other units.
+        trials, findings = screen(trials if new is None else trials.unscreened or trials)
         for message in messages(findings):
             warn(message)
     sessions = model.sessions

@@ -30,6 +30,7 @@ def plot_recording(activity: Any, findings: Iterable[Finding] | None = None) -> 
     """
     trials = Trials.build(activity, least_frames=1)
     findings = check(trials) if findings is None else list(findings)
+    trials = trials.unscreened or trials
     kinds = {
         neuron: found.kind.replace("empty", "set aside")
         for found in reversed(findings)

@@ -1,39 +1,69 @@
 """Finds what is not activity, or not a neuron, and serves the trials without it. Everything streams."""
 
+import copy
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from cornn_lightning.data.mask import Mask
+from cornn_lightning.data.screening.artefacts import artefacts
 from cornn_lightning.data.screening.bulk import bulk_of
 from cornn_lightning.data.screening.columns import odd_columns, swapped_axes
 from cornn_lightning.data.screening.duplicates import duplicates
-from cornn_lightning.data.screening.fillers import padding, sentinels
+from cornn_lightning.data.screening.fillers import flat_stretches, padding, sentinels
 from cornn_lightning.data.screening.findings import Finding, messages
-from cornn_lightning.data.screening.impulses import flashes, wild_samples
+from cornn_lightning.data.screening.preparation import joined_trials, smoothed
+from cornn_lightning.data.screening.reach import Known
 from cornn_lightning.data.survey import extremes_of
 from cornn_lightning.data.trials import Trials
 
-__all__ = ["Finding", "as_fitted", "check", "checked", "messages", "screen"]
+__all__ = ["Finding", "Known", "as_fitted", "check", "checked", "messages", "screen", "was_screened"]
 _FEWEST_FRAMES = 20
 
 
-def screen(trials: Trials) -> tuple[Trials, list[Finding]]:
-    """The same trials with padding, sentinels, flash frames and wild samples as NaN, and what was found.
+def screen(trials: Trials, known: Known | None = None) -> tuple[Trials, list[Finding]]:
+    """The same trials with what is no activity as NaN, and what is no input filled; and what was found.
 
-    The trials are judged by their own values, whatever their units, so this serves for new ones too.
+    They are judged by their own values, whatever their units, unless a model has seen over twice as many frames.
+    Trials that were screened are returned as they are.
     """
+    if trials.findings is not None:
+        return trials, trials.findings
+    given, known = trials, known if known and known.n_frames > 2 * trials.n_frames else None
     findings: list[Finding] = []
-    seen = trials.frozen().trimmed()
-    for find in (padding, sentinels, flashes, wild_samples):
-        if seen.n_frames < _FEWEST_FRAMES or not extremes_of(seen).active.any():
+    if trials.n_inputs:
+        _, findings, mask = _sifted(trials.inputs_alone(), known and known.inputs, of_inputs=True)
+        trials = trials.with_inputs_filled(mask) if mask else trials
+    trials, found, _ = _sifted(trials, known)
+    if known and _is_most(found, trials):  # these are other units
+        return screen(given)
+    trials.findings, trials.unscreened = findings + found, given
+    return trials, trials.findings
+
+
+def _sifted(trials: Trials, known: Known | None, of_inputs: bool = False) -> tuple[Trials, list[Finding], Mask]:
+    """Apply each rule to what the earlier ones left. An input may well be 0, or stand still."""
+    rules = [partial(rule, known=known, of_inputs=of_inputs) for rule in (sentinels, artefacts)]
+    if not of_inputs and trials.n_frames >= _FEWEST_FRAMES:
+        rules = [partial(padding), rules[0], partial(flat_stretches, known=known), rules[1]]
+    trials, findings, masks = copy.copy(trials.frozen()), [], Mask()
+    for rule in rules:
+        seen = trials.trimmed()
+        if extremes_of(seen).empty.all() or (not known and seen.n_frames < _FEWEST_FRAMES):
             break
-        found, mask = find(seen)
-        findings += found
-        if mask:
-            trials = trials.masked(mask)
-            seen = trials.frozen().trimmed()
-    return trials, findings
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # constant and empty neurons
+            found, mask = rule(seen)
+        trials, findings, masks = trials.masked(mask), findings + found, masks | mask
+    return trials, findings, masks
+
+
+def _is_most(findings: list[Finding], trials: Trials) -> bool:
+    """Whether artefacts were found in most neurons and in most frames."""
+    found = [each for each in findings if each.kind in ("flash", "wild", "sentinel")]
+    neurons = {neuron for each in found for neuron in each.neurons or range(trials.n_neurons)}
+    frames = {frame for each in found for frame in each.frames}
+    return 2 * len(neurons) > trials.n_neurons and 2 * len(frames) > max(trials.n_frames, _FEWEST_FRAMES)
 
 
 def checked(trials: Trials) -> tuple[Trials, list[Finding]]:
@@ -41,15 +71,17 @@ def checked(trials: Trials) -> tuple[Trials, list[Finding]]:
 
     They are screened and trimmed, and columns that are certainly no neurons are held constant.
     """
-    given = trials.frozen()
-    trials, findings = screen(given)
-    trials, aside = trials.trimmed(), dict[int, float]()
+    trials, findings = screen(trials)
+    given, findings = trials.unscreened or trials, list(findings)
+    trials, aside = trials.frozen().trimmed(), dict[int, float]()
     if swapped := swapped_axes(trials):  # nothing else can be judged
-        trials, findings = given.trimmed(), swapped
+        trials, findings = given.frozen().trimmed(), swapped
     elif trials.n_frames >= _FEWEST_FRAMES:
         findings += (odd := odd_columns(trials))
         others = [neuron for found in odd if found.kind != "clipped" for neuron in found.neurons]
         findings += duplicates(trials, np.setdiff1d(np.arange(trials.n_neurons), others))
+        if extremes_of(trials).active.any():
+            findings += smoothed(trials) + joined_trials(trials)
         for found in odd:
             if found.certain and found.kind != "empty":
                 aside |= {neuron: float(bulk_of(trials).median[neuron]) for neuron in found.neurons}
@@ -76,13 +108,14 @@ def screened_for(trials: Trials, metrics: dict[str, Any]) -> Trials:
     return screen(trials)[0] if was_screened(metrics) else trials
 
 
-def check(activity: Any) -> list[Finding]:
+def check(activity: Any, inputs: Any = None) -> list[Finding]:
     """Find what is not a neuron, or not activity. ``fit`` does so too: it leaves out what is certain, and warns.
 
     Args:
         activity: What ``fit`` takes. Files and memory maps are streamed, and nothing is changed.
+        inputs: As for ``fit``.
 
     Returns:
         The findings, each with its ``kind``, ``neurons``, ``frames`` and ``message``; none for a clean recording.
     """
-    return checked(Trials.build(activity, least_frames=1))[1]
+    return checked(Trials.build(activity, inputs, least_frames=1))[1]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +12,7 @@ from cornn_lightning.data.trials import Trials
 
 Array = NDArray[np.floating]
 _SAMPLED_VALUES, _FEWEST_FRAMES, _STRETCHES = 2**20, 256, 32
-_TAIL, _SLOW = 0.02, 0.4
+_TAIL, PAUSING, _TURNING = 0.02, 0.03, 0.4
 
 
 def numbered_chunks(trials: Trials, context: int = 0) -> Iterator[tuple[Chunk, NDArray[np.int64]]]:
@@ -19,6 +20,20 @@ def numbered_chunks(trials: Trials, context: int = 0) -> Iterator[tuple[Chunk, N
     for cuts in trials.plan(context, context):
         frames = [np.arange(cut.trial.start, cut.trial.stop) + cut.trial.offset for cut in cuts]
         yield trials.load(cuts), np.concatenate(frames)
+
+
+def beside(values: Array, chunk: Chunk, step: int) -> Array:
+    """For each of a chunk's rows, the one so many frames later; NaN beyond its trial."""
+    moved = np.roll(values, -step, axis=0)
+    moved[(chunk.after if step > 0 else chunk.before).numpy() < abs(step)] = np.nan
+    return moved
+
+
+def own_rows(chunk: Chunk) -> NDArray[np.bool_]:
+    """``(rows, 1)``: which rows a chunk answers for."""
+    own = np.zeros((len(chunk.activity), 1), bool)
+    own[np.arange(len(own))[chunk.origins(0)]] = True
+    return own
 
 
 def correlations(first: Array, second: Array) -> Array:
@@ -45,7 +60,7 @@ class Bulk:
         if np.isnan(self.ordered[:, -1]).any():
             self.count = np.count_nonzero(self.values == self.values, axis=1)
         self.low, self.median, self.high = (self.quantile(share) for share in (_TAIL, 0.5, 1 - _TAIL))
-        self.middle, self.half_width = (self.high + self.low) / 2, (self.high - self.low) / 2
+        self.half_width = (self.high - self.low) / 2
 
     def quantile(self, share: float) -> Array:
         """For each neuron, in float64. It is never the very first or last value, and 0 if there are none."""
@@ -53,24 +68,22 @@ class Bulk:
         return np.nan_to_num(self.ordered[np.arange(len(rank)), rank].astype(float))
 
     @cached_property
-    def is_tanh(self) -> bool:
-        """Whether the neurons together fill [-1, 1] and keep to it, as a network's own rates do."""
-        return bool(0.8 < -self.low.min() < 1.1 and 0.8 < self.high.max() < 1.1)
+    def pauses(self) -> Array:
+        """How often each neuron comes to repeat a value, for each time that it changes."""
+        steps = np.diff(self.values, axis=1)
+        begun = np.count_nonzero((steps[:, 1:] == 0) & (steps[:, :-1] != 0), axis=1)
+        return (begun + 1) / (np.count_nonzero(np.abs(steps) > 0, axis=1) + 1)
 
     @cached_property
-    def is_events(self) -> NDArray[np.bool_]:
-        """Whether a neuron rests on a floor or holds counts, so that a lone high value is ordinary for it."""
-        marks = self.ordered[:, :: max(self.ordered.shape[1] // 16, 1)]
-        is_counts = ~(np.nan_to_num(marks) % 1).any(1) & (self.low >= 0) & (self.low < self.high / 2)
-        return is_counts | (self.quantile(3 * _TAIL) == self.low)
+    def is_discrete(self) -> NDArray[np.bool_]:
+        """Whether a neuron holds counts or events, or rests on a floor, so that it often repeats a value."""
+        return (self.pauses > PAUSING) | (self.half_width == 0)
 
-    @cached_property
-    def is_slow(self) -> NDArray[np.bool_]:
-        """Whether a neuron's bulk is a trace that each frame carries on, and not events or white noise."""
-        bulk = self.standardized(
-            self.values.clip(*(edge[:, None].astype(self.values.dtype) for edge in (self.low, self.high)))
-        )
-        return (correlations(bulk[:, :-1], bulk[:, 1:]) > _SLOW) & ~self.is_events
+    def is_noisy(self, neurons: Any) -> NDArray[np.bool_]:
+        """Whether these neurons turn about as often as a random walk does, or more often."""
+        signs = np.sign(np.diff(self.values[neurons], axis=1)) * self.follows
+        turns = signs[:, 1:] * signs[:, :-1]
+        return (turns < 0).sum(1) > _TURNING * (np.abs(turns) > 0).sum(1)
 
     def standardized(self, values: Array) -> Array:
         """Values laid out as the sample, with mean 0 and a range of 1, in float32. NaN becomes the median."""

@@ -70,7 +70,10 @@ def _one_way(bulk: Bulk) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
         usual = np.median(within)
         counters[neuron] = np.mean(np.abs(within - usual) < 0.02 * abs(usual)) > 0.8
         fewer, more = sorted([np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)])
-        ramps[neuron] = not fewer and more > 2
+        halfway = (
+            bulk.median[neuron] - (bulk.low[neuron] + bulk.high[neuron]) / 2
+        )  # a trace that settles is past it
+        ramps[neuron] = not fewer and more > 2 and abs(halfway) < bulk.half_width[neuron] / 2
     # A network that settles without noise moves one way too, but as a whole.
     return counters, ramps & (np.mean(ramps & ~counters) <= 1 / 2) & (len(ramps) > 2)
 

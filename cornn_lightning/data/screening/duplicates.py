@@ -23,7 +23,7 @@ def duplicates(trials: Trials, neurons: np.ndarray) -> list[Finding]:
     if len(neurons) < 2 or trials.n_pairs() < _FEWEST_STEPS:
         return []
     bulk = bulk_of(trials)
-    traces, is_events = bulk.standardized(bulk.values)[neurons], bulk.is_events[neurons]
+    traces, is_events = bulk.standardized(bulk.values)[neurons], bulk.is_discrete[neurons]
     alike, nearest = _nearest(traces, min(_NEIGHBOURS, len(neurons) - 1))
     if not (suspects := alike[:, 0] > _ALIKE).any():
         return []

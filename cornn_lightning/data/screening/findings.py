@@ -1,14 +1,15 @@
 """What the checks of a recording report."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from cornn_lightning.data.mask import frames_of
 from cornn_lightning.data.trials import Trials
 
-MISSING = "They count as missing. Set them to NaN, or keep them with screen=False (--no-screen)."
+_KEEP = "Set them to NaN, or keep them with screen=False (--no-screen)."
 _MOST_NAMED, _MOST_GROUPS = 20, 5
 
 
@@ -17,12 +18,14 @@ class Finding:
     """Something in a recording that is not a neuron, or not activity.
 
     Attributes:
-        kind: ``"sentinel"``, ``"padding"``, ``"flash"``, ``"wild"``, ``"empty"``, ``"counter"``, ``"ramp"``,
-            ``"statistic"``, ``"duplicate"``, ``"inverted"``, ``"clipped"`` or ``"swapped"``.
+        kind: ``"sentinel"``, ``"padding"``, ``"flat"``, ``"flash"``, ``"wild"``, ``"empty"``, ``"counter"``,
+            ``"ramp"``, ``"statistic"``, ``"duplicate"``, ``"inverted"``, ``"clipped"``, ``"swapped"``,
+            ``"smoothed"`` or ``"joined"``.
         neurons: The indices of the neurons concerned; none if it concerns whole frames.
         frames: The frames concerned, counted with the trials end to end; none if it concerns whole neurons.
         message: What was found, and the remedy.
         certain: Whether ``fit`` leaves it out. Otherwise it only warns.
+        inputs: The indices of the inputs concerned.
     """
 
     kind: str
@@ -30,6 +33,7 @@ class Finding:
     frames: list[int]
     message: str
     certain: bool = False
+    inputs: list[int] = field(default_factory=list)
 
     def as_dict(self) -> dict[str, Any]:
         """For JSON, with the first 1000 frames."""
@@ -40,6 +44,27 @@ class Finding:
 
     def __str__(self) -> str:
         return self.message
+
+
+def missing(
+    kind: str, what: str, trials: Trials, columns: Iterable[int], frames: np.ndarray, of_inputs: bool = False
+) -> list[Finding]:
+    """The finding, if there are any frames, that these neurons or inputs count as missing in them."""
+    if not len(frames):
+        return []
+    listed, frames = sorted(set(map(int, columns))), np.unique(frames)
+    where = (
+        f" in inputs {some(listed)}" if of_inputs else f" in neurons {some(ids(trials, listed))}" * bool(listed)
+    )
+    fate = "They are filled with the value before." if of_inputs else "They count as missing."
+    message = f"{what}{where} at frames {places(trials, frames)}. {fate} {_KEEP}"
+    return [Finding(kind, [] if of_inputs else listed, frames.tolist(), message, True, listed * of_inputs)]
+
+
+def covered(runs: np.ndarray) -> np.ndarray:
+    """The frames that lie in any of a :class:`Mask`'s runs."""
+    done = np.r_[0, np.maximum.accumulate(runs[1])][:-1]
+    return frames_of(*np.maximum(runs[:2], done))
 
 
 def messages(findings: list[Finding]) -> list[str]:
@@ -63,11 +88,14 @@ def ids(trials: Trials, neurons: Iterable[int]) -> list[Any]:
 
 
 def places(trials: Trials, frames: Iterable[int]) -> str:
-    """Where these frames lie, as an index into the user's array or list."""
-    if trials.recording or not trials[-1].offset:
-        return some(frames)
-    offsets, listed = np.array([trial.offset for trial in trials]), np.array(list(frames))
+    """Where these rising frames lie, as an index into the user's array or list. A run is given by its ends."""
+    listed, offsets = np.fromiter(frames, int), np.array([trial.offset for trial in trials])
     owners = offsets.searchsorted(listed, "right") - 1
+    firsts = np.flatnonzero((np.diff(listed, prepend=-2) > 1) | (np.diff(owners, prepend=-1) > 0))
+    lasts, listed = np.append(firsts[1:], len(listed)) - 1, listed - offsets[owners]
     return some(
-        f"{frame - offsets[at]} of trial {trials[at].number}" for frame, at in zip(listed, owners, strict=True)
+        f"{listed[first]}"
+        + f" to {listed[last]}" * bool(last > first)
+        + f" of trial {trials[owners[first]].number}" * bool(offsets[-1])
+        for first, last in zip(firsts, lasts, strict=True)
     )

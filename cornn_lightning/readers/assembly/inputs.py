@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cornn_lightning.data.recording import as_floats
+from cornn_lightning.data.recording import FILLED_INPUTS, as_floats, filled_inputs
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.assembly.binning import union
 from cornn_lightning.readers.assembly.companions import look_up, without_counters
@@ -24,13 +24,10 @@ def inputs_of(population: Population, n_frames: int, clock: Clock | None, reques
         return None
     given = [look_up(name, "inputs", population, request) for name in as_names(request.inputs)]
     channels = [per_frame(value, n_frames, clock, request) for value in given or [request.inputs]]
-    table = pd.DataFrame(np.hstack(channels)).replace([np.inf, -np.inf], np.nan)
-    is_missing = table.isna().to_numpy()
-    if is_missing.all(axis=0).any():
-        raise InputError(f"Channel {is_missing.all(axis=0).argmax()} of {option('inputs')} has no value at all.")
-    if is_missing.any():
-        request.assume(f"{is_missing.sum()} missing values of the inputs were filled with the value before.")
-    return table.ffill().bfill().to_numpy(copy=True)
+    filled = filled_inputs(table := np.hstack(channels), option("inputs"))
+    if n_missing := np.count_nonzero(~np.isfinite(table)):
+        request.assume(FILLED_INPUTS.format(n_missing))
+    return filled
 
 
 def per_frame(value: Any, n_frames: int, clock: Clock | None, request: Request) -> np.ndarray:
