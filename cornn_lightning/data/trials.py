@@ -7,7 +7,7 @@ import itertools
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from torch import Tensor
 from cornn_lightning.data.arrays import as_tensor as as_tensor
 from cornn_lightning.data.arrays import checked_table, checked_tables, is_in_memory, is_single_trial
 from cornn_lightning.data.chunk import Chunk, Piece
+from cornn_lightning.data.finding import Finding
 from cornn_lightning.data.mask import Mask
 from cornn_lightning.data.progress import progress_bar
 from cornn_lightning.data.recording import FILLED_INPUTS, Recording, filled_inputs
@@ -26,9 +27,6 @@ from cornn_lightning.data.stimulation import is_for_reader, is_stimulus, stimula
 from cornn_lightning.errors import InputError, warn
 from cornn_lightning.optim.layer import frames_per_chunk
 from cornn_lightning.readers import is_readable, read
-
-if TYPE_CHECKING:
-    from cornn_lightning.data.screening import Finding
 
 _STRETCHES = 5
 Result = TypeVar("Result")

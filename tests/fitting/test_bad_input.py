@@ -27,7 +27,7 @@ def spoiled(value):
         (spoiled(np.inf), {}, "inf at frame 150, neuron 2. Set it to NaN"),
         (spoiled(300), {"normalize": False, "screen": False}, "neuron 2 is 300 at frame 150.*normalize=True"),
         (np.where(GOOD > 0.9, np.nan, 50 * GOOD), {"normalize": False}, "normalize=True"),
-        (GOOD, {"inputs": spoiled(np.nan)}, "nan at frame 150, column 2"),
+        (GOOD, {"inputs": np.nan * GOOD}, "Channel 0 of inputs has no value at all"),
         (GOOD, {"inputs": GOOD[:100]}, "200 rows"),
         (GOOD, {"alpha": 1.2}, r"alpha must be in \(0, 1\]"),
         (GOOD, {"alpha": "fast"}, "alpha must be"),

@@ -47,7 +47,7 @@ def _sifted(trials: Trials, known: Known | None, of_inputs: bool = False) -> tup
     rules = [partial(rule, known=known, of_inputs=of_inputs) for rule in (sentinels, artefacts)]
     if not of_inputs and trials.n_frames >= _FEWEST_FRAMES:
         rules = [partial(padding), rules[0], partial(flat_stretches, known=known), rules[1]]
-    trials, findings, masks = copy.copy(trials.frozen()), [], Mask()
+    trials, findings, masks = copy.copy(trials.frozen()), list[Finding](), Mask()
     for rule in rules:
         seen = trials.trimmed()
         if extremes_of(seen).empty.all() or (not known and seen.n_frames < _FEWEST_FRAMES):

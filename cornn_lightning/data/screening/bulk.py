@@ -15,6 +15,11 @@ _SAMPLED_VALUES, _FEWEST_FRAMES, _STRETCHES = 2**20, 256, 32
 _TAIL, PAUSING, _TURNING = 0.02, 0.03, 0.4
 
 
+def sampled_frames(trials: Trials) -> int:
+    """How many frames are held in memory at once."""
+    return max(_SAMPLED_VALUES // trials.n_neurons, _FEWEST_FRAMES)
+
+
 def numbered_chunks(trials: Trials, context: int = 0) -> Iterator[tuple[Chunk, NDArray[np.int64]]]:
     """Each chunk, with the frame of each of its rows, counted with the user's trials end to end."""
     for cuts in trials.plan(context, context):
@@ -52,7 +57,7 @@ class Bulk:
     """
 
     def __init__(self, trials: Trials) -> None:
-        sample = trials.thinned(max(_SAMPLED_VALUES // trials.n_neurons, _FEWEST_FRAMES), _STRETCHES)
+        sample = trials.thinned(sampled_frames(trials), _STRETCHES)
         chunk = sample.load([cut for cuts in sample.plan(0, 0, sample.n_frames) for cut in cuts])
         self.values, self.follows = chunk.activity.T.contiguous().numpy(), chunk.after[:-1].numpy() > 0
         self.ordered = np.sort(self.values, axis=1)

@@ -75,7 +75,7 @@ def flat_stretches(trials: Trials, known: Known | None) -> tuple[list[Finding], 
     bulk, survey = bulk_of(trials), extremes_of(trials)
     # A few frames do not show how seldom a noisy trace repeats itself.
     pauses = np.where(known.is_noisy & ~survey.active.numpy(), _CREEP, bulk.pauses) if known else bulk.pauses
-    columns, firsts, lasts = np.flatnonzero(pauses < _MOST_PAUSES), [], []
+    columns, firsts, lasts = np.flatnonzero(pauses < _MOST_PAUSES), list[Array](), list[Array]()
     for chunk, numbers in numbered_chunks(trials, 2) if len(columns) else ():
         values = chunk.activity.numpy()
         repeats = values[1:] == values[:-1]

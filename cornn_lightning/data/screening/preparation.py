@@ -1,12 +1,11 @@
 """What was done to a recording beforehand, and misleads a fit: smoothing, and trials laid end to end."""
 
 import numpy as np
-import torch
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.signal.windows import blackmanharris
 
 from cornn_lightning.data.folds import spread_sample
-from cornn_lightning.data.screening.bulk import Array, correlations
+from cornn_lightning.data.screening.bulk import Array, correlations, sampled_frames
 from cornn_lightning.data.screening.findings import Finding, some
 from cornn_lightning.data.survey import extremes_of
 from cornn_lightning.data.trials import Trials
@@ -22,11 +21,11 @@ _FEWEST_SEAMS, _SHORTEST_TRIAL, _CLEAR = 3, 5, 6  # the last in standard errors
 def _stretches(trials: Trials, n_neurons: int) -> list[Array]:
     """``(frames, neurons)`` of the first frames, standardised and with the reader's smoothing undone."""
     few = trials.of_neurons(spread_sample(extremes_of(trials).active, n_neurons))
-    chunk = few.head(_FRAMES).sample(_FRAMES)
+    chunk = few.head(frames := min(_FRAMES, sampled_frames(few))).sample(frames)
     values = chunk.unsmoothed(trials.smoothing).double()
     values = values - values.nanmean(0)
-    values = torch.nan_to_num(values / values.square().nanmean(0).sqrt().clamp(min=1e-300), nan=torch.nan).numpy()
-    return [values[rows] for _, rows in chunk.spans()]
+    values /= values.square().nanmean(0).sqrt().clamp(min=1e-300)
+    return [values[rows].numpy() for _, rows in chunk.spans()]
 
 
 def smoothed(trials: Trials) -> list[Finding]:
@@ -84,8 +83,9 @@ def _is_cut_off(steps: list[Array]) -> bool:
 
 def joined_trials(trials: Trials) -> list[Finding]:
     """Whether the population jumps and forgets its state: every so many frames, or else at any."""
-    values = np.nan_to_num(max(_stretches(trials, 2 * _NEURONS), key=len))
-    if len(values) < max((_FEWEST_SEAMS + 1) * _SHORTEST_TRIAL, min(trials.n_frames, _FRAMES) / 4):
+    stretches = _stretches(trials, 2 * _NEURONS)
+    values = np.nan_to_num(max(stretches, key=len))
+    if len(values) < max((_FEWEST_SEAMS + 1) * _SHORTEST_TRIAL, sum(map(len, stretches)) / 4):
         return []
     steps = np.diff(values, axis=0) ** 2
     steps /= steps.mean(0).clip(1e-300)
