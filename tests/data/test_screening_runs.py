@@ -181,8 +181,8 @@ def test_clean_snippets_and_other_units_are_left_alone(model):
 
 def test_a_model_fitted_without_screening_takes_the_data_as_they_are():
     activity = TRACES.copy()
-    activity[600, 3] = -999
-    assert quiet_fit(TRACES, screen=False).forecast(activity, 0)[600, 3] < 0
+    activity[600, 3] = 9999
+    assert quiet_fit(TRACES, screen=False).forecast(activity, 0)[600, 3] > 2 * TRACES.max()
 
 
 def test_trials_are_screened_once(model):

@@ -103,11 +103,6 @@ def as_fitted(trials: Trials, metrics: dict[str, Any]) -> tuple[Trials, list[Fin
     return trials.remember("unchecked", lambda: (trials.frozen().trimmed(), []))
 
 
-def screened_for(trials: Trials, metrics: dict[str, Any]) -> Trials:
-    """:func:`screen`, unless the model with these metrics was fitted with ``screen=False``."""
-    return screen(trials)[0] if was_screened(metrics) else trials
-
-
 def check(activity: Any, inputs: Any = None) -> list[Finding]:
     """Find what is not a neuron, or not activity. ``fit`` does so too: it leaves out what is certain, and warns.
 

@@ -50,7 +50,7 @@ class _Far(NamedTuple):
 
 
 def excursions(trials: Trials, traces: Iterable[Traces], limit: float) -> np.recarray:
-    """Each time that a trace is far out: its rising ``start``, ``stop``, ``column``, ``peak`` and ``is_artefact``."""
+    """Each far excursion's ``start``, which rises, ``stop``, ``column``, ``peak`` and ``is_artefact``."""
     table = np.hstack([np.zeros((len(_Far._fields), 0)), *_far_samples(traces, limit)])
     far = _Far(*table[:, np.lexsort(table[2::-2])])  # by column, then by frame
     begins = np.diff([far.column, far.excursion], prepend=-1).any(0)

@@ -55,7 +55,9 @@ class Known:
         """From a model's profile and measurement."""
         lowest, highest = profile["lowest"].cpu().numpy(), profile["highest"].cpu().numpy()
         low = profile["quantiles"][0].cpu().numpy() if "quantiles" in profile else lowest
-        has_floor, n_frames = ~(low > lowest), sum(count for count, _ in profile["coverage"])
+        with np.errstate(invalid="ignore"):  # empty neurons
+            has_floor = ~(low - lowest > (highest - lowest) / 100)  # a saved profile is rounded
+        n_frames = sum(count for count, _ in profile["coverage"])
         # No sample lay farther out than sqrt(frames) deviations. An input that was not standardised has a 1.
         mean, deviation = input_mean.cpu().numpy(), input_deviation.cpu().numpy()
         reach, no = np.where(deviation == 1, 0, deviation * n_frames**0.5 / _EVENTS), np.zeros(len(mean), bool)

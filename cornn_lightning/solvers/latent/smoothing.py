@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from cornn_lightning.data.chunk import Chunk
-from cornn_lightning.data.screening import screened_for
 from cornn_lightning.data.trials import Layout, Trial, Trials
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.observer import Observer
@@ -67,7 +66,7 @@ def smooth(
     trials = model.trials_of(activity, inputs, stimulation)
     parts = [
         model.measurement.decode(rates.to(chunk.activity.dtype))
-        for chunk, rates in smoothed_chunks(model, screened_for(trials, model.metrics), deconvolve)
+        for chunk, rates in smoothed_chunks(model, trials, deconvolve)
     ]
     return Layout(activity, trials).restore(model.possible(torch.cat(parts)))
 
@@ -85,7 +84,7 @@ def decompose(
         stimulation: As for ``fit``.
     """
     trials, found = model.trials_of(activity, inputs, stimulation), []
-    for chunk, parts in _decomposed_chunks(model, screened_for(trials, model.metrics)):
+    for chunk, parts in _decomposed_chunks(model, trials):
         signal, drift, artefact, hidden = (part.to(chunk.activity.dtype) for part in parts[1:])
         scale = model.measurement.scale.to(signal)
         found.append((model.possible(model.measurement.decode(signal)), scale * drift, scale * artefact, hidden))
