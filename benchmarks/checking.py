@@ -1,5 +1,6 @@
 """What ``check`` finds where nothing is wrong, and what it costs."""
 
+import itertools
 import tempfile
 import warnings
 from pathlib import Path
@@ -31,11 +32,14 @@ REAL = {
     "steinmetz/*.npz": {},
     "gfp_control/*.nwb": {},
     "mouse_*/*.npz": {},
+    "maze/*.npz": {},
+    "head_angle/*.npz": {},
+    "fly_ring/*.npz": {},
 }
 
 
 def in_brief(findings):
-    return "; ".join(f"{found.kind} {found.neurons} {found.frames or ''}".strip() for found in findings)
+    return "; ".join(f"{found.kind} {found.neurons or ''} {found.frames or ''}".strip() for found in findings)
 
 
 def clean():
@@ -58,6 +62,23 @@ def glitches():
     true = set(np.flatnonzero(data.true_glitches))
     found = {frame for finding in cornn.check(data.activity) for frame in finding.frames}
     return {"frames": len(true), "missed": len(true - found), "false": len(found - true)}
+
+
+def runs():
+    """Runs of 20 times the range, in one neuron or all, at either end or within, in any units."""
+    figures, rng = {}, np.random.default_rng(0)
+    for kind in ("Gaussian noise", "indicator", "sparse calcium", "counts"):
+        clean, found = np.asarray(clean_recordings.draw(kind, 104)), []
+        clean = clean.reshape(-1, n_neurons := clean.shape[-1])
+        for length, neurons, place in itertools.product((1, 4, 30, 200), ([3], slice(None)), (0, 0.4, 1)):
+            activity, start = clean.astype(float), int(place * (len(clean) - length))
+            activity[start : start + length, neurons] += 20 * np.ptp(clean, axis=0)[neurons]
+            findings = cornn.check(activity * 10 ** rng.uniform(-3, 3, n_neurons))
+            found.append(
+                {frame for each in findings for frame in each.frames} == set(range(start, start + length))
+            )
+        figures[kind] = f"{sum(found)} of {len(found)} found exactly"
+    return figures
 
 
 def cost(activity):
@@ -100,6 +121,7 @@ def run():
         "clean simulations": clean(),
         "real recordings": real() if RECORDINGS.is_dir() else "not in ../shared/recordings",
         "glitches": glitches(),
+        "runs": runs(),
         "cost": {name: cost(activity) for name, activity in problems.items()},
         "streaming": streaming(),
     }

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from cornn_lightning.data.chunk import Chunk
 from cornn_lightning.data.mask import Mask
 from cornn_lightning.data.screening.artefacts import artefacts
 from cornn_lightning.data.screening.bulk import bulk_of
@@ -32,6 +33,10 @@ def screen(trials: Trials, known: Known | None = None) -> tuple[Trials, list[Fin
         return trials, trials.findings
     given, known = trials, known if known and known.n_frames > 2 * trials.n_frames else None
     findings: list[Finding] = []
+    if known and all(_is_plain(chunk, known) for chunk in trials.chunks(2, 0)):
+        trials = copy.copy(trials)
+        trials.findings = findings
+        return trials, findings
     if trials.n_inputs:
         _, findings, mask = _sifted(trials.inputs_alone(), known and known.inputs, of_inputs=True)
         trials = trials.with_inputs_filled(mask) if mask else trials
@@ -56,6 +61,17 @@ def _sifted(trials: Trials, known: Known | None, of_inputs: bool = False) -> tup
             found, mask = rule(seen)
         trials, findings, masks = trials.masked(mask), findings + found, masks | mask
     return trials, findings, masks
+
+
+def _is_plain(chunk: Chunk, known: Known) -> bool:
+    """Whether no rule could find anything. This glance is all that clean frames cost in a closed loop."""
+    values = chunk.activity.numpy()
+    is_still = (values[2:] == values[1:-1]) & (values[2:] == values[:-2])
+    is_silent = known.has_floor & (values[2:] == known.lowest)
+    if (is_still & ~is_silent).any() or not (values.any(1).all() or known.has_floor.all()):
+        return False
+    has_plain_inputs = chunk.inputs is None or not known.inputs or known.inputs.is_ordinary(chunk.inputs.numpy())
+    return has_plain_inputs and known.is_ordinary(values)
 
 
 def _is_most(findings: list[Finding], trials: Trials) -> bool:

@@ -16,14 +16,11 @@ _CREEP, _JUMP = 0.01, 4  # times a neuron's mean step
 _FEWEST_BLANK = 3
 
 
-def _inner(values: Array, ends: Array) -> Array:
-    """``(2, neurons)``: in ``(frames, neurons)``, the values next to each neuron's lowest and highest."""
-    return np.stack(
-        [
-            values.min(0, where=values > ends[0], initial=np.inf),
-            values.max(0, where=values < ends[1], initial=-np.inf),
-        ]
-    )
+def _inner(ordered: Array, ends: Array) -> Array:
+    """``(2, neurons)``: among each neuron's rising values, those next to its lowest and its highest."""
+    above, below = np.count_nonzero(ordered <= ends[0, :, None], axis=1), (ordered < ends[1, :, None]).sum(1) - 1
+    low, high = (ordered[np.arange(len(ordered)), at % ordered.shape[1]] for at in (above, below))
+    return np.stack([np.where(low > ends[0], low, np.inf), np.where(high < ends[1], high, -np.inf)])
 
 
 def sentinels(trials: Trials, known: Known | None, of_inputs: bool = False) -> tuple[list[Finding], Mask]:
@@ -47,11 +44,12 @@ def sentinels(trials: Trials, known: Known | None, of_inputs: bool = False) -> t
         return is_far | (is_customary & (gap > span.clip(0) / 2))
 
     # The sample's range lies within the recording's, so it can rule a sentinel out.
-    if not apart(_inner(bulk.values.T, ends)).any():
+    if not apart(_inner(bulk.ordered, ends)).any():
         return [], Mask()
     inner, counts = np.array([[np.inf], [-np.inf]]), np.zeros(ends.shape, int)
     for chunk in trials.chunks(0, 0):
-        own = _inner(values := chunk.activity.numpy(), ends)
+        values = chunk.activity.numpy()
+        own = _inner(np.sort(values.T, axis=1), ends)
         inner = np.stack([np.minimum(inner[0], own[0]), np.maximum(inner[1], own[1])])
         counts += (values == ends[:, None]).sum(1)
     is_apart = apart(inner) & (is_customary | (2 * counts < trials.n_frames))
@@ -72,6 +70,8 @@ def sentinels(trials: Trials, known: Known | None, of_inputs: bool = False) -> t
 
 def flat_stretches(trials: Trials, known: Known | None) -> tuple[list[Finding], Mask]:
     """Runs of one value, longer than chance gives, in which a trace stops dead. One at rest has crept there."""
+    if trials.smoothing:  # such a trace stands still only until its first spike
+        return [], Mask()
     bulk, survey = bulk_of(trials), extremes_of(trials)
     # A few frames do not show how seldom a noisy trace repeats itself.
     pauses = np.where(known.is_noisy & ~survey.active.numpy(), _CREEP, bulk.pauses) if known else bulk.pauses
@@ -104,10 +104,10 @@ def flat_stretches(trials: Trials, known: Known | None) -> tuple[list[Finding], 
     is_noisy = (bulk.is_noisy(slice(None)) | (known.is_noisy if known else False))[runs[2]]
     stops_dead = np.where(np.isnan(arrival), is_noisy, arrival > _CREEP * step)
     ends = np.stack([survey.lowest.numpy(), survey.highest.numpy()])
-    low, high = _inner(bulk.values.T, ends)[:, runs[2]]
+    low, high = _inner(bulk.ordered, ends)[:, runs[2]]
     # A floor or a ceiling holds a trace too, but it comes close to those, and meets them by an ordinary step.
     is_extreme = (value == ends[:, runs[2]]).any(0)
-    is_bound = is_extreme & (np.maximum(low - value, value - high) < step) & ~(arrival > _JUMP * step)
+    is_bound = is_extreme & (np.maximum(low - value, value - high) < _JUMP / 2 * step) & ~(arrival > _JUMP * step)
     is_bound |= (is_extreme | (value == bulk.median[runs[2]])) & (pauses > PAUSING)[runs[2]]  # silence
     runs = runs[:, is_long & stops_dead & ~is_bound & (is_noisy | (np.fmax(arrival, departure) > _JUMP * step))]
     runs = runs[:, runs[0].argsort()]

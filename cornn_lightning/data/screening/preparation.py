@@ -5,12 +5,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.signal.windows import blackmanharris
 
 from cornn_lightning.data.folds import spread_sample
+from cornn_lightning.data.mask import frames_of
 from cornn_lightning.data.screening.bulk import Array, correlations, sampled_frames
 from cornn_lightning.data.screening.findings import Finding, some
 from cornn_lightning.data.survey import extremes_of
 from cornn_lightning.data.trials import Trials
 
-_NEURONS, _FRAMES = 32, 8192  # that are looked at
+_FOR_SPECTRA, _FOR_SEAMS = (4096, 24), (8192, 64)  # the frames and the neurons that are looked at
 _SEGMENTS, _FEWEST_SEGMENTS = (256, 128, 64, 32), 12
 _BULGE, _SHARED = 5, 12  # dB
 _EXACT, _NEAR, _EXACT_SHARE = 1e-3, 3e-2, 0.05
@@ -18,10 +19,10 @@ _VARIED = 0.05  # the share of the variance by which trials differ at their ends
 _FEWEST_SEAMS, _SHORTEST_TRIAL, _CLEAR = 3, 5, 6  # the last in standard errors
 
 
-def _stretches(trials: Trials, n_neurons: int) -> list[Array]:
+def _stretches(trials: Trials, n_frames: int, n_neurons: int) -> list[Array]:
     """``(frames, neurons)`` of the first frames, standardised and with the reader's smoothing undone."""
     few = trials.of_neurons(spread_sample(extremes_of(trials).active, n_neurons))
-    chunk = few.head(frames := min(_FRAMES, sampled_frames(few))).sample(frames)
+    chunk = few.head(frames := min(n_frames, sampled_frames(few))).sample(frames)
     values = chunk.unsmoothed(trials.smoothing).double()
     values = values - values.nanmean(0)
     values /= values.square().nanmean(0).sqrt().clamp(min=1e-300)
@@ -30,7 +31,7 @@ def _stretches(trials: Trials, n_neurons: int) -> list[Array]:
 
 def smoothed(trials: Trials) -> list[Finding]:
     """Whether the traces went through a window, or counts through an exponential filter."""
-    steps = [np.diff(stretch, axis=0) for stretch in _stretches(trials, _NEURONS)]
+    steps = [np.diff(stretch, axis=0) for stretch in _stretches(trials, *_FOR_SPECTRA)]
     if _decays_exactly(steps):
         sign = "between events they decay by exactly one factor"
     elif _is_cut_off(steps):
@@ -83,7 +84,7 @@ def _is_cut_off(steps: list[Array]) -> bool:
 
 def joined_trials(trials: Trials) -> list[Finding]:
     """Whether the population jumps and forgets its state: every so many frames, or else at any."""
-    stretches = _stretches(trials, 2 * _NEURONS)
+    stretches = _stretches(trials, *_FOR_SEAMS)
     values = np.nan_to_num(max(stretches, key=len))
     if len(values) < max((_FEWEST_SEAMS + 1) * _SHORTEST_TRIAL, sum(map(len, stretches)) / 4):
         return []
@@ -92,8 +93,10 @@ def joined_trials(trials: Trials) -> list[Finding]:
     size = np.log(steps.mean(1) + 1e-12)
     jumps = np.r_[0, 0, size[1:-1] - (size[:-2] + size[2:]) / 2]  # entry t is of the step to frame t
     jumps = (jumps / max(np.quantile(np.abs(jumps), 0.68), 1e-12)).clip(-_CLEAR, _CLEAR)  # in deviations
-    lengths = range(_SHORTEST_TRIAL, (len(jumps) - 1) // _FEWEST_SEAMS + 1)
-    length = max(lengths, key=lambda each: jumps[each::each].sum() / ((len(jumps) - 1) // each) ** 0.5, default=1)
+    lengths = np.arange(_SHORTEST_TRIAL, max((len(jumps) - 1) // _FEWEST_SEAMS, _SHORTEST_TRIAL) + 1)
+    counts = (len(jumps) - 1) // lengths
+    multiples = lengths.repeat(counts) * frames_of(np.ones_like(counts), counts + 1)
+    length = lengths[(np.add.reduceat(jumps[multiples], counts.cumsum() - counts) / counts**0.5).argmax()]
     regular, any_time = np.arange(length, len(jumps), length), np.flatnonzero(jumps >= _CLEAR)
     any_time = any_time[np.median(steps[any_time - 1], axis=1) > 1]
     if np.median(jumps[regular]) * len(regular) ** 0.5 > _CLEAR and _forgets(values, regular):

@@ -64,6 +64,12 @@ class Known:
         inputs = cls(n_frames, mean - reach, mean + reach, no, no)
         return cls(n_frames, lowest, highest, has_floor, ~has_floor & (noise.cpu().numpy() > 0), inputs)
 
+    def is_ordinary(self, values: Array) -> bool:
+        """Whether all of ``(frames, neurons)`` is in range, so that it holds no artefact and no sentinel."""
+        below_floor = self.has_floor & (values < self.lowest)
+        is_unknown = ~(self.highest > self.lowest) & (values != self.lowest) & (values == values)
+        return not ((self.reach.size(values) > OUTSIDE) | below_floor | is_unknown).any()
+
     @property
     def reach(self) -> Reach:
         varies = self.highest > self.lowest
