@@ -19,7 +19,7 @@ class RecordingDataModule(TrialsDataModule):
         activity: A path, a ``Recording``, an array or tensor of shape ``(time, neurons)`` or
             ``(trials, time, neurons)``, or a list of unequal trials. NaN is a missing sample. A list of
             paths or of ``Recording`` is several sessions.
-        inputs: Laid out as the activity, with as many rows or one fewer.
+        inputs: Laid out as the activity, with as many rows or one fewer. NaN is filled with the value before.
         validation: The share that is held out for validation and test, as whole trials or contiguous blocks.
         chunk_frames: The frames in a batch. The default suits the number of neurons.
         true_weight: The true recurrent weights, if known, for the ``WeightCorrelation`` callback.

@@ -42,7 +42,9 @@ def _onsets(rng, seed):
 
 def _silences(rng, seed):
     """Counts of cells that fire in only a part of the recording, as place cells do."""
-    is_on = (rng.random((10, 25)) < 0.4).repeat(rng.multinomial(2000, np.full(10, 0.1)), axis=0)
+    is_on = rng.permuted(np.arange(10)[:, None].repeat(25, 1) < 4, axis=0).repeat(
+        rng.multinomial(2000, np.full(10, 0.1)), axis=0
+    )
     return rng.poisson(is_on * rng.uniform(0.05, 6, 25))
 
 

@@ -72,7 +72,7 @@ def fit(
         activity: A path, a ``Recording``, an array or tensor of shape ``(time, neurons)`` or
             ``(trials, time, neurons)``, or a list of unequal trials. NaN is a missing sample. A list of
             paths or of ``Recording`` is several sessions, whose neurons are matched by ``neuron_ids``.
-        inputs: Laid out as the activity, with as many rows or one fewer.
+        inputs: Laid out as the activity, with as many rows or one fewer. NaN is filled with the value before.
         alpha: ``dt / tau``: one number, or one for each neuron.
         normalize: Bring each neuron to the scale of a rate, and add a bias. Without it the activity must lie
             in about [-1, 1].
@@ -98,8 +98,9 @@ def fit(
         indicator_decay: A calcium indicator's time constant: in seconds if ``dt`` is known, and else in frames.
             ``"auto"`` estimates it, as ``measurement="calcium"`` alone does.
         reproduce: Refine the network until it runs free through whole trials, such as trial averages.
-        screen: Leave out what :func:`check` is certain is no activity, and warn of all that it finds. ``"auto"``
-            does, except for the paper's estimator: ``normalize=False`` with ``loss="weighted"``.
+        screen: Leave out what :func:`check` is certain is no activity, and warn of all that it finds. The
+            model's methods then screen what they are given. ``"auto"`` does, except for the paper's estimator:
+            ``normalize=False`` with ``loss="weighted"``.
         drift: Whether each neuron has a slow baseline of its own, with bleaching: ``"auto"``, ``True`` or
             ``False``.
         artefacts: How many signals are added to the traces of many neurons, as motion and neuropil are:

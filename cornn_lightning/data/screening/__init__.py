@@ -127,6 +127,7 @@ def check(activity: Any, inputs: Any = None) -> list[Finding]:
         inputs: As for ``fit``.
 
     Returns:
-        The findings, each with its ``kind``, ``neurons``, ``frames`` and ``message``; none for a clean recording.
+        The findings, each with its ``kind``, ``neurons``, ``inputs``, ``frames`` and ``message``; none for a
+        clean recording.
     """
     return checked(Trials.build(activity, inputs, least_frames=1))[1]

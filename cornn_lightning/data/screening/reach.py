@@ -117,7 +117,7 @@ def full_reach(trials: Trials, central: Reach) -> Reach:
     # Where many neurons have high peaks, any may have one.
     common = np.quantile(np.where(slow | is_discrete, 0, tails).max(0), 1 - MANY)
     tails = np.where(slow, common / 2, np.maximum(tails, common))
-    events = _EVENTS * _STRETCHES / count.clip(1) * recurring
+    events = _EVENTS * np.sqrt(_STRETCHES / count.clip(1)) * recurring
     reach = np.where(is_discrete, events, central.above * tails.clip(1) * tails.clip(1, _EVENTS / 2))
     below, above = np.where(reach > 0, reach, recurring[::-1])
     sides = (np.where(side > 0, side, np.inf) for side in (below, above))
