@@ -10,7 +10,7 @@ from torch import Tensor
 
 from cornn_lightning.data.checks import check_finite
 from cornn_lightning.data.chunk import as_chunk
-from cornn_lightning.data.trials import as_tensor
+from cornn_lightning.data.trials import Trials, as_tensor
 from cornn_lightning.errors import InputError
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.dynamics import Network
@@ -40,7 +40,7 @@ def sample_rates(model: DynamicalModel, activity: Any, count: int, seed: int) ->
     """The rates at up to ``count`` random frames of a recording, or at a single state."""
     is_flat_list = isinstance(activity, list | tuple) and all(isinstance(item, Real) for item in activity)
     if is_flat_list or getattr(activity, "ndim", None) == 1:
-        activity = as_tensor(activity).unsqueeze(0)
+        activity = Trials.build(as_tensor(activity).unsqueeze(0), least_frames=1)  # no recording, so not screened
     trials = model.trials_of(activity)
     chosen = torch.from_numpy(np.random.default_rng(seed).permutation(trials.n_frames) < count)
     parts, start = [], 0
