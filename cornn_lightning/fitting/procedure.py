@@ -18,6 +18,7 @@ from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import InputError, warn
 from cornn_lightning.evaluation import variance_reproduced
 from cornn_lightning.evaluation.scores import Scorer
+from cornn_lightning.evaluation.traces import traces
 from cornn_lightning.evaluation.verdict import verdict
 from cornn_lightning.fitting import selection, summary
 from cornn_lightning.fitting.job import Job
@@ -130,15 +131,16 @@ def fit(
         assert training is not None
         scorer = Scorer(training, held_out or training)
         choice = selection.choose(job, scorer)
-        scores = reproduced = None
+        scores = reproduced = shown = None
         if held_out is not None and choice.model is not None:
             scores = verdict(choice.model, scorer, trials, job.horizon, seed)
+            shown = traces(choice.model, held_out, scores["horizon"])
             reproduced = variance_reproduced(choice.model, held_out) if reproduce else None
         model, choice = job.build(trials, choice.arguments, choice.model), choice._replace(model=None)
         del scorer, training, held_out  # the final fit may need their memory
         if recording := trials.recording:
             model.neuron_ids, model.regions = list(recording.neuron_ids), recording.regions
-        model.solver.keeps_linearization = True
+        model.solver.keeps_linearization, model.held_out_traces = True, shown
         history = job.train(model, trials, "Fitting", job.max_iter, callbacks, log_dir)
     metrics = {
         **summary.describe_fit(model, job, history, choice),
