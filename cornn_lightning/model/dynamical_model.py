@@ -64,6 +64,7 @@ class DynamicalModel(nn.Module):
         sessions: The recordings that it was fitted to, if there were several, each with its neurons and units.
         profile: The extremes and the usual size of the training frames, and which neurons they had.
         metrics: What ``fit`` chose and measured, as in ``metrics.json``.
+        held_out_traces: The few recorded traces, with their forecasts, that ``fit`` keeps for the report.
     """
 
     blend: Tensor
@@ -101,6 +102,7 @@ class DynamicalModel(nn.Module):
         self.unset_time_constants: list[int] = []
         self.regions: list[str] | None = None
         self.metrics: dict[str, Any] = {}
+        self.held_out_traces: dict[str, Any] | None = None
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         # The parts, and their sizes, are those of the stored model.

@@ -28,7 +28,6 @@ _RUN = "finished_run"
 class Checkpoints(SolverModule):
     """Writes and reads a Trainer's checkpoints and model files, which have one format."""
 
-    held_out_traces: dict[str, Any] | None = None
     _hands_back = False
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -116,9 +115,8 @@ class Checkpoints(SolverModule):
         self.on_save_checkpoint(checkpoint)
         checkpoint["cornn"]["resume_state"] = None
         if not with_recording:
-            keeps_frames = hasattr(self.solver, "state_without_recording")
             with own_precision(self.device.type):
-                solver = self.solver.state_without_recording() if keeps_frames else self.solver.state_dict()  # type: ignore[attr-defined]
+                solver = self.solver.state_without_recording()
             profile = without_samples(self.profile)
             checkpoint["cornn"] |= {"solver": solver, "profile": profile, "held_out_traces": None}
         file.write_checkpoint(checkpoint, path)

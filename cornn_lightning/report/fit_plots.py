@@ -41,7 +41,7 @@ def plot_traces(
     """
     if activity is None:
         horizon = _section(model, "held_out", "Pass the activity to draw")["horizon"]
-        if (found := getattr(model, "held_out_traces", None)) is None:
+        if (found := model.held_out_traces) is None:
             raise InputError(
                 "This model holds no traces, since it was saved without its recording. Pass the activity to draw."
             )

@@ -17,7 +17,7 @@ def plot_overview(model: DynamicalModel, true_weight: Any = None) -> Figure:
 
     A model that was saved without its recording has no traces.
     """
-    figure, widths = new_figure(12, 4.4), (1.7, 1, 1.25) if getattr(model, "held_out_traces", None) else (1, 1)
+    figure, widths = new_figure(12, 4.4), (1.7, 1, 1.25) if model.held_out_traces else (1, 1)
     grid = figure.add_gridspec(2, len(widths), width_ratios=widths, height_ratios=(5, 1))
     *traces, horizons, weights = (figure.add_subplot(grid[0, column]) for column in range(len(widths)))
     for ax in traces:

@@ -81,7 +81,7 @@ def write_report(
         metrics=metrics,
         data=data,
         held_out=metrics.get("held_out"),
-        traces_are_held_out=bool(getattr(model, "held_out_traces", None)),
+        traces_are_held_out=bool(model.held_out_traces),
         verdict=judge(metrics.get("held_out"), metrics),
         pictures={name: base64.b64encode(svg).decode() for name, svg in pictures.items()},
         cautions=cautions,
@@ -107,7 +107,7 @@ def _pictures(model: DynamicalModel, activity: Any, true_weight: Any) -> dict[st
         pictures["horizons"] = partial(plot_horizons, model)
         if "null" in model.metrics["held_out"]:
             pictures |= {"null": partial(plot_null, model), "r2_by_neuron": partial(plot_r2_by_neuron, model)}
-    if getattr(model, "held_out_traces", None) and model.metrics.get("held_out"):
+    if model.held_out_traces and model.metrics.get("held_out"):
         pictures["traces"] = partial(plot_traces, model)
     elif activity is not None:
         horizon = model.metrics.get("settings", {}).get("horizon", 10)

@@ -195,6 +195,10 @@ class Solver(ABC):
         """Tensors and plain values, beyond the optimizer's state, that a resumed run needs."""
         return {}
 
+    def state_without_recording(self) -> dict[str, Any]:
+        """The same for a model file. A solver that keeps anything for each frame puts a summary in its place."""
+        return self.state_dict()
+
     def load_state_dict(self, state: dict[str, Any]) -> None:  # noqa: B027
         """Continue from :meth:`state_dict`."""
 
