@@ -53,8 +53,8 @@ class RegionCurrents(Mapping[tuple[Any, Any], Any]):
         for chunk, rates in smoothed_chunks(model, trials) if regressors is None else ():
             rates, drive = rates.to(model.alpha), model.mean_inputs(chunk, chunk.origins(0), 1)
             parts.append(rates if drive is None else torch.cat([rates, drive], dim=1))
-            if chunk.stimulation is not None:
-                lights.append(chunk.stimulation[chunk.origins(0)])
+            if (light := chunk.light(model.stimulation_delay)) is not None:
+                lights.append(light[chunk.origins(0)])
         self._stimulus = model.stimulus_currents(torch.cat(lights) if lights else None)
         self._regressors, self._n_neurons = torch.cat(parts), model.n_neurons
         self._weight = model.network.linear.weight.detach().clone()

@@ -35,7 +35,7 @@ class Chunk:
         inputs: Row ``t`` drives the step from frame ``t``.
         pieces: By default the chunk is one whole trial.
         key: Names the chunk within its loader, if work on it may be kept from one epoch to the next.
-        stimulation: Laid out as the activity; row ``t`` acts on the step from frame ``t``.
+        stimulation: Laid out as the activity.
     """
 
     def __init__(
@@ -113,6 +113,12 @@ class Chunk:
         return torch.arange(len(self.activity), device=self.activity.device)[rows] + self.after[rows].clamp(
             max=step
         )
+
+    def light(self, delay: int) -> Tensor | None:
+        """For each row, the stimulation that acts on the step from it, if light shows after 0 or 1 frames."""
+        if self.stimulation is None or delay:
+            return self.stimulation
+        return self.stimulation[self.later(slice(None), 1)]
 
     def mean_inputs(self, rows: Rows, frames: int) -> Tensor | None:
         """The inputs, averaged over the ``frames`` steps that follow each row."""

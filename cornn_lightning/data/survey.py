@@ -81,16 +81,6 @@ class Survey:
         )
 
     @property
-    def looks_like_rates(self) -> bool:
-        """Whether the activity, with all that it is a part of, could be the output of tanh units as it stands."""
-        if self.trials.whole is not None:
-            return survey_of(self.trials.whole).looks_like_rates
-        low, high = self.lowest[self.active], self.highest[self.active]
-        # Both signs occur, and no neuron stays outside [-1, 1] throughout.
-        is_centred = low.min() < -0.1 and high.max() > 0.1 and low.max() <= 1 and high.min() >= -1
-        return bool(is_centred) and are_rates(high.maximum(-low))
-
-    @property
     def is_smooth(self) -> bool:
         """Whether the change from one frame to the next is mostly dynamics, and not measurement noise."""
         return bool(self.spread.roughness[self.active].median() < _ROUGHEST_SMOOTH)

@@ -67,9 +67,9 @@ def _responses(model: DynamicalModel, trials: Trials, n_steps: int, deviation: T
     found, network = [], model.network_alone()
     for chunk in trials.head(_MOST_VALUES // model.n_neurons + 1000).chunks(model.lookback, n_steps):
         chunk = model.checked_chunk(chunk)
-        if not len(rows := _onsets(chunk, n_steps)):
+        acting = chunk.light(model.stimulation_delay)
+        if acting is None or not len(rows := _onsets(chunk, acting, n_steps)):
             continue
-        assert chunk.stimulation is not None
         recorded, steps = model.measurement.encode(chunk.activity), rows + torch.arange(n_steps).to(rows)[:, None]
         estimate: Estimate = model.state_estimate(model, recorded, chunk, rows)
         lit, dark = (
@@ -77,7 +77,7 @@ def _responses(model: DynamicalModel, trials: Trials, n_steps: int, deviation: T
             for each in (chunk, Chunk(chunk.activity, chunk.inputs, chunk.pieces))
         )
         lit, dark = (model.possible(model.measurement.decode(run)) for run in (lit, dark))
-        later, light = chunk.activity[steps + 1].to(lit), chunk.stimulation[steps].to(lit)
+        later, light = chunk.activity[steps + 1].to(lit), acting[steps].to(lit)
         is_direct = (light != 0).any(0)
         is_scored = (~is_direct | is_direct.all(1, keepdim=True)) & model.measurement.active
         parts = ((part - dark).masked_fill(later.isnan() | ~is_scored, torch.nan) for part in (later, lit))
@@ -89,10 +89,9 @@ def _responses(model: DynamicalModel, trials: Trials, n_steps: int, deviation: T
     return _Responses(light[kept], recorded[kept], predicted[kept]) if kept.any() else None
 
 
-def _onsets(chunk: Chunk, n_steps: int) -> Tensor:
+def _onsets(chunk: Chunk, light: Tensor, n_steps: int) -> Tensor:
     """The rows at which a neuron's light comes on, after a frame without it, and far enough apart."""
-    assert chunk.stimulation is not None
-    is_on = chunk.stimulation != 0
+    is_on = light != 0
     begins, rows = (is_on & ~is_on.roll(1, 0)).any(1) & (chunk.before > 0), chunk.later(chunk.origins(n_steps), 0)
     kept: list[int] = []
     for row in rows[begins[rows]].tolist():

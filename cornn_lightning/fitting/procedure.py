@@ -24,12 +24,14 @@ from cornn_lightning.fitting import selection, summary
 from cornn_lightning.fitting.job import Job
 from cornn_lightning.fitting.replication import describe_fitted_weights
 from cornn_lightning.fitting.trainer import as_guest, is_first_rank
+from cornn_lightning.memory import explaining_memory
 from cornn_lightning.module import CORNN
 from cornn_lightning.optim.precision import own_precision
 
 _FEWEST_PAIRS = 8
 
 
+@explaining_memory()
 @own_precision()
 def fit(
     activity: Any,
@@ -108,8 +110,8 @@ def fit(
             ``"auto"``, a count or ``False``.
         hidden_inputs: How many unrecorded signals drive the neurons: ``"auto"``, a count or ``False``.
         stimulation: Which neurons got how much light or current: an array laid out as the activity, whose row
-            ``t`` acts from frame ``t`` to ``t + 1``; ``Stimulate`` objects; or a table of events, as ``read``
-            takes it. Several trials or sessions take a list with an entry for each.
+            ``t`` shows in frame ``t + 1``, or in frame ``t`` if the data say so; ``Stimulate`` objects; or a table
+            of events, as ``read`` takes it. Several trials or sessions take a list with an entry for each.
         light_artefact: Take the frames during any stimulation, and the one after it, as missing.
         trainer_options: For every ``Trainer``, such as ``accelerator``.
     """

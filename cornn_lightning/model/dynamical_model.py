@@ -59,6 +59,7 @@ class DynamicalModel(nn.Module):
         unset_time_constants: The indices of neurons whose time constant the data could not set.
         stimulation_gain: Each neuron's current for a unit of light. It is 1 until the model has seen stimulation.
         stimulated: Which neurons it has seen stimulated. The others have the mean gain of those.
+        stimulation_timing: The evidence for :attr:`stimulation_delay`.
         is_nonnegative: Whether the recording had no negative value, as counts have not. Predictions then have
             none.
         sessions: The recordings that it was fitted to, if there were several, each with its neurons and units.
@@ -70,6 +71,7 @@ class DynamicalModel(nn.Module):
     blend: Tensor
     stimulation_gain: Tensor
     stimulated: Tensor
+    stimulation_timing: Tensor
     is_nonnegative: Tensor
     regressions: "DynamicalModel | None"
     has_warned_of_stimulation = False
@@ -167,6 +169,12 @@ class DynamicalModel(nn.Module):
     def possible(self, activity: Tensor) -> Tensor:
         """A prediction in the user's units, kept to the values that the recording can take."""
         return activity.clamp(min=0) if self.is_nonnegative else activity
+
+    @property
+    def stimulation_delay(self) -> int:
+        """In how many frames recorded light shows: 1, or 0 if the data clearly say so, by 3 standard errors."""
+        total, squares = self.stimulation_timing
+        return 0 if total > 3 * squares.sqrt() else 1
 
     def stimulus_currents(self, light: Tensor | None) -> Tensor | None:
         """What this much light ``(..., neurons)`` adds to the currents."""
@@ -308,7 +316,7 @@ class DynamicalModel(nn.Module):
             inputs: ``(steps, inputs)`` or ``(batch, steps, inputs)``; zero if absent.
             noise: Drive the network with the noise that was fitted to the recording.
             seed: For that noise.
-            stimulation: The light on each neuron, as ``([batch,] steps, neurons)`` or as ``Stimulate``.
+            stimulation: The light on each neuron in each step, as ``([batch,] steps, neurons)`` or ``Stimulate``.
 
         Returns:
             ``([batch,] n_steps + 1, neurons)``. Frame 0 is the initial state.
@@ -434,7 +442,7 @@ class DynamicalModel(nn.Module):
         """Each trial, with its free run as it would be recorded."""
         for trial, first in zip(trials, self.first_rates(trials), strict=True):
             chunk = self._whole(trial)
-            drive, stimulus = self.drive(chunk.inputs), self.stimulus_currents(chunk.stimulation)
+            drive, stimulus = self.drive(chunk.inputs), self.stimulus_currents(chunk.light(self.stimulation_delay))
             run = self.network.simulate(first, len(chunk.activity) - 1, drive, extra_currents=stimulus)
             for earlier, frame in itertools.pairwise(run if self.measurement.blur else ()):
                 frame.copy_(self.measurement.follow(earlier, frame))
@@ -490,12 +498,12 @@ class DynamicalModel(nn.Module):
         """The encoded forecast at each of these rising horizons."""
         network, dtype = self.network, self.recurrent_weight.dtype
         rates, state = estimate.rates.to(dtype), network.to_state(estimate.rates).to(dtype)
-        trace = rates if estimate.trace is None else estimate.trace
+        trace, light = rates if estimate.trace is None else estimate.trace, chunk.light(self.stimulation_delay)
         for done, horizon in itertools.pairwise([0, *horizons]):
             for step in range(done, horizon):
                 currents = network.currents(rates, self.drive(chunk.inputs_at(rows, step)))
-                if chunk.stimulation is not None:
-                    currents += self.stimulation_gain * chunk.stimulation[chunk.later(rows, step)]
+                if light is not None:
+                    currents += self.stimulation_gain * light[chunk.later(rows, step)]
                 state = leak(state, network.kind.quick_activation(currents), network.alpha)
                 rates = network.to_rates(state)
                 trace = self.measurement.follow(trace, rates)

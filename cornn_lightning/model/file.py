@@ -11,6 +11,7 @@ import torch
 
 from cornn_lightning.atomic import atomic_path
 from cornn_lightning.errors import InputError, MissingFileError
+from cornn_lightning.memory import is_out_of_memory
 from cornn_lightning.model.dynamics import Network
 from cornn_lightning.model.measurement import Measurement
 from cornn_lightning.model.noise import DrivingNoise
@@ -67,6 +68,8 @@ def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
     try:
         checkpoint = torch.load(path, map_location="cpu", weights_only=True)
     except (*_UNREADABLE, pickle.UnpicklingError) as error:
+        if is_out_of_memory(error):
+            raise
         raise InputError(
             f"{path} is not a model file: it is damaged, or holds objects that are not safe to load. "
             "Give a file written by CORNN.save or by a Trainer."
@@ -126,10 +129,11 @@ def migrate_tensors(state: dict[str, Any], prefix: str) -> None:
 
 
 def before_any_stimulation(n_neurons: int) -> dict[str, torch.Tensor]:
-    """A new model's buffers, which versions 1 and 2 lack."""
+    """A new model's buffers, which earlier versions lack."""
     return {
         "stimulation_gain": torch.ones(n_neurons),
         "stimulated": torch.zeros(n_neurons, dtype=torch.bool),
+        "stimulation_timing": torch.zeros(2),
         "is_nonnegative": torch.tensor(False),
     }
 

@@ -1,7 +1,6 @@
 """The kinds of dynamics: what leaks, and where the tanh stands."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -93,13 +92,8 @@ class Dynamics(ABC):
         """A guess, from the largest share of its way to +-1 that each rate covers in a frame, and their median."""
 
     @abstractmethod
-    def alpha_jacobian(
-        self, argument: Tensor, now: Tensor, slope: Tensor, alpha: Tensor, variance: Callable[[Tensor], Tensor]
-    ) -> Tensor:
-        """``-d error / d log(alpha)`` of :meth:`regression`, given tanh's argument and its estimated slope.
-
-        ``variance`` gives that of a target from the slope.
-        """
+    def jacobians(self, predicted: Tensor, now: Tensor, alpha: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """``-d error`` of :meth:`regression`, by ``log(alpha)`` and by the lower and the upper limit of tanh."""
 
 
 class LeakyRates(Dynamics):
@@ -135,12 +129,8 @@ class LeakyRates(Dynamics):
     def alpha_from_speed(self, fastest: Tensor, typical: Tensor) -> Tensor:
         return fastest.clamp(min=float(typical) / 3)
 
-    def alpha_jacobian(
-        self, argument: Tensor, now: Tensor, slope: Tensor, alpha: Tensor, variance: Callable[[Tensor], Tensor]
-    ) -> Tensor:
-        # Once weighted, this depends on the prediction alone. The target's noise would bias alpha upward.
-        predicted = argument.tanh()
-        return (predicted - now).mul_((variance(slope) / variance(1 - predicted**2)).sqrt_())
+    def jacobians(self, predicted: Tensor, now: Tensor, alpha: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return predicted - now, (1 - predicted) / 2, (1 + predicted) / 2
 
 
 class LeakyCurrents(Dynamics):
@@ -191,10 +181,11 @@ class LeakyCurrents(Dynamics):
         # A leaking current moves its rate two or three times as fast as alpha.
         return torch.full_like(fastest, float(1 - (1 - typical) ** 0.4))
 
-    def alpha_jacobian(
-        self, argument: Tensor, now: Tensor, slope: Tensor, alpha: Tensor, variance: Callable[[Tensor], Tensor]
-    ) -> Tensor:
-        return slope * self.to_state(now) * -alpha
+    def jacobians(self, predicted: Tensor, now: Tensor, alpha: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        slope, state = 1 - predicted.square(), self.to_state(now)
+        carried = (1 - alpha) * slope * state.cosh().square_()  # d predicted / d now
+        lower, upper = ((1 + side * predicted - carried * (1 + side * now)) / 2 for side in (-1, 1))
+        return slope * state * -alpha, lower, upper
 
 
 DYNAMICS = {kind.name: kind for kind in (LeakyRates(), LeakyCurrents())}

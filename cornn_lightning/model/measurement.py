@@ -9,7 +9,7 @@ from cornn_lightning.data.chunk import Chunk
 from cornn_lightning.data.survey import Survey
 from cornn_lightning.data.trials import Trials
 
-NORMALIZATIONS = ("none", "inputs", "range", "standard")
+NORMALIZATIONS = ("none", "inputs", "range", "fitted", "standard")
 DEVIATIONS_TO_SATURATION = 5.0  # puts nearly all of a recording where tanh is close to linear
 
 
@@ -77,11 +77,12 @@ class Measurement(nn.Module):
 
         Args:
             survey: Of the training data.
-            normalization: ``"range"`` fills [-1, 1], and ``"standard"`` goes by the deviation. Both standardise
-                the inputs, ``"inputs"`` does only that, and ``"none"`` leaves all units as they are.
+            normalization: ``"range"`` fills [-1, 1], as ``"fitted"`` does until the solver has refined it, and
+                ``"standard"`` goes by the deviation. These standardise the inputs,
+                ``"inputs"`` does only that, and ``"none"`` leaves all units as they are.
         """
         center, scale = torch.zeros_like(survey.lowest), torch.ones_like(survey.lowest)
-        if normalization == "range":
+        if normalization in ("range", "fitted"):
             center, scale = (survey.highest + survey.lowest) / 2, (survey.highest - survey.lowest) / 2
         elif normalization == "standard":
             center, scale = survey.spread.mean, DEVIATIONS_TO_SATURATION * survey.spread.deviation
@@ -91,6 +92,12 @@ class Measurement(nn.Module):
         if normalization != "none" and len(self.input_scale):
             self.input_center.copy_(survey.spread.input_mean)
             self.input_scale.copy_(survey.spread.input_deviation)
+
+    def take_units(self, other: "Measurement") -> None:
+        """For the neurons that both have, the gains and offsets of a fit to a part of the same recording."""
+        both = self.active & other.active.to(self.active.device)
+        for ours, theirs in ((self.center, other.center), (self.scale, other.scale)):
+            ours.copy_(theirs.to(ours).where(both, ours))
 
     def calibrate(self, trials: Trials) -> None:
         """Check the training data, and take from them what this kind needs."""

@@ -41,7 +41,7 @@ class Observer(StateEstimate):
         dtype, measurement = self.process_noise.dtype, model.measurement
         index, answers = _segments(chunk, rows)
         samples = measurement.raw_samples(chunk).to(dtype)
-        found = self._run(model, samples, model.drive(chunk.inputs), chunk.stimulation, index)
+        found = self._run(model, samples, model.drive(chunk.inputs), chunk.light(model.stimulation_delay), index)
         place = index.new_zeros(len(samples)).index_put_((index[answers],), answers.flatten().nonzero()[:, 0])
         means, artefacts = (part.flatten(0, 1).index_select(0, place[rows]) for part in found)
         states, trace, drift, nuisance = means[:, 0], means[:, 1], means[:, 2:].sum(1), model.nuisance

@@ -22,6 +22,9 @@ class Parts(Protocol):
 
     def drive(self, inputs: Tensor | None) -> Tensor | None: ...
 
+    @property
+    def stimulation_delay(self) -> int: ...
+
 
 class Estimate(NamedTuple):
     """What frames up to each origin say, in the network's units."""

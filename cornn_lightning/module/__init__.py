@@ -56,9 +56,10 @@ class CORNN(Training, Validation, Arguments):
             causal filter of each neuron's past, which also follows drift. A subclass of
             :class:`cornn_lightning.model.Gaussian` adds a kind of your own.
         normalize: Set the units from the first training data, and set silent neurons aside. ``"range"``
-            brings each neuron to [-1, 1], ``"standard"`` goes by its deviation, ``"inputs"`` standardises the
-            inputs alone, ``True`` takes what suits the measurement, and ``False`` keeps the units. ``"auto"``
-            is ``True``, except that exact rates are not looked at.
+            brings each neuron to [-1, 1], and ``"fitted"`` goes on from there to the units in which exact rates
+            are those of tanh. ``"standard"`` goes by the deviation, ``"inputs"`` standardises the inputs alone,
+            ``True`` takes what suits the measurement, and ``False`` keeps the units. ``"auto"`` is ``True``,
+            except that exact rates are not looked at.
         indicator_decay: For ``"calcium"``, the indicator's time constant: in seconds if ``dt`` is known, and else
             in frames. By default, or with ``"auto"``, it is estimated.
         horizon: Up to how many frames ahead a noisy model's forecasts are calibrated. The weights ignore it.

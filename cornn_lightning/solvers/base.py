@@ -49,13 +49,17 @@ class Settings:
     teacher_forcing: float | None = None
     seed: int = 0
     measurement: str = "exact"
-    learn_units: bool = True
+    normalize: bool | str = "auto"
     learn_stride: bool = False
     indicator_decay: float | None = None
     horizon: int = 10
     drift: bool | str = "auto"
     artefacts: int | str = "auto"
     hidden_inputs: int | str = "auto"
+
+    @property
+    def learn_units(self) -> bool:
+        return self.normalize not in (False, "none", "inputs")
 
 
 class Outcome(NamedTuple):

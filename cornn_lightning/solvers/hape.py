@@ -6,7 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cornn_lightning.data.checks import are_rates
 from cornn_lightning.data.chunk import Chunk
+from cornn_lightning.data.survey import survey_of
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import InputError
 from cornn_lightning.model import DynamicalModel
@@ -14,7 +16,7 @@ from cornn_lightning.optim import HAPE, AdaptiveLoss, ZeroDiagonal, evidence
 from cornn_lightning.optim.gradient import Prepared
 from cornn_lightning.optim.layer import Samples
 from cornn_lightning.optim.losses import has_missing
-from cornn_lightning.solvers import time_constants
+from cornn_lightning.solvers import refinement, time_constants, units
 from cornn_lightning.solvers.base import Outcome, Pass, Settings, Solver, Step
 from cornn_lightning.solvers.despike import despike
 
@@ -26,19 +28,27 @@ _FIRST_OUTLIER_SCALE, _LAST_OUTLIER_SCALE = 0.3, 0.02
 
 
 class HapeSolver(Solver):
-    """HAPE, with a cleaned start, a cache of prepared chunks, and the estimation of alpha."""
+    """HAPE, with a cleaned start, a cache of prepared chunks, and the estimation of alpha and the units."""
 
     optimizer: HAPE
 
     def __init__(self, model: DynamicalModel, settings: Settings) -> None:
         super().__init__(model, settings)
+        if settings.normalize == "fitted" and (
+            model.bias is None or model.stride > 1 or settings.algorithm == "paper"
+        ):
+            raise InputError(
+                "normalize='fitted' needs bias=True, stride=1 and the default algorithm. Use 'range'."
+            )
         if settings.learn_alpha and (model.stride > 1 or settings.algorithm == "paper"):
             raise InputError("alpha='auto' needs stride=1 and the default algorithm. Give alpha, or use fit().")
         self._remembered: dict[str, Tensor] = {}
+        self._guesses: tuple[Tensor, Tensor] | None = None
         self._earlier: HapeSolver | None = None
         self._spans: list[tuple[int, int, int]] = []  # of the trials, if a later run may go on from this one
-        self._is_common = False
+        self._is_common = self._learns_units = False
         self._fallback: Tensor | None = None  # each neuron's own guess, until a common alpha is confirmed
+        self._last_move: Tensor | None = None
         self._cache: dict[int, Prepared] = {}
         self._cached_bytes = 0
         self._alpha_rounds_left, self._outlier_scale = 0, 0.0
@@ -105,11 +115,37 @@ class HapeSolver(Solver):
         return is_plain and self.settings.init in ("auto", "least_squares")
 
     def calibrate(self, trials: Trials) -> None:
-        # Where the frames are the regressors, models of the same trials have the same Gram matrix.
         model, self._spans = self.model, trials.spans
+        self._learns_units = self.settings.normalize == "fitted"
+        if self._learns_units and self._earlier is not None:
+            model.measurement.take_units(self._earlier.model.measurement)
+        elif self._learns_units:
+            self._guesses = self._try_as_rates(trials)
+        # Where the frames are the regressors, models of the same trials have the same Gram matrix.
         if model.stride == 1:
             key = ("regressors", model.measurement.units, model.bias is None, model.recurrent_weight.dtype)
             self._remembered = trials.remember(key, dict)
+
+    def _try_as_rates(self, trials: Trials) -> tuple[Tensor, Tensor] | None:
+        """Keep the recording's units if one alpha and limits at -1 and 1 bound its steps sharply.
+
+        That spares a costly fit the search for its units, which would end there. Returns :meth:`_first_alphas`.
+        """
+        survey, measurement = survey_of(trials), self.model.measurement
+        if trials.n_neurons < evidence.COSTLY or not are_rates(
+            survey.highest.maximum(-survey.lowest)[survey.active]
+        ):
+            return None
+        measurement.normalize(survey, "inputs")
+        guess, common = self._first_alphas(lambda: self.chunks_of(trials), distributed=False)
+        if common is None:
+            measurement.normalize(survey, "fitted")
+        return None if common is None else (guess, common)
+
+    def _first_alphas(self, chunks: Pass, distributed: bool) -> tuple[Tensor, Tensor | None]:
+        """A guess for each neuron, and their common alpha if they seem to have one."""
+        guess = time_constants.first_guess(self.model, chunks, distributed)
+        return guess, time_constants.common_alpha(self.model, chunks, guess, distributed)
 
     def warm_start(self, other: DynamicalModel) -> None:
         solver = getattr(other, "solver", None)
@@ -127,7 +163,7 @@ class HapeSolver(Solver):
 
     def start(self, chunks: Pass) -> None:
         earlier, self._earlier = self._earlier, None
-        if self.settings.learn_alpha:
+        if self.settings.learn_alpha or self._learns_units:
             self.guess_alpha(chunks, self.optimizer.distributed, earlier)
         if earlier is not None and (added := self._added_to(earlier)):
             samples = (self._cleaned(self.model.teacher_force(chunk)) for chunk in self.chunks_of(added))
@@ -158,23 +194,23 @@ class HapeSolver(Solver):
             self.randomize()
         least_squares = self.settings.init in ("auto", "least_squares")
         # A start that is spoiled by a wrong alpha is no better for damping, and a short run would end under it.
-        damped = (self._is_common or not self.settings.learn_alpha) and self.max_iterations >= _FEWEST_TO_DAMP
+        damped = (self._is_common or not self._alpha_rounds_left) and self.max_iterations >= _FEWEST_TO_DAMP
         samples = self.start_samples(chunks)
         self.optimizer.initialize(samples, least_squares=least_squares, covariance=covariance, damped=damped)
 
     def guess_alpha(self, chunks: Pass, distributed: bool, earlier: "HapeSolver | None" = None) -> None:
-        """Set the start for ``alpha="auto"``, and how many rounds may refine it."""
+        """Set the start for ``alpha="auto"``, and how many rounds may refine it and the units."""
         if earlier is not None:
             alpha, scale = earlier.model.network.alpha, _LAST_OUTLIER_SCALE
             self._is_common, self._fallback = earlier._is_common, earlier._fallback
         else:
-            guess, scale = time_constants.first_guess(self.model, chunks, distributed), _FIRST_OUTLIER_SCALE
-            common = time_constants.common_alpha(self.model, chunks, guess, distributed)
+            guess, common = self._guesses or self._first_alphas(chunks, distributed)
             alpha, self._fallback = (guess, None) if common is None else (common, guess)
-            self._is_common = common is not None
+            self._is_common, self._guesses, scale = common is not None, None, _FIRST_OUTLIER_SCALE
         self._alpha_rounds_left = 0 if self._is_common and self._fallback is None else _ALPHA_ROUNDS
-        self._outlier_scale = 0.0 if self._is_common else scale
-        self._set_alpha(alpha)
+        self._outlier_scale, self._last_move = 0.0 if self._is_common else scale, None
+        if self.settings.learn_alpha:
+            self._set_alpha(alpha)
 
     def start_samples(self, chunks: Pass) -> Iterator[Samples]:
         """The regression, with cleaned targets for the least-squares start."""
@@ -241,34 +277,50 @@ class HapeSolver(Solver):
             note = f"It stopped at a step that is small beside the weights' error; tol={tol:g} would go on."
             self.shortcuts = (note,) * (optimizer.converged and optimizer.status.change >= tol)
 
+    def _edges(self) -> units.Edges | None:
+        return units.edges_of(self.model, self.training_trials()) if self._learns_units else None
+
     def _check_common_alpha(self, chunks: Pass) -> None:
         """Keep it for good, or start again from each neuron's own guess."""
         guess, self._fallback, iterations = self._fallback, None, self.optimizer.status.iterations
         assert guess is not None
-        self._is_common = time_constants.confirms(self.model, self.optimizer, chunks, guess)
+        self._is_common = refinement.confirms(self.model, self.optimizer, chunks, guess, self._edges())
         if self._is_common:
             self._alpha_rounds_left = 0
             return
         self._outlier_scale = _FIRST_OUTLIER_SCALE
-        self._set_alpha(guess)
-        self._initialize(chunks, self.optimizer.hessian.covariance)
+        if self._learns_units:
+            self.model.measurement.normalize(survey_of(self.training_trials()), "fitted")
+            self._clear_cache()
+            guess = time_constants.first_guess(self.model, chunks, self.optimizer.distributed)
+        if self.settings.learn_alpha:
+            self._set_alpha(guess)
+        self._initialize(chunks, None if self._learns_units else self.optimizer.hessian.covariance)
         self.optimizer.status.iterations = iterations
 
     def _refine_alpha(self, chunks: Pass) -> None:
-        alpha, standard_error, weights = time_constants.refinement(self.model, self.optimizer, chunks)
-        change = (alpha / self.model.network.alpha).log().abs()[self.model.measurement.active]
+        model, optimizer = self.model, self.optimizer
+        linearized = refinement.Refinement(model, optimizer, chunks, self.settings.learn_alpha, self._edges())
+        step = linearized.step(self._last_move)
+        self._last_move, change = step.move, step.move.abs().amax(1)[model.measurement.active]
         moving = change.quantile(0.9) > _SETTLED_ALPHA or change.max() > _SETTLED_STRAGGLER
         self._alpha_rounds_left = self._alpha_rounds_left - 1 if moving or self._outlier_scale else 0
         self._outlier_scale = min(self._outlier_scale, max(self._outlier_scale / 3, float(change.max())))
         if self._outlier_scale < _LAST_OUTLIER_SCALE or self._alpha_rounds_left <= _ALPHA_ROUNDS // 3:
             self._outlier_scale = 0.0
-        self._set_alpha(alpha)
+        self._set_alpha(step.alpha)
         # With an error of over a tenth, the weights absorb most of a change of alpha, which then drifts upward. If
         # that is the rule, the noise that all neurons share is wrong too, and so are the smaller errors.
-        standard_error = standard_error.clamp(min=standard_error[self.model.measurement.active].median())
-        is_unset = (alpha <= time_constants.SMALLEST_ALPHA) | (standard_error > 0.1)
-        self.model.unset_time_constants = self.model.neurons_where(is_unset)
-        self.optimizer.restart_from(weights)
+        error = step.standard_error[:, 0]
+        is_unset = error.clamp(min=error[model.measurement.active].median()) > 0.1
+        is_unset |= (step.alpha <= time_constants.SMALLEST_ALPHA) & self.settings.learn_alpha
+        model.unset_time_constants, weights = model.neurons_where(is_unset), step.weights
+        if self._learns_units:
+            limits = units.enclosing(step.limits, model, self.training_trials(), linearized.loss.noise.conversion)
+            weights, gram = units.move_limits(model, limits, weights, optimizer.hessian.covariance)
+            optimizer.set_hessian(gram, optimizer.hessian.ridge)
+            optimizer.rule.forget(same_hessian=False)
+        optimizer.restart_from(weights)
 
     def _set_alpha(self, alpha: Tensor) -> None:
         self.model.network.alpha.copy_(alpha)
@@ -286,6 +338,7 @@ class HapeSolver(Solver):
         return (chunk.to(model.alpha.device) for chunk in trials.chunks(model.lookback, model.stride))
 
     def finish(self) -> None:
+        self._learns_units = False  # later runs keep them
         self._clear_cache()
 
     def _clear_cache(self) -> None:
@@ -306,10 +359,13 @@ class HapeSolver(Solver):
             "alpha_rounds_left": self._alpha_rounds_left,
             "lenience": self._outlier_scale,
             "guess": self._fallback,
+            "last_move": self._last_move,
+            "learns_units": self._learns_units,
             "shortcuts": list(self.shortcuts),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._alpha_rounds_left = state.get("alpha_rounds_left", 0)
-        self._outlier_scale = state.get("lenience", 0.0)
+        self._outlier_scale, self._learns_units = state.get("lenience", 0.0), state.get("learns_units", False)
+        self._last_move = state.get("last_move")
         self._fallback, self.shortcuts = state.get("guess"), tuple(state.get("shortcuts", self.shortcuts))

@@ -15,6 +15,7 @@ from cornn_lightning.errors import SolverError
 from cornn_lightning.optim import HAPE
 from cornn_lightning.optim.constraints import Orthogonal
 from cornn_lightning.optim.layer import Samples
+from cornn_lightning.optim.one_group import SGD
 from cornn_lightning.optim.online import innovations
 from cornn_lightning.optim.products import row_dot
 from cornn_lightning.optim.settings import make_loss
@@ -44,7 +45,7 @@ class WideSolver(Solver):
     def create_optimizer(self, distributed: bool) -> torch.optim.Optimizer:
         self.distributed = distributed
         # The solver writes the weights itself. Stepping this only counts Lightning's global_step.
-        return torch.optim.SGD(self.model.network.parameters(), lr=0.0)
+        return SGD(self.model.network.parameters(), lr=0.0)
 
     def start(self, chunks: Pass) -> None:
         self._state = {"wide": True, "converged": False}

@@ -3,7 +3,6 @@
 from typing import Any
 
 import lightning as L
-import torch
 
 from cornn_lightning.errors import SolverError
 from cornn_lightning.evaluation.residuals import HARMLESS_NOISE, is_plainly_noisy, target_noise
@@ -11,10 +10,11 @@ from cornn_lightning.evaluation.scores import Scorer
 from cornn_lightning.fitting.candidate import Attempt, Candidate
 from cornn_lightning.module import CORNN
 from cornn_lightning.optim.settings import PAPER_L2
+from cornn_lightning.solvers.units import edges_of
 
 _TRIAL_TOLERANCE = 5e-2
 _HOPELESS = 1.2
-_SATURATED = 0.8
+_SHARP_EDGE = 0.1
 _RUINOUS_NOISE = 0.1
 _DECISIVE = 0.5
 _L2_FACTOR, _L2_TRIALS = 10**0.5, 12
@@ -28,20 +28,16 @@ class Exact(Candidate):
 
     order = 10
 
-    @property
-    def _keeps_units(self) -> bool:
-        return not self.job.normalize or self.survey.looks_like_rates
-
     def variants(self) -> list[dict[str, Any]]:
         job = self.job
         is_plausible = (
             job.measurement == "auto"
             and not job.needs_joint_model
-            and (self._keeps_units or job.needs_one_step or self.survey.is_smooth)
+            and not (job.normalize and job.may_choose_noisy and self.survey.looks_like_counts)
         )
         if job.reproduce or not (job.measurement == "exact" or is_plausible):
             return []
-        normalize = job.normalize and ("inputs" if self._keeps_units else "range")
+        normalize = job.normalize and "fitted"
         return [{"measurement": "exact", "normalize": normalize, "dynamics": form} for form in job.forms]
 
     def try_out(self) -> list[Attempt]:
@@ -73,7 +69,7 @@ class Exact(Candidate):
             return [best]
         if target_noise(best.model, scorer.training) > HARMLESS_NOISE:
             return []
-        if self._keeps_units and self._has_met_rates(best):
+        if self._has_met_rates(best):
             return [best._replace(is_decisive=True)]
         # If a neuron's own past does as well, there is something in the traces that this model lacks.
         return [best] if self.beats_own_past(best) else []
@@ -84,9 +80,8 @@ class Exact(Candidate):
         Its forecasts need not, with few frames for each neuron.
         """
         outcome = best.model.solver.outcome()
-        saturates = (
-            torch.maximum(self.survey.highest, -self.survey.lowest)[self.survey.active].median() > _SATURATED
-        )
+        blur = edges_of(best.model, self.scorer.training).blur
+        saturates = blur.amin(1)[self.survey.active].median() < _SHARP_EDGE
         # Noise that enters before the tanh dies away in saturation, as no other noise does.
         if (
             saturates
@@ -139,9 +134,10 @@ class _StopTrial(L.Callback):
             is_past_damping = any(was_damped[1:]) and not was_damped[0]
             trainer.should_stop |= is_past_damping or pl_module.last_iteration["solver/change"] < _TRIAL_TOLERANCE
         if self.hopeless is not None and trainer.current_epoch > 0:
-            error = self.scorer.one_step_error(pl_module)
-            # Five more iterations at the present pace would still not get there.
-            trainer.should_stop |= error * (error / self.previous) ** 5 > self.hopeless
+            error = min(self.scorer.one_step_error(pl_module), self.previous)
+            # Five more iterations at the present pace would still not get there. Units first move in the third.
+            has_units = pl_module.normalization != "fitted" or trainer.current_epoch > 3
+            trainer.should_stop |= has_units and error * (error / self.previous) ** 5 > self.hopeless
             self.previous = error
         elif self.may_choose_noisy and trainer.current_epoch == 1:
             trainer.should_stop |= target_noise(pl_module, self.scorer.held_out) > _RUINOUS_NOISE

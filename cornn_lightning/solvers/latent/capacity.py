@@ -30,4 +30,6 @@ def held_table(model: DynamicalModel, trials: Trials, bin: int = 1, ranks: Ranks
         f"The joint model holds the rates of {frames_held(trials)} frames, which",
         "Fit fewer neurons, or use measurement='filtered'.",
     )
-    return Table(trials.head(frames_held(trials, bin)), model.measurement, dtype, bin, ranks)
+    return Table(
+        trials.head(frames_held(trials, bin)), model.measurement, dtype, bin, ranks, model.stimulation_delay
+    )

@@ -122,7 +122,7 @@ def table_of(model: DynamicalModel, chunk: Chunk) -> Table:
         )
         for piece, rows in chunk.spans()
     ]
-    return Table(Trials(pieces), model.measurement, model.alpha.dtype)
+    return Table(Trials(pieces), model.measurement, model.alpha.dtype, delay=model.stimulation_delay)
 
 
 def settled(model: DynamicalModel, table: Table, are_new: bool) -> Problem:

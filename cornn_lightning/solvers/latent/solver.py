@@ -13,7 +13,9 @@ from cornn_lightning.model.nuisance import TERMS
 from cornn_lightning.model.observer import Observer
 from cornn_lightning.model.sensors import SENSORS
 from cornn_lightning.optim.admm import ProximalADMM
+from cornn_lightning.optim.one_group import SGD
 from cornn_lightning.optim.state import move_tensors
+from cornn_lightning.regression.light_timing import timing_evidence
 from cornn_lightning.solvers.base import Outcome, Pass, Settings, Solver, Step
 from cornn_lightning.solvers.latent import exchange, memory, nuisance, session_units, sessions, start
 from cornn_lightning.solvers.latent.capacity import frames_held, held_table
@@ -87,7 +89,7 @@ class LatentSolver(Solver):
     def create_optimizer(self, distributed: bool) -> torch.optim.Optimizer:
         self._ranks = Ranks(torch.distributed.get_world_size()) if distributed else ALONE
         # The solver writes the weights itself. Stepping this only counts Lightning's global_step.
-        return torch.optim.SGD(self.model.network.parameters(), lr=0.0)
+        return SGD(self.model.network.parameters(), lr=0.0)
 
     def _form(self, learns: bool = True) -> Form:
         settings, model = self.settings, self.model
@@ -114,6 +116,7 @@ class LatentSolver(Solver):
 
     def calibrate(self, trials: Trials) -> None:
         self.model.measurement.calibrate(trials)
+        self.model.stimulation_timing.copy_(trials.remember("timing", lambda: timing_evidence(trials)))
         if (decay := self.settings.indicator_decay) is not None:
             kept = self.model.measurement.indicator.fill_(math.exp(-(self.model.dt or 1.0) / decay))
             self.model.measurement.indicators.fill_(kept)
@@ -380,6 +383,7 @@ class LatentSolver(Solver):
         tensors = {name: tensor.clone() for name, tensor in self.model.state_dict().items()}
         before, self._state = self._state, dict(self._state)
         try:
+            self.model.stimulation_timing += timing_evidence(trials).to(self.model.stimulation_timing)
             self._updates().add(trials, forgetting)
             if regressions := self._state.get("regressions"):
                 self._state["regressions"] = update_regressions(

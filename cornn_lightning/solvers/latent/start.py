@@ -129,10 +129,7 @@ def first_problem(
     middle, half = torch.zeros_like(variance), torch.ones_like(variance)
     if form.learns_units:
         middle, half = ranges(table, rates, variance, width)
-        center, scale = (part[active, None].to(half) for part in (measurement.center, measurement.scale))
-        headroom = 1 if (_saturates(table, rates) if saturates is None else saturates) else 3
-        are_rates = _are_rates(center + scale * middle, scale * half)
-        middle, half = (-center / scale, 1 / scale) if are_rates else (middle, headroom * half)
+        half = half * (1 if (_saturates(table, rates) if saturates is None else saturates) else 3)
         table.change_units(middle, half)
         measurement.center[active] += measurement.scale[active] * middle[:, 0]
         measurement.scale[active] *= half[:, 0]
@@ -196,12 +193,3 @@ def _saturates(table: Table, rates: Tensor) -> bool:
     """By the kurtosis: below 2 for traces that gather at their ends, and 3 or more where the range is no bound."""
     squares = (rates[:, table.columns] - table.mean(rates)).square_()
     return bool(table.ranks.mean((squares.square().mean(1) / squares.mean(1).square()).nanmedian()) < 2.3)
-
-
-def _are_rates(middle: Tensor, half: Tensor) -> bool:
-    """Whether the user's units are those of tanh already: many neurons come up to -1 or 1, and none goes beyond.
-
-    Neurons that never saturate then keep their true gain, which their range would not show.
-    """
-    reach = middle.abs() + half
-    return bool((middle - half).min() < -0.7 and reach.quantile(0.98) < 1.1 and reach.quantile(0.8) > 0.9)

@@ -40,6 +40,7 @@ class Table:
         dtype: Of the samples.
         bin: How many frames a column is the mean of. Times and rates of change are then in columns.
         ranks: The table holds this one's share. Counts and means are those of all ranks.
+        delay: The frames after which stimulation shows.
 
     Attributes:
         recorded: ``(neurons, columns)``, with 0 for what was not seen.
@@ -60,7 +61,13 @@ class Table:
     """
 
     def __init__(
-        self, trials: Trials, measurement: Measurement, dtype: torch.dtype, bin: int = 1, ranks: Ranks = ALONE
+        self,
+        trials: Trials,
+        measurement: Measurement,
+        dtype: torch.dtype,
+        bin: int = 1,
+        ranks: Ranks = ALONE,
+        delay: int = 1,
     ) -> None:
         self.measurement, self.bin, self.ranks, active = measurement, bin, ranks, measurement.active
         trials = ranks.share(trials)
@@ -77,7 +84,7 @@ class Table:
         self._shifts = shifts.repeat_interleave(n_frames)
         places = (self.frames + self._shifts) // bin
         # A trial's last frames may not fill a bin. They go to a row beyond the table.
-        self._read(trials, places.masked_fill(places.bincount()[places] < bin, self.length), dtype)
+        self._read(trials, places.masked_fill(places.bincount()[places] < bin, self.length), dtype, delay)
         self.steps = self.recorded.new_zeros(1, self.length)
         self.steps[0, self.columns[:-1][self.columns.diff() == 1]] = 1
         self.n_steps, self.n_columns = max(int(self.total(self.steps)), 1), sum(ranks.each(len(self.columns)))
@@ -86,7 +93,7 @@ class Table:
         self.frequencies = torch.arange(self.length // 2 + 1).to(self.recorded) * (2 * math.pi / self.length)
         self._indicator: tuple[Tensor, Tensor] | None = None
 
-    def _read(self, trials: Trials, places: Tensor, dtype: torch.dtype) -> None:
+    def _read(self, trials: Trials, places: Tensor, dtype: torch.dtype, delay: int) -> None:
         """Average each frame into its place."""
         measurement, active = self.measurement, self.measurement.active
         sums = torch.zeros(self.length + 1, int(active.sum()), dtype=dtype, device=active.device)
@@ -95,7 +102,7 @@ class Table:
             sums.new_zeros(len(sums), trials.n_inputs),
         )
         light, done = torch.zeros_like(sums) if trials.has_stimulation else None, 0
-        for chunk in trials.chunks(lookback=1, lookahead=0):
+        for chunk in trials.chunks(lookback=1, lookahead=1 - delay):
             chunk = chunk.to(active.device)
             rows, values = chunk.origins(0), measurement.raw_samples(chunk)
             values = (values[rows] if active.all() else values[rows][:, active]).to(dtype)
@@ -106,8 +113,8 @@ class Table:
             sums.index_add_(0, own, values)
             if chunk.inputs is not None:
                 inputs.index_add_(0, own, measurement.encode_inputs(chunk.inputs[rows]).to(dtype) / self.bin)
-            if light is not None and chunk.stimulation is not None:
-                light.index_add_(0, own, chunk.stimulation[rows][:, active].to(dtype) / self.bin)
+            if light is not None and (acting := chunk.light(delay)) is not None:
+                light.index_add_(0, own, acting[rows][:, active].to(dtype) / self.bin)
         counts = counts[:-1, : 1 if (counts == counts[:, :1]).all() else None]
         self.recorded = sums[:-1].div_(counts.clamp(min=1)).T.contiguous()
         self.seen = counts.T.clamp(max=1).contiguous()
