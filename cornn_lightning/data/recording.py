@@ -179,7 +179,9 @@ def filled_inputs(inputs: np.ndarray, name: str = "inputs") -> np.ndarray:
     """``(time, inputs)`` in which each gap has the value before it; one at the start has the value after it."""
     is_known = np.isfinite(inputs)
     if not is_known.any(0).all():
-        raise InputError(f"Channel {is_known.any(0).argmin()} of {name} has no value at all.")
+        raise InputError(
+            f"Channel {is_known.any(0).argmin()} of {name} has no value at all. Leave that input out."
+        )
     rows = np.where(is_known, np.arange(len(inputs))[:, None], is_known.argmax(0))
     return np.take_along_axis(inputs, np.maximum.accumulate(rows), axis=0)
 

@@ -128,12 +128,10 @@ def units_between(own: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.n
 def _first_units(
     recordings: Sequence[Recording], columns: list[list[int]], n_neurons: int
 ) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Each session's gain and offset. Counts and the rates of tanh units have theirs already."""
+    """Each session's gain and offset. Counts have theirs already."""
     samples = [np.asarray(each.activity[:: max(each.n_frames // 5000, 1)], float) for each in recordings]
     ends = [ends_of(sample) for sample in samples]
-    all_counts = all(are_counts(each, sample) for each, sample in zip(recordings, samples, strict=True))
-    are_rates = all(-1 <= np.nanmin(sample) < -0.5 and 0.5 < np.nanmax(sample) <= 1 for sample in samples)
-    if all_counts or are_rates:
+    if all(are_counts(each, sample) for each, sample in zip(recordings, samples, strict=True)):
         return [(np.ones(len(neurons)), np.zeros(len(neurons))) for neurons in columns]
     wanted = np.full((2, n_neurons), np.nan)
     for neurons, own in zip(columns, ends, strict=True):

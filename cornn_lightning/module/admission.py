@@ -94,7 +94,11 @@ def _own_units(model: DynamicalModel, trials: Trials, recording: Recording) -> t
 def _without_distant_frames(model: DynamicalModel, trials: Trials) -> Trials:
     """Frames with most neurons beyond the model's range: a few are an artefact, and many are other units."""
     measurement, distant, n_seen = model.measurement.on_cpu(), [], 0
-    limit = (2 + 3 * measurement.noise)[measurement.active]
+    limit = 2 + 3 * measurement.noise
+    if model.profile:  # what was fitted is never distant
+        ends = torch.stack([model.profile["lowest"], model.profile["highest"]]).cpu()
+        limit = limit.maximum(measurement.encode(ends).abs().amax(0))
+    limit = limit[measurement.active]
     for chunk, numbers in numbered_chunks(trials, 0):
         rates = measurement.encode(chunk.activity)[:, measurement.active]
         seen = (~rates.isnan()).sum(1)

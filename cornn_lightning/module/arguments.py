@@ -50,6 +50,8 @@ class Arguments(Checkpoints):
         values = arguments | {
             "constraints": constraints,
             "learn_alpha": arguments["alpha"] == "auto",
+            "learn_units": arguments["normalize"] not in (False, "none", "inputs"),
+            "learn_limits": arguments["normalize"] == "fitted",
             "learn_stride": arguments["stride"] == "auto",
             "indicator_decay": None if arguments["indicator_decay"] == "auto" else arguments["indicator_decay"],
         }

@@ -49,17 +49,14 @@ class Settings:
     teacher_forcing: float | None = None
     seed: int = 0
     measurement: str = "exact"
-    normalize: bool | str = "auto"
+    learn_units: bool = True
     learn_stride: bool = False
     indicator_decay: float | None = None
     horizon: int = 10
     drift: bool | str = "auto"
     artefacts: int | str = "auto"
     hidden_inputs: int | str = "auto"
-
-    @property
-    def learn_units(self) -> bool:
-        return self.normalize not in (False, "none", "inputs")
+    learn_limits: bool = False
 
 
 class Outcome(NamedTuple):

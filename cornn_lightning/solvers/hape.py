@@ -6,9 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cornn_lightning.data.checks import are_rates
 from cornn_lightning.data.chunk import Chunk
-from cornn_lightning.data.survey import survey_of
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import InputError
 from cornn_lightning.model import DynamicalModel
@@ -34,16 +32,13 @@ class HapeSolver(Solver):
 
     def __init__(self, model: DynamicalModel, settings: Settings) -> None:
         super().__init__(model, settings)
-        if settings.normalize == "fitted" and (
-            model.bias is None or model.stride > 1 or settings.algorithm == "paper"
-        ):
+        if settings.learn_limits and (model.bias is None or model.stride > 1 or settings.algorithm == "paper"):
             raise InputError(
                 "normalize='fitted' needs bias=True, stride=1 and the default algorithm. Use 'range'."
             )
         if settings.learn_alpha and (model.stride > 1 or settings.algorithm == "paper"):
             raise InputError("alpha='auto' needs stride=1 and the default algorithm. Give alpha, or use fit().")
         self._remembered: dict[str, Tensor] = {}
-        self._guesses: tuple[Tensor, Tensor] | None = None
         self._earlier: HapeSolver | None = None
         self._spans: list[tuple[int, int, int]] = []  # of the trials, if a later run may go on from this one
         self._is_common = self._learns_units = False
@@ -116,36 +111,13 @@ class HapeSolver(Solver):
 
     def calibrate(self, trials: Trials) -> None:
         model, self._spans = self.model, trials.spans
-        self._learns_units = self.settings.normalize == "fitted"
+        self._learns_units = self.settings.learn_limits
         if self._learns_units and self._earlier is not None:
             model.measurement.take_units(self._earlier.model.measurement)
-        elif self._learns_units:
-            self._guesses = self._try_as_rates(trials)
         # Where the frames are the regressors, models of the same trials have the same Gram matrix.
         if model.stride == 1:
             key = ("regressors", model.measurement.units, model.bias is None, model.recurrent_weight.dtype)
             self._remembered = trials.remember(key, dict)
-
-    def _try_as_rates(self, trials: Trials) -> tuple[Tensor, Tensor] | None:
-        """Keep the recording's units if one alpha and limits at -1 and 1 bound its steps sharply.
-
-        That spares a costly fit the search for its units, which would end there. Returns :meth:`_first_alphas`.
-        """
-        survey, measurement = survey_of(trials), self.model.measurement
-        if trials.n_neurons < evidence.COSTLY or not are_rates(
-            survey.highest.maximum(-survey.lowest)[survey.active]
-        ):
-            return None
-        measurement.normalize(survey, "inputs")
-        guess, common = self._first_alphas(lambda: self.chunks_of(trials), distributed=False)
-        if common is None:
-            measurement.normalize(survey, "fitted")
-        return None if common is None else (guess, common)
-
-    def _first_alphas(self, chunks: Pass, distributed: bool) -> tuple[Tensor, Tensor | None]:
-        """A guess for each neuron, and their common alpha if they seem to have one."""
-        guess = time_constants.first_guess(self.model, chunks, distributed)
-        return guess, time_constants.common_alpha(self.model, chunks, guess, distributed)
 
     def warm_start(self, other: DynamicalModel) -> None:
         solver = getattr(other, "solver", None)
@@ -204,9 +176,10 @@ class HapeSolver(Solver):
             alpha, scale = earlier.model.network.alpha, _LAST_OUTLIER_SCALE
             self._is_common, self._fallback = earlier._is_common, earlier._fallback
         else:
-            guess, common = self._guesses or self._first_alphas(chunks, distributed)
+            guess, scale = time_constants.first_guess(self.model, chunks, distributed), _FIRST_OUTLIER_SCALE
+            common = time_constants.common_alpha(self.model, chunks, guess, distributed)
             alpha, self._fallback = (guess, None) if common is None else (common, guess)
-            self._is_common, self._guesses, scale = common is not None, None, _FIRST_OUTLIER_SCALE
+            self._is_common = common is not None
         self._alpha_rounds_left = 0 if self._is_common and self._fallback is None else _ALPHA_ROUNDS
         self._outlier_scale, self._last_move = 0.0 if self._is_common else scale, None
         if self.settings.learn_alpha:
@@ -277,30 +250,31 @@ class HapeSolver(Solver):
             note = f"It stopped at a step that is small beside the weights' error; tol={tol:g} would go on."
             self.shortcuts = (note,) * (optimizer.converged and optimizer.status.change >= tol)
 
-    def _edges(self) -> units.Edges | None:
-        return units.edges_of(self.model, self.training_trials()) if self._learns_units else None
+    @torch.no_grad()
+    def confirms_units(self, trials: Trials) -> bool:
+        """Whether the limits of tanh would stay at -1 and 1, for the neurons whose targets end farthest from those."""
+        edges = units.edges_of(self.model, trials)
+        optimizer, self.optimizer.distributed = self.optimizer, False  # each process has all these trials
+        reach = edges.position.abs().amax(1)
+        return refinement.confirms(self.model, optimizer, lambda: self.chunks_of(trials), reach, edges)
 
     def _check_common_alpha(self, chunks: Pass) -> None:
         """Keep it for good, or start again from each neuron's own guess."""
         guess, self._fallback, iterations = self._fallback, None, self.optimizer.status.iterations
         assert guess is not None
-        self._is_common = refinement.confirms(self.model, self.optimizer, chunks, guess, self._edges())
+        self._is_common = refinement.confirms(self.model, self.optimizer, chunks, guess)
         if self._is_common:
             self._alpha_rounds_left = 0
             return
         self._outlier_scale = _FIRST_OUTLIER_SCALE
-        if self._learns_units:
-            self.model.measurement.normalize(survey_of(self.training_trials()), "fitted")
-            self._clear_cache()
-            guess = time_constants.first_guess(self.model, chunks, self.optimizer.distributed)
-        if self.settings.learn_alpha:
-            self._set_alpha(guess)
-        self._initialize(chunks, None if self._learns_units else self.optimizer.hessian.covariance)
+        self._set_alpha(guess)
+        self._initialize(chunks, self.optimizer.hessian.covariance)
         self.optimizer.status.iterations = iterations
 
     def _refine_alpha(self, chunks: Pass) -> None:
         model, optimizer = self.model, self.optimizer
-        linearized = refinement.Refinement(model, optimizer, chunks, self.settings.learn_alpha, self._edges())
+        edges = units.edges_of(model, self.training_trials()) if self._learns_units else None
+        linearized = refinement.Refinement(model, optimizer, chunks, self.settings.learn_alpha, edges)
         step = linearized.step(self._last_move)
         self._last_move, change = step.move, step.move.abs().amax(1)[model.measurement.active]
         moving = change.quantile(0.9) > _SETTLED_ALPHA or change.max() > _SETTLED_STRAGGLER

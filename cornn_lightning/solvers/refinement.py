@@ -160,9 +160,11 @@ class Refinement:
         layer, loss = self.optimizer.layer, self.loss
         for chunk in self.chunks():
             for x, target, offset, *_ in layer.chunks(self.model.teacher_force(chunk)):
-                currents = layer.currents(x, offset, self.weights)
+                x = layer.with_constant(x)
+                currents = x @ (self.gain * self.weights).T
+                currents = currents if offset is None else currents.add_(offset[:, self.neurons])
                 parts = loss.weighted_errors(currents, loss.prepare(target[:, self.neurons], x.dtype))
-                yield layer.with_constant(x), *parts, currents
+                yield x, *parts, currents
 
     def _calibrated(self) -> AdaptiveLoss:
         """An adaptive loss for the present residuals, where the optimizer minimises another."""
@@ -177,13 +179,16 @@ class Refinement:
         return loss
 
 
-def confirms(model: DynamicalModel, optimizer: HAPE, chunks: Pass, guess: Tensor, edges: Edges | None) -> bool:
-    """Whether a step keeps a common alpha and the limits, for the neurons whose ``guess`` is farthest from it."""
+def confirms(
+    model: DynamicalModel, optimizer: HAPE, chunks: Pass, guess: Tensor, edges: Edges | None = None
+) -> bool:
+    """Whether a step keeps alpha or, given ``edges``, the limits, for the neurons whose ``guess`` is most extreme."""
     active = model.measurement.active.nonzero().flatten()
     order = active[guess.to(active.device)[active].argsort(stable=True)]
     step = Refinement(model, optimizer, chunks, True, edges, torch.cat([order[:24], order[-8:]]).unique()).step()
     # Input noise biases the step upward by a few standard errors, for a neuron that seldom saturates.
-    return bool((step.move.abs() < 0.005 + 4 * step.standard_error).all())
+    stays = step.move.abs() < 0.005 + 4 * step.standard_error
+    return bool(stays.all() if edges is None else stays[:, 1:].all())
 
 
 def _nearest_positive(matrices: Tensor) -> Tensor:

@@ -41,7 +41,7 @@ def test_the_final_fit_goes_on_from_the_trial_fit_to_the_same_weights(dynamics, 
     went_on, go_on_from = [], HAPE.go_on_from
     monkeypatch.setattr(HAPE, "go_on_from", lambda *given: went_on.append(given[0]) or go_on_from(*given))
     data = ChaoticDataModule(100, 1500, g=2, conversion_noise=0, dynamics=dynamics)
-    options = {"alpha": 0.1, "dynamics": dynamics, "normalize": False, "tol": 0.003, "verbose": False}
+    options = {"alpha": 0.1, "dynamics": dynamics, "measurement": "exact", "tol": 0.003, "verbose": False}
     continued, fresh = (cornn.fit(data.activity, validation=share, **options) for share in (0.2, 0))
     ours, theirs = continued.solver.optimizer, fresh.solver.optimizer
     assert went_on == [ours]

@@ -83,7 +83,6 @@ def test_a_recording_can_be_amended():
         ({"neuron_ids": [1] * 6}, "must differ"),
         ({"regions": ["V1"]}, "expected 6, got 1"),
         ({"trial_bounds": [(0, 50), (40, 60)]}, "trial 1 is"),
-        ({"inputs": np.full(120, np.nan)}, "Input 0 is nan at frame 0"),
     ],
 )
 def test_a_recording_checks_its_fields(fields, message):

@@ -4,19 +4,23 @@ from typing import Any
 
 import lightning as L
 
+from cornn_lightning.data.checks import are_rates, is_wide
+from cornn_lightning.data.survey import survey_of
 from cornn_lightning.errors import SolverError
 from cornn_lightning.evaluation.residuals import HARMLESS_NOISE, is_plainly_noisy, target_noise
 from cornn_lightning.evaluation.scores import Scorer
 from cornn_lightning.fitting.candidate import Attempt, Candidate
 from cornn_lightning.module import CORNN
+from cornn_lightning.optim import evidence
 from cornn_lightning.optim.settings import PAPER_L2
+from cornn_lightning.solvers.hape import HapeSolver
 from cornn_lightning.solvers.units import edges_of
 
 _TRIAL_TOLERANCE = 5e-2
 _HOPELESS = 1.2
 _SHARP_EDGE = 0.1
 _RUINOUS_NOISE = 0.1
-_DECISIVE = 0.5
+_DECISIVE, _CLEARLY_LESS = 0.5, 0.9
 _L2_FACTOR, _L2_TRIALS = 10**0.5, 12
 
 
@@ -37,27 +41,59 @@ class Exact(Candidate):
         )
         if job.reproduce or not (job.measurement == "exact" or is_plausible):
             return []
-        normalize = job.normalize and "fitted"
-        return [{"measurement": "exact", "normalize": normalize, "dynamics": form} for form in job.forms]
+        kinds = ["fitted", *["inputs"] * self._may_be_rates] if job.normalize else [False]
+        return [
+            {"measurement": "exact", "normalize": kind, "dynamics": form} for kind in kinds for form in job.forms
+        ]
+
+    @property
+    def _may_be_rates(self) -> bool:
+        """Whether the recording's own units are possible ones, and can be put to the test."""
+        survey = survey_of(self.scorer.training.whole or self.scorer.training)
+        is_testable = not is_wide(survey.trials.n_neurons + survey.trials.n_inputs, self.scorer.training.n_frames)
+        return is_testable and are_rates(survey.highest.maximum(-survey.lowest)[survey.active])
+
+    def _best_form(self, normalize: bool | str) -> Attempt | None:
+        """``None`` if there is none with these units, or if measurement noise ruins it."""
+        best = None
+        for arguments in (each for each in self.variants() if each["normalize"] == normalize):
+            found = self._try(arguments, best)
+            if (
+                best is None
+                and self.job.may_choose_noisy
+                and target_noise(found.model, self.scorer.held_out) > _RUINOUS_NOISE
+            ):
+                return None
+            best = found if best is None or found.error < best.error else best
+            # Only leaky rates are bounded so sharply by one alpha.
+            if found.model.solver.outcome().has_common_alpha:
+                break
+        return best
+
+    def _as_they_stand(self) -> Attempt | None:
+        """The fit in the recording's own units, unless others would explain it better."""
+        found = self._best_form("inputs")
+        solver = found and found.model.solver
+        return found if isinstance(solver, HapeSolver) and solver.confirms_units(self.scorer.training) else None
+
+    def _best_units(self) -> Attempt | None:
+        """Fitted units, so that the recording's do not matter; but its own where they do clearly better.
+
+        For many neurons the search is costly, and its own need only pass their test.
+        """
+        is_costly = self.scorer.training.n_neurons >= evidence.COSTLY
+        if is_costly and (own := self._as_they_stand()):
+            return own
+        fitted = self._best_form(self.job.normalize and "fitted")
+        own = None if is_costly or fitted is None else self._as_they_stand()
+        return own if own and fitted and own.error < _CLEARLY_LESS * fitted.error else fitted
 
     def try_out(self) -> list[Attempt]:
         job, scorer = self.job, self.scorer
         if job.may_choose_noisy and not self.survey.is_smooth and is_plainly_noisy(scorer.training):
             return []
-        best = None
-        for arguments in self.variants():
-            found = self._try(arguments, best)
-            if (
-                best is None
-                and job.may_choose_noisy
-                and target_noise(found.model, scorer.held_out) > _RUINOUS_NOISE
-            ):
-                return []
-            best = found if best is None or found.error < best.error else best
-            # Only leaky rates are bounded so sharply by one alpha.
-            if found.model.solver.outcome().has_common_alpha:
-                break
-        assert best is not None
+        if (best := self._best_units()) is None:
+            return []
         if (
             scorer.held_out is not scorer.training
             and job.l2 == "auto"

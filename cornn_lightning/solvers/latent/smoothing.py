@@ -89,7 +89,9 @@ def decompose(
         scale = model.measurement.scale.to(signal)
         found.append((model.possible(model.measurement.decode(signal)), scale * drift, scale * artefact, hidden))
     signal, drift, artefact, hidden = (torch.cat(part) for part in zip(*found, strict=True))
-    recorded = torch.cat([chunk.activity for chunk in trials.chunks(lookahead=0)]).to(signal)
+    recorded = torch.cat([chunk.activity for chunk in (trials.unscreened or trials).chunks(lookahead=0)]).to(
+        signal
+    )
     whole = signal, drift, artefact, recorded - signal - drift - artefact, hidden
     return Decomposition(*map(Layout(activity, trials).restore, whole))
 
