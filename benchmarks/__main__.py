@@ -22,6 +22,7 @@ NAMES = (
     "sessions",
     "stimulation",
     "accuracy",
+    "units",
     "noisy",
     "troubles",
     "wiring",

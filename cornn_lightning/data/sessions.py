@@ -15,6 +15,7 @@ from cornn_lightning.memory import require_memory
 from cornn_lightning.readers import read
 from cornn_lightning.readers.request import listing
 
+_SAME_ENDS = 0.05  # of a range, in most neurons
 _SAME_DT = 0.02  # clocks differ by this share from one day to the next
 _TAIL = 0.02
 
@@ -128,14 +129,19 @@ def units_between(own: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.n
 def _first_units(
     recordings: Sequence[Recording], columns: list[list[int]], n_neurons: int
 ) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Each session's gain and offset. Counts have theirs already."""
+    """Each session's gain and offset. Counts, and sessions in one set of units, keep theirs."""
     samples = [np.asarray(each.activity[:: max(each.n_frames // 5000, 1)], float) for each in recordings]
     ends = [ends_of(sample) for sample in samples]
-    if all(are_counts(each, sample) for each, sample in zip(recordings, samples, strict=True)):
-        return [(np.ones(len(neurons)), np.zeros(len(neurons))) for neurons in columns]
     wanted = np.full((2, n_neurons), np.nan)
     for neurons, own in zip(columns, ends, strict=True):
         wanted[:, neurons] = np.where(own[1] > own[0], own, wanted[:, neurons])
+    # Ends that differ by so little differ by chance, and to match them would only distort the sessions.
+    agree = all(
+        2 * (abs(own - wanted[:, neurons]).max(0) <= _SAME_ENDS * (own[1] - own[0])).sum() > len(neurons)
+        for neurons, own in zip(columns, ends, strict=True)
+    )
+    if agree or all(are_counts(each, sample) for each, sample in zip(recordings, samples, strict=True)):
+        return [(np.ones(len(neurons)), np.zeros(len(neurons))) for neurons in columns]
     return [units_between(own, wanted[:, neurons]) for neurons, own in zip(columns, ends, strict=True)]
 
 
