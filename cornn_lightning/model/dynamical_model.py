@@ -172,9 +172,9 @@ class DynamicalModel(nn.Module):
 
     @property
     def stimulation_delay(self) -> int:
-        """In how many frames recorded light shows: 1, or 0 if the data clearly say so, by 3 standard errors."""
+        """In how many frames recorded light shows: 1, or 0 if the data favour that by a standard error."""
         total, squares = self.stimulation_timing
-        return 0 if total > 3 * squares.sqrt() else 1
+        return 0 if total > squares.sqrt() else 1
 
     def stimulus_currents(self, light: Tensor | None) -> Tensor | None:
         """What this much light ``(..., neurons)`` adds to the currents."""

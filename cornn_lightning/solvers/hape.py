@@ -252,7 +252,7 @@ class HapeSolver(Solver):
 
     @torch.no_grad()
     def confirms_units(self, trials: Trials) -> bool:
-        """Whether the limits of tanh would stay at -1 and 1, for the neurons whose targets end farthest from those."""
+        """Whether tanh's limits would stay at -1 and 1, for the neurons whose targets end farthest from those."""
         edges = units.edges_of(self.model, trials)
         optimizer, self.optimizer.distributed = self.optimizer, False  # each process has all these trials
         reach = edges.position.abs().amax(1)

@@ -182,7 +182,7 @@ class Refinement:
 def confirms(
     model: DynamicalModel, optimizer: HAPE, chunks: Pass, guess: Tensor, edges: Edges | None = None
 ) -> bool:
-    """Whether a step keeps alpha or, given ``edges``, the limits, for the neurons whose ``guess`` is most extreme."""
+    """Whether a step keeps alpha or, given ``edges``, the limits, for the neurons of most extreme ``guess``."""
     active = model.measurement.active.nonzero().flatten()
     order = active[guess.to(active.device)[active].argsort(stable=True)]
     step = Refinement(model, optimizer, chunks, True, edges, torch.cat([order[:24], order[-8:]]).unique()).step()

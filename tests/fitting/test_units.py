@@ -5,6 +5,7 @@ import pytest
 import torch
 from experiments import JOINT, Brain, off_diagonal_r
 from problems import FIGURE_3, correlation, train
+from scipy.signal import lfilter
 
 import cornn_lightning as cornn
 from cornn_lightning.data.trials import Trials
@@ -63,6 +64,14 @@ def test_a_costly_fit_keeps_only_units_that_bound_the_steps(gain, monkeypatch):
     assert model.measurement.scale.median() == pytest.approx(gain, rel=0.002)
 
 
+def test_smooth_traces_with_a_floor_are_not_taken_for_rates():
+    events = np.random.default_rng(0).exponential(size=(3000, 10)) * (
+        np.random.default_rng(1).random((3000, 10)) < 0.02
+    )
+    traces = lfilter([1], np.poly([0.95, 0.8, 0.8]), events, axis=0)
+    assert set(cornn.fit(traces, max_iter=8, verbose=False).metrics["choices"]["compared"]) != {"exact"}
+
+
 def test_a_trainer_fits_the_units_in_its_first_run_only():
     data = ChaoticDataModule(20, 99, n_trials=10, input_noise=0.1)
     model = cornn.CORNN(20, alpha="auto", bias=True, normalize="fitted")
@@ -114,8 +123,9 @@ def test_the_timing_is_learnt_from_updates():
     assert model.stimulation_delay == 0 and (model.stimulation_gain > 0).all()
 
 
-def test_light_without_effect_keeps_the_usual_timing():
-    for seed in range(20):
-        counts, light = lit_counts(seed, 0, factor=1.0)
+@pytest.mark.parametrize("delay", [0, 1])
+def test_the_timing_of_weak_light_is_found(delay):
+    for seed in range(10):
+        counts, light = lit_counts(seed, delay, factor=1.7)
         total, squares = timing_evidence(Trials.build(counts, stimulation=light))
-        assert total < 3 * squares.sqrt()
+        assert (total > squares.sqrt()) == (delay == 0)

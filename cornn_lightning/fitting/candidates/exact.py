@@ -117,7 +117,8 @@ class Exact(Candidate):
         """
         outcome = best.model.solver.outcome()
         blur = edges_of(best.model, self.scorer.training).blur
-        saturates = blur.amin(1)[self.survey.active].median() < _SHARP_EDGE
+        # At both ends, since many a trace has a floor.
+        saturates = (blur[self.survey.active].quantile(0.25, dim=0) < _SHARP_EDGE).all()
         # Noise that enters before the tanh dies away in saturation, as no other noise does.
         if (
             saturates

@@ -30,7 +30,8 @@ def trained(activity, epochs=8, earlier=None, **options):
     return model
 
 
-def test_the_forecast_error_rises_as_the_weights_are_spoiled(data):
+def test_the_forecast_error_rises_as_the_weights_are_spoiled():
+    data = ChaoticDataModule(N, 1200, alpha=0.2, input_noise=0.5, measurement="gaussian", seed=1)  # never at rest
     model, trials, errors = trained(data.activity[0]), Trials.build(data.activity), []
     weights = model.recurrent_weight.detach().clone()
     for factor in (1, 0.5, -1):
