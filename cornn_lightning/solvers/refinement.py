@@ -9,6 +9,7 @@ from torch import Tensor
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim import HAPE, AdaptiveLoss
 from cornn_lightning.optim.conjugate_gradients import conjugate_gradients
+from cornn_lightning.optim.evidence import COSTLY
 from cornn_lightning.optim.moments import sum_over_processes
 from cornn_lightning.optim.noise import ResidualCensus
 from cornn_lightning.solvers.base import Pass
@@ -140,7 +141,8 @@ class Refinement:
     def _solve(self, solution: Tensor, residual: Tensor, curvature: Tensor | None) -> None:
         """Apply ``H^-1``, until an iteration explains little beside the ``curvature`` left, or else the total."""
         precondition, total = self.optimizer.hessian.for_neurons(self.neurons).solve, residual.new_zeros(())
-        for iteration, gain in enumerate(conjugate_gradients(self._times, solution, residual, 12, precondition)):
+        most = 12 if self.optimizer.layer.n_in >= COSTLY else 40
+        for iteration, gain in enumerate(conjugate_gradients(self._times, solution, residual, most, precondition)):
             total = total + gain[:, 0]
             enough = total / 200 if curvature is None else (curvature - total).clamp(min=1e-5 * curvature) / 20
             if iteration and (gain[:, 0] / enough).nan_to_num().quantile(0.9) < 1:
