@@ -228,3 +228,59 @@ def test_unequal_trials_laid_end_to_end_are_named_and_a_regular_stimulus_is_not(
 def test_fit_warns_of_what_was_done_beforehand():
     trials = gaussian_filter1d(COUNTS, 2, axis=0).reshape(-1, 300, N)
     assert any("smoothed beforehand" in text for text in quiet_fit(trials).metrics["warnings"])
+
+
+@pytest.mark.parametrize(("height", "neurons"), [(20, [5]), (6, slice(None))], ids=["one", "all"])
+def test_a_transient_stays_when_the_frames_end_during_it_and_a_spike_does_not(model, height, neurons):
+    def is_missing(added):
+        activity = TRACES[: 40 + len(added)].copy()
+        activity[40:, neurons] += np.array(added)[:, None]
+        return model.trials_of(activity, DRIVE[: len(activity)]).sample(T).activity[40:, neurons].isnan()
+
+    assert not any(is_missing(height * 0.9 ** np.arange(frames)).any() for frames in range(2, 16))
+    assert all(is_missing(added).all() for added in ([500], [-999], [900, 700], [50] * 6))
+
+
+def test_pulses_on_a_drifting_input_stay_and_a_glitch_among_them_does_not():
+    rng, time = np.random.default_rng(0), np.arange(T)
+    drift = 0.02 * np.sin(time / 30) + rng.normal(0, 0.002, T)
+    shapes = time % 300 // 10 == 7, time % 150 == 70, (time > 500) & (time < 560)
+    inputs = np.column_stack([drift + shape * rng.normal(5, each, T) for shape in shapes for each in (0, 0.1)])
+    np.testing.assert_array_equal(served(TRACES, inputs), inputs)
+    glitches, filled = inputs.copy(), inputs.copy()
+    glitches[[20, 1000]], filled[[20, 1000]] = [[9999], [731]], inputs[[19, 999]]
+    np.testing.assert_array_equal(served(TRACES, glitches), filled)
+
+
+@pytest.mark.parametrize("frames", [1, 2, 6])
+@pytest.mark.parametrize(("height", "is_lit"), [(4, False), (15, True)])
+def test_a_few_frames_from_the_middle_of_a_response_stay(model, frames, height, is_lit):
+    light = np.zeros((frames, N))
+    light[:, :5] = 1
+    activity = TRACES[:frames] + height * light
+    assert model.trials_of(activity, DRIVE[:frames], light if is_lit else None).findings == []
+
+
+def test_gaps_are_no_seams():
+    for length in (1, 3, 10):
+        assert kinds(np.where((np.arange(T)[:, None] + 50) % 100 < length, np.nan, RATES)) == []
+
+
+@pytest.mark.parametrize("delay", [0, 1])
+def test_a_response_to_light_stays_and_its_glare_in_unlit_neurons_does_not(delay):
+    light = np.zeros((T, N))
+    light[np.arange(N) * 90 + 30, np.arange(N)] = 1
+    spikes = np.random.default_rng(0).poisson(0.02, (T, N)) + 100 * np.roll(light, delay, 0)
+    assert kinds(spikes) == ["wild"] and kinds(cornn.Recording(spikes, stimulation=light)) == []
+    assert kinds(cornn.Recording(TRACES + 6 * light.sum(1, keepdims=True), stimulation=light)) == ["flash"]
+
+
+@pytest.mark.parametrize(("frames", "lost"), [(70, 5), (70, 50), (10, 5)])
+def test_a_model_knows_that_a_cell_is_lost_in_the_last_frames(model, frames, lost):
+    activity = TRACES[:frames].copy()
+    activity[-lost:, 4] = 0
+    (finding,) = model.trials_of(activity, DRIVE[:frames]).findings
+    assert (finding.kind, finding.neurons, finding.frames) == ("flat", [4], list(range(frames - lost, frames)))
+    for start in range(0, T - frames, 97):  # coarse values repeat by chance
+        rows = slice(start, start + frames)
+        assert model.trials_of((TRACES[rows] * 8).round() / 8, DRIVE[rows]).findings == []

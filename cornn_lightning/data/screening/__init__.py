@@ -50,8 +50,10 @@ def screen(trials: Trials, known: Known | None = None) -> tuple[Trials, list[Fin
 def _sifted(trials: Trials, known: Known | None, of_inputs: bool = False) -> tuple[Trials, list[Finding], Mask]:
     """Apply each rule to what the earlier ones left. An input may well be 0, or stand still."""
     rules = [partial(rule, known=known, of_inputs=of_inputs) for rule in (sentinels, artefacts)]
+    if not of_inputs:
+        rules.insert(1, partial(flat_stretches, known=known))
     if not of_inputs and trials.n_frames >= _FEWEST_FRAMES:
-        rules = [partial(padding), rules[0], partial(flat_stretches, known=known), rules[1]]
+        rules.insert(0, partial(padding))
     trials, findings, masks = copy.copy(trials.frozen()), list[Finding](), Mask()
     for rule in rules:
         seen = trials.trimmed()

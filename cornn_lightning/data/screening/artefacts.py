@@ -9,11 +9,12 @@ from cornn_lightning.data.mask import Mask, frames_of
 from cornn_lightning.data.screening.bulk import beside, bulk_of, numbered_chunks
 from cornn_lightning.data.screening.excursions import Traces, excursions
 from cornn_lightning.data.screening.findings import Finding, covered, missing
-from cornn_lightning.data.screening.reach import MANY, OUTSIDE, Known, Reach, central_reach, full_reach, is_slow
+from cornn_lightning.data.screening.reach import MANY, OUTSIDE, Known, Reach, central_reach, full_reach
 from cornn_lightning.data.survey import extremes_of
 from cornn_lightning.data.trials import Trials
 
 _FLASH, _WILD = 2.3, 8  # reaches
+_SAME_LEVEL, _RECURRING = 0.1, 0.25  # shares of a pulse's height, and of an input's far samples
 
 
 def artefacts(trials: Trials, known: Known | None, of_inputs: bool = False) -> tuple[list[Finding], Mask]:
@@ -45,8 +46,8 @@ def artefacts(trials: Trials, known: Known | None, of_inputs: bool = False) -> t
         rest = bulk_of(trials.masked(Mask(frames=frames, runs=_runs(own))))
         own = own[own.peak > _WILD * (rest.half_width / np.maximum(reach.below, reach.above))[own.column]]
     runs = _runs(own)
-    if of_inputs and runs.size and not known:
-        runs = runs[:, ~np.isin(runs[2], _switching(trials, runs))]
+    if of_inputs and runs.size:
+        runs = runs[:, ~_is_switch(trials, runs, reach.median)]
     flash = "Many neurons jump out of their range and straight back, as in a flash or a dropped frame,"
     wild = f"There are wild samples ({np.sum(runs[1] - runs[0])})"
     found = missing("flash", flash, trials, [], frames)
@@ -79,21 +80,26 @@ def _population(trials: Trials, reach: Reach, least: int) -> Iterator[Traces]:
             other = reach.deviation(values[(rows + step) % len(values)]).clip(-limit, limit)
             share[rows, 0] = np.nansum(own * other, axis=1) / np.nansum(own**2 + 0 * other, axis=1)
             share[np.isnan(beside(size, chunk, step))] = np.nan
-        yield Traces(chunk, numbers, size, before, after)
+        yield Traces(chunk, numbers, size, before, after, least)
 
 
 def _runs(found: np.recarray) -> NDArray[np.int64]:
     return np.stack([found.start, found.stop, found.column])
 
 
-def _switching(inputs: Trials, runs: np.ndarray) -> list[int]:
-    """The inputs whose runs are pulses or steps: to 0, or to a level with the white noise of their baseline."""
-    bulk, found = bulk_of(inputs), []
-    central = central_reach(bulk)
+def _is_switch(inputs: Trials, runs: np.ndarray, baselines: np.ndarray) -> NDArray[np.bool_]:
+    """Which runs are pulses or steps: to 0, or to a level that is held or recurs, though not exactly as a code."""
     tables = [(chunk.activity.numpy(), numbers) for chunk, numbers in numbered_chunks(inputs)]
     values, numbers = (np.concatenate(part) for part in zip(*tables, strict=True))
-    for column, slow in enumerate(is_slow(bulk, central)):
-        level = values[numbers.searchsorted(frames_of(*runs[:2, runs[2] == column])), column]
-        is_held = len(level) > 1 and 0 < np.median(np.abs(np.diff(level))) < 2 * central.above[column]
-        found += [column] * bool((is_held and not slow) or not level.any())
-    return found
+    is_switch = np.zeros(runs.shape[1], bool)
+    for column in np.unique(runs[2]):
+        own = np.flatnonzero(runs[2] == column)
+        pieces = [values[slice(*numbers.searchsorted(runs[:2, run])), column] for run in own]
+        far = np.sort(np.concatenate(pieces))
+        for run, piece in zip(own, pieces, strict=True):
+            level = np.nanquantile(piece, 0.5, method="nearest")
+            margin = _SAME_LEVEL * abs(level - baselines[column])
+            near = far[far.searchsorted(level - margin) : far.searchsorted(level + margin, "right")]
+            is_level = np.sum(abs(piece - level) <= margin) > 1 or len(near) >= _RECURRING * len(far)
+            is_switch[run] = level == 0 or (is_level and near[0] < near[-1])
+    return is_switch

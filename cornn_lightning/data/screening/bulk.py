@@ -73,11 +73,17 @@ class Bulk:
         return np.nan_to_num(self.ordered[np.arange(len(rank)), rank].astype(float))
 
     @cached_property
-    def pauses(self) -> Array:
-        """How often each neuron comes to repeat a value, for each time that it changes."""
+    def pauses_and_changes(self) -> tuple[np.ndarray, np.ndarray]:
+        """How many times each neuron comes to repeat a value, and how many times it changes."""
         steps = np.diff(self.values, axis=1)
         begun = np.count_nonzero((steps[:, 1:] == 0) & (steps[:, :-1] != 0), axis=1)
-        return (begun + 1) / (np.count_nonzero(np.abs(steps) > 0, axis=1) + 1)
+        return begun, np.count_nonzero(np.abs(steps) > 0, axis=1)
+
+    @property
+    def pauses(self) -> Array:
+        """How often each neuron comes to repeat a value, for each time that it changes."""
+        begun, changes = self.pauses_and_changes
+        return (begun + 1) / (changes + 1)
 
     @cached_property
     def is_discrete(self) -> NDArray[np.bool_]:

@@ -32,6 +32,8 @@ class Traces(NamedTuple):
     before: Array
     """The share of it that is in the frame before; NaN if that is unknown."""
     after: Array
+    n_lit: int = 1
+    """On how many neurons light must fall to explain an excursion."""
 
 
 class _Far(NamedTuple):
@@ -76,19 +78,29 @@ def excursions(trials: Trials, traces: Iterable[Traces], limit: float) -> np.rec
     events = np.zeros(trials.n_neurons)
     np.maximum.at(events, column[~is_abrupt], peak[~is_abrupt])
     is_event = much <= np.maximum(np.quantile(events, 1 - MANY), np.where(rises & drops, 0, events[column]))
-    # What follows an input, or begins at the same time in most trials, is a response.
+    # What follows an input or light, or begins at the same time in most trials, is a response.
     counts = Counter(far.time[first][np.unique(far.frame[first], return_index=True)[1]])
     is_locked = np.array([counts[time] for time in far.time[first]]) >= max(len(trials) / 2, 3)
-    is_event |= (is_locked | (far.is_driven[first] > 0)) & (peak < _NO_RESPONSE)
+    # So is what is still fading, or building up, when the frames end.
+    is_under_way = ~drops & _has_trend(far.size, first, last)
+    is_event |= (is_locked | (far.is_driven[first] > 0) | is_under_way) & (peak < _NO_RESPONSE)
 
-    fields = [far.frame[first], far.frame[last] + 1, column, peak, (peak > limit) & is_abrupt & ~is_event]
+    # Only a drop tells an artefact from the start of an event, and only a rise from its middle.
+    is_far = peak > limit * np.select([drops, rises], [1, 2], 4)
+    fields = [far.frame[first], far.frame[last] + 1, column, peak, is_far & is_abrupt & ~is_event]
     return np.rec.fromarrays([field[fields[0].argsort()] for field in fields], dtype=_EXCURSION)
+
+
+def _has_trend(size: Array, first: np.ndarray, last: np.ndarray) -> NDArray[np.bool_]:
+    """Whether a trace gets anywhere between these samples, by a path that is less than twice as long."""
+    path, change = np.abs(np.diff(size.clip(max=_NO_RESPONSE), prepend=0)).cumsum(), abs(size[last] - size[first])
+    return change > np.maximum((path[last] - path[first]) / 2, _NO_TRACE * size[first])
 
 
 def _far_samples(traces: Iterable[Traces], limit: float) -> Iterator[Array]:
     """For each chunk, the fields of :class:`_Far` as rows."""
     n_returns = 0
-    for chunk, frames, size, before, after in traces:
+    for chunk, frames, size, before, after, n_lit in traces:
         earlier, later, latest = (beside(size, chunk, step) for step in (-1, 1, 2))
         own, begins_trial = own_rows(chunk), (chunk.before.numpy() == 0)[:, None]
         returns = (size <= OUTSIDE) | (size < _CARRIED**2 * earlier) | begins_trial
@@ -102,14 +114,16 @@ def _far_samples(traces: Iterable[Traces], limit: float) -> Iterator[Array]:
         faded = size * np.where(before > 0, np.fmin(size / earlier, 1), 1)
         drops = (after < _CARRIED) & ~starts_tail & (faded > np.maximum(2 * later, OUTSIDE))
         before = np.where(_CARRIED * earlier > size, np.inf, before)  # what follows a drop is no rise
-        times = frames[at[0]], chunk.frame.numpy()[at[0]], _is_driven(chunk)[at[0]]
+        times = frames[at[0]], chunk.frame.numpy()[at[0]], _is_driven(chunk, n_lit)[at[0]]
         yield np.stack([at[1], excursion[at], *times, size, before, after, drops])
 
 
-def _is_driven(chunk: Chunk) -> NDArray[np.bool_]:
-    """For each row, whether an input changes unusually at it, or at the one before."""
-    if chunk.inputs is None:
-        return np.zeros(len(chunk.activity), bool)
-    change = chunk.inputs.diff(dim=0, prepend=chunk.inputs[:1]).abs()
-    is_unusual = (change > _UNUSUAL_INPUT * change.square().mean(0).sqrt()).any(1).numpy()
-    return is_unusual | np.r_[False, is_unusual[:-1]]
+def _is_driven(chunk: Chunk, n_lit: int) -> NDArray[np.bool_]:
+    """For each row, whether an input changes unusually, or light falls on so many neurons, at it or just before."""
+    is_driven = np.zeros(len(chunk.activity), bool)
+    if chunk.inputs is not None:
+        change = chunk.inputs.diff(dim=0, prepend=chunk.inputs[:1]).abs()
+        is_driven |= (change > _UNUSUAL_INPUT * change.square().mean(0).sqrt()).any(1).numpy()
+    if chunk.stimulation is not None:
+        is_driven |= (chunk.stimulation.count_nonzero(1) >= n_lit).numpy()
+    return is_driven | np.r_[False, is_driven[:-1]]

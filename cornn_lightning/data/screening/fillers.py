@@ -3,7 +3,7 @@
 import numpy as np
 
 from cornn_lightning.data.mask import Mask
-from cornn_lightning.data.screening.bulk import PAUSING, Array, beside, bulk_of, numbered_chunks, own_rows
+from cornn_lightning.data.screening.bulk import PAUSING, Array, Bulk, beside, bulk_of, numbered_chunks, own_rows
 from cornn_lightning.data.screening.findings import Finding, covered, missing, places
 from cornn_lightning.data.screening.reach import Known
 from cornn_lightning.data.survey import extremes_of
@@ -68,13 +68,24 @@ def sentinels(trials: Trials, known: Known | None, of_inputs: bool = False) -> t
     return found, Mask(codes=tuple(codes))
 
 
+def _pauses(bulk: Bulk, known: Known | None) -> Array:
+    """A few frames do not show how seldom a noisy trace repeats itself, and the pause in question is no evidence.
+
+    Its other pauses are, and those of most noisy neurons, as where the values are coarsely rounded.
+    """
+    if not known or not known.is_noisy.any():
+        return bulk.pauses
+    begun, changes = bulk.pauses_and_changes
+    usual = max(np.median((begun / (changes + 1))[known.is_noisy]), 1 / known.n_frames)
+    return np.where(known.is_noisy, np.maximum((begun - 1) / (changes + 1), usual), bulk.pauses)
+
+
 def flat_stretches(trials: Trials, known: Known | None) -> tuple[list[Finding], Mask]:
     """Runs of one value, longer than chance gives, in which a trace stops dead. One at rest has crept there."""
     if trials.smoothing:  # such a trace stands still only until its first spike
         return [], Mask()
     bulk, survey = bulk_of(trials), extremes_of(trials)
-    # A few frames do not show how seldom a noisy trace repeats itself.
-    pauses = np.where(known.is_noisy & ~survey.active.numpy(), _CREEP, bulk.pauses) if known else bulk.pauses
+    pauses = _pauses(bulk, known)
     columns, firsts, lasts = np.flatnonzero(pauses < _MOST_PAUSES), list[Array](), list[Array]()
     for chunk, numbers in numbered_chunks(trials, 2) if len(columns) else ():
         values = chunk.activity.numpy()

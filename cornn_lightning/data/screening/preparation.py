@@ -1,6 +1,7 @@
 """What was done to a recording beforehand, and misleads a fit: smoothing, and trials laid end to end."""
 
 import numpy as np
+import torch
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.signal.windows import blackmanharris
 
@@ -85,20 +86,21 @@ def _is_cut_off(steps: list[Array]) -> bool:
 def joined_trials(trials: Trials) -> list[Finding]:
     """Whether the population jumps and forgets its state: every so many frames, or else at any."""
     stretches = _stretches(trials, *_FOR_SEAMS)
-    values = np.nan_to_num(max(stretches, key=len))
+    values = max(stretches, key=len)
     if len(values) < max((_FEWEST_SEAMS + 1) * _SHORTEST_TRIAL, sum(map(len, stretches)) / 4):
         return []
-    steps = np.diff(values, axis=0) ** 2
-    steps /= steps.mean(0).clip(1e-300)
-    size = np.log(steps.mean(1) + 1e-12)
+    steps = torch.from_numpy(np.diff(values, axis=0) ** 2)  # one into a gap or out of it is NaN, and no jump
+    steps /= steps.nanmean(0).clip(1e-300)
+    size = np.log(steps.nanmean(1).numpy() + 1e-12)
     jumps = np.r_[0, 0, size[1:-1] - (size[:-2] + size[2:]) / 2]  # entry t is of the step to frame t
-    jumps = (jumps / max(np.quantile(np.abs(jumps), 0.68), 1e-12)).clip(-_CLEAR, _CLEAR)  # in deviations
+    deviation = max(np.nanquantile(np.abs(jumps), 0.68), 1e-12)
+    jumps = np.nan_to_num(jumps / deviation).clip(-_CLEAR, _CLEAR)
     lengths = np.arange(_SHORTEST_TRIAL, max((len(jumps) - 1) // _FEWEST_SEAMS, _SHORTEST_TRIAL) + 1)
     counts = (len(jumps) - 1) // lengths
     multiples = lengths.repeat(counts) * frames_of(np.ones_like(counts), counts + 1)
     length = lengths[(np.add.reduceat(jumps[multiples], counts.cumsum() - counts) / counts**0.5).argmax()]
     regular, any_time = np.arange(length, len(jumps), length), np.flatnonzero(jumps >= _CLEAR)
-    any_time = any_time[np.median(steps[any_time - 1], axis=1) > 1]
+    any_time = any_time[np.nanmedian(steps.numpy()[any_time - 1], axis=1) > 1]
     if np.median(jumps[regular]) * len(regular) ** 0.5 > _CLEAR and _forgets(values, regular):
         when = f"every {length} frames"
         remedy = f"as (trials, {length}, neurons), or read them with trial_length={length} (--trial-length)"
@@ -115,7 +117,7 @@ def joined_trials(trials: Trials) -> list[Finding]:
 
 def _forgets(values: Array, seams: np.ndarray) -> bool:
     """Whether the state is carried up to these frames and on from them, but not across. A stimulus adds to it."""
-    around = values[seams + np.arange(-2, 2)[:, None]]
+    around = np.nan_to_num(values[seams + np.arange(-2, 2)[:, None]])
     around -= around.mean(1, keepdims=True)
     before, across, after = (np.median(correlations(*around[at : at + 2])) for at in range(3))
     ending, beginning = np.median(np.mean(around[1:3] ** 2, axis=2), axis=1)
