@@ -270,7 +270,7 @@ def test_gaps_are_no_seams():
 def test_a_response_to_light_stays_and_its_glare_in_unlit_neurons_does_not(delay):
     light = np.zeros((T, N))
     light[np.arange(N) * 90 + 30, np.arange(N)] = 1
-    spikes = np.random.default_rng(0).poisson(0.02, (T, N)) + 100 * np.roll(light, delay, 0)
+    spikes = np.random.default_rng(0).poisson(0.05, (T, N)) + 100 * np.roll(light, delay, 0)
     assert kinds(spikes) == ["wild"] and kinds(cornn.Recording(spikes, stimulation=light)) == []
     assert kinds(cornn.Recording(TRACES + 6 * light.sum(1, keepdims=True), stimulation=light)) == ["flash"]
 

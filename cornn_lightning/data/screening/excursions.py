@@ -119,7 +119,7 @@ def _far_samples(traces: Iterable[Traces], limit: float) -> Iterator[Array]:
 
 
 def _is_driven(chunk: Chunk, n_lit: int) -> NDArray[np.bool_]:
-    """For each row, whether an input changes unusually, or light falls on so many neurons, at it or just before."""
+    """For each row, whether an input changes unusually or so many neurons are lit, then or just before."""
     is_driven = np.zeros(len(chunk.activity), bool)
     if chunk.inputs is not None:
         change = chunk.inputs.diff(dim=0, prepend=chunk.inputs[:1]).abs()
