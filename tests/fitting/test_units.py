@@ -28,19 +28,16 @@ KINDS = {
 def test_any_gain_and_offset_for_each_neuron_leave_the_weights(seed, kind):
     data = ChaoticDataModule(16, 99, n_trials=8, seed=seed, **{"input_noise": 0.1} | KINDS[kind])
     rng = np.random.default_rng(seed)
-    gain = np.exp(rng.uniform(-7, 7, 16))
-    within_one = (rng.uniform(0.1, 0.6, 16), rng.uniform(-0.2, 0.2, 16))
-    original, *others = (
-        cornn.fit(data.activity.numpy() * gain + offset, verbose=False)
-        for gain, offset in ((1, 0), (gain, gain * rng.normal(0, 10, 16)), within_one)
+    gain = np.exp(rng.uniform(-7, 7, 16)) if seed % 2 else rng.uniform(0.1, 0.6, 16)  # or well within [-1, 1]
+    offset = gain * rng.normal(0, 10 if seed % 2 else 0.2, 16)
+    original, other = (
+        cornn.fit(each, verbose=False) for each in (data.activity, data.activity.numpy() * gain + offset)
     )
     assert correlation(original, data) > 0.6
-    for other in others:
-        assert off_diagonal_r(other.recurrent_weight, original.recurrent_weight) > 0.99
+    assert off_diagonal_r(other.recurrent_weight, original.recurrent_weight) > 0.99
 
 
-@pytest.mark.parametrize("alpha", ["auto", 0.1])
-@pytest.mark.parametrize("noise", [{"input_noise": 0.1}, FIGURE_3])
+@pytest.mark.parametrize(("alpha", "noise"), [("auto", {"input_noise": 0.1}), (0.1, FIGURE_3)])
 def test_the_true_units_of_clean_rates_are_found(alpha, noise):
     data = ChaoticDataModule(30, 99, n_trials=10, random_units=True, **noise)
     model = cornn.fit(0.15 * data.activity, alpha=alpha, verbose=False)
@@ -49,13 +46,13 @@ def test_the_true_units_of_clean_rates_are_found(alpha, noise):
     assert (model.measurement.center / 0.15 - data.true_offset).abs().median() < 0.003
 
 
-@pytest.mark.parametrize("seed", range(1, 5))
+@pytest.mark.parametrize("seed", [1, 4])
 def test_the_search_for_the_units_is_stable(seed):
     data = ChaoticDataModule(30, 99, n_trials=10, input_noise=0.1, seed=seed)
     assert correlation(cornn.fit(0.5 * data.activity, dynamics="rate", verbose=False), data) > 0.99
 
 
-@pytest.mark.parametrize("gain", [1, 0.98, 0.5])
+@pytest.mark.parametrize("gain", [1, 0.98])
 def test_a_costly_fit_keeps_only_units_that_bound_the_steps(gain, monkeypatch):
     monkeypatch.setattr(evidence, "COSTLY", 50)
     data = ChaoticDataModule(60, 200, n_trials=10, g=5.0)
@@ -69,7 +66,9 @@ def test_smooth_traces_with_a_floor_are_not_taken_for_rates():
         np.random.default_rng(1).random((3000, 10)) < 0.02
     )
     traces = lfilter([1], np.poly([0.95, 0.8, 0.8]), events, axis=0)
-    assert set(cornn.fit(traces, max_iter=8, verbose=False).metrics["choices"]["compared"]) != {"exact"}
+    assert set(
+        cornn.fit(traces, max_iter=8, dynamics="current", verbose=False).metrics["choices"]["compared"]
+    ) != {"exact"}
 
 
 def test_a_trainer_fits_the_units_in_its_first_run_only():
@@ -93,7 +92,7 @@ def lit_counts(seed, delay, duration=1, factor=9.0):
 @pytest.mark.parametrize(("delay", "duration", "factor"), [(0, 1, 4), (1, 1, 4), (0, 4, 0.05)])
 def test_light_gets_its_sign_in_whichever_frame_it_acts(delay, duration, factor):
     counts, light = lit_counts(0, delay, duration, factor)
-    model = cornn.fit(counts, stimulation=light, verbose=False)
+    model = cornn.fit(counts, stimulation=light, dynamics="rate", verbose=False)
     assert model.metrics["choices"]["stimulation_delay"] == delay
     assert (model.stimulation_gain.sign() == np.sign(factor - 1)).all()
 

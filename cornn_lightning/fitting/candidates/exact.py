@@ -85,8 +85,10 @@ class Exact(Candidate):
         if is_costly and (own := self._as_they_stand()):
             return own
         fitted = self._best_form(self.job.normalize and "fitted")
-        own = None if is_costly or fitted is None else self._as_they_stand()
-        return own if own and fitted and own.error < _CLEARLY_LESS * fitted.error else fitted
+        if is_costly or fitted is None or _is_near_identity(fitted.model):
+            return fitted
+        own = self._as_they_stand()
+        return own if own and own.error < _CLEARLY_LESS * fitted.error else fitted
 
     def try_out(self) -> list[Attempt]:
         job, scorer = self.job, self.scorer
@@ -153,6 +155,14 @@ class Exact(Candidate):
                 raise
             return leader
         return Attempt(arguments, model, self.scorer.one_step_error(model))
+
+
+def _is_near_identity(model: CORNN) -> bool:
+    """Whether the units that were fitted are the recording's own, to a hundredth, in nine neurons of ten."""
+    measurement = model.measurement
+    return bool(
+        (measurement.center.abs() + (measurement.scale - 1).abs())[measurement.active].quantile(0.9) < 0.01
+    )
 
 
 class _StopTrial(L.Callback):
