@@ -253,6 +253,8 @@ class HapeSolver(Solver):
     @torch.no_grad()
     def confirms_units(self, trials: Trials) -> bool:
         """Whether tanh's limits would stay at -1 and 1, for the neurons whose targets end farthest from those."""
+        if self._is_common and self.has_settled_alpha:  # only those limits bound the steps so sharply
+            return True
         edges = units.edges_of(self.model, trials)
         optimizer, self.optimizer.distributed = self.optimizer, False  # each process has all these trials
         reach = edges.position.abs().amax(1)

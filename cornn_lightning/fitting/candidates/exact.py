@@ -118,17 +118,19 @@ class Exact(Candidate):
         Its forecasts need not, with few frames for each neuron.
         """
         outcome = best.model.solver.outcome()
-        blur = edges_of(best.model, self.scorer.training).blur
-        # At both ends, since many a trace has a floor.
-        saturates = (blur[self.survey.active].quantile(0.25, dim=0) < _SHARP_EDGE).all()
         # Noise that enters before the tanh dies away in saturation, as no other noise does.
         if (
-            saturates
-            and outcome.input_noise
+            outcome.input_noise
             and (outcome.conversion_noise or 0) < min(outcome.input_noise / 3, HARMLESS_NOISE)
+            and (outcome.has_common_alpha or self._saturates(best.model))
         ):
             return True
         return self.share_of_uncoupled_error(best) < _DECISIVE
+
+    def _saturates(self, model: CORNN) -> bool:
+        """Whether targets gather at both ends, and not only at a floor, as many traces do."""
+        blur = edges_of(model, self.scorer.training).blur
+        return bool((blur[self.survey.active].quantile(0.25, dim=0) < _SHARP_EDGE).all())
 
     def _walk_l2(self, start: Attempt) -> Attempt:
         """From the paper's l2, in whichever direction lowers the error."""
