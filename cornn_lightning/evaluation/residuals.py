@@ -43,9 +43,8 @@ def is_plainly_noisy(trials: Trials) -> bool:
     add_lower_gram(gram := torch.eye(n) * 1e-3 * len(x), x)
     cross = x.T @ values[:, neurons][shift(rows, 1)].nan_to_num()
     forecast = values[:-1].nan_to_num() @ torch.cholesky_solve(cross, torch.linalg.cholesky(gram))
-    error = (values[1:, neurons] - forecast) * (2 * survey.spread.deviation / (survey.highest - survey.lowest))[
-        neurons
-    ]
+    deviation = 2 * survey.spread.deviation / (survey.highest - survey.lowest)  # if the range were [-1, 1]
+    error = (values[1:, neurons] - forecast) * deviation[neurons]
     lagged, variance = (_covariance(error[rows], error[shift(rows, lag)]) for lag in (1, 0))
     return bool(lagged < min(_CLEAR_CORRELATION * float(variance), -(HARMLESS_NOISE**2)))
 
