@@ -9,11 +9,11 @@ from cornn_lightning.analysis.connections import connections
 from cornn_lightning.analysis.currents import RegionCurrents, region_currents
 from cornn_lightning.analysis.interventions import Clamp, Intervention, Silence, Stimulate, intervene
 from cornn_lightning.analysis.linearization import jacobian
+from cornn_lightning.analysis.posterior import Decomposition, Posterior, decompose, infer, smooth
 from cornn_lightning.analysis.responses import responses
 from cornn_lightning.analysis.targeting import Stimulation, choose_stimulation
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.dynamics import Network
-from cornn_lightning.solvers.latent.smoothing import Decomposition, decompose, smooth
 
 __all__ = [
     "AnalyzableModel",
@@ -21,6 +21,7 @@ __all__ = [
     "Decomposition",
     "FixedPoints",
     "Intervention",
+    "Posterior",
     "RegionCurrents",
     "Silence",
     "Stimulate",
@@ -40,6 +41,7 @@ __all__ = [
 class AnalyzableModel(DynamicalModel):
     """A model with the analyses as its methods."""
 
+    infer = infer
     smooth = smooth
     decompose = decompose
     connections = connections

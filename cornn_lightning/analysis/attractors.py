@@ -16,7 +16,7 @@ from cornn_lightning.analysis.states import constant_inputs, frozen_network, sam
 from cornn_lightning.data.checks import positive_integer
 from cornn_lightning.errors import ConvergenceWarning, warn
 from cornn_lightning.model import DynamicalModel
-from cornn_lightning.model.dynamics import Network
+from cornn_lightning.model.dynamics import Transition
 from cornn_lightning.model.measurement import Measurement
 from cornn_lightning.optim.precision import own_precision
 from cornn_lightning.optim.settings import non_negative
@@ -43,7 +43,7 @@ class FixedPoints:
     counts: Tensor
     distances: Tensor
     _leaking: Tensor
-    _network: Network
+    _network: Transition
     _measurement: Measurement
     _inputs: Tensor | None
     _frame: float

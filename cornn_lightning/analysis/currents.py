@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from cornn_lightning.analysis.evidence import warn_if_unsupported
+from cornn_lightning.analysis.posterior import smoothed_chunks
 from cornn_lightning.analysis.weight_errors import WeightErrors
 from cornn_lightning.data.checks import positive_integer
 from cornn_lightning.data.chunk import shift
@@ -20,7 +21,6 @@ from cornn_lightning.data.trials import Layout, Trials
 from cornn_lightning.errors import InputError
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim.precision import own_precision
-from cornn_lightning.solvers.latent.smoothing import smoothed_chunks
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -57,7 +57,7 @@ class RegionCurrents(Mapping[tuple[Any, Any], Any]):
                 lights.append(light[chunk.origins(0)])
         self._stimulus = model.stimulus_currents(torch.cat(lights) if lights else None)
         self._regressors, self._n_neurons = torch.cat(parts), model.n_neurons
-        self._weight = model.network.linear.weight.detach().clone()
+        self._weight = model.layer.weight.detach().clone()
         self._bias = self._weight.new_zeros(model.n_neurons) if model.bias is None else model.bias.clone()
         self._layout, self._trials = Layout(activity, trials), trials
         self._model = model.with_network(copy.deepcopy(model.network))

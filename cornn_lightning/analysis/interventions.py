@@ -120,7 +120,7 @@ def as_neurons(model: DynamicalModel, neurons: Any, name: str = "neurons") -> Te
     """Check indices or a mask of neurons."""
     n = model.n_neurons
     try:
-        given = torch.atleast_1d(torch.as_tensor(neurons, device=model.recurrent_weight.device))
+        given = torch.atleast_1d(torch.as_tensor(neurons, device=model.network.device))
     except (TypeError, ValueError, RuntimeError):
         given = None
     if given is None or (given.numel() and given.is_floating_point()):
@@ -151,7 +151,7 @@ def _plan(model: DynamicalModel, item: Any, n_steps: int) -> tuple[Tensor, Tenso
         amount = _reachable(model, item, chosen, model.measurement.encode(amount))
     steps = torch.arange(n_steps, device=chosen.device).unsqueeze(1)
     where = chosen.unsqueeze(-2) & (steps >= start) & (steps < stop)
-    return where, amount.unsqueeze(-2).to(model.recurrent_weight.dtype)
+    return where, amount.unsqueeze(-2).to(model.network.dtype)
 
 
 def _spread(model: DynamicalModel, neurons: Any, amount: Any, name: str) -> tuple[Tensor, Tensor]:

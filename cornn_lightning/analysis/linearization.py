@@ -8,7 +8,7 @@ from torch import Tensor
 from cornn_lightning.analysis.evidence import warn_if_unsupported
 from cornn_lightning.analysis.states import constant_inputs, frozen_network
 from cornn_lightning.model import DynamicalModel
-from cornn_lightning.model.dynamics import Network
+from cornn_lightning.model.dynamics import Transition
 from cornn_lightning.model.measurement import Measurement
 from cornn_lightning.optim.precision import own_precision
 
@@ -19,7 +19,7 @@ class Flow:
     ``dv/ds = diag(outer) W diag(inner) - I``, with the slopes of the dynamics' ``f`` and ``g``.
     """
 
-    def __init__(self, network: Network, state: Tensor, inputs: Tensor | None) -> None:
+    def __init__(self, network: Transition, state: Tensor, inputs: Tensor | None) -> None:
         rates = network.to_rates(state)
         self.weight, self.alpha = network.recurrent_weight, network.alpha
         self.next_state = network.advance(state, network.currents(rates, inputs))
@@ -41,7 +41,9 @@ class Flow:
         return coupling + torch.diag(1 - self.alpha)
 
 
-def activity_jacobian(network: Network, state: Tensor, inputs: Tensor | None, measurement: Measurement) -> Tensor:
+def activity_jacobian(
+    network: Transition, state: Tensor, inputs: Tensor | None, measurement: Measurement
+) -> Tensor:
     """The Jacobian of one step at states of the leaking variable, in the user's units."""
     flow, scale = Flow(network, state, inputs), measurement.scale.double()
     before, after = (scale * network.kind.rate_slope(end) for end in (state, flow.next_state))

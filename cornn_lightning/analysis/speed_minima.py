@@ -12,7 +12,7 @@ from torch.nn.functional import normalize
 from tqdm.auto import tqdm
 
 from cornn_lightning.analysis.linearization import Flow
-from cornn_lightning.model.dynamics import Network
+from cornn_lightning.model.dynamics import Transition
 from cornn_lightning.optim.conjugate_gradients import conjugate_gradients
 from cornn_lightning.optim.products import row_dot
 
@@ -21,7 +21,7 @@ _STALLED = 1e-7  # a step that gains less than this share of the squared speed e
 
 
 def minimize_speed(
-    network: Network, states: Tensor, inputs: Tensor | None, max_iter: int
+    network: Transition, states: Tensor, inputs: Tensor | None, max_iter: int
 ) -> tuple[Tensor, Tensor]:
     """Move each of ``(starts, neurons)`` states downhill. Also says which of them reached a minimum."""
     states, steps = states.clone(), torch.zeros_like(states)

@@ -13,11 +13,11 @@ from cornn_lightning.data.chunk import as_chunk
 from cornn_lightning.data.trials import Trials, as_tensor
 from cornn_lightning.errors import InputError
 from cornn_lightning.model import DynamicalModel
-from cornn_lightning.model.dynamics import Network
+from cornn_lightning.model.dynamics import Transition
 from cornn_lightning.model.windows import LONGEST_HOLD, fill_missing
 
 
-def frozen_network(model: DynamicalModel) -> Network:
+def frozen_network(model: DynamicalModel) -> Transition:
     """A float64 copy of the network, which further training leaves alone."""
     return copy.deepcopy(model.network).double().requires_grad_(False)
 

@@ -36,7 +36,7 @@ class WeightErrors:
         # Residuals are smaller than the noise by what the fit has taken from them.
         inflation = (1 - self.set_by_data.sum(1) / fit.freedom).clamp(min=0.1) ** -0.5
         self.scores, self.x = self.fit.scores.float() * inflation, fit.x.float()
-        self.weight = model.network.linear.weight.detach().cpu().float()[rows]
+        self.weight = model.layer.weight.detach().cpu().float()[rows]
         self.spread = (self.weight.square().sum(1) / self.set_by_data.sum(1).clamp(min=1)).unsqueeze(1)
 
     @torch.no_grad()

@@ -9,7 +9,7 @@ from torch import Tensor
 from cornn_lightning.data.chunk import Chunk, Rows, shift
 from cornn_lightning.data.survey import survey_of
 from cornn_lightning.data.trials import Trials
-from cornn_lightning.model import DynamicalModel, Measurement, Network
+from cornn_lightning.model import DynamicalModel, Measurement, Network, Transition
 from cornn_lightning.model.windows import LONGEST_HOLD, LOOKBACK, combine, fill_missing, window_means
 from cornn_lightning.regression.own_history import own_forecast_weights
 
@@ -107,7 +107,7 @@ class OwnHistory(Rival):
 class _Cut(Network):
     """A view of a network in which no neuron hears another."""
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Transition) -> None:
         vars(self).update(vars(network))
 
     def currents(self, rates: Tensor, inputs: Tensor | None = None) -> Tensor:

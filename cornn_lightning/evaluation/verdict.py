@@ -79,13 +79,14 @@ def verdict(model: DynamicalModel, scorer: Scorer, tested: Trials, horizon: int,
         "persistence": Persistence(training, scorer.neurons),
         "uncoupled": Uncoupled(training, scorer.neurons, horizons),
         "own_history": own,
-        "cut": without_coupling(model),
     }
+    if model.rank is None:  # a latent state is inferred from all neurons, whatever the weights
+        others["cut"] = without_coupling(model)
     whole = {"model": scorer.curve(model, horizon), "network": scorer.curve(model.network_alone(), horizon)}
     curves = {name: [curve[ahead - 1] for ahead in horizons] for name, curve in whole.items()}
     curves |= {name: scorer.scores(forecaster, horizons) for name, forecaster in others.items()}
     # A rival has the model's memory. A smooth trace's past gives away its inputs, which one frame does not.
-    rivals = ["persistence", "uncoupled", "cut", *["own_history"] * model.state_estimate.has_memory]
+    rivals = [name for name in others if name != "own_history" or model.state_estimate.has_memory]
     best = [max(scores, key=lambda score: score.r2) for scores in zip(*map(curves.get, rivals), strict=True)]
     gains = [ours.gain_over(theirs) for ours, theirs in zip(curves["model"], best, strict=True)]
     # Coupling that acts within a frame or two is judged there, if nothing of it is left at the horizon.
@@ -104,7 +105,7 @@ def verdict(model: DynamicalModel, scorer: Scorer, tested: Trials, horizon: int,
     judged = {"model": ours.r2, "without_others": best[at].r2, "shared_signals": shared.r2}
     by_neuron = torch.full((model.n_neurons,), torch.nan, dtype=torch.float64)
     by_neuron[scorer.neurons] = curves["model"][-1].r2_by_neuron
-    del curves["cut"]
+    curves.pop("cut", None)
     return {
         "horizon": horizon,
         "n_frames": scorer.held_out.n_frames,

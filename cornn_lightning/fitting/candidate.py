@@ -50,6 +50,7 @@ class Candidate(ABC):
 
     order: ClassVar[int]
     """Candidates are tried from the lowest up."""
+    has_full_rank: ClassVar[bool] = True
 
     def __init__(self, job: Job, scorer: Scorer) -> None:
         self.job, self.scorer, self.survey = job, scorer, survey_of(scorer.training)

@@ -10,7 +10,7 @@ import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from tqdm import tqdm
 
-from cornn_lightning.data.checks import positive_integer
+from cornn_lightning.data.checks import check_memory, positive_integer
 from cornn_lightning.data.progress import progress_bar
 from cornn_lightning.data.survey import Survey
 from cornn_lightning.data.trials import Trials
@@ -21,14 +21,14 @@ from cornn_lightning.memory import available_memory
 from cornn_lightning.model.dynamical_model import NEEDS_JOINT_MODEL
 from cornn_lightning.model.dynamics import as_alpha
 from cornn_lightning.model.leak import DYNAMICS
+from cornn_lightning.model.low_rank import checked_rank
 from cornn_lightning.model.nuisance import TERMS, checked_term
-from cornn_lightning.model.sensors import SENSORS, checked_decay
+from cornn_lightning.model.sensors import LOW_RANK_KINDS, SENSORS, checked_decay
 from cornn_lightning.module import CORNN
 from cornn_lightning.optim.constraints import as_constraints
 from cornn_lightning.optim.settings import LOSSES, check_choice, non_negative
 from cornn_lightning.solvers import solver_for
 from cornn_lightning.solvers.latent.capacity import memory_needed
-from cornn_lightning.solvers.latent.solver import LatentSolver
 
 
 @dataclass
@@ -58,6 +58,7 @@ class Job:
     artefacts: int | str
     hidden_inputs: int | str
     light_artefact: bool
+    rank: int | str
     trainer_options: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -101,6 +102,34 @@ class Job:
             or any(term and term != "auto" for term in terms)
         )
 
+    @property
+    def for_full_rank(self) -> list[str]:
+        """The arguments that were given, and that only a network of full rank takes."""
+        given = {
+            f"measurement={self.measurement!r}": self.measurement not in ("auto", *LOW_RANK_KINDS),
+            "dynamics='rate'": self.dynamics == "rate",
+            "an alpha for each neuron": not self.learns_alpha and torch.as_tensor(self.alpha).unique().numel() > 1,
+            "loss or outlier_threshold": self.needs_one_step,
+            "normalize=False": not self.normalize,
+            "constraints": self.constraints,
+            "reproduce=True": self.reproduce,
+            **{term: getattr(self, term) not in ("auto", False) for term in ("artefacts", "hidden_inputs")},
+        }
+        return [name for name, is_given in given.items() if is_given]
+
+    @property
+    def may_have_low_rank(self) -> bool:
+        return self.rank != "full" and not self.for_full_rank
+
+    @property
+    def may_have_full_rank(self) -> bool:
+        return isinstance(self.rank, str)
+
+    def check_memory(self, trials: Trials) -> None:
+        """Refuse a network of full rank whose solver would not fit."""
+        n_frames = None if self.constraints else trials.n_frames
+        check_memory(trials.n_neurons, trials.n_inputs, self.dtype.itemsize, n_frames)
+
     def admit(self, trials: Trials) -> Trials:
         """The trials as they are to be checked. Stimulation and sessions call for the joint model."""
         is_joint = self.measurement in SENSORS or (self.measurement == "auto" and not self.needs_one_step)
@@ -116,9 +145,7 @@ class Job:
                 "Every frame has stimulation, so light_artefact would leave none. Give 0 for no light, or leave "
                 "out light_artefact."
             )
-        self._is_experiment = trials.has_stimulation or (
-            trials.n_sessions > 1 and is_joint and not self.obstacle(trials)
-        )
+        self._is_experiment = trials.has_stimulation or (trials.n_sessions > 1 and is_joint)
         return trials.without_lit_frames() if self.light_artefact else trials
 
     def obstacle(self, trials: Trials) -> str | None:
@@ -166,6 +193,9 @@ class Job:
             raise InputError("dt must be the frame interval in seconds, above 0; got 0.")
         for constraint in self.constraints:
             constraint.check((n_neurons, n_neurons))
+        self.rank = checked_rank(self.rank, n_neurons)
+        if not self.may_have_full_rank and (refused := self.for_full_rank):
+            raise InputError(f"rank={self.rank} cannot take {refused[0]}. Leave that out, or use rank='full'.")
         if unknown := set(self.trainer_options) - set(inspect.signature(L.Trainer).parameters):
             raise TypeError(
                 f"fit() got {sorted(unknown)}, which neither fit nor Trainer takes. Check the spelling."
@@ -185,7 +215,7 @@ class Job:
     def build(self, trials: Trials, choices: dict[str, Any], start: CORNN | None = None) -> CORNN:
         """An untrained model. ``choices`` settle what was left open, and an earlier fit may shorten its run."""
         dt = self.dt or (trials.recording and trials.recording.dt)
-        from_candidate = {"measurement", "normalize", "indicator_decay", "reproduce"}
+        from_candidate = {"measurement", "normalize", "indicator_decay", "reproduce", "rank"}
         shared = set(inspect.signature(CORNN).parameters) - from_candidate
         given = {name: value for name, value in vars(self).items() if name in shared}
         arguments = given | {"bias": self.normalize, "dt": dt} | choices
@@ -208,8 +238,7 @@ class Job:
     ) -> dict[str, list[float]]:
         """Run a Trainer, and return the change and the residual of each iteration."""
         options = dict(self.trainer_options)
-        if is_trial and isinstance(model.solver, LatentSolver):
-            model.solver.is_trial = True
+        model.solver.is_trial = is_trial
         if self.starts_processes and is_trial:
             # Starting the processes would take longer than most trial fits.
             options = {name: value for name, value in options.items() if name not in ("strategy", "devices")}

@@ -10,7 +10,6 @@ import lightning as L
 import torch
 
 from cornn_lightning.data import sessions
-from cornn_lightning.data.checks import check_memory
 from cornn_lightning.data.progress import showing_progress
 from cornn_lightning.data.screening import checked, messages
 from cornn_lightning.data.survey import survey_of
@@ -64,6 +63,7 @@ def fit(
     hidden_inputs: int | str = "auto",
     stimulation: Any = None,
     light_artefact: bool = False,
+    rank: int | str | None = "auto",
     **trainer_options: Any,
 ) -> CORNN:
     """Fit a network to a recording. What is ``"auto"`` is chosen from the data; what is given is used as given.
@@ -113,6 +113,8 @@ def fit(
             ``t`` shows in frame ``t + 1``, or in frame ``t`` if the data say so; ``Stimulate`` objects; or a table
             of events, as ``read`` takes it. Several trials or sessions take a list with an entry for each.
         light_artefact: Take the frames during any stimulation, and the one after it, as missing.
+        rank: Of the recurrent weights: a count, or ``"full"``. A low rank describes what the population does, and
+            only the full one can say which neuron drives which.
         trainer_options: For every ``Trainer``, such as ``accelerator``.
     """
     began, given = time.perf_counter(), locals()
@@ -120,7 +122,8 @@ def fit(
     trials = Trials.build(activity, inputs, stimulation=stimulation).frozen()
     job.check(trials.n_neurons)
     trials = job.admit(trials)
-    check_memory(trials.n_neurons, trials.n_inputs, dtype.itemsize, None if job.constraints else trials.n_frames)
+    if not job.may_have_low_rank:
+        job.check_memory(trials)
     trials, findings = checked(trials) if job.screen else (trials.trimmed(), [])
     if trials.n_pairs() < _FEWEST_PAIRS:
         raise InputError(
@@ -151,7 +154,7 @@ def fit(
         "held_out": scores,
         "reproduction": summary.describe_reproduction(model, survey, reproduced) if reproduce else None,
     }
-    metrics["weights"] = describe_fitted_weights(model, trials)
+    metrics["weights"] = describe_fitted_weights(model, trials) if model.rank is None else None
     metrics["seconds"] = time.perf_counter() - began
     model.metrics = summary.plain(
         metrics

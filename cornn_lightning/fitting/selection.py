@@ -28,7 +28,12 @@ class Choice(NamedTuple):
 
 def choose(job: Job, scorer: Scorer) -> Choice:
     """Try the candidates in order, and take the plainest whose network forecasts held-out frames about best."""
-    candidates = [candidate for kind in all_candidates() if (candidate := kind(job, scorer)).variants()]
+    kinds = [
+        kind
+        for kind in all_candidates()
+        if (job.may_have_full_rank if kind.has_full_rank else job.may_have_low_rank)
+    ]
+    candidates = [candidate for kind in kinds if (candidate := kind(job, scorer)).variants()]
     if len(candidates) == 1 and len(candidates[0].variants()) == 1 and scorer.held_out is scorer.training:
         return Choice(candidates[0].variants()[0], None, {}, candidates[0].shortcuts(), candidates[0].cautions())
 

@@ -14,7 +14,6 @@ from cornn_lightning.evaluation.answers import counted, judge, judged_scores
 from cornn_lightning.evaluation.reproduction import noise_share, variance_reproduced
 from cornn_lightning.fitting.job import Job
 from cornn_lightning.fitting.selection import Choice
-from cornn_lightning.model.observer import Observer
 from cornn_lightning.module import CORNN
 from cornn_lightning.solvers.latent.nuisance import most_signals
 
@@ -67,13 +66,14 @@ def describe_fit(model: CORNN, job: Job, history: dict[str, list[float]], choice
     return {
         "version": cornn_lightning.__version__,
         "choices": {
+            "rank": model.rank,
             "measurement": model.hparams["measurement"],
             "compared": choice.compared,
             "cautions": choice.cautions,
             "shortcuts": [*choice.shortcuts, *model.solver.unwrapped().shortcuts],
             "measurement_noise": measurement.noise[active].median() if measurement.noise.any() else None,
             "indicator_decay": -(model.dt or 1) / measurement.indicator.log() if measurement.indicator else None,
-            "drift": bool(len(model.nuisance.drift)),
+            "drift": model.has_drift,
             "artefacts": len(model.nuisance.artefact_prior),
             "artefact_times": (model.dt or 1) * model.nuisance.artefact_times,
             "hidden_inputs": len(model.nuisance.hidden_prior),
@@ -164,7 +164,7 @@ def absence_cautions(model: CORNN) -> list[str]:
     """Only the joint model infers the rate of a neuron that a trial lacks."""
     active = model.measurement.active.tolist()
     absent = {index for _, lacking in model.profile.get("coverage", ()) for index in lacking if active[index]}
-    if not absent or isinstance(model.state_estimate, Observer):
+    if not absent or model.infers_rates:
         return []
     return [
         f"Some trials lack these neurons: {some(model.neuron_ids[index] for index in sorted(absent))}. This kind "

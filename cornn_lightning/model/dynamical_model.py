@@ -19,14 +19,18 @@ from cornn_lightning.data.stimulation import is_stimulus, stimulation_table
 from cornn_lightning.data.trials import Layout, Trial, Trials, as_tensor
 from cornn_lightning.errors import InputError
 from cornn_lightning.model.causal_filter import LARGEST_NOISY_RATE, CausalFilter
-from cornn_lightning.model.dynamics import Network, fading
+from cornn_lightning.model.dynamics import Network, Transition, fading
 from cornn_lightning.model.file import before_any_stimulation, migrate_tensors
-from cornn_lightning.model.leak import leak
+from cornn_lightning.model.inference import posterior
+from cornn_lightning.model.inference.latent_filter import LatentFilter, parts_of
+from cornn_lightning.model.low_rank import LowRankNetwork
 from cornn_lightning.model.measurement import Measurement
 from cornn_lightning.model.noise import NOISE_SAMPLES, DrivingNoise
 from cornn_lightning.model.nuisance import Nuisance
 from cornn_lightning.model.observer import Observer
+from cornn_lightning.model.own_noise import OwnNoise
 from cornn_lightning.model.plain import Step
+from cornn_lightning.model.sensors import Poisson, Sensor
 from cornn_lightning.model.state import Estimate, StateEstimate
 from cornn_lightning.model.windows import LONGEST_HOLD, fill_missing
 from cornn_lightning.optim.layer import Samples
@@ -45,10 +49,11 @@ class DynamicalModel(nn.Module):
     """The part of :class:`CORNN` that needs no Lightning.
 
     Attributes:
-        network: The dynamics, in normalised units.
+        network: The transition, in normalised units: of full or of low rank.
         measurement: The map between those and the user's units.
         state_estimate: What the rates were, given the recording so far.
         nuisance: Drift, artefacts and hidden inputs.
+        own_noise: At low rank, the colour and the level of each neuron's own noise.
         regressions: A filtered model of the same recording, if the forecast is blended with one.
         blend: For each horizon, the weight of the network's own forecast against that of ``regressions``.
         noise: What drives the network in ``simulate(noise=True)``.
@@ -68,6 +73,8 @@ class DynamicalModel(nn.Module):
         held_out_traces: The few recorded traces, with their forecasts, that ``fit`` keeps for the report.
     """
 
+    network: Transition
+    own_noise: OwnNoise | None
     blend: Tensor
     stimulation_gain: Tensor
     stimulated: Tensor
@@ -86,12 +93,17 @@ class DynamicalModel(nn.Module):
         bias: bool = False,
         stride: int = 1,
         dt: float | None = None,
+        rank: int | None = None,
     ) -> None:
         super().__init__()
-        self.network = Network(n_neurons, n_inputs, alpha=alpha, dynamics=dynamics, bias=bias)
+        if rank is None:
+            self.network = Network(n_neurons, n_inputs, alpha=alpha, dynamics=dynamics, bias=bias)
+        else:
+            self.network = LowRankNetwork(n_neurons, n_inputs, rank=rank, alpha=alpha)
         self.stride = positive_integer("stride", stride)
         self.measurement = Measurement(n_neurons, n_inputs)
-        self.state_estimate = StateEstimate()
+        self.state_estimate = StateEstimate() if rank is None else LatentFilter()
+        self.register_module("own_noise", None)
         self.noise, self.nuisance = DrivingNoise(), Nuisance(n_neurons)
         self.register_module("regressions", None)
         self.register_buffer("blend", torch.ones(0))
@@ -112,8 +124,10 @@ class DynamicalModel(nn.Module):
         if f"{prefix}measurement.center" in state_dict:
             stored = {name.removeprefix(f"{prefix}state_estimate.") for name in state_dict}
             kind = Observer if "process_noise" in stored else CausalFilter if "state_weights" in stored else None
-            if type(self.state_estimate) is not (kind or StateEstimate):
-                self.state_estimate = (kind(self.n_neurons) if kind else StateEstimate()).to(self.recurrent_weight)
+            if self.rank is None and type(self.state_estimate) is not (kind or StateEstimate):
+                self.state_estimate = (kind(self.n_neurons) if kind else StateEstimate()).to(self.alpha)
+            if self.rank is not None and state_dict[f"{prefix}measurement.counts"]:
+                self.use_sensor(Poisson)
             has_regressions = f"{prefix}regressions.measurement.center" in state_dict
             self.regressions = self.blank_regressions() if has_regressions else None
             for part in ("", "state_estimate", "noise", "nuisance"):
@@ -121,6 +135,35 @@ class DynamicalModel(nn.Module):
                     if (shape := state_dict.get(prefix + name, buffer).shape) != buffer.shape:
                         setattr(module, name.rpartition(".")[2], buffer.new_zeros(shape))
         super()._load_from_state_dict(state_dict, prefix, *rest)
+
+    def use_sensor(self, kind: type[Sensor]) -> None:
+        """At low rank, change to this kind of measurement, in the present units."""
+        if type(self.measurement) is not kind:
+            sensor = kind(self.n_neurons, self.n_inputs).to(self.network.device)
+            sensor.load_state_dict(self.measurement.state_dict())
+            self.measurement, self.own_noise = sensor, OwnNoise(self.n_neurons, len(kind.memory)).to(self.alpha)
+
+    @property
+    def rank(self) -> int | None:
+        """Of the recurrent weights; ``None`` at full rank."""
+        return self.network.rank
+
+    @property
+    def layer(self) -> nn.Linear:
+        """The linear layer of a network of full rank."""
+        if not isinstance(self.network, Network):
+            raise InputError("A low-rank network has no layer of weights between neurons. Fit with rank='full'.")
+        return self.network.linear
+
+    @property
+    def infers_rates(self) -> bool:
+        """Whether the rates are unknowns behind a model of the noise."""
+        return isinstance(self.state_estimate, Observer | LatentFilter)
+
+    @property
+    def has_drift(self) -> bool:
+        """Whether each neuron has a slow baseline of its own."""
+        return bool(len(self.nuisance.drift) if self.own_noise is None else self.own_noise.has_drift)
 
     @property
     def observation(self) -> Measurement:
@@ -154,7 +197,7 @@ class DynamicalModel(nn.Module):
             return as_known(recordings, self.neuron_ids, self.dt, self.sessions)
 
         trials = Trials.build(activity, inputs, least_frames, stimulation, matched)
-        if trials.has_stimulation and not isinstance(self.state_estimate, Observer):
+        if trials.has_stimulation and not self.infers_rates:
             raise InputError(NEEDS_JOINT_MODEL)
         return trials.without_lit_frames() if self.metrics.get("settings", {}).get("light_artefact") else trials
 
@@ -178,13 +221,13 @@ class DynamicalModel(nn.Module):
 
     def stimulus_currents(self, light: Tensor | None) -> Tensor | None:
         """What this much light ``(..., neurons)`` adds to the currents."""
-        return None if light is None else (self.stimulation_gain * light).to(self.recurrent_weight.dtype)
+        return None if light is None else (self.stimulation_gain * light).to(self.network.dtype)
 
     def neurons_where(self, condition: Tensor) -> list[int]:
         """The indices of the fitted neurons for which it holds."""
         return (condition.cpu() & self.measurement.active.cpu()).nonzero().flatten().tolist()
 
-    def with_network(self, network: Network) -> "DynamicalModel":
+    def with_network(self, network: Transition) -> "DynamicalModel":
         """A view of this model with other dynamics."""
         return self.with_parts(network=network)
 
@@ -200,12 +243,15 @@ class DynamicalModel(nn.Module):
 
     def blank_regressions(self) -> "DynamicalModel":
         """An unfitted model of the size, precision and device that :attr:`regressions` has."""
-        blank = DynamicalModel(self.n_neurons, self.n_inputs, bias=True).to(self.recurrent_weight.device)
-        return blank.double() if self.recurrent_weight.dtype == torch.float64 else blank
+        blank = DynamicalModel(self.n_neurons, self.n_inputs, bias=True).to(self.network.device)
+        return blank.double() if self.network.dtype == torch.float64 else blank
 
     @property
     def recurrent_weight(self) -> Tensor:
-        """Entry ``[i, j]`` is from neuron ``j`` onto neuron ``i``, between normalised rates."""
+        """Entry ``[i, j]`` is from neuron ``j`` onto neuron ``i``, between normalised rates.
+
+        At low rank it is formed when asked for, and describes the population's dynamics, not its wiring.
+        """
         return self.network.recurrent_weight.detach()
 
     @property
@@ -234,13 +280,13 @@ class DynamicalModel(nn.Module):
     @property
     def bias(self) -> Tensor | None:
         """Each neuron's constant input, if the model has one."""
-        bias = self.network.linear.bias
+        bias = self.network.bias
         return None if bias is None else bias.detach()
 
     @property
     def alpha(self) -> Tensor:
         """``dt / tau`` for each neuron."""
-        return self.network.alpha.to(self.recurrent_weight.dtype)
+        return self.network.alpha.to(self.network.dtype)
 
     @property
     def time_constants(self) -> Tensor:
@@ -249,7 +295,7 @@ class DynamicalModel(nn.Module):
 
     def forward(self, activity: Tensor, inputs: Tensor | None = None) -> Tensor:
         """The network's next frame after each given one, in the user's units. Gradients flow."""
-        rates = self.measurement.encode(activity).to(self.recurrent_weight.dtype)
+        rates = self.measurement.encode(activity).to(self.network.dtype)
         return self.measurement.decode(self.network(rates, self.drive(inputs)))
 
     def to_torch(self) -> nn.Module:
@@ -262,7 +308,7 @@ class DynamicalModel(nn.Module):
     def encode_state(self, activity: Any, name: str = "initial_state") -> Tensor:
         """Check states ``(..., neurons)`` in the user's units, and give the network's rates."""
         activity = self._checked(activity, self.n_neurons, name)
-        return self.measurement.encode(activity).to(self.recurrent_weight.dtype)
+        return self.measurement.encode(activity).to(self.network.dtype)
 
     def encode_inputs(self, inputs: Any, n_steps: int | None) -> tuple[Tensor | None, int]:
         """Check inputs ``(..., steps, inputs)``, zero if absent; give them encoded, with the step count."""
@@ -283,7 +329,7 @@ class DynamicalModel(nn.Module):
         return self.drive(inputs), n_steps
 
     def _checked(self, values: Any, width: int, name: str) -> Tensor:
-        values = as_tensor(values, name).to(self.recurrent_weight.device)
+        values = as_tensor(values, name).to(self.network.device)
         if values.shape[-1:] != (width,):
             raise InputError(f"The last axis of {name} must have length {width}; got shape {tuple(values.shape)}.")
         if not values.sum().isfinite():
@@ -397,6 +443,9 @@ class DynamicalModel(nn.Module):
             max(NOISE_SAMPLES // self.n_neurons, 300), LONGEST_HOLD
         )
         chunk, network = self.checked_chunk(chunk), self.network
+        if isinstance(network, LowRankNetwork):
+            network.process_noise.copy_(posterior.step_noise(self, chunk))
+            return self.take_latent_noise()
         recorded, rows = self.measurement.encode(chunk.activity), chunk.origins()
         rates = fill_missing(recorded, chunk.before)
         is_noisy = self.state_estimate.has_memory
@@ -406,6 +455,14 @@ class DynamicalModel(nn.Module):
         predicted = network.advance(network.to_state(rates[rows]), currents).to(currents.dtype)
         reached = network.to_state(recorded[shift(rows, 1)]).to(currents.dtype)
         self.noise.fit(predicted, reached, keeps_spread=is_noisy)
+
+    def take_latent_noise(self) -> None:
+        """At low rank, the noise of the latent state is all that drives the currents."""
+        network = parts_of(self).network
+        self.noise.shared = network.loadings.detach() @ torch.linalg.cholesky(network.process_noise).to(
+            network.dtype
+        )
+        self.noise.private = torch.zeros_like(self.noise.shared[:, 0])
 
     @own_precision()
     def reproduce(self, activity: Any, inputs: Any = None) -> Any:
@@ -466,7 +523,7 @@ class DynamicalModel(nn.Module):
         trials = self.trials_of(activity, inputs, stimulation)
         parts = []
         for chunk in trials.chunks(self.lookback, horizon):
-            chunk = as_chunk(chunk, self.n_neurons, self.n_inputs).to(self.recurrent_weight.device)
+            chunk = as_chunk(chunk, self.n_neurons, self.n_inputs).to(self.network.device)
             parts.append(self.forecast_rows(chunk, chunk.origins(0), horizon))
         return Layout(activity, trials).restore(torch.cat(parts))
 
@@ -479,7 +536,7 @@ class DynamicalModel(nn.Module):
         self, chunk: Chunk, rows: Rows, horizons: list[int], neurons: Tensor | None = None
     ) -> Iterator[Tensor]:
         """From these rows of a chunk, these neurons' forecast at each rising horizon, in the user's units."""
-        chunk = chunk.to(self.recurrent_weight.device)
+        chunk = chunk.to(self.network.device)
         check_finite(chunk)
         estimate = self.state_estimate(self, self.measurement.encode(chunk.activity), chunk, rows)
         some = None if neurons is None or len(neurons) == self.n_neurons else neurons.to(chunk.activity.device)
@@ -496,23 +553,11 @@ class DynamicalModel(nn.Module):
 
     def run_ahead(self, estimate: Estimate, chunk: Chunk, rows: Rows, horizons: list[int]) -> Iterator[Tensor]:
         """The encoded forecast at each of these rising horizons."""
-        network, dtype = self.network, self.recurrent_weight.dtype
-        rates, state = estimate.rates.to(dtype), network.to_state(estimate.rates).to(dtype)
-        trace, light = rates if estimate.trace is None else estimate.trace, chunk.light(self.stimulation_delay)
-        for done, horizon in itertools.pairwise([0, *horizons]):
-            for step in range(done, horizon):
-                currents = network.currents(rates, self.drive(chunk.inputs_at(rows, step)))
-                if light is not None:
-                    currents += self.stimulation_gain * light[chunk.later(rows, step)]
-                state = leak(state, network.kind.quick_activation(currents), network.alpha)
-                rates = network.to_rates(state)
-                trace = self.measurement.follow(trace, rates)
-            shown = self.measurement.response(trace)
-            yield self.state_estimate.forecast(estimate, shown, horizon) if horizon else shown
+        return self.state_estimate.run_ahead(self, estimate, chunk, rows, horizons)
 
     def drive(self, inputs: Tensor | None) -> Tensor | None:
         """Inputs as the network takes them."""
-        return None if inputs is None else self.measurement.encode_inputs(inputs).to(self.recurrent_weight.dtype)
+        return None if inputs is None else self.measurement.encode_inputs(inputs).to(self.network.dtype)
 
     def mean_inputs(self, chunk: Chunk, rows: Rows, frames: int) -> Tensor | None:
         """The encoded inputs, averaged over the ``frames`` steps that follow each row."""
@@ -520,7 +565,7 @@ class DynamicalModel(nn.Module):
 
     def regressors(self, state: Tensor, chunk: Chunk, rows: Rows) -> Tensor:
         """The paper's ``x = [r, u]``; with a stride, their means over it."""
-        x = state.to(self.recurrent_weight.dtype)
+        x = state.to(self.network.dtype)
         if self.stride > 1:
             x = x * fading(self.alpha, self.stride)
         inputs = self.mean_inputs(chunk, rows, self.stride)

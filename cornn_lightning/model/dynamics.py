@@ -1,5 +1,6 @@
-"""The recurrent network: one linear + tanh layer, and a leak."""
+"""The transition: how a network of leaky tanh units moves in a frame. Here also that of full rank."""
 
+from abc import ABC, abstractmethod
 from typing import Any
 
 import torch
@@ -9,6 +10,9 @@ from cornn_lightning.errors import InputError
 from cornn_lightning.model.leak import DYNAMICS, leak
 from cornn_lightning.optim.products import linear
 from cornn_lightning.optim.settings import check_choice
+
+Neurons = slice | list[int] | Tensor
+ALL = slice(None)
 
 
 def as_alpha(alpha: Any, n_neurons: int) -> Tensor:
@@ -41,17 +45,19 @@ def fading(alpha: Tensor, stride: int) -> Tensor:
     return ((1 - alpha) ** (steps / 2)).mean(0)
 
 
-class Network(nn.Module):
+class Transition(nn.Module, ABC):
     """A leaky network of tanh units with the currents ``z = W r + W_in u + b``. Its ``kind`` gives the step.
 
-    States are always given and returned as rates. The weights start at zero.
+    A subclass says how the weights are held. States are always given and returned as rates.
+
+    Attributes:
+        rank: Of ``W``, if it is held in factors; else ``None``.
     """
 
     alpha: Tensor
+    rank: int | None = None
 
-    def __init__(
-        self, n_neurons: int, n_inputs: int = 0, *, alpha: Any = 0.1, dynamics: str = "rate", bias: bool = False
-    ) -> None:
+    def __init__(self, n_neurons: int, n_inputs: int, alpha: Any, dynamics: str) -> None:
         super().__init__()
         check_choice("dynamics", dynamics, tuple(DYNAMICS))
         if n_neurons < 1 or n_inputs < 0:
@@ -62,25 +68,46 @@ class Network(nn.Module):
         self.kind = DYNAMICS[dynamics]
         # In float64, because targets divide by alpha and are then compared with 1 - 1e-6.
         self.register_buffer("alpha", as_alpha(alpha, n_neurons))
-        self.linear = nn.Linear(n_neurons + n_inputs, n_neurons, bias=bias, device="meta")
-        self.linear.to_empty(device=self.alpha.device)
-        for parameter in self.linear.parameters():
-            nn.init.zeros_(parameter)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """Of the weights."""
+        return next(self.parameters()).dtype
+
+    @property
+    def device(self) -> torch.device:
+        return next(self.parameters()).device
+
+    @abstractmethod
+    def weights_between(self, targets: Neurons, sources: Neurons) -> Tensor:
+        """``W[targets, sources]``."""
 
     @property
     def recurrent_weight(self) -> Tensor:
         """Entry ``[i, j]`` is from neuron ``j`` onto neuron ``i``."""
-        return self.linear.weight[:, : self.n_neurons]
+        return self.weights_between(ALL, ALL)
 
     @property
+    @abstractmethod
     def input_weight(self) -> Tensor:
-        return self.linear.weight[:, self.n_neurons :]
+        """``W_in``."""
 
+    @property
+    @abstractmethod
+    def bias(self) -> Tensor | None:
+        """``b``."""
+
+    @abstractmethod
+    def spread(self, rates: Tensor, targets: Neurons = ALL, sources: Neurons = ALL) -> Tensor:
+        """``W[targets, sources] r``, for rates ``(..., sources)``."""
+
+    @abstractmethod
+    def gather(self, currents: Tensor) -> Tensor:
+        """``W^T z``, for ``(..., neurons)``."""
+
+    @abstractmethod
     def currents(self, rates: Tensor, inputs: Tensor | None = None) -> Tensor:
         """``z``. Absent inputs are zero."""
-        if inputs is None or not self.n_inputs:
-            return linear(rates, self.recurrent_weight, self.linear.bias)
-        return self.linear(torch.cat([rates, inputs.expand(*rates.shape[:-1], -1)], dim=-1))
 
     def to_state(self, rates: Tensor) -> Tensor:
         """The variable that leaks: the rates themselves, or their currents."""
@@ -125,9 +152,10 @@ class Network(nn.Module):
             if extra_currents is not None:
                 currents = currents + extra_currents[..., step, :]
             state = self.advance(state, currents, _at(conversion_noise, step))
-            if clamp is not None:
-                state = torch.where(clamp[0][..., step, :], self.to_state(clamp[1][..., step, :]), state)
             rates = self.to_rates(state)
+            if clamp is not None:
+                is_held, level = (part[..., step, :] for part in clamp)
+                state, rates = self.to_state(level).where(is_held, state), level.where(is_held, rates)
             frames.append(rates)
         return torch.stack(frames, dim=-2)
 
@@ -145,6 +173,45 @@ class Network(nn.Module):
     def layer_gain(self, frames: int = 1) -> Tensor | None:
         """The factor on ``z`` in that regression, if there is one."""
         return self.kind.layer_gain(self.leak_over(frames))
+
+
+class Network(Transition):
+    """The transition of full rank: one linear layer, whose weights start at zero."""
+
+    def __init__(
+        self, n_neurons: int, n_inputs: int = 0, *, alpha: Any = 0.1, dynamics: str = "rate", bias: bool = False
+    ) -> None:
+        super().__init__(n_neurons, n_inputs, alpha, dynamics)
+        self.linear = nn.Linear(n_neurons + n_inputs, n_neurons, bias=bias, device="meta")
+        self.linear.to_empty(device=self.alpha.device)
+        for parameter in self.linear.parameters():
+            nn.init.zeros_(parameter)
+
+    @property
+    def recurrent_weight(self) -> Tensor:
+        return self.linear.weight[:, : self.n_neurons]
+
+    def weights_between(self, targets: Neurons, sources: Neurons) -> Tensor:
+        return self.recurrent_weight[targets][:, sources]
+
+    @property
+    def input_weight(self) -> Tensor:
+        return self.linear.weight[:, self.n_neurons :]
+
+    @property
+    def bias(self) -> Tensor | None:
+        return self.linear.bias
+
+    def spread(self, rates: Tensor, targets: Neurons = ALL, sources: Neurons = ALL) -> Tensor:
+        return rates @ self.weights_between(targets, sources).T
+
+    def gather(self, currents: Tensor) -> Tensor:
+        return currents @ self.recurrent_weight
+
+    def currents(self, rates: Tensor, inputs: Tensor | None = None) -> Tensor:
+        if inputs is None or not self.n_inputs:
+            return linear(rates, self.recurrent_weight, self.linear.bias)
+        return self.linear(torch.cat([rates, inputs.expand(*rates.shape[:-1], -1)], dim=-1))
 
 
 def _at(series: Tensor | None, step: int) -> Tensor | None:

@@ -17,7 +17,7 @@ from cornn_lightning.model.measurement import Measurement
 from cornn_lightning.model.noise import DrivingNoise
 from cornn_lightning.model.nuisance import Nuisance
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _UNREADABLE = (zipfile.BadZipFile, RuntimeError, EOFError, OSError, LookupError, ValueError)
 _FOLDER = 0x10  # among a zip entry's attributes
 _RENAMED_IN_VERSION_3 = {"trust": "blend", "doubt": "weight_error", "step_noise": "process_noise"}
@@ -103,8 +103,19 @@ def own_section(checkpoint: Any, name: str = "The checkpoint") -> dict[str, Any]
             shooting["regularization"] = shooting.pop("caution")
     if version < 4:  # the traces were among the scores
         own["held_out_traces"] = (own["metrics"].get("held_out") or {}).pop("traces", None)
+    if version < 5 and "choices" in own["metrics"]:  # every network had full rank
+        own["metrics"]["choices"]["rank"] = None
     own["format_version"] = FORMAT_VERSION
     return own
+
+
+def sizes_of(state: dict[str, Any]) -> dict[str, int]:
+    """The arguments that a ``state_dict`` shows by its shapes, which a subclass may not have recorded."""
+    if "network.loadings" in state:
+        (n_neurons, rank), n_inputs = state["network.loadings"].shape, state["network.input_factor"].shape[1]
+        return {"n_neurons": n_neurons, "n_inputs": n_inputs, "rank": rank}
+    n_neurons, width = state["network.linear.weight"].shape
+    return {"n_neurons": n_neurons, "n_inputs": width - n_neurons}
 
 
 def migrate_tensors(state: dict[str, Any], prefix: str) -> None:

@@ -102,6 +102,12 @@ class Measurement(nn.Module):
     def calibrate(self, trials: Trials) -> None:
         """Check the training data, and take from them what this kind needs."""
 
+    def log_prob(
+        self, samples: Tensor, expected: Tensor, dispersion: Tensor, uncertainty: Tensor | float = 0
+    ) -> Tensor:
+        """Of each sample. If the expected value has the variance ``uncertainty``, its mean, to second order."""
+        return (samples == expected).to(samples.dtype).log()
+
     def response(self, trace: Tensor) -> Tensor:
         """What the sensor shows of a trace, sample by sample. It must rise, and should keep -1 and 1 in place."""
         return trace

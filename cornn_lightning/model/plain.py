@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from cornn_lightning.model.dynamics import Network
+from cornn_lightning.model.dynamics import Network, Transition
 from cornn_lightning.model.leak import leak
+from cornn_lightning.model.low_rank import LowRankNetwork
 from cornn_lightning.model.measurement import Measurement
 
 
@@ -22,11 +23,20 @@ class Step(nn.Module):
     input_center: Tensor
     input_scale: Tensor
 
-    def __init__(self, network: Network, measurement: Measurement) -> None:
+    def __init__(self, network: Transition, measurement: Measurement) -> None:
         super().__init__()
-        weight, bias, kind = network.linear.weight.detach(), network.linear.bias, network.kind
-        self.weight = nn.Parameter(weight.clone())
-        self.bias = None if bias is None else nn.Parameter(bias.detach().clone())
+        rest: tuple[Tensor | None, ...]
+        if isinstance(network, LowRankNetwork):
+            weight = torch.cat([network.readout.T, network.input_factor], dim=1)
+            rest = network.latent_bias, network.loadings, network.baseline
+        else:
+            assert isinstance(network, Network)
+            weight, rest = network.linear.weight, (network.linear.bias, None, None)
+        self.weight = nn.Parameter(weight.detach().clone())
+        self.bias, self.loadings, self.baseline = (
+            None if part is None else nn.Parameter(part.detach().clone()) for part in rest
+        )
+        kind = network.kind
         self.activation, self.to_state, self.to_rates = kind.activation, kind.to_state, kind.to_rates
         self.register_buffer("alpha", network.alpha.to(weight, copy=True))
         self.register_buffer("active", measurement.active.clone())
@@ -38,5 +48,8 @@ class Step(nn.Module):
         x = rates = ((activity - self.center) / self.scale).masked_fill(~self.active, 0.0)
         if inputs is not None:
             x = torch.cat([rates, (inputs - self.input_center) / self.input_scale], dim=-1)
-        goal = self.activation(nn.functional.linear(x, self.weight[:, : x.shape[-1]], self.bias))
+        currents = nn.functional.linear(x, self.weight[:, : x.shape[-1]], self.bias)
+        if self.loadings is not None:
+            currents = nn.functional.linear(currents, self.loadings, self.baseline)
+        goal = self.activation(currents)
         return self.center + self.scale * self.to_rates(leak(self.to_state(rates), goal, self.alpha))

@@ -1,7 +1,9 @@
-"""The kinds of noisy measurement."""
+"""The kinds of noisy measurement. Each says how likely a sample is, given the value that is expected of it."""
 
-from typing import Any
+import math
+from typing import Any, ClassVar
 
+import torch
 from torch import Tensor
 
 from cornn_lightning.data.survey import survey_of
@@ -10,20 +12,53 @@ from cornn_lightning.errors import InputError
 from cornn_lightning.model.measurement import Measurement
 from cornn_lightning.optim.settings import non_negative
 
+SENSORS: dict[str, type["Sensor"]] = {}
+LOW_RANK_KINDS = ("gaussian", "calcium", "poisson")
 
-class Gaussian(Measurement):
-    """White noise of a constant level. The rates behind it are fitted together with the weights.
 
-    A subclass is a new kind, which ``measurement=`` takes by its class's name in lower case. It may replace
-    ``response``, ``relative_variance``, ``negative_log_likelihood`` and ``calibrate``; autograd does the rest.
+class Sensor(Measurement):
+    """A measurement with noise. The rates behind it are fitted together with the weights.
+
+    In :meth:`log_prob` and :meth:`variance`, values are shares of the neuron's range, ``(1 + rate) / 2``, and
+    ``dispersion`` says how large its noise is.
+
+    Attributes:
+        memory: The shares per frame that are kept by the averages of a neuron's own past errors, from which a
+            low-rank model predicts its noise. The last is its drift.
+        is_multiplicative: Whether those errors scale the expected value, and do not add to it.
     """
+
+    memory: ClassVar[tuple[float, ...]]
+    is_multiplicative: ClassVar[bool]
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         SENSORS[cls.__name__.lower()] = cls
 
+    def variance(self, expected: Tensor, dispersion: Tensor) -> Tensor:
+        """Of a sample."""
+        raise NotImplementedError
 
-SENSORS: dict[str, type[Gaussian]] = {"gaussian": Gaussian}
+
+class Gaussian(Sensor):
+    """Noise of a constant level.
+
+    A subclass is a new kind for full rank, which ``measurement=`` takes by its class's name in lower case. It may
+    replace ``response``, ``relative_variance``, ``negative_log_likelihood`` and ``calibrate``; autograd does the
+    rest.
+    """
+
+    memory, is_multiplicative = (1e-3, 0.7, 0.95, 0.99), False
+
+    def log_prob(
+        self, samples: Tensor, expected: Tensor, dispersion: Tensor, uncertainty: Tensor | float = 0
+    ) -> Tensor:
+        return (samples - expected).square_().add_(uncertainty).div_(dispersion).add_(
+            (2 * math.pi * dispersion).log()
+        ) / -2
+
+    def variance(self, expected: Tensor, dispersion: Tensor) -> Tensor:
+        return dispersion
 
 
 class Calcium(Gaussian):
@@ -32,13 +67,28 @@ class Calcium(Gaussian):
     has_indicator = True
 
 
-class Poisson(Gaussian):
-    """Spike counts, by the quasi-likelihood whose variance is proportional to the expected count."""
+class Poisson(Sensor):
+    """Spike counts. ``dispersion`` is the size of one spike.
+
+    The full-rank fit uses the quasi-likelihood whose variance is proportional to the expected count.
+    """
+
+    memory, is_multiplicative = (0.99,), True
 
     def calibrate(self, trials: Trials) -> None:
         survey_of(trials).check_counts()
         self.counts.fill_(True)
         self.smoothing.fill_(trials.smoothing)
+
+    def log_prob(
+        self, samples: Tensor, expected: Tensor, dispersion: Tensor, uncertainty: Tensor | float = 0
+    ) -> Tensor:
+        counts, mean = samples / dispersion, expected / dispersion
+        log_mean = mean.log().sub_(uncertainty / expected.square(), alpha=0.5)
+        return log_mean.mul_(counts).sub_(mean).sub_(torch.lgamma(counts + 1))
+
+    def variance(self, expected: Tensor, dispersion: Tensor) -> Tensor:
+        return expected * dispersion
 
     def relative_variance(self, expected: Tensor, mean: Tensor) -> Tensor:
         # A rate fitted near zero would otherwise give its samples all the weight.

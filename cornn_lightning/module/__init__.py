@@ -9,6 +9,7 @@ from cornn_lightning.data.checks import check_memory, positive_integer
 from cornn_lightning.errors import InputError
 from cornn_lightning.evaluation.metrics import ForecastError
 from cornn_lightning.model.dynamics import as_alpha
+from cornn_lightning.model.low_rank import checked_rank
 from cornn_lightning.model.measurement import NORMALIZATIONS
 from cornn_lightning.model.nuisance import checked_term
 from cornn_lightning.model.sensors import checked_decay
@@ -70,6 +71,9 @@ class CORNN(Training, Validation, Arguments):
         artefacts: How many signals are added to the traces of many neurons, as motion and neuropil are:
             ``"auto"``, a count or ``False``.
         hidden_inputs: How many unrecorded signals drive the neurons: ``"auto"``, a count or ``False``.
+        rank: A count gives a low-rank network, ``W = M N^T``, which describes the population's dynamics and not
+            its wiring. It always has leaky currents, one alpha, a bias and self-connections, and its default
+            measurement is ``"poisson"`` for spike counts and else ``"gaussian"``.
     """
 
     def __init__(
@@ -103,6 +107,7 @@ class CORNN(Training, Validation, Arguments):
         drift: bool | str = "auto",
         artefacts: int | str = "auto",
         hidden_inputs: int | str = "auto",
+        rank: int | str | None = "full",
     ) -> None:
         given = dict(locals())
         # Arguments are made plain before Lightning records them: a NumPy scalar would break safe loading.
@@ -114,6 +119,10 @@ class CORNN(Training, Validation, Arguments):
         hidden_inputs = checked_term("hidden_inputs", hidden_inputs, n_neurons)
         bias, self_connections, reproduce = bool(bias), bool(self_connections), bool(reproduce)
         dynamics, solver, loss, init, algorithm = map(str, (dynamics, solver, loss, init, algorithm))
+        if (rank := checked_rank(rank, n_neurons)) == "auto":
+            raise InputError("rank='auto' chooses on held-out data, which fit does. Use fit, or give a count.")
+        if rank != "full":
+            dynamics, bias, self_connections = "current", True, True
         l2, outlier_threshold = _plain("l2", l2), _plain("outlier_threshold", outlier_threshold)
         rho, tol, lr, dt = _plain("rho", rho), _plain("tol", tol), _plain("lr", lr), _plain("dt", dt)
         teacher_forcing = _plain("teacher_forcing", teacher_forcing)
@@ -126,11 +135,19 @@ class CORNN(Training, Validation, Arguments):
         if isinstance(normalize, str):
             check_choice("normalize", normalize, ("auto", *NORMALIZATIONS))
         check_choice("init", init, INITS)
-        check_memory(n_neurons, n_inputs, n_frames=0)
+        if rank == "full":
+            check_memory(n_neurons, n_inputs, n_frames=0)
 
         first_alpha, first_stride = FIRST_ALPHA if learn_alpha else alpha, 1 if isinstance(stride, str) else stride
         super().__init__(
-            n_neurons, n_inputs, alpha=first_alpha, dynamics=dynamics, bias=bias, stride=first_stride, dt=dt
+            n_neurons,
+            n_inputs,
+            alpha=first_alpha,
+            dynamics=dynamics,
+            bias=bias,
+            stride=first_stride,
+            dt=dt,
+            rank=None if isinstance(rank, str) else rank,
         )
         self.save_hyperparameters(ignore=["constraints"])
         # Under LightningCLI, Lightning 2.5.0 leaves out arguments that are linked from the data.
@@ -151,10 +168,12 @@ class CORNN(Training, Validation, Arguments):
         fixed: dict[str, Any] = {"alpha": self.network.alpha, "stride": self.stride, "dt": self.dt}
         if self.measurement.indicator:
             fixed["indicator_decay"] = -(self.dt or 1) / float(self.measurement.indicator.log())
+        if self.rank is not None and self.measurement.counts:
+            fixed["measurement"] = "poisson"
         if arguments["measurement"] == "filtered":
             fixed["l2"] = self.objective()[2]
         twin = CORNN(**(arguments | fixed), constraints=self.solver.settings.constraints)
-        if self.recurrent_weight.dtype == torch.float64:
+        if self.network.dtype == torch.float64:
             twin.double()
         twin.measurement.load_state_dict(self.measurement.state_dict())
         twin.measurement.noise.zero_()  # a joint model with noise levels would start as if it had been fitted

@@ -26,6 +26,7 @@ _STRUCTURE = {
     "measurement",
     "normalize",
     "constraints",
+    "rank",
 }
 
 
@@ -56,7 +57,7 @@ class Arguments(Checkpoints):
             "indicator_decay": None if arguments["indicator_decay"] == "auto" else arguments["indicator_decay"],
         }
         settings = Settings(**{field.name: values[field.name] for field in fields(Settings)})
-        self.solver = solver_for(*(values[name] for name in ("solver", "measurement", "reproduce")))(
+        self.solver = solver_for(*(values[name] for name in ("solver", "measurement", "reproduce", "rank")))(
             self, settings
         )
         self.solver.check_options()
@@ -106,7 +107,7 @@ class Arguments(Checkpoints):
                 alpha = FIRST_ALPHA if changes["alpha"] == "auto" else changes["alpha"]
                 self.network.alpha.copy_(as_alpha(alpha, self.n_neurons))
                 self.unset_time_constants = []
-            parts = self.measurement, self.state_estimate  # a new solver would put blank ones in their place
+            parts = self.measurement, self.state_estimate  # a new solver may put blank ones in their place
             self._build_solver(self.solver.settings.constraints)
             self.measurement, self.state_estimate = parts
             self._optimizer = self._resume_state = None  # so the run starts anew

@@ -74,7 +74,7 @@ class Checkpoints(SolverModule):
         self.solver.load_state_dict(own["solver"])
         states = checkpoint.get("optimizer_states")
         self.solver.saved_optimizer = states[0] if states and "hape" in states[0] else None
-        if tensors["network.linear.weight"].dtype == torch.float64:
+        if tensors.get("network.linear.weight", tensors.get("network.loadings")).dtype == torch.float64:
             self.double()
 
     def _beside_tensors(self) -> dict[str, Any]:
@@ -131,8 +131,7 @@ class Checkpoints(SolverModule):
         """
         checkpoint = file.read_checkpoint(path)
         stored, tensors = checkpoint["hyper_parameters"], checkpoint["state_dict"]
-        n_neurons, width = tensors["network.linear.weight"].shape
-        arguments = cls._own_arguments({"n_neurons": n_neurons, "n_inputs": width - n_neurons} | dict(stored))
+        arguments = cls._own_arguments(file.sizes_of(tensors) | dict(stored))
         model = _built(partial(cls, **arguments), {} if constraints is None else {"constraints": constraints})
         model.on_load_checkpoint(checkpoint)
         missing, unexpected = model.load_state_dict(tensors, strict=False)

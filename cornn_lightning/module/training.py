@@ -86,7 +86,8 @@ class Training(SolverModule):
         """What ``normalize`` comes to; ``None`` if the data are not even looked at."""
         normalize = self._arguments["normalize"]
         if normalize == "auto":
-            return None if self._arguments["measurement"] == "exact" else self.solver.unwrapped().normalization
+            is_exact = self._arguments["measurement"] == "exact" and self.rank is None
+            return None if is_exact else self.solver.unwrapped().normalization
         return {True: self.solver.unwrapped().normalization, False: "none"}.get(normalize, normalize)
 
     def _training_trials(self) -> Trials:
@@ -100,7 +101,8 @@ class Training(SolverModule):
         before, trials, width = self.solver, self.solver.training_trials, self.n_neurons + self.n_inputs
         self.solver = before.unwrapped()
         n_frames = trials().n_frames if self.solver.can_be_wide and is_wide(width, 0) else None
-        check_memory(self.n_neurons, self.n_inputs, self.recurrent_weight.element_size(), n_frames)
+        if self.rank is None:
+            check_memory(self.n_neurons, self.n_inputs, self.network.dtype.itemsize, n_frames)
         self._calibrate(trials)
         if n_frames and is_wide(width, n_frames):
             self.solver = widened(self.solver)

@@ -27,7 +27,8 @@ _OWNERS = {
     "lr": "measurement='exact' or 'filtered', with any solver but 'force', whose steps are set by l2",
     "outlier_threshold": "loss='weighted' with solver='hape' or 'newton', and loss='huber'",
     "teacher_forcing": "solver='bptt' or 'force'",
-    **dict.fromkeys(TERMS, "measurement='gaussian', 'calcium' or 'poisson', without reproduce"),
+    **dict.fromkeys(TERMS, "rank='full' with measurement='gaussian', 'calcium' or 'poisson', without reproduce"),
+    "drift": "measurement='gaussian', 'calcium' or 'poisson', without reproduce",
 }
 
 
@@ -93,6 +94,8 @@ class Solver(ABC):
     """The Trainer's limit, for a stand-in that makes all its iterations in one epoch."""
     saved_optimizer: dict[str, Any] | None = None
     """HAPE's state from a checkpoint, until :meth:`fitted_optimizer` loads it."""
+    is_trial = False
+    """A trial fit serves only a choice, and may stop sooner."""
     keeps_linearization = False
     linearization: Any = None
     """If it is to be kept, the ``Linearization`` that a run ends with, where that is costly to make again."""
@@ -210,7 +213,7 @@ class Solver(ABC):
     @torch.no_grad()
     def randomize(self) -> None:
         """Draw the weights from ``N(0, 1 / regressors)``, with the seed of the settings."""
-        weight = self.model.network.linear.weight
+        weight = self.model.layer.weight
         generator = torch.Generator().manual_seed(self.settings.seed)
         weight.copy_(torch.randn(weight.shape, generator=generator) / weight.shape[1] ** 0.5)
         active = self.model.measurement.active

@@ -87,7 +87,7 @@ class HapeSolver(Solver):
         model, settings = self.model, self.settings
         constraints = settings.constraints + [ZeroDiagonal()] * (not settings.self_connections)
         options = {"constrained_columns": model.n_neurons, "gain": self.gain(), "distributed": distributed}
-        self.optimizer = self.new_optimizer(model.network.linear.parameters(), constraints, **options)
+        self.optimizer = self.new_optimizer(model.layer.parameters(), constraints, **options)
         self._clear_cache()
         return self.optimizer
 
@@ -116,7 +116,7 @@ class HapeSolver(Solver):
             model.measurement.take_units(self._earlier.model.measurement)
         # Where the frames are the regressors, models of the same trials have the same Gram matrix.
         if model.stride == 1:
-            key = ("regressors", model.measurement.units, model.bias is None, model.recurrent_weight.dtype)
+            key = ("regressors", model.measurement.units, model.bias is None, model.network.dtype)
             self._remembered = trials.remember(key, dict)
 
     def warm_start(self, other: DynamicalModel) -> None:

@@ -81,7 +81,7 @@ def _centred(model: DynamicalModel, x: Tensor) -> Tensor:
 def _regression(model: DynamicalModel, trials: Trials, frames: int) -> Linearization:
     """A stretch at a time, since the loss needs a dozen copies of what it is given."""
     name, threshold, l2 = model.objective()
-    loss, layer = make_loss(name, threshold), model.network.linear
+    loss, layer = make_loss(name, threshold), model.layer
 
     def posed(chunk: Chunk) -> tuple[Tensor, Tensor, Terms, Tensor | int]:
         x, target, offset, *_ = model.teacher_force(model.checked_chunk(chunk))

@@ -7,17 +7,17 @@ import torch
 from torch import Tensor
 from torch.nn.functional import linear
 
-from cornn_lightning.model.dynamics import Network
+from cornn_lightning.model.dynamics import Transition
 
 
 def unroll(
-    network: Network,
+    network: Transition,
     initial_rates: Tensor,
     inputs: Tensor | None,
     batch_sizes: Sequence[int],
     input_noise: Tensor | None = None,
 ) -> Tensor:
-    """Run free as :meth:`Network.simulate` does, with a backward pass that is several times as fast.
+    """Run free as :meth:`Transition.simulate` does, with a backward pass that is several times as fast.
 
     Runs are packed as in a ``PackedSequence``: longest first, all first steps, then all second steps, and so on.
 
@@ -32,7 +32,7 @@ def unroll(
         The leaking variable after each step, ``(steps of all runs, neurons)``.
     """
     inputs = initial_rates.new_zeros(sum(batch_sizes), 0) if inputs is None else inputs
-    drive = linear(inputs, network.input_weight, network.linear.bias)
+    drive = linear(inputs, network.input_weight, network.bias)
     drive = drive if input_noise is None else drive + input_noise
     return _Unroll.apply(network.recurrent_weight, drive, network, initial_rates, list(batch_sizes))
 
@@ -42,7 +42,7 @@ class _Unroll(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, weight: Tensor, drive: Tensor, network: Network, rates: Tensor, batch_sizes: list[int]
+        ctx: Any, weight: Tensor, drive: Tensor, network: Transition, rates: Tensor, batch_sizes: list[int]
     ) -> Tensor:
         transposed, currents = weight.T.contiguous(), drive.clone()
         state, sources, before, states = network.to_state(rates), [], [], []

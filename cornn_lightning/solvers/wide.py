@@ -75,7 +75,7 @@ class WideSolver(Solver):
 
     @torch.no_grad()
     def _fit(self, iterations: int) -> dict[str, float]:
-        model, linear, trials = self.model, self.model.network.linear, self.training_trials()
+        model, linear, trials = self.model, self.model.layer, self.training_trials()
         x, *columns = self._gather(self.narrow.start_samples(lambda: self.narrow.chunks_of(trials)))
         mean = x.mean(0) if model.bias is not None else torch.zeros_like(x[0])
         # (regressors, frames): an orthonormal basis for the frames, in which directions at rounding level fade.
@@ -130,7 +130,7 @@ class WideSolver(Solver):
 
         The frames are kept. Those that a model file left out are rows of ``X`` too: their mean, and their axes.
         """
-        model, state, linear = self.model, self._state, self.model.network.linear
+        model, state, linear = self.model, self._state, self.model.layer
         new, target, offset, *_ = self._gather(map(model.teacher_force, self.narrow.chunks_of(trials)))
         gain = None if (found := self.gain()) is None else found.to(new)
         currents = linear(new) if gain is None else gain * linear(new) + offset.to(new)

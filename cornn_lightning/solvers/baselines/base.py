@@ -72,11 +72,11 @@ class Baseline(Solver):
 
     def create_optimizer(self, distributed: bool) -> torch.optim.Optimizer:
         self.distributed = distributed
-        self.layer = Layer(list(self.model.network.linear.parameters()), self.gain())
+        self.layer = Layer(list(self.model.layer.parameters()), self.gain())
         diagonal: list[Constraint] = [] if self.settings.self_connections else [ZeroDiagonal()]
         self.constraints = [*self.settings.constraints, *diagonal]
         self.finish()
-        self.optimizer = self.make_optimizer(list(self.model.network.linear.parameters()))
+        self.optimizer = self.make_optimizer(list(self.model.layer.parameters()))
         return self.optimizer
 
     def make_optimizer(self, parameters: list[torch.nn.Parameter]) -> torch.optim.Optimizer:

@@ -46,7 +46,7 @@ class BpttSolver(FreeRunning, FirstOrder):
             states = unroll(network, rates[: batch_sizes[0]], inputs, batch_sizes)
             currents = network.kind.rate_argument(states)  # which is what the losses take
             loss = (make_loss(self.loss_name).values(currents, tuple(terms)).sum(0) / self.model.alpha**2).sum()
-        parameters = list(network.linear.parameters())
+        parameters = list(network.parameters())
         for parameter, gradient in zip(parameters, torch.autograd.grad(loss, parameters), strict=True):
             parameter.grad = gradient
 

@@ -14,7 +14,7 @@ class SingleStep(Baseline):
     def create_optimizer(self, distributed: bool) -> torch.optim.Optimizer:
         threshold = self.settings.outlier_threshold
         self.regression = HAPE(
-            self.model.network.linear.parameters(),
+            self.model.layer.parameters(),
             loss=self.loss_name,
             outlier_threshold=1.0 if isinstance(threshold, str) else threshold,
             gain=self.gain(),

@@ -24,7 +24,7 @@ def memory_needed(trials: Trials, bytes_per_value: int = 4) -> int:
 
 def held_table(model: DynamicalModel, trials: Trials, bin: int = 1, ranks: Ranks = ALONE) -> Table:
     """Of the first :func:`frames_held`."""
-    dtype = model.recurrent_weight.dtype
+    dtype = model.network.dtype
     require_memory(
         memory_needed(trials, dtype.itemsize),
         f"The joint model holds the rates of {frames_held(trials)} frames, which",

@@ -30,7 +30,7 @@ def _columns(model: DynamicalModel) -> Tensor:
 
 def weights_of(model: DynamicalModel) -> Tensor:
     """The active neurons' weights, with the bias last."""
-    weight = model.network.linear.weight.detach()
+    weight = model.layer.weight.detach()
     bias = weight.new_zeros(len(weight)) if model.bias is None else model.bias
     return torch.cat([weight, bias[:, None]], 1)[model.measurement.active][:, _columns(model)]
 
@@ -44,7 +44,7 @@ def expand(model: DynamicalModel, weights: Tensor) -> Tensor:
 
 def assign(model: DynamicalModel, whole: Tensor) -> None:
     """Set the layer from a matrix with the bias last."""
-    model.network.linear.weight.detach().copy_(whole[:, :-1])
+    model.layer.weight.detach().copy_(whole[:, :-1])
     if model.bias is not None:
         model.bias.copy_(whole[:, -1])
 

@@ -30,7 +30,7 @@ class Shooting:
     """
 
     def __init__(self, model: DynamicalModel, trials: Trials, allowed: Tensor) -> None:
-        measurement, dtype = model.measurement, model.recurrent_weight.dtype
+        measurement, dtype = model.measurement, model.network.dtype
         table, active = Table(trials, measurement, dtype), measurement.active
         smooth, _ = table.smoothed(float(exchange.observer_of(model).width))
         rates = start.undo_indicator(measurement.invert(smooth), start.kept_by(model, table))
@@ -88,7 +88,7 @@ class Shooting:
             * draws.to(self.targets)
             * model.measurement.active
         )
-        parameters, ridge = list(model.network.linear.parameters()), regularization * _RIDGE * self.variance
+        parameters, ridge = list(model.layer.parameters()), regularization * _RIDGE * self.variance
         hessian = replace(self.hessian, ridge=regularization * self.hessian.ridge)
 
         def objective(vector: Tensor) -> tuple[float, Tensor]:

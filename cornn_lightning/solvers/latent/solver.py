@@ -55,9 +55,8 @@ class LatentSolver(Solver):
     saturates: bool | None = None
     """Whether the traces span the range of tanh, or leave it nearly linear. By default their shape says."""
     has_bins = True
-    is_trial = False
-    """A trial fit is judged by its network, and leaves :attr:`leads`."""
     leads = Leads()
+    """What a trial fit leaves for the choice."""
     is_futile = False
     """Whether a further search would take long, and the data set too few of the weights to gain from it."""
 

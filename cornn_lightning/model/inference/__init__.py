@@ -1,0 +1,1 @@
+"""The posterior of a low-rank network's latent state, for all frames at once."""

@@ -1,0 +1,79 @@
+"""The transition of low rank."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from cornn_lightning.errors import InputError
+from cornn_lightning.model.dynamics import ALL, Neurons, Transition
+
+MOST_RANK = 64
+
+
+def checked_rank(rank: Any, n_neurons: int) -> int | str:
+    """``"auto"``, ``"full"`` or a count. ``None`` is full, as in ``model.rank``."""
+    rank = "full" if rank is None else rank.item() if hasattr(rank, "item") else rank
+    most = min(n_neurons, MOST_RANK)
+    if rank not in ("auto", "full") and (type(rank) is not int or not 1 <= rank <= most):
+        raise InputError(f"rank must be 'auto', 'full', or a count from 1 to {most}; got {rank!r}.")
+    return rank
+
+
+class LowRankNetwork(Transition):
+    """Leaky currents with ``W = M N^T`` and one alpha. They stay at ``M z + d``, for a latent state ``z``:
+
+    ``z' = (1 - alpha) z + alpha (N^T tanh(M z + d) + B u + c) + noise``
+
+    Light, or a start elsewhere, moves the currents off that plane, and they return to it with the leak.
+
+    Attributes:
+        loadings: ``M``, as ``(neurons, rank)``. The fit leaves ``z`` with mean 0 and covariance 1.
+        readout: ``N``, likewise.
+        baseline: ``d``.
+        input_factor: ``B``, as ``(rank, inputs)``.
+        latent_bias: ``c``.
+        process_noise: The covariance of the noise in a frame.
+        initial_mean: Of ``z`` in a trial's first frame.
+        initial_covariance: Likewise.
+    """
+
+    rank: int
+    process_noise: Tensor
+    initial_mean: Tensor
+    initial_covariance: Tensor
+
+    def __init__(self, n_neurons: int, n_inputs: int = 0, *, rank: int, alpha: Any = 0.1) -> None:
+        super().__init__(n_neurons, n_inputs, alpha, "current")
+        self.rank = rank
+        self.loadings = nn.Parameter(torch.zeros(n_neurons, rank))
+        self.readout = nn.Parameter(torch.zeros(n_neurons, rank))
+        self.baseline = nn.Parameter(torch.zeros(n_neurons))
+        self.input_factor = nn.Parameter(torch.zeros(rank, n_inputs))
+        self.latent_bias = nn.Parameter(torch.zeros(rank))
+        self.register_buffer("process_noise", torch.eye(rank, dtype=torch.float64))
+        self.register_buffer("initial_mean", torch.zeros(rank, dtype=torch.float64))
+        self.register_buffer("initial_covariance", torch.eye(rank, dtype=torch.float64))
+
+    def weights_between(self, targets: Neurons, sources: Neurons) -> Tensor:
+        return self.loadings[targets] @ self.readout[sources].T
+
+    @property
+    def input_weight(self) -> Tensor:
+        return self.loadings @ self.input_factor
+
+    @property
+    def bias(self) -> Tensor:
+        return self.baseline + self.loadings @ self.latent_bias
+
+    def spread(self, rates: Tensor, targets: Neurons = ALL, sources: Neurons = ALL) -> Tensor:
+        return rates @ self.readout[sources] @ self.loadings[targets].T
+
+    def gather(self, currents: Tensor) -> Tensor:
+        return currents @ self.loadings @ self.readout.T
+
+    def currents(self, rates: Tensor, inputs: Tensor | None = None) -> Tensor:
+        drive = rates @ self.readout + self.latent_bias
+        if inputs is not None and self.n_inputs:
+            drive = drive + inputs @ self.input_factor.T
+        return drive @ self.loadings.T + self.baseline

@@ -1,0 +1,58 @@
+"""What fitted frames say of the parameters, without any of those frames: the prior of an update."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from cornn_lightning.model.inference.chain import Marginals
+from cornn_lightning.model.inference.tuning import Parts
+from cornn_lightning.solvers.low_rank.neurons import Quadratic
+from cornn_lightning.solvers.low_rank.transition import spread_states
+
+_PROBES = 1024
+
+
+class Summary(NamedTuple):
+    """Each neuron's posteriors, and the sums of the network's regression.
+
+    Attributes:
+        squares: ``(neurons, 2, 2)``: as from ``neurons.set_noise``.
+        products: As from ``transition.moments``, of the features that ``basis`` and this tuning give.
+        directions: How many weights of each latent the data set, rather than the ridge.
+    """
+
+    tuning: Quadratic
+    noise: Quadratic
+    squares: Tensor
+    basis: Tensor
+    products: Tensor
+    starts: Tensor
+    ridge: float
+    directions: float
+
+    @property
+    def n_steps(self) -> Tensor:
+        constant = len(self.products) - 2 * len(self.starts) + 1
+        return self.products[constant, constant]
+
+
+def carried_over(summary: Summary, parts: Parts, belief: Marginals) -> Tensor:
+    """The products, for the features as the present tuning gives them: those are regressed on the earlier ones."""
+    network, basis, count = parts.network, summary.basis, summary.basis.shape[1]
+    generator = torch.Generator().manual_seed(0)
+    typical = torch.randn(_PROBES, network.rank, generator=generator).to(basis)
+    states = torch.cat([spread_states(parts, belief, _PROBES), typical])
+    earlier = summary.tuning.center[:, : network.rank + 1].to(basis)
+    before, after = (
+        (torch.addmm(baseline, states, loadings.T).mul_(2).sigmoid_() @ basis).double()
+        for loadings, baseline in ((earlier[:, :-1], earlier[:, -1]), (network.loadings, network.baseline))
+    )
+    mean, change = before.mean(0), after - before
+    gram = (before - mean).T @ (before - mean)
+    gram.diagonal().add_(1e-6 * gram.diagonal().mean() + 1e-30)
+    slopes = torch.linalg.solve(gram, (before - mean).T @ change)
+    turn = torch.eye(len(summary.products)).to(summary.products)
+    turn[:count, :count] += slopes
+    turn[count + network.n_inputs, :count] = change.mean(0) - mean @ slopes
+    return turn.T @ summary.products @ turn

@@ -1,0 +1,175 @@
+"""The network, given the belief: a ridge regression of the state's change on the rates and the inputs."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from cornn_lightning.model.inference.chain import Links, Marginals, later
+from cornn_lightning.model.inference.frames import Frames
+from cornn_lightning.model.inference.tuning import Parts, activation, currents, outer
+
+_MOST_FEATURES = 96
+_VALUES_PER_BLOCK = 2**19
+
+
+def spread_states(parts: Parts, belief: Marginals, count: int) -> Tensor:
+    """The mean state in up to so many evenly spread frames."""
+    length = len(belief.mean)
+    rows = torch.linspace(0, length - 1, min(count, length), device=belief.mean.device).long()
+    return belief.mean[rows, : parts.network.rank].to(parts.network.dtype)
+
+
+def feature_basis(parts: Parts, belief: Marginals) -> Tensor:
+    """``(neurons, features)``, orthonormal. The rates of many neurons have few components that matter."""
+    network, active = parts.network, parts.sensor.active
+    if active.sum() <= _MOST_FEATURES:
+        return (active.nonzero() == torch.arange(len(active), device=active.device)).T.to(network.dtype)
+    rates = torch.addmm(
+        network.baseline, spread_states(parts, belief, 8 * _MOST_FEATURES), network.loadings.T
+    ).tanh_()
+    rates -= rates.mean(0)
+    basis = rates[torch.arange(_MOST_FEATURES) * len(rates) // _MOST_FEATURES].T
+    for _ in range(2):
+        basis = torch.linalg.qr(rates.T @ (rates @ basis)).Q
+    return basis * active.unsqueeze(1)
+
+
+class Design(NamedTuple):
+    """The features ``s @ basis``, linearised around each frame's belief.
+
+    Attributes:
+        regressors: ``(frames, features + inputs)``: their means, and the inputs.
+        slopes: ``(frames, rank, features)``: their derivatives by the state.
+    """
+
+    regressors: Tensor
+    slopes: Tensor
+
+
+def design(parts: Parts, frames: Frames, belief: Marginals, basis: Tensor) -> Design:
+    rank, count = parts.network.rank, basis.shape[1]
+    features, slopes = basis.new_zeros(frames.length, count), basis.new_zeros(frames.length, rank * count)
+    for group in frames.groups:
+        own = activation(*currents(parts, frames, group, belief))
+        features.addmm_(own.mean, basis[group.neurons])
+        slopes.addmm_(own.slope, outer(parts.network.loadings[group.neurons], basis[group.neurons]))
+    return Design(torch.cat([features, frames.inputs], dim=1).double(), slopes.unflatten(1, (rank, count)))
+
+
+def moments(frames: Frames, belief: Marginals, design: Design) -> tuple[Tensor, Tensor]:
+    """The expected products of ``[regressors, 1, z, z' - z]`` over the steps, and of ``[1, z]`` at the starts."""
+    assert belief.lagged is not None
+    (_, rank, count), steps = design.slopes.shape, later(frames.follows).double()
+    mean, covariance, ones = belief.mean[:, :rank], belief.covariance[:, :rank, :rank], torch.ones_like(steps)
+    table = torch.cat([design.regressors, ones, mean, later(mean) - mean], dim=1).mul_(steps)
+    products = table.T @ table
+
+    now = covariance * steps.unsqueeze(2)
+    onward = (later(belief.lagged[:, :rank, :rank]).mT - covariance).mul_(steps.unsqueeze(2))  # Cov(z, z' - z)
+    both, size = torch.cat([now, onward], dim=2).to(design.slopes), max(_VALUES_PER_BLOCK // (rank * count), 1)
+    for slope, spread in zip(design.slopes.split(size), both.split(size), strict=True):
+        products[:count, :count] += slope.flatten(0, 1).T @ (spread[:, :, :rank] @ slope).flatten(0, 1)
+        products[:count, -2 * rank :] += slope.flatten(0, 1).T @ spread.flatten(0, 1)
+    state, change, is_first = slice(-2 * rank, -rank), slice(-rank, None), frames.follows[:, 0] == 0
+    now, onward, at_starts = now.sum(0), onward.sum(0), covariance[is_first].sum(0)
+    products[state, state] += now
+    products[state, change] += onward
+    products[change, change] += covariance.sum(0) - at_starts - now - onward - onward.T
+
+    first = torch.cat([ones, mean], dim=1)[is_first]
+    return products.triu() + products.triu(1).T, first.T @ first + torch.block_diag(ones[:1] * 0, at_starts)
+
+
+class Solution(NamedTuple):
+    """``z' - z = -alpha z + weights^T regressors + constant + noise``.
+
+    Attributes:
+        ridge: The prior precision of a weight.
+        directions: How many weights of each latent the data set, rather than the ridge.
+        penalty: What the prior takes from the bound.
+        root: With ``x`` a frame's regressors less their ``center``, the weights' errors cost ``|x root|^2 / 2``.
+    """
+
+    alpha: float
+    weights: Tensor
+    constant: Tensor
+    noise: Tensor
+    ridge: float
+    directions: float
+    penalty: float
+    root: Tensor
+    center: Tensor
+
+
+def solve(
+    products: Tensor,
+    design: Design,
+    noise: Tensor,
+    ridge: float,
+    alpha: float | None,
+    slowest: float,
+    l2: float | None,
+) -> Solution:
+    """From the present noise and ridge. Unless they are given, the evidence sets the ridge, and alpha is such
+    that the neurons' weights on themselves have no effect on average: a leak could else stand in for those.
+    """
+    rank, width = len(noise), design.regressors.shape[1]
+    total, count = products[width], products[width, width]
+    centred = products - total.outer(total) / count
+    (sizes, axes), (levels, turn) = torch.linalg.eigh(centred[:width, :width]), torch.linalg.eigh(noise)
+    sizes, slope = sizes.clamp(min=0).unsqueeze(1), design.slopes.mean(0).T.double()
+    of_state, of_change = (axes.T @ part @ turn for part in centred[:width, -2 * rank :].chunk(2, dim=1))
+    of_slope, leak = axes[: len(slope)].T @ slope @ turn, alpha or slowest
+    for _ in range(5):
+        if l2 is not None:
+            ridge = max(l2, 1e-12) * float(count / levels.mean())
+        inverse = 1 / (sizes + ridge * levels)
+        if alpha is None:
+            balance = -(of_slope * of_change * inverse).sum() / (of_slope * of_state * inverse).sum()
+            leak = float(balance.nan_to_num(slowest).clamp(slowest, 1))
+        weights, known = (of_change + leak * of_state) * inverse, sizes * inverse
+        if l2 is None:
+            ridge = float((known.sum() + 1) / (weights.square().sum() + 1e-6))
+    weights, identity = axes @ weights @ turn.T, torch.eye(rank).to(noise)
+    error = torch.cat([-weights, weights.new_zeros(1, rank), leak * identity, identity])
+    fitted = (error.T @ centred @ error + turn * (levels * known.sum(0)) @ turn.T) / count
+    penalty = float(ridge * weights.square().sum() + (sizes / (ridge * levels)).log1p().sum()) / 2
+    root, directions = axes * inverse.sum(1).sqrt(), float(known.sum()) / rank
+    noise = (fitted + fitted.T) / 2 + 1e-7 * identity
+    return Solution(
+        leak, weights, total @ error / count, noise, ridge, directions, penalty, root, total[:width] / count
+    )
+
+
+def energy(products: Tensor, solution: Solution) -> float:
+    """The negative log density of the steps that these products sum up."""
+    identity, width = torch.eye(len(solution.noise)).to(products), len(solution.weights)
+    error = torch.cat([-solution.weights, -solution.constant.unsqueeze(0), solution.alpha * identity, identity])
+    squares = torch.linalg.solve(solution.noise, error.T @ products @ error).trace()
+    return float(squares + products[width, width] * solution.noise.logdet()) / 2
+
+
+def add_weight_cost(links: Links, frames: Frames, design: Design, solution: Solution) -> None:
+    """Without it the states would move to where the regression can fit them, and the noise would vanish."""
+    (_, rank, count), steps = design.slopes.shape, later(frames.follows)
+    root, size = solution.root.to(design.slopes), max(_VALUES_PER_BLOCK // (rank * count), 1)
+    centred = (design.regressors - solution.center).to(root) @ root
+    for rows in (slice(start, start + size) for start in range(0, frames.length, size)):
+        turned = (design.slopes[rows] @ root[:count]).mul_(steps[rows].unsqueeze(2))
+        links.now[rows, :rank, :rank] += turned @ turned.mT
+        links.pull[rows, :rank] -= (centred[rows].unsqueeze(1) @ turned.mT).mT
+
+
+def assign(parts: Parts, basis: Tensor, solution: Solution, starts: Tensor) -> None:
+    network, count, alpha = parts.network, basis.shape[1], solution.alpha
+    network.alpha.fill_(alpha)
+    network.readout.copy_(basis @ (solution.weights[:count] / (2 * alpha)).to(basis))
+    network.input_factor.copy_(solution.weights[count:].T / alpha)
+    network.latent_bias.copy_(solution.constant / alpha + network.readout.double().sum(0))
+    network.process_noise.copy_(solution.noise)
+    # Trials begin as any frame would, until more of them than there are latents show otherwise.
+    starts = starts + (network.rank + 1) * torch.eye(len(starts)).to(starts)
+    mean = starts[0, 1:] / starts[0, 0]
+    network.initial_mean.copy_(mean)
+    network.initial_covariance.copy_(starts[1:, 1:] / starts[0, 0] - mean.outer(mean))
