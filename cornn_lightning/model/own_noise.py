@@ -36,6 +36,12 @@ class OwnNoise(nn.Module):
         self.register_buffer("dispersion", torch.ones(n_neurons, 2))
         self.register_buffer("has_drift", torch.tensor(False))
 
+    def as_white(self) -> "OwnNoise":
+        """Noise of the same size, without a colour."""
+        white = OwnNoise(*self.weight.shape).to(self.weight)
+        white.dispersion.copy_(self.dispersion[:, 1:])
+        return white
+
 
 class History(NamedTuple):
     """The fading sums after each frame, as ``(frames, memories, neurons)``."""

@@ -1,21 +1,73 @@
-"""A low-rank network behind noise. Its rank is doubled for as long as that forecasts better."""
+"""A low-rank network behind noise: for a population that follows a few shared variables, and for a large one."""
 
 from typing import Any
 
-from cornn_lightning.fitting.candidate import Attempt, Candidate
+from cornn_lightning.data.trials import Trials
+from cornn_lightning.fitting.candidate import Attempt, Candidate, is_clearly_better
+
+_RANKS, _FIRST_RANK = (1, 2, 4, 8, 16, 32), 4
+_TRIAL_FRAMES, _ROUNDS = 4000, 15
+_SHORTEST_TRIAL = 50  # frames; in fewer, an indicator cannot be told from the state in which the trial began
 
 
 class LowRank(Candidate):
-    order = 25
+    """The rank is halved, or else doubled, for as long as that does better.
+
+    Only full rank can say which neuron drives which, and enough latents can imitate any network. So full rank
+    stays unless the first few latents already forecast clearly better.
+    """
+
+    order = 50
     has_full_rank = False
 
     def variants(self) -> list[dict[str, Any]]:
-        job = self.job
+        job, most = self.job, int(self.survey.active.sum()) // 2
         shared = {"measurement": job.noise_kind(self.survey), "indicator_decay": job.indicator_decay}
-        return [] if job.rank == "auto" else [shared | {"rank": job.rank}]
+        ranks = [rank for rank in _RANKS if rank <= most] if job.rank == "auto" else [job.rank]
+        return [shared | {"rank": rank} for rank in ranks or [1] * (not self.rivals)]
+
+    def training(self) -> Trials:
+        return self.scorer.training.thinned(_TRIAL_FRAMES)
 
     def try_out(self) -> list[Attempt]:
-        return self.attempts()
+        if not (ladder := self.variants()):
+            return []
+        start = max(sum(variant["rank"] <= _FIRST_RANK for variant in ladder) - 1, 0)
+        (first,) = self.attempts(_ROUNDS, [ladder[start]])
+        if not self._may_win(first):
+            return []
+        best = self._walk(first, ladder[:start][::-1])
+        best = self._walk(first, ladder[start + 1 :]) if best is first else best
+        trials = self.scorer.training
+        is_open = self.job.measurement == "auto" and best.arguments["measurement"] == "gaussian"
+        if is_open and trials.n_frames >= _SHORTEST_TRIAL * len(trials):
+            best = self._walk(best, [best.arguments | {"measurement": "calcium"}])
+        return [best._replace(is_decisive=True)]
+
+    def _may_win(self, attempt: Attempt) -> bool:
+        if not self.rivals:
+            return True
+        # The noise of a trace is forecast from its own past, which is no merit of the latents.
+        has_merit = attempt.error < 1 if attempt.model.measurement.counts else self.beats_own_past(attempt)
+        return has_merit and all(is_clearly_better(attempt, rival) for rival in self.rivals)
+
+    def _walk(self, best: Attempt, variants: list[dict[str, Any]]) -> Attempt:
+        for arguments in variants:
+            found = self.attempts(_ROUNDS, [arguments])
+            if not found or not self._is_better(found[0], best):
+                break
+            best = found[0]
+        return best
+
+    def _is_better(self, attempt: Attempt, other: Attempt) -> bool:
+        """Forecasts that are alike leave it to the likelihood of the same frames."""
+        if is_clearly_better(attempt, other) or is_clearly_better(other, attempt):
+            return attempt.error < other.error
+        return self._log_likelihood(attempt) > self._log_likelihood(other)
+
+    def _log_likelihood(self, attempt: Attempt) -> float:
+        held_out = self.scorer.held_out.thinned(_TRIAL_FRAMES)
+        return held_out.remember(("likelihood", attempt.model), lambda: attempt.model.infer(held_out).log_likelihood or 0)
 
 
 CANDIDATE = LowRank

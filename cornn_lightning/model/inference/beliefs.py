@@ -11,7 +11,7 @@ from cornn_lightning.model.inference.expansion import expand, with_image
 from cornn_lightning.model.inference.frames import Frames
 from cornn_lightning.model.inference.tuning import Parts, through_indicator
 
-_FILTER_STEPS, _MOST_STEPS = 6, 40
+_WHITE_STEPS, _FILTER_STEPS, _MOST_STEPS = 2, 3, 40
 _TOLERANCE = 1e-4  # nats for each frame and latent
 SHORTEST_STEP = 0.1
 
@@ -58,24 +58,26 @@ def _ignorance(parts: Parts, frames: Frames) -> Marginals:
     )
 
 
+def _first_steps(parts: Parts, frames: Frames, belief: Marginals) -> Marginals:
+    """With white noise. Until the state explains the slow part of the signal, that would pass for noise."""
+    parts = parts._replace(own_noise=parts.own_noise.as_white())
+    for _ in range(_WHITE_STEPS):
+        belief, _ = improved(parts, frames, belief, expand(parts, frames, belief).links)
+    return belief
+
+
 def filtered(parts: Parts, frames: Frames) -> Marginals:
     """Each state, given the frames up to it. The steps are counted: a test of convergence would look ahead."""
-    belief, pace = _ignorance(parts, frames), None
+    belief, pace = _first_steps(parts, frames, _ignorance(parts, frames)), None
     for _ in range(_FILTER_STEPS):
         belief, pace = improved(parts, frames, belief, expand(parts, frames, belief).links, pace)
     return belief
 
 
-def first_belief(parts: Parts, frames: Frames) -> Marginals:
-    """By the linear model that is nearest on average."""
-    belief = _ignorance(parts, frames)
-    belief = belief._replace(lagged=belief.covariance)
-    return improved(parts, frames, belief, expand(parts, frames, belief).links)[0]
-
-
 def smoothed(parts: Parts, frames: Frames, most_steps: int = _MOST_STEPS) -> tuple[Marginals, float]:
     """Each state, given all frames; and the evidence lower bound."""
-    belief = first_belief(parts, frames)
+    belief = _ignorance(parts, frames)
+    belief = _first_steps(parts, frames, belief._replace(lagged=belief.covariance))
     links, bound = expand(parts, frames, belief)
     (goal, pace), length = improved(parts, frames, belief, links), 1.0
     for _ in range(most_steps):

@@ -10,6 +10,7 @@ from cornn_lightning.solvers.low_rank.neurons import FLOOR, LIGHT, LOG_SPAN, Qua
 FIXED = 1e12
 """The precision that holds a parameter where it is."""
 _RANGE_PRECISION = 4.0  # a neuron's range is within a factor of about e of what its recorded values suggest
+_DEGREES_OF_FREEDOM = 4
 _MEMORY_PRECISION = 4.0  # weights on its own past lie in about [-1, 1]
 
 
@@ -25,7 +26,8 @@ def light_reach(parts: Parts, frames: Frames) -> Tensor:
 def tuning_prior(parts: Parts, tuning: Tensor, variance: Tensor, reach: Tensor, fits_range: bool) -> Quadratic:
     """The Gaussian that explains the neurons' tunings best, given the ``variance`` of each about its estimate.
 
-    A neuron's loadings have one variance in every direction of the white latent state.
+    A neuron's loadings have one variance in every direction of the white state. Some neurons are far more
+    strongly tuned than others, so each has its own, as under Student's t.
     """
     rank, active = parts.network.rank, parts.sensor.active
     center, spread = tuning[active].mean(0), tuning[active].var(0, correction=0) + variance[active].mean(0)
@@ -41,7 +43,11 @@ def tuning_prior(parts: Parts, tuning: Tensor, variance: Tensor, reach: Tensor, 
         spread[LIGHT] = ((gains - gains.mean()).square().sum() + variance[is_lit, LIGHT].sum() + widest) / len(
             gains
         )
-    return Quadratic(center.expand(len(tuning), -1), torch.diag(1 / spread).expand(len(tuning), -1, -1))
+    spread, sizes = spread.repeat(len(tuning), 1), ((tuning - center).square() + variance)[:, :rank].sum(1)
+    for _ in range(5):
+        typical = 1 / (1 / spread[active, 0]).mean()
+        spread[:, :rank] = ((_DEGREES_OF_FREEDOM * typical + sizes) / (_DEGREES_OF_FREEDOM + rank)).unsqueeze(1)
+    return Quadratic(center.expand(len(tuning), -1), torch.diag_embed(1 / spread))
 
 
 def noise_prior(parts: Parts, fits_drift: bool) -> Quadratic:

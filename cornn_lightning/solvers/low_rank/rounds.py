@@ -1,4 +1,4 @@
-"""Variational EM. A round regresses on the belief and then improves it, and is kept only if the bound rises."""
+"""Variational EM. A round regresses on the belief and then improves it, and is undone if the bound falls."""
 
 import math
 from dataclasses import dataclass
@@ -17,6 +17,8 @@ from cornn_lightning.solvers.low_rank import neurons, priors, transition
 from cornn_lightning.solvers.low_rank.neurons import Anchor, Quadratic
 from cornn_lightning.solvers.low_rank.summary import Summary, carried_over
 
+NEGLIGIBLE = 1e-5
+"""A change of the bound, in nats for each sample. Whitening the state moves the priors by less than this."""
 _WHITE_ROUNDS = 2  # what the first guess misses is not yet each neuron's own noise
 
 
@@ -74,14 +76,14 @@ class Rounds:
         )
 
     def advance(self) -> float:
-        """One round; returns the bound's gain for each sample, which is 0 if no step raises it."""
+        """One round; returns the bound's gain for each sample, which is 0 if every step would lower it."""
         at, saved = self.progress, [tensor.clone() for tensor in self.parts.tensors()]
         while at.length > SHORTEST_STEP:
             belief = beliefs.between(at.belief, at.goal, at.length)
             try:
                 belief = self._whitened(belief) if self.earlier is None else belief
                 links, bound, summary = self._regress(belief)
-                is_better = bound > at.bound
+                is_better = bound > at.bound - NEGLIGIBLE * self.n_samples
                 step = beliefs.improved(self.parts, self.frames, belief, links, at.pace) if is_better else None
             except torch.linalg.LinAlgError:
                 step = None
@@ -122,8 +124,10 @@ class Rounds:
         basis = transition.feature_basis(parts, belief) if earlier is None else earlier.basis
         design = transition.design(parts, frames, belief, basis)
         products, starts = transition.moments(frames, belief, design)
+        transition.add_quiet_steps(products, parts, basis, frames.length)
         if earlier is not None:
-            products, starts = products + carried_over(earlier, parts, belief), starts + earlier.starts
+            before = carried_over(earlier, parts, belief)
+            products, starts = products + before, starts + earlier.starts
         solution = transition.solve(
             products, design, parts.network.process_noise, self.progress.ridge, *options[:3]
         )
@@ -133,7 +137,7 @@ class Rounds:
         links, bound = expand(parts, frames, belief, tuning.precision[:, :size, :size].inverse())
         transition.add_weight_cost(links, frames, design, solution)
         if earlier is not None:
-            cost += transition.energy(carried_over(earlier, parts, belief), solution)
+            cost += transition.energy(before, solution)
         summary = Summary(tuning, noise, squares, basis, products, starts, solution.ridge, solution.directions)
         return links, bound - cost - solution.penalty, summary
 

@@ -23,11 +23,12 @@ from cornn_lightning.solvers.base import Outcome, Pass, Settings, Solver, Step
 from cornn_lightning.solvers.low_rank import neurons, start, stored, updates
 from cornn_lightning.solvers.low_rank.indicator import indicator_of
 from cornn_lightning.solvers.low_rank.neurons import LIGHT, Anchor
-from cornn_lightning.solvers.low_rank.rounds import Options, Progress, Rounds
+from cornn_lightning.solvers.low_rank.rounds import NEGLIGIBLE, Options, Progress, Rounds
 from cornn_lightning.solvers.low_rank.summary import Summary
 from cornn_lightning.solvers.time_constants import slowest_alpha
 
-_TOLERANCE, _TRIAL_TOLERANCE = 1e-5, 5e-5  # nats for each sample
+_TOLERANCE = 0.02
+_TRIAL_GAIN = 10 * NEGLIGIBLE
 _FEWEST_ROUNDS = 4
 
 
@@ -146,10 +147,12 @@ class LowRankSolver(Solver):
         gain = self._advance(rounds)
         step()
         change, tolerance = _relative_change(*before, network.loadings, network.readout), self.settings.tol
-        if tolerance is None:
-            is_settled = gain < (_TRIAL_TOLERANCE if self.is_trial else _TOLERANCE)
-        else:
+        if tolerance is not None:
             is_settled = change < tolerance
+        elif self.is_trial:
+            is_settled = gain < _TRIAL_GAIN
+        else:
+            is_settled = gain < NEGLIGIBLE and change < _TOLERANCE
         state["rounds"] += 1
         state["converged"] = is_settled and (not gain or state["rounds"] >= _FEWEST_ROUNDS)
         sensor, active = self.model.measurement, self.model.measurement.active

@@ -8,7 +8,7 @@ from torch import Tensor
 from cornn_lightning.model.inference.chain import Marginals
 from cornn_lightning.model.inference.tuning import Parts
 from cornn_lightning.solvers.low_rank.neurons import Quadratic
-from cornn_lightning.solvers.low_rank.transition import spread_states
+from cornn_lightning.solvers.low_rank.transition import features_at, normal_states, spread_states
 
 _PROBES = 1024
 
@@ -40,14 +40,10 @@ class Summary(NamedTuple):
 def carried_over(summary: Summary, parts: Parts, belief: Marginals) -> Tensor:
     """The products, for the features as the present tuning gives them: those are regressed on the earlier ones."""
     network, basis, count = parts.network, summary.basis, summary.basis.shape[1]
-    generator = torch.Generator().manual_seed(0)
-    typical = torch.randn(_PROBES, network.rank, generator=generator).to(basis)
-    states = torch.cat([spread_states(parts, belief, _PROBES), typical])
+    states = torch.cat([spread_states(parts, belief, _PROBES), normal_states(parts)])
     earlier = summary.tuning.center[:, : network.rank + 1].to(basis)
-    before, after = (
-        (torch.addmm(baseline, states, loadings.T).mul_(2).sigmoid_() @ basis).double()
-        for loadings, baseline in ((earlier[:, :-1], earlier[:, -1]), (network.loadings, network.baseline))
-    )
+    before = features_at(states, earlier[:, :-1], earlier[:, -1], basis)
+    after = features_at(states, network.loadings, network.baseline, basis)
     mean, change = before.mean(0), after - before
     gram = (before - mean).T @ (before - mean)
     gram.diagonal().add_(1e-6 * gram.diagonal().mean() + 1e-30)

@@ -10,6 +10,7 @@ from cornn_lightning.model.inference.frames import Frames
 from cornn_lightning.model.inference.tuning import Parts, activation, currents, outer
 
 _MOST_FEATURES = 96
+_DRAWS, _QUIET_SHARE = 512, 0.01
 _VALUES_PER_BLOCK = 2**19
 
 
@@ -18,6 +19,25 @@ def spread_states(parts: Parts, belief: Marginals, count: int) -> Tensor:
     length = len(belief.mean)
     rows = torch.linspace(0, length - 1, min(count, length), device=belief.mean.device).long()
     return belief.mean[rows, : parts.network.rank].to(parts.network.dtype)
+
+
+def normal_states(parts: Parts) -> Tensor:
+    """Draws with the mean and the covariance of the states, most of which lie off the recorded manifold."""
+    draws = torch.randn(_DRAWS, parts.network.rank, generator=torch.Generator().manual_seed(0))
+    return torch.cat([draws, -draws]).to(parts.network.loadings)
+
+
+def features_at(states: Tensor, loadings: Tensor, baseline: Tensor, basis: Tensor) -> Tensor:
+    return (torch.addmm(baseline, states, loadings.T).mul_(2).sigmoid_() @ basis).double()
+
+
+def add_quiet_steps(products: Tensor, parts: Parts, basis: Tensor, n_frames: int) -> None:
+    """A prior on the flow: off the recorded manifold, the leak alone acts.
+
+    No frame says what happens there, and large weights that cancel on the manifold would throw a noisy run out.
+    """
+    features = features_at(normal_states(parts), parts.network.loadings, parts.network.baseline, basis)
+    products[: basis.shape[1], : basis.shape[1]] += _QUIET_SHARE * n_frames * features.T.cov()
 
 
 def feature_basis(parts: Parts, belief: Marginals) -> Tensor:
