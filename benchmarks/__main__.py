@@ -24,6 +24,7 @@ NAMES = (
     "accuracy",
     "units",
     "noisy",
+    "population",
     "troubles",
     "wiring",
     "evidence",
@@ -44,16 +45,32 @@ def show(figures, indent="  "):
             print(f"{indent}{name}: {value:.4g}" if isinstance(value, float) else f"{indent}{name}: {value}")
 
 
+def find(name):
+    """A benchmark's ``run``, or for NAME.PART the function of that name among its ``PARTS``."""
+    benchmark, _, part = name.partition(".")
+    if benchmark not in NAMES:
+        raise LookupError(f"no benchmark is called {benchmark}")
+    module = import_module(f"benchmarks.{benchmark}")
+    parts = {function.__name__: function for function in getattr(module, "PARTS", ())}
+    if part and part not in parts:
+        raise LookupError(f"{benchmark} has no part called {part}; it has {', '.join(parts) or 'none'}")
+    return parts[part] if part else module.run
+
+
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}; by default all")
+    parser.add_argument(
+        "names", nargs="*", metavar="NAME[.PART]", help=f"any of {', '.join(NAMES)}; by default all"
+    )
     names = parser.parse_args().names or NAMES
-    if unknown := set(names) - set(NAMES):
-        parser.error(f"no benchmark is called {', '.join(unknown)}")
+    try:
+        chosen = {name: find(name) for name in names}
+    except LookupError as error:
+        parser.error(str(error))
     print(f"{platform.machine()}, {torch.get_num_threads()} threads, torch {torch.__version__}")
-    for name in names:
+    for name, run in chosen.items():
         print(name, flush=True)
-        figures = isolated(import_module(f"benchmarks.{name}").run)
+        figures = isolated(run)
         show(figures)
         with atomic_path(Path("results", "benchmarks", f"{name}.json")) as path:
             path.write_text(json.dumps(figures, indent=2))
