@@ -1,6 +1,4 @@
-"""Fits joint models on two processes. The DDP test runs this as a script."""
-
-import sys
+"""Fits joint models on two processes."""
 
 import numpy as np
 import torch
@@ -42,8 +40,3 @@ def fit_all(**options):
     found["gradient"] = weight_gradient(model, Ranks(trainer.world_size))
     found["gradient alone"] = weight_gradient(model, Ranks())
     return found | {"updated": model.partial_fit(BED.activity[:100]).recurrent_weight}, trainer.global_rank
-
-
-if __name__ == "__main__":
-    found, rank = fit_all(strategy="ddp", devices=2)
-    torch.save(found, f"{sys.argv[1]}/rank-{rank}.pt")

@@ -1,6 +1,4 @@
-"""Fits the same problems on one process or two. The DDP test runs this as a script."""
-
-import sys
+"""Fits the same problems on one process or two."""
 
 import torch
 from torch.utils.data import DataLoader, TensorDataset
@@ -39,8 +37,3 @@ def fit_all(**options):
     checks._NARROW, weights["more neurons than frames"] = 1500, model.recurrent_weight
     weights["fit"] = cornn.fit(data.activity, alpha=0.1, dtype=torch.float64, **options).recurrent_weight
     return weights, trainer.global_rank
-
-
-if __name__ == "__main__":
-    weights, rank = fit_all(strategy="ddp", devices=2)
-    torch.save(weights, f"{sys.argv[1]}/rank-{rank}.pt")

@@ -19,7 +19,7 @@ def fit_both(data, forked, spawned):
     model = cornn.CORNN(10).double()
     model.hparams.l2 = 1e-3
     quiet_trainer(60, **forked).fit(model, data)
-    fitted = cornn.fit(data.activity, measurement="filtered", dtype=torch.float64, **spawned)
+    fitted = cornn.fit(data.activity, measurement="filtered", dynamics="rate", dtype=torch.float64, **spawned)
     return outcome(model, data), outcome(fitted, data), fitted.metrics["solver"]["history"]["change"]
 
 

@@ -1,8 +1,3 @@
-import os
-import subprocess
-import sys
-from pathlib import Path
-
 import lightning as L
 import pytest
 import torch
@@ -113,14 +108,3 @@ def test_what_cannot_work_is_refused_with_the_reason(solver, options, reason):
 def test_divergence_is_an_error():
     with pytest.raises(SolverError, match="diverged"):
         train(build("sgd", torch.float32, lr=1e6, l2=1.0), *problem(), 50)
-
-
-def test_two_processes_give_the_weights_of_one(monkeypatch):
-    script = Path(__file__).with_name("two_processes.py")
-    monkeypatch.setenv("PYTHONPATH", str(script.parents[2]), prepend=os.pathsep)
-    subprocess.run([sys.executable, script], check=True, timeout=180)
-    results = torch.load("results.pt")
-    assert "cannot be shared among processes" in results.pop("force")
-    assert len(results) == 4
-    for solver, (alone, shared) in results.items():
-        assert_close(shared, alone, msg=solver)
