@@ -1,6 +1,6 @@
 """The analyses of fitted networks, checked against the networks that made the data.
 
-Run with ``python -m benchmarks.analysis``. Every fit is ``fit`` with its defaults.
+Run with ``python -m benchmarks.analysis``. Every fit is ``fit`` with its defaults; only tests pass ``told``.
 """
 
 import itertools
@@ -46,7 +46,7 @@ def multi_region_weight(regions, seed, gains=(1.8, 2.2, 2.6), share_connected=0.
     return weight
 
 
-def region_currents(seed, sizes=(60, 70, 80), n_steps=3000, n_trials=5, **options):
+def region_currents(seed, sizes=(60, 70, 80), n_steps=3000, n_trials=5, told=None, **options):
     """The correlation of each of the nine currents with the true one, over time and neurons, on new trials.
 
     Each neuron's mean is removed first, so that constant offsets do not count as agreement.
@@ -56,7 +56,7 @@ def region_currents(seed, sizes=(60, 70, 80), n_steps=3000, n_trials=5, **option
     data = ChaoticDataModule(
         len(regions), n_steps // n_trials, n_trials=n_trials, weight=weight, seed=seed, **options
     )
-    model = cornn.fit(data.activity, verbose=False)
+    model = cornn.fit(data.activity, verbose=False, **told or {})
     rates = data.simulation("test").rates
     correlations = []
     for (target, source), fitted in model.region_currents(rates, regions).items():
@@ -66,10 +66,10 @@ def region_currents(seed, sizes=(60, 70, 80), n_steps=3000, n_trials=5, **option
     return {"lowest_correlation": float(min(correlations)), "median_correlation": float(np.median(correlations))}
 
 
-def stimulation(seed, n_neurons=200, n_steps=3000, k=5, n_targets=10, n_random=1000, **options):
+def stimulation(seed, n_neurons=200, n_steps=3000, k=5, n_targets=10, n_random=1000, told=None, **options):
     """The share of random sets that the set chosen on the fitted model beats, when all run on the generator."""
     data = ChaoticDataModule(n_neurons, n_steps, seed=seed, **options)
-    model = cornn.fit(data.activity, verbose=False)
+    model = cornn.fit(data.activity, verbose=False, **told or {})
     rng, states = np.random.default_rng(seed), data.simulation("test").rates[0]
     shares = []
     for _ in range(n_targets):

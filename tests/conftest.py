@@ -1,3 +1,6 @@
+import functools
+import gc
+import importlib.metadata
 import os
 from pathlib import Path
 
@@ -27,6 +30,32 @@ def known_wiring():
     """Other groups' simulations, which are kept there too."""
     if not RECORDINGS.with_name("ground-truth").is_dir():
         pytest.skip("the data with known wiring are not in ../shared/ground-truth")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _spare_repeated_work():
+    """Every Trainer reads all packages' entry points, and every full collection of garbage walks all of torch."""
+    gc.freeze()
+    with pytest.MonkeyPatch.context() as patch:
+        once = functools.cache(importlib.metadata.entry_points)
+        patch.setattr("lightning.fabric.utilities.registry.entry_points", once, raising=False)
+        yield
+
+
+@pytest.fixture(scope="module")
+def short_descents():
+    """For a file whose tests hold however far a joint fit has got: each descent stops after two steps."""
+    from problems import shorten_descents
+
+    with pytest.MonkeyPatch.context() as patch:
+        shorten_descents(patch)
+        yield
+
+
+@pytest.fixture
+def unrendered(monkeypatch):
+    """A report still makes its figures, but spares their layout and their SVG, which take most of its time."""
+    monkeypatch.setattr("cornn_lightning.report.page.as_svg", lambda draw: draw() and b"")
 
 
 @pytest.fixture(autouse=True)

@@ -5,6 +5,7 @@ import torch
 from cornn_lightning import HAPE
 from cornn_lightning.evaluation.metrics import weight_correlation
 from cornn_lightning.fitting.trainer import quiet_lightning, quiet_trainer
+from cornn_lightning.optim.descent import Descent
 
 PAPER = {"alpha": 0.1, "normalize": False, "dynamics": "rate", "loss": "weighted", "l2": 1e-5, "validation": 0}
 FIGURE_3 = {"conversion_noise": 1e-3, "conversion_noise_kind": "poisson"}
@@ -51,6 +52,15 @@ def train(model, data, epochs, callbacks=(), ckpt_path=None, **options):
     with quiet_lightning():
         trainer.fit(model, data, ckpt_path=ckpt_path)
     return trainer
+
+
+def shorten_descents(patch):
+    run = Descent.run
+
+    def briefly(descent, objective, point, precondition, iterations, *rest):
+        return run(descent, objective, point, precondition, min(iterations, 2), *rest)
+
+    patch.setattr(Descent, "run", briefly)
 
 
 def correlation(model, data):

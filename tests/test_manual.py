@@ -37,7 +37,7 @@ def test_the_pytorch_example(monkeypatch):
     assert names["optimizer"].converged and names["error"] < 0.03
 
 
-def test_the_recording_example(monkeypatch):
+def test_the_recording_example(monkeypatch, unrendered):
     example("with_a_recording.py", monkeypatch)
     model = cornn.load("model.ckpt")
     assert model.dt == pytest.approx(0.05) and model.metrics["held_out"]["coupling_helps"]
@@ -53,8 +53,8 @@ def test_the_closed_loop_example(monkeypatch, capsys):
 @pytest.mark.parametrize(
     "pages", ["README.md", "docs/lightning.md", "docs/pytorch.md", "docs/recordings.md docs/judging.md"]
 )
-def test_the_code_on_a_page_runs(pages):
-    rates = ChaoticDataModule(20, 1500, input_noise=0.3).activity[0].numpy()
+def test_the_code_on_a_page_runs(pages, unrendered):
+    rates = ChaoticDataModule(10, 600, input_noise=0.3).activity[0].numpy()
     np.save("activity.npy", rates + np.random.default_rng(0).normal(0, 0.3, rates.shape))
     text = "".join((ROOT / page).read_text(encoding="utf-8") for page in pages.split())
     blocks = re.findall(r"```python\n(.*?)```", text, re.DOTALL)

@@ -33,6 +33,12 @@ def random_model(dynamics):
 
 
 @pytest.fixture(scope="session")
+def told(dynamics):
+    """Spares the trial fits, where the analysis is under test and not the choice of a model."""
+    return {"measurement": "exact", "dynamics": dynamics, "alpha": 0.1, "normalize": False, "validation": 0}
+
+
+@pytest.fixture(scope="session")
 def targets():
     """The measurements that the benchmark makes."""
     return SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "analysis.py")))

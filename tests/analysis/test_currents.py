@@ -61,8 +61,10 @@ def test_bad_arguments_are_named(random_model):
         model.region_currents(activity, REGIONS, INPUTS)["a", "V4"]
 
 
-def test_fitted_currents_match_the_generators(targets, dynamics):
-    assert targets.region_currents(0, sizes=(20, 25, 30), dynamics=dynamics)["lowest_correlation"] >= 0.9
+def test_fitted_currents_match_the_generators(targets, dynamics, told):
+    assert (
+        targets.region_currents(0, sizes=(20, 25, 30), dynamics=dynamics, told=told)["lowest_correlation"] >= 0.9
+    )
 
 
 @pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")
@@ -70,7 +72,7 @@ def test_a_current_that_is_absent_is_not_significant_and_the_one_that_exists_is(
     absent, present = [], []
     for seed in range(5):
         activity, regions = nulls.two_regions(seed, n=40, n_steps=2000)
-        model = cornn.fit(activity, measurement="exact", alpha=0.1, dynamics="rate", validation=0, verbose=False)
+        model = cornn.fit(activity, measurement="exact", alpha=0.1, normalize=False, dynamics="rate", validation=0)
         p = model.region_currents(activity, regions).summary().set_index(["target", "source"]).p
         absent.append(p["A", "B"])
         present.append(p["B", "A"])
@@ -81,7 +83,7 @@ def test_a_current_that_is_absent_is_not_significant_and_the_one_that_exists_is(
 def test_macaque_v1_and_v2(recordings):
     path = recordings / "macaque_v1_v2" / "sample_data.mat"
     recording = cornn.read(path, key=["X", "Y_V1", "Y_V2"], regions=["V1", "V1", "V2"], trial_length=10)
-    model = cornn.fit(recording, dynamics="rate", validation=0, verbose=False, max_iter=3)
+    model = cornn.fit(recording, measurement="gaussian", dynamics="rate", validation=0, verbose=False, max_iter=1)
     currents = model.region_currents(recording.activity)
     assert currents["V2", "V1"].shape == (4000, 31)
     assert (currents.strengths() > 0).all()

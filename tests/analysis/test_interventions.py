@@ -128,6 +128,8 @@ def test_only_fitted_candidates_are_chosen(random_model):
             model.choose_stimulation(states[0], **{"target": states[1], "k": 1, **options})
 
 
-def test_chosen_neurons_beat_random_ones_on_the_generator(targets, dynamics):
-    result = targets.stimulation(0, n_neurons=60, n_steps=1500, n_targets=3, n_random=200, dynamics=dynamics)
+def test_chosen_neurons_beat_random_ones_on_the_generator(targets, dynamics, told):
+    result = targets.stimulation(
+        0, n_neurons=60, n_steps=1500, n_targets=3, n_random=200, dynamics=dynamics, told=told
+    )
     assert result["lowest_share_beaten"] >= 0.95

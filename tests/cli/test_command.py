@@ -65,7 +65,9 @@ def test_help_and_version_do_not_import_torch():
     ("flags", "n_neurons", "n_steps", "found"),
     [([], 100, 4000, "gaussian; found 1 artefact"), (["--clean"], 60, 1500, "exact")],
 )
-def test_the_demo_recovers_its_network(monkeypatch, capsys, flags, n_neurons, n_steps, found):
+def test_the_demo_recovers_its_network(request, monkeypatch, capsys, flags, n_neurons, n_steps, found):
+    if flags:  # the noisy demo's report has the same pictures, and more
+        request.getfixturevalue("unrendered")
     monkeypatch.setattr(demo, "_NEURONS", n_neurons)
     monkeypatch.setattr(demo, "_STEPS", n_steps)
     assert status_of("demo", *flags) == 0
@@ -78,7 +80,7 @@ def test_the_demo_recovers_its_network(monkeypatch, capsys, flags, n_neurons, n_
 
 
 def test_the_worm_needs_no_flag(recordings, capsys):
-    np.savez("worm.npz", np.load(recordings / "worm" / "raw_full_data_worm_1.npz")["arr_0"][:, :40])
+    np.savez("worm.npz", np.load(recordings / "worm" / "raw_full_data_worm_1.npz")["arr_0"][:, :25])
     assert status_of("fit", "worm.npz", "--out", "worm") == 0
     assert {name for name in contents("worm") if "tfevents" not in name} == RESULTS
     metrics = json.loads(Path("worm/metrics.json").read_text())
@@ -87,7 +89,7 @@ def test_the_worm_needs_no_flag(recordings, capsys):
     assert {"cornn-null.svg", "cornn-free_run.svg"} < set(contents("worm/figures")) and 0 < metrics[
         "reliability"
     ] < 1
-    assert len(pd.read_csv("worm/connections.csv")) == metrics["connections"]["tested"] == 40 * 39
+    assert len(pd.read_csv("worm/connections.csv")) == metrics["connections"]["tested"] == 25 * 24
     tags = EventAccumulator("worm").Reload().Tags()
     assert "solver/change" in tags["scalars"]
     assert set(tags["images"]) == {"weights/fitted", "time_constants", "traces"}

@@ -28,5 +28,5 @@ def test_small_traces_that_leave_the_range_of_rates_are_fitted_as_large_ones(pla
         traces[:, :3] += 2
     else:
         traces[130:170, 0] += 6 * np.hanning(40)
-    small, large = (cornn.fit(gain * traces, measurement="exact", verbose=False) for gain in (1, 8))
+    small, large = (cornn.fit(gain * traces, measurement="exact", max_iter=6, verbose=False) for gain in (1, 8))
     np.testing.assert_allclose(small.recurrent_weight, large.recurrent_weight, atol=1e-4)

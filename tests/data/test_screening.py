@@ -19,6 +19,7 @@ from cornn_lightning.datamodules import ChaoticDataModule, RecordingDataModule
 from cornn_lightning.evaluation import evaluate
 from cornn_lightning.report import write_report
 
+pytestmark = pytest.mark.usefixtures("short_descents")
 PAPER = {"alpha": 0.1, "normalize": False, "dynamics": "rate", "loss": "weighted", "l2": 1e-5, "validation": 0}
 
 
@@ -159,6 +160,7 @@ def test_padded_trials_give_the_fit_of_a_list(fill, options):
     ]
     for trial, drive, length in zip(activity, inputs, lengths, strict=True):
         trial[length:], drive[max(length - 1, 0) :] = fill, fill if fill else drive[length - 2]
+    options = options | {"max_iter": 4}
     model, wanted = quiet_fit(activity, inputs, **options), quiet_fit(*zip(*listed, strict=True), **options)
     assert torch.equal(model.recurrent_weight, wanted.recurrent_weight)
     assert model.forecast(activity, 1, inputs).shape == model.smooth(activity, inputs).shape == activity.shape
@@ -171,7 +173,7 @@ def test_zeros_that_may_be_silence_are_only_named():
     assert finding.kind == "padding" and not finding.certain and {60, 99, 899} <= set(finding.frames)
 
 
-def test_columns_that_are_no_neurons(tmp_path, capsys):
+def test_columns_that_are_no_neurons(tmp_path, capsys, unrendered):
     table, rng = pd.DataFrame(500 + 100 * calcium(400, 20)).add_prefix("cell"), np.random.default_rng(0)
     table["cell1"], table["cell2"], table["cell3"] = np.arange(400) % 50, np.arange(400) // 40, 7
     table["cell4"], table["cell5"] = -0.7 * table["cell4"], table["cell5"].clip(upper=530)

@@ -4,6 +4,7 @@ import torch
 
 import cornn_lightning as cornn
 
+pytestmark = pytest.mark.usefixtures("short_descents")
 GOOD = np.random.default_rng(0).uniform(-1, 1, (200, 4))
 
 

@@ -7,6 +7,7 @@ import cornn_lightning as cornn
 from cornn_lightning.datamodules import ChaoticDataModule
 from cornn_lightning.fitting import candidates
 
+pytestmark = pytest.mark.usefixtures("short_descents")
 NEWCOMER = """
 from cornn_lightning.fitting.candidates.filtered import Filtered
 

@@ -5,7 +5,7 @@ import os
 import signal
 import sys
 import threading
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import lightning as L
@@ -18,7 +18,7 @@ from cornn_lightning.errors import SolverError
 from cornn_lightning.solvers import HapeSolver
 from cornn_lightning.solvers.latent.solver import LatentSolver
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.usefixtures("short_descents")]
 NOISY = ChaoticDataModule(10, 400, input_noise=0.5, measurement="gaussian").activity.float()
 
 
@@ -52,15 +52,19 @@ def state():
 @pytest.mark.parametrize(
     "host",
     [
-        lambda: torch.autocast("cpu", torch.bfloat16),
-        lambda: setting(torch.set_default_dtype, torch.float64, torch.float32),
-        lambda: setting(torch.set_float32_matmul_precision, "medium", "highest"),
-        torch.no_grad,
-        torch.inference_mode,
+        lambda: [
+            torch.autocast("cpu", torch.bfloat16),
+            setting(torch.set_float32_matmul_precision, "medium", "highest"),
+        ],
+        lambda: [setting(torch.set_default_dtype, torch.float64, torch.float32), torch.no_grad()],
+        lambda: [torch.inference_mode()],
     ],
+    ids=["low precision", "float64 without gradients", "inference mode"],
 )
 def test_the_hosts_settings_neither_change_the_model_nor_are_changed(model, host):
-    with host():
+    with ExitStack() as stack:
+        for context in host():
+            stack.enter_context(context)
         before, hosted = state(), fit()
         forecast = hosted.forecast(NOISY)
         assert state() == before

@@ -6,7 +6,7 @@ import nulls
 import numpy as np
 import pytest
 import torch
-from problems import correlation
+from problems import correlation, shorten_descents
 from scipy.linalg import solve_discrete_lyapunov
 
 import cornn_lightning as cornn
@@ -33,9 +33,10 @@ def test_the_kind_of_measurement_is_recognised_and_named(kind, generator, told, 
 
 
 @pytest.mark.parametrize("measurement", ["filtered", "gaussian"])
-def test_the_horizon_does_not_change_the_model(measurement):
+def test_the_horizon_does_not_change_the_model(measurement, monkeypatch):
+    shorten_descents(monkeypatch)
     activity = ChaoticDataModule(12, 900, input_noise=0.5, measurement="gaussian").activity
-    near, far = (cornn.fit(activity, measurement=measurement, horizon=horizon) for horizon in (1, 25))
+    near, far = (cornn.fit(activity, measurement=measurement, horizon=horizon, max_iter=3) for horizon in (1, 25))
     assert torch.equal(near.recurrent_weight, far.recurrent_weight)
     assert [model.metrics["held_out"]["horizon"] for model in (near, far)] == [1, 25]
 

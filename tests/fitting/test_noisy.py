@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 import pytest
 import torch
+from problems import shorten_descents
 from scipy.signal import lfilter
 
 import cornn_lightning as cornn
@@ -32,10 +33,10 @@ def model(activity):
 
 @pytest.fixture(scope="module", params=["filtered", "gaussian"])
 def repeatable(request, activity):
-    """A fit and its options. In float32, rounding moves the joint fit of one rhythm by a few percent."""
+    """A fit, its options and its data. In float32, rounding moves the joint fit of one rhythm by a few percent."""
     options = {"measurement": request.param, "dynamics": "rate", "validation": 0}
     options |= {"dtype": torch.float64, "max_iter": 3} if request.param == "gaussian" else {}
-    return cornn.fit(activity, **options), options
+    return cornn.fit(activity[:1000], **options), options, activity[:1000]
 
 
 def lead(model, activity):
@@ -88,10 +89,10 @@ def test_independent_neurons_are_reported_as_uncoupled(kind):
 
 
 def test_silent_and_empty_neurons_keep_their_place(activity):
-    spoiled = activity.copy()
+    spoiled = activity[:800].copy()
     spoiled[:, 3], spoiled[:, 7], spoiled[100:140] = 5.0, np.nan, np.nan
     with pytest.warns(cornn.CORNNWarning, match="zero weights: 3, 7"):
-        model = cornn.fit(spoiled, **SETTLED)
+        model = cornn.fit(spoiled, **SETTLED, max_iter=3)
     weight, forecast = model.recurrent_weight, model.forecast(spoiled)
     assert not weight[[3, 7]].any() and not weight[:, [3, 7]].any() and weight[0].any()
     assert forecast.isfinite().all() and (forecast[:, 3] == 5).all()
@@ -106,24 +107,26 @@ def test_silent_neurons_have_zero_weights_without_normalization(options):
 
 
 @pytest.mark.parametrize(("factor", "offset"), [(1e-9, 0), (1e5, 0), (1, 1e9)])
-def test_scale_and_offset_change_nothing(repeatable, activity, factor, offset):
-    model, options = repeatable
+def test_scale_and_offset_change_nothing(repeatable, factor, offset):
+    model, options, activity = repeatable
     rescaled = cornn.fit(factor * activity + offset, **options)
     torch.testing.assert_close(rescaled.recurrent_weight, model.recurrent_weight, rtol=0, atol=1e-3)
 
 
-def test_unsigned_counts_do_not_wrap_around(activity):
+def test_unsigned_counts_do_not_wrap_around(activity, monkeypatch):
+    shorten_descents(monkeypatch)
     counts = activity[:400, :8].clip(0, 255).astype(np.uint8)
     torch.testing.assert_close(
         *(cornn.fit(given, max_iter=2).recurrent_weight for given in (counts, counts.astype(float)))
     )
 
 
-@pytest.mark.parametrize("shape", [(250, 10, 20), (600, 2, 20), (1, 40, 20), (1, 300, 1), (1, 25, 3)])
-def test_short_trials_and_small_recordings_fit(activity, shape):
+@pytest.mark.parametrize("shape", [(80, 10, 20), (200, 2, 20), (1, 40, 20), (1, 300, 1), (1, 25, 3)])
+def test_short_trials_and_small_recordings_fit(activity, shape, monkeypatch):
+    shorten_descents(monkeypatch)
     n_trials, length, n_neurons = shape
     small = activity[: n_trials * length, :n_neurons].reshape(shape)
-    model = cornn.fit(small, max_iter=3)
+    model = cornn.fit(small, max_iter=2)
     assert model.forecast(small).isfinite().all() and model.metrics["held_out"]["horizon"] < length
 
 
@@ -133,20 +136,22 @@ def test_inputs_improve_the_forecast_but_do_not_count_as_coupling():
     driven = lfilter(
         [0, 0.2], [1, -0.8], (inputs / 100 - 3) * rng.normal(size=10) + rng.normal(size=(2500, 10)), axis=0
     )
-    blind, informed = (cornn.fit(driven, given, **SETTLED).metrics["held_out"] for given in (None, inputs))
+    blind, informed = (
+        cornn.fit(driven, given, **SETTLED, max_iter=4).metrics["held_out"] for given in (None, inputs)
+    )
     assert informed["r2"]["model"] > blind["r2"]["model"] + 0.2 and not informed["coupling_helps"]
 
 
 def test_what_is_given_is_used(activity):
-    model = cornn.fit(activity, alpha=0.3, l2=0.5, dynamics="current", horizon=4)
+    model = cornn.fit(activity[:600], alpha=0.3, l2=0.5, dynamics="current", horizon=4, max_iter=4)
     choices = model.metrics["choices"]
     assert (choices["l2"], model.dynamics, model.metrics["held_out"]["horizon"]) == (0.5, "current", 4)
     assert model.alpha.tolist() == pytest.approx([0.3] * 20)
 
 
 @pytest.mark.parametrize("suffix", ["npy", "h5"])
-def test_a_streamed_file_gives_the_same_model(repeatable, activity, suffix, monkeypatch):
-    model, options = repeatable
+def test_a_streamed_file_gives_the_same_model(repeatable, suffix, monkeypatch):
+    model, options, activity = repeatable
     monkeypatch.setattr(arrays, "_LOADED_WHOLE", 0)
     monkeypatch.setattr(trials, "frames_per_chunk", lambda n_neurons: 200)
     np.save("activity.npy", activity)

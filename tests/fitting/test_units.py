@@ -15,6 +15,7 @@ from cornn_lightning.regression.light_timing import timing_evidence
 
 pytestmark = pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")
 
+COUNTS = JOINT | {"measurement": "poisson"}
 KINDS = {
     "clean": {},
     "driven by noise": {"input_noise": 1.0, "g": 1.8},
@@ -116,7 +117,7 @@ def test_light_entered_a_row_later_gives_the_same_model():
 
 def test_the_timing_is_learnt_from_updates():
     counts, light = lit_counts(1, 0)
-    model = cornn.fit(np.random.default_rng(0).poisson(3, (600, 8)).astype(np.float32), verbose=False)
+    model = cornn.fit(np.random.default_rng(0).poisson(3, (600, 8)).astype(np.float32), **COUNTS)
     for frames in np.arange(1200).reshape(4, -1):
         model.partial_fit(counts[frames], stimulation=light[frames])
     assert model.stimulation_delay == 0 and (model.stimulation_gain > 0).all()

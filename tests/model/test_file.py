@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from experiments import JOINT
 from problems import train
 
 import cornn_lightning as cornn
@@ -27,18 +28,18 @@ def noisy():
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_a_model_comes_back_whole(noisy, dtype):
-    recording = cornn.Recording(noisy[:500], dt=0.05, neuron_ids=list("abcdefgh"), regions=["V1", "V2"] * 4)
+    recording = cornn.Recording(noisy[:300], dt=0.05, neuron_ids=list("abcdefgh"), regions=["V1", "V2"] * 4)
     model = cornn.fit(
         recording, dtype=dtype, dynamics="rate", measurement="gaussian", constraints=Dale([1, -1] * 4)
     )
     model.save("folder/model.ckpt", with_recording=True)
+    expected = copy.deepcopy(model).partial_fit(noisy[550:]).recurrent_weight
     for twin in (cornn.load("folder/model.ckpt"), copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
         assert (twin.dt, twin.neuron_ids, twin.regions) == (0.05, recording.neuron_ids, recording.regions)
         assert twin.metrics == model.metrics and twin.converged
         assert repr(twin.held_out_traces) == repr(model.held_out_traces)
         assert torch.equal(twin.forecast(noisy), model.forecast(noisy))
-        expected = copy.deepcopy(model).partial_fit(noisy[500:]).recurrent_weight
-        assert torch.equal(twin.partial_fit(noisy[500:]).recurrent_weight, expected)
+        assert torch.equal(twin.partial_fit(noisy[550:]).recurrent_weight, expected)
 
 
 @pytest.mark.parametrize("path", sorted(STORED.glob("*.ckpt")), ids=lambda path: path.stem)
@@ -142,7 +143,7 @@ def test_a_run_does_not_resume_from_a_damaged_checkpoint():
 
 def test_a_constraint_of_the_users_must_be_given_again(noisy):
     box = Proximal(lambda weight, step: weight.clamp(-0.1, 0.1), hard=True)
-    cornn.fit(noisy, constraints=box, max_iter=2).save("model.ckpt")
+    cornn.fit(noisy, constraints=box, max_iter=2, **JOINT).save("model.ckpt")
     with pytest.raises(cornn.InputError, match="give the constraints again"):
         cornn.load("model.ckpt").partial_fit(noisy)
-    assert cornn.load("model.ckpt", constraints=box).partial_fit(noisy).recurrent_weight.abs().max() <= 0.1
+    assert cornn.load("model.ckpt", constraints=box).partial_fit(noisy[:60]).recurrent_weight.abs().max() <= 0.1

@@ -18,7 +18,10 @@ from cornn_lightning.datamodules import RecordingDataModule
 from cornn_lightning.solvers.latent import updates
 from cornn_lightning.solvers.wide import WideSolver
 
-pytestmark = pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning"),
+    pytest.mark.usefixtures("short_descents"),
+]
 STORED, RUN = Path(__file__).parent / "stored", 16
 BRAIN = Brain(6, g=1.5, input_noise=1.0, alpha=0.3)
 LIGHT = BRAIN.pulses(400, 2) * BRAIN.rng.uniform(0.5, 1, (400, 6)).astype(np.float32)

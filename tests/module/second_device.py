@@ -8,6 +8,7 @@ import sys
 from contextlib import contextmanager
 
 import lightning as L
+import pytest
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils import _pytree as pytree
@@ -19,7 +20,7 @@ from cornn_lightning.callbacks import R2, WeightCorrelation
 from cornn_lightning.datamodules import ChaoticDataModule
 from cornn_lightning.fitting.trainer import quiet_trainer
 from cornn_lightning.optim import Dale
-from cornn_lightning.solvers.latent import problem
+from tests.problems import shorten_descents
 
 
 class Rules(TorchDispatchMode):
@@ -115,7 +116,7 @@ def cases(options, place=lambda tensor: tensor, kinds=("filtered", "calcium")):
             models[name], data
         )
     for kind in kinds:
-        given = {"measurement": kind, "dynamics": "rate", "max_iter": 1, "dtype": torch.float64}
+        given = {"measurement": kind, "dynamics": "rate", "max_iter": 1, "horizon": 3, "dtype": torch.float64}
         given |= {"indicator_decay": 1} if kind == "calcium" else {}
         models[kind] = cornn.fit(place(noisy), place(inputs), verbose=False, **given, **options)
     return {name: model.recurrent_weight for name, model in models.items()}
@@ -127,7 +128,7 @@ if __name__ == "__main__":
     torch.__future__.set_swap_module_params_on_conversion(True)  # a real device also keeps a parameter's identity
     DEVICE = torch.device("second:0")
     L.pytorch.strategies.StrategyRegistry.register("second_device", Strategy)
-    problem._ITERATIONS = 2  # every operation is slow here
+    shorten_descents(pytest.MonkeyPatch())  # every operation is slow here
     found = {"cpu": cases({})}
     with second_device() as options:
         found["device"] = cases(options, lambda tensor: tensor.to(DEVICE))

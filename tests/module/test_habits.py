@@ -19,7 +19,7 @@ from cornn_lightning.module import training
 from cornn_lightning.solvers.baselines import BASELINES
 from cornn_lightning.solvers.wide import WideSolver
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.usefixtures("short_descents")]
 DATA = ChaoticDataModule(6, 40, n_trials=5, input_noise=0.1, chunk_frames=45)
 
 

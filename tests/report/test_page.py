@@ -24,7 +24,7 @@ class Page(HTMLParser):
         self.feed(path.read_text(encoding="utf-8"))
         self.text = " ".join(self.text.split())
         pictures = [base64.b64decode(link.partition(",")[2]) for link in self.links if "svg" in link[:20]]
-        self.picture_text = {text for svg in pictures for text in ElementTree.fromstring(svg).itertext()}
+        self.picture_text = {text for svg in pictures if svg for text in ElementTree.fromstring(svg).itertext()}
 
     def handle_starttag(self, tag, attributes):
         self.tags.add(tag)
@@ -72,7 +72,7 @@ def test_a_model_without_metrics_gets_no_verdict():
     assert "weights" in page.ids and not {"traces", "convergence"} & page.ids
 
 
-def test_a_model_without_its_recording_keeps_its_scores(fitted):
+def test_a_model_without_its_recording_keeps_its_scores(fitted, unrendered):
     fitted.save("model.ckpt")
     page = Page(write_report(model := cornn.load("model.ckpt"), "report.html"))
     assert {"horizons", "scores"} <= page.ids and "traces" not in page.ids
@@ -82,7 +82,7 @@ def test_a_model_without_its_recording_keeps_its_scores(fitted):
 
 
 @pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")
-def test_traces_of_training_data_are_not_passed_off_as_held_out(recording):
+def test_traces_of_training_data_are_not_passed_off_as_held_out(recording, unrendered):
     model = cornn.fit(recording, dynamics="rate", validation=0, max_iter=0, verbose=False)
     page = Page(write_report(model, "report.html", activity=recording))
     assert "traces" in page.ids and "horizons" not in page.ids

@@ -109,16 +109,16 @@ def test_an_alpha_that_is_not_refined_is_reported(monkeypatch):
     assert fitted(alpha="auto", loss="logistic").unset_time_constants == list(range(70))
 
 
-def test_fit_its_verdict_and_its_report_cope(monkeypatch):
+def test_fit_its_verdict_and_its_report_cope(monkeypatch, unrendered):
     rng, time = np.random.default_rng(0), np.arange(300)[:, None]
     activity = np.sin(0.2 * time + rng.normal(0, 0.15, (300, 1)).cumsum(0) + rng.uniform(0, 7, 400)) + rng.normal(
         size=(300, 400)
     )
-    narrow = cornn.fit(activity, measurement="filtered")
+    narrow = cornn.fit(activity, measurement="filtered", dynamics="rate")
     go_wide(monkeypatch)
     monkeypatch.setattr("cornn_lightning.fitting.job.memory_needed", lambda *_: 1e15)
     with pytest.warns(cornn.CORNNWarning, match="joint model was left out, because it needs .* GB of memory"):
-        model = cornn.fit(activity)
+        model = cornn.fit(activity, dynamics="rate")
     assert (
         isinstance(model.solver, wide.WideSolver)
         and model.converged

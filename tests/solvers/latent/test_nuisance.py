@@ -104,7 +104,7 @@ def test_the_forecast_has_no_say_in_the_network(troubled):
     torch.testing.assert_close(model.forecast(data.activity, 3), filtered.lerp(own, float(model.blend[2])))
 
 
-def test_the_terms_are_saved_and_shown(troubled):
+def test_the_terms_are_saved_and_shown(troubled, unrendered):
     data, model = troubled
     model.save("model.ckpt")
     again = cornn.load("model.ckpt")

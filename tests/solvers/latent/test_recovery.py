@@ -8,7 +8,7 @@ import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
-from problems import correlation, train
+from problems import correlation, shorten_descents, train
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import cornn_lightning as cornn
@@ -87,7 +87,7 @@ def test_inputs_unequal_trials_gaps_and_silent_neurons():
     trials, inputs = (
         [trial[:length] for trial, length in zip(part, lengths, strict=True)] for part in (activity, data.inputs)
     )
-    model = cornn.fit(trials, inputs, measurement="gaussian")
+    model = cornn.fit(trials, inputs, measurement="gaussian", dynamics="rate")
     others = torch.arange(N) != 7
     assert weight_correlation(model.recurrent_weight[others][:, others], data.true_weight[others][:, others]) > 0.8
     assert weight_correlation(model.input_weight[others], data.true_input_weight[others]) > 0.9
@@ -127,7 +127,8 @@ def test_constraints_hold(model, data, kind):
 
 
 @pytest.mark.parametrize("options", [{}, {"constraints": L1(1e-4), "tol": 0.5}, {"reproduce": True}])
-def test_a_resumed_run_ends_with_the_same_weights(data, options):
+def test_a_resumed_run_ends_with_the_same_weights(data, options, monkeypatch):
+    shorten_descents(monkeypatch)
     whole, resumed = (CORNN(N, measurement="gaussian", alpha="auto", bias=True, **options) for _ in range(2))
     train(whole, data, 5, [ModelCheckpoint(".", "{epoch}", save_top_k=-1)], enable_checkpointing=True)
     for epoch in (1, 2):

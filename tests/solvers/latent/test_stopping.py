@@ -53,7 +53,7 @@ def restless(monkeypatch):
     monkeypatch.setattr(solver.Problem, "improve", shaken)
 
 
-def test_weights_that_wander_stop_the_fit_and_are_named_everywhere(data, restless):
+def test_weights_that_wander_stop_the_fit_and_are_named_everywhere(data, restless, unrendered):
     model = cornn.fit(data.activity, measurement="gaussian", dynamics="rate", verbose=False)
     found = model.metrics
     assert found["solver"]["wanders"] and found["solver"]["iterations"] < 20 and found["weights"]["may_be_lower"]
