@@ -46,8 +46,7 @@ def test_two_processes_give_a_baseline_the_weights_of_one(launch):
 
 
 def test_forked_and_spawned_processes_hand_back_the_whole_run():
-    # Idle threads would spin on the cores that the other processes need.
-    environment = os.environ | {"MASTER_ADDR": "127.0.0.1", "OMP_NUM_THREADS": "2", "OMP_WAIT_POLICY": "PASSIVE"}
+    environment = os.environ | {"MASTER_ADDR": "127.0.0.1", "OMP_NUM_THREADS": "2"}
     command = [sys.executable, SCRIPT.with_name("spawned.py"), "found.pt"]
     run = subprocess.run(command, env=environment, capture_output=True, timeout=200)
     assert run.returncode == 0, run.stderr.decode()[-3000:]
