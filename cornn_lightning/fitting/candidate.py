@@ -16,7 +16,7 @@ from cornn_lightning.fitting.job import Job
 from cornn_lightning.module import CORNN
 
 TRIAL_ITERATIONS = 30
-_MARGIN = 0.015
+_MARGIN, _SHARE_OF_R2 = 0.015, 0.05
 
 
 class Attempt(NamedTuple):
@@ -25,7 +25,7 @@ class Attempt(NamedTuple):
     Attributes:
         arguments: Those of ``CORNN`` that the user left open.
         error: ``Scorer.mean_error`` of its network.
-        is_decisive: Whether nothing else need be tried.
+        is_decisive: Whether it wins, so that nothing else need be tried.
     """
 
     arguments: dict[str, Any]
@@ -40,20 +40,27 @@ def plainest_good(attempts: list[Attempt]) -> Attempt:
     return next(attempt for attempt in attempts if attempt.error <= (1 + _MARGIN) * least + 1e-12)
 
 
+def is_clearly_better(attempt: Attempt, other: Attempt) -> bool:
+    """By that margin; or, where nearly all is noise, by a share of what can be forecast."""
+    return other.error - attempt.error > min(_MARGIN * attempt.error, _SHARE_OF_R2 * abs(1 - attempt.error))
+
+
 class Candidate(ABC):
     """A kind of model. It says when it applies, and settles its own options by trial fits.
 
     Args:
         job: What the user asked for.
         scorer: Holds the trials to fit, and those to score on.
+        rivals: What the candidates before it have found, by the time that it is tried.
     """
 
     order: ClassVar[int]
     """Candidates are tried from the lowest up."""
     has_full_rank: ClassVar[bool] = True
 
-    def __init__(self, job: Job, scorer: Scorer) -> None:
+    def __init__(self, job: Job, scorer: Scorer, rivals: list[Attempt]) -> None:
         self.job, self.scorer, self.survey = job, scorer, survey_of(scorer.training)
+        self.rivals = rivals
         self.tried: list[Attempt] = []
 
     @abstractmethod
@@ -93,7 +100,8 @@ class Candidate(ABC):
         job, training = self.job, self.training()
         model = job.build(training, arguments, start)
         self.prepare(model)
-        description = f"Trying {arguments['measurement']}, {model.dynamics} dynamics"
+        form = f"{model.dynamics} dynamics" if model.rank is None else f"rank {model.rank}"
+        description = f"Trying {arguments['measurement']}, {form}"
         job.train(model, training, description, min(job.max_iter, iterations), callbacks, is_trial=True)
         return model
 

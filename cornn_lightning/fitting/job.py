@@ -149,10 +149,10 @@ class Job:
         return trials.without_lit_frames() if self.light_artefact else trials
 
     def obstacle(self, trials: Trials) -> str | None:
-        """Why the joint model cannot be afforded, with the remedy."""
+        """Why the joint model of full rank cannot be afforded."""
         needed, available = 2 * memory_needed(trials, self.dtype.itemsize), available_memory()
         if needed > available.size:
-            return f"it needs {needed / 1e9:.1f} GB of memory, and {available}. Fit fewer neurons"
+            return f"it needs {needed / 1e9:.1f} GB of memory, and {available}"
         return None
 
     @property

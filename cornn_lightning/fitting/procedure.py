@@ -26,6 +26,7 @@ from cornn_lightning.fitting.trainer import as_guest, is_first_rank
 from cornn_lightning.memory import explaining_memory
 from cornn_lightning.module import CORNN
 from cornn_lightning.optim.precision import own_precision
+from cornn_lightning.solvers.low_rank import solver as low_rank
 
 _FEWEST_PAIRS = 8
 
@@ -122,7 +123,9 @@ def fit(
     trials = Trials.build(activity, inputs, stimulation=stimulation).frozen()
     job.check(trials.n_neurons)
     trials = job.admit(trials)
-    if not job.may_have_low_rank:
+    if job.may_have_low_rank:
+        low_rank.check_memory(trials, 1 if isinstance(job.rank, str) else job.rank)
+    else:
         job.check_memory(trials)
     trials, findings = checked(trials) if job.screen else (trials.trimmed(), [])
     if trials.n_pairs() < _FEWEST_PAIRS:

@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 from torch.linalg import LinAlgError
@@ -11,33 +10,35 @@ from cornn_lightning.errors import ConvergenceWarning, SolverError, warn
 from cornn_lightning.evaluation.scores import Scorer
 from cornn_lightning.fitting.candidate import Attempt, Candidate, plainest_good
 from cornn_lightning.fitting.candidates import all_candidates
-from cornn_lightning.fitting.candidates.filtered import FILTER_CAUTION
 from cornn_lightning.fitting.job import Job
 from cornn_lightning.module import CORNN
 
 
 class Choice(NamedTuple):
-    """The winner's arguments, trial fit, shortcuts and cautions, and the mean R² of each kind that was tried."""
+    """The winner's arguments, trial fit, shortcuts and cautions, and the mean R² of each kind and rank tried."""
 
     arguments: dict[str, Any]
     model: CORNN | None
     compared: dict[str, float]
     shortcuts: list[str]
     cautions: list[str]
+    ranks: dict[int | str, float]
 
 
 def choose(job: Job, scorer: Scorer) -> Choice:
     """Try the candidates in order, and take the plainest whose network forecasts held-out frames about best."""
+    attempts: list[Attempt] = []
     kinds = [
         kind
         for kind in all_candidates()
         if (job.may_have_full_rank if kind.has_full_rank else job.may_have_low_rank)
     ]
-    candidates = [candidate for kind in kinds if (candidate := kind(job, scorer)).variants()]
+    candidates = [candidate for kind in kinds if (candidate := kind(job, scorer, attempts)).variants()]
     if len(candidates) == 1 and len(candidates[0].variants()) == 1 and scorer.held_out is scorer.training:
-        return Choice(candidates[0].variants()[0], None, {}, candidates[0].shortcuts(), candidates[0].cautions())
+        return Choice(
+            candidates[0].variants()[0], None, {}, candidates[0].shortcuts(), candidates[0].cautions(), {}
+        )
 
-    attempts: list[Attempt] = []
     failures: list[Exception] = []
     makers: dict[CORNN, Candidate] = {}
     with warnings.catch_warnings():
@@ -52,8 +53,7 @@ def choose(job: Job, scorer: Scorer) -> Choice:
             makers |= {attempt.model: candidate for attempt in found}
             if any(attempt.is_decisive for attempt in found):
                 break
-    may_fall_back = job.may_choose_noisy and not job.needs_joint_model and not job.reproduce
-    if not attempts and not may_fall_back:
+    if not attempts:
         raise (
             failures[0]
             if failures
@@ -61,14 +61,11 @@ def choose(job: Job, scorer: Scorer) -> Choice:
         )
     for failed in failures:
         warn(f"One kind of model failed, and was left out of the choice: {failed}")
-    if not attempts:
-        caution = f"The joint model failed on these data. {FILTER_CAUTION}"
-        return choose(replace(job, measurement="filtered"), scorer)._replace(cautions=[caution])
-    best = plainest_good(attempts)
-    maker, compared = makers[best.model], dict[str, float]()
+    best = attempts[-1] if attempts[-1].is_decisive else plainest_good(attempts)
+    maker, compared, ranks = makers[best.model], dict[str, float](), dict[int | str, float]()
     for attempt in attempts + [tried for candidate in candidates for tried in candidate.tried]:
-        kind = attempt.arguments["measurement"]
-        compared[kind] = max(compared.get(kind, -math.inf), 1 - attempt.error)
+        for scores, key in ((compared, attempt.arguments["measurement"]), (ranks, attempt.model.rank or "full")):
+            scores[key] = max(scores.get(key, -math.inf), 1 - attempt.error)
     if scorer.held_out is not scorer.training:
         maker.complete(best)
-    return Choice(best.arguments, best.model, compared, maker.shortcuts(), maker.cautions())
+    return Choice(best.arguments, best.model, compared, maker.shortcuts(), maker.cautions(), ranks)

@@ -6,7 +6,7 @@ import lightning as L
 
 from cornn_lightning.data.checks import are_rates, is_wide
 from cornn_lightning.data.survey import survey_of
-from cornn_lightning.errors import SolverError
+from cornn_lightning.errors import SolverError, TooLargeError
 from cornn_lightning.evaluation.residuals import HARMLESS_NOISE, is_plainly_noisy, target_noise
 from cornn_lightning.evaluation.scores import Scorer
 from cornn_lightning.fitting.candidate import Attempt, Candidate
@@ -94,6 +94,10 @@ class Exact(Candidate):
         job, scorer = self.job, self.scorer
         if job.may_choose_noisy and not self.survey.is_smooth and is_plainly_noisy(scorer.training):
             return []
+        try:
+            job.check_memory(scorer.training.whole or scorer.training)
+        except TooLargeError:
+            return []  # fit has refused already, unless a low rank can take its place
         if (best := self._best_units()) is None:
             return []
         if (

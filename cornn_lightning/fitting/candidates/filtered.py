@@ -4,26 +4,11 @@ from typing import Any
 
 from cornn_lightning.fitting.candidate import Attempt, Candidate
 
-FILTER_CAUTION = (
-    "The filtered model forecasts about as well, but noise biases its weights: on simulated networks they "
-    "correlate with the true ones at 0.3 to 0.5, where the joint model's reach 0.8 to 0.9."
-)
-
 
 class Filtered(Candidate):
-    """It is fitted when it is asked for, or when the joint model cannot be afforded."""
+    """It is fitted only when it is asked for."""
 
     order = 20
-
-    @property
-    def _obstacle(self) -> str | None:
-        job = self.job
-        return job.obstacle(self.scorer.training) if job.may_choose_noisy and not job.needs_joint_model else None
-
-    def cautions(self) -> list[str]:
-        return (
-            [f"The joint model was left out, because {self._obstacle}. {FILTER_CAUTION}"] if self._obstacle else []
-        )
 
     @property
     def _is_large(self) -> bool:
@@ -32,7 +17,7 @@ class Filtered(Candidate):
 
     def variants(self) -> list[dict[str, Any]]:
         job = self.job
-        if job.reproduce or not (job.measurement == "filtered" or self._obstacle):
+        if job.reproduce or job.measurement != "filtered":
             return []
         # In its units tanh is nearly linear, and the two forms differ by too little to try both on many neurons.
         shared = {"measurement": "filtered", "normalize": job.normalize, "stride": "auto"}

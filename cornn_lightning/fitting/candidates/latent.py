@@ -27,8 +27,9 @@ class Latent(Candidate):
 
     def variants(self) -> list[dict[str, Any]]:
         job, trials, kind = self.job, self.scorer.training, self.job.noise_kind(self.survey)
-        may_choose = job.may_choose_noisy and (job.needs_joint_model or not job.obstacle(trials))
-        if job.reproduce or not (job.measurement == kind or may_choose):
+        if job.reproduce or not (job.measurement == kind or job.may_choose_noisy):
+            return []
+        if job.may_have_low_rank and job.obstacle(trials):
             return []
         shared = {"measurement": kind, "normalize": job.normalize, "indicator_decay": job.indicator_decay}
         # An indicator is itself a leak, and leaves the same mark.

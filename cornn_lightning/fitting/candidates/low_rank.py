@@ -23,15 +23,18 @@ class LowRank(Candidate):
     def variants(self) -> list[dict[str, Any]]:
         job, most = self.job, int(self.survey.active.sum()) // 2
         shared = {"measurement": job.noise_kind(self.survey), "indicator_decay": job.indicator_decay}
-        ranks = [rank for rank in _RANKS if rank <= most] if job.rank == "auto" else [job.rank]
-        return [shared | {"rank": rank} for rank in ranks or [1] * (not self.rivals)]
+        ranks = [rank for rank in _RANKS if rank <= max(most, 1)] if job.rank == "auto" else [job.rank]
+        return [shared | {"rank": rank} for rank in ranks]
 
     def training(self) -> Trials:
         return self.scorer.training.thinned(_TRIAL_FRAMES)
 
+    def shortcuts(self) -> list[str]:
+        obstacle = self.job.may_have_full_rank and self.job.obstacle(self.scorer.training)
+        return [f"The joint model of full rank was not tried, because {obstacle}."] if obstacle else []
+
     def try_out(self) -> list[Attempt]:
-        if not (ladder := self.variants()):
-            return []
+        ladder = self.variants()
         start = max(sum(variant["rank"] <= _FIRST_RANK for variant in ladder) - 1, 0)
         (first,) = self.attempts(_ROUNDS, [ladder[start]])
         if not self._may_win(first):
@@ -67,7 +70,9 @@ class LowRank(Candidate):
 
     def _log_likelihood(self, attempt: Attempt) -> float:
         held_out = self.scorer.held_out.thinned(_TRIAL_FRAMES)
-        return held_out.remember(("likelihood", attempt.model), lambda: attempt.model.infer(held_out).log_likelihood or 0)
+        return held_out.remember(
+            ("likelihood", attempt.model), lambda: attempt.model.infer(held_out).log_likelihood or 0
+        )
 
 
 CANDIDATE = LowRank

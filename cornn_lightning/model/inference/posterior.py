@@ -18,7 +18,7 @@ from cornn_lightning.model.inference.tuning import Parts, activation, currents, 
 from cornn_lightning.optim.precision import own_precision
 
 _CONTEXT = 256
-_MOST_BLOCK_VALUES, _MOST_SAMPLES = 2**22, 2**26
+_MOST_BLOCK_VALUES, MOST_SAMPLES = 2**22, 2**26
 
 
 class Inferred(NamedTuple):
@@ -39,9 +39,7 @@ class Inferred(NamedTuple):
 def frames_held(model: state.Parts) -> int:
     """How many frames one chain may have."""
     size = parts_of(model).network.rank * (1 + model.measurement.has_indicator)
-    return max(
-        min(_MOST_BLOCK_VALUES // max(size, 8) ** 2, _MOST_SAMPLES // model.network.n_neurons), 8 * _CONTEXT
-    )
+    return max(min(_MOST_BLOCK_VALUES // max(size, 8) ** 2, MOST_SAMPLES // model.network.n_neurons), 8 * _CONTEXT)
 
 
 @torch.no_grad()

@@ -28,7 +28,7 @@ def held_table(model: DynamicalModel, trials: Trials, bin: int = 1, ranks: Ranks
     require_memory(
         memory_needed(trials, dtype.itemsize),
         f"The joint model holds the rates of {frames_held(trials)} frames, which",
-        "Fit fewer neurons, or use measurement='filtered'.",
+        "Fit fewer neurons, or a low rank.",
     )
     return Table(
         trials.head(frames_held(trials, bin)), model.measurement, dtype, bin, ranks, model.stimulation_delay

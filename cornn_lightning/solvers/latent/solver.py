@@ -310,7 +310,7 @@ class LatentSolver(Solver):
         problem, model = self._problem, self.model
         assert problem is not None
         if not problem.point.sum().isfinite():
-            raise SolverError("The joint fit diverged. Give alpha or a larger l2, or use measurement='filtered'.")
+            raise SolverError("The joint fit diverged. Give alpha or a larger l2, or fit a low rank.")
         units, recording = self._state["units"], self.training_trials().recording
         exchange.publish(model, problem, units["center"], units["scale"])
         if recording and "gains" in units:

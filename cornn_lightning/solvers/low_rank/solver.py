@@ -11,11 +11,12 @@ from cornn_lightning.data.chunk import Chunk
 from cornn_lightning.data.survey import survey_of
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import InputError, SolverError
+from cornn_lightning.memory import require_memory
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.inference import beliefs
 from cornn_lightning.model.inference.frames import Frames
 from cornn_lightning.model.inference.latent_filter import frames_of, parts_of
-from cornn_lightning.model.inference.posterior import frames_held
+from cornn_lightning.model.inference.posterior import MOST_SAMPLES, frames_held
 from cornn_lightning.model.sensors import LOW_RANK_KINDS, SENSORS
 from cornn_lightning.optim.one_group import SGD
 from cornn_lightning.regression.light_timing import timing_evidence
@@ -30,6 +31,18 @@ from cornn_lightning.solvers.time_constants import slowest_alpha
 _TOLERANCE = 0.02
 _TRIAL_GAIN = 10 * NEGLIGIBLE
 _FEWEST_ROUNDS = 4
+
+
+def check_memory(trials: Trials, rank: int) -> None:
+    """For the frames, and for a few float64 matrices over each neuron's tuning."""
+    needed = 16 * min(trials.n_frames * trials.n_neurons, MOST_SAMPLES) + trials.n_neurons * (
+        64 * (rank + 4) ** 2 + 8000
+    )
+    require_memory(
+        needed,
+        f"A network of rank {rank} for {trials.n_neurons} neurons",
+        "Fit fewer neurons. If the activity is (neurons, time), transpose it.",
+    )
 
 
 class LowRankSolver(Solver):
@@ -104,6 +117,7 @@ class LowRankSolver(Solver):
     def start(self, chunks: Pass) -> None:
         model, other, self._other = self.model, self._other, None
         parts, trials = parts_of(model), self._held()
+        check_memory(trials, parts.network.rank)
         frames, options = self._frames(trials), self._options(self.training_trials())
         earlier = self._state
         if other is not None and other.rank == model.rank and other.measurement.active.equal(parts.sensor.active):
