@@ -1,5 +1,6 @@
 """The solver for ``CORNN(rank=...)``."""
 
+import copy
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -110,15 +111,20 @@ class LowRankSolver(Solver):
         """The frames that are fitted at once. The others are added at the end, as updates."""
         return self.training_trials().thinned(frames_held(self.model))
 
-    def _frames(self, trials: Trials) -> Frames:
-        return frames_of(self.model, self.model.checked_chunk(trials.sample(trials.n_frames, 0, 0)))
+    def _frames(self, trials: Trials, units: list[Tensor]) -> Frames:
+        """In the units that the run began with, so that a resumed run rounds the samples as that did."""
+        model, sensor = self.model, copy.deepcopy(self.model.measurement)
+        sensor.center, sensor.scale = (part.to(sensor.scale) for part in units)
+        chunk = model.checked_chunk(trials.sample(trials.n_frames, 0, 0))
+        return frames_of(model.with_parts(measurement=sensor), chunk)
 
     @torch.no_grad()
     def start(self, chunks: Pass) -> None:
         model, other, self._other = self.model, self._other, None
         parts, trials = parts_of(model), self._held()
         check_memory(trials, parts.network.rank)
-        frames, options = self._frames(trials), self._options(self.training_trials())
+        units = [parts.sensor.center.clone(), parts.sensor.scale.clone()]
+        frames, options = self._frames(trials, units), self._options(self.training_trials())
         earlier = self._state
         if other is not None and other.rank == model.rank and other.measurement.active.equal(parts.sensor.active):
             for ours, theirs in zip(parts.tensors(), parts_of(other).tensors(), strict=True):
@@ -133,13 +139,13 @@ class LowRankSolver(Solver):
                 *(part.to(belief.mean) for part in earlier.get("anchor") or neurons.present_range(parts))
             )
             progress = Progress(belief, belief, anchor, earlier.get("ridge", 1.0), is_warm=True)
-        self._state = {"rounds": 0, "converged": False, "options": list(options)}
+        self._state = {"rounds": 0, "converged": False, "options": list(options), "units": units}
         self._rounds = Rounds(parts, frames, options, progress)
 
     def _running(self) -> Rounds:
         """After a checkpoint, the frames are laid out again."""
         if self._rounds is None and "progress" in self._state:
-            frames = self._frames(self._held())
+            frames = self._frames(self._held(), self._state["units"])
             progress = stored.progress_from(self._state.pop("progress"), self.model.network)
             if len(progress.belief.mean) != frames.length:
                 raise InputError("This checkpoint is from a run on other data. Resume on those, or fit anew.")
@@ -263,7 +269,7 @@ class LowRankSolver(Solver):
         return self._state | running
 
     def state_without_recording(self) -> dict[str, Any]:
-        return {name: part for name, part in self._state.items() if name != "progress"}
+        return {name: part for name, part in self._state.items() if name not in ("progress", "units")}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._state, self._rounds = dict(state), None
