@@ -1,6 +1,7 @@
 """The transition of low rank."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -54,6 +55,13 @@ class LowRankNetwork(Transition):
         self.register_buffer("process_noise", torch.eye(rank, dtype=torch.float64))
         self.register_buffer("initial_mean", torch.zeros(rank, dtype=torch.float64))
         self.register_buffer("initial_covariance", torch.eye(rank, dtype=torch.float64))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # Inference works on the state in float64, whatever precision the weights are given.
+        super()._apply(fn, recurse)
+        for name in ("process_noise", "initial_mean", "initial_covariance"):
+            setattr(self, name, getattr(self, name).double())
+        return self
 
     def weights_between(self, targets: Neurons, sources: Neurons) -> Tensor:
         return self.loadings[targets] @ self.readout[sources].T
