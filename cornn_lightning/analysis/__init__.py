@@ -13,7 +13,8 @@ from cornn_lightning.analysis.posterior import Decomposition, Posterior, decompo
 from cornn_lightning.analysis.responses import responses
 from cornn_lightning.analysis.targeting import Stimulation, choose_stimulation
 from cornn_lightning.model import DynamicalModel
-from cornn_lightning.model.dynamics import Network
+from cornn_lightning.model.dynamics import Transition
+from cornn_lightning.model.state import StateEstimate
 
 __all__ = [
     "AnalyzableModel",
@@ -53,8 +54,10 @@ class AnalyzableModel(DynamicalModel):
     choose_stimulation = choose_stimulation
 
 
-def as_model(network: Network) -> AnalyzableModel:
+def as_model(network: Transition) -> AnalyzableModel:
     """Wrap a bare network, such as a DataModule's ``generator``, to put the same questions to it."""
-    model = AnalyzableModel(network.n_neurons, network.n_inputs, dynamics=network.dynamics)
-    model.network = network
+    model = AnalyzableModel(network.n_neurons, network.n_inputs, dynamics=network.dynamics, rank=network.rank)
+    model.network, model.state_estimate = network, StateEstimate()
+    if network.rank is not None:
+        model.take_latent_noise()
     return model.to(network.alpha.device)

@@ -47,6 +47,7 @@ class FixedPoints:
     _measurement: Measurement
     _inputs: Tensor | None
     _frame: float
+    _is_nonnegative: bool
 
     def __len__(self) -> int:
         return len(self.speeds)
@@ -61,8 +62,9 @@ class FixedPoints:
 
     @property
     def states(self) -> Tensor:
-        """``(points, neurons)``, in the user's units."""
-        return self._measurement.decode(self._network.to_rates(self._leaking))
+        """``(points, neurons)``, in the user's units, as ``simulate`` shows them."""
+        states = self._measurement.decode_leaking(self._leaking, self._network.kind)
+        return states.clamp(min=0) if self._is_nonnegative else states
 
     @property
     def is_fixed(self) -> Tensor:
@@ -92,8 +94,7 @@ class FixedPoints:
         active = self._measurement.active
         result = self._leaking.new_empty(len(self), int(active.sum()), dtype=torch.complex128)
         for row, state in zip(result, self._leaking, strict=True):
-            step = Flow(self._network, state, self._inputs).step_jacobian()
-            values = torch.linalg.eigvals(step[active][:, active])
+            values = Flow(self._network, state, self._inputs).eigenvalues(active)
             row.copy_(values[values.abs().argsort(descending=True)])
         return result
 
@@ -123,7 +124,8 @@ def fixed_points(
     """Find where the network stands still, or nearly, by minimising its speed from recorded states.
 
     Args:
-        activity: What ``fit`` takes, or a single state. Searches start from random frames of it.
+        activity: What ``fit`` takes, or a single state. Searches start from random frames of it, or at low rank
+            from the states that the model infers there.
         inputs: One value for each input, held constant; zero if absent.
         n_starts: The searches. A point is found only if one starts near it.
         max_speed: Minima of the speed above this are dropped; see :attr:`FixedPoints.speeds`. With 0, only
@@ -150,8 +152,8 @@ def fixed_points(
     rates = network.to_rates(leaking)
     counts = _merge(rates, speeds, max_speed, merge_distance)
     distances = torch.cdist(rates, starts).amin(1) / model.measurement.active.sum().sqrt()
-    measurement = copy.deepcopy(model.measurement)
-    points = FixedPoints(speeds, counts, distances, leaking, network, measurement, drive, model.dt or 1.0)
+    units = copy.deepcopy(model.measurement), drive, model.dt or 1.0, bool(model.is_nonnegative)
+    points = FixedPoints(speeds, counts, distances, leaking, network, *units)
     points = points[counts > 0]
     fixed, variance = network.to_rates(points[points.is_fixed]._leaking), starts.var(0, correction=0).sum()
     if len(fixed) == 1 and (fixed - starts.mean(0)).square().sum() < variance / 4:

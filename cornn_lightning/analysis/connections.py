@@ -7,7 +7,7 @@ import torch
 from scipy.special import ndtr
 from scipy.stats import false_discovery_control
 
-from cornn_lightning.analysis.evidence import warn_if_light_is_missing, warn_if_unsupported
+from cornn_lightning.analysis.evidence import NOT_WIRING, warn_if_light_is_missing, warn_if_unsupported
 from cornn_lightning.analysis.same_frame import same_frame
 from cornn_lightning.analysis.weight_errors import WeightErrors
 from cornn_lightning.data.profile import coverage_of, frames_together
@@ -43,6 +43,9 @@ def connections(
     ``attrs["caution"]`` says what a connection can mean. Where ``p`` and ``q`` would not hold they are NaN, and
     there is a warning with the reason, which is also ``attrs["withheld"]``. ``z`` still ranks the connections.
 
+    Low-rank weights describe the dynamics and not the wiring. They come largest first, and ``standard_error``,
+    ``z``, ``p`` and ``q`` are NaN. To ask which neuron drives which, fit with ``rank="full"``.
+
     Args:
         activity: The data that the model was fitted to.
         inputs: Needed if the model has inputs.
@@ -69,17 +72,17 @@ def connections(
     target, source = listed.nonzero().numpy().T
     are_numbers = all(isinstance(name, int) for name in model.neuron_ids)
     names = np.array(model.neuron_ids, dtype=None if are_numbers else object)
-    errors = WeightErrors(model, trials)
     table = DataFrame(
         {"source": names[source], "target": names[target], "weight": weight[listed].double().numpy()}
     )
-    standard_error, last = (
-        errors.standard_errors()[listed].double().numpy(),
-        {"same_frame": same_frame(trials)[listed].numpy()},
-    )
-    coverage = coverage_of(trials)
+    last, coverage = {"same_frame": same_frame(trials)[listed].numpy()}, coverage_of(trials)
     if any(absent for _, absent in coverage):
         last["frames_together"] = frames_together(coverage, model.n_neurons)[listed].numpy()
+    if model.rank is not None:
+        return untested(table, "weight", **last)
+    errors = WeightErrors(model, trials)
+    standard_error = errors.standard_errors()[listed].double().numpy()
+    if "frames_together" in last:
         standard_error[last["frames_together"] == 0] = np.inf
     return tested(table, "weight", standard_error, _objection(model, trials, errors), **last)
 
@@ -100,6 +103,15 @@ def tested(
     if objection:
         warn(withheld := f"There is no p or q, since {objection}. z serves only to rank.")
         table.attrs["caution"] = f"{withheld} {AMONG_THE_RECORDED}"
+    return table
+
+
+def untested(table: "DataFrame", column: str, **last: Any) -> "DataFrame":
+    """The columns of :func:`tested` for low-rank weights, from the largest size of ``column`` down."""
+    table = table.assign(**dict.fromkeys(("standard_error", "z", "p", "q"), np.nan), **last)
+    table = table.sort_values(column, key=abs, ascending=False, kind="stable", ignore_index=True)
+    warn(caution := f"There is no standard error, p or q. {NOT_WIRING}")
+    table.attrs = {"caution": caution, "withheld": "the network has low rank"}
     return table
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from cornn_lightning.analysis.evidence import warn_if_unsupported
+from cornn_lightning.analysis.evidence import NOT_WIRING, warn_if_unsupported
 from cornn_lightning.analysis.posterior import smoothed_chunks
 from cornn_lightning.analysis.weight_errors import WeightErrors
 from cornn_lightning.data.checks import positive_integer
@@ -18,8 +18,9 @@ from cornn_lightning.data.chunk import shift
 from cornn_lightning.data.surrogates import Surrogates
 from cornn_lightning.data.survey import survey_of
 from cornn_lightning.data.trials import Layout, Trials
-from cornn_lightning.errors import InputError
+from cornn_lightning.errors import InputError, warn
 from cornn_lightning.model import DynamicalModel
+from cornn_lightning.model.dynamics import ALL, Neurons
 from cornn_lightning.optim.precision import own_precision
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ class RegionCurrents(Mapping[tuple[Any, Any], Any]):
     It is ``W[target, source] @ rates[source]`` for each frame, laid out as the activity was, with a column for
     each neuron of the target. Currents are what the tanh takes, so they have no unit. The currents from all
     sources, :meth:`external`, :meth:`stimulation` and :meth:`bias` add up to :meth:`total`. Each is computed when
-    asked for.
+    asked for. At low rank they split the population's dynamics among the regions, and are not its wiring.
 
     Attributes:
         regions: The labels, in the order of their first neurons.
@@ -57,10 +58,9 @@ class RegionCurrents(Mapping[tuple[Any, Any], Any]):
                 lights.append(light[chunk.origins(0)])
         self._stimulus = model.stimulus_currents(torch.cat(lights) if lights else None)
         self._regressors, self._n_neurons = torch.cat(parts), model.n_neurons
-        self._weight = model.layer.weight.detach().clone()
-        self._bias = self._weight.new_zeros(model.n_neurons) if model.bias is None else model.bias.clone()
+        self._bias = torch.zeros_like(model.alpha) if model.bias is None else model.bias.clone()
         self._layout, self._trials = Layout(activity, trials), trials
-        self._model = model.with_network(copy.deepcopy(model.network))
+        self._model = model.with_network(copy.deepcopy(model.network).requires_grad_(False))
 
     def __getitem__(self, pair: tuple[Any, Any]) -> Any:
         if not isinstance(pair, tuple) or len(pair) != 2:
@@ -78,7 +78,7 @@ class RegionCurrents(Mapping[tuple[Any, Any], Any]):
 
     def external(self, target: Any) -> Any:
         """The current from the task's inputs."""
-        return self._layout.restore(self._current(target, slice(self._n_neurons, None)))
+        return self._layout.restore(self._from_inputs(target))
 
     def stimulation(self, target: Any) -> Any:
         """The current from the light that was delivered."""
@@ -90,9 +90,8 @@ class RegionCurrents(Mapping[tuple[Any, Any], Any]):
 
     def total(self, target: Any) -> Any:
         """The whole current ``z`` into each neuron of the region."""
-        return self._layout.restore(
-            self._current(target, slice(None)) + self._from_light(target) + self.bias(target)
-        )
+        from_outside = self._from_inputs(target) + self._from_light(target) + self.bias(target)
+        return self._layout.restore(self._current(target, ALL) + from_outside)
 
     def strengths(self) -> Tensor:
         """``[target, source]``, in the order of :attr:`regions`: the current's typical standard deviation in time.
@@ -111,16 +110,24 @@ class RegionCurrents(Mapping[tuple[Any, Any], Any]):
         ``null_high`` is the 95th percentile, and ``p`` is how often it would reach ``strength``; or, if
         that is larger, how often the source predicts the target as well once it is shifted in time. No ``p`` can
         be below ``1 / (n_surrogates + 1)``.
+
+        That is a test of wiring, so at low rank the three are NaN, and ``attrs["caution"]`` says why.
         """
         from pandas import DataFrame
 
+        pairs = DataFrame(list(self), columns=["target", "source"])
+        if self._model.rank is not None:
+            untested = dict.fromkeys(("null", "null_high", "p"), np.nan)
+            table = pairs.assign(strength=self.strengths().flatten().double().cpu().numpy(), **untested)
+            table.attrs["caution"] = NOT_WIRING
+            return table
         rates, regions = self._regressors[:, : self._n_neurons].float().cpu(), list(self.neurons.values())
         n_surrogates = positive_integer("n_surrogates", n_surrogates)
         absent = WeightErrors(self._model, self._trials).without(regions, n_surrogates, seed)
         by_source = []
         for source, draws in zip(regions, absent, strict=True):
             covariance = rates[:, source].T.cov(correction=0).reshape(len(source), -1)
-            weights = torch.stack([self._weight[:, source].float().cpu(), *draws])
+            weights = torch.stack([self._model.network.weights_between(ALL, source).float().cpu(), *draws])
             variances = (weights @ covariance * weights).sum(2)
             by_source.append(torch.stack([variances[:, target].mean(1) for target in regions], dim=1))
         strengths = torch.stack(by_source, dim=2).flatten(1).clamp(min=0).sqrt()
@@ -130,7 +137,6 @@ class RegionCurrents(Mapping[tuple[Any, Any], Any]):
         columns = {"strength": found, "null": null.median(0).values, "null_high": null.quantile(0.95, 0)}
         columns["p"] = (1 + (null >= found).sum(0)).double() / (1 + len(null))
         columns["p"] = columns["p"].maximum(self._dependence(n_surrogates, seed).flatten())
-        pairs = DataFrame(list(self), columns=["target", "source"])
         return pairs.assign(**{name: part.double().numpy() for name, part in columns.items()})
 
     def _dependence(self, count: int, seed: int) -> Tensor:
@@ -161,11 +167,15 @@ class RegionCurrents(Mapping[tuple[Any, Any], Any]):
     def _from_light(self, target: Any) -> Tensor:
         members = self._members(target)
         if self._stimulus is None:
-            return self._weight.new_zeros(len(self._regressors), len(members))
+            return self._bias.new_zeros(len(self._regressors), len(members))
         return self._stimulus[:, members]
 
-    def _current(self, target: Any, columns: list[int] | slice) -> Tensor:
-        return self._regressors[:, columns] @ self._weight[self._members(target)][:, columns].T
+    def _from_inputs(self, target: Any) -> Tensor:
+        return self._regressors[:, self._n_neurons :] @ self._model.input_weight[self._members(target)].T
+
+    def _current(self, target: Any, sources: Neurons) -> Tensor:
+        rates = self._regressors[:, : self._n_neurons][:, sources]
+        return self._model.network.spread(rates, self._members(target), sources)
 
 
 @own_precision()
@@ -198,4 +208,6 @@ def region_currents(
     if unlabelled := [index for index, label in enumerate(labels) if label != label]:
         raise InputError(f"The region of neuron {unlabelled[0]} is NaN. Give it a label, such as 'unknown'.")
     warn_if_unsupported(model, "currents")
+    if model.rank is not None:
+        warn(f"A current between two regions is no sign that one projects to the other. {NOT_WIRING}")
     return RegionCurrents(model, trials, labels, activity)

@@ -4,14 +4,27 @@ from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import warn
 from cornn_lightning.model import DynamicalModel
 
+NOT_WIRING = (
+    "Low-rank weights describe the population's dynamics, and not its wiring. To ask which neuron drives which, "
+    "fit with rank='full'."
+)
+
 
 def warn_if_unsupported(model: DynamicalModel, subject: str) -> None:
-    """Warn the caller's caller if the model failed its verdict. ``subject`` is what was asked for."""
+    """Warn the caller's caller if the model failed its verdict. ``subject`` is what was asked for.
+
+    Shared signals are what a low rank models, so they count against the full rank alone.
+    """
     held_out = model.metrics.get("held_out") or {}
     if held_out.get("shared_signal_suffices"):
+        if model.rank is not None:
+            return
         reason = "common input or an artefact would explain its forecasts as well as its coupling does"
     elif held_out.get("coupling_helps") is False:
-        reason = "no coupling between the neurons was found"
+        is_full = model.rank is None
+        reason = (
+            "no coupling between the neurons was found" if is_full else "its neurons do not predict each other"
+        )
     else:
         return
     warn(f"Do not take this model's {subject} as a finding: {reason}.")

@@ -34,7 +34,7 @@ class Intervention:
 
 @dataclass(frozen=True, eq=False)
 class Silence(Intervention):
-    """Hold neurons at zero activity, in the user's units, or as near to it as the network's rates reach."""
+    """Hold neurons at zero activity, in the user's units. A trace gets as near to it as its rate reaches."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,26 +79,20 @@ def intervene(
     """
     warn_if_unsupported(model, "response to an intervention")
     warn_if_never_stimulated(model)
-    rates = model.encode_state(initial_state)
+    start = model.checked_state(initial_state)
     drive, n_steps = model.encode_inputs(inputs, n_steps)
     listed = list(interventions) if isinstance(interventions, Iterable) else [interventions]
     plans = [_plan(model, item, n_steps) for item in listed]
-    rates = broadcast_batch(rates, drive, *(where for where, _ in plans))
-    currents = levels = rates.new_zeros(n_steps, model.n_neurons)
+    start = broadcast_batch(start, drive, *(where for where, _ in plans))
+    currents = levels = model.alpha.new_zeros(n_steps, model.n_neurons)
     held = torch.zeros_like(levels, dtype=torch.bool)
     for item, (where, amount) in zip(listed, plans, strict=True):
         if isinstance(item, Stimulate):
             currents = currents + where * amount
         else:
             held, levels = held | where, torch.where(where, amount, levels)
-    stimulus, conversion = (
-        model.stimulus_currents(currents),
-        model.draw_noise(rates, n_steps, seed) if noise else None,
-    )
-    frames = model.network.simulate(
-        rates, n_steps, drive, extra_currents=stimulus, conversion_noise=conversion, clamp=(held, levels)
-    )
-    frames = model.possible(model.measurement.decode(frames))
+    conversion = model.draw_noise(start, n_steps, seed) if noise else None
+    frames = model.run_from(start, n_steps, drive, currents, conversion, (held, levels))
     if currents.any():
         warn_if_out_of_range(model, frames[..., 1:, :])
     return frames
@@ -138,7 +132,7 @@ def as_neurons(model: DynamicalModel, neurons: Any, name: str = "neurons") -> Te
 
 
 def _plan(model: DynamicalModel, item: Any, n_steps: int) -> tuple[Tensor, Tensor]:
-    """Where an intervention acts, ``(..., steps, neurons)``, and its current or rate, ``(..., 1, neurons)``."""
+    """Where an intervention acts, ``(..., steps, neurons)``, and its light or value, ``(..., 1, neurons)``."""
     if not isinstance(item, Silence | Clamp | Stimulate):
         raise InputError(f"An intervention must be a Silence, a Clamp or a Stimulate; got {item!r}.")
     start = positive_integer("start", item.start, 0)
@@ -148,7 +142,7 @@ def _plan(model: DynamicalModel, item: Any, n_steps: int) -> tuple[Tensor, Tenso
     name = "strength" if isinstance(item, Stimulate) else "value"
     chosen, amount = _spread(model, item.neurons, getattr(item, name, 0.0), name)
     if not isinstance(item, Stimulate):
-        amount = _reachable(model, item, chosen, model.measurement.encode(amount))
+        amount = _reachable(model, item, chosen, amount)
     steps = torch.arange(n_steps, device=chosen.device).unsqueeze(1)
     where = chosen.unsqueeze(-2) & (steps >= start) & (steps < stop)
     return where, amount.unsqueeze(-2).to(model.network.dtype)
@@ -174,15 +168,18 @@ def _spread(model: DynamicalModel, neurons: Any, amount: Any, name: str) -> tupl
     return zeros.bool().scatter_(-1, neurons, True), zeros.scatter(-1, neurons, amount)
 
 
-def _reachable(model: DynamicalModel, item: Intervention, chosen: Tensor, rates: Tensor) -> Tensor:
-    """The rates to hold. A neuron whose current leaks cannot leave (-1, 1)."""
+def _reachable(model: DynamicalModel, item: Intervention, chosen: Tensor, values: Tensor) -> Tensor:
+    """The values to hold. A neuron whose current leaks cannot leave (-1, 1), but any can be without spikes."""
+    rates = model.measurement.encode(values)
     nearest = model.network.kind.reachable(rates) if isinstance(item, Clamp) else rates.clamp(-1, 1)
-    if not len(beyond := (chosen & (rates != nearest)).nonzero()):
-        return rates
-    neuron = int(beyond[0, -1])
+    is_beyond = chosen & (rates != nearest) & ~(model.measurement.counts & (values == 0))
+    if not len(beyond := is_beyond.nonzero()[:, -1].unique()):
+        return values
+    neuron = int(beyond[0])
     center, scale = model.measurement.center[neuron], model.measurement.scale[neuron]
     reach = f"The network's neuron {neuron} ranges from {center - scale:.4g} to {center + scale:.4g}"
     if isinstance(item, Clamp):
         raise InputError(f"{reach}. Clamp it to a value in that range.")
-    warn(f"{reach}, so Silence holds it at the end nearer to zero.")
-    return nearest
+    others = f" So it does with {len(beyond) - 1} more." if len(beyond) > 1 else ""
+    warn(f"{reach}, so Silence holds it at the end nearer to zero.{others}")
+    return model.measurement.decode(nearest).where(is_beyond, values)

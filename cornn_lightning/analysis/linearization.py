@@ -9,6 +9,7 @@ from cornn_lightning.analysis.evidence import warn_if_unsupported
 from cornn_lightning.analysis.states import constant_inputs, frozen_network
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.dynamics import Transition
+from cornn_lightning.model.low_rank import LowRankNetwork
 from cornn_lightning.model.measurement import Measurement
 from cornn_lightning.optim.precision import own_precision
 
@@ -21,7 +22,7 @@ class Flow:
 
     def __init__(self, network: Transition, state: Tensor, inputs: Tensor | None) -> None:
         rates = network.to_rates(state)
-        self.weight, self.alpha = network.recurrent_weight, network.alpha
+        self.network, self.alpha = network, network.alpha
         self.next_state = network.advance(state, network.currents(rates, inputs))
         self.velocity = (self.next_state - state) / self.alpha
         self.outer = network.kind.activation_slope(state + self.velocity)
@@ -29,16 +30,27 @@ class Flow:
 
     def push(self, change: Tensor) -> Tensor:
         """``dv/ds`` times a vector, for each state."""
-        return self.outer * ((self.inner * change) @ self.weight.T) - change
+        return self.outer * self.network.spread(self.inner * change) - change
 
     def pull(self, change: Tensor) -> Tensor:
         """The transpose of :meth:`push`."""
-        return self.inner * ((self.outer * change) @ self.weight) - change
+        return self.inner * self.network.gather(self.outer * change) - change
 
     def step_jacobian(self) -> Tensor:
         """``ds'/ds = I + alpha dv/ds``, as ``(..., neurons, neurons)``."""
-        coupling = (self.alpha * self.outer).unsqueeze(-1) * self.weight * self.inner.unsqueeze(-2)
+        coupling = (
+            (self.alpha * self.outer).unsqueeze(-1) * self.network.recurrent_weight * self.inner.unsqueeze(-2)
+        )
         return coupling + torch.diag(1 - self.alpha)
+
+    def eigenvalues(self, neurons: Tensor) -> Tensor:
+        """Of :meth:`step_jacobian` at one state, among the neurons of this mask."""
+        network, count = self.network, int(neurons.sum())
+        if not isinstance(network, LowRankNetwork) or count <= network.rank:
+            return torch.linalg.eigvals(self.step_jacobian()[neurons][:, neurons])
+        # M N^T D has the eigenvalues of N^T D M, and zeros: the modes that only leak.
+        coupling = torch.linalg.eigvals(network.readout.T * (self.inner * neurons) @ network.loadings)
+        return 1 + self.alpha[0] * (torch.cat([coupling, coupling.new_zeros(count - network.rank)]) - 1)
 
 
 def activity_jacobian(
@@ -60,5 +72,5 @@ def jacobian(model: DynamicalModel, state: Any, inputs: Any = None) -> Tensor:
     """
     warn_if_unsupported(model, "Jacobian")
     network = frozen_network(model)
-    leaking = network.to_state(model.encode_state(state, "state").double())
+    leaking = model.measurement.encode_leaking(model.checked_state(state, "state").double(), network.kind)
     return activity_jacobian(network, leaking, constant_inputs(model, inputs), model.measurement).to(model.alpha)

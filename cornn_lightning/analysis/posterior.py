@@ -68,7 +68,7 @@ def infer(
     def decoded(chunk: Chunk, rates: Tensor) -> Tensor:
         return model.possible(model.measurement.decode(rates.to(chunk.activity.dtype)))
 
-    if model.rank is None:
+    if not model.infers_latents:
         return Posterior(
             None, whole([decoded(*pair) for pair in smoothed_chunks(model, trials, deconvolve)]), None, None
         )
@@ -128,7 +128,7 @@ def smoothed_chunks(
     model: DynamicalModel, trials: Trials, deconvolve: bool = True
 ) -> Iterator[tuple[Chunk, Tensor]]:
     """Each chunk, with the network's rates at the frames that it answers for."""
-    if model.rank is not None:
+    if model.infers_latents:
         return ((each.chunk, each.rates) for each in posterior.inferred(model, trials, deconvolve))
     return (
         (chunk, parts.rates if deconvolve else parts.signal) for chunk, parts in decomposed_chunks(model, trials)
@@ -137,7 +137,7 @@ def smoothed_chunks(
 
 def _terms(model: DynamicalModel, trials: Trials) -> Iterator[tuple[Chunk, tuple[Tensor, ...]]]:
     """The signal, the drift, the artefacts and the hidden inputs. At low rank, all that is shared is signal."""
-    if model.rank is None:
+    if not model.infers_latents:
         yield from ((chunk, parts[1:]) for chunk, parts in decomposed_chunks(model, trials))
         return
     for chunk, _, signal, *_ in posterior.inferred(model, trials, deconvolve=False):

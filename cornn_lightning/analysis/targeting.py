@@ -95,7 +95,9 @@ class _Experiment:
     ) -> None:
         self.network, self.n_steps, self.gain = model.network, n_steps, model.stimulation_gain.to(model.alpha)
         self.inputs, _ = model.encode_inputs(inputs, n_steps)
-        self.rates = broadcast_batch(model.encode_state(initial_state), self.inputs)
+        self.rates, self.state = model.rates_and_state(
+            broadcast_batch(model.checked_state(initial_state), self.inputs)
+        )
         strength = as_tensor(strength, "strength")
         if strength.ndim or not strength.isfinite() or not strength:
             raise InputError(f"strength must be one finite number other than 0; got {strength.tolist()}.")
@@ -116,12 +118,11 @@ class _Experiment:
 
     def _run(self, stimuli: Tensor, perturbations: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The frames ``(stimuli, ..., steps + 1, neurons)``, and each stimulus's error."""
-        rates = self.rates.expand(len(stimuli), *self.rates.shape)
+        rates, state = (part.expand(len(stimuli), *part.shape) for part in (self.rates, self.state))
         currents = (self.gain * stimuli).reshape(len(stimuli), *[1] * self.rates.ndim, -1)
         currents = currents.expand(*currents.shape[:-2], self.n_steps, -1)
-        frames = self.network.simulate(
-            rates, self.n_steps, self.inputs, extra_currents=currents, conversion_noise=perturbations
-        )
+        run = self.network.frames(rates, state, self.n_steps, self.inputs, currents, perturbations)
+        frames = torch.stack([later for later, _ in run], dim=-2)
         errors = ((frames[..., -1, :] - self.target).square() * self.importance).sum(-1)
         return frames, errors.reshape(len(stimuli), -1).mean(1)
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cornn_lightning.analysis.connections import tested
+from cornn_lightning.analysis.connections import tested, untested
 from cornn_lightning.analysis.evidence import warn_if_light_is_missing
 from cornn_lightning.analysis.weight_errors import WeightErrors
 from cornn_lightning.data.folds import spread_sample
@@ -18,7 +18,7 @@ from cornn_lightning.errors import CORNNWarning, InputError
 from cornn_lightning.evaluation import weight_correlation
 from cornn_lightning.evaluation.answers import ENOUGH_R
 from cornn_lightning.fitting.trainer import as_guest, quiet_trainer
-from cornn_lightning.model.observer import Observer
+from cornn_lightning.model.inference.latent_filter import parts_of
 from cornn_lightning.module import CORNN
 from cornn_lightning.optim.precision import own_precision
 from cornn_lightning.solvers.linearization import Linearization, linearize
@@ -68,7 +68,7 @@ def describe_weights(
 def describe_fitted_weights(model: CORNN, trials: Trials) -> dict[str, Any]:
     """The same right after a fit, at little cost beside it."""
     fit, model.solver.linearization, model.solver.keeps_linearization = model.solver.linearization, None, False
-    if model.n_neurons + model.n_inputs <= _CHEAP_REGRESSION or isinstance(model.state_estimate, Observer):
+    if model.n_neurons + model.n_inputs <= _CHEAP_REGRESSION or model.infers_rates:
         return describe_weights(model, trials, fit)
     share = model.solver.outcome().constrained_directions / (int(model.measurement.active.sum()) + model.n_inputs)
     more = _more_frames(share, torch.ones(1), trials.n_frames)
@@ -95,6 +95,24 @@ def _pairs(model: CORNN, trials: Trials) -> Tensor:
     return pairs
 
 
+@torch.no_grad()
+def _factor_correlation(first: CORNN, second: CORNN) -> float:
+    """Of two low-rank models' weights between different fitted neurons, without forming them."""
+    active, networks = first.measurement.active, [parts_of(model).network for model in (first, second)]
+    factors = [(network.loadings[active].double(), network.readout[active].double()) for network in networks]
+    factors.append((torch.ones_like(factors[0][0][:, :1]),) * 2)
+    # The sums over i != j of the products of any two of W_1, W_2 and 1.
+    sums = torch.tensor(
+        [
+            [float(((m.T @ p) * (n.T @ q)).sum() - (m * n).sum(1) @ (p * q).sum(1)) for p, q in factors]
+            for m, n in factors
+        ],
+        dtype=torch.float64,
+    )
+    covariance = sums[:2, :2] - sums[:2, 2].outer(sums[:2, 2]) / sums[2, 2]
+    return float((covariance[0, 1] / covariance.diagonal().prod().sqrt()).nan_to_num(0, 0, 0))
+
+
 def _refitted(model: CORNN, trials: Trials) -> CORNN:
     twin = model.untrained_twin()
     with as_guest():
@@ -109,10 +127,14 @@ def reliability(model: CORNN, activity: Any, inputs: Any = None, *, stimulation:
 
     The halves are every other trial, or the first and the second half of a continuous recording. Each is fitted
     anew, in the model's units and with its time constants, and rows are scaled as in ``effective_weight``.
-    It takes the place of ``fit``'s quick estimate in ``metrics["weights"]``.
+    It takes the place of ``fit``'s quick estimate in ``metrics["weights"]``. At low rank it says only whether
+    the description of the dynamics repeats, which is no evidence of wiring, and that entry is left as it is.
     """
     trials, _ = as_fitted(model.trials_of(activity, inputs, stimulation, 2), model.metrics)
     warn_if_light_is_missing(model, trials)
+    if model.rank is not None:
+        model.metrics["reliability"] = _factor_correlation(*(_refitted(model, half) for half in trials.halves()))
+        return model.metrics["reliability"]
     pairs = _pairs(model, trials)
     first, second = (_refitted(model, half).effective_weight.cpu()[pairs] for half in trials.halves())
     model.metrics["reliability"] = found = float(weight_correlation(first, second)) if len(first) > 1 else 0.0
@@ -165,5 +187,7 @@ def compare(
     both = tables[0].merge(tables[1], on=["source", "target"], suffixes=("_first", "_second"))
     table = both[["source", "target", "weight_first", "weight_second"]]
     table = table.assign(difference=both.weight_second - both.weight_first)
+    if model.rank is not None:
+        return untested(table, "difference")
     errors = np.hypot(both.standard_error_first, both.standard_error_second).to_numpy()
     return tested(table, "difference", errors, tables[0].attrs["withheld"] or tables[1].attrs["withheld"])

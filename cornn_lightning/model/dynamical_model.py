@@ -22,7 +22,7 @@ from cornn_lightning.model.causal_filter import LARGEST_NOISY_RATE, CausalFilter
 from cornn_lightning.model.dynamics import Network, Transition, fading
 from cornn_lightning.model.file import before_any_stimulation, migrate_tensors
 from cornn_lightning.model.inference import posterior
-from cornn_lightning.model.inference.latent_filter import LatentFilter, parts_of
+from cornn_lightning.model.inference.latent_filter import LatentFilter
 from cornn_lightning.model.low_rank import LowRankNetwork
 from cornn_lightning.model.measurement import Measurement
 from cornn_lightning.model.noise import NOISE_SAMPLES, DrivingNoise
@@ -161,6 +161,11 @@ class DynamicalModel(nn.Module):
         return isinstance(self.state_estimate, Observer | LatentFilter)
 
     @property
+    def infers_latents(self) -> bool:
+        """Whether those unknowns are the few entries of a low-rank network's state."""
+        return isinstance(self.state_estimate, LatentFilter)
+
+    @property
     def has_drift(self) -> bool:
         """Whether each neuron has a slow baseline of its own."""
         return bool(len(self.nuisance.drift) if self.own_noise is None else self.own_noise.has_drift)
@@ -295,8 +300,17 @@ class DynamicalModel(nn.Module):
 
     def forward(self, activity: Tensor, inputs: Tensor | None = None) -> Tensor:
         """The network's next frame after each given one, in the user's units. Gradients flow."""
-        rates = self.measurement.encode(activity).to(self.network.dtype)
-        return self.measurement.decode(self.network(rates, self.drive(inputs)))
+        network, (rates, state) = self.network, self.rates_and_state(activity)
+        state = network.advance(state, network.currents(rates, self.drive(inputs)))
+        return self.measurement.decode_leaking(state, network.kind)
+
+    def rates_and_state(self, activity: Tensor) -> tuple[Tensor, Tensor]:
+        """The network's rates and its leaking variable, for states in the user's units."""
+        rates, state = (
+            self.measurement.encode(activity),
+            self.measurement.encode_leaking(activity, self.network.kind),
+        )
+        return rates.to(self.network.dtype), state.to(self.network.dtype)
 
     def to_torch(self) -> nn.Module:
         """A copy of :meth:`forward` as a plain ``nn.Module``, for your own code, ``torch.export`` or ONNX.
@@ -307,8 +321,11 @@ class DynamicalModel(nn.Module):
 
     def encode_state(self, activity: Any, name: str = "initial_state") -> Tensor:
         """Check states ``(..., neurons)`` in the user's units, and give the network's rates."""
-        activity = self._checked(activity, self.n_neurons, name)
-        return self.measurement.encode(activity).to(self.network.dtype)
+        return self.measurement.encode(self.checked_state(activity, name)).to(self.network.dtype)
+
+    def checked_state(self, activity: Any, name: str = "initial_state") -> Tensor:
+        """States ``(..., neurons)`` as a tensor on the model's device, if they have its width and are finite."""
+        return self._checked(activity, self.n_neurons, name)
 
     def encode_inputs(self, inputs: Any, n_steps: int | None) -> tuple[Tensor | None, int]:
         """Check inputs ``(..., steps, inputs)``, zero if absent; give them encoded, with the step count."""
@@ -367,7 +384,7 @@ class DynamicalModel(nn.Module):
         Returns:
             ``([batch,] n_steps + 1, neurons)``. Frame 0 is the initial state.
         """
-        rates = self.encode_state(initial_state)
+        start = self.checked_state(initial_state)
         is_array = stimulation is not None and not is_stimulus(stimulation)
         if is_array and n_steps is None and inputs is None and np.ndim(stimulation) > 1:
             n_steps = np.shape(stimulation)[-2]
@@ -384,17 +401,39 @@ class DynamicalModel(nn.Module):
             if series is None:
                 continue
             try:
-                rates = rates.expand(*torch.broadcast_shapes(rates.shape[:-1], series.shape[:-2]), -1)
+                start = start.expand(*torch.broadcast_shapes(start.shape[:-1], series.shape[:-2]), -1)
             except RuntimeError:
                 raise InputError(
-                    f"initial_state {tuple(rates.shape)} and {name} {tuple(series.shape)} need the same "
+                    f"initial_state {tuple(start.shape)} and {name} {tuple(series.shape)} need the same "
                     "batch size."
                 ) from None
-        conversion = self.draw_noise(rates, n_steps, seed) if noise else None
-        frames = self.network.simulate(
-            rates, n_steps, drive, extra_currents=self.stimulus_currents(light), conversion_noise=conversion
+        return self.run_from(
+            start, n_steps, drive, light, self.draw_noise(start, n_steps, seed) if noise else None
         )
-        return self.possible(self.measurement.decode(frames))
+
+    def run_from(
+        self,
+        start: Tensor,
+        n_steps: int,
+        drive: Tensor | None,
+        light: Tensor | None = None,
+        noise: Tensor | None = None,
+        hold: tuple[Tensor, Tensor] | None = None,
+    ) -> Tensor:
+        """The frames of :meth:`simulate`, for checked arguments.
+
+        ``hold`` says which neurons are held after each step, and at what values in the user's units.
+        """
+        network, measurement = self.network, self.measurement
+        clamp = hold and (hold[0], measurement.encode(hold[1]))
+        run = network.frames(
+            *self.rates_and_state(start), n_steps, drive, self.stimulus_currents(light), noise, clamp
+        )
+        frames = measurement.decode_leaking(torch.stack([state for _, state in run], dim=-2), network.kind)
+        frames[..., 0, :] = start.to(frames).where(measurement.active, frames[..., 0, :])
+        if hold is not None:
+            frames[..., 1:, :] = hold[1].where(hold[0], frames[..., 1:, :])
+        return self.possible(frames)
 
     def draw_noise(self, rates: Tensor, n_steps: int, seed: int) -> Tensor:
         """The fitted noise for runs from these states, as the network's ``conversion_noise``."""
@@ -443,7 +482,7 @@ class DynamicalModel(nn.Module):
             max(NOISE_SAMPLES // self.n_neurons, 300), LONGEST_HOLD
         )
         chunk, network = self.checked_chunk(chunk), self.network
-        if isinstance(network, LowRankNetwork):
+        if isinstance(network, LowRankNetwork) and self.infers_latents:
             network.process_noise.copy_(posterior.step_noise(self, chunk))
             return self.take_latent_noise()
         recorded, rows = self.measurement.encode(chunk.activity), chunk.origins()
@@ -458,7 +497,8 @@ class DynamicalModel(nn.Module):
 
     def take_latent_noise(self) -> None:
         """At low rank, the noise of the latent state is all that drives the currents."""
-        network = parts_of(self).network
+        network = self.network
+        assert isinstance(network, LowRankNetwork)
         self.noise.shared = network.loadings.detach() @ torch.linalg.cholesky(network.process_noise).to(
             network.dtype
         )
@@ -529,6 +569,8 @@ class DynamicalModel(nn.Module):
 
     def forecast_rows(self, chunk: Chunk, rows: Rows, horizon: int) -> Tensor:
         """Forecast from these rows of a chunk."""
+        if not len(chunk.activity):  # a process that has fewer chunks than the others is given an empty one
+            return chunk.activity.to(self.network.device)
         (forecast,) = self.forecasts(chunk, rows, [horizon])
         return self.possible(forecast)
 

@@ -1,6 +1,7 @@
 """The transition: how a network of leaky tanh units moves in a frame. Here also that of full rank."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -145,8 +146,22 @@ class Transition(nn.Module, ABC):
             conversion_noise: ``(..., steps, neurons)``, added to what the leak moves toward.
             clamp: Which neurons are held after each step, and at what rates; both ``(..., steps, neurons)``.
         """
-        rates, state = initial_rates, self.to_state(initial_rates)
-        frames = [rates]
+        start = initial_rates, self.to_state(initial_rates)
+        frames = self.frames(*start, n_steps, inputs, extra_currents, conversion_noise, clamp)
+        return torch.stack([rates for rates, _ in frames], dim=-2)
+
+    def frames(
+        self,
+        rates: Tensor,
+        state: Tensor,
+        n_steps: int,
+        inputs: Tensor | None = None,
+        extra_currents: Tensor | None = None,
+        conversion_noise: Tensor | None = None,
+        clamp: tuple[Tensor, Tensor] | None = None,
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """Each frame of :meth:`simulate`, with the leaking variable, of which saturated rates say too little."""
+        yield rates, state
         for step in range(n_steps):
             currents = self.currents(rates, _at(inputs, step))
             if extra_currents is not None:
@@ -156,8 +171,7 @@ class Transition(nn.Module, ABC):
             if clamp is not None:
                 is_held, level = (part[..., step, :] for part in clamp)
                 state, rates = self.to_state(level).where(is_held, state), level.where(is_held, rates)
-            frames.append(rates)
-        return torch.stack(frames, dim=-2)
+            yield rates, state
 
     def leak_over(self, frames: int) -> Tensor:
         """The share of its state that a neuron loses in this many frames."""

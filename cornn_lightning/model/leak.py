@@ -13,6 +13,12 @@ def leak(state: Tensor, goal: Tensor, alpha: Tensor) -> Tensor:
     return torch.lerp(state, goal.to(state.dtype), alpha.to(state.dtype))
 
 
+def _atanh(rates: Tensor, limit: float = 1 - WORKING_PRECISION) -> Tensor:
+    """The limit is an argument because TorchScript reads no global number."""
+    inside = rates.clamp(-limit, limit)
+    return 0.5 * ((1 + inside) / (1 - inside)).log()  # not every exporter has atanh
+
+
 class Dynamics(ABC):
     """``x' = (1 - alpha) x + alpha f(z)`` and ``r = g(x)``, for the state ``x``, currents ``z`` and rates ``r``.
 
@@ -42,6 +48,16 @@ class Dynamics(ABC):
     def to_state(rates: Tensor) -> Tensor:
         """The inverse of ``g``."""
         return rates
+
+    @staticmethod
+    def to_activity(state: Tensor, center: Tensor, scale: Tensor) -> Tensor:
+        """``center + scale g(x)``, rounded so that it still gives ``x`` where ``g`` saturates near zero."""
+        return center + scale * state
+
+    @staticmethod
+    def from_activity(activity: Tensor, center: Tensor, scale: Tensor) -> Tensor:
+        """The inverse of :meth:`to_activity`."""
+        return (activity - center) / scale
 
     def quick_activation(self, currents: Tensor) -> Tensor:
         """``f`` to an absolute error of one rounding, outside autograd."""
@@ -143,9 +159,20 @@ class LeakyCurrents(Dynamics):
         return state.tanh()
 
     @staticmethod
-    def to_state(rates: Tensor, limit: float = 1 - WORKING_PRECISION) -> Tensor:
-        inside = rates.clamp(-limit, limit)
-        return 0.5 * ((1 + inside) / (1 - inside)).log()  # atanh, which not every exporter has
+    def to_state(rates: Tensor) -> Tensor:
+        return _atanh(rates)
+
+    @staticmethod
+    def to_activity(state: Tensor, center: Tensor, scale: Tensor) -> Tensor:
+        # In float32, 1 + tanh(x) is 0 below x = -9, and a sharply tuned cell spends most of its time there.
+        return (center - scale) + 2 * scale * (2 * state.clamp(min=-35.0)).sigmoid()
+
+    @staticmethod
+    def from_activity(activity: Tensor, center: Tensor, scale: Tensor) -> Tensor:
+        below, above = activity - (center - scale), (center + scale) - activity
+        is_inside = (below > 0) & (above > 0)
+        odds = (below.where(is_inside, scale) / above.where(is_inside, scale)).clamp(min=1e-35)
+        return (0.5 * odds.log()).where(is_inside, _atanh((activity - center) / scale))
 
     def rate_slope(self, state: Tensor) -> Tensor:
         return state.clamp(-300, 300).cosh() ** -2  # unlike 1 - tanh^2, it stays above zero in saturation

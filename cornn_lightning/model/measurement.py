@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from cornn_lightning.data.chunk import Chunk
 from cornn_lightning.data.survey import Survey
 from cornn_lightning.data.trials import Trials
+from cornn_lightning.model.leak import Dynamics
 
 NORMALIZATIONS = ("none", "inputs", "range", "fitted", "standard")
 DEVIATIONS_TO_SATURATION = 5.0  # puts nearly all of a recording where tanh is close to linear
@@ -171,6 +172,15 @@ class Measurement(nn.Module):
         if not _is_traced() and self.is_identity:
             return rates
         return torch.addcmul(self.center.to(rates.dtype), rates, self.scale.to(rates.dtype))
+
+    def encode_leaking(self, activity: Tensor, kind: Dynamics) -> Tensor:
+        """From the user's units straight to the leaking variable, which the rates in between would round off."""
+        state = kind.from_activity(activity, self.center.to(activity.dtype), self.scale.to(activity.dtype))
+        return state.masked_fill(~self.active, 0)
+
+    def decode_leaking(self, state: Tensor, kind: Dynamics) -> Tensor:
+        """The inverse of :meth:`encode_leaking`."""
+        return kind.to_activity(state, self.center.to(state.dtype), self.scale.to(state.dtype))
 
     def encode_inputs(self, inputs: Tensor) -> Tensor:
         return (inputs - self.input_center.to(inputs.dtype)) / self.input_scale.to(inputs.dtype)

@@ -37,7 +37,11 @@ class Step(nn.Module):
             None if part is None else nn.Parameter(part.detach().clone()) for part in rest
         )
         kind = network.kind
-        self.activation, self.to_state, self.to_rates = kind.activation, kind.to_state, kind.to_rates
+        self.activation, self.from_activity, self.to_activity = (
+            kind.activation,
+            kind.from_activity,
+            kind.to_activity,
+        )
         self.register_buffer("alpha", network.alpha.to(weight, copy=True))
         self.register_buffer("active", measurement.active.clone())
         for name in ("center", "scale", "input_center", "input_scale"):
@@ -45,11 +49,12 @@ class Step(nn.Module):
 
     def forward(self, activity: Tensor, inputs: Tensor | None = None) -> Tensor:
         """``(..., neurons)`` and ``(..., inputs)``. Absent inputs have no effect."""
-        x = rates = ((activity - self.center) / self.scale).masked_fill(~self.active, 0.0)
+        activity = activity.where(self.active, self.center)
+        x = (activity - self.center) / self.scale
         if inputs is not None:
-            x = torch.cat([rates, (inputs - self.input_center) / self.input_scale], dim=-1)
+            x = torch.cat([x, (inputs - self.input_center) / self.input_scale], dim=-1)
         currents = nn.functional.linear(x, self.weight[:, : x.shape[-1]], self.bias)
         if self.loadings is not None:
             currents = nn.functional.linear(currents, self.loadings, self.baseline)
-        goal = self.activation(currents)
-        return self.center + self.scale * self.to_rates(leak(self.to_state(rates), goal, self.alpha))
+        state = leak(self.from_activity(activity, self.center, self.scale), self.activation(currents), self.alpha)
+        return self.to_activity(state, self.center, self.scale)
