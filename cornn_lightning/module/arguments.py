@@ -107,9 +107,10 @@ class Arguments(Checkpoints):
                 alpha = FIRST_ALPHA if changes["alpha"] == "auto" else changes["alpha"]
                 self.network.alpha.copy_(as_alpha(alpha, self.n_neurons))
                 self.unset_time_constants = []
-            parts = self.measurement, self.state_estimate  # a new solver may put blank ones in their place
+            # A new solver may put blank ones in their place.
+            parts = self.measurement, self.state_estimate, self.own_noise
             self._build_solver(self.solver.settings.constraints)
-            self.measurement, self.state_estimate = parts
+            self.measurement, self.state_estimate, self.own_noise = parts
             self._optimizer = self._resume_state = None  # so the run starts anew
             self._hparams_initial = AttributeDict(self.hparams_initial | changes)  # which is what Lightning logs
         self._show_arguments(self.hparams)

@@ -72,6 +72,11 @@ class SolverModule(AnalyzableModel, L.LightningModule):
         return chunk
 
     def _check_trainable(self) -> None:
+        if self.rank is not None and self.network.dtype.itemsize < 4:
+            raise InputError(
+                f"A low-rank network needs float32 or float64 weights; got {self.network.dtype}. Leave out the "
+                "Trainer's precision, or give a mixed one."
+            )
         if not all(parameter.requires_grad for parameter in self.network.parameters()):
             raise InputError(
                 "Some of the network's parameters are frozen, and training would move them. Call "

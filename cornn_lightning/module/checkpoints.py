@@ -58,6 +58,11 @@ class Checkpoints(SolverModule):
     def _restore(self, checkpoint: dict[str, Any]) -> None:
         """Take up everything but the tensors of the ``state_dict``, which come next."""
         own, tensors = file.own_section(checkpoint), checkpoint["state_dict"]
+        if (rank := file.sizes_of(tensors).get("rank")) != self.rank:
+            raise InputError(
+                f"The stored weights have rank={rank or 'full'!r}, and this model has rank={self.rank or 'full'!r}. "
+                "Give the stored rank, or fit a new model."
+            )
         for name in _DESCRIPTIONS:
             setattr(self, name, own[name])
         self.sessions, self.profile = [Session(**each) for each in own.get("sessions", ())], own.get("profile", {})

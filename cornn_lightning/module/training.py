@@ -120,7 +120,8 @@ class Training(SolverModule):
             self.dt = trials.recording.dt
         if trials.recording is not None and not self._has_units:
             self.neuron_ids, self.sessions = list(trials.recording.neuron_ids), trials.recording.sessions
-        if not self._has_units:
+        # At low rank the units are fitted with the weights, so those of a loaded state_dict stay.
+        if not (self._has_units or (self.rank is not None and self.measurement.noise.any())):
             survey = survey_of(trials, rates_only=self.normalization in ("none", "inputs"))
             self.measurement.normalize(survey, self.normalization)
         self.profile = trials.remember("profile", lambda: profile_of(trials))
