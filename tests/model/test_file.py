@@ -65,6 +65,19 @@ def test_a_version_3_file_keeps_its_frames_and_its_traces():
     assert np.linalg.norm(updated - expected) < 0.1 * np.linalg.norm(before - expected)
 
 
+def test_a_file_from_before_low_ranks_has_full_rank():
+    path = STORED / "version-4-summary.ckpt"
+    stored, model = torch.load(path), cornn.load(path)
+    assert stored["cornn"]["format_version"] == 4 and "rank" not in stored["cornn"]["metrics"]["choices"]
+    assert model.rank is None and model.metrics["choices"]["rank"] is None and model.hparams["rank"] == "full"
+
+
+def test_a_stored_low_rank_model_runs_as_it_did():
+    model, saved = cornn.load(STORED / "version-5-low-rank.ckpt"), np.load(STORED / "version-5-low-rank.npz")
+    assert model.rank == model.metrics["choices"]["rank"] == 2
+    np.testing.assert_allclose(model.simulate(saved["run"][0], 20, noise=True), saved["run"], rtol=1e-3, atol=1e-5)
+
+
 def test_a_failed_save_keeps_the_old_file():
     (model := cornn.CORNN(3)).save("model.ckpt")
     model.metrics = {"cannot be saved": lambda: 0}

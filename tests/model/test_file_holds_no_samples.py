@@ -36,6 +36,11 @@ KINDS = {
     "calcium": ({"activity": ACTIVITY}, {"measurement": "calcium", "dtype": torch.float64}),
     "counts": ({"activity": COUNTS}, {"measurement": "poisson"}),
     "constrained": ({"activity": ACTIVITY}, {"constraints": cornn.optim.L1(1e-4)}),
+    "low rank": (
+        {"activity": ACTIVITY, "inputs": INPUTS, "stimulation": LIGHT},
+        {"rank": 2, "dynamics": "auto", "validation": 0.2},
+    ),
+    "low rank, counts": ({"activity": COUNTS}, {"rank": 2, "dynamics": "auto", "measurement": "poisson"}),
     "reproduce": ({"activity": ACTIVITY.reshape(20, 20, 6)}, {"reproduce": True, "max_iter": 4}),
 }
 
@@ -96,7 +101,8 @@ def test_no_kind_of_model_stores_its_recording_and_each_goes_on_without(kind):
     data, options = KINDS[kind]
     model = cornn.fit(**data, **QUICK | options)
     assert not shows(json.loads(json.dumps(model.metrics)), *data.values())
-    assert shows(saved(model, with_recording=True), data["activity"]) == (kind != "reproduce")
+    keeps_frames = kind not in ("reproduce", "low rank, counts")  # the other low rank keeps the report's traces
+    assert shows(saved(model, with_recording=True), data["activity"]) == keeps_frames
     untouched = copy.deepcopy(model)
     assert_free_of(model, *data.values())
 
@@ -138,7 +144,14 @@ def test_a_trainers_checkpoint_from_mid_run_and_an_old_file_are_cleared_by_savin
     every_epoch = ModelCheckpoint(".", "{epoch}", save_top_k=-1)
     data = RecordingDataModule(ACTIVITY, validation=0)
     train(cornn.CORNN(6, measurement="gaussian"), data, 2, [every_epoch], enable_checkpointing=True)
-    for path in ("epoch=0.ckpt", "epoch=1.ckpt", STORED / "version-3-frames.ckpt"):
+    train(
+        cornn.CORNN(6, rank=2),
+        data,
+        2,
+        [ModelCheckpoint("low", "{epoch}", save_top_k=-1)],
+        enable_checkpointing=True,
+    )
+    for path in ("epoch=0.ckpt", "epoch=1.ckpt", "low/epoch=0.ckpt", STORED / "version-3-frames.ckpt"):
         model = cornn.load(path)
         assert longest_axis(saved(model, with_recording=True)) > 100
         assert_free_of(model, ACTIVITY)
