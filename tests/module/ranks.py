@@ -35,5 +35,13 @@ def fit_all(**options):
     model = cornn.CORNN(20, tol=0).double()
     quiet_trainer(5, **options).fit(model, few)
     checks._NARROW, weights["more neurons than frames"] = 1500, model.recurrent_weight
+    for name, activity in {"traces": data.activity, "counts": (5 + 5 * data.activity).round()}.items():
+        model, trainer = (
+            cornn.CORNN(20, rank=2, tol=0).double(),
+            quiet_trainer(3, limit_val_batches=1.0, **options),
+        )
+        trainer.fit(model, RecordingDataModule(activity, chunk_frames=101))
+        weights[f"low rank, {name}"] = model.partial_fit(activity[0]).recurrent_weight
+        weights[f"low rank, {name}: validation"] = trainer.callback_metrics["val_loss"]
     weights["fit"] = cornn.fit(data.activity, alpha=0.1, dtype=torch.float64, **options).recurrent_weight
     return weights, trainer.global_rank

@@ -17,7 +17,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import cornn_lightning as cornn
 from cornn_lightning.callbacks import R2, WeightCorrelation
-from cornn_lightning.datamodules import ChaoticDataModule
+from cornn_lightning.datamodules import ChaoticDataModule, RecordingDataModule
 from cornn_lightning.fitting.trainer import quiet_trainer
 from cornn_lightning.optim import Dale
 from tests.problems import shorten_descents
@@ -79,8 +79,15 @@ class Literals(TorchFunctionMode):
         kwargs = kwargs or {}
         if function is torch.Tensor.new_tensor and isinstance(args[0], Remote):
             return torch.tensor(args[1], dtype=args[0].dtype).to(DEVICE)
-        if function is torch.tensor and kwargs.get("device") == DEVICE:
-            return torch.tensor(*args, **kwargs | {"device": "cpu"}).to(DEVICE)
+        if function in (torch.tensor, torch.as_tensor) and kwargs.get("device") == DEVICE:
+            return function(*args, **kwargs | {"device": "cpu"}).to(DEVICE)
+        if function in (torch.Tensor.__getitem__, torch.Tensor.__setitem__) and isinstance(args[0], Remote):
+            index = args[1] if isinstance(args[1], tuple) else (args[1],)
+            values = (
+                part if torch.is_tensor(part) else torch.tensor(part, dtype=args[0].dtype).to(DEVICE)
+                for part in args[2:]
+            )
+            args = args[0], tuple(torch.tensor(at) if isinstance(at, list) else at for at in index), *values
         return function(*args, **kwargs)
 
 
@@ -119,6 +126,10 @@ def cases(options, place=lambda tensor: tensor, kinds=("filtered", "calcium")):
         given = {"measurement": kind, "dynamics": "rate", "max_iter": 1, "horizon": 3, "dtype": torch.float64}
         given |= {"indicator_decay": 1} if kind == "calcium" else {}
         models[kind] = cornn.fit(place(noisy), place(inputs), verbose=False, **given, **options)
+    if kinds:
+        counts = RecordingDataModule((5 + 5 * data.activity).round(), inputs, stimulation=(noisy > 0.8).float())
+        models["low rank"] = cornn.CORNN(8, 1, rank=2).double()
+        quiet_trainer(1, limit_val_batches=1.0, **options).fit(models["low rank"], counts)
     return {name: model.recurrent_weight for name, model in models.items()}
 
 
