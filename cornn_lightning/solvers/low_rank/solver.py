@@ -230,11 +230,13 @@ class LowRankSolver(Solver):
             yield frames_of(self.model, self.model.checked_chunk(chunk))
 
     def _absorb(self, trials: Trials, forgetting: float) -> None:
-        parts = parts_of(self.model)
+        parts, options = parts_of(self.model), Options(*self._state["options"])
+        if not isinstance(self.settings.l2, str):  # load_from_checkpoint may have given another
+            options = options._replace(l2=self.settings.l2)
         for frames in self._blocks(trials):
             summary = stored.summary_from(self._state["summary"], self.model.network)
             anchor = Anchor(*(part.to(summary.products) for part in self._state["anchor"]))
-            rounds = updates.updated(parts, frames, Options(*self._state["options"]), anchor, summary, forgetting)
+            rounds = updates.updated(parts, frames, options, anchor, summary, forgetting)
             assert rounds.progress.summary is not None
             self._describe(rounds, rounds.progress.summary)
             forgetting = 1.0
