@@ -15,8 +15,8 @@ from cornn_lightning.report import plot_weight_recovery
 class WeightCorrelation(L.Callback):
     """Logs ``weight_correlation`` and ``weight_slope`` after every iteration, and in validation and test runs.
 
-    When training ends, TensorBoard also gets the pictures ``weights/fitted`` and ``weights/against_true``. Low-rank
-    weights describe the dynamics, and need not correlate with the wiring; for that, train with ``rank="full"``.
+    When training ends, TensorBoard also gets the pictures ``weights/fitted`` and ``weights/against_true``.
+    Low-rank weights describe the dynamics, and need not correlate with the wiring; for that, use ``rank="full"``.
 
     Args:
         true_weight: By default, the DataModule's ``true_weight``.

@@ -60,7 +60,7 @@ class Checkpoints(SolverModule):
         own, tensors = file.own_section(checkpoint), checkpoint["state_dict"]
         if (rank := file.sizes_of(tensors).get("rank")) != self.rank:
             raise InputError(
-                f"The stored weights have rank={rank or 'full'!r}, and this model has rank={self.rank or 'full'!r}. "
+                f"The stored weights have rank {rank or 'full'}, and this model has rank {self.rank or 'full'}. "
                 "Give the stored rank, or fit a new model."
             )
         for name in _DESCRIPTIONS:
