@@ -9,7 +9,11 @@ from cornn_lightning.evaluation.null import LEVEL
 
 ENOUGH_R = 0.8
 """The expected r from which weights count as repeatable."""
-_TIE, _ALMOST_NOTHING, _WEAK = 0.005, 0.01, 0.1  # in R²
+LOW_RANK_WEIGHTS = (
+    "Low-rank weights describe the population's dynamics, and not its wiring. To ask which neuron drives which, "
+    "fit with rank='full' (--rank full)."
+)
+_TIE, _ALMOST_NOTHING, _WEAK = 0.005, 0.01, 0.1  # in R², and the first two also in bits per spike
 _NOT_HELD_OUT = "Nothing was held out; use fit with validation above 0."
 _FLAWS = {
     "wild": "wild samples",
@@ -21,6 +25,7 @@ _FLAWS = {
     "statistic": "columns of statistics",
     "swapped": "swapped axes",
 }
+_DISTRUST = "Do not interpret the weights."
 _COUPLED = "Are the neurons coupled, beyond common input?"
 
 
@@ -58,49 +63,92 @@ def p_in_words(p: float, n_surrogates: int) -> str:
 
 
 def judge(held_out: dict[str, Any] | None, metrics: dict[str, Any] | None = None) -> Verdict:
-    """The verdict on these held-out scores. Green also needs weights that repeat, which ``metrics`` tell."""
-    metrics, held_out = metrics or {}, held_out or {}
-    horizon, scores = judged_scores(held_out) if held_out else (0, {})
-    forecast, coupling = _forecast(held_out, horizon, scores), _coupling(held_out)
-    repeat, stimulation = _repeat(metrics, coupling), _stimulation(held_out)
-    answers = [forecast, coupling, repeat]
-    answers.insert(3 if stimulation.holds is None else 0, stimulation)
-    answers += [_reproduction(metrics["reproduction"])] if metrics.get("reproduction") else []
+    """The verdict on these held-out scores.
 
-    grade, advice = "mixed", "Do not interpret the weights."
+    At full rank, green also needs weights that repeat, which ``metrics`` tell. At low rank nothing is claimed for
+    the weights, and it needs a prediction of held-out neurons instead.
+    """
+    metrics, held_out = metrics or {}, held_out or {}
+    rank = held_out.get("rank", (metrics.get("choices") or {}).get("rank"))
+    horizon, scores = judged_scores(held_out) if held_out else (0, {})
+    forecast, stimulation = _forecast(held_out, horizon, scores), _stimulation(held_out)
+    if rank is None:
+        claims = [coupling := _coupling(held_out), _repeat(metrics, coupling)]
+        is_met, headline, advice = _full_rank_finding(held_out, *claims)
+    else:
+        claims = [_dependence(held_out), _hidden_neurons(held_out)]
+        (is_met, headline), advice = _low_rank_finding(*claims), LOW_RANK_WEIGHTS
+    answers = [forecast, *claims]
+    answers.insert(3 if stimulation.holds is None else 0, stimulation)
+    reproduction = [_reproduction(metrics["reproduction"])] if metrics.get("reproduction") else []
+
+    grade = "mixed"
     if not held_out:
-        grade, headline, advice = "unscored", "This model was not scored on held-out data.", ""
+        grade, headline = "unscored", "This model was not scored on held-out data."
+        advice = advice if rank else ""
     elif not forecast.holds:
         grade, headline = "poor", f"The model does not forecast held-out data {counted(horizon, 'frame')} ahead."
-    elif held_out.get("shared_signal_suffices"):
-        headline = "The model forecasts, but common input or an artefact would explain the result."
-    elif coupling.holds is None:
-        headline = "The model forecasts, but coupling could not be tested."
-    elif not coupling.holds:
-        headline = "The model forecasts, but shows no coupling between the neurons."
-    elif not repeat.holds:
-        doubt = "may" if repeat.holds is None else "would"
-        headline = f"The model forecasts and the neurons are coupled, but the weights {doubt} not repeat."
-        advice = "Do not interpret single weights."
-    else:
+        advice = advice if rank else _DISTRUST
+    elif is_met:
+        hidden = held_out.get("co_smoothing") or {}
         shortfalls = {
             "it does not predict stimulation": stimulation.holds is False,
-            "it does not reproduce trials": answers[-1].holds is False,
+            "it does not reproduce trials": any(answer.holds is False for answer in reproduction),
             "each neuron's own past forecasts better": scores["own_history"] > scores["model"] + _TIE,
+            "smoothing predicts those better": rank and (hidden["smoothing"] or 0) > hidden["model"] + _TIE,
             f"{1 - scores['model']:.0%} of the variance is not forecast": scores["model"] < _WEAK,
         }
         but = [f", but {words}" for words, applies in shortfalls.items() if applies][:1]
-        headline = f"The model forecasts, the neurons are coupled, and the weights would repeat{''.join(but)}."
-        grade, advice = "mixed" if but else "good", "The weights are connections among the recorded neurons."
+        grade, headline = "mixed" if but else "good", f"{headline.removesuffix('.')}{''.join(but)}."
     if stimulation.holds:
         headline = f"The model predicts responses to stimulation. {headline.replace('The model', 'It', 1)}"
-    return Verdict(grade, headline, advice, answers, _caveats(metrics, held_out, scores))
+    if rank:
+        headline = headline.replace(" model ", f" model of rank {rank} ", 1)
+    return Verdict(grade, headline, advice, answers + reproduction, _caveats(metrics, held_out, scores))
+
+
+def _full_rank_finding(held_out: dict[str, Any], coupling: Answer, repeat: Answer) -> tuple[bool, str, str]:
+    """For a model that forecasts: whether its claims hold, the headline and the advice."""
+    if held_out.get("shared_signal_suffices"):
+        return False, "The model forecasts, but common input or an artefact would explain the result.", _DISTRUST
+    if coupling.holds is None:
+        return False, "The model forecasts, but coupling could not be tested.", _DISTRUST
+    if not coupling.holds:
+        return False, "The model forecasts, but shows no coupling between the neurons.", _DISTRUST
+    if not repeat.holds:
+        doubt = "may" if repeat.holds is None else "would"
+        headline = f"The model forecasts and the neurons are coupled, but the weights {doubt} not repeat."
+        return False, headline, "Do not interpret single weights."
+    headline = "The model forecasts, the neurons are coupled, and the weights would repeat."
+    return True, headline, "The weights are connections among the recorded neurons."
+
+
+def _low_rank_finding(dependence: Answer, hidden: Answer) -> tuple[bool, str]:
+    """The same for a low rank, whose advice is always the same."""
+    if dependence.holds is None:
+        return False, "The model forecasts, but whether the neurons predict each other could not be tested."
+    if not dependence.holds:
+        return False, "The model forecasts, but draws nothing from the other neurons that the tests confirm."
+    if not hidden.holds:
+        doubt = "was not scored on" if hidden.holds is None else "does not predict"
+        return False, f"The model forecasts and the neurons predict each other, but it {doubt} held-out neurons."
+    return True, "The model forecasts, the neurons predict each other, and it predicts held-out neurons."
+
+
+def neurons_predict_each_other(held_out: dict[str, Any]) -> bool:
+    """Whether through coupling or through shared signals."""
+    return bool(held_out["coupling_helps"] or held_out.get("shared_signal_suffices"))
+
+
+def in_unit(score: float, unit: str) -> str:
+    """A score of held-out neurons, as in "R² = 0.512" and "0.281 bits per spike"."""
+    return f"R² = {score:z.3f}" if unit == "R2" else f"{score:z.3f} {unit}"
 
 
 def judged_scores(held_out: dict[str, Any]) -> tuple[int, dict[str, float]]:
     """One horizon for every answer: that at which the coupling was judged, if the neurons depend on each other."""
     horizon, scores = held_out.get("horizon", 10), held_out["r2"]
-    if "judged" in held_out and (held_out["coupling_helps"] or held_out["shared_signal_suffices"]):
+    if "judged" in held_out and neurons_predict_each_other(held_out):
         horizon, curves = held_out["judged"]["horizon"], held_out["by_horizon"]
         scores = {name: curves[name][curves["horizons"].index(horizon)] for name in scores if name in curves}
     return horizon, {
@@ -120,7 +168,8 @@ def _forecast(held_out: dict[str, Any], horizon: int, scores: dict[str, float]) 
     when = f"{counted(horizon, 'frame')} ahead on held-out data"
     if ours < _ALMOST_NOTHING:
         return Answer(question, False, number, f"{when}, it does about as well as each neuron's mean, or worse.")
-    holds = ours - simple > (0 if held_out["coupling_helps"] else _TIE)
+    is_backed = neurons_predict_each_other(held_out) if held_out.get("rank") else held_out["coupling_helps"]
+    holds = ours - simple > (0 if is_backed else _TIE)
     own = f", and its own past {scores['own_history']:z.3f}" if math.isfinite(scores["own_history"]) else ""
     sentence = f"{when}, where each neuron's present value alone gives {simple:z.3f}{own}."
     return Answer(question, holds, number, sentence)
@@ -151,8 +200,34 @@ def _coupling(held_out: dict[str, Any]) -> Answer:
         return Answer(_COUPLED, False, p_in_words(*tests[0]), sentence)
     if held_out.get("only_copies"):
         return Answer(_COUPLED, None, "", "Every trace looks like a copy of another.")
-    sentence = "Against the best forecast without other neurons, the connections gain next to nothing, or lose."
+    sentence = "Against the best forecast without other neurons, the model gains next to nothing, or loses."
     return Answer(_COUPLED, False, f"{held_out['coupling_gain']:+z.3f} in R²", sentence)
+
+
+def _dependence(held_out: dict[str, Any]) -> Answer:
+    """What is left of the question of coupling at low rank, where shared variables are the model."""
+    question = "Do the neurons predict each other?"
+    if not held_out or not neurons_predict_each_other(held_out):
+        return _coupling(held_out)._replace(question=question)
+    null, judged = held_out["null"], held_out["judged"]
+    sentence = (
+        f"They add {judged['model'] - judged['without_others']:.3f} in R² to the best forecast without other "
+        "neurons. What they share may arise among them, or be common input or an artefact."
+    )
+    return Answer(question, True, p_in_words(null["p"], len(null["surrogates"])), sentence)
+
+
+def _hidden_neurons(held_out: dict[str, Any]) -> Answer:
+    question = "Does it predict held-out neurons?"
+    if not held_out:
+        return Answer(question, None, "", _NOT_HELD_OUT)
+    if (found := held_out["co_smoothing"])["model"] is None:
+        return Answer(question, None, "", f"{(found['reason'] or 'the score is not finite').capitalize()}.")
+    sentence = f"Of {counted(found['n_hidden'], 'neuron')} hidden in the held-out frames, from the others"
+    if found["smoothing"] is not None:
+        sentence += f", where a regression on those, smoothed, gives {found['smoothing']:z.3f}"
+    holds = found["model"] >= _ALMOST_NOTHING
+    return Answer(question, holds, in_unit(found["model"], found["unit"]), f"{sentence}.")
 
 
 def needs_refitting(weights: dict[str, Any]) -> bool:

@@ -28,18 +28,23 @@ _FOLDS = 4
 _FEWEST, _MOST, _ENOUGH_ABOVE = 24, 49, 3
 
 
-def null_test(trials: Trials, seed: int = 0, *, thorough: bool = False) -> dict[str, Any]:
+def null_test(trials: Trials, seed: int = 0, *, thorough: bool = False, quick: bool = False) -> dict[str, Any]:
     """The statistic, its values on surrogates, and the p-value.
 
     It looks at a few neurons first, and at more only while the answer is not clear; with ``thorough``, at many.
+    With ``quick`` it starts with a few frames too, however few the neurons are.
     """
     active, rng = survey_of(trials).active, np.random.default_rng(seed)
     sizes = sorted({min(size, int(active.sum())) for size in _NEURONS[: 2 + thorough]})
-    for size in sizes:
-        # Trials are not cut short, because their surrogates need the repeats.
-        is_glance = size == sizes[0] < sizes[-1] and len(trials) == 1
-        frames = _FIRST_FRAMES if is_glance else max(_MOST_VALUES // size, _FEWEST_FRAMES)
-        found = _test(trials.of_neurons(spread_sample(active, size)).head(frames), rng, is_last=size == sizes[-1])
+    stages = [(size, max(_MOST_VALUES // size, _FEWEST_FRAMES)) for size in sizes]
+    # Trials are not cut short for good, because their surrogates need the repeats.
+    if len(sizes) > 1 and len(trials) == 1:
+        stages[0] = (sizes[0], _FIRST_FRAMES)
+    elif quick and trials.n_frames > _FIRST_FRAMES:
+        stages.insert(0, (sizes[0], _FIRST_FRAMES))
+    for size, frames in stages:
+        some = trials.of_neurons(spread_sample(active, size)).head(frames)
+        found = _test(some, rng, is_last=(size, frames) == stages[-1])
         if _is_clear(found["statistic"], found["surrogates"]):
             break
     return found

@@ -1,8 +1,10 @@
 """Pooled R² of any way to forecast, on held-out frames."""
 
+import copy
 import itertools
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Protocol
 
 import torch
@@ -12,6 +14,7 @@ from cornn_lightning.data.chunk import Chunk, Rows, shift
 from cornn_lightning.data.folds import fold_ranges, spread_sample
 from cornn_lightning.data.survey import survey_of
 from cornn_lightning.data.trials import Trials
+from cornn_lightning.evaluation.spikes import SpikeScore, spike_size
 
 _BLOCKS = 8
 _ENOUGH_ORIGINS, _ENOUGH_SMOOTH_ORIGINS = 900, 400
@@ -32,10 +35,15 @@ class Forecaster(Protocol):
 
 
 class Score:
-    """The pooled R² of one way to forecast, with each neuron divided by its training deviation."""
+    """The pooled R² of one way to forecast, with each neuron divided by its training deviation.
+
+    Attributes:
+        spikes: For counts, the bits per spike of the same forecasts, if they were asked for.
+    """
 
     def __init__(self, n_neurons: int, n_pairs: int) -> None:
         self._n_pairs, self._seen = n_pairs, 0
+        self.spikes: SpikeScore | None = None
         self._errors = torch.zeros(_BLOCKS, n_neurons, dtype=torch.float64)
         self._moments = torch.zeros(3, n_neurons, dtype=torch.float64)
 
@@ -95,6 +103,17 @@ class Scorer:
             self._spacing = max(held_out.n_pairs() // enough, 1)
         self.usual_horizons = sorted({self.supported_horizon(horizon) for horizon in (1, 2, 4, 10)})
 
+    @cached_property
+    def spike_size(self) -> float | None:
+        """What one spike adds to a sample; ``None`` if the activity is not counts."""
+        return spike_size(self.training.of_neurons(self.neurons))
+
+    def from_every_frame(self) -> "Scorer":
+        """The same scorer, which skips no frame of a large recording."""
+        twin = copy.copy(self)
+        twin._spacing = 1
+        return twin
+
     def supported_horizon(self, wanted: int) -> int:
         """The longest horizon, up to the one wanted, that both parts of the data support."""
         return min(part.supported_horizon(wanted) for part in (self.training, self.held_out))
@@ -104,30 +123,44 @@ class Scorer:
 
     def _pairs(
         self, forecaster: Forecaster, horizons: list[int], reach: int
-    ) -> Iterator[tuple[int, Tensor, Tensor]]:
-        """The index of a horizon, with forecasts and their targets, all from the same frames."""
+    ) -> Iterator[tuple[int, Tensor, Tensor, Tensor]]:
+        """The index of a horizon, with forecasts, their targets, and those before a reader's smoothing.
+
+        All start from the same frames. Only the targets are standardised.
+        """
         passed, frames = 0, max(_VALUES_PER_CHUNK // self.held_out.n_neurons, 4 * forecaster.lookback, 512)
         for chunk in self.held_out.chunks(forecaster.lookback, reach, frames, "Scoring"):
-            rows, target = chunk.origins(reach), self._survey.standardize(chunk.of_neurons(self.neurons).activity)
+            rows, scored = chunk.origins(reach), chunk.of_neurons(self.neurons)
+            target, raw = self._survey.standardize(scored.activity), scored.unsmoothed(self.held_out.smoothing)
             if self._spacing > 1:
                 every = torch.arange(len(target))[rows]
                 rows, passed = every[-passed % self._spacing :: self._spacing], passed + len(every)
             for index, forecast in enumerate(forecaster.forecasts(chunk, rows, horizons, self.neurons)):
-                yield index, self._survey.standardize(forecast.cpu()), target[shift(rows, horizons[index])]
+                later = shift(rows, horizons[index])
+                yield index, forecast.cpu(), target[later], raw[later]
 
     @torch.no_grad()
-    def scores(self, forecaster: Forecaster, horizons: list[int], reach: int = 0) -> list[Score]:
+    def scores(
+        self, forecaster: Forecaster, horizons: list[int], reach: int = 0, *, in_bits: bool = False
+    ) -> list[Score]:
         """The score at each of these rising horizons, from frames that all of them and ``reach`` can follow."""
-        reach = max(reach, horizons[-1])
+        reach, spike = max(reach, horizons[-1]), self.spike_size if in_bits else None
         scores = [Score(len(self.neurons), self._n_origins(reach)) for _ in horizons]
-        for index, forecast, target in self._pairs(forecaster, horizons, reach):
-            scores[index].add(forecast, target)
+        for score in scores:
+            score.spikes = SpikeScore((self._survey.spread.mean / spike).float()) if spike else None
+        for index, forecast, target, raw in self._pairs(forecaster, horizons, reach):
+            scores[index].add(self._survey.standardize(forecast), target)
+            if spike and (spikes := scores[index].spikes):
+                spikes.add(forecast / spike, (raw / spike).round_())
         return scores
 
     def curve(self, forecaster: Forecaster, reach: int) -> list[Score]:
         """The score at every horizon up to ``reach``. It is remembered, so a model's parts must not change."""
-        key = ("curve", reach, *(forecaster.children() if isinstance(forecaster, nn.Module) else [forecaster]))
-        return self.held_out.remember(key, lambda: self.scores(forecaster, list(range(1, reach + 1))))
+        parts = forecaster.children() if isinstance(forecaster, nn.Module) else [forecaster]
+        return self.held_out.remember(
+            ("curve", reach, self._spacing, *parts),
+            lambda: self.scores(forecaster, list(range(1, reach + 1)), in_bits=True),
+        )
 
     def mean_error(self, forecaster: Forecaster) -> float:
         """``1 - R²``, averaged over the usual horizons."""
@@ -138,5 +171,6 @@ class Scorer:
     def one_step_error(self, forecaster: Forecaster) -> float:
         """The mean absolute error one frame ahead, which outliers in the noise do not dominate."""
         pairs = self._pairs(forecaster, [1], 1)
-        total = sum(float((forecast - target).abs_().nansum()) for _, forecast, target in pairs)
+        errors = (self._survey.standardize(forecast) - target for _, forecast, target, _ in pairs)
+        total = sum(float(error.abs_().nansum()) for error in errors)
         return total / (self._n_origins(1) * len(self.neurons))

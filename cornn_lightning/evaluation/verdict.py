@@ -9,12 +9,13 @@ from cornn_lightning.data.checks import positive_integer
 from cornn_lightning.data.screening import as_fitted, messages
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import InputError, warn
+from cornn_lightning.evaluation.co_smoothing import co_smoothing
 from cornn_lightning.evaluation.direction import direction_test
 from cornn_lightning.evaluation.null import LEVEL, null_test
 from cornn_lightning.evaluation.rivals import OwnHistory, Persistence, Uncoupled, without_coupling
 from cornn_lightning.evaluation.scores import Forecaster, Score, Scorer
 from cornn_lightning.evaluation.shared_signals import SharedSignals
-from cornn_lightning.evaluation.spikes import spike_scores
+from cornn_lightning.evaluation.spikes import bins_to_merge
 from cornn_lightning.evaluation.stimulation import stimulation_scores
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim.precision import own_precision
@@ -36,7 +37,7 @@ def evaluate(
     stimulation: Any = None,
     training_stimulation: Any = None,
 ) -> dict[str, Any]:
-    """Score a model's forecasts of any data, as ``fit`` does for ``metrics["held_out"]``.
+    """Score a model's forecasts of any data and its prediction of hidden neurons, as in ``metrics["held_out"]``.
 
     The data are checked as ``fit`` checks them, so wild samples and flash frames are not scored.
 
@@ -93,7 +94,7 @@ def verdict(model: DynamicalModel, scorer: Scorer, tested: Trials, horizon: int,
     at = -1 if gains[-1][0] > _least_gain(best[-1]) else max(range(len(gains)), key=lambda index: gains[index][0])
     (gain, error), ours = gains[at], curves["model"][at]
 
-    null = null_test(tested, seed, thorough=gain > 4 * error)
+    null = null_test(tested, seed, thorough=gain > 4 * error, quick=model.rank is not None)
     depends = gain > _least_gain(best[at]) and null["p"] <= LEVEL and not scorer.scores_copies
     direction = direction_test(tested, seed)
     signals = SharedSignals(training, own, horizons[at], model.state_estimate.has_memory)
@@ -107,6 +108,7 @@ def verdict(model: DynamicalModel, scorer: Scorer, tested: Trials, horizon: int,
     by_neuron[scorer.neurons] = curves["model"][-1].r2_by_neuron
     curves.pop("cut", None)
     return {
+        "rank": model.rank,
         "horizon": horizon,
         "n_frames": scorer.held_out.n_frames,
         "r2": {name: scores[-1].r2 for name, scores in curves.items()},
@@ -122,9 +124,29 @@ def verdict(model: DynamicalModel, scorer: Scorer, tested: Trials, horizon: int,
         "judged": {"horizon": horizons[at], **judged},
         "null": null,
         "direction": direction,
-        "spikes": spike_scores(scorer, {"model": model, "own_history": own}, sorted({1, horizons[at], horizon})),
+        "spikes": _spike_scores(model, own, scorer, sorted({1, horizons[at], horizon})),
+        "co_smoothing": co_smoothing(model, scorer),
         "by_horizon": {"horizons": horizons} | {name: [s.r2 for s in scores] for name, scores in curves.items()},
         "stimulation": stimulation_scores(model, training, scorer.held_out, horizon),
+    }
+
+
+def _spike_scores(
+    model: DynamicalModel, own: OwnHistory, scorer: Scorer, horizons: list[int]
+) -> dict[str, Any] | None:
+    """For counts, ``bits_per_spike`` at each horizon, and the ``bins_to_merge``."""
+    if scorer.spike_size is None:
+        return None
+    scorer = scorer.from_every_frame() if model.rank is None else scorer
+    curve = scorer.curve(model, horizons[-1])
+    scores = {
+        "model": [curve[horizon - 1] for horizon in horizons],
+        "own_history": scorer.scores(own, horizons, in_bits=True),
+    }
+    return {
+        "horizons": horizons,
+        "bits_per_spike": {name: [s.spikes and s.spikes.bits for s in each] for name, each in scores.items()},
+        "bins_to_merge": bins_to_merge(scorer.training.of_neurons(scorer.neurons)),
     }
 
 

@@ -157,7 +157,7 @@ def fit(
         "held_out": scores,
         "reproduction": summary.describe_reproduction(model, survey, reproduced) if reproduce else None,
     }
-    metrics["weights"] = describe_fitted_weights(model, trials) if model.rank is None else None
+    metrics["weights"] = describe_fitted_weights(model, trials) if model.rank is None else summary.LOW_RANK
     metrics["seconds"] = time.perf_counter() - began
     model.metrics = summary.plain(
         metrics

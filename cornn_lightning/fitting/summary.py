@@ -10,12 +10,21 @@ import cornn_lightning
 from cornn_lightning.data.screening.findings import Finding, some
 from cornn_lightning.data.survey import Survey
 from cornn_lightning.data.trials import Trials
-from cornn_lightning.evaluation.answers import counted, judge, judged_scores
+from cornn_lightning.evaluation.answers import (
+    LOW_RANK_WEIGHTS,
+    counted,
+    judge,
+    judged_scores,
+    neurons_predict_each_other,
+)
 from cornn_lightning.evaluation.reproduction import noise_share, variance_reproduced
 from cornn_lightning.fitting.job import Job
 from cornn_lightning.fitting.selection import Choice
 from cornn_lightning.module import CORNN
 from cornn_lightning.solvers.latent.nuisance import most_signals
+
+LOW_RANK = {"expected_r": None, "halves": None, "more_frames": None, "caution": LOW_RANK_WEIGHTS}
+"""``metrics["weights"]`` at low rank."""
 
 
 def plain(value: Any) -> Any:
@@ -67,6 +76,7 @@ def describe_fit(model: CORNN, job: Job, history: dict[str, list[float]], choice
         "version": cornn_lightning.__version__,
         "choices": {
             "rank": model.rank,
+            "ranks": choice.ranks,
             "measurement": model.hparams["measurement"],
             "compared": choice.compared,
             "cautions": choice.cautions,
@@ -130,7 +140,13 @@ def cautions(metrics: dict[str, Any]) -> list[str]:
             "tests how far they repeat."
         )
     found += _signal_cautions(metrics)
-    if (held_out := metrics["held_out"]) and held_out["shared_signal_suffices"]:
+    if (held_out := metrics["held_out"]) and held_out["rank"]:
+        if not neurons_predict_each_other(held_out) and held_out["n_neurons"] > 1:
+            found.append(
+                "The other neurons add nothing to a neuron's forecast that the tests can confirm. Do not "
+                "interpret the latent state or its dynamics. More data, or longer bins, may help."
+            )
+    elif held_out and held_out["shared_signal_suffices"]:
         found.append(
             "The neurons predict each other, but common input or an artefact would explain it. Do not take the "
             "weights for connections."
@@ -203,6 +219,7 @@ def in_words(metrics: dict[str, Any]) -> str:
         f"in {metrics['seconds']:.1f} s "
         f"({solver['iterations']} iteration{'s' * (solver['iterations'] != 1)}"
         f"{'' if solver['converged'] else ', not converged'}).",
+        f"  Rank: {_rank(choices)}",
         f"  Measurement: {_measurement(choices)}",
         f"  {choices['dynamics']} dynamics, {loss}l2 {choices['l2']:.2g}, "
         f"median time constant {choices['median_time_constant']:.3g} {choices['time_unit']}",
@@ -212,6 +229,12 @@ def in_words(metrics: dict[str, Any]) -> str:
         horizon, scores = judged_scores(metrics["held_out"])
         listed = ", ".join(f"{name.replace('_', ' ')} {value:z.3f}" for name, value in scores.items())
         lines.append(f"  Held-out R2, {counted(horizon, 'frame')} ahead: {listed}")
+        if (hidden := metrics["held_out"].get("co_smoothing")) and None not in (
+            hidden["model"],
+            hidden["smoothing"],
+        ):
+            listed = ", ".join(f"{name} {hidden[name]:z.3f}" for name in ("model", "smoothing"))
+            lines.append(f"  Held-out neurons ({hidden['n_hidden']:,} hidden), {hidden['unit']}: {listed}")
     return "\n".join([*lines, verdict_in_words(metrics)])
 
 
@@ -227,6 +250,14 @@ def verdict_in_words(metrics: dict[str, Any]) -> str:
         for caveat in verdict.caveats
     ]
     return "\n".join(lines).replace("R²", "R2")
+
+
+def _rank(choices: dict[str, Any]) -> str:
+    words = str(choices.get("rank") or "full")
+    if len(ranks := choices.get("ranks") or {}) > 1:
+        scores = ", ".join(f"{rank}: {r2:z.3f}" for rank, r2 in ranks.items() if r2 is not None)
+        words += f", chosen by held-out R2 ({scores})"
+    return words
 
 
 def _measurement(choices: dict[str, Any]) -> str:
