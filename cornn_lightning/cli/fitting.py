@@ -5,6 +5,7 @@ import inspect
 import io
 import time
 from contextlib import redirect_stdout
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +35,14 @@ def add_fit_parser(subparsers: Any) -> None:
     positive = number(int, "a whole number, 1 or more", lambda value: value >= 1)
 
     add = parser.add_argument_group("model", "what is not given is chosen on held-out data").add_argument
+    count_of_rank = number(int, "a whole number, 1 or more, or full", lambda value: value >= 1, auto=True)
+    rank_help = "a low rank describes the population's dynamics; only full can say which neuron drives which"
+    add(
+        "--rank",
+        type=lambda text: text if text == "full" else count_of_rank(text),
+        metavar="auto|full|COUNT",
+        help=rank_help,
+    )
     add("--alpha", type=alpha, help="frame interval / time constant, in (0, 1], for all neurons")
     add("--l2", type=l2, help="the ridge penalty, per frame")
     add("--loss", metavar="NAME", help="adaptive, weighted (the paper's), huber, logistic or l2")
@@ -68,7 +77,6 @@ def add_fit_parser(subparsers: Any) -> None:
     add = parser.add_argument_group("constraints on the weights", "FILE may be FILE:VARIABLE").add_argument
     add("--l1", type=penalty, metavar="STRENGTH", help="a penalty for sparse weights")
     add("--nuclear", type=penalty, metavar="STRENGTH", help="a penalty for low rank")
-    add("--rank", type=positive, metavar="N", help="the highest rank")
     add("--signs", metavar="FILE", help="Dale's law: for each neuron 1, -1, or 0 if unknown")
     add("--mask", metavar="FILE", help="1 in row i, column j allows a connection from neuron j onto i")
     parser.set_defaults(run=_fit)
@@ -100,12 +108,12 @@ def _fit(args: argparse.Namespace) -> None:
         # A flag that is left out is not passed on, so that fit's own default applies. Two are the reader's.
         names = set(inspect.getfullargspec(inspect.unwrap(fit)).kwonlyargs) - {"dt", "stimulation"}
         options = {name: value for name, value in vars(args).items() if name in names and value is not None}
+        options["constraints"] = _constraints(args, recording.n_neurons)
         pictures = Pictures() if args.horizon is None else Pictures(args.horizon)
         with redirect_stdout(io.StringIO()):  # the summary is printed once, when it is whole
             model = fit(
                 recording,
-                **options,
-                constraints=_constraints(args, recording.n_neurons),
+                **_with_rank_placed(options, recording.n_neurons),
                 callbacks=[pictures, last := LastState()],
                 log_dir=staging,
                 verbose=not args.quiet,
@@ -130,14 +138,28 @@ def _read_sessions(args: argparse.Namespace) -> Any:
     return recording
 
 
+def _with_rank_placed(options: dict[str, Any], n_neurons: int) -> dict[str, Any]:
+    """A count that the low-rank network cannot take, with these flags, is a constraint on the full matrix."""
+    from cornn_lightning.fitting import fit
+    from cornn_lightning.fitting.job import Job
+    from cornn_lightning.model.low_rank import MOST_RANK
+    from cornn_lightning.optim import Rank
+
+    given = (inspect.unwrap(fit).__kwdefaults__ or {}) | options
+    job = Job(**{field.name: given[field.name] for field in fields(Job) if field.name in given})
+    if isinstance(job.rank, str) or (job.may_have_low_rank and job.rank <= min(n_neurons, MOST_RANK)):
+        return options
+    return options | {"rank": "full", "constraints": [*options["constraints"], Rank(job.rank)]}
+
+
 def _constraints(args: argparse.Namespace, n_neurons: int) -> list[Any]:
     from cornn_lightning.data.recording import as_floats
-    from cornn_lightning.optim import L1, Dale, Mask, NuclearNorm, Rank
+    from cornn_lightning.optim import L1, Dale, Mask, NuclearNorm
     from cornn_lightning.readers.assembly.companions import look_up
     from cornn_lightning.readers.contents import Population
     from cornn_lightning.readers.request import Request
 
-    numbers: dict[Any, Any] = {L1: args.l1, NuclearNorm: args.nuclear, Rank: args.rank}
+    numbers: dict[Any, Any] = {L1: args.l1, NuclearNorm: args.nuclear}
     constraints = [kind(value) for kind, value in numbers.items() if value]
     for flag, kind, name in (("signs", Dale, args.signs), ("mask", Mask, args.mask)):
         if name is None:

@@ -17,17 +17,19 @@ from torch import Tensor
 from cornn_lightning.atomic import atomic_path
 from cornn_lightning.cli.inventory import CONNECTIONS, FIGURES, METRICS, MODEL, REPORT, WEIGHTS
 from cornn_lightning.data.screening import as_fitted
+from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import CORNNWarning, warn
-from cornn_lightning.evaluation.answers import counted, needs_refitting
+from cornn_lightning.evaluation.answers import LOW_RANK_WEIGHTS, counted, needs_refitting
 from cornn_lightning.fitting.replication import describe_weights, reliability
 from cornn_lightning.fitting.summary import in_words
+from cornn_lightning.model.low_rank import LowRankNetwork
 from cornn_lightning.module import CORNN
 from cornn_lightning.report import write_report
 from cornn_lightning.report.canvas import as_array
 from cornn_lightning.report.spreadsheet import write_table
 from cornn_lightning.solvers.linearization import Linearization, linearize
 
-_MOST_TABULATED, _FEWEST_FRAMES = 2000, 100
+_MOST_TABULATED, _MOST_MULTIPLIED_OUT, _FEWEST_FRAMES = 2000, 5000, 100
 _MOST_ROWS, _FIRST_ROWS = 1_000_000, 100_000
 _LARGEST_VARIABLE = 2**31 - 1000
 
@@ -49,14 +51,9 @@ def write_results(
     model.metrics["command"], table = args.command, None
     activity = model.trials_of(activity, least_frames=2).frozen()  # so that it is checked and linearised once
     if model.n_neurons <= _MOST_TABULATED and model.metrics["data"]["n_frames"] >= _FEWEST_FRAMES:
-        linearize(model, trials := as_fitted(activity, model.metrics)[0], last.linearization)
         with warnings.catch_warnings(action="ignore", category=CORNNWarning):  # the report says the same
-            if getattr(args, "refit_halves", False) or needs_refitting(model.metrics["weights"]):
-                reliability(model, activity)
-            elif model.metrics["weights"]["halves"] is None:
-                model.metrics["weights"] = describe_weights(model, trials)
+            _test_halves(model, activity, last, getattr(args, "refit_halves", False))
             table = model.connections(activity)
-        model.metrics["reliability"] = model.metrics["weights"]["halves"] or 0.0
         # A table that cannot be whole in a spreadsheet is of use for its first rows.
         rows = getattr(args, "connections", None) or (_MOST_ROWS if len(table) <= _MOST_ROWS else _FIRST_ROWS)
         model.metrics["connections"] = {
@@ -65,7 +62,7 @@ def write_results(
             "found": None if table.attrs["withheld"] else int((table.q < 0.05).sum()),
             "caution": table.attrs["caution"],
         }
-        write_table(table.head(rows), staging / CONNECTIONS)
+        write_table(table.head(rows), staging / CONNECTIONS, None if model.rank is None else LOW_RANK_WEIGHTS)
     model.save(staging / MODEL, with_recording=getattr(args, "with_recording", False))
     with atomic_path(staging / METRICS) as scratch:
         scratch.write_text(json.dumps(model.metrics, indent=2, allow_nan=False) + "\n", encoding="utf-8")
@@ -76,11 +73,31 @@ def write_results(
     )
 
 
+def _test_halves(model: CORNN, activity: Trials, last: LastState, refit: bool) -> None:
+    """Find whether the weights repeat. A low rank claims nothing for them, so there it is done only on request."""
+    if model.rank is not None:
+        if refit:
+            reliability(model, activity)
+        return
+    linearize(model, trials := as_fitted(activity, model.metrics)[0], last.linearization)
+    if refit or needs_refitting(model.metrics["weights"]):
+        reliability(model, activity)
+    elif model.metrics["weights"]["halves"] is None:
+        model.metrics["weights"] = describe_weights(model, trials)
+    model.metrics["reliability"] = model.metrics["weights"]["halves"] or 0.0
+
+
 def _matlab_variables(model: CORNN) -> dict[str, Any]:
-    of_network = ("recurrent_weight", "input_weight", "alpha", "time_constants", "stimulation_gain")
+    of_network = ("input_weight", "alpha", "time_constants", "stimulation_gain")
     of_measurement = ("center", "scale", "input_center", "input_scale")
     tensors = {name: getattr(model, name) for name in of_network}
     tensors |= {name: getattr(model.measurement, name) for name in of_measurement}
+    if model.rank is None or model.n_neurons <= _MOST_MULTIPLIED_OUT:
+        tensors["recurrent_weight"] = model.recurrent_weight
+    low_rank = {}
+    if isinstance(network := model.network, LowRankNetwork):
+        tensors |= {"loadings": network.loadings, "readout": network.readout}
+        low_rank = {"note": LOW_RANK_WEIGHTS}
     has_names = any(isinstance(name, str) for name in model.neuron_ids)
     return {name: _for_matlab(values) for name, values in tensors.items()} | {
         "bias": np.zeros(model.n_neurons) if model.bias is None else as_array(model.bias),
@@ -89,6 +106,7 @@ def _matlab_variables(model: CORNN) -> dict[str, Any]:
         "regions": _cells(model.regions or []),
         "dt": model.dt or np.nan,
         "dynamics": model.dynamics,
+        **low_rank,
     }
 
 
@@ -110,10 +128,11 @@ def closing_words(model: CORNN, args: argparse.Namespace, fitted_at: float) -> s
     """The fit and its verdict, where to look next, and the command's whole time."""
     lines = [in_words(model.metrics)]
     if found := model.metrics.get("connections"):
-        words = f"{CONNECTIONS} lists {counted(found['tested'], 'connection')}"
+        noun, first = ("connection", "best supported") if model.rank is None else ("weight", "largest")
+        words = f"{CONNECTIONS} lists {counted(found['tested'], noun)}"
         if found["written"] < found["tested"]:
-            words = f"{CONNECTIONS} lists the {found['written']:,} best supported (see --connections) of "
-            words += counted(found["tested"], "connection")
+            words = f"{CONNECTIONS} lists the {found['written']:,} {first} (see --connections) of "
+            words += counted(found["tested"], noun)
         words += "" if found["found"] is None else f", of which {found['found']:,} have q < 0.05"
         lines.append(textwrap.fill(f"{words}. {found['caution']}", 110, subsequent_indent="  "))
     else:

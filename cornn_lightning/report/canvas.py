@@ -41,6 +41,14 @@ def axes_for(ax: Axes | None, title: str, size: tuple[float, float] = (4.6, 3.7)
     return figure.figure, ax
 
 
+def note_low_rank(ax: Axes, rank: int | None) -> None:
+    """Say under a picture of pairs of neurons what it means at low rank, since it may be shown alone."""
+    if rank is not None:
+        words = 'These describe the dynamics, not the wiring.\nFor connections, fit with rank="full".'
+        place: dict[str, Any] = {"xycoords": ax.xaxis.label, "textcoords": "offset points"}
+        ax.annotate(words, (0.5, 0), (0, -4), ha="center", va="top", fontsize=9, style="italic", **place)
+
+
 def as_array(values: Tensor) -> NDArray[np.float64]:
     return values.detach().cpu().double().numpy()
 

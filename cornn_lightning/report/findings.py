@@ -36,9 +36,9 @@ def analysed(model: DynamicalModel, trials: Trials) -> tuple[dict[str, Draw], di
         return result
 
     some = trials.head(2**24 // model.n_neurons)  # at most this many values
-    if (nuisance := model.nuisance).has_terms:
+    if (nuisance := model.nuisance).has_terms or model.has_drift:
         parts = decompose(model, trials.head(2**19 // model.n_neurons))
-        if len(nuisance.drift) or len(nuisance.artefact_times):
+        if model.has_drift or len(nuisance.artefact_times):
             pictures["decomposition"] = partial(plot_decomposition, model, parts)
             if parts_cancel(parts):
                 cautions["decomposition"] = [
@@ -57,7 +57,8 @@ def analysed(model: DynamicalModel, trials: Trials) -> tuple[dict[str, Draw], di
             partial(responses, model, some, strength=usual, n_states=30 if model.n_neurons < 500 else 4),
         )
         pictures["responses"] = partial(plot_responses, model, matrix)
-    if some is trials and 1 < len(set(model.regions or ())) <= model.n_neurons / 2:
+    # The picture of the currents is a test of wiring, which a low rank cannot give.
+    if model.rank is None and some is trials and 1 < len(set(model.regions or ())) <= model.n_neurons / 2:
         noting("currents", partial(warn_if_unsupported, model, "currents"))
         # The strengths need only the rates' covariance, and the linearisation has the rates.
         summary = RegionCurrents(model, trials, model.regions or [], trials, linearize(model, trials).x).summary(

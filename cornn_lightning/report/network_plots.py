@@ -15,7 +15,8 @@ from torch.nn.functional import max_pool2d
 
 from cornn_lightning.evaluation.metrics import weight_correlation, weight_slope
 from cornn_lightning.model import DynamicalModel
-from cornn_lightning.report.canvas import ACCENT, DATA, MUTED, PLAIN_TEXT, as_array, axes_for, label
+from cornn_lightning.model.low_rank import LowRankNetwork
+from cornn_lightning.report.canvas import ACCENT, DATA, MUTED, PLAIN_TEXT, as_array, axes_for, label, note_low_rank
 
 _MOST_PIXELS, _MOST_NAMES, _MOST_REGIONS, _MOST_DOTS = 400, 24, 12, 20_000
 _LARGEST_FULL_SPECTRUM, _LEADING_EIGENVALUES = 2500, 60
@@ -24,17 +25,22 @@ _LARGEST_FULL_SPECTRUM, _LEADING_EIGENVALUES = 2500, 60
 def plot_weights(model: DynamicalModel, ax: Axes | None = None) -> Figure:
     """``model.effective_weight``, grouped by region if the neurons have regions.
 
-    In a large network a pixel shows the strongest weight of a block, since their mean would be blank.
+    In a large network a pixel shows the strongest weight of a block, since their mean would be blank. At low rank,
+    where the weights describe the dynamics and not the wiring, evenly spread neurons stand for the rest.
     """
-    weight, n = model.effective_weight.cpu().float(), model.n_neurons
-    sizes = Counter(model.regions or ())
-    by_region = 1 < len(sizes) <= _MOST_REGIONS
-    if model.regions and by_region:
-        order = np.argsort([list(sizes).index(region) for region in model.regions], kind="stable")
-        weight = weight[order[:, None], order]
-    block = -(-n // _MOST_PIXELS)
-    figure, ax = axes_for(ax, "Weights" if block == 1 else f"Weights (strongest of each {block} x {block})")
-    shown = as_array(torch.cat([_strongest(rows, block) for rows in weight.split(block * 16)]))
+    n, sizes = model.n_neurons, Counter(model.regions or ())
+    order, block = torch.arange(n), -(-n // _MOST_PIXELS)
+    if by_region := 1 < len(sizes) <= _MOST_REGIONS:
+        order = torch.tensor([list(sizes).index(region) for region in model.regions or ()]).argsort(stable=True)
+    if model.rank is None:
+        weight = model.effective_weight.cpu().float()
+        weight = weight[order[:, None], order] if by_region else weight
+        shown = as_array(torch.cat([_strongest(rows, block) for rows in weight.split(block * 16)]))
+        title = "Weights" if block == 1 else f"Weights (strongest of each {block} x {block})"
+    else:
+        shown = as_array(model.network.weights_between(order[::block], order[::block]))
+        title = f"Weights of rank {model.rank}" + f" (one neuron in {block})" * (block > 1)
+    figure, ax = axes_for(ax, title)
     # A few huge weights must not bleach the rest.
     limit = float(np.quantile(np.abs(shown[shown != 0]), 0.99)) if shown.any() else 1.0
     edge = len(shown) * block - 0.5
@@ -52,6 +58,7 @@ def plot_weights(model: DynamicalModel, ax: Axes | None = None) -> Figure:
         _name_ticks(ax, ends - counts / 2, list(sizes), 9)
     elif n <= _MOST_NAMES:
         _name_ticks(ax, np.arange(n), model.neuron_ids, 7)
+    note_low_rank(ax, model.rank)
     return figure
 
 
@@ -77,6 +84,7 @@ def plot_weight_recovery(model: DynamicalModel, true_weight: Any, ax: Axes | Non
     size = 2 if len(x) > 2000 else 5
     ax.plot(x, y, ".", color=ACCENT, markersize=size, alpha=0.5, markeredgewidth=0, rasterized=True)
     ax.set(xlabel="true weight", ylabel="fitted weight")
+    note_low_rank(ax, model.rank)
     ax.locator_params(nbins=5)
     return figure
 
@@ -84,18 +92,10 @@ def plot_weight_recovery(model: DynamicalModel, true_weight: Any, ax: Axes | Non
 def plot_eigenvalues(model: DynamicalModel, ax: Axes | None = None) -> Figure:
     """The eigenvalues of the recurrent weights; above 2500 neurons, only the largest.
 
-    Where time constants differ, rows are scaled as in ``effective_weight`` and the leak is scaled alike.
+    Where time constants differ, rows are scaled as in ``effective_weight`` and the leak is scaled alike. At low
+    rank, those that are 0 are left out.
     """
-    weight, active = model.effective_weight.cpu(), model.measurement.active.cpu()
-    if not active.all():
-        weight = weight[active.nonzero(), active]
-    alpha = model.alpha.cpu()[active]
-    weight.diagonal().add_(1 - alpha / alpha.median())
-    if len(weight) <= _LARGEST_FULL_SPECTRUM:
-        title, values = "Eigenvalues of the weights", torch.linalg.eigvals(weight).numpy()
-    else:
-        values = _largest_eigenvalues(weight.numpy())
-        title = f"The {len(values)} largest eigenvalues of the weights"
+    title, values = _eigenvalues(model)
     figure, ax = axes_for(ax, title)
     ax.axhline(0, color=MUTED, linewidth=0.4)
     ax.axvline(0, color=MUTED, linewidth=0.4)
@@ -106,6 +106,24 @@ def plot_eigenvalues(model: DynamicalModel, ax: Axes | None = None) -> Figure:
     ax.set(xlabel="real part", ylabel="imaginary part")
     ax.locator_params(nbins=5)
     return figure
+
+
+def _eigenvalues(model: DynamicalModel) -> tuple[str, NDArray[Any]]:
+    """With a title that says which they are."""
+    active = model.measurement.active.cpu()
+    if isinstance(network := model.network, LowRankNetwork):
+        loadings, readout = (factor.detach().cpu()[active] for factor in (network.loadings, network.readout))
+        return f"Eigenvalues of the weights of rank {model.rank}", torch.linalg.eigvals(
+            readout.T @ loadings
+        ).numpy()
+    weight, alpha = model.effective_weight.cpu(), model.alpha.cpu()[active]
+    if not active.all():
+        weight = weight[active.nonzero(), active]
+    weight.diagonal().add_(1 - alpha / alpha.median())
+    if len(weight) <= _LARGEST_FULL_SPECTRUM:
+        return "Eigenvalues of the weights", torch.linalg.eigvals(weight).numpy()
+    values = _largest_eigenvalues(weight.numpy())
+    return f"The {len(values)} largest eigenvalues of the weights", values
 
 
 def _largest_eigenvalues(weight: NDArray[Any]) -> NDArray[Any]:

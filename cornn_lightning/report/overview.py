@@ -36,4 +36,11 @@ def _write_verdict(verdict: Verdict, ax: Axes) -> None:
     for place, answer in enumerate(tested):
         left, color = place / len(tested), ACCENT if answer.holds else MODEL
         ax.text(left, 0.9, answer.question, fontsize=10 if len(tested) < 4 else 8, va="top")
-        ax.text(left, 0.45, f"{answer.word.capitalize()}: {answer.number}", color=color, fontsize=12, va="top")
+        ax.text(
+            left,
+            0.45,
+            f"{answer.word.capitalize()}: {answer.number}",
+            color=color,
+            fontsize=12 if len(tested) < 4 else 10,
+            va="top",
+        )

@@ -24,7 +24,7 @@ from cornn_lightning.report.network_plots import (
 )
 from cornn_lightning.report.recipe import python_recipe
 from cornn_lightning.report.recording_plots import plot_recording
-from cornn_lightning.report.wording import counted, judge, p_in_words
+from cornn_lightning.report.wording import LOW_RANK_WEIGHTS, counted, in_unit, judge, p_in_words
 
 
 @own_precision()
@@ -51,7 +51,7 @@ def write_report(
         stimulation: What was delivered during ``activity``, as for ``fit``.
         true_weight: The true recurrent weights, if known.
         title: By default, the name of the recording's file.
-        connections: The table from ``model.connections``, whose first rows are shown.
+        connections: The table from ``model.connections``, whose first rows are shown at full rank.
         figures: A folder in which each picture is also written, as SVG.
     """
     from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -60,7 +60,7 @@ def write_report(
     environment = Environment(
         loader=PackageLoader(__package__, ""), autoescape=True, undefined=StrictUndefined, trim_blocks=True
     )
-    environment.filters.update(number=_number, counted=counted, p_in_words=p_in_words)
+    environment.filters.update(number=_number, counted=counted, in_unit=in_unit, p_in_words=p_in_words)
     reasons = {entry["index"]: entry["reason"] for entry in data.get("set_aside", ())}
     inactive = (~model.measurement.active).nonzero().flatten().tolist()
     given = None if activity is None else model.trials_of(activity, inputs, stimulation, least_frames=2)
@@ -87,7 +87,8 @@ def write_report(
         cautions=cautions,
         found=found if was_screened(metrics) else None,
         too_large=activity is not None and model.n_neurons > findings.MOST_NEURONS,
-        connections=connections,
+        connections=connections if model.rank is None else None,
+        low_rank_weights=LOW_RANK_WEIGHTS,
         set_aside=[(at, model.neuron_ids[at], reasons.get(at, "constant or empty")) for at in inactive],
         recipe=python_recipe(model),
         version=metrics.get("version", cornn_lightning.__version__),
@@ -116,7 +117,9 @@ def _pictures(model: DynamicalModel, activity: Any, true_weight: Any) -> dict[st
         pictures["recovery"] = partial(plot_weight_recovery, model, true_weight)
     if model.metrics.get("solver"):
         pictures["convergence"] = partial(plot_convergence, model)
-    always = {"weights": plot_weights, "eigenvalues": plot_eigenvalues, "time_constants": plot_time_constants}
+    always = {"weights": plot_weights, "eigenvalues": plot_eigenvalues}
+    if model.rank is None:  # else all neurons have the same
+        always["time_constants"] = plot_time_constants
     return pictures | {name: partial(plot, model) for name, plot in always.items()}
 
 

@@ -19,8 +19,11 @@ _KEPT = re.compile(r"0|-?[1-9][0-9]{0,10}")  # whole numbers that are shown as t
 _ROUGH = ("standard_error", "z", "same_frame")  # known to two digits at best
 
 
-def write_table(table: DataFrame, path: str | os.PathLike[str]) -> None:
-    """Write a table of connections. A name that a spreadsheet would convert gets an apostrophe in front."""
+def write_table(table: DataFrame, path: str | os.PathLike[str], note: str | None = None) -> None:
+    """Write a table of connections. A name that a spreadsheet would convert gets an apostrophe in front.
+
+    A ``note`` stands in the first row of a last column, where it is seen and upsets no program that reads CSV.
+    """
     # One format for a whole row is several times quicker than DataFrame.to_csv.
     forms, columns = [], []
     for name, column in table.items():
@@ -32,9 +35,12 @@ def write_table(table: DataFrame, path: str | os.PathLike[str]) -> None:
         else:
             forms.append("%d" if column.dtype.kind == "i" else "%.4g" if name in _ROUGH else "%.6g")
             columns.append(column.tolist())
+    if note:
+        forms.append("%s")
+        columns.append([_quoted(note), *[""] * len(table)][: len(table)])
     # The byte-order mark is what makes Excel read the names as UTF-8.
     with atomic_path(path) as scratch, scratch.open("w", encoding="utf-8-sig", errors="replace") as file:
-        file.write(",".join(table) + "\n")
+        file.write(",".join([*table, *["note"] * bool(note)]) + "\n")
         file.write("".join(map((",".join(forms) + "\n").__mod__, zip(*columns, strict=True))))
 
 
