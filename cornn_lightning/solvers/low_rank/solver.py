@@ -22,7 +22,7 @@ from cornn_lightning.model.sensors import LOW_RANK_KINDS, SENSORS
 from cornn_lightning.optim.one_group import SGD
 from cornn_lightning.regression.light_timing import timing_evidence
 from cornn_lightning.solvers.base import Outcome, Pass, Settings, Solver, Step
-from cornn_lightning.solvers.low_rank import neurons, start, stored, updates
+from cornn_lightning.solvers.low_rank import neurons, occupancy, start, stored, updates
 from cornn_lightning.solvers.low_rank.indicator import indicator_of
 from cornn_lightning.solvers.low_rank.neurons import LIGHT, Anchor
 from cornn_lightning.solvers.low_rank.rounds import NEGLIGIBLE, Options, Progress, Rounds
@@ -217,7 +217,9 @@ class LowRankSolver(Solver):
             return
         if (rounds := self._running()).progress.summary is None:
             self._advance(rounds)
-        trials, self._rounds = self.training_trials(), None
+        assert rounds.progress.summary is not None
+        tilt = occupancy.match(rounds.parts, rounds.frames, rounds.progress.belief, rounds.progress.summary)
+        trials, self._rounds, self._state["tilt"] = self.training_trials(), None, list(tilt)
         del rounds
         if (held := self._held()) is not trials and (rest := trials.without(held.spans)):
             self._absorb(rest, 1.0)
@@ -239,6 +241,9 @@ class LowRankSolver(Solver):
             rounds = updates.updated(parts, frames, options, anchor, summary, forgetting)
             assert rounds.progress.summary is not None
             self._describe(rounds, rounds.progress.summary)
+            self._state["tilt"] = [forgetting * part for part in self._state.get("tilt", ())]
+            if self._state["tilt"]:  # a checkpoint from the middle of a run has none
+                occupancy.Tilt(*self._state["tilt"]).add_to(parts)
             forgetting = 1.0
 
     @torch.inference_mode(False)
