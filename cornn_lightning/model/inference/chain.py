@@ -71,7 +71,7 @@ def _reduce(diagonal: Tensor, lower: Tensor, pull: Tensor) -> tuple[Tensor, Tens
     half, inner = n // 2, (n - 1) // 2  # the dropped frames, and those of them that have a successor
     own, own_determinant = _inverse(diagonal[dropped])
     back, ahead = lower[dropped], lower[2::2].mT
-    from_back, from_ahead, alone = -(own @ back), -(own[:inner] @ ahead), own @ pull[dropped]
+    from_back, from_ahead, alone = (own @ back).neg_(), (own[:inner] @ ahead).neg_(), own @ pull[dropped]
 
     coarse, coarse_lower, coarse_pull = diagonal[kept].clone(), torch.zeros_like(lower[kept]), pull[kept].clone()
     coarse[:half].baddbmm_(back.mT, from_back)
@@ -113,7 +113,7 @@ def _messages(links: Links) -> tuple[Tensor, Tensor]:
     odd_precision, odd_pull = _messages(
         Links(
             first.before - back @ first.cross,
-            -(ahead @ first.cross),
+            (ahead @ first.cross).neg_(),
             second.now - ahead @ second.cross.mT,
             first.pull_before - back @ pull,
             second.pull - ahead @ pull,

@@ -165,8 +165,8 @@ def _transition(parts: Parts, frames: Frames, belief: Marginals, step: Step) -> 
     precision = usual.repeat(frames.length, 1, 1)
     precision[first] = initial
     error = (belief.mean - predicted).unsqueeze(2)
-    cross, pull = -(precision @ jacobian), -(precision @ error)
-    links = Links(-(jacobian.mT @ cross), cross, precision, -(jacobian.mT @ pull), pull)
+    cross, pull = (precision @ jacobian).neg_(), (precision @ error).neg_()
+    links = Links((jacobian.mT @ cross).neg_(), cross, precision, (jacobian.mT @ pull).neg_(), pull)
     if belief.lagged is None:
         return links, error.new_zeros(())
     energy = _dot(precision, belief.covariance) + 2 * _dot(cross, belief.lagged) - _dot(error, pull)

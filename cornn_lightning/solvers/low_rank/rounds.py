@@ -124,12 +124,12 @@ class Rounds:
         basis = transition.feature_basis(parts, belief) if earlier is None else earlier.basis
         design = transition.design(parts, frames, belief, basis)
         products, starts = transition.moments(frames, belief, design)
-        transition.add_quiet_steps(products, parts, basis, frames.length)
         if earlier is not None:
             before = carried_over(earlier, parts, belief)
             products, starts = products + before, starts + earlier.starts
+        imagined = transition.off_manifold(parts, basis)
         solution = transition.solve(
-            products, design, parts.network.process_noise, self.progress.ridge, *options[:3]
+            products, imagined, design, parts.network.process_noise, self.progress.ridge, *options[:3]
         )
         transition.assign(parts, basis, solution, starts)
 

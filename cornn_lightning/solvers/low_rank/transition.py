@@ -31,13 +31,16 @@ def features_at(states: Tensor, loadings: Tensor, baseline: Tensor, basis: Tenso
     return (torch.addmm(baseline, states, loadings.T).mul_(2).sigmoid_() @ basis).double()
 
 
-def add_quiet_steps(products: Tensor, parts: Parts, basis: Tensor, n_frames: int) -> None:
-    """A prior on the flow: off the recorded manifold, the leak alone acts.
+def off_manifold(parts: Parts, basis: Tensor) -> Tensor:
+    """For each recorded step, the products of some imagined ones off the manifold, where the weights do nothing.
 
     No frame says what happens there, and large weights that cancel on the manifold would throw a noisy run out.
     """
-    features = features_at(normal_states(parts), parts.network.loadings, parts.network.baseline, basis)
-    products[: basis.shape[1], : basis.shape[1]] += _QUIET_SHARE * n_frames * features.T.cov()
+    network = parts.network
+    features = features_at(normal_states(parts), network.loadings, network.baseline, basis)
+    return torch.block_diag(
+        _QUIET_SHARE * features.T.cov(), features.new_zeros(network.n_inputs, network.n_inputs)
+    )
 
 
 def feature_basis(parts: Parts, belief: Marginals) -> Tensor:
@@ -124,6 +127,7 @@ class Solution(NamedTuple):
 
 def solve(
     products: Tensor,
+    imagined: Tensor,
     design: Design,
     noise: Tensor,
     ridge: float,
@@ -131,35 +135,56 @@ def solve(
     slowest: float,
     l2: float | None,
 ) -> Solution:
-    """From the present noise and ridge. Unless they are given, the evidence sets the ridge, and alpha is such
-    that the neurons' weights on themselves have no effect on average: a leak could else stand in for those.
+    """From the present noise and ridge. Unless they are given, the evidence sets the ridge and alpha.
+
+    A leak can be undone by feedback, ``gain * decoder``, where the decoder is the smallest that reads the state
+    from the rates. The two then differ only where the units saturate, and there they hold the state in. So the
+    priors act on the rest of the weights, which on average neither adds to the leak nor takes from it.
     """
     rank, width = len(noise), design.regressors.shape[1]
-    total, count = products[width], products[width, width]
+    total, count, identity = products[width], products[width, width], torch.eye(rank).to(noise)
     centred = products - total.outer(total) / count
-    (sizes, axes), (levels, turn) = torch.linalg.eigh(centred[:width, :width]), torch.linalg.eigh(noise)
-    sizes, slope = sizes.clamp(min=0).unsqueeze(1), design.slopes.mean(0).T.double()
-    of_state, of_change = (axes.T @ part @ turn for part in centred[:width, -2 * rank :].chunk(2, dim=1))
-    of_slope, leak = axes[: len(slope)].T @ slope @ turn, alpha or slowest
+    sizes, axes = torch.linalg.eigh(centred[:width, :width] + count * imagined)
+    levels, turn = torch.linalg.eigh(noise)
+    slope = torch.nn.functional.pad(design.slopes.mean(0).double(), (0, width - design.slopes.shape[2])).T
+    sizes, decoder = sizes.clamp(min=0).unsqueeze(1), torch.linalg.pinv(slope, rtol=1e-3).T
+
+    # The rest of the weights is regressed on a mixture of the change, the state, and minus the decoded state.
+    targets = products.new_zeros(3, len(products), rank)
+    targets[0, -rank:], targets[1, -2 * rank : -rank], targets[2, :width] = turn, turn, -decoder @ turn
+    with_all, of_slope = centred @ targets, axes.T @ slope @ turn
+    of_targets, squares = axes.T @ with_all[:, :width], torch.einsum("ajk,bjk->ab", targets / levels, with_all)
     for _ in range(5):
         if l2 is not None:
             ridge = max(l2, 1e-12) * float(count / levels.mean())
         inverse = 1 / (sizes + ridge * levels)
-        if alpha is None:
-            balance = -(of_slope * of_change * inverse).sum() / (of_slope * of_state * inverse).sum()
-            leak = float(balance.nan_to_num(slowest).clamp(slowest, 1))
-        weights, known = (of_change + leak * of_state) * inverse, sizes * inverse
+        unexplained = squares - torch.einsum("ajk,bjk->ab", of_targets * inverse / levels, of_targets)
+        mixture = _mixture((of_targets * of_slope * inverse).sum((1, 2)), unexplained, alpha, slowest)
+        rest, known = torch.tensordot(mixture, of_targets, 1) * inverse, sizes * inverse
         if l2 is None:
-            ridge = float((known.sum() + 1) / (weights.square().sum() + 1e-6))
-    weights, identity = axes @ weights @ turn.T, torch.eye(rank).to(noise)
+            ridge = float((known.sum() + 1) / (rest.square().sum() + 1e-6))
+    rest, leak = axes @ rest @ turn.T, float(mixture[1])
+    weights, off = rest + mixture[2] * decoder, count * rest.T @ imagined @ rest
     error = torch.cat([-weights, weights.new_zeros(1, rank), leak * identity, identity])
-    fitted = (error.T @ centred @ error + turn * (levels * known.sum(0)) @ turn.T) / count
-    penalty = float(ridge * weights.square().sum() + (sizes / (ridge * levels)).log1p().sum()) / 2
-    root, directions = axes * inverse.sum(1).sqrt(), float(known.sum()) / rank
+    fitted = (error.T @ centred @ error + off + turn * (levels * known.sum(0)) @ turn.T) / count
     noise = (fitted + fitted.T) / 2 + 1e-7 * identity
+    penalty = ridge * rest.square().sum() + (sizes / (ridge * levels)).log1p().sum()
+    penalty = float(penalty + torch.linalg.solve(noise, off).trace()) / 2
+    root, directions = axes * inverse.sum(1).sqrt(), float(known.sum()) / rank
     return Solution(
         leak, weights, total @ error / count, noise, ridge, directions, penalty, root, total[:width] / count
     )
+
+
+def _mixture(feedback: Tensor, unexplained: Tensor, alpha: float | None, slowest: float) -> Tensor:
+    """``[1, alpha, gain]``, with no ``feedback @ mixture``, and the least ``mixture @ unexplained @ mixture``."""
+    least = (-feedback[0] / feedback[1]).nan_to_num(slowest)
+    ratio = (-feedback[1] / feedback[2]).nan_to_num(0, 0, 0)  # of the gain to the leak that it undoes
+    start, way = feedback.new_tensor([1, least, 0]), feedback.new_tensor([0, 1, ratio])
+    if alpha is None:
+        further = -(way @ unexplained @ start) / (way @ unexplained @ way)
+        alpha = float((least + further.nan_to_num(0).clamp(min=0)).clamp(slowest, 1))
+    return feedback.new_tensor([1, alpha, ratio * (alpha - least).clamp(min=0)])
 
 
 def energy(products: Tensor, solution: Solution) -> float:
