@@ -25,10 +25,12 @@ class Sensor(Measurement):
     Attributes:
         memory: The shares per frame that are kept by the averages of a neuron's own past errors, from which a
             low-rank model predicts its noise. The last is its drift.
+        most_weight: What each of those may be multiplied by, if it is the only one.
         is_multiplicative: Whether those errors scale the expected value, and do not add to it.
     """
 
     memory: ClassVar[tuple[float, ...]]
+    most_weight: ClassVar[tuple[float, ...]]
     is_multiplicative: ClassVar[bool]
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -48,7 +50,7 @@ class Gaussian(Sensor):
     rest.
     """
 
-    memory, is_multiplicative = (1e-3, 0.7, 0.95, 0.99), False
+    memory, most_weight, is_multiplicative = (1e-3, 0.7, 0.95, 0.99), (0.9, 0.99, 0.99, 0.99), False
 
     def log_prob(
         self, samples: Tensor, expected: Tensor, dispersion: Tensor, uncertainty: Tensor | float = 0
@@ -73,7 +75,7 @@ class Poisson(Sensor):
     The full-rank fit uses the quasi-likelihood whose variance is proportional to the expected count.
     """
 
-    memory, is_multiplicative = (0.99,), True
+    memory, most_weight, is_multiplicative = (0.99,), (0.99,), True
 
     def calibrate(self, trials: Trials) -> None:
         survey_of(trials).check_counts()

@@ -1,5 +1,6 @@
 """Each neuron's tuning and own noise: one step of Fisher scoring, given the belief about the latent state."""
 
+import itertools
 from typing import NamedTuple
 
 import torch
@@ -13,6 +14,7 @@ from cornn_lightning.model.inference.view import View
 LOG_SPAN, FLOOR, LIGHT = -3, -2, -1
 """A neuron's tuning is its loadings, its baseline, and these. The first two are relative to its ``Anchor``."""
 _LEAST_VARIANCE = 1e-7  # of a range
+_DAMPING = 0.1
 _LONGEST_STEP = 0.5  # in the current, the logarithm of the range, and the range
 
 
@@ -79,7 +81,7 @@ def set_tuning(parts: Parts, anchor: Anchor, tuning: Tensor) -> None:
     parts.light_gain.copy_(tuning[:, LIGHT])
 
 
-def scores(parts: Parts, frames: Frames, belief: Marginals, anchor: Anchor) -> Scores:
+def scores(parts: Parts, frames: Frames, belief: Marginals, anchor: Anchor, centres_noise: bool) -> Scores:
     rank = parts.network.rank
     # Strongly coloured noise makes the information a small difference of large sums.
     dtype = parts.network.dtype if parts.sensor.is_multiplicative else torch.float64
@@ -93,7 +95,7 @@ def scores(parts: Parts, frames: Frames, belief: Marginals, anchor: Anchor) -> S
     found = []
     for group in frames.groups:
         seen = View(parts, frames, group, belief)
-        of_tuning = _tuning_scores(parts, frames, group, seen, anchor, state, image, moments)
+        of_tuning = _tuning_scores(parts, frames, group, seen, anchor, state, image, moments, centres_noise)
         found.append((*of_tuning, *_noise_scores(parts, frames, group, belief, seen)))
     return Scores(*(torch.cat(part).double() for part in zip(*found, strict=True)))
 
@@ -111,6 +113,7 @@ def _tuning_scores(
     state: Tensor,
     image: Tensor,
     moments: list[Tensor],
+    centres_noise: bool,
 ) -> tuple[Tensor, Tensor]:
     sensor, at, rank, slope = parts.sensor, seen.prediction, parts.network.rank, seen.slope
     loadings, size = parts.network.loadings[group.neurons].double(), rank + 1
@@ -142,6 +145,17 @@ def _tuning_scores(
         information[:, index, :size] = information[:, :size, index] = (weighted * slope).T @ image.to(slope)
         for other, second in columns.items():
             information[:, index, other] = (weighted * second).sum(0)
+
+    if centres_noise:
+        # Slow noise can take up an offset at almost no cost, so the mean error counts as that of white noise would.
+        counts, errors = group.seen.sum(0).clamp(min=1), (at.samples - at.shown).mul_(group.seen)
+        by_tuning = torch.zeros_like(gradient)
+        by_tuning[:, :size] = (seen.activation.slope * group.seen).T @ state.to(slope)
+        for index, column in columns.items():
+            by_tuning[:, index] = (column * group.seen).sum(0)
+        weighted = by_tuning / errors.square().sum(0).clamp(min=_LEAST_VARIANCE * counts).unsqueeze(1)
+        gradient += weighted * errors.sum(0).unsqueeze(1)
+        information += weighted.unsqueeze(2) * by_tuning.unsqueeze(1)
 
     # The state's uncertainty costs M^T of_spread M / 2, and for traces that grows with the range too.
     sensitivity = loadings.new_zeros(len(loadings), rank, rank + 4)
@@ -177,9 +191,14 @@ def _products(left: Tensor, right: Tensor) -> Tensor:
     return torch.stack([(left * row.unsqueeze(1)).sum(0) for row in right.unbind(1)]).permute(2, 0, 1)
 
 
-def tuning_step(tuning: Tensor, found: Scores, prior: Quadratic, lowest_floor: Tensor | None) -> Tensor:
+def tuning_step(
+    parts: Parts, tuning: Tensor, found: Scores, prior: Quadratic, lowest_floor: Tensor | None
+) -> Tensor:
     """Newton's, shortened to where the expansion holds."""
-    covariance = (found.tuning_information + prior.precision).inverse()
+    information = found.tuning_information + prior.precision
+    # Behind an indicator the information is too rough for the flat valley between a range and its loadings.
+    information[:, LOG_SPAN, LOG_SPAN] *= 1 + _DAMPING * bool(parts.indicator)
+    covariance = information.inverse()
     step = (covariance @ (found.tuning_gradient + prior.pull(tuning)).unsqueeze(2)).squeeze(2)
     if lowest_floor is not None:
         excess = (lowest_floor - tuning[:, FLOOR] - step[:, FLOOR]).clamp(min=0)
@@ -188,18 +207,25 @@ def tuning_step(tuning: Tensor, found: Scores, prior: Quadratic, lowest_floor: T
 
 
 def noise_step(parts: Parts, found: Scores, prior: Quadratic) -> Tensor:
-    """Of the weights on a neuron's own past."""
+    """Of the weights on a neuron's own past, which are a mixture: 0 or more, and with a sum below 1.
+
+    That keeps a gain positive, and a trace's noise stable. Nor can the noise of a smooth trace then take the
+    latents' place. The shares of the mixture, and what is left over, are traded in pairs.
+    """
     weight = parts.own_noise.weight.double()
-    information, gradient = found.noise_information + prior.precision, found.noise_gradient + prior.pull(weight)
-    if not parts.sensor.is_multiplicative:
-        return torch.linalg.solve(information, gradient)
-    # A gain stays positive as long as it is a mixture: weights of 0 or more, whose sum is below 1.
-    moved = weight.clone()
-    for index in list(range(weight.shape[1])) * 4:
-        pull = gradient[:, index] - (information[:, index] * (moved - weight)).sum(1)
-        room = 0.99 - moved.sum(1) + moved[:, index]
-        moved[:, index] = (moved[:, index] + pull / information[:, index, index]).minimum(room).clamp(min=0)
-    return moved - weight
+    most = weight.new_tensor([*parts.sensor.most_weight, 0])
+    pad = torch.nn.functional.pad
+    information = pad(found.noise_information + prior.precision, (0, 1, 0, 1)) * most.outer(most)
+    gradient, shares = pad(found.noise_gradient + prior.pull(weight), (0, 1)) * most, weight / most[:-1]
+    shares = torch.cat([shares, 1 - shares.sum(1, keepdim=True)], dim=1)
+    for to, source in list(itertools.combinations(range(len(most)), 2)) * weight.shape[1]:
+        response = information[:, to] - information[:, source]
+        traded = (gradient[:, to] - gradient[:, source]) / (response[:, to] - response[:, source])
+        traded = traded.clamp(-shares[:, to], shares[:, source])
+        shares[:, to] += traded
+        shares[:, source] -= traded
+        gradient -= response * traded.unsqueeze(1)
+    return (shares * most)[:, :-1] - weight
 
 
 def set_noise(parts: Parts, found: Scores, step: Tensor, earlier: Tensor | None) -> Tensor:

@@ -144,7 +144,8 @@ class Rounds:
     def _fit_neurons(self, belief: Marginals) -> tuple[Quadratic, Quadratic, Tensor, float]:
         """Their posteriors, their sums of squares, and what their priors take from the bound."""
         parts, at, options, earlier = self.parts, self.progress, self.options, self.earlier
-        found, tuning = neurons.scores(parts, self.frames, belief, at.anchor), neurons.tuning_of(parts, at.anchor)
+        found = neurons.scores(parts, self.frames, belief, at.anchor, centres_noise=earlier is None)
+        tuning = neurons.tuning_of(parts, at.anchor)
         if earlier is None:
             variance = torch.zeros_like(tuning)
             for _ in range(3):
@@ -157,7 +158,7 @@ class Rounds:
         step = neurons.noise_step(parts, found, own_prior) * (at.rounds >= _WHITE_ROUNDS or at.is_warm)
         squares = neurons.set_noise(parts, found, at.length * step, None if earlier is None else earlier.squares)
         lowest = -at.anchor.floor / at.anchor.span if options.is_nonnegative else None
-        tuning = tuning + at.length * neurons.tuning_step(tuning, found, prior, lowest)
+        tuning = tuning + at.length * neurons.tuning_step(parts, tuning, found, prior, lowest)
         neurons.set_tuning(parts, at.anchor, tuning)
         posteriors = (
             Quadratic(tuning, found.tuning_information + prior.precision),
