@@ -117,9 +117,9 @@ def gradient(sensor: Sensor, noise: OwnNoise, group: Group, follows: Tensor, pre
     if sensor.is_multiplicative:
         share = share.addcmul_(share, prediction.excess).mul_(prediction.shown.unsqueeze(1))
     kept = memories(sensor, pull) * follows.unsqueeze(1)
-    onward = reversed_leaky_sum(share * pull.unsqueeze(1), kept).sum(1)
+    onward = reversed_leaky_sum(share[1:] * pull[1:].unsqueeze(1), kept[:-1]).sum(1)
     pull *= prediction.gain
-    pull[:-1].addcmul_(onward[1:], group.seen[:-1], value=-1)
+    pull[:-1].addcmul_(onward, group.seen[:-1], value=-1)
     return pull
 
 
