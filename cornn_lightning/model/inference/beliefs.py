@@ -13,7 +13,8 @@ from cornn_lightning.model.inference.tuning import Parts, through_indicator
 
 _WHITE_STEPS, _FILTER_STEPS, _MOST_STEPS = 2, 3, 40
 _TOLERANCE = 1e-4  # nats for each frame and latent
-_DAMPING = 1e-5  # in a long gap, a linearisation that expands would else take the variance to infinity
+# Where no sample holds it, a linearisation that expands would take the variance so far that no step is accepted.
+_DAMPING, _DAMPING_IN_GAPS = 1e-5, 1e-2
 SHORTEST_STEP = 0.1
 
 
@@ -28,7 +29,7 @@ def improved(
     parts: Parts, frames: Frames, belief: Marginals, links: Links, pace: Pace | None = None
 ) -> tuple[Marginals, Pace]:
     """A step toward the chain that was expanded around the belief. A frame that swings takes less of it."""
-    links.now.diagonal(dim1=1, dim2=2).add_(_DAMPING)
+    links.now.diagonal(dim1=1, dim2=2).add_(torch.where(frames.is_gap, _DAMPING_IN_GAPS, _DAMPING))
     found = chain.filtered(links) if belief.lagged is None else chain.smoothed(links)
     rank, loadings = parts.network.rank, parts.network.loadings.double()
     change, share = found.mean[:, :rank], torch.ones_like(found.mean[:, :1])

@@ -35,6 +35,7 @@ class Frames:
     Attributes:
         follows: ``(frames, 1)``: 0 at a trial's first frame, and else 1.
         inputs: ``(frames, inputs)``, encoded. Row ``t`` drives the step from frame ``t``.
+        is_gap: ``(frames, 1)``: whether a frame has no sample.
     """
 
     def __init__(self, chunk: Chunk, measurement: Measurement, dtype: torch.dtype, delay: int) -> None:
@@ -57,3 +58,4 @@ class Frames:
             )
             samples, seen = samples.masked_fill_(~seen, 0), seen[:, :1] if seen.all() else seen
             self.groups.append(Group(own, samples, seen.to(dtype), origins[own], units[own], lit))
+        self.is_gap = ~torch.stack([group.seen.any(1, keepdim=True) for group in self.groups]).any(0)
