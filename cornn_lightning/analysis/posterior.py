@@ -10,7 +10,9 @@ from cornn_lightning.data.chunk import Chunk
 from cornn_lightning.data.trials import Layout, Trials
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.inference import posterior
+from cornn_lightning.model.inference.latent_filter import parts_of
 from cornn_lightning.solvers.latent.smoothing import decomposed_chunks
+from cornn_lightning.solvers.low_rank.stored import tuning_covariance
 
 
 class Posterior(NamedTuple):
@@ -20,7 +22,8 @@ class Posterior(NamedTuple):
         latents: The mean of the state, with a column for each of its ``rank`` entries. In the training frames it
             has mean 0 and covariance 1.
         rates: The mean of each neuron's rate, in the user's units.
-        deviation: The standard deviation of each rate.
+        deviation: The standard deviation of each rate: what is uncertain of the state, and of the neuron's fitted
+            tuning.
         log_likelihood: Of all the samples, in nats: a lower bound, with the state integrated out.
     """
 
@@ -73,7 +76,9 @@ def infer(
             None, whole([decoded(*pair) for pair in smoothed_chunks(model, trials, deconvolve)]), None, None
         )
     latents, rates, deviations, log_likelihood = [], [], [], 0.0
-    for each in posterior.inferred(model, trials, deconvolve):
+    solver = getattr(model, "solver", None)
+    covariance = solver and tuning_covariance(solver.state_dict(), parts_of(model))
+    for each in posterior.inferred(model, trials, deconvolve, covariance):
         rates.append(decoded(each.chunk, each.rates))
         latents.append(each.latents.to(rates[-1]))
         deviations.append((each.deviation * model.measurement.scale).to(rates[-1]))

@@ -14,7 +14,15 @@ from cornn_lightning.model.inference.chain import Marginals, earlier
 from cornn_lightning.model.inference.expansion import Drive
 from cornn_lightning.model.inference.frames import Frames, Group
 from cornn_lightning.model.inference.latent_filter import frames_of, parts_of
-from cornn_lightning.model.inference.tuning import Parts, activation, currents, quadratic, through_indicator
+from cornn_lightning.model.inference.tuning import (
+    Parts,
+    activation,
+    currents,
+    light_trace,
+    outer,
+    quadratic,
+    through_indicator,
+)
 from cornn_lightning.optim.precision import own_precision
 
 _CONTEXT = 256
@@ -43,13 +51,18 @@ def frames_held(model: state.Parts) -> int:
 
 
 @torch.no_grad()
-def inferred(model: state.Parts, trials: Trials, deconvolve: bool) -> Iterator[Inferred]:
+def inferred(
+    model: state.Parts, trials: Trials, deconvolve: bool, tuning_covariance: Tensor | None = None
+) -> Iterator[Inferred]:
+    """With the covariance of each neuron's tuning, the deviation allows for the errors of the fit too."""
     parts = parts_of(model)
     for plan in trials.plan(_CONTEXT, _CONTEXT, frames_held(model)):
         with own_precision():
             frames = frames_of(model, chunk := model.checked_chunk(trials.load(plan)))
             (belief, bound), rows = beliefs.smoothed(parts, frames), chunk.origins(0)
-            pairs = [_rates(parts, frames, group, belief, deconvolve) for group in frames.groups]
+            pairs = [
+                _rates(parts, frames, group, belief, deconvolve, tuning_covariance) for group in frames.groups
+            ]
         rates, deviation = (torch.cat([each[rows] for each in part], dim=1) for part in zip(*pairs, strict=True))
         # A long trial's pieces overlap, and each counts for its own share.
         latents = belief.mean[rows, : parts.network.rank].to(rates)
@@ -57,15 +70,43 @@ def inferred(model: state.Parts, trials: Trials, deconvolve: bool) -> Iterator[I
 
 
 def _rates(
-    parts: Parts, frames: Frames, group: Group, belief: Marginals, deconvolve: bool
+    parts: Parts,
+    frames: Frames,
+    group: Group,
+    belief: Marginals,
+    deconvolve: bool,
+    tuning_covariance: Tensor | None,
 ) -> tuple[Tensor, Tensor]:
     current, variance = currents(parts, frames, group, belief)
     mean, slope = activation(current, variance)
+    rank, light = parts.network.rank, light_trace(parts, frames, group)
+    latents, columns = belief.mean[:, :rank], [slope, mean] + ([] if light is None else [slope * light])
     if parts.indicator and not deconvolve:
-        rank = parts.network.rank
-        mean, slope = (through_indicator(part, parts.indicator, frames.follows) for part in (mean, slope))
+        columns = [through_indicator(part, parts.indicator, frames.follows) for part in columns]
+        latents = belief.mean[:, rank:]
         variance = quadratic(belief.covariance[:, rank:, rank:], parts.network.loadings[group.neurons])
-    return 2 * mean - 1, 2 * slope * variance.clamp(min=0).sqrt()
+    slope, mean, *by_gain = columns
+    variance *= slope.square()
+    if tuning_covariance is not None:
+        others = [mean, mean.new_ones(()), *by_gain]
+        variance += _tuning_variance(tuning_covariance[group.neurons], latents, slope, others)
+    return 2 * mean - 1, 2 * variance.clamp_(min=0).sqrt_()
+
+
+def _tuning_variance(covariance: Tensor, latents: Tensor, slope: Tensor, others: list[Tensor]) -> Tensor:
+    """``J C J^T``, for the Jacobian ``[slope * latents, slope, *others]`` of each sample.
+
+    It is summed in float64: the errors of a neuron's baseline, floor and range are large, and nearly cancel.
+    """
+    regressors = torch.nn.functional.pad(latents, (0, 1), value=1)
+    size = regressors.shape[1]
+    variance = (outer(regressors, regressors) @ covariance[:, :size, :size].flatten(1).T).mul_(slope).mul_(slope)
+    for index, column in enumerate(others, size):
+        row = (2 * regressors @ covariance[:, index, :size].T).mul_(slope)
+        for other, second in enumerate(others, size):
+            row.addcmul_(second, covariance[:, index, other])
+        variance.addcmul_(row, column)
+    return variance
 
 
 @torch.no_grad()

@@ -8,7 +8,8 @@ from torch import Tensor
 from cornn_lightning.model.dynamics import Transition
 from cornn_lightning.model.inference.beliefs import Pace
 from cornn_lightning.model.inference.chain import Marginals
-from cornn_lightning.solvers.low_rank.neurons import Anchor, Quadratic
+from cornn_lightning.model.inference.tuning import Parts
+from cornn_lightning.solvers.low_rank.neurons import FLOOR, Anchor, Quadratic
 from cornn_lightning.solvers.low_rank.rounds import Progress
 from cornn_lightning.solvers.low_rank.summary import Summary
 
@@ -28,6 +29,17 @@ def _beside(part: Any, network: Transition) -> Any:
 def summary_from(plain: list[Any], network: Transition) -> Summary:
     tuning, noise, squares, basis, *rest = _beside(plain, network)
     return Summary(Quadratic(*tuning), Quadratic(*noise), squares, basis.to(network.dtype), *rest)
+
+
+def tuning_covariance(state: dict[str, Any], parts: Parts) -> Tensor | None:
+    """``(neurons, rank + 4, rank + 4)`` from a solver's state, with the floor as a share of the present range."""
+    if "summary" not in state:
+        return None
+    sensor, tuning = parts.sensor, summary_from(state["summary"], parts.network).tuning
+    units = sensor.active.unsqueeze(1).expand_as(tuning.center).double()
+    span = Anchor(*_beside(state["anchor"], parts.network)).span
+    units[:, FLOOR] *= 0 if sensor.is_multiplicative else span / (2 * sensor.scale)
+    return tuning.precision.inverse() * units.unsqueeze(1) * units.unsqueeze(2)
 
 
 def progress_from(plain: dict[str, Any], network: Transition) -> Progress:

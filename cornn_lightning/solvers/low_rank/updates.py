@@ -20,23 +20,23 @@ def updated(
     """Alpha, the neurons' ranges and the axes of the state stay as they are."""
     belief, _ = beliefs.smoothed(parts, frames, most_steps=4)
     progress = Progress(belief, belief, anchor, summary.ridge, is_warm=True)
-    earlier = _faded(parts, frames, options, summary, forgetting)
+    earlier, ranges = _faded(parts, frames, options, summary, forgetting), [LOG_SPAN, FLOOR]
+    earlier.tuning.precision[:, ranges, ranges] += priors.FIXED
     rounds = Rounds(parts, frames, options._replace(alpha=parts.alpha), progress, earlier)
     for _ in range(_MOST_ROUNDS):
         if rounds.advance() < _TOLERANCE:
             break
     if progress.summary is None:
         raise SolverError("The update failed on these frames, and the model is unchanged. Fit all frames anew.")
+    progress.summary.tuning.precision[:, ranges, ranges] -= priors.FIXED  # they were held, but are not known
     return rounds
 
 
 def _faded(parts: Parts, frames: Frames, options: Options, summary: Summary, forgetting: float) -> Summary:
     """What is forgotten gives way to the population's prior."""
     center, reach = summary.tuning.center, priors.light_reach(parts, frames)
-    tuning = priors.tuning_prior(parts, center, torch.zeros_like(center), 0 * reach, fits_range=False).precision
+    tuning = priors.tuning_prior(parts, center, torch.zeros_like(center), 0 * reach, options.fits_range).precision
     precision = tuning.lerp(summary.tuning.precision, forgetting)
-    for index in (LOG_SPAN, FLOOR):
-        precision[:, index, index] = priors.FIXED
     # The gain of a neuron that is lit for the first time is open, whatever the light's unit.
     is_new = (reach > 0) & (precision[:, LIGHT, :LIGHT] == 0).all(1)
     precision[:, LIGHT, LIGHT] = reach.square().where(is_new, precision[:, LIGHT, LIGHT])
