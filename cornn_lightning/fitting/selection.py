@@ -64,8 +64,9 @@ def choose(job: Job, scorer: Scorer) -> Choice:
     best = attempts[-1] if attempts[-1].is_decisive else plainest_good(attempts)
     maker, compared, ranks = makers[best.model], dict[str, float](), dict[int | str, float]()
     for attempt in attempts + [tried for candidate in candidates for tried in candidate.tried]:
-        for scores, key in ((compared, attempt.arguments["measurement"]), (ranks, attempt.model.rank or "full")):
-            scores[key] = max(scores.get(key, -math.inf), 1 - attempt.error)
+        kind, rank = attempt.arguments["measurement"], attempt.model.rank or "full"
+        compared[kind] = max(compared.get(kind, -math.inf), 1 - attempt.error)
+        ranks[rank] = max(ranks.get(rank, -math.inf), 1 - attempt.error)
     if scorer.held_out is not scorer.training:
         maker.complete(best)
     return Choice(best.arguments, best.model, compared, maker.shortcuts(), maker.cautions(), ranks)

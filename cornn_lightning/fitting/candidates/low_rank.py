@@ -1,12 +1,13 @@
 """A low-rank network behind noise: for a population that follows a few shared variables, and for a large one."""
 
+import math
 from typing import Any
 
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.fitting.candidate import Attempt, Candidate, is_clearly_better
 
 _RANKS, _FIRST_RANK = (1, 2, 4, 8, 16, 32), 4
-_TRIAL_FRAMES, _ROUNDS = 4000, 15
+_TRIAL_FRAMES, _MOST_TRIAL_FRAMES, _TRIAL_SPIKES, _ROUNDS = 4000, 16_000, 50_000, 15
 _SHORTEST_TRIAL = 50  # frames; in fewer, an indicator cannot be told from the state in which the trial began
 
 
@@ -27,7 +28,14 @@ class LowRank(Candidate):
         return [shared | {"rank": rank} for rank in ranks]
 
     def training(self) -> Trials:
-        return self.scorer.training.thinned(_TRIAL_FRAMES)
+        return self.scorer.training.thinned(self._trial_frames)
+
+    @property
+    def _trial_frames(self) -> int:
+        """Sparse counts need more frames to show a latent."""
+        spike = self.scorer.spike_size
+        rate = float(self.survey.spread.mean[self.survey.active].sum()) / spike if spike else math.inf
+        return int(min(max(_TRIAL_SPIKES / rate, _TRIAL_FRAMES), _MOST_TRIAL_FRAMES))
 
     def shortcuts(self) -> list[str]:
         obstacle = self.job.may_have_full_rank and self.job.obstacle(self.scorer.training)
@@ -51,7 +59,7 @@ class LowRank(Candidate):
         if not self.rivals:
             return True
         # The noise of a trace is forecast from its own past, which is no merit of the latents.
-        has_merit = attempt.error < 1 if attempt.model.measurement.counts else self.beats_own_past(attempt)
+        has_merit = attempt.model.measurement.counts or self.beats_own_past(attempt)
         return has_merit and all(is_clearly_better(attempt, rival) for rival in self.rivals)
 
     def _walk(self, best: Attempt, variants: list[dict[str, Any]]) -> Attempt:
@@ -69,7 +77,7 @@ class LowRank(Candidate):
         return self._log_likelihood(attempt) > self._log_likelihood(other)
 
     def _log_likelihood(self, attempt: Attempt) -> float:
-        held_out = self.scorer.held_out.thinned(_TRIAL_FRAMES)
+        held_out = self.scorer.held_out.thinned(self._trial_frames)
         return held_out.remember(
             ("likelihood", attempt.model), lambda: attempt.model.infer(held_out).log_likelihood or 0
         )

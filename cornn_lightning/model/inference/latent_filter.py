@@ -13,7 +13,7 @@ from cornn_lightning.model.inference import beliefs
 from cornn_lightning.model.inference.chain import Marginals
 from cornn_lightning.model.inference.expansion import Drive
 from cornn_lightning.model.inference.frames import Frames, Group
-from cornn_lightning.model.inference.tuning import Activation, Parts, activation, currents, light_trace, quadratic
+from cornn_lightning.model.inference.tuning import Activation, Parts, chord, currents, light_trace, quadratic
 from cornn_lightning.model.inference.view import View
 from cornn_lightning.model.low_rank import LowRankNetwork
 from cornn_lightning.model.own_noise import History
@@ -106,7 +106,7 @@ def _currents(parts: Parts, belief: Marginals, each: _Carried) -> Tensor:
 
 def _activation(parts: Parts, belief: Marginals, each: _Carried) -> Activation:
     variance = quadratic(belief.covariance, parts.network.loadings[each.neurons])
-    return activation(_currents(parts, belief, each), variance)
+    return chord(_currents(parts, belief, each), variance)
 
 
 def _advance(

@@ -12,6 +12,7 @@ from cornn_lightning.model.own_noise import OwnNoise
 from cornn_lightning.model.sensors import Sensor
 
 _LOWEST_LOGIT = -18.0  # so that no expected count underflows
+_LEAST_VARIANCE = 1e-4  # of a current, for a chord that rounding does not tilt
 
 
 class Parts(NamedTuple):
@@ -72,6 +73,12 @@ def activation(current: Tensor, variance: Tensor) -> Activation:
     mean = (low + high).add_(middle, alpha=4).div_(6)
     squares = low.mul_(low).addcmul_(high, high).addcmul_(middle, middle, value=4)
     return Activation(mean, squares.div_(-3).add_(mean, alpha=2))
+
+
+def chord(current: Tensor, variance: Tensor) -> Activation:
+    """The same with the slope of the line between the outer points, which falls as a belief outgrows tanh."""
+    low, middle, high = nodes(current, variance := variance.clamp(min=_LEAST_VARIANCE))
+    return Activation((low + high).add_(middle, alpha=4).div_(6), high.sub_(low).div_(variance.mul_(12).sqrt_()))
 
 
 def light_trace(parts: Parts, frames: Frames, group: Group) -> Tensor | None:

@@ -64,7 +64,8 @@ def tuning_of(parts: Parts, anchor: Anchor) -> Tensor:
     """``(neurons, rank + 4)``."""
     network, sensor = parts.network, parts.sensor
     log_span, floor = (2 * sensor.scale / anchor.span).log(), sensor.center - sensor.scale - anchor.floor
-    rest = torch.stack([network.baseline, log_span, floor / anchor.span, parts.light_gain], dim=1)
+    log_span, floor = (part.where(sensor.active, 0) for part in (log_span, floor / anchor.span))
+    rest = torch.stack([network.baseline, log_span, floor, parts.light_gain], dim=1)
     return torch.cat([network.loadings, rest], dim=1)
 
 
@@ -252,6 +253,9 @@ def noise_level(parts: Parts) -> Tensor:
 
 
 def shows_drift(parts: Parts, noise: Quadratic) -> bool:
-    """Whether a typical neuron's weight on its slowest memory is over two standard errors."""
-    scores = noise.center[:, -1] / noise.precision.inverse()[:, -1, -1].sqrt()
+    """Whether a typical neuron's weight on its two slowest memories is over two standard errors.
+
+    The stronger a drift is against the noise, the shorter is the memory that follows it best.
+    """
+    scores = noise.center[:, -2:].sum(1) / noise.precision.inverse()[:, -2:, -2:].sum((1, 2)).sqrt()
     return bool(scores[parts.sensor.active].mean() > 2)

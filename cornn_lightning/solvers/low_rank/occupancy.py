@@ -116,8 +116,8 @@ def match(parts: Parts, frames: Frames, belief: Marginals, summary: Summary) -> 
         scatter = (gaps - lengths * gap) / frames.length
         chance = (scatter @ inverse * scatter).sum() * n_pieces / (n_pieces - 1)
         # The share of the first gap that chance explains is left, as in James and Stein's estimator.
-        left = gap * (chance / (gap @ inverse @ gap)).clamp(max=1) if left is None else left
-        size = float((gap := gap - left) @ inverse @ gap)
+        left = gap * (chance / (inverse @ gap).dot(gap)).clamp(max=1) if left is None else left
+        size = float((inverse @ (gap := gap - left)).dot(gap))
         best, least = (total, size) if size < least else (best, least)
         if not size > _TOLERANCE * chance:
             break

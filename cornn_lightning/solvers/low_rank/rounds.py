@@ -90,7 +90,8 @@ class Rounds:
             if step is not None:
                 gain = (bound - at.bound) / self.n_samples
                 at.belief, (at.goal, at.pace), at.summary, at.ridge = belief, step, summary, summary.ridge
-                at.bound, at.length = bound, min(1.5 * at.length, 1)
+                # A bound that falls a little is a sign that the steps swing about the optimum.
+                at.bound, at.length = bound, min(1.5 * at.length, 1) if gain > 0 else at.length / 2
                 at.rounds += 1
                 return gain
             for tensor, before in zip(self.parts.tensors(), saved, strict=True):
@@ -154,7 +155,7 @@ class Rounds:
             own_prior = priors.noise_prior(parts, options.fits_drift)
         else:
             prior, own_prior = earlier.tuning, earlier.noise
-        weight = parts.own_noise.weight.double()
+        weight = parts.own_noise.weight.to(torch.float64, copy=True)
         step = neurons.noise_step(parts, found, own_prior) * (at.rounds >= _WHITE_ROUNDS or at.is_warm)
         squares = neurons.set_noise(parts, found, at.length * step, None if earlier is None else earlier.squares)
         lowest = -at.anchor.floor / at.anchor.span if options.is_nonnegative else None

@@ -198,7 +198,8 @@ class LowRankSolver(Solver):
         model, parts = self.model, rounds.parts
         model.take_latent_noise()
         parts.sensor.noise.copy_(neurons.noise_level(parts))
-        parts.own_noise.has_drift.fill_(rounds.options.fits_drift and neurons.shows_drift(parts, summary.noise))
+        shows_drift = self.settings.drift != "auto" or neurons.shows_drift(parts, summary.noise)
+        parts.own_noise.has_drift.fill_(rounds.options.fits_drift and shows_drift)
         model.stimulated.logical_or_(rounds.reach > 0)
         gains = model.stimulation_gain
         gains.copy_(gains.where(model.stimulated, gains[model.stimulated].mean().nan_to_num(1)))

@@ -178,13 +178,13 @@ def solve(
 
 def _mixture(feedback: Tensor, unexplained: Tensor, alpha: float | None, slowest: float) -> Tensor:
     """``[1, alpha, gain]``, with no ``feedback @ mixture``, and the least ``mixture @ unexplained @ mixture``."""
-    least = (-feedback[0] / feedback[1]).nan_to_num(slowest)
-    ratio = (-feedback[1] / feedback[2]).nan_to_num(0, 0, 0)  # of the gain to the leak that it undoes
+    least = float((-feedback[0] / feedback[1]).nan_to_num(slowest))
+    ratio = float((-feedback[1] / feedback[2]).nan_to_num(0, 0, 0))  # of the gain to the leak that it undoes
     start, way = feedback.new_tensor([1, least, 0]), feedback.new_tensor([0, 1, ratio])
     if alpha is None:
-        further = -(way @ unexplained @ start) / (way @ unexplained @ way)
+        further = -(unexplained @ start).dot(way) / (unexplained @ way).dot(way)
         alpha = float((least + further.nan_to_num(0).clamp(min=0)).clamp(slowest, 1))
-    return feedback.new_tensor([1, alpha, ratio * (alpha - least).clamp(min=0)])
+    return feedback.new_tensor([1, alpha, ratio * max(alpha - least, 0)])
 
 
 def energy(products: Tensor, solution: Solution) -> float:

@@ -85,3 +85,16 @@ def test_a_slow_change_of_each_neurons_gain_is_found_in_counts():
     assert not without.has_drift and not without.decompose(counts).drift.any()
     ours, theirs = (1 - r2(each.forecast(counts, 3)[:-3], (rates + drift)[3:]) for each in (model, without))
     assert ours < 0.7 * theirs
+
+
+@pytest.mark.parametrize("size", [0.05, 0.25])
+def test_a_slow_baseline_of_each_trace_is_told_from_the_signal(size):
+    network = Network()
+    run, drift = network.run(1500), size * network.peak * slow_waves(network, 1500)
+    model = fit(traces := run.traces + drift)
+    parts = model.decompose(traces)
+    assert model.has_drift and r2(parts.drift, drift) > 0.75 and r2(parts.signal, run.rates) > 0.98
+
+
+def test_drift_that_is_asked_for_is_given():
+    assert fit(Network(12).run(300).traces, drift=True, max_iter=3).has_drift

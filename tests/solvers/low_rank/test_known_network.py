@@ -106,3 +106,11 @@ def test_counts_in_hertz_and_traces_in_each_neurons_own_units_give_the_same_mode
     assert_alike(ours.deviation.numpy() / gain, theirs.deviation)
     volume = 0 if is_counts else len(bed.new) * np.log(gain).sum()
     assert ours.log_likelihood + volume == pytest.approx(theirs.log_likelihood, abs=1)
+
+
+def test_double_precision_gives_the_same_model(bed):
+    model = fit(bed.activity.astype(float), dtype=torch.float64)
+    posterior = model.infer(bed.new.astype(float))
+    assert {part.dtype for part in (model.recurrent_weight, *posterior[:3])} == {torch.float64}
+    assert_alike(model.recurrent_weight, bed.model.recurrent_weight)
+    assert_alike(posterior.rates, bed.model.smooth(bed.new))
