@@ -10,6 +10,7 @@ from cornn_lightning.errors import InputError
 from cornn_lightning.model.dynamics import ALL, Neurons, Transition
 
 MOST_RANK = 64
+_TIMED_FRAMES = 256
 
 
 def checked_rank(rank: Any, n_neurons: int) -> int | str:
@@ -35,12 +36,15 @@ class LowRankNetwork(Transition):
         input_factor: ``B``, as ``(rank, inputs)``.
         latent_bias: ``c``.
         process_noise: The covariance of the noise in a frame.
+        noise_profile: What that is multiplied by on the step to each of a trial's first frames, when states are
+            inferred. The last entry stands for all later frames.
         initial_mean: Of ``z`` in a trial's first frame.
         initial_covariance: Likewise.
     """
 
     rank: int
     process_noise: Tensor
+    noise_profile: Tensor
     initial_mean: Tensor
     initial_covariance: Tensor
 
@@ -53,13 +57,14 @@ class LowRankNetwork(Transition):
         self.input_factor = nn.Parameter(torch.zeros(rank, n_inputs))
         self.latent_bias = nn.Parameter(torch.zeros(rank))
         self.register_buffer("process_noise", torch.eye(rank, dtype=torch.float64))
+        self.register_buffer("noise_profile", torch.ones(_TIMED_FRAMES, dtype=torch.float64))
         self.register_buffer("initial_mean", torch.zeros(rank, dtype=torch.float64))
         self.register_buffer("initial_covariance", torch.eye(rank, dtype=torch.float64))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # Inference works on the state in float64, whatever precision the weights are given.
         super()._apply(fn, recurse)
-        for name in ("process_noise", "initial_mean", "initial_covariance"):
+        for name in ("process_noise", "noise_profile", "initial_mean", "initial_covariance"):
             setattr(self, name, getattr(self, name).double())
         return self
 

@@ -68,6 +68,21 @@ def process_noise(parts: Parts) -> Tensor:
     return with_image(noise, 1 - parts.indicator) if parts.indicator else noise
 
 
+def step_weights(parts: Parts, frames: Frames) -> Tensor:
+    """``(frames, 1)``: the relative precision of the step to each frame; 0 where a trial begins."""
+    profile = parts.network.noise_profile
+    return frames.follows / profile[frames.moments.clamp(max=len(profile) - 1)].unsqueeze(1)
+
+
+def step_errors(belief: Marginals, step: Step) -> Tensor:
+    """``(frames, rank, rank)``: the mean product of the error of the step to each frame."""
+    assert belief.lagged is not None
+    (predicted, jacobian), rank = (earlier(part) for part in step), step.mean.shape[1]
+    error, covariance = (belief.mean[:, :rank] - predicted).unsqueeze(2), belief.covariance[:, :rank, :rank]
+    carried = belief.lagged[:, :rank, :rank] @ jacobian.mT
+    return error @ error.mT + covariance - carried - carried.mT + jacobian @ earlier(covariance) @ jacobian.mT
+
+
 def initial_state(parts: Parts) -> tuple[Tensor, Tensor]:
     """The mean and the covariance of the chain's state in a trial's first frame."""
     mean, covariance = parts.network.initial_mean.double(), parts.network.initial_covariance.double()
@@ -135,7 +150,7 @@ def _pull_of_bends(
     """The network's Jacobian changes with the state, and with it the variance of the step's error."""
     network, rank = parts.network, parts.network.rank
     with_state = later(lagged[:, :rank, :rank]) - step.jacobian[:, :rank, :rank] @ covariance[:, :rank, :rank]
-    with_state = with_state.flatten(1).to(network.dtype) * later(frames.follows)
+    with_state = (with_state.flatten(1) * later(step_weights(parts, frames))).to(network.dtype)
     weights = 2 * parts.alpha * network.readout @ network.process_noise.inverse().to(network.dtype)
     pull = torch.zeros_like(with_state[:, :rank])
     for own, bend in bends:
@@ -162,7 +177,8 @@ def _transition(parts: Parts, frames: Frames, belief: Marginals, step: Step) -> 
     predicted[first] = start
     noise = process_noise(parts)
     usual, initial = noise.inverse(), start_covariance.inverse()
-    precision = usual.repeat(frames.length, 1, 1)
+    weights = step_weights(parts, frames).index_fill_(0, first, 1)
+    precision = usual * weights.unsqueeze(2)
     precision[first] = initial
     error = (belief.mean - predicted).unsqueeze(2)
     cross, pull = (precision @ jacobian).neg_(), (precision @ error).neg_()
@@ -172,6 +188,7 @@ def _transition(parts: Parts, frames: Frames, belief: Marginals, step: Step) -> 
     energy = _dot(precision, belief.covariance) + 2 * _dot(cross, belief.lagged) - _dot(error, pull)
     energy += _dot(links.before[1:], belief.covariance[:-1])
     volume = len(first) * start_covariance.logdet() + (frames.length - len(first)) * noise.logdet()
+    volume -= len(noise) * weights.log().sum()
     return links, (energy + volume + error.numel() * math.log(2 * math.pi)) / -2
 
 

@@ -33,6 +33,7 @@ class Frames:
     """Trials laid end to end.
 
     Attributes:
+        moments: ``(frames,)``: the frames since the trial began.
         follows: ``(frames, 1)``: 0 at a trial's first frame, and else 1.
         inputs: ``(frames, inputs)``, encoded. Row ``t`` drives the step from frame ``t``.
         is_gap: ``(frames, 1)``: whether a frame has no sample.
@@ -41,7 +42,7 @@ class Frames:
     def __init__(self, chunk: Chunk, measurement: Measurement, dtype: torch.dtype, delay: int) -> None:
         activity, light = chunk.unsmoothed(float(measurement.smoothing)), chunk.light(delay)
         self.length, n_neurons = activity.shape
-        self.follows = (chunk.before > 0).to(dtype).unsqueeze(1)
+        self.moments, self.follows = chunk.frame, (chunk.before > 0).to(dtype).unsqueeze(1)
         inputs = activity[:, :0] if chunk.inputs is None else measurement.encode_inputs(chunk.inputs)
         self.inputs = inputs.to(dtype)
         origins, units = measurement.center - measurement.scale, 2 * measurement.scale

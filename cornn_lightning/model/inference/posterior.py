@@ -10,8 +10,8 @@ from cornn_lightning.data.chunk import Chunk
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.model import own_noise, state
 from cornn_lightning.model.inference import beliefs
-from cornn_lightning.model.inference.chain import Marginals, earlier
-from cornn_lightning.model.inference.expansion import Drive
+from cornn_lightning.model.inference.chain import Marginals
+from cornn_lightning.model.inference.expansion import Drive, step_errors
 from cornn_lightning.model.inference.frames import Frames, Group
 from cornn_lightning.model.inference.latent_filter import frames_of, parts_of
 from cornn_lightning.model.inference.tuning import (
@@ -125,11 +125,6 @@ def step_noise(model: state.Parts, chunk: Chunk) -> Tensor:
     """The covariance of the errors of the latent state's steps in this chunk."""
     parts, frames = parts_of(model), frames_of(model, chunk)
     (belief, _), drive, rank = beliefs.smoothed(parts, frames), Drive(parts, frames.length), parts.network.rank
-    assert belief.lagged is not None
     for group in frames.groups:
         drive.add(group.neurons, activation(*currents(parts, frames, group, belief)))
-    predicted, jacobian = (earlier(part) for part in drive.step(belief.mean[:, :rank], frames.inputs))
-    error, covariance = (belief.mean[:, :rank] - predicted).unsqueeze(2), belief.covariance[:, :rank, :rank]
-    carried = belief.lagged[:, :rank, :rank] @ jacobian.mT
-    each = error @ error.mT + covariance - carried - carried.mT + jacobian @ earlier(covariance) @ jacobian.mT
-    return each[chunk.before > 0].mean(0)
+    return step_errors(belief, drive.step(belief.mean[:, :rank], frames.inputs))[chunk.before > 0].mean(0)

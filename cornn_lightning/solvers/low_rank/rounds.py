@@ -13,7 +13,7 @@ from cornn_lightning.model.inference.chain import Links, Marginals
 from cornn_lightning.model.inference.expansion import expand
 from cornn_lightning.model.inference.frames import Frames
 from cornn_lightning.model.inference.tuning import Parts
-from cornn_lightning.solvers.low_rank import neurons, priors, transition
+from cornn_lightning.solvers.low_rank import neurons, priors, transition, trial_noise
 from cornn_lightning.solvers.low_rank.neurons import Anchor, Quadratic
 from cornn_lightning.solvers.low_rank.summary import Summary, carried_over
 
@@ -124,7 +124,7 @@ class Rounds:
         tuning, noise, squares, cost = self._fit_neurons(belief)
         basis = transition.feature_basis(parts, belief) if earlier is None else earlier.basis
         design = transition.design(parts, frames, belief, basis)
-        products, starts = transition.moments(frames, belief, design)
+        products, starts = transition.moments(parts, frames, belief, design)
         if earlier is not None:
             before = carried_over(earlier, parts, belief)
             products, starts = products + before, starts + earlier.starts
@@ -133,10 +133,12 @@ class Rounds:
             products, imagined, design, parts.network.process_noise, self.progress.ridge, *options[:3]
         )
         transition.assign(parts, basis, solution, starts)
+        if earlier is None:
+            cost += trial_noise.fit(parts.network, frames, belief, design, solution)
 
         size = parts.network.rank + 1
         links, bound = expand(parts, frames, belief, tuning.precision[:, :size, :size].inverse())
-        transition.add_weight_cost(links, frames, design, solution)
+        transition.add_weight_cost(links, parts, frames, design, solution)
         if earlier is not None:
             cost += transition.energy(before, solution)
         summary = Summary(tuning, noise, squares, basis, products, starts, solution.ridge, solution.directions)

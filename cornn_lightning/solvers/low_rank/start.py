@@ -34,14 +34,19 @@ def _centred(group: Group) -> tuple[Tensor, Tensor]:
 
 
 def _best_smoothing(frames: Frames) -> float:
-    """That under which a frame's neighbours predict it best."""
+    """That under which a frame's neighbours predict its leading component best.
+
+    Each neuron's own noise may be far slower than what they share.
+    """
     group = frames.groups[len(frames.groups) // 2]
     values = _centred(group)[0]
     values /= values.norm(dim=0).clamp(min=1e-20)
+    seen = group.seen.amax(1, keepdim=True)
+    leading = _components([values], [seen.new_ones(1, 1)], 1)
 
     def error(kept: float) -> float:
-        total, weight = (sum_on_both_sides(part, kept * frames.follows) for part in (values, group.seen))
-        return float((total / (weight + 1e-3) - values).mul_(group.seen).square_().sum())
+        total, weight = (sum_on_both_sides(part, kept * frames.follows) for part in (leading, seen))
+        return float((total / (weight + 1e-3) - leading).mul_(seen).square_().sum())
 
     return min(_KEPT, key=error)
 

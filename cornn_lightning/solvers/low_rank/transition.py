@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from cornn_lightning.model.inference.chain import Links, Marginals, later
+from cornn_lightning.model.inference.expansion import step_weights
 from cornn_lightning.model.inference.frames import Frames
 from cornn_lightning.model.inference.tuning import Parts, activation, currents, outer
 
@@ -80,12 +81,12 @@ def design(parts: Parts, frames: Frames, belief: Marginals, basis: Tensor) -> De
     return Design(torch.cat([features, frames.inputs], dim=1).double(), slopes.unflatten(1, (rank, count)))
 
 
-def moments(frames: Frames, belief: Marginals, design: Design) -> tuple[Tensor, Tensor]:
+def moments(parts: Parts, frames: Frames, belief: Marginals, design: Design) -> tuple[Tensor, Tensor]:
     """The expected products of ``[regressors, 1, z, z' - z]`` over the steps, and of ``[1, z]`` at the starts."""
     assert belief.lagged is not None
-    (_, rank, count), steps = design.slopes.shape, later(frames.follows).double()
+    (_, rank, count), steps = design.slopes.shape, later(weights := step_weights(parts, frames))
     mean, covariance, ones = belief.mean[:, :rank], belief.covariance[:, :rank, :rank], torch.ones_like(steps)
-    table = torch.cat([design.regressors, ones, mean, later(mean) - mean], dim=1).mul_(steps)
+    table = torch.cat([design.regressors, ones, mean, later(mean) - mean], dim=1).mul_(steps.sqrt())
     products = table.T @ table
 
     now = covariance * steps.unsqueeze(2)
@@ -98,7 +99,7 @@ def moments(frames: Frames, belief: Marginals, design: Design) -> tuple[Tensor, 
     now, onward, at_starts = now.sum(0), onward.sum(0), covariance[is_first].sum(0)
     products[state, state] += now
     products[state, change] += onward
-    products[change, change] += covariance.sum(0) - at_starts - now - onward - onward.T
+    products[change, change] += (covariance * weights.unsqueeze(2)).sum(0) - now - onward - onward.T
 
     first = torch.cat([ones, mean], dim=1)[is_first]
     return products.triu() + products.triu(1).T, first.T @ first + torch.block_diag(ones[:1] * 0, at_starts)
@@ -195,11 +196,11 @@ def energy(products: Tensor, solution: Solution) -> float:
     return float(squares + products[width, width] * solution.noise.logdet()) / 2
 
 
-def add_weight_cost(links: Links, frames: Frames, design: Design, solution: Solution) -> None:
+def add_weight_cost(links: Links, parts: Parts, frames: Frames, design: Design, solution: Solution) -> None:
     """Without it the states would move to where the regression can fit them, and the noise would vanish."""
-    (_, rank, count), steps = design.slopes.shape, later(frames.follows)
+    (_, rank, count), steps = design.slopes.shape, later(step_weights(parts, frames)).sqrt().to(design.slopes)
     root, size = solution.root.to(design.slopes), max(_VALUES_PER_BLOCK // (rank * count), 1)
-    centred = (design.regressors - solution.center).to(root) @ root
+    centred = (design.regressors - solution.center).to(root) @ root * steps
     for rows in (slice(start, start + size) for start in range(0, frames.length, size)):
         turned = (design.slopes[rows] @ root[:count]).mul_(steps[rows].unsqueeze(2))
         links.now[rows, :rank, :rank] += turned @ turned.mT
