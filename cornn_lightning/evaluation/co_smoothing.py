@@ -1,6 +1,5 @@
 """How well neurons that are hidden in the held-out frames are predicted from the others (Pei et al. 2021)."""
 
-import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -52,7 +51,13 @@ def co_smoothing(model: DynamicalModel, scorer: Scorer) -> dict[str, Any]:
         return found | {"reason": "the neurons that would be hidden are silent, missing or copies of others"}
     scored = spread_sample(eligible, _MOST_SCORED)
     targets, recorded = values[:, scored].split([training.n_frames, held_out.n_frames])
-    score = functools.partial(_score, scorer, recorded=recorded)
+
+    def score(predicted: Tensor) -> float:
+        if scorer.spike_size is not None:
+            return float(bits_per_spike(predicted, recorded))
+        (pooled := Score(len(scored), len(recorded))).add(predicted, recorded)
+        return pooled.r2
+
     blanks = dict.fromkeys(hidden.nonzero().flatten().tolist(), math.nan)
     ours = score(to_values(model.smooth(held_out.masked(Mask(constants=blanks))).cpu())[:, scored])
     regressions = (
@@ -65,26 +70,6 @@ def co_smoothing(model: DynamicalModel, scorer: Scorer) -> dict[str, Any]:
     baseline = max(first, *(score(best.predict(targets, penalty)) for penalty in PENALTIES[1:]))
     sizes = {"n_hidden": len(blanks), "n_scored": len(scored), "n_frames": held_out.n_frames}
     return found | sizes | {"model": ours, "smoothing": baseline, "reason": None}
-
-
-@torch.no_grad()
-def of_all_neurons(model: Smoother, scorer: Scorer, frames: int) -> float:
-    """The same score in about so many held-out frames, with each share of the neurons hidden in turn."""
-    held_out, neurons = scorer.held_out.thinned(frames), scorer.neurons
-    values, to_values = _samples(scorer, [held_out])
-    predicted = torch.empty_like(values)
-    for first in range(min(EVERY, held_out.n_neurons)):
-        blanks = dict.fromkeys(range(first, held_out.n_neurons, EVERY), math.nan)
-        rates = model.smooth(held_out.masked(Mask(constants=blanks))).cpu()
-        predicted[:, first::EVERY] = to_values(rates)[:, first::EVERY]
-    return _score(scorer, predicted[:, neurons], values[:, neurons])
-
-
-def _score(scorer: Scorer, predicted: Tensor, recorded: Tensor) -> float:
-    if scorer.spike_size is not None:
-        return float(bits_per_spike(predicted, recorded))
-    (pooled := Score(recorded.shape[1], len(recorded))).add(predicted, recorded)
-    return pooled.r2
 
 
 def bits_per_spike(rates: Tensor, counts: Tensor) -> Tensor:

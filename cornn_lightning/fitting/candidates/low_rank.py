@@ -4,17 +4,15 @@ import math
 from typing import Any
 
 from cornn_lightning.data.trials import Trials
-from cornn_lightning.evaluation import co_smoothing
 from cornn_lightning.fitting.candidate import Attempt, Candidate, is_clearly_better
 
 _RANKS, _FIRST_RANK = (1, 2, 4, 8, 16, 32), 4
 _TRIAL_FRAMES, _MOST_TRIAL_FRAMES, _TRIAL_SPIKES, _ROUNDS = 4000, 16_000, 50_000, 15
-_MARGIN = 0.02  # of the score, which twice the rank must add
 _SHORTEST_TRIAL = 50  # frames; in fewer, an indicator cannot be told from the state in which the trial began
 
 
 class LowRank(Candidate):
-    """The rank is halved, or else doubled, for as long as that predicts held-out neurons better.
+    """The rank is halved, or else doubled, for as long as that makes the held-out frames more likely.
 
     Only full rank can say which neuron drives which, and enough latents can imitate any network. So full rank
     stays unless the first few latents already forecast clearly better.
@@ -54,8 +52,7 @@ class LowRank(Candidate):
         trials = self.scorer.training
         is_open = self.job.measurement == "auto" and best.arguments["measurement"] == "gaussian"
         if is_open and trials.n_frames >= _SHORTEST_TRIAL * len(trials):
-            behind_indicator = self.attempts(_ROUNDS, [best.arguments | {"measurement": "calcium"}])
-            best = max([best, *behind_indicator], key=self._log_likelihood)
+            best = self._walk(best, [best.arguments | {"measurement": "calcium"}])
         return [best._replace(is_decisive=True)]
 
     def _may_win(self, attempt: Attempt) -> bool:
@@ -68,24 +65,17 @@ class LowRank(Candidate):
     def _walk(self, best: Attempt, variants: list[dict[str, Any]]) -> Attempt:
         for arguments in variants:
             found = self.attempts(_ROUNDS, [arguments])
-            if not found:
-                break
-            lower, higher = sorted((best, found[0]), key=lambda attempt: attempt.arguments["rank"])
-            gain = self._co_smoothing(higher) - self._co_smoothing(lower)
-            if (higher if gain > _MARGIN * abs(self._co_smoothing(lower)) else lower) is best:
+            if not found or not self._log_likelihood(found[0]) > self._log_likelihood(best):
                 break
             best = found[0]
         return best
 
-    def _co_smoothing(self, attempt: Attempt) -> float:
-        """Forecasts hardly tell ranks apart: most of what a further latent holds is gone within a few frames."""
-        scorer, frames = self.scorer, self._trial_frames // 4
-        return scorer.held_out.remember(
-            ("co-smoothing", attempt.model), lambda: co_smoothing.of_all_neurons(attempt.model, scorer, frames)
-        )
-
     def _log_likelihood(self, attempt: Attempt) -> float:
-        return attempt.model.infer(self.scorer.held_out.thinned(self._trial_frames)).log_likelihood or 0
+        """Forecasts hardly tell low ranks apart: most of what a further latent holds is gone in a few frames."""
+        held_out = self.scorer.held_out.thinned(self._trial_frames)
+        return held_out.remember(
+            ("likelihood", attempt.model), lambda: attempt.model.infer(held_out).log_likelihood or 0
+        )
 
 
 CANDIDATE = LowRank
