@@ -21,9 +21,9 @@ from cornn_lightning.model.inference.frames import Frames
 from cornn_lightning.model.inference.tuning import Parts, light_trace
 from cornn_lightning.solvers.low_rank.summary import Summary
 
-_RUN_FRAMES, _MOST_COPIES, _VALUES_PER_PASS = 200, 8, 2**22
+_RUN_FRAMES, _MOST_COPIES, _VALUES_PER_PASS = 1000, 8, 2**22
 _STATES = 2048
-_MOST_STEPS, _TOLERANCE = 14, 0.1
+_MOST_STEPS, _TOLERANCE = 24, 0.03
 
 
 class Tilt(NamedTuple):
@@ -115,8 +115,8 @@ def match(parts: Parts, frames: Frames, belief: Marginals, summary: Summary) -> 
         inverse = torch.linalg.pinv(spread + damping, rtol=1e-7, hermitian=True)
         scatter = (gaps - lengths * gap) / frames.length
         chance = (scatter @ inverse * scatter).sum() * n_pieces / (n_pieces - 1)
-        # The share of the first gap that chance explains is left, as in James and Stein's estimator.
-        left = gap * (chance / (inverse @ gap).dot(gap)).clamp(max=1) if left is None else left
+        # A first gap that chance explains is left, and one of twice that size is all but closed.
+        left = gap * (chance / (inverse @ gap).dot(gap)).clamp(max=1) ** 4 if left is None else left
         size = float((inverse @ (gap := gap - left)).dot(gap))
         best, least = (total, size) if size < least else (best, least)
         if not size > _TOLERANCE * chance:
