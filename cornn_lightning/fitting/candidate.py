@@ -9,7 +9,7 @@ from torch.linalg import LinAlgError
 
 from cornn_lightning.data.survey import survey_of
 from cornn_lightning.data.trials import Trials
-from cornn_lightning.errors import SolverError
+from cornn_lightning.errors import SolverError, TooLargeError
 from cornn_lightning.evaluation.rivals import OwnHistory, Uncoupled
 from cornn_lightning.evaluation.scores import Scorer
 from cornn_lightning.fitting.job import Job
@@ -129,7 +129,7 @@ class Candidate(ABC):
         for arguments in self.variants() if variants is None else variants:
             try:
                 self.tried.append(self.scored(arguments, self.fitted(arguments, iterations)))
-            except (SolverError, LinAlgError):
+            except (SolverError, LinAlgError, TooLargeError):
                 if not self.tried:
                     raise
         return self.tried[earlier:]

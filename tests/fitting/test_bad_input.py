@@ -58,7 +58,8 @@ def test_a_misspelt_argument_is_named():
         cornn.fit(GOOD, normalise=False)
 
 
-def test_too_many_neurons_are_refused_before_any_work():
+def test_too_many_neurons_are_refused_before_any_work(monkeypatch):
+    monkeypatch.setattr("psutil.virtual_memory", lambda: type("Memory", (), {"available": 8e9}))
     with pytest.raises(MemoryError, match=r"needs about .* GB.*transpose"):
         cornn.fit(np.broadcast_to(0.0, (100, 1_000_000)))
 

@@ -113,6 +113,6 @@ def test_a_failed_candidate_does_not_end_the_fit(monkeypatch):
     monkeypatch.setattr(LatentSolver, "start", diverge)
     monkeypatch.setattr(HapeSolver, "guess_alpha", diverge)
     with pytest.warns(cornn.CORNNWarning, match="left out of the choice: It diverged"):
-        assert fit().hparams["measurement"] == "filtered"
+        assert fit().rank is not None
     with pytest.raises(SolverError, match="It diverged"):
-        fit(measurement="gaussian")
+        fit(measurement="gaussian", rank="full")

@@ -49,7 +49,7 @@ def lead(model, activity):
 
 def test_a_shared_rhythm_is_forecast_through_measurement_noise(model, activity):
     assert lead(model, activity) > 0.2 and model.metrics["held_out"]["shared_signal_suffices"]
-    assert not model.recurrent_weight.diagonal().any() and model.converged
+    assert model.rank == 2 and model.converged
 
 
 def test_the_reported_scores_are_the_independent_ones(activity):

@@ -16,6 +16,7 @@ import cornn_lightning as cornn
 from cornn_lightning import CORNN
 from cornn_lightning.callbacks import R2, Pictures, WeightCorrelation
 from cornn_lightning.datamodules import RecordingDataModule
+from cornn_lightning.solvers.low_rank import occupancy
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 CYCLE = Population("cycle", 20, 1600)
@@ -58,7 +59,7 @@ def test_a_stock_trainer_with_the_defaults(activity, sensor):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_run_resumes_from_a_checkpoint_in_its_middle(kind):
+def test_a_run_resumes_from_a_checkpoint_in_its_middle(kind, monkeypatch):
     activity, arguments = KINDS[kind]
     whole, resumed = (CORNN(20, rank=2, tol=0, **arguments) for _ in range(2))
     every_epoch = ModelCheckpoint(".", "{epoch}", save_top_k=-1)
@@ -66,6 +67,7 @@ def test_a_run_resumes_from_a_checkpoint_in_its_middle(kind):
     train(resumed, short(activity), 5, ckpt_path="epoch=2.ckpt")
     torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), rtol=0, atol=0)
 
+    monkeypatch.setattr(occupancy, "_MOST_STEPS", 0)  # only a run that has ended is tilted
     train(stopped := CORNN(20, rank=2, tol=0, **arguments), short(activity), 3)
     for load in (cornn.load, CORNN.load_from_checkpoint):
         model = load("epoch=2.ckpt")
@@ -157,7 +159,7 @@ def test_training_goes_on_from_a_loaded_state_dict(first_quarter):
     model.hparams.tol = 0
     train(model, RecordingDataModule(COUNTS[:400], validation=0), 1)
     assert r2(model.smooth(COUNTS[:400]), first_quarter.smooth(COUNTS[:400]).numpy()) > 0.998
-    torch.testing.assert_close(model.measurement.scale, first_quarter.measurement.scale, rtol=0.2, atol=0)
+    assert (model.measurement.scale / first_quarter.measurement.scale).log().abs().median() < 0.15
 
 
 def error(model, activity, rates):

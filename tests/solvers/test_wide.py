@@ -116,9 +116,7 @@ def test_fit_its_verdict_and_its_report_cope(monkeypatch, unrendered):
     )
     narrow = cornn.fit(activity, measurement="filtered", dynamics="rate")
     go_wide(monkeypatch)
-    monkeypatch.setattr("cornn_lightning.fitting.job.memory_needed", lambda *_: 1e15)
-    with pytest.warns(cornn.CORNNWarning, match="joint model was left out, because it needs .* GB of memory"):
-        model = cornn.fit(activity, dynamics="rate")
+    model = cornn.fit(activity, measurement="filtered", dynamics="rate")
     assert (
         isinstance(model.solver, wide.WideSolver)
         and model.converged

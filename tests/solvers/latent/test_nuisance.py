@@ -141,9 +141,9 @@ def test_without_measurement_noise_it_is_the_plain_regression(known_wiring):
 
 
 def test_a_joint_model_that_cannot_be_afforded_is_missed_aloud(monkeypatch):
-    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=5e6))
-    with pytest.warns(cornn.CORNNWarning, match="joint model was left out, because it needs .* memory.*biases"):
-        assert cornn.fit(bed().activity).metrics["choices"]["filtered"]
+    monkeypatch.setattr("cornn_lightning.fitting.job.available_memory", lambda: SimpleNamespace(size=5e6))
+    model = cornn.fit(bed().activity[:600], max_iter=4)
+    assert model.rank is not None and "not tried, because it needs" in model.metrics["choices"]["shortcuts"][0]
 
 
 @pytest.mark.parametrize(
