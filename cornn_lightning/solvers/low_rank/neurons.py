@@ -148,7 +148,7 @@ def _tuning_scores(
             information[:, index, other] = (weighted * second).sum(0)
 
     if centres_noise:
-        # Slow noise can take up an offset at almost no cost, so the mean error counts as that of white noise would.
+        # Slow noise can take up an offset at almost no cost, so the mean error counts as with white noise.
         counts, errors = group.seen.sum(0).clamp(min=1), (at.samples - at.shown).mul_(group.seen)
         by_tuning = torch.zeros_like(gradient)
         by_tuning[:, :size] = (seen.activation.slope * group.seen).T @ state.to(slope)
