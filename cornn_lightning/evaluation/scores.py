@@ -167,6 +167,12 @@ class Scorer:
         curve = self.curve(forecaster, self.usual_horizons[-1])
         return 1 - sum(curve[horizon - 1].r2 for horizon in self.usual_horizons) / len(self.usual_horizons)
 
+    def mean_bits(self, forecaster: Forecaster) -> float:
+        """For counts, the same average of the bits per spike, which a few bursts do not dominate."""
+        curve = self.curve(forecaster, self.usual_horizons[-1])
+        scores = [curve[horizon - 1].spikes for horizon in self.usual_horizons]
+        return sum(score.bits for score in scores if score) / len(scores)
+
     @torch.no_grad()
     def one_step_error(self, forecaster: Forecaster) -> float:
         """The mean absolute error one frame ahead, which outliers in the noise do not dominate."""

@@ -16,7 +16,7 @@ from cornn_lightning.fitting.job import Job
 from cornn_lightning.module import CORNN
 
 TRIAL_ITERATIONS = 30
-_MARGIN, _SHARE_OF_R2 = 0.015, 0.05
+_MARGIN, SHARE_OF_SCORE = 0.015, 0.05
 
 
 class Attempt(NamedTuple):
@@ -42,7 +42,7 @@ def plainest_good(attempts: list[Attempt]) -> Attempt:
 
 def is_clearly_better(attempt: Attempt, other: Attempt) -> bool:
     """By that margin; or, where nearly all is noise, by a share of what can be forecast."""
-    return other.error - attempt.error > min(_MARGIN * attempt.error, _SHARE_OF_R2 * abs(1 - attempt.error))
+    return other.error - attempt.error > min(_MARGIN * attempt.error, SHARE_OF_SCORE * abs(1 - attempt.error))
 
 
 class Candidate(ABC):

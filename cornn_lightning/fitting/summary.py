@@ -256,7 +256,7 @@ def _rank(choices: dict[str, Any]) -> str:
     words = str(choices.get("rank") or "full")
     if len(ranks := choices.get("ranks") or {}) > 1:
         scores = ", ".join(f"{rank}: {r2:z.3f}" for rank, r2 in ranks.items() if r2 is not None)
-        words += f", chosen on held-out frames (R2 of {scores}; among low ranks the likelihood decides)"
+        words += f", chosen on held-out frames (R2 of {scores})"
     return words
 
 

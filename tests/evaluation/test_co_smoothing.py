@@ -116,7 +116,7 @@ def test_a_ring_is_good_and_its_weights_are_no_connections(model):
     assert f"smoothing {metrics['held_out']['co_smoothing']['smoothing']:.3f}" in words
     assert [metrics["weights"][key] for key in ("expected_r", "halves", "more_frames")] == [None] * 3
     choices = metrics["choices"] | {"ranks": {"2": 0.25, "full": 0.125}}
-    assert "Rank: 2, chosen on held-out frames (R2 of 2: 0.250, full: 0.125;" in in_words(
+    assert "Rank: 2, chosen on held-out frames (R2 of 2: 0.250, full: 0.125)" in in_words(
         metrics | {"choices": choices}
     )
 

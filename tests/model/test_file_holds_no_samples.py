@@ -93,6 +93,7 @@ def assert_free_of(model, *series):
     assert not shows(stored, *series)
     # Nor is there room for an estimate for each frame, bin or knot of the drift.
     del stored["cornn"]["metrics"]
+    assert stored["state_dict"].pop("network.noise_profile", torch.ones(1)).eq(1).all()  # it needs many trials
     assert longest_axis(stored) < 24
 
 

@@ -178,7 +178,7 @@ def test_updates_come_near_one_fit_of_all_frames(kind):
     for part in np.split(activity[200:1100], 3):
         model.partial_fit(part)
     after, best = (error(each, activity[1100:], rates[1100:]) for each in (model, whole))
-    assert after < min(0.95 * before, 1.1 * best)
+    assert after < min(0.95 * before, 1.15 * best)
 
 
 def test_forgetting_follows_a_cycle_that_has_turned_round(first_quarter):

@@ -4,10 +4,11 @@ import math
 from typing import Any
 
 from cornn_lightning.data.trials import Trials
-from cornn_lightning.fitting.candidate import Attempt, Candidate, is_clearly_better
+from cornn_lightning.fitting.candidate import SHARE_OF_SCORE, Attempt, Candidate, is_clearly_better
 
 _RANKS, _FIRST_RANK = (1, 2, 4, 8, 16, 32), 4
 _TRIAL_FRAMES, _MOST_TRIAL_FRAMES, _TRIAL_SPIKES, _ROUNDS = 4000, 16_000, 50_000, 15
+_TIE = 10  # nats, within which the lower rank is taken
 _SHORTEST_TRIAL = 50  # frames; in fewer, an indicator cannot be told from the state in which the trial began
 
 
@@ -47,7 +48,7 @@ class LowRank(Candidate):
         (first,) = self.attempts(_ROUNDS, [ladder[start]])
         if not self._may_win(first):
             return []
-        best = self._walk(first, ladder[:start][::-1])
+        best = self._walk(first, ladder[:start][::-1], _TIE)
         best = self._walk(first, ladder[start + 1 :]) if best is first else best
         trials = self.scorer.training
         is_open = self.job.measurement == "auto" and best.arguments["measurement"] == "gaussian"
@@ -58,14 +59,16 @@ class LowRank(Candidate):
     def _may_win(self, attempt: Attempt) -> bool:
         if not self.rivals:
             return True
+        if self.scorer.spike_size is not None:
+            ours, *theirs = (self.scorer.mean_bits(each.model) for each in (attempt, *self.rivals))
+            return ours - max(theirs) > SHARE_OF_SCORE * abs(ours)
         # The noise of a trace is forecast from its own past, which is no merit of the latents.
-        has_merit = attempt.model.measurement.counts or self.beats_own_past(attempt)
-        return has_merit and all(is_clearly_better(attempt, rival) for rival in self.rivals)
+        return self.beats_own_past(attempt) and all(is_clearly_better(attempt, rival) for rival in self.rivals)
 
-    def _walk(self, best: Attempt, variants: list[dict[str, Any]]) -> Attempt:
+    def _walk(self, best: Attempt, variants: list[dict[str, Any]], allowance: float = 0) -> Attempt:
         for arguments in variants:
             found = self.attempts(_ROUNDS, [arguments])
-            if not found or not self._log_likelihood(found[0]) > self._log_likelihood(best):
+            if not found or not self._log_likelihood(found[0]) + allowance > self._log_likelihood(best):
                 break
             best = found[0]
         return best

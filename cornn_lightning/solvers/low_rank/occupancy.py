@@ -22,7 +22,7 @@ from cornn_lightning.model.inference.tuning import Parts, light_trace
 from cornn_lightning.solvers.low_rank.summary import Summary
 
 _RUN_FRAMES, _MOST_COPIES, _VALUES_PER_PASS = 1000, 8, 2**22
-_STATES = 2048
+_FEWEST_PIECES, _STATES = 16, 2048
 _MOST_STEPS, _TOLERANCE = 24, 0.03
 
 
@@ -45,7 +45,7 @@ class _Runs:
         self.parts, self.frames, self.basis = parts, frames, basis
         rows = torch.arange(frames.length, device=network.device)
         since_start = rows - (rows * (frames.follows[:, 0] == 0)).cummax(0).values
-        firsts = rows[is_first := since_start % _RUN_FRAMES == 0]
+        firsts = rows[is_first := since_start % min(frames.length // _FEWEST_PIECES + 1, _RUN_FRAMES) == 0]
         self.lengths, order = firsts.diff(append=rows[-1:] + 1).sort(descending=True, stable=True)
         self.firsts, self.pieces = firsts[order], order.argsort()[is_first.cumsum(0) - 1]
         self.counts = (self.lengths > rows[: int(self.lengths[0]), None]).sum(1).tolist()
@@ -98,9 +98,7 @@ def match(parts: Parts, frames: Frames, belief: Marginals, summary: Summary) -> 
     network, basis = parts.network, summary.basis.double()
     total = best = Tilt(torch.zeros_like(network.readout), torch.zeros_like(network.latent_bias))
     runs, least, left = _Runs(parts, frames, belief, summary.basis), math.inf, None
-    if (n_pieces := len(runs.firsts)) < 2:
-        return total
-    wanted, lengths = runs.sums(runs.recorded), runs.lengths.unsqueeze(1)
+    wanted, lengths, n_pieces = runs.sums(runs.recorded), runs.lengths.unsqueeze(1), len(runs.firsts)
     rows = torch.linspace(0, frames.length - 1, _STATES // runs.recorded.shape[1], device=network.device).long()
     # The weights that a unit of each neuron's tilt adds, and their prior, which damps the step.
     weights = network.loadings.double() @ network.process_noise / 2

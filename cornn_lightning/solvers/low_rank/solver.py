@@ -204,12 +204,13 @@ class LowRankSolver(Solver):
         gains = model.stimulation_gain
         gains.copy_(gains.where(model.stimulated, gains[model.stimulated].mean().nan_to_num(1)))
         summary.tuning.center[:, LIGHT] = gains
+        l2 = summary.ridge * float(parts.network.process_noise.diagonal().mean() / summary.n_steps)
         self._state |= {
             "summary": stored.as_plain(summary),
             "anchor": list(rounds.progress.anchor),
             "ridge": summary.ridge,
             "directions": summary.directions,
-            "l2": summary.ridge * float(parts.network.process_noise.diagonal().mean() / summary.n_steps),
+            "l2": l2 if rounds.options.l2 is None else rounds.options.l2,
         }
 
     @torch.no_grad()
