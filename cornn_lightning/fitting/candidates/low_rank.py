@@ -1,12 +1,17 @@
 """A low-rank network behind noise: for a population that follows a few shared variables, and for a large one."""
 
+import copy
 import math
 from typing import Any
 
+import lightning as L
+
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.fitting.candidate import SHARE_OF_SCORE, Attempt, Candidate, is_clearly_better
+from cornn_lightning.module import CORNN
+from cornn_lightning.solvers.low_rank.solver import LowRankSolver
 
-_RANKS, _FIRST_RANK = (1, 2, 4, 8, 16, 32), 4
+RANKS, FIRST_RANK = (1, 2, 4, 8, 16, 32), 4
 _TRIAL_FRAMES, _MOST_TRIAL_FRAMES, _TRIAL_SPIKES, _ROUNDS = 4000, 16_000, 50_000, 15
 _TIE = 10  # nats, within which the lower rank is taken
 _SHORTEST_TRIAL = 50  # frames; in fewer, an indicator cannot be told from the state in which the trial began
@@ -25,7 +30,7 @@ class LowRank(Candidate):
     def variants(self) -> list[dict[str, Any]]:
         job, most = self.job, int(self.survey.active.sum()) // 2
         shared = {"measurement": job.noise_kind(self.survey), "indicator_decay": job.indicator_decay}
-        ranks = [rank for rank in _RANKS if rank <= max(most, 1)] if job.rank == "auto" else [job.rank]
+        ranks = [rank for rank in RANKS if rank <= max(most, 1)] if job.rank == "auto" else [job.rank]
         return [shared | {"rank": rank} for rank in ranks]
 
     def training(self) -> Trials:
@@ -43,18 +48,39 @@ class LowRank(Candidate):
         return [f"The joint model of full rank was not tried, because {obstacle}."] if obstacle else []
 
     def try_out(self) -> list[Attempt]:
-        ladder = self.variants()
-        start = max(sum(variant["rank"] <= _FIRST_RANK for variant in ladder) - 1, 0)
-        (first,) = self.attempts(_ROUNDS, [ladder[start]])
-        if not self._may_win(first):
+        if not self._may_win(first := self.first()):
             return []
-        best = self._walk(first, ladder[:start][::-1], _TIE)
-        best = self._walk(first, ladder[start + 1 :]) if best is first else best
+        if (best := self.descend(first)) is first:
+            best = self._walk(first, [each for each in self.variants() if each["rank"] > first.arguments["rank"]])
         trials = self.scorer.training
         is_open = self.job.measurement == "auto" and best.arguments["measurement"] == "gaussian"
         if is_open and trials.n_frames >= _SHORTEST_TRIAL * len(trials):
             best = self._walk(best, [best.arguments | {"measurement": "calcium"}])
         return [best._replace(is_decisive=True)]
+
+    def first(self) -> Attempt:
+        ladder = self.variants()
+        arguments = ladder[max(sum(variant["rank"] <= FIRST_RANK for variant in ladder) - 1, 0)]
+        return self.attempts(_ROUNDS, [arguments])[0]
+
+    def descend(self, first: Attempt) -> Attempt:
+        lower = [each for each in self.variants() if each["rank"] < first.arguments["rank"]]
+        return self._walk(first, lower[::-1], _TIE)
+
+    def fitted(self, arguments: dict[str, Any], *_: Any, **__: Any) -> CORNN:
+        """Once, for all candidates of low rank."""
+        higher = [each.model for each in self.tried if each.arguments["rank"] > arguments["rank"]]
+        rivals = [model.last_iteration["solver/objective"] for model in higher if model.logged_iterations]
+        return self.scorer.training.remember(
+            ("low rank", *arguments.values()),
+            lambda: Candidate.fitted(self, arguments, _ROUNDS, callbacks=[_StopIfHopeless(rivals)]),
+        )
+
+    def complete(self, attempt: Attempt) -> None:
+        model = attempt.model
+        assert isinstance(model.solver, LowRankSolver)
+        model.network = copy.deepcopy(model.network)  # a network's scores are remembered
+        model.solver.match_runs(self.training())
 
     def _may_win(self, attempt: Attempt) -> bool:
         if not self.rivals:
@@ -79,6 +105,19 @@ class LowRank(Candidate):
         return held_out.remember(
             ("likelihood", attempt.model), lambda: attempt.model.infer(held_out).log_likelihood or 0
         )
+
+
+class _StopIfHopeless(L.Callback):
+    """Stops a trial fit of fewer latents that would not catch up with the others, even at its present pace."""
+
+    def __init__(self, rivals: list[float]) -> None:
+        self.least = min(rivals, default=math.inf)
+
+    def on_train_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        assert isinstance(pl_module, CORNN)
+        if trainer.current_epoch >= 3:
+            before, now = (logged["solver/objective"] for logged in pl_module.logged_iterations[-2:])
+            trainer.should_stop |= now - _ROUNDS * (before - now) > self.least
 
 
 CANDIDATE = LowRank

@@ -15,6 +15,7 @@ from cornn_lightning.errors import InputError, SolverError
 from cornn_lightning.memory import require_memory
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.inference import beliefs
+from cornn_lightning.model.inference.chain import Marginals
 from cornn_lightning.model.inference.frames import Frames
 from cornn_lightning.model.inference.latent_filter import frames_of, parts_of
 from cornn_lightning.model.inference.posterior import MOST_SAMPLES, frames_held
@@ -219,12 +220,22 @@ class LowRankSolver(Solver):
             return
         if (rounds := self._running()).progress.summary is None:
             self._advance(rounds)
-        assert rounds.progress.summary is not None
-        tilt = occupancy.match(rounds.parts, rounds.frames, rounds.progress.belief, rounds.progress.summary)
-        trials, self._rounds, self._state["tilt"] = self.training_trials(), None, list(tilt)
+        if not self.is_trial:
+            self._tilt(rounds.frames, rounds.progress.belief)
+        trials, self._rounds = self.training_trials(), None
         del rounds
         if (held := self._held()) is not trials and (rest := trials.without(held.spans)):
             self._absorb(rest, 1.0)
+
+    def _tilt(self, frames: Frames, belief: Marginals) -> None:
+        summary = stored.summary_from(self._state["summary"], self.model.network)
+        self._state["tilt"] = list(occupancy.match(parts_of(self.model), frames, belief, summary))
+
+    @torch.no_grad()
+    def match_runs(self, trials: Trials) -> None:
+        """Tilt a trial fit, which is spared that until it has won."""
+        frames = next(self._blocks(trials))
+        self._tilt(frames, beliefs.smoothed(parts_of(self.model), frames, most_steps=4)[0])
 
     def complete(self) -> None:
         """The noise is a part of the fit."""
