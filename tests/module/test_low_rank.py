@@ -101,6 +101,11 @@ def test_the_callbacks_score_and_draw_and_leave_the_weights_alone():
     assert {"weights/fitted", "weights/against_true", "traces", "time_constants"} <= set(tags["images"])
 
 
+def test_copies_of_one_neuron_can_be_fitted():
+    train(model := CORNN(3, rank=1), short(TRACES[:, [0, 0, 0]]), 2)
+    assert model.recurrent_weight.isfinite().all() and model.recurrent_weight.any()
+
+
 def test_a_loader_of_ones_own_gives_the_weights_of_the_datamodule():
     trials = torch.from_numpy(COUNTS[:300]).reshape(6, 50, 20)
     train(model := CORNN(20, rank=2), DataLoader(TensorDataset(trials), batch_size=4), 3)

@@ -31,7 +31,8 @@ def tuning_prior(parts: Parts, tuning: Tensor, variance: Tensor, reach: Tensor, 
     """
     rank, active = parts.network.rank, parts.sensor.active
     center, spread = tuning[active].mean(0), tuning[active].var(0, correction=0) + variance[active].mean(0)
-    spread[:rank] = spread[:rank].mean() + center[:rank].square().sum() / rank * (active.sum() < 2)
+    are_alike = tuning[active, :rank].allclose(center[:rank])  # one neuron, or copies of one, show no spread
+    spread[:rank] = spread[:rank].mean() + center[:rank].square().sum() / rank * are_alike
     spread[rank] += 1 / active.sum()
     center[[LOG_SPAN, FLOOR]] = 0
     spread[[LOG_SPAN, FLOOR]] = 1 / (_RANGE_PRECISION if fits_range else FIXED)
