@@ -67,6 +67,7 @@ def choose(job: Job, scorer: Scorer) -> Choice:
         kind, rank = attempt.arguments["measurement"], attempt.model.rank or "full"
         compared[kind] = max(compared.get(kind, -math.inf), 1 - attempt.error)
         ranks[rank] = max(ranks.get(rank, -math.inf), 1 - attempt.error)
+    ranks = dict(sorted(ranks.items(), key=lambda item: math.inf if item[0] == "full" else int(item[0])))
     if scorer.held_out is not scorer.training:
         maker.complete(best)
     return Choice(best.arguments, best.model, compared, maker.shortcuts(), maker.cautions(), ranks)

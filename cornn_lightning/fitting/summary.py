@@ -214,13 +214,14 @@ def in_words(metrics: dict[str, Any]) -> str:
     """The lines that ``fit`` prints."""
     data, choices, solver = (metrics[name] for name in ("data", "choices", "solver"))
     loss = f"{choices['loss']} loss, " * (choices["measurement"] in ("exact", "filtered"))
+    frames = "held-out" if metrics["held_out"] else "training"
     lines = [
         f"Fitted {data['n_neurons']} neuron{'s' * (data['n_neurons'] != 1)} to {data['n_frames']} frames "
         f"in {metrics['seconds']:.1f} s "
         f"({solver['iterations']} iteration{'s' * (solver['iterations'] != 1)}"
         f"{'' if solver['converged'] else ', not converged'}).",
-        f"  Rank: {_rank(choices)}",
-        f"  Measurement: {_measurement(choices)}",
+        f"  Rank: {_rank(choices, frames)}",
+        f"  Measurement: {_measurement(choices, frames)}",
         f"  {choices['dynamics']} dynamics, {loss}l2 {choices['l2']:.2g}, "
         f"median time constant {choices['median_time_constant']:.3g} {choices['time_unit']}",
         *(f"  Shortcut for a large recording: {shortcut}" for shortcut in choices["shortcuts"]),
@@ -252,15 +253,17 @@ def verdict_in_words(metrics: dict[str, Any]) -> str:
     return "\n".join(lines).replace("R²", "R2")
 
 
-def _rank(choices: dict[str, Any]) -> str:
+def _rank(choices: dict[str, Any], frames: str) -> str:
     words = str(choices.get("rank") or "full")
     if len(ranks := choices.get("ranks") or {}) > 1:
         scores = ", ".join(f"{rank}: {r2:z.3f}" for rank, r2 in ranks.items() if r2 is not None)
-        words += f", chosen on held-out frames (R2 of {scores})"
+        words += f", chosen on {frames} frames (R2 of {scores})"
+        if choices.get("rank") and sum(rank != "full" for rank in ranks) > 1:
+            words += "\n    Among low ranks the likelihood decides, and not R2."
     return words
 
 
-def _measurement(choices: dict[str, Any]) -> str:
+def _measurement(choices: dict[str, Any], frames: str) -> str:
     words = choices["measurement"]
     if choices["filtered"]:
         words += f", with coupling over {choices['stride']} frame{'s' * (choices['stride'] > 1)}"
@@ -274,5 +277,6 @@ def _measurement(choices: dict[str, Any]) -> str:
         words += f"; found {', '.join(terms)}"
     if len(choices["compared"]) > 1:
         scores = ", ".join(f"{kind} {r2:z.3f}" for kind, r2 in choices["compared"].items())
-        words += f"\n  Candidates' held-out R2, averaged over horizons: {scores}; the plainer wins if close"
+        rule = "the likelihood decides at low rank" if choices.get("rank") else "the plainer wins if close"
+        words += f"\n  Candidates' {frames} R2, averaged over horizons: {scores}; {rule}"
     return words

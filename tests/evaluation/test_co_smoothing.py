@@ -121,6 +121,13 @@ def test_a_ring_is_good_and_its_weights_are_no_connections(model):
     )
 
 
+def test_the_summary_says_what_chose_the_rank(model):
+    choices = {"ranks": {"2": 0.2, "4": 0.3}, "compared": {"gaussian": 0.3, "calcium": 0.2}}
+    words = in_words(model.metrics | {"choices": model.metrics["choices"] | choices, "held_out": None})
+    assert "chosen on training frames" in words and "Candidates' training R2" in words
+    assert "Among low ranks the likelihood decides" in words and "plainer" not in words
+
+
 @pytest.mark.parametrize(
     ("scores", "words"),
     [((0.2, 0.3), "smoothing predicts those better"), ((0.0, 0.0), "does not predict held-out")],
