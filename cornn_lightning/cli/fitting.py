@@ -109,11 +109,18 @@ def _fit(args: argparse.Namespace) -> None:
         names = set(inspect.getfullargspec(inspect.unwrap(fit)).kwonlyargs) - {"dt", "stimulation"}
         options = {name: value for name, value in vars(args).items() if name in names and value is not None}
         options["constraints"] = _constraints(args, recording.n_neurons)
+        options = _with_rank_placed(options, recording.n_neurons)
+        if isinstance(args.rank, int) and options["rank"] == "full" and not args.quiet:
+            print(
+                f"The low-rank model cannot take --rank {args.rank} with these flags and neurons, so it is a "
+                "constraint on the full model's weights",
+                flush=True,
+            )
         pictures = Pictures() if args.horizon is None else Pictures(args.horizon)
         with redirect_stdout(io.StringIO()):  # the summary is printed once, when it is whole
             model = fit(
                 recording,
-                **_with_rank_placed(options, recording.n_neurons),
+                **options,
                 callbacks=[pictures, last := LastState()],
                 log_dir=staging,
                 verbose=not args.quiet,

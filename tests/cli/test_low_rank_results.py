@@ -56,11 +56,12 @@ def test_a_large_network_is_written_in_factors_alone(run, monkeypatch):
     np.testing.assert_allclose(model(torch.tensor(activity.T)).detach(), after.T, atol=1e-4)
 
 
-def test_a_count_beside_a_flag_of_the_full_rank_is_a_constraint(run, monkeypatch):
+def test_a_count_beside_a_flag_of_the_full_rank_is_a_constraint(run, monkeypatch, capsys):
     monkeypatch.setattr(results, "write_report", lambda model, path, **_: path.write_text("report"))
     assert run("--rank", "1", "--measurement", "filtered", "--dynamics", "rate", "--validation", "0") == 0
     settings = json.loads(Path("out/metrics.json").read_text())["settings"]
     assert settings["rank"] == "full" and settings["constraints"][0].startswith("Rank(")
+    assert "a constraint on the full model's weights" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("rank", ["auto", "full", 3])
