@@ -19,6 +19,7 @@ def target_noise(model: DynamicalModel, trials: Trials) -> float:
     """The measurement noise, over alpha: the size of the error that it puts into the paper's targets.
 
     Noise on a frame enters two errors in a row with opposite signs, which noise that drives a network does not.
+    If no neuron has two errors in a row, noise cannot be ruled out, and this is infinite.
     """
     chunk = trials.sample(400, lookahead=2).to(model.alpha.device)
     rows, neurons = chunk.origins(2), spread_sample(model.measurement.active)
@@ -30,7 +31,7 @@ def target_noise(model: DynamicalModel, trials: Trials) -> float:
     error = forecast.new_zeros(len(chunk.activity), len(neurons))
     unit = (model.measurement.scale * model.alpha)[neurons].to(forecast)
     error[every] = (forecast - chunk.activity[:, neurons][every + 1]) / unit
-    return float((-_covariance(error[rows], error[shift(rows, 1)])).clamp(min=0).sqrt().nan_to_num())
+    return float((-_covariance(error[rows], error[shift(rows, 1)])).clamp(min=0).sqrt().nan_to_num(torch.inf))
 
 
 def is_plainly_noisy(trials: Trials) -> bool:

@@ -114,3 +114,11 @@ def test_the_noise_of_smooth_traces_leaves_the_signal_to_the_latents():
     model = fit(traces, rank=2, validation=0)
     assert r2(model.smooth(traces).reshape(-1, 24), signal.reshape(-1, 24)) > 0.9
     assert r2(model.forecast(traces, 10)[:, 5:-10].reshape(-1, 24), traces[:, 15:].reshape(-1, 24)) > 0.6
+
+
+def test_planes_that_are_imaged_in_turn_are_not_taken_for_rates_without_noise():
+    rng = np.random.default_rng(0)
+    signal = np.sin(rng.normal(0.2, 0.1, (600, 1)).cumsum(0) + rng.uniform(0, 7, 12))
+    traces = signal + rng.normal(0, 0.5, signal.shape)
+    traces[::2, :6] = traces[1::2, 6:] = np.nan
+    assert r2(fit(traces).forecast(traces, 2)[:-2], signal[2:]) > 0.75

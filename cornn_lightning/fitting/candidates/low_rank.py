@@ -13,7 +13,7 @@ from cornn_lightning.solvers.low_rank.solver import LowRankSolver
 
 RANKS, FIRST_RANK = (1, 2, 4, 8, 16, 32), 4
 _TRIAL_FRAMES, _MOST_TRIAL_FRAMES, _TRIAL_SPIKES, _ROUNDS = 4000, 16_000, 50_000, 15
-_TIE = 10  # nats, within which the lower rank is taken
+_TIE = 10  # nats, within which the plainer model is taken
 _SHORTEST_TRIAL = 50  # frames; in fewer, an indicator cannot be told from the state in which the trial began
 
 
@@ -55,7 +55,7 @@ class LowRank(Candidate):
         trials = self.scorer.training
         is_open = self.job.measurement == "auto" and best.arguments["measurement"] == "gaussian"
         if is_open and trials.n_frames >= _SHORTEST_TRIAL * len(trials):
-            best = self._walk(best, [best.arguments | {"measurement": "calcium"}])
+            best = self._walk(best, [best.arguments | {"measurement": "calcium"}], -_TIE)
         return [best._replace(is_decisive=True)]
 
     def first(self) -> Attempt:
