@@ -44,7 +44,7 @@ def claims(make, n):
     passed = [seed for seed in range(N_NULLS) if passes_both_tests(make(seed, n))]
     found, most = {"recordings": N_NULLS, "pass both tests": len(passed)}, len(passed)
     if most > N_NULLS / 10:
-        found["coupling claimed"] = most = sum(is_coupled(fit(make(seed, n))) for seed in passed)
+        found["coupling claimed"] = most = sum(is_coupled(fit(make(seed, n), rank="full")) for seed in passed)
     return found | {"met": most <= N_NULLS / 10}
 
 
@@ -126,7 +126,7 @@ def currents():
 
 def v1_to_v2(shuffle):
     activity = nulls.macaque(shuffle)
-    summary = fit(activity, validation=0).region_currents(activity, nulls.MACAQUE_REGIONS).summary()
+    summary = fit(activity, validation=0, rank="full").region_currents(activity, nulls.MACAQUE_REGIONS).summary()
     return summary.set_index(["target", "source"]).loc["V2", "V1"].to_dict()
 
 
@@ -173,7 +173,7 @@ def named_worms():
 
 
 def verdict(load, should_be_coupled=None):
-    model = fit(load())
+    model = fit(load(), rank="full")
     held_out, coupled = model.metrics["held_out"], is_coupled(model)
     found = {"coupled": coupled, "p": held_out["coupling_p"], "grade": judge(held_out, model.metrics).grade}
     target = {} if should_be_coupled is None else {"met": coupled == should_be_coupled}

@@ -47,6 +47,7 @@ def time_all(names):
         began, metrics = time.perf_counter(), cornn.fit(recording, verbose=False).metrics
         found = {"seconds": time.perf_counter() - began, "R2": metrics["held_out"]["r2"]["model"]}
         found |= {"shape": recording.activity.shape, "measurement": metrics["choices"]["measurement"]}
+        found["rank"] = metrics["choices"].get("rank") or "full"
         print(json.dumps(found), flush=True)
 
 

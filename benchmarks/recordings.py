@@ -19,7 +19,7 @@ def measure(name):
             gappy.forecast, training, held_out, scoring.with_gaps(held_out, seed=1)
         ),
         "coupling gain that fit reports": model.metrics["held_out"]["coupling_gain"],
-        "chosen": f"{model.metrics['choices']['measurement']}, stride {model.stride}",
+        "chosen": f"{model.metrics['choices']['measurement']}, rank {model.rank or 'full'}",
         "correlations of a noise-driven run": scoring.correlations_matched(model, training, held_out),
         "seconds": seconds,
     } | ({"published score": scoring.published_score(fit, scoring.load(name))} if "worm" in name else {})

@@ -39,7 +39,7 @@ def areas(models, atlas):
 
 
 def summary(recordings):
-    seconds, model = timed(lambda: fit(recordings))
+    seconds, model = timed(lambda: fit(recordings, rank="full"))
     return model, {
         "neurons": model.n_neurons,
         "measurement": model.metrics["choices"]["measurement"],
@@ -53,7 +53,7 @@ def worms():
     atlas = dict(np.load(RECORDINGS.with_name("ground-truth") / "worm_atlas.npz"))
     recordings = [cornn.read(path) for path in sorted((RECORDINGS / "named_worms").glob("*.npz"))]
     model, figures = summary(recordings)
-    separate = [fit(each) for each in recordings]
+    separate = [fit(each, rank="full") for each in recordings]
     return figures | {
         "one model": areas([model], atlas),
         "separate fits": areas(separate, atlas),

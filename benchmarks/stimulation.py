@@ -45,7 +45,7 @@ def over_networks(count=3, **options):
     return {name: [round(float(figures[name]), 3) for figures in runs] for name in runs[0]}
 
 
-def mouse(as_stimulation, sees_light=True):
+def mouse(as_stimulation, rank, sees_light=True):
     """Fitted to no light, pulses and trains; asked for the raised cosine, from the frames before its onset.
 
     A model that never ``sees_light`` is fitted to the first of those alone, and has gains of 1.
@@ -57,7 +57,10 @@ def mouse(as_stimulation, sees_light=True):
     driven, is_fitted = data["light_driven"], data["condition"] <= 6
     name, light = ("stimulation", light * driven) if as_stimulation else ("inputs", light)
     is_dark = data["condition"] == 0
-    model = fit(counts[is_fitted], **{name: light[is_fitted]}) if sees_light else fit(counts[is_dark])
+    given = (
+        {"activity": counts[is_fitted], name: light[is_fitted]} if sees_light else {"activity": counts[is_dark]}
+    )
+    model = fit(**given, rank=rank)
     cosine = light[~is_fitted]
     states = model.state(counts[~is_fitted, :BEFORE], **{name: cosine[:, :BEFORE]})
     lit, dark = (
@@ -72,6 +75,7 @@ def mouse(as_stimulation, sees_light=True):
     others = ~driven & (without > 0.1)
     predicted, true = (lit - dark)[others] / without[others], (with_light - without)[others] / without[others]
     return {
+        "rank": model.rank or "full",
         "units": int(others.sum()),
         "right sign": float(np.mean(np.sign(predicted) == np.sign(true))),
         "units that truly fall": float(np.mean(true < 0)),
@@ -84,7 +88,10 @@ def mouse(as_stimulation, sees_light=True):
 def run():
     warnings.simplefilter("ignore", cornn.CORNNWarning)
     figures = {"all seen": over_networks(), "half hidden": over_networks(n_hidden=N_NEURONS, g=2.0)}
-    if RECORDINGS.is_dir():
-        figures |= {"mouse, input": mouse(False), "mouse, stimulation": mouse(True)}
-        figures["mouse, fitted without light"] = mouse(True, sees_light=False)
+    for rank in ("auto", "full") if RECORDINGS.is_dir() else ():
+        figures[f"mouse, rank {rank}"] = {
+            "input": mouse(False, rank),
+            "stimulation": mouse(True, rank),
+            "fitted without light": mouse(True, rank, sees_light=False),
+        }
     return figures

@@ -52,7 +52,7 @@ def named_worms():
     if not worms:
         return {"skipped": "the recordings are not in ../shared/recordings"}
     rivals = {f"lag-1 ridge, {l2}": [lag_1_ridge(worm["activity"], l2) for worm in worms] for l2 in (0.01, 0.1, 1)}
-    found = {"default": [fit(worm["activity"]).effective_weight for worm in worms]} | rivals
+    found = {"full rank": [fit(worm["activity"], rank="full").effective_weight for worm in worms]} | rivals
     return {name: areas(worms, weights) for name, weights in found.items()}
 
 
