@@ -75,12 +75,12 @@ def step_weights(parts: Parts, frames: Frames) -> Tensor:
 
 
 def step_errors(belief: Marginals, step: Step) -> Tensor:
-    """``(frames, rank, rank)``: the mean product of the error of the step to each frame."""
+    """``(frames, rank, rank)``: its symmetric part is the mean product of the error of the step to each frame."""
     assert belief.lagged is not None
     (predicted, jacobian), rank = (earlier(part) for part in step), step.mean.shape[1]
     error, covariance = (belief.mean[:, :rank] - predicted).unsqueeze(2), belief.covariance[:, :rank, :rank]
-    carried = belief.lagged[:, :rank, :rank] @ jacobian.mT
-    return error @ error.mT + covariance - carried - carried.mT + jacobian @ earlier(covariance) @ jacobian.mT
+    carried = torch.baddbmm(belief.lagged[:, :rank, :rank], jacobian, earlier(covariance), beta=-2) @ jacobian.mT
+    return carried.add_(covariance).addcmul_(error, error.mT)
 
 
 def initial_state(parts: Parts) -> tuple[Tensor, Tensor]:
@@ -178,7 +178,7 @@ def _transition(parts: Parts, frames: Frames, belief: Marginals, step: Step) -> 
     noise = process_noise(parts)
     usual, initial = noise.inverse(), start_covariance.inverse()
     weights = step_weights(parts, frames).index_fill_(0, first, 1)
-    precision = usual * weights.unsqueeze(2)
+    precision = usual.contiguous() * weights.unsqueeze(2)  # batched products are far slower column by column
     precision[first] = initial
     error = (belief.mean - predicted).unsqueeze(2)
     cross, pull = (precision @ jacobian).neg_(), (precision @ error).neg_()

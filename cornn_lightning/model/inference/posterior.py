@@ -127,4 +127,5 @@ def step_noise(model: state.Parts, chunk: Chunk) -> Tensor:
     (belief, _), drive, rank = beliefs.smoothed(parts, frames), Drive(parts, frames.length), parts.network.rank
     for group in frames.groups:
         drive.add(group.neurons, activation(*currents(parts, frames, group, belief)))
-    return step_errors(belief, drive.step(belief.mean[:, :rank], frames.inputs))[chunk.before > 0].mean(0)
+    mean = step_errors(belief, drive.step(belief.mean[:, :rank], frames.inputs))[chunk.before > 0].mean(0)
+    return (mean + mean.T) / 2

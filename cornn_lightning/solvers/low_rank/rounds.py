@@ -114,7 +114,7 @@ class Rounds:
         network.process_noise.copy_(turn @ network.process_noise @ turn)
         copies = belief.mean.shape[1] // rank
         whole = torch.block_diag(*[turn] * copies)
-        covariance, lagged = (((part @ whole).mT @ whole).mT for part in (belief.covariance, belief.lagged))
+        covariance, lagged = ((part.mT @ whole).mT @ whole for part in (belief.covariance, belief.lagged))
         entropy = belief.entropy + len(centred) * float(turn.logdet()) * copies
         return Marginals((belief.mean - mean.repeat(copies)) @ whole, covariance, lagged, entropy)
 
