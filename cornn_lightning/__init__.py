@@ -7,7 +7,6 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from cornn_lightning._checkout import expose_siblings
-from cornn_lightning._moved import forward_old_paths
 
 if TYPE_CHECKING:
     from cornn_lightning.data.recording import Recording as Recording
@@ -44,7 +43,6 @@ _HOMES = {
 __all__ = list(_HOMES)
 
 expose_siblings()
-forward_old_paths()
 
 
 def __getattr__(name: str) -> Any:

@@ -17,7 +17,7 @@ ROOT = Path(__file__).parents[1]
 FOLDERS = ("cornn_lightning", "callbacks", "datamodules")
 # Each part may import only from its own line and those above.
 LAYERS = (
-    "errors atomic memory _checkout _moved",
+    "errors atomic memory _checkout",
     "optim",
     "data.recording readers",
     "data",

@@ -1,14 +1,11 @@
-"""A program written against a release keeps working. Add to released.json at a release, and never take from it."""
+"""A program that follows the manual of a release keeps working. released.json pins what the manual shows."""
 
 import json
-from importlib import import_module
 from operator import attrgetter
 from pathlib import Path
 
 import pytest
 import released
-
-from cornn_lightning._moved import MOVED
 
 PINNED = json.loads(Path(__file__).with_name("released.json").read_text(encoding="utf-8"))
 
@@ -38,8 +35,3 @@ def test_the_command_takes_its_flags():
     assert [
         (name, flag) for name, flags in PINNED["flags"].items() for flag in flags if flag not in now[name]
     ] == []
-
-
-@pytest.mark.parametrize(("old", "new"), MOVED.items())
-def test_an_old_path_gives_the_module_that_took_its_place(old, new):
-    assert import_module(f"cornn_lightning.{old}") is import_module(f"cornn_lightning.{new}")

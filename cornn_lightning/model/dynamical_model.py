@@ -171,11 +171,6 @@ class DynamicalModel(nn.Module):
         return bool(len(self.nuisance.drift) if self.own_noise is None else self.own_noise.has_drift)
 
     @property
-    def observation(self) -> Measurement:
-        """Another name for :attr:`measurement`."""
-        return self.measurement
-
-    @property
     def lookback(self) -> int:
         """How many earlier frames a forecast can depend on."""
         return self.state_estimate.lookback
