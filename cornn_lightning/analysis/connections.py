@@ -36,7 +36,7 @@ def connections(
     """A row for each pair of fitted neurons, the best supported first. Copies of one cell are no such pair.
 
     The columns are ``source`` and ``target``, which hold ``neuron_ids``; ``weight``; its ``standard_error``, which
-    allows for correlation in time and for the ridge; ``z``; the two-sided ``p``; Benjamini and Hochberg's ``q``;
+    allows for the ridge; ``z``; the two-sided ``p``; Benjamini and Hochberg's ``q``;
     and ``same_frame``, the coupling that is faster than a frame, which has no direction. If neurons are absent
     from some trials there is also ``frames_together``, and a pair without any has an infinite error and ``z = 0``.
 
@@ -81,10 +81,11 @@ def connections(
     if model.rank is not None:
         return untested(table, "weight", **last)
     errors = WeightErrors(model, trials)
-    standard_error = errors.standard_errors()[listed].double().numpy()
+    objection = _objection(model, trials, errors)
+    standard_error = (errors.standard_errors() if objection else errors.own_standard_errors())[listed].double().numpy()
     if "frames_together" in last:
         standard_error[last["frames_together"] == 0] = np.inf
-    return tested(table, "weight", standard_error, _objection(model, trials, errors), **last)
+    return tested(table, "weight", standard_error, objection, **last)
 
 
 def tested(

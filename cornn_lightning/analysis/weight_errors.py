@@ -6,10 +6,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from cornn_lightning.data.folds import spread_sample
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim.products import linear
 from cornn_lightning.solvers.linearization import Linearization, linearize, n_blocks, spectrum
+
+_OPERATIONS, _FEWEST_OWN = 2**34, 4
 
 
 class WeightErrors:
@@ -59,6 +62,25 @@ class WeightErrors:
         """From the noise, and from what the ridge holds back."""
         held_back = self.spread * (1 - self.set_by_data).square()
         return ((self.noise + held_back) @ self.vectors[: self.n].T.square()).sqrt()
+
+    def own_standard_errors(self) -> Tensor:
+        """The same with each neuron's own Hessian, which lacks the frames in which that neuron is saturated.
+
+        Under the adaptive loss, a frame's curvature is the variance of its score. As many neurons as can be
+        afforded get theirs, and the others' errors grow by the same factor.
+        """
+        errors, squares = self.standard_errors(), self.scores.square().sum(0)
+        some = spread_sample(squares > 0, max(_OPERATIONS // (self.x.numel() * self.x.shape[1]), _FEWEST_OWN))
+        shared = errors[some]
+        for neuron in some:
+            weighted = self.x * self.scores[:, neuron, None]
+            values, vectors = spectrum(linear(weighted.T, weighted.T))
+            gains = 1 / (values * (self.fit.curvature[neuron] / squares[neuron]).float() + self.ridge[neuron])
+            variances = (values + self.spread[neuron] * self.ridge[neuron].square()) * gains.square()
+            errors[neuron] = (vectors[: self.n].square() @ variances).sqrt()
+        others = torch.ones_like(squares).index_fill_(0, some, 0).bool()
+        errors[others] *= (errors[some] / shared).square().nanmean().sqrt()
+        return errors
 
     def signal_shares(self, n_axes: int) -> tuple[float, float]:
         """The share of the weights' variance that is not noise, and ``r^2`` with the true weights.

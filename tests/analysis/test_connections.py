@@ -230,3 +230,16 @@ def test_names_stay_text_in_a_spreadsheet():
     written = pd.read_csv("table.csv", dtype={"source": str}, encoding="utf-8-sig")
     assert list(written.source) == [f"'{name}".replace("\t", " ") for name in risky] + [*map(str, plain), "a;'=b"]
     assert (written.weight == -1.5).all()
+
+
+def test_q_holds_in_small_networks_that_often_saturate():
+    discoveries, scores = [], []
+    for seed in (10, 11, 12):
+        rng = np.random.default_rng(seed)
+        weight = rng.normal(size=(24, 24)) * (rng.random((24, 24)) < 0.35) * (1 - np.eye(24))
+        rates = ChaoticDataModule(24, 90, n_trials=10, input_noise=0.1, weight=weight, seed=seed).activity
+        table = cornn.fit(rates, normalize=False, verbose=False).connections(rates)
+        is_absent = weight[table.target, table.source] == 0
+        discoveries += list(is_absent[table.q < 0.05])
+        scores += list(table.z[is_absent])
+    assert len(discoveries) > 400 and np.mean(discoveries) < 0.06 and 0.85 < np.std(scores) < 1.12
