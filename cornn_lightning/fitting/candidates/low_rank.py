@@ -12,7 +12,8 @@ from cornn_lightning.module import CORNN
 from cornn_lightning.solvers.low_rank.solver import LowRankSolver
 
 RANKS, FIRST_RANK = (1, 2, 4, 8, 16, 32), 4
-_TRIAL_FRAMES, _MOST_TRIAL_FRAMES, _TRIAL_SPIKES, _ROUNDS = 4000, 16_000, 50_000, 15
+_FEWEST_FRAMES, _TRIAL_FRAMES, _MOST_FRAMES = 1000, 4000, 16_000
+_TRIAL_SPIKES, _TRIAL_VALUES, _ROUNDS = 50_000, 2**22, 15
 _TIE = 10  # nats, within which the plainer model is taken
 _SHORTEST_TRIAL = 50  # frames; in fewer, an indicator cannot be told from the state in which the trial began
 
@@ -38,10 +39,11 @@ class LowRank(Candidate):
 
     @property
     def _trial_frames(self) -> int:
-        """Sparse counts need more frames to show a latent."""
+        """Sparse counts need more frames to show a latent, and thousands of neurons fewer."""
         spike = self.scorer.spike_size
         rate = float(self.survey.spread.mean[self.survey.active].sum()) / spike if spike else math.inf
-        return int(min(max(_TRIAL_SPIKES / rate, _TRIAL_FRAMES), _MOST_TRIAL_FRAMES))
+        enough = min(max(_TRIAL_VALUES / len(self.survey.active), _FEWEST_FRAMES), _TRIAL_FRAMES)
+        return int(min(max(_TRIAL_SPIKES / rate, enough), _MOST_FRAMES))
 
     def shortcuts(self) -> list[str]:
         obstacle = self.job.may_have_full_rank and self.job.obstacle(self.scorer.training)
