@@ -12,7 +12,7 @@ from cornn_lightning.module import CORNN
 from cornn_lightning.solvers.low_rank.solver import LowRankSolver
 
 RANKS, FIRST_RANK = (1, 2, 4, 8, 16, 32), 4
-_FEWEST_FRAMES, _TRIAL_FRAMES, _MOST_FRAMES = 1000, 4000, 16_000
+_FEWEST_FRAMES, _TRIAL_FRAMES, _MOST_FRAMES = 1000, 3000, 16_000
 _TRIAL_SPIKES, _TRIAL_VALUES, _ROUNDS = 50_000, 2**22, 15
 _TIE = 10  # nats, within which the plainer model is taken
 _SHORTEST_TRIAL = 50  # frames; in fewer, an indicator cannot be told from the state in which the trial began

@@ -12,7 +12,7 @@ from cornn_lightning.model.inference.frames import Frames
 from cornn_lightning.model.inference.tuning import Parts, through_indicator
 
 _WHITE_STEPS, _FILTER_STEPS, _MOST_STEPS = 2, 3, 40
-_TOLERANCE = 1e-4  # nats for each frame and latent
+TOLERANCE = 1e-4  # nats for each frame and latent
 # Where no sample holds it, a linearisation that expands would take the variance so far that no step is accepted.
 _DAMPING, _DAMPING_IN_GAPS = 1e-5, 1e-2
 SHORTEST_STEP = 0.1
@@ -88,7 +88,7 @@ def smoothed(parts: Parts, frames: Frames, most_steps: int = _MOST_STEPS) -> tup
         gain = reached - bound
         if gain > 0:
             belief, bound = trial, reached
-        if abs(gain) < _TOLERANCE * frames.length * parts.network.rank or length < SHORTEST_STEP:
+        if abs(gain) < TOLERANCE * frames.length * parts.network.rank or length < SHORTEST_STEP:
             break
         if gain > 0:
             goal, pace = improved(parts, frames, belief, links, pace)

@@ -173,7 +173,9 @@ class LowRankSolver(Solver):
         elif self.is_trial:
             is_settled = gain < _TRIAL_GAIN
         else:
-            is_settled = gain < NEGLIGIBLE and change < _TOLERANCE
+            # The bound is no more exact than the belief.
+            rough = beliefs.TOLERANCE * rounds.frames.length * network.rank / rounds.n_samples
+            is_settled = gain < max(NEGLIGIBLE, rough) and change < _TOLERANCE
         state["rounds"] += 1
         state["converged"] = is_settled and (not gain or state["rounds"] >= _FEWEST_ROUNDS)
         sensor, active = self.model.measurement, self.model.measurement.active
