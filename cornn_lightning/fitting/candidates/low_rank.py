@@ -45,9 +45,10 @@ class LowRank(Candidate):
         enough = min(max(_TRIAL_VALUES / len(self.survey.active), _FEWEST_FRAMES), _TRIAL_FRAMES)
         return int(min(max(_TRIAL_SPIKES / rate, enough), _MOST_FRAMES))
 
-    def shortcuts(self) -> list[str]:
+    def cautions(self) -> list[str]:
         obstacle = self.job.may_have_full_rank and self.job.obstacle(self.scorer.training)
-        return [f"The joint model of full rank was not tried, because {obstacle}."] if obstacle else []
+        caution = f"Full rank was not tried, because {obstacle}. To ask for wiring, fit fewer neurons."
+        return [caution] if obstacle else []
 
     def try_out(self) -> list[Attempt]:
         if not self._may_win(first := self.first()):

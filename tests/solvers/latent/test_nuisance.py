@@ -142,8 +142,8 @@ def test_without_measurement_noise_it_is_the_plain_regression(known_wiring):
 
 def test_a_joint_model_that_cannot_be_afforded_is_missed_aloud(monkeypatch):
     monkeypatch.setattr("cornn_lightning.fitting.job.available_memory", lambda: SimpleNamespace(size=5e6))
-    model = cornn.fit(bed().activity[:600], max_iter=4)
-    assert model.rank is not None and "not tried, because it needs" in model.metrics["choices"]["shortcuts"][0]
+    with pytest.warns(cornn.CORNNWarning, match="Full rank was not tried, because it needs .* memory"):
+        assert cornn.fit(bed().activity[:600], max_iter=4).rank is not None
 
 
 @pytest.mark.parametrize(
