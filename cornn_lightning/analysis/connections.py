@@ -82,7 +82,9 @@ def connections(
         return untested(table, "weight", **last)
     errors = WeightErrors(model, trials)
     objection = _objection(model, trials, errors)
-    standard_error = (errors.standard_errors() if objection else errors.own_standard_errors())[listed].double().numpy()
+    standard_error = (
+        (errors.standard_errors() if objection else errors.own_standard_errors())[listed].double().numpy()
+    )
     if "frames_together" in last:
         standard_error[last["frames_together"] == 0] = np.inf
     return tested(table, "weight", standard_error, objection, **last)

@@ -167,11 +167,10 @@ class Scorer:
         curve = self.curve(forecaster, self.usual_horizons[-1])
         return 1 - sum(curve[horizon - 1].r2 for horizon in self.usual_horizons) / len(self.usual_horizons)
 
-    def mean_bits(self, forecaster: Forecaster) -> float:
-        """For counts, the same average of the bits per spike, which a few bursts do not dominate."""
-        curve = self.curve(forecaster, self.usual_horizons[-1])
-        scores = [curve[horizon - 1].spikes for horizon in self.usual_horizons]
-        return sum(score.bits for score in scores if score) / len(scores)
+    def next_frame_bits(self, forecaster: Forecaster) -> float:
+        """For counts, the bits per spike one frame ahead, which a few bursts do not dominate."""
+        spikes = self.curve(forecaster, self.usual_horizons[-1])[0].spikes
+        return spikes.bits if spikes else math.nan
 
     @torch.no_grad()
     def one_step_error(self, forecaster: Forecaster) -> float:

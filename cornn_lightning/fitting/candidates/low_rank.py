@@ -14,6 +14,7 @@ from cornn_lightning.solvers.low_rank.solver import LowRankSolver
 RANKS, FIRST_RANK = (1, 2, 4, 8, 16, 32), 4
 _FEWEST_FRAMES, _TRIAL_FRAMES, _MOST_FRAMES = 1000, 3000, 16_000
 _TRIAL_SPIKES, _TRIAL_VALUES, _ROUNDS = 50_000, 2**22, 15
+_GLIMPSE_VALUES, _HOPELESS = 2**18, 1.4  # the latter times the error at full rank
 _TIE = 10  # nats, within which the plainer model is taken
 _SHORTEST_TRIAL = 50  # frames; in fewer, an indicator cannot be told from the state in which the trial began
 
@@ -29,7 +30,8 @@ class LowRank(Candidate):
     has_full_rank = False
 
     def variants(self) -> list[dict[str, Any]]:
-        job, most = self.job, int(self.survey.active.sum()) // 2
+        job, n_neurons = self.job, int(self.survey.active.sum())
+        most = min(n_neurons // 2, math.isqrt(8 * n_neurons))  # beyond that, the state costs more than the neurons
         shared = {"measurement": job.noise_kind(self.survey), "indicator_decay": job.indicator_decay}
         ranks = [rank for rank in RANKS if rank <= max(most, 1)] if job.rank == "auto" else [job.rank]
         return [shared | {"rank": rank} for rank in ranks]
@@ -51,20 +53,32 @@ class LowRank(Candidate):
         return [caution] if obstacle else []
 
     def try_out(self) -> list[Attempt]:
-        if not self._may_win(first := self.first()):
+        if self._is_hopeless() or not self._may_win(first := self.first()):
             return []
-        if (best := self.descend(first)) is first:
-            best = self._walk(first, [each for each in self.variants() if each["rank"] > first.arguments["rank"]])
-        trials = self.scorer.training
+        best, trials = self.descend(first), self.scorer.training
+        higher = [each["rank"] for each in self.variants() if each["rank"] > first.arguments["rank"]]
+        may_rise = best is first
         is_open = self.job.measurement == "auto" and best.arguments["measurement"] == "gaussian"
         if is_open and trials.n_frames >= _SHORTEST_TRIAL * len(trials):
             best = self._walk(best, [best.arguments | {"measurement": "calcium"}], -_TIE)
+        best = self._walk(best, [best.arguments | {"rank": rank} for rank in higher if may_rise])
         return [best._replace(is_decisive=True)]
 
-    def first(self) -> Attempt:
+    def _is_hopeless(self) -> bool:
+        """Where the first trial fit of traces would be costly, a glimpse may show that it is far behind."""
+        frames = max(_GLIMPSE_VALUES // len(self.survey.active), _FEWEST_FRAMES // 2)
+        if not self.rivals or self.scorer.spike_size is not None or 2 * frames > self.training().n_frames:
+            return False
+        arguments, some = self._first_variant(), self.scorer.training.thinned(frames)
+        self.job.train(model := self.job.build(some, arguments), some, "Trying a low rank", 4, is_trial=True)
+        return self.scorer.mean_error(model) > _HOPELESS * min(rival.error for rival in self.rivals)
+
+    def _first_variant(self) -> dict[str, Any]:
         ladder = self.variants()
-        arguments = ladder[max(sum(variant["rank"] <= FIRST_RANK for variant in ladder) - 1, 0)]
-        return self.attempts(_ROUNDS, [arguments])[0]
+        return ladder[max(sum(variant["rank"] <= FIRST_RANK for variant in ladder) - 1, 0)]
+
+    def first(self) -> Attempt:
+        return self.attempts(_ROUNDS, [self._first_variant()])[0]
 
     def descend(self, first: Attempt) -> Attempt:
         lower = [each for each in self.variants() if each["rank"] < first.arguments["rank"]]
@@ -89,7 +103,7 @@ class LowRank(Candidate):
         if not self.rivals:
             return True
         if self.scorer.spike_size is not None:
-            ours, *theirs = (self.scorer.mean_bits(each.model) for each in (attempt, *self.rivals))
+            ours, *theirs = (self.scorer.next_frame_bits(each.model) for each in (attempt, *self.rivals))
             return ours - max(theirs) > SHARE_OF_SCORE * abs(ours)
         # The noise of a trace is forecast from its own past, which is no merit of the latents.
         return self.beats_own_past(attempt) and all(is_clearly_better(attempt, rival) for rival in self.rivals)
