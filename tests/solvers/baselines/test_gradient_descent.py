@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 from cornn_lightning.model.dynamics import Network
 from cornn_lightning.optim import Dale
-from cornn_lightning.solvers import bptt, first_order
+from cornn_lightning.solvers.baselines import bptt, first_order
 from cornn_lightning.solvers.unroll import unroll
 
 LOSSES = {"logistic": cross_entropy, "l2": lambda predicted, target: (predicted - target).square() / 2}

@@ -6,7 +6,7 @@ from solvers.baselines.runs import N, build, cross_entropy, pairs, problem, star
 from torch.testing import assert_close
 
 from cornn_lightning.optim import Mask
-from cornn_lightning.solvers import newton
+from cornn_lightning.solvers.baselines import newton
 
 
 @pytest.mark.parametrize("threshold", [None, 0.1])
