@@ -1,10 +1,13 @@
-"""``fit`` with its defaults on real recordings, beside the simple baselines."""
+"""``fit`` at full rank on real recordings, beside the simple baselines."""
 
 import warnings
+from functools import partial
 
+from benchmarks import problems
 from benchmarks.measure import timed
-from benchmarks.problems import fit
 from tests import forecast_score as scoring
+
+fit = partial(problems.fit, rank="full")
 
 
 def measure(name):
@@ -19,7 +22,7 @@ def measure(name):
             gappy.forecast, training, held_out, scoring.with_gaps(held_out, seed=1)
         ),
         "coupling gain that fit reports": model.metrics["held_out"]["coupling_gain"],
-        "chosen": f"{model.metrics['choices']['measurement']}, rank {model.rank or 'full'}",
+        "chosen": f"{model.metrics['choices']['measurement']}",
         "correlations of a noise-driven run": scoring.correlations_matched(model, training, held_out),
         "seconds": seconds,
     } | ({"published score": scoring.published_score(fit, scoring.load(name))} if "worm" in name else {})
