@@ -11,7 +11,7 @@ from cornn_lightning.fitting.candidate import SHARE_OF_SCORE, Attempt, Candidate
 from cornn_lightning.module import CORNN
 from cornn_lightning.solvers.low_rank.solver import LowRankSolver
 
-RANKS, FIRST_RANK = (1, 2, 4, 8, 16, 32), 4
+_RANKS, FIRST_RANK = (1, 2, 4, 8, 16, 32), 4
 _FEWEST_FRAMES, _TRIAL_FRAMES, _MOST_FRAMES = 1000, 3000, 16_000
 _TRIAL_SPIKES, _TRIAL_VALUES, _ROUNDS = 50_000, 2**22, 15
 _GLIMPSE_VALUES, _HOPELESS = 2**18, 1.4  # the latter times the error at full rank
@@ -33,7 +33,7 @@ class LowRank(Candidate):
         job, n_neurons = self.job, int(self.survey.active.sum())
         most = min(n_neurons // 2, math.isqrt(8 * n_neurons))  # beyond that, the state costs more than the neurons
         shared = {"measurement": job.noise_kind(self.survey), "indicator_decay": job.indicator_decay}
-        ranks = [rank for rank in RANKS if rank <= max(most, 1)] if job.rank == "auto" else [job.rank]
+        ranks = [rank for rank in _RANKS if rank <= max(most, 1)] if job.rank == "auto" else [job.rank]
         return [shared | {"rank": rank} for rank in ranks]
 
     def training(self) -> Trials:
@@ -56,12 +56,12 @@ class LowRank(Candidate):
         if self._is_hopeless() or not self._may_win(first := self.first()):
             return []
         best, trials = self.descend(first), self.scorer.training
-        higher = [each["rank"] for each in self.variants() if each["rank"] > first.arguments["rank"]]
-        may_rise = best is first
+        ranks = [each["rank"] for each in self.variants()]
+        higher = [rank for rank in ranks if rank > first.arguments["rank"]] if best is first else []
         is_open = self.job.measurement == "auto" and best.arguments["measurement"] == "gaussian"
         if is_open and trials.n_frames >= _SHORTEST_TRIAL * len(trials):
             best = self._walk(best, [best.arguments | {"measurement": "calcium"}], -_TIE)
-        best = self._walk(best, [best.arguments | {"rank": rank} for rank in higher if may_rise])
+        best = self._walk(best, [best.arguments | {"rank": rank} for rank in higher])
         return [best._replace(is_decisive=True)]
 
     def _is_hopeless(self) -> bool:

@@ -26,7 +26,6 @@ def indicator_of(trials: Trials) -> float:
         own = block @ torch.linalg.eigh(products - block[0].T @ block[0])[1][:, :weaker]
         covariances += (own[0] * own).sum((1, 2))
     before, after = covariances[1:-1].sum(), covariances[2:].sum()
-    chance = (
-        2**2 * (_LAGS - 1) * covariances[0].square() / (lagged.shape[1] * weaker)
-    )  # two standard errors, squared
+    # Two standard errors, squared.
+    chance = 2**2 * (_LAGS - 1) * covariances[0].square() / (lagged.shape[1] * weaker)
     return float((after * before / (before.square() + chance)).nan_to_num().clamp(0.3, 0.99))
