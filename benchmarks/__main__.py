@@ -30,6 +30,7 @@ NAMES = (
     "evidence",
     "recordings",
     "recording_times",
+    "stability",
     "reading",
     "checking",
     "analysis",

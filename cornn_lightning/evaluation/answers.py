@@ -154,6 +154,7 @@ def judged_scores(held_out: dict[str, Any]) -> tuple[int, dict[str, float]]:
     return horizon, {
         name: -math.inf if r2 is None else r2
         for name, r2 in (scores | {"own_history": scores.get("own_history")}).items()
+        if name != "network"
     }
 
 
@@ -298,15 +299,6 @@ def _caveats(metrics: dict[str, Any], held_out: dict[str, Any], scores: dict[str
     found += choices.get("cautions", ())
     if any("the most that it looks for" in warning for warning in metrics.get("warnings", ())):
         found.append("There may be more shared signals than the fit looks for, and those pass for coupling.")
-    if (
-        "network" in scores
-        and scores["network"] < scores["model"] - _TIE
-        and scores["network"] < scores["own_history"]
-    ):
-        alone = f"R² = {scores['network']:z.3f}"
-        found.append(
-            f"The network alone, whose weights are reported, forecasts less well than the model: {alone}."
-        )
     solver = metrics.get("solver") or {}
     if solver.get("converged") is False:
         found.append("The solver had not converged, so the weights may be short of their optimum. Raise max_iter.")

@@ -117,5 +117,4 @@ class _Cut(Network):
 
 def without_coupling(model: DynamicalModel) -> DynamicalModel:
     """The model without its weights between neurons."""
-    regressions = None if model.regressions is None else without_coupling(model.regressions)
-    return model.with_parts(network=_Cut(model.network), regressions=regressions)
+    return model.with_network(_Cut(model.network))

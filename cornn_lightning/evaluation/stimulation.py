@@ -64,7 +64,7 @@ def stimulation_scores(
 
 
 def _responses(model: DynamicalModel, trials: Trials, n_steps: int, deviation: Tensor) -> _Responses | None:
-    found, network = [], model.network_alone()
+    found = []
     for chunk in trials.head(_MOST_VALUES // model.n_neurons + 1000).chunks(model.lookback, n_steps):
         chunk = model.checked_chunk(chunk)
         acting = chunk.light(model.stimulation_delay)
@@ -73,7 +73,7 @@ def _responses(model: DynamicalModel, trials: Trials, n_steps: int, deviation: T
         recorded, steps = model.measurement.encode(chunk.activity), rows + torch.arange(n_steps).to(rows)[:, None]
         estimate: Estimate = model.state_estimate(model, recorded, chunk, rows)
         lit, dark = (
-            torch.stack(list(network.run_ahead(estimate, each, rows, list(range(1, n_steps + 1)))))
+            torch.stack(list(model.run_ahead(estimate, each, rows, list(range(1, n_steps + 1)))))
             for each in (chunk, Chunk(chunk.activity, chunk.inputs, chunk.pieces))
         )
         lit, dark = (model.possible(model.measurement.decode(run)) for run in (lit, dark))

@@ -67,14 +67,15 @@ def evaluate(
             )
     for message in messages(findings):
         warn(message)
-    return verdict(model, Scorer(fitted_to, held_out), fitted_to, positive_integer("horizon", horizon), seed)
+    horizon = positive_integer("horizon", horizon)
+    return verdict(model.network_alone(), Scorer(fitted_to, held_out), fitted_to, horizon, seed)
 
 
 def verdict(model: DynamicalModel, scorer: Scorer, tested: Trials, horizon: int, seed: int) -> dict[str, Any]:
     """The ``held_out`` section of the metrics. The null control, which has its own folds, runs on ``tested``."""
     horizon, training = scorer.supported_horizon(horizon), scorer.training
     horizons = sorted({math.ceil(horizon * tenth / 10) for tenth in range(1, 11)})
-    stride = min((model.regressions or model).stride, horizon) if model.state_estimate.has_memory else 0
+    stride = min(model.stride, horizon) if model.state_estimate.has_memory else 0
     own = OwnHistory(training, scorer.neurons, horizon, stride)
     others: dict[str, Forecaster] = {
         "persistence": Persistence(training, scorer.neurons),
@@ -83,8 +84,8 @@ def verdict(model: DynamicalModel, scorer: Scorer, tested: Trials, horizon: int,
     }
     if model.rank is None:  # a latent state is inferred from all neurons, whatever the weights
         others["cut"] = without_coupling(model)
-    whole = {"model": scorer.curve(model, horizon), "network": scorer.curve(model.network_alone(), horizon)}
-    curves = {name: [curve[ahead - 1] for ahead in horizons] for name, curve in whole.items()}
+    curve = scorer.curve(model, horizon)
+    curves = {key: [curve[ahead - 1] for ahead in horizons] for key in ("model", "network")}
     curves |= {name: scorer.scores(forecaster, horizons) for name, forecaster in others.items()}
     # A rival has the model's memory. A smooth trace's past gives away its inputs, which one frame does not.
     rivals = [name for name in others if name != "own_history" or model.state_estimate.has_memory]

@@ -54,7 +54,7 @@ class DynamicalModel(nn.Module):
         state_estimate: What the rates were, given the recording so far.
         nuisance: Drift, artefacts and hidden inputs.
         own_noise: At low rank, the colour and the level of each neuron's own noise.
-        regressions: A filtered model of the same recording, if the forecast is blended with one.
+        regressions: Only in a model from a file of version 2 to 5: the filtered model that its forecast blends in.
         blend: For each horizon, the weight of the network's own forecast against that of ``regressions``.
         noise: What drives the network in ``simulate(noise=True)``.
         stride: The frames between the two ends of a training pair.
@@ -238,7 +238,7 @@ class DynamicalModel(nn.Module):
         return twin
 
     def network_alone(self) -> "DynamicalModel":
-        """A view of this model whose forecasts are the network's own, without the filter's regressions."""
+        """A view of this model without the :attr:`regressions` that a stored one may blend in."""
         return self if self.regressions is None else self.with_parts(regressions=None)
 
     def blank_regressions(self) -> "DynamicalModel":

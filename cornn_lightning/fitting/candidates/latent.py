@@ -4,13 +4,11 @@ from collections.abc import Iterable
 from typing import Any
 
 import lightning as L
-import torch
 
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.fitting.candidate import TRIAL_ITERATIONS, Attempt, Candidate, plainest_good
 from cornn_lightning.model.nuisance import TERMS
 from cornn_lightning.module import CORNN
-from cornn_lightning.solvers.latent.regressions import best_blend
 from cornn_lightning.solvers.latent.solver import LatentSolver
 
 _TRIAL_FRAMES, _TRIAL_FRAMES_PER_NEURON = 6000, 30
@@ -118,11 +116,6 @@ class Latent(Candidate):
     def shortcuts(self) -> list[str]:
         is_futile = any(_solver(attempt.model).is_futile for attempt in self.tried[:1])
         return ["The data set few of the weights, so no other dynamics, indicator or l2 was tried."] * is_futile
-
-    @torch.no_grad()
-    def complete(self, attempt: Attempt) -> None:
-        _solver(attempt.model).add_regressions(self.scorer.training)
-        attempt.model.blend = best_blend(attempt.model, self.scorer.held_out, self.job.horizon)
 
 
 def _solver(model: CORNN) -> LatentSolver:

@@ -24,7 +24,6 @@ from cornn_lightning.solvers.latent.foresight import forecast_error
 from cornn_lightning.solvers.latent.leads import Leads, leads_of
 from cornn_lightning.solvers.latent.problem import Problem
 from cornn_lightning.solvers.latent.ranks import ALONE, Ranks
-from cornn_lightning.solvers.latent.regressions import Earlier, best_blend, fit_regressions, update_regressions
 from cornn_lightning.solvers.latent.table import Table
 from cornn_lightning.solvers.latent.unknowns import SPEED, Form
 from cornn_lightning.solvers.latent.updates import Updates
@@ -77,8 +76,6 @@ class LatentSolver(Solver):
         self._ranks = ALONE
         self._rule: ProximalADMM | None = None
         self._other: DynamicalModel | None = None
-        self._blend: torch.Tensor | None = None
-        self._regressions: Earlier | None = None
         self._state: dict[str, Any] = {"rounds": 0, "converged": False}
         """Plain values and tensors: how far the run is, and what an update needs of it."""
 
@@ -121,9 +118,7 @@ class LatentSolver(Solver):
             self.model.measurement.indicators.fill_(kept)
 
     def warm_start(self, other: DynamicalModel) -> None:
-        self._other, self._blend = other, None if other.regressions is None else other.blend
-        state = getattr(getattr(other, "solver", None), "_state", {}).get("regressions")
-        self._regressions = (other.regressions, state) if other.regressions and state else None
+        self._other = other
 
     @torch.no_grad()
     def start(self, chunks: Pass) -> None:
@@ -358,21 +353,8 @@ class LatentSolver(Solver):
         if self.settings.learn_alpha:
             model.unset_time_constants = model.neurons_where(model.alpha < slowest_alpha(self.training_trials()))
 
-    @torch.no_grad()
     def complete(self) -> None:
-        if not self.is_trial and (self._blend is None or self._blend.min() < 1):
-            self.add_regressions(trials := self._training())
-            # An earlier fit's blend is from frames that it had not seen, and so does not flatter the network.
-            self.model.blend = (
-                best_blend(self.model, trials, self.settings.horizon) if self._blend is None else self._blend
-            )
-
-    def add_regressions(self, trials: Trials) -> None:
-        """Fit what the forecast adds to the network, but for the blend."""
-        earlier, self._regressions = self._regressions, None
-        self._state["regressions"] = fit_regressions(self.model, self.settings, trials, earlier)
-        if earlier and self.model.regressions is earlier[0]:
-            self.shortcuts += ("The regressions that the forecast adds were fitted without the held-out frames.",)
+        """The noise is a part of the fit."""
 
     @torch.inference_mode(False)
     @torch.no_grad()
@@ -384,10 +366,6 @@ class LatentSolver(Solver):
         try:
             self.model.stimulation_timing += timing_evidence(trials).to(self.model.stimulation_timing)
             self._updates().add(trials, forgetting)
-            if regressions := self._state.get("regressions"):
-                self._state["regressions"] = update_regressions(
-                    self.model, self.settings, regressions, trials, forgetting
-                )
         except BaseException:
             self.model.load_state_dict(tensors)
             self._state = before

@@ -96,12 +96,10 @@ def test_the_parts_are_the_true_ones_and_add_up(troubled):
     ]
 
 
-def test_the_forecast_has_no_say_in_the_network(troubled):
-    data, model = troubled
+def test_the_scores_are_those_of_the_network_that_is_returned(troubled):
+    _, model = troubled
     scores = model.metrics["held_out"]["r2"]
-    assert scores["model"] >= scores["network"] - 0.005 and scores["network"] > scores["own_history"]
-    own, filtered = (part.forecast(data.activity, 3) for part in (model.network_alone(), model.regressions))
-    torch.testing.assert_close(model.forecast(data.activity, 3), filtered.lerp(own, float(model.blend[2])))
+    assert model.regressions is None and scores["model"] == scores["network"] > scores["own_history"]
 
 
 def test_the_terms_are_saved_and_shown(troubled, unrendered):
