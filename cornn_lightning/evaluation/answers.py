@@ -300,11 +300,11 @@ def _caveats(metrics: dict[str, Any], held_out: dict[str, Any], scores: dict[str
     if any("the most that it looks for" in warning for warning in metrics.get("warnings", ())):
         found.append("There may be more shared signals than the fit looks for, and those pass for coupling.")
     solver = metrics.get("solver") or {}
-    if solver.get("converged") is False:
+    if solver.get("converged") is False and not solver.get("wanders"):
         found.append("The solver had not converged, so the weights may be short of their optimum. Raise max_iter.")
     if solver.get("wanders") and not (metrics.get("weights") or {}).get("refitted"):  # which measures the harm
         found.append(
-            "The weights were still moving when the forecasts stopped improving: others would fit as well."
+            "The solver had not converged when its objective stopped falling: other weights would fit as well."
         )
     if (merged := (held_out.get("spikes") or {}).get("bins_to_merge", 1)) > 1 and scores["model"] < _WEAK:
         size = f"{merged * data['dt']:.3g} s" if data.get("dt") else counted(merged, "frame")

@@ -61,7 +61,7 @@ def describe_weights(
         "halves": halves,
         "more_frames": _more_frames(share, odds, trials.n_frames),
         "refitted": refitted is not None,
-        "may_be_lower": refitted is None and (errors.fit.excess > _MISFIT or model.solver.outcome().wanders),
+        "may_be_lower": refitted is None and (errors.fit.excess > _MISFIT or model.solver.outcome().stalled),
     }
 
 

@@ -106,7 +106,7 @@ def describe_fit(model: CORNN, job: Job, history: dict[str, list[float]], choice
         },
         "solver": {
             "converged": model.converged,
-            "wanders": outcome.wanders,
+            "wanders": outcome.stalled,
             "iterations": outcome.iterations,
             "history": history,
         },
@@ -132,12 +132,6 @@ def cautions(metrics: dict[str, Any]) -> list[str]:
         found.append(
             f"The data cannot set the time constants of these neurons, which are only rough: "
             f"{some(unset)}. Give alpha if you know it, or a longer recording."
-        )
-    if (solver := metrics["solver"]).get("wanders"):
-        found.append(
-            f"The fit stopped when its forecasts no longer improved, with the weights still moving by "
-            f"{solver['history']['change'][-1]:.0%} an iteration. Other weights would fit as well; reliability "
-            "tests how far they repeat."
         )
     found += _signal_cautions(metrics)
     if (held_out := metrics["held_out"]) and held_out["rank"]:

@@ -17,7 +17,7 @@ from cornn_lightning.model.measurement import Measurement
 from cornn_lightning.model.noise import DrivingNoise
 from cornn_lightning.model.nuisance import Nuisance
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 _UNREADABLE = (zipfile.BadZipFile, RuntimeError, EOFError, OSError, LookupError, ValueError)
 _FOLDER = 0x10  # among a zip entry's attributes
 _RENAMED_IN_VERSION_3 = {"trust": "blend", "doubt": "weight_error", "step_noise": "process_noise"}
@@ -95,16 +95,16 @@ def own_section(checkpoint: Any, name: str = "The checkpoint") -> dict[str, Any]
     if version == 1:  # it had no arguments for units and filter
         kind = "filtered" if checkpoint["state_dict"]["observation.filtered"] else "exact"
         own |= {"measurement": kind, "calibrated": True, "unset_time_constants": []}
-    if version == 2:  # an interrupted joint fit goes on from the model, and not from its own unknowns
-        own["solver"] = {
-            name: part for name, part in own["solver"].items() if name not in ("problem", "best", "rule")
-        }
-        if shooting := own["solver"].get("shooting"):
-            shooting["regularization"] = shooting.pop("caution")
+    if version == 2 and (shooting := own["solver"].get("shooting")):
+        shooting["regularization"] = shooting.pop("caution")
     if version < 4:  # the traces were among the scores
         own["held_out_traces"] = (own["metrics"].get("held_out") or {}).pop("traces", None)
     if version < 5 and "choices" in own["metrics"]:  # every network had full rank
         own["metrics"]["choices"]["rank"] = None
+    for state in (own.get("solver"), own.get("resume_state")) if version < 6 else ():
+        if state and "problem" in state:  # an interrupted joint fit goes on from the model, not from its copy
+            for name in ("problem", "best", "rule"):
+                state.pop(name, None)
     own["format_version"] = FORMAT_VERSION
     return own
 

@@ -196,9 +196,14 @@ class Training(SolverModule):
         del self.solver.training_trials
         if self.solver.converged is False and self.solver.settings.tol != 0:
             iterations = int(self.last_iteration.get("solver/iterations", self.trainer.current_epoch))
+            remedy = (
+                "No step lowered its objective any further, so other weights would fit as well."
+                if self.solver.is_done
+                else "Raise max_epochs (max_iter in fit), or loosen tol."
+            )
             warnings.warn(
                 f"The solver had not converged after {iterations} iterations, so the weights "
-                "may be short of their optimum. Raise max_epochs (max_iter in fit), or loosen tol.",
+                f"may be short of their optimum. {remedy}",
                 ConvergenceWarning,
                 stacklevel=1,  # the caller is Lightning, whose own warnings fit holds back
             )

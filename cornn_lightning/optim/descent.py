@@ -53,10 +53,11 @@ class Descent:
     ) -> tuple[Tensor, float]:
         """The point after these iterations, and its value, which is never above that of the start."""
         value, gradient = objective(point)
-        for _ in range(iterations):
+        for done in range(iterations):
             direction = two_loop(self.pairs, gradient, lambda vector: precondition(vector).mul_(self.scale), dot)
             slope, length = float(dot(direction, gradient)), 1.0
-            for _ in range(8 if slope > 0 else 0):  # Armijo's backtracking
+            # Armijo's backtracking. Curvature from an earlier objective is dropped at its first failure.
+            for _ in range(0 if slope <= 0 else 1 if self.pairs and not done else 8):
                 trial = torch.add(point, direction, alpha=-length)
                 new_value, new_gradient = objective(trial)
                 if new_value <= value - 1e-4 * length * slope:

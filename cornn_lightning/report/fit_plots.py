@@ -128,9 +128,7 @@ def plot_horizons(model: DynamicalModel, ax: Axes | None = None) -> Figure:
 def plot_convergence(model: DynamicalModel, ax: Axes | None = None) -> Figure:
     """The change of the weights, and the training residual, at each iteration of the final fit."""
     solver = _section(model, "solver", "Use fit; a Trainer logs these curves to its logger")
-    outcome = (
-        "Stopped improving" if solver.get("wanders") else "Converged" if solver["converged"] else "Not converged"
-    )
+    outcome = "Stalled" if solver.get("wanders") else "Converged" if solver["converged"] else "Not converged"
     figure, ax = axes_for(ax, f"{outcome} after {counted(solver['iterations'], 'iteration')}")
     curves = (("change", "relative change of the weights", ACCENT), ("residual", "mean squared residual", MUTED))
     for name, meaning, color in curves:

@@ -72,8 +72,8 @@ class Outcome(NamedTuple):
     conversion_noise: float | None = None
     has_common_alpha: bool = False
     """Whether the data showed one alpha for all neurons."""
-    wanders: bool = False
-    """Whether it stopped for want of better forecasts, with the weights still far from settled."""
+    stalled: bool = False
+    """Whether it stopped short of convergence, because no step lowered its objective."""
 
 
 class Solver(ABC):

@@ -67,7 +67,6 @@ def _linearize(model: DynamicalModel, trials: Trials, most_values: int) -> Linea
         chunk = model.checked_chunk(trials.sample(frames, model.lookback, model.stride))
         problem = settled(model, table_of(model, chunk), are_new=False)
         problem.look()
-        problem.prepare()
         found = of_problem(model, problem)._replace(trial=chunk.trial[chunk.after > 0].cpu())
     else:
         found = _regression(model, trials, frames)
@@ -139,7 +138,7 @@ def of_problem(model: DynamicalModel, problem: Problem) -> Linearization:
         (scores[some] / own[some, None].sqrt()).tensor_split(count, 1), x.tensor_split(count), strict=True
     )
     gradients = torch.cat([part @ regressors for part, regressors in blocks])
-    left = max(1 - problem.directions / (freedom * table.ranks.size), 0.1)  # of the scores, by the fit
+    left = max(1 - problem.weights.directions / (freedom * table.ranks.size), 0.1)  # of the scores, by the fit
     values, vectors = spectrum(linear(x.T, x.T) / len(x))
     variance = linear(gradients, vectors.T).square().sum(0) * count / (max(count - 1, 1) * left * len(some))
     shown = (evidence.shown.amax(1, keepdim=True) * evidence.step_freedom / evidence.mean(evidence.shown)).mean()

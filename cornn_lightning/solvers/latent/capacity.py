@@ -6,7 +6,7 @@ from cornn_lightning.model import DynamicalModel
 from cornn_lightning.solvers.latent.ranks import ALONE, Ranks
 from cornn_lightning.solvers.latent.table import Table
 
-_COPIES = 24
+_COPIES = 30
 _VALUES_HELD, _COLUMNS_PER_NEURON = 2**23, 20
 
 
@@ -23,7 +23,7 @@ def memory_needed(trials: Trials, bytes_per_value: int = 4) -> int:
 
 
 def held_table(model: DynamicalModel, trials: Trials, bin: int = 1, ranks: Ranks = ALONE) -> Table:
-    """Of the first :func:`frames_held`."""
+    """Of the first :func:`frames_held`, in the model's units."""
     dtype = model.network.dtype
     require_memory(
         memory_needed(trials, dtype.itemsize),

@@ -10,7 +10,7 @@ from cornn_lightning.optim.admm import ProximalADMM
 from cornn_lightning.optim.splitting import Splitting
 from cornn_lightning.optim.state import move_tensors
 from cornn_lightning.solvers.base import Settings
-from cornn_lightning.solvers.latent.problem import Problem
+from cornn_lightning.solvers.latent.exchange import weights_of
 
 
 class _AmongActive(Constraint):
@@ -24,10 +24,10 @@ class _AmongActive(Constraint):
 
 
 def constrained_rule(
-    model: DynamicalModel, settings: Settings, problem: Problem, state: dict[str, Any] | None = None
+    model: DynamicalModel, settings: Settings, state: dict[str, Any] | None = None
 ) -> ProximalADMM:
-    """HAPE's ADMM, started at the problem's weights or continued from ``state``."""
-    active, weights = model.measurement.active, problem.at.weights
+    """HAPE's ADMM, started at the model's weights or continued from ``state``."""
+    active, weights = model.measurement.active, weights_of(model)
     constraints = [item if active.all() else _AmongActive(item, active) for item in settings.constraints]
     rule = ProximalADMM(
         Splitting(constraints + [ZeroDiagonal()] * (not settings.self_connections), len(weights)), None

@@ -10,7 +10,11 @@ from cornn_lightning.solvers.latent.table import KNOT_SPACING, Table
 
 
 def drift_spectrum(frequencies: Tensor, variance: Tensor | float, smoothness: Tensor | float) -> Tensor:
-    """``v / (w^2 (1 + (smoothness w)^2))``: a random walk, smoothed over so many columns."""
+    """``v / (w^2 (1 + (smoothness w)^2))``: a random walk, smoothed over so many columns.
+
+    It ends where the knots can no longer follow.
+    """
+    variance = variance / (1 + (frequencies * KNOT_SPACING / torch.pi) ** 8)
     return variance / (frequencies.square() * (1 + (smoothness * frequencies).square()) + 1e-12)
 
 

@@ -14,11 +14,20 @@ from torch import Tensor
 from cornn_lightning.solvers.latent.drift import drift_spectrum
 from cornn_lightning.solvers.latent.jacobian import jacobian_of
 from cornn_lightning.solvers.latent.objective import Objective
+from cornn_lightning.solvers.latent.signals import Node
 from cornn_lightning.solvers.latent.snapshot import Snapshot
 from cornn_lightning.solvers.latent.table import blur_spectrum
 
-_MOST_FREQUENCIES, _FEWEST_FREQUENCIES = 8, 5
-_SUMMED = ("sample_freedom", "step_freedom", "step_precision", "shown", "by_jacobian", "by_decay")
+_FREQUENCIES = 6
+_SUMMED = (
+    "log_determinant",
+    "sample_freedom",
+    "step_freedom",
+    "step_precision",
+    "shown",
+    "by_jacobian",
+    "by_decay",
+)
 _SUMMED_CURVATURES = ("weight_curvature", "alpha_curvature", "uncertainty")
 
 
@@ -33,38 +42,34 @@ class Evidence:
         step_precision: The mean of ``M^-1``, in units of the process noise.
         shown: The spectrum of its diagonal.
         trace_noise: The spectrum against which anything that is added to a trace must show.
-        step_noise: The same for anything that is added to a step.
+        step_noise: The same for anything that is added to a step. Both leave out the drift.
+        log_determinant: Of the Hessian by the rates and the drift, per step.
+        in_samples: The spectrum of the share of the errors that is measurement noise.
         by_jacobian: The derivative, per step, of half the log-determinant.
         by_decay: The same by the indicator's ``dt / tau``.
         weight_curvature: About its second derivative by an entry of a row of the Jacobian.
         alpha_curvature: The same for the diagonal.
-        uncertainty: ``(neurons,)``: the factor on ``weight_curvature`` for each column. It is 1 unless neurons are
-            absent, whose rates are far less certain than the others.
+        uncertainty: ``(neurons,)``: the factor on ``weight_curvature`` for each column. It is above 1 for the neurons whose
+            rates are less certain than most.
     """
-
-    uncertainty: Tensor | float = 1.0
 
     def __init__(self, objective: Objective, snapshot: Snapshot, present: Tensor | None = None) -> None:
         levels, at, variance = objective.levels, snapshot.at, objective.levels.step_variance
         # An all-pass warp crowds the nodes where the leak acts, and keeps the midpoint rule's fast convergence.
         warp = (at.alpha.median() / 2).sqrt().clamp(min=0.15)
-        count = min(max(round(1.7 / float(warp.nan_to_num(1))), _FEWEST_FREQUENCIES), _MOST_FREQUENCIES)
-        tangent = ((torch.arange(count).to(variance) + 0.5) * torch.pi / (2 * count)).tan()
+        tangent = ((torch.arange(_FREQUENCIES).to(variance) + 0.5) * torch.pi / (2 * _FREQUENCIES)).tan()
         self.frequencies, weights = 2 * (warp * tangent).atan(), (1 + tangent**2) / (1 + (warp * tangent) ** 2)
         self.weights = weights / weights.sum()
         self.precision = objective.misfit.mean_precision
-        drift = torch.zeros_like(self.precision)
-        if levels.drift_variance is not None:
-            drift = drift_spectrum(self.frequencies, levels.drift_variance, levels.drift_smoothness)
-            drift = drift.minimum(100 / self.precision)
-        total = (1 / self.precision + drift).expand(-1, count)
+        self._drift = levels.drift_variance, levels.drift_smoothness
+        drift = self.drift(self.frequencies)
+        total = 1 / self.precision + drift
         noise = total / (snapshot.visibility * blur_spectrum(self.frequencies, at.kept))
         # An absent neuron is one behind noise that drowns all its activity. With more, rounding would spoil M^-1.
         drowning, table = variance * (30 / at.alpha.square()).clamp(max=1e4), objective.table
         if table.present is not None:
             noise = noise.where(table.total(table.seen) > 0, drowning)
         if present is not None:
-            self.uncertainty = 0.0
             noise = (noise / present).minimum(noise.maximum(drowning))
         # In units of each neuron's process noise.
         deviation, n = variance.sqrt(), len(variance)
@@ -72,9 +77,24 @@ class Evidence:
         correlation = None if levels.inverse_correlation is None else levels.inverse_correlation.inverse()
         jacobian = jacobian_of(1 - at.alpha[:, 0], coupling, correlation, self.mean(noise / variance)[:, 0])
         (self.step_precision, self.by_jacobian), diagonals = variance.new_zeros(2, n, n), []
-        self.weight_curvature = torch.zeros_like(variance)
+        self.weight_curvature, self.log_determinant = (
+            torch.zeros_like(variance),
+            variance.new_zeros((), dtype=torch.float64),
+        )
+        uncertainty, self.nodes = torch.zeros_like(variance[:, 0]), list[Node]()
         for frequency, weight, level in zip(self.frequencies, self.weights, (noise / variance).T, strict=True):
-            inverse = jacobian.inverse(turn := cmath.exp(1j * float(frequency)), level)
+            inverse, volume = jacobian.inverse(turn := cmath.exp(1j * float(frequency)), level)
+            transfer = 1 if at.kept is None else (1 - at.kept) / (1 - at.kept / turn)
+            to_state = 1 / (deviation * snapshot.visibility.sqrt() * transfer + 0j)
+            self.nodes.append(
+                node := Node(frequency, jacobian.matrix, inverse, to_state, snapshot.reach.sqrt() / deviation)
+            )
+            if len(at.artefacts) + len(at.hidden):
+                weighted, covariance, added = node.posterior(at, levels)
+                inverse, volume = inverse - weighted @ covariance @ weighted.mH, volume + added
+                by_artefacts = (weighted @ covariance)[:, : len(at.artefacts)]
+                self.by_jacobian -= weight * (by_artefacts @ (to_state * at.artefact_loadings).mH).real
+            self.log_determinant += weight * (volume - (level * variance[:, 0]).double().log().sum())
             # Of M^-1 B only the real part is needed, and of B* M^-1 B the diagonal.
             real = inverse.real.contiguous()
             turned = (turn.real * real).sub_(inverse.imag, alpha=turn.imag)
@@ -84,20 +104,28 @@ class Evidence:
             self.step_precision.add_(real, alpha=float(weight))
             posterior = level * variance[:, 0] * (1 - diagonals[-1][1])
             self.weight_curvature += weight * posterior.mean() * real.diagonal()[:, None]
-            if present is not None:
-                self.uncertainty = self.uncertainty + weight * posterior * real.diagonal().mean()
+            uncertainty += weight * posterior * real.diagonal().mean()
             self.by_jacobian -= gain.mul_(weight * level)
+        self.uncertainty = (uncertainty / uncertainty.mean().clamp(min=1e-30)).clamp(min=1)
         self.by_jacobian *= deviation.T / deviation
         self.shown, left = torch.stack(diagonals, dim=2)
         shown = (
             self.step_precision.diagonal()[:, None] if correlation is None else self.step_precision * correlation
         )
         self.step_freedom = shown.sum(1, keepdim=True)
-        self.sample_freedom = self.mean(1 - left / (total * self.precision))
+        self.in_samples = left / (total * self.precision)
+        self.sample_freedom = self.mean(1 - self.in_samples)
         self.trace_noise, self.step_noise = (
             (total / left - drift).maximum(1 / self.precision),
             variance / self.shown,
         )
+        # The drift is slower than these few frequencies can show, so its part is summed over the bands.
+        bands = table.bands
+        self.log_determinant += self.mean(
+            (total * self.precision * self.beside_drift(self.frequencies)).log()
+        ).sum()
+        self.log_determinant -= (self.beside_drift(bands.frequencies).log() @ bands.counts).sum() / table.n_steps
+        self.step_noise = self.step_noise * self.beside_drift(self.frequencies)
         leak = at.alpha.square() + 4 * (1 - at.alpha) * (self.frequencies / 2).sin().square()
         share = self.shown * self.step_freedom / self.mean(self.shown)
         self.informative = float((self.mean(share / leak) / self.mean(1 / leak)).mean()) / 2
@@ -114,8 +142,24 @@ class Evidence:
         return spectrum @ self.weights.unsqueeze(1)
 
     def at(self, spectrum: Tensor, frequencies: Tensor) -> Tensor:
-        """A spectrum at other frequencies, each from the nearest one that is known."""
-        return spectrum[:, (frequencies[:, None] / self.frequencies).log().abs().argmin(1)]
+        """A positive spectrum at other frequencies."""
+        return (spectrum.clamp(min=1e-30).log() @ self.interpolation(frequencies)).exp()
+
+    def interpolation(self, frequencies: Tensor) -> Tensor:
+        """The weights of the two nearest nodes, by the logarithm of the frequency; ``(nodes, frequencies)``."""
+        nodes, wanted = self.frequencies.log(), frequencies.log()
+        above = torch.searchsorted(nodes, wanted).clamp(1, len(nodes) - 1)
+        share = ((wanted - nodes[above - 1]) / nodes.diff()[above - 1]).clamp(0, 1)
+        identity = torch.eye(len(nodes)).to(nodes)
+        return identity[:, above - 1].lerp(identity[:, above], share)
+
+    def drift(self, frequencies: Tensor) -> Tensor:
+        variance, smoothness = self._drift
+        return drift_spectrum(frequencies, 0 * self.precision if variance is None else variance, smoothness)
+
+    def beside_drift(self, frequencies: Tensor) -> Tensor:
+        """The share of a trace's errors that is not drift."""
+        return 1 / (1 + self.drift(frequencies) / self.at(self.trace_noise, frequencies))
 
 
 def evidence_of(objective: Objective, snapshot: Snapshot) -> Evidence:
@@ -134,7 +178,5 @@ def evidence_of(objective: Objective, snapshot: Snapshot) -> Evidence:
     for name in _SUMMED + _SUMMED_CURVATURES:
         setattr(whole, name, sum(share * getattr(part, name) for share, part in zip(shares, parts, strict=True)))
     # A curvature that is too large leaves the optimum where it is, and one that is too small makes rounds swing.
-    uncertainty = torch.as_tensor(whole.uncertainty)
-    whole.uncertainty = 3 * (uncertainty / uncertainty.mean()).clamp(min=1)
-    whole.alpha_curvature = 3 * whole.alpha_curvature
+    whole.uncertainty, whole.alpha_curvature = 3 * whole.uncertainty, 3 * whole.alpha_curvature
     return whole

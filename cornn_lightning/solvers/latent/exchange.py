@@ -1,6 +1,6 @@
 """Between a model, whose time runs in frames, and the unknowns of the joint fit, whose time runs in columns."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,12 +10,30 @@ from cornn_lightning.model.measurement import DEVIATIONS_TO_SATURATION
 from cornn_lightning.model.noise import NOISE_SAMPLES
 from cornn_lightning.model.nuisance import KEPT, PRIOR, RIDGE, VARIANCE
 from cornn_lightning.model.observer import Observer
+from cornn_lightning.model.windows import LOOKBACK
 from cornn_lightning.optim.products import linear
 from cornn_lightning.solvers.latent import absence, start
 from cornn_lightning.solvers.latent.first_weights import to_states
 from cornn_lightning.solvers.latent.problem import Problem
 from cornn_lightning.solvers.latent.table import Table
-from cornn_lightning.solvers.latent.unknowns import LIGHT, Form, Unknowns
+from cornn_lightning.solvers.latent.unknowns import FADING, GAIN, LIGHT, OFFSET, Form, Unknowns
+
+
+class Belief(NamedTuple):
+    """What a fit knows besides the model's parameters: the time courses in the table's units, and the priors.
+
+    Attributes:
+        fading: How far each neuron's gain follows the ``bleaching``.
+    """
+
+    states: Tensor
+    artefacts: Tensor
+    hidden: Tensor
+    bleaching: Tensor | None
+    fading: Tensor
+    prior: float
+    constant_precision: Tensor
+    constant_centre: Tensor
 
 
 def observer_of(model: DynamicalModel) -> Observer:
@@ -90,46 +108,73 @@ def problem_of(
     form: Form,
     prior: float | None = None,
     history: dict[str, Any] | None = None,
+    belief: Belief | None = None,
 ) -> Problem:
-    """The joint fit of a table in the model's units, starting from the model and from smoothed traces."""
-    active, nuisance, observer, kind = (
-        model.measurement.active,
-        model.nuisance,
-        observer_of(model),
-        model.network.kind,
-    )
+    """The joint fit of a table, starting from the model and from the ``belief``, or else from smoothed traces."""
+    measurement, nuisance, kind, like = model.measurement, model.nuisance, model.network.kind, table.recorded
+    active, kept, alpha = measurement.active, start.kept_by(model, table), start.alpha_of(model, table)
+    gain = (measurement.scale[active, None] / table.scale).to(like)
+    offset = ((measurement.center[active, None] - table.center) / table.scale).to(like)
     noise, process_noise = (
-        level[active, None].to(table.recorded).square()
-        for level in (model.measurement.noise, observer.process_noise)
+        (level[active, None].to(like) * gain).square()
+        for level in (measurement.noise, observer_of(model).process_noise)
     )
-    loadings, kept = nuisance.artefact_loadings[active], start.kept_by(model, table)
-    noise = noise / table.averaged
-    courses = start.along(table, loadings, noise.clamp(min=1e-8))
-    smooth, _ = table.less(loadings @ courses).smoothed(float(observer.width) / table.bin)
-    states = to_states(start.undo_indicator(model.measurement.invert(smooth), kept), kind)
-    blocks = Unknowns.at_unit_gain(kind, states, weights_of(model), start.alpha_of(model, table), kept)
-    hidden = states.new_zeros(len(nuisance.hidden_prior), table.length), nuisance.hidden_loadings[active]
+    noise, loadings, to_current = (
+        noise / table.averaged,
+        nuisance.artefact_loadings[active] * gain,
+        gain / gain**kind.gain_power,
+    )
+    if belief is None:
+        artefacts, hidden = (
+            start.along(table, loadings, noise.clamp(min=1e-8)),
+            like.new_zeros(len(nuisance.hidden_prior), table.length),
+        )
+        smooth, _ = table.less(loadings @ artefacts).smoothed(float(observer_of(model).width) / table.bin)
+        states = to_states(start.undo_indicator(measurement.invert(smooth), kept), kind)
+    else:
+        states, artefacts, hidden = belief.states, belief.artefacts, belief.hidden
+    weights, n = weights_of(model) * to_current, len(gain)
+    weights[:, :n] /= gain.T
+    weights[:, -1:] -= form.bias * weights[:, :n] @ offset
+    at = Unknowns.at_unit_gain(kind, states, weights, alpha, kept)
+    at.constants[:, GAIN, None], at.constants[:, OFFSET, None] = gain.log(), offset
     known: dict[str, Any] = {
-        "step_variance": process_noise * _step_factor(blocks.alpha, table).square(),
+        "step_variance": process_noise * _step_factor(at.alpha, table).square(),
         "artefact_prior": _binned_prior(nuisance.artefact_prior, table),
         "hidden_prior": _binned_prior(nuisance.hidden_prior, table),
         "inverse_correlation": nuisance.inverse_correlation if len(nuisance.inverse_correlation) else None,
-        "drift_variance": table.bin * nuisance.drift[active, PRIOR, None] if len(nuisance.drift) else None,
+        "drift_variance": table.bin * nuisance.drift[active, PRIOR, None] * gain**2
+        if len(nuisance.drift)
+        else None,
         "drift_smoothness": float(nuisance.drift_smoothness) / table.bin,
     }
+    if belief is not None:
+        at.constants[:, FADING], prior = belief.fading, belief.prior
+        known |= {name: getattr(belief, name) for name in ("bleaching", "constant_precision", "constant_centre")}
     if table.light is not None:
         # Until a gain has been fitted it is 1, unless light in large units would then saturate every neuron.
         unit = table.light_unit if model.stimulated.any() or not form.learns_weights else min(table.light_unit, 4)
-        blocks.constants = torch.cat([blocks.constants, unit * model.stimulation_gain[active, None].to(states)], 1)
-    unknowns = blocks.with_blocks([*blocks.blocks[:3], courses, loadings, *hidden])
-    problem = Problem(table, form, unknowns, noise, prior, history, **known)
-    absence.follow_network(problem.objective, problem.at)
+        at.constants = torch.cat(
+            [at.constants, unit * to_current * model.stimulation_gain[active, None].to(like)], 1
+        )
+    at = at.with_blocks(
+        [*at.blocks[:3], artefacts, loadings, hidden, nuisance.hidden_loadings[active] * to_current]
+    )
+    problem = Problem(table, form, at, noise, prior, history, **known)
+    if belief is None:
+        absence.follow_network(problem.objective, problem.at)
     return problem
 
 
-def publish(model: DynamicalModel, problem: Problem, center: Tensor, scale: Tensor) -> None:
-    """Write the unknowns to the model. ``center`` and ``scale`` are the units of the problem's table."""
-    at, form, measurement = problem.at, problem.objective.form, model.measurement
+def write(model: DynamicalModel, problem: Problem) -> Belief:
+    """Write the parameters to the model, and give the rest of the unknowns."""
+    at, form, table, levels, measurement = (
+        problem.at,
+        problem.form,
+        problem.table,
+        problem.levels,
+        model.measurement,
+    )
     active, n, gain = measurement.active, len(at.weights), at.gain
     weights = at.weights.clone()
     if form.bias:
@@ -138,15 +183,22 @@ def publish(model: DynamicalModel, problem: Problem, center: Tensor, scale: Tens
     assign(model, expand(model, weights * (at.goal_gain / gain)))
     publish_alpha(model, problem)
     if form.learns_indicator and at.kept is not None:
-        kept = at.kept[:, 0] ** (1 / problem.table.bin)
+        kept = at.kept[:, 0] ** (1 / table.bin)
         measurement.indicators.fill_(measurement.indicator.fill_(kept.median()))[active] = kept.double()
+    problem.objective.misfit.refresh()
     drift = problem.objective.misfit.traces(at).drift if problem.objective.misfit.drift else None
-    baseline = 0 if drift is None else problem.table.mean(drift)
-    measurement.center[active] = center[active] + scale[active] * (at.offset + baseline)[:, 0]
-    measurement.scale[active] = scale[active] * gain[:, 0]
+    baseline = 0 * gain if drift is None else table.mean(drift)
+    measurement.center[active] = (table.center + table.scale * (at.offset + baseline))[:, 0]
+    measurement.scale[active] = (table.scale * gain)[:, 0]
     publish_noise(model, problem)
     publish_light(model, problem)
-    _publish_nuisance(model, problem, drift)
+    courses = _publish_nuisance(model, problem, drift)
+    # The drift's mean goes to the offset, and takes the centre of its prior along.
+    centre = levels.constant_centre + torch.zeros_like(at.constants).index_copy_(
+        1, torch.tensor([OFFSET], device=gain.device), baseline
+    )
+    priors = problem.prior, levels.constant_precision, centre
+    return Belief(at.states + baseline, *courses, levels.bleaching, at.constants[:, FADING], *priors)
 
 
 def publish_alpha(model: DynamicalModel, problem: Problem) -> None:
@@ -162,7 +214,6 @@ def publish_noise(model: DynamicalModel, problem: Problem) -> None:
     )
     deviation = problem.levels.step_variance.sqrt() / _step_factor(problem.at.alpha, problem.table)
     observer_of(model).process_noise[active] = (deviation / gain)[:, 0]
-    observer_of(model).weight_error.fill_(problem.weight_error)
 
 
 def publish_light(model: DynamicalModel, problem: Problem) -> None:
@@ -176,19 +227,21 @@ def publish_light(model: DynamicalModel, problem: Problem) -> None:
         model.stimulation_gain[~model.stimulated] = model.stimulation_gain[model.stimulated].mean()
 
 
-def _publish_nuisance(model: DynamicalModel, problem: Problem, drift: Tensor | None) -> None:
+def _publish_nuisance(model: DynamicalModel, problem: Problem, drift: Tensor | None) -> list[Tensor]:
+    """The model holds signals of variance 1. Gives their courses."""
     at, levels, nuisance, active = problem.at, problem.levels, model.nuisance, model.measurement.active
-    table = problem.table
+    table, courses = problem.table, [at.artefacts, at.hidden]
 
     def for_all(rows: Tensor) -> Tensor:
         return rows.new_zeros(model.n_neurons, rows.shape[1]).index_copy_(0, active.nonzero().flatten(), rows)
 
     terms = {"artefact": at.artefact_loadings / at.gain, "hidden": at.hidden_loadings * at.goal_gain / at.gain}
-    for term, loadings in terms.items():
+    for index, (term, loadings) in enumerate(terms.items()):
         prior = getattr(levels, f"{term}_prior").clone()
         prior[:, KEPT] **= 1 / table.bin
         prior[:, VARIANCE] /= _binned_variance(prior[:, KEPT], table)
         setattr(nuisance, f"{term}_loadings", for_all(loadings * prior[:, VARIANCE].sqrt()))
+        courses[index] = courses[index] / prior[:, VARIANCE, None].sqrt()
         prior[:, RIDGE] *= table.bin / prior[:, VARIANCE]
         prior[:, VARIANCE] = 1
         setattr(nuisance, f"{term}_prior", prior)
@@ -196,12 +249,15 @@ def _publish_nuisance(model: DynamicalModel, problem: Problem, drift: Tensor | N
     nuisance.inverse_correlation = at.weights.new_zeros(0, 0) if inverse is None else inverse.clone()
     nuisance.drift = at.weights.new_zeros(0, 3)
     if drift is not None and levels.drift_variance is not None:
-        course = drift[:, table.columns]
-        lag = min(100 // table.bin, course.shape[1] - 1)
-        change = table.ranks.mean((course[:, lag:] - course[:, :-lag]).square().mean(1) / (lag * table.bin))
-        variances = torch.column_stack([levels.drift_variance / table.bin, change, table.spread(drift)])
+        # The observer takes it for a plain random walk, which goes as far in the frames that it looks back on.
+        variance, slowing = (
+            levels.drift_variance / table.bin,
+            1 + 2 * levels.drift_smoothness * table.bin / LOOKBACK,
+        )
+        variances = torch.column_stack([variance, variance / slowing, table.spread(drift)])
         nuisance.drift = for_all(variances / at.gain.square())
         nuisance.drift_smoothness.fill_(levels.drift_smoothness * table.bin)
+    return courses
 
 
 def history_of(problem: Problem) -> dict[str, Tensor]:

@@ -16,8 +16,8 @@ class Jacobian:
     def __init__(self, kept: Tensor, coupling: Tensor, correlation: Tensor | None) -> None:
         self.matrix, self.correlation = coupling + torch.diag(kept), correlation
 
-    def inverse(self, turn: complex, noise: Tensor) -> Tensor:
-        """``M^-1``, where ``turn`` is ``exp(iw)`` and ``noise`` the diagonal of ``R``."""
+    def inverse(self, turn: complex, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """``M^-1`` and ``log det M``, where ``turn`` is ``exp(iw)`` and ``noise`` the diagonal of ``R``."""
         spread = self.matrix * noise
         real = linear(spread, self.matrix).sub_(spread + spread.T, alpha=turn.real)
         real.diagonal().add_(noise + (self.correlation is None))
@@ -25,7 +25,9 @@ class Jacobian:
         matrix = torch.complex(real, (spread - spread.T).mul_(turn.imag))
         matrix.diagonal().mul_(1 + 1e-5)  # it is positive but for rounding
         factor, failed = torch.linalg.cholesky_ex(matrix)
-        return torch.linalg.inv(matrix) if failed else torch.cholesky_inverse(factor)
+        if failed:
+            return torch.linalg.inv(matrix), torch.linalg.slogdet(matrix)[1]
+        return torch.cholesky_inverse(factor), 2 * factor.diagonal().real.double().log().sum()
 
     def after(self, matrix: Tensor) -> Tensor:
         """``matrix @ J``."""
@@ -45,7 +47,7 @@ class LowRankJacobian(Jacobian):
         self.targets = coupling @ self.sources
         self.rest = torch.addmm(coupling, self.targets, self.sources.T, alpha=-1)
 
-    def inverse(self, turn: complex, noise: Tensor) -> Tensor:
+    def inverse(self, turn: complex, noise: Tensor) -> tuple[Tensor, Tensor]:
         own, sources = turn - self.kept, self.sources.double()
         diagonal = 1 + own.abs().square() * noise + self.rest.square() @ noise
         # The small system spans the ratio of the two noises, which single precision does not.
@@ -53,10 +55,10 @@ class LowRankJacobian(Jacobian):
         factors = torch.cat([own[:, None] * noisy, self.targets + 0j], dim=1)
         scaled = factors / diagonal[:, None]
         core = torch.cat([torch.cat([sources.T @ noisy, one], 1), torch.cat([one, 0 * one], 1)])
-        solved = torch.linalg.solve(core - factors.mH @ scaled, scaled.mH)
+        solved = torch.linalg.solve(small := core - factors.mH @ scaled, scaled.mH)
         inverse = scaled.to(own.dtype) @ solved.to(own.dtype)
         inverse.diagonal().add_(1 / diagonal)
-        return inverse
+        return inverse, diagonal.double().log().sum() + torch.linalg.slogdet(small)[1]
 
     def after(self, matrix: Tensor) -> Tensor:
         product = (matrix * self.kept).addmm_(matrix @ self.targets, self.sources.T)

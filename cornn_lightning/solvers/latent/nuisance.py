@@ -1,6 +1,7 @@
-"""Which of drift, artefacts and hidden inputs a recording has, how many, and how fast they are.
+"""The sizes and speeds of drift, artefacts and hidden inputs.
 
-A term is added when what the fit leaves over shows it, and dropped when it no longer earns its likelihood.
+In every round each gets the variance that makes the recording likeliest. So do the directions that the errors
+share, as further signals. A term whose variance is 0 is not held.
 """
 
 from typing import NamedTuple
@@ -11,19 +12,14 @@ from torch import Tensor
 from cornn_lightning.model.nuisance import KEPT, RIDGE, VARIANCE
 from cornn_lightning.optim.products import linear
 from cornn_lightning.solvers.latent.drift import drift_spectrum
+from cornn_lightning.solvers.latent.marginal import loading_cost
+from cornn_lightning.solvers.latent.preconditioner import StateCurvature
 from cornn_lightning.solvers.latent.problem import Problem
-from cornn_lightning.solvers.latent.spectra import (
-    SHARED,
-    Bands,
-    fit_drift,
-    largest_drift,
-    refit_signals,
-    shared_directions,
-)
+from cornn_lightning.solvers.latent.spectra import fit_drift, fit_signals, shared_directions
+from cornn_lightning.solvers.latent.table import KNOT_SPACING
 
-_SLOW_BANDS = ((0.015, 0.15), (0.15, 0.6))  # radians a frame; faster artefacts are found before the start
-_LEAST_DRIFT, _SMALLEST_DRIFT = 3.0, 1e-3  # log-likelihood for each neuron, and share of the variance
-_FAINT, _IN_STEPS, _IN_SATURATION = 1.3, 1.45, 6.0
+_SLOW_BANDS = ((0.015, 0.15), (0.15, 0.6))  # radians a frame; faster artefacts are a part of the start
+_NEGLIGIBLE_DRIFT = 1e-3  # of the traces' variance
 
 
 class Wanted(NamedTuple):
@@ -39,145 +35,116 @@ def most_signals(given: int | None, n_neurons: int) -> int:
     return min(max(n_neurons - 8, 0) // 6, 6) if given is None else min(given, n_neurons - 1)
 
 
-def add_signals(problem: Problem, wanted: Wanted, completes: bool) -> bool:
-    """Add the slow signals that the traces' residuals share, and say whether there were any.
+class _Signals(NamedTuple):
+    courses: Tensor
+    loadings: Tensor
+    prior: Tensor
 
-    If it ``completes`` a count that was given, it takes the leading directions however weak they are.
-    """
-    table, levels, at, snapshot = problem.table, problem.levels, problem.at, problem.snapshot
-    n, residual = len(at.weights), snapshot.traces.residual
-    artefacts, hidden = (
-        most_signals(given, n) - len(present)
-        for given, present in zip(wanted[1:], (at.artefacts, at.hidden), strict=True)
+
+def refit_terms(problem: Problem, wanted: Wanted, length: float) -> bool:
+    """Move each term's prior this share of the way to its likeliest, and say whether a signal is new."""
+    levels, at, snapshot = problem.levels, problem.at, problem.snapshot
+    # Minus the gradient of the samples' and the steps' terms, by what is added to a trace and to a current.
+    # With faint noise the former is lost in what the optimizer has left, unless the states take a Newton step.
+    by_states = problem.objective.split(problem.of_courses(problem.point)[1]).states
+    by_trace = problem.table.filter(by_states, StateCurvature(problem.objective, snapshot).absorbed)
+    by_trace -= levels.precision * snapshot.traces.residual
+    by_current = at.kind.activation_slope(snapshot.steps.activation).mul_(at.sensitivity)
+    by_current *= levels.weigh_steps(snapshot.steps.error)
+    before = (
+        _Signals(at.artefacts, at.artefact_loadings, levels.artefact_prior),
+        _Signals(at.hidden, at.hidden_loadings, levels.hidden_prior),
     )
-    if max(artefacts, hidden) <= 0:
-        return False
-    spectra, bands = torch.fft.rfft(residual), [(table.bin * low, table.bin * high) for low, high in _SLOW_BANDS]
-    found = [(*shared_directions(table, spectra, band), band) for band in bands]
-    directions, strengths, band = max(found, key=lambda entry: float(entry[1][0]))
-    # Once one input is beyond doubt, weaker ones are tried as well.
-    is_shared = strengths[0] > ((SHARED + _FAINT) / 2 if len(at.hidden) else SHARED)
-    if not (is_shared or (completes and any(wanted[1:]))):
-        return False
-    scores = levels.weigh_steps(snapshot.steps.error)
-    inputs, in_steps = shared_directions(table, torch.fft.rfft(scores), band)
-    # Where the rates follow the samples, the network itself correlates the residuals, and the steps must agree.
-    is_shared &= in_steps[0] > _IN_STEPS or bool(problem.evidence.step_freedom.mean() < 0.5)
-    count = int((strengths > _FAINT).sum() * is_shared)
-    if count and (hidden <= 0 or _shows_in_saturation(problem, scores, directions[:, 0], band) > _IN_SATURATION):
-        artefacts, hidden = min(artefacts, 1), 0  # the steps echo one artefact in several directions
-    elif count:
-        artefacts, hidden = 0, min(hidden, count)
-    else:
-        artefacts, hidden = (
-            room * (completes and given is not None)
-            for room, given in zip((artefacts, hidden), wanted[1:], strict=True)
+    offers = [
+        _refit_signals(problem, own, is_hidden, scores, given, length)
+        for own, is_hidden, scores, given in zip(
+            before, (False, True), (by_trace, by_current), wanted[1:], strict=True
         )
-    if max(artefacts, hidden) <= 0:
-        return False
-
-    loadings = directions[:, :artefacts]
-    loadings = loadings * (25 / (loadings.square() / problem.noise_variance).sum(0)).sqrt()
-    inputs = inputs[:, :hidden] * levels.step_variance / snapshot.reach.sqrt()
-    inputs = inputs * (25 / (inputs.square() * snapshot.reach / levels.step_variance).sum(0)).sqrt()
-    prior = loadings.new_tensor([0.9**table.bin, 1, 1])
-    levels.artefact_prior = torch.cat([levels.artefact_prior, prior.expand(artefacts, 3)])
-    levels.hidden_prior = torch.cat([levels.hidden_prior, prior.expand(hidden, 3)])
-    rows = [torch.cat([at.artefacts, 0 * at.states[:artefacts]]), torch.cat([at.hidden, 0 * at.states[:hidden]])]
-    columns = [torch.cat([at.artefact_loadings, loadings], 1), torch.cat([at.hidden_loadings, inputs], 1)]
-    problem.restart(at.with_blocks([*at.blocks[:3], rows[0], columns[0], rows[1], columns[1]]))
-    problem.settle_rates(3)
-    return True
-
-
-def _shows_in_saturation(problem: Problem, scores: Tensor, direction: Tensor, band: tuple[float, float]) -> float:
-    """A signal's power in the steps of saturated neurons, which no input can move, over that in the others."""
-    table, snapshot, residual = problem.table, problem.snapshot, problem.snapshot.traces.residual
-    inside = (table.frequencies > band[0]) & (table.frequencies <= band[1])
-    course = table.filter((direction / table.spread(residual)[:, 0])[None] @ residual, inside.to(residual))
-    courses = torch.nn.functional.normalize(torch.cat([course, course.roll(1, 1) - course.roll(-1, 1)])).T
-    slope, total = snapshot.at.kind.activation_slope(snapshot.steps.activation), table.ranks.total
-    saturated, responsive = (
-        (total((scores * weight) @ courses).square() / (total(weight.square() @ courses.square()) + 1e-3)).sum()
-        for weight in ((1 - slope).square(), slope)
-    )
-    return float(saturated / responsive)
-
-
-def refit_terms(problem: Problem, wanted: Wanted, may_drop: bool) -> bool:
-    """Set each term's prior from the evidence, and say whether a term came or went.
-
-    Signals that are new, or have only just been found on these frames, must not be dropped yet.
-    """
-    table, levels, at, evidence = problem.table, problem.levels, problem.at, problem.evidence
-    bands = Bands(table)
-    trace_noise, step_noise = (
-        evidence.at(part, bands.frequencies) for part in (evidence.trace_noise, evidence.step_noise)
-    )
-    has_changed = wanted.drift is not False and _refit_drift(problem, bands, trace_noise, bool(wanted.drift))
-    kept = [torch.ones(len(signals), dtype=torch.bool) for signals in (at.artefacts, at.hidden)]
-    if len(at.artefacts):
-        gain = _refit(
-            problem, bands, at.artefacts, at.artefact_loadings, levels.artefact_prior, 1 / trace_noise, 0.0
-        )
-        kept[0] = (gain > len(at.weights)) | (wanted.artefacts is not None)
-    if len(at.hidden):
-        # The weights can mimic any input that can be read from the rates.
-        mimicked = bands.power((at.rates - table.mean(at.rates)) * table.steps).sum(0) / problem.prior
-        precision = problem.snapshot.reach / step_noise
-        gain = _refit(problem, bands, at.hidden, at.hidden_loadings, levels.hidden_prior, precision, mimicked)
-        kept[1] = (gain > len(at.weights)) | (wanted.hidden is not None)
-    if not may_drop or (kept[0].all() and kept[1].all()):
-        return has_changed
-    levels.artefact_prior, levels.hidden_prior = levels.artefact_prior[kept[0]], levels.hidden_prior[kept[1]]
-    shared = [
-        at.artefacts[kept[0]],
-        at.artefact_loadings[:, kept[0]],
-        at.hidden[kept[1]],
-        at.hidden_loadings[:, kept[1]],
     ]
-    problem.restart(at.with_blocks(at.blocks[:3] + shared))
-    return True
+    blocks, is_new, has_changed = at.blocks[:3], False, False
+    for name, own, (found, gain), given in zip(("artefact", "hidden"), before, offers, wanted[1:], strict=True):
+        held = (gain > 0) | (given is not None) | (length < 1)
+        held[len(own.prior) :] &= given is not None or length == 1
+        is_new |= bool(held[len(own.prior) :].any())
+        has_changed |= not held[: len(own.prior)].all()
+        blocks += [found.courses[held], found.loadings[:, held]]
+        setattr(levels, f"{name}_prior", found.prior[held])
+    if wanted.drift is not False:
+        had_drift = levels.drift_variance is not None
+        _refit_drift(problem, by_trace, bool(wanted.drift), length)
+        has_changed |= had_drift != (levels.drift_variance is not None)
+    problem.restart(at.with_blocks(blocks), keeps_memory=not (is_new or has_changed))
+    return is_new
 
 
-def _refit(
-    problem: Problem,
-    bands: Bands,
-    signals: Tensor,
-    loadings: Tensor,
-    prior: Tensor,
-    precision: Tensor,
-    mimicked: Tensor | float,
-) -> Tensor:
-    """Update ``prior`` in place, and give the log-likelihood that each signal gains."""
-    known, sizes = torch.einsum("nf,na,nb->fab", precision, loadings, loadings), loadings.square().sum(0) + 1e-12
+def _refit_signals(
+    problem: Problem, own: _Signals, is_hidden: bool, scores: Tensor, given: int | None, length: float
+) -> tuple[_Signals, Tensor]:
+    """With as many further ones as there is room for; and the log-likelihood that each gains."""
+    table, bands, n, n_held = problem.table, problem.table.bands, len(scores), len(own.prior)
+    if not (most := max(most_signals(given, n), n_held)):
+        return own, own.prior[:, 0]
+    spectra, evidence = torch.fft.rfft(scores), problem.evidence
+    if room := most - n_held:
+        found = [
+            shared_directions(table, spectra, (table.bin * low, table.bin * high)) for low, high in _SLOW_BANDS
+        ]
+        directions = max(found, key=lambda entry: float(entry[1][0]))[0][:, :room]
+        precision = evidence.mean(
+            problem.snapshot.reach / evidence.step_noise if is_hidden else 1 / evidence.trace_noise
+        )
+        directions = directions / precision / (directions.square() / precision).sum(0).sqrt()
+        own = own._replace(
+            courses=torch.cat([own.courses, 0 * scores[: directions.shape[1]]]),
+            loadings=torch.cat([own.loadings, directions], 1),
+        )
+    # A Newton step without the prior undoes its shrinkage.
+    pair = (own.loadings[:, :0], own.loadings) if is_hidden else (own.loadings, own.loadings[:, :0])
+    known = torch.stack([node.information(*pair) for node in evidence.nodes], -1)
+    known = (known @ evidence.interpolation(bands.frequencies)).movedim(-1, 0)
     known.diagonal(dim1=1, dim2=2).mul_(1 + 1e-4).add_(1e-9)
-    # Each signal shows only where the others cannot stand in for it.
-    noise = torch.linalg.inv(known).diagonal(dim1=1, dim2=2).T + mimicked / sizes[:, None]
-    prior[:, :RIDGE], gain = refit_signals(bands, signals, prior, noise)
-    prior[:, RIDGE] = problem.table.ranks.total(problem.objective.signals.roughness(signals, prior)) / sizes
-    return gain
+    covariance, left = torch.linalg.inv(known), problem.weights.left.mean(0)
+    estimate, pull = torch.fft.rfft(own.courses), (own.loadings.T + 0j) @ spectra[:, 1:]
+    estimate[:, 1:] += torch.einsum("fab,bf->af", covariance[bands.band] + 0j, pull)
+    # Take from each signal what those before it tell of it, so that one that only repeats them vanishes.
+    weighted = estimate[:, 1:] * (covariance.diagonal(dim1=1, dim2=2).sum(1).reciprocal())[bands.band]
+    products = table.ranks.total((weighted @ weighted.mH).real).double()
+    mixing = torch.linalg.cholesky(products + 1e-9 * products.diagonal().diag())
+    mixing = (mixing / mixing.diagonal()).to(scores)
+    mixing[:n_held, :n_held] = mixing[:n_held, :n_held].tril(-1) * length + torch.eye(n_held).to(mixing)
+    unmixing = mixing.inverse()
+    own = own._replace(courses=unmixing @ own.courses, loadings=own.loadings @ mixing)
+    estimate, covariance = (unmixing + 0j) @ estimate, unmixing @ covariance @ unmixing.T
+    power = table.ranks.total(bands.mean(estimate.abs().square())) / bands.n_frames
+    shape, gain = fit_signals(bands, power / left, covariance.diagonal(dim1=1, dim2=2).T, left)
+    shape[:n_held] = own.prior[:, :RIDGE] ** (1 - length) * shape[:n_held] ** length
+    return own._replace(prior=torch.nn.functional.pad(shape, (0, 1), value=1)), gain - loading_cost(problem)
 
 
-def _refit_drift(problem: Problem, bands: Bands, noise: Tensor, is_forced: bool) -> bool:
-    levels, traces, had_drift = problem.levels, problem.snapshot.traces, problem.levels.drift_variance
-    total = (
-        noise
-        if had_drift is None
-        else noise + drift_spectrum(bands.frequencies, had_drift, levels.drift_smoothness)
+def _refit_drift(problem: Problem, scores: Tensor, is_forced: bool, length: float) -> None:
+    table, levels, evidence, bands = problem.table, problem.levels, problem.evidence, problem.table.bands
+    noise, left = evidence.at(evidence.trace_noise, bands.frequencies), problem.weights.left
+    size, drift = bands.power(scores).sqrt() * noise, problem.snapshot.traces.drift
+    if drift is not None:  # by its steps, since its two ends do not meet
+        steps = drift.diff(append=drift[:, -1:]) / (table.durations / KNOT_SPACING).sqrt().repeat_interleave(
+            KNOT_SPACING
+        )
+        power = bands.power(steps)
+        power[:, :1] += table.total(steps).square() / table.n_columns  # a trend counts as the slowest cycle
+        size += (power * table.n_columns / table.length / table.ranks.size).sqrt() / bands.frequencies
+    variance, smoothness = fit_drift(bands, size.square() / left, noise, left)
+    if length < 1 and levels.drift_variance is not None:
+        slowest = bands.frequencies[:1]
+        height = drift_spectrum(slowest, variance, smoothness) / evidence.drift(slowest)
+        variance, smoothness = levels.drift_variance * height**length, levels.drift_smoothness
+    share = (
+        drift_spectrum(bands.frequencies, variance, smoothness) @ bands.counts / bands.n_frames / table.variance.T
+    ).mean()
+    levels.drift_variance, levels.drift_smoothness = (
+        variance if is_forced or share > _NEGLIGIBLE_DRIFT else None,
+        smoothness,
     )
-    variance, levels.drift_smoothness, gain = fit_drift(
-        bands, bands.power(traces.residual * levels.precision) * total.square(), noise
-    )
-    table, slowest, spread = problem.table, problem.table.frequencies[1], problem.table.variance
-    variance = variance.minimum(largest_drift(table, levels.drift_smoothness))
-    size = drift_spectrum(slowest, variance, levels.drift_smoothness) * slowest / torch.pi
-    share = ((size if traces.drift is None else table.spread(traces.drift)) / spread).mean()
-    matters = share > (_SMALLEST_DRIFT if gain > _LEAST_DRIFT else 20 * _SMALLEST_DRIFT)
-    levels.drift_drops += had_drift is not None and not matters
-    levels.drift_variance = variance if is_forced or (matters and levels.drift_drops < 2) else None
-    problem.follow_bleaching(traces.drift)
-    return (had_drift is None) != (levels.drift_variance is None)
+    problem.follow_bleaching(drift)
 
 
 def reassign_inputs(problem: Problem) -> None:

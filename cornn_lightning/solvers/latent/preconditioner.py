@@ -1,54 +1,70 @@
 """An approximate inverse of the objective's Hessian, from its curvature averaged over time."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
-from cornn_lightning.model.nuisance import KEPT, RIDGE, VARIANCE
-from cornn_lightning.optim.hessian import rounding_floor
+from cornn_lightning.model.nuisance import KEPT, VARIANCE
 from cornn_lightning.optim.products import linear, row_dot
-from cornn_lightning.solvers.latent.drift import drift_spectrum
+from cornn_lightning.solvers.latent.drift import Drift
 from cornn_lightning.solvers.latent.objective import Objective
-from cornn_lightning.solvers.latent.snapshot import Snapshot
-from cornn_lightning.solvers.latent.spectra import principal_axes
-from cornn_lightning.solvers.latent.table import blur_spectrum
+from cornn_lightning.solvers.latent.snapshot import UNABSORBED, Snapshot
+from cornn_lightning.solvers.latent.table import KNOT_SPACING, blur_spectrum
 from cornn_lightning.solvers.latent.terms.shared_signals import signal_spectrum
 from cornn_lightning.solvers.latent.unknowns import DECAY, LIGHT, OFFSET, SPEED, Unknowns
+
+
+class StateCurvature:
+    """Of each neuron's states, as ``(neurons, frequencies)``.
+
+    Attributes:
+        downstream: What its targets' steps tell of a neuron's rate.
+        stiffness: The curvature of the steps' term.
+        response: The inverse curvature, with that of the samples.
+    """
+
+    def __init__(self, objective: Objective, snapshot: Snapshot) -> None:
+        table, levels, at = objective.table, objective.levels, snapshot.at
+        self._table, self._kept, self.variance = table, at.kept, levels.step_variance
+        if levels.inverse_correlation is not None:
+            self.variance = self.variance / levels.inverse_correlation.diagonal().unsqueeze(1)
+        self.downstream = at.weights[:, : len(at.weights)].square().T @ (snapshot.reach / self.variance)
+        self.stiffness = table.leak_spectrum(at.alpha) / self.variance + snapshot.visibility * self.downstream
+        self._pull = objective.misfit.mean_precision * snapshot.visibility.sqrt()
+        shown = self._pull * snapshot.visibility.sqrt() * blur_spectrum(table.frequencies, at.kept)
+        self.response = 1 / (self.stiffness + shown)
+
+    @cached_property
+    def absorbed(self) -> Tensor:
+        """How far the states move to make up for what is added to a trace."""
+        return self.response * self._pull * ((1 if self._kept is None else self._table.indicator(self._kept)) + 0j)
 
 
 class Preconditioner:
     """Time courses frequency by frequency, and the weights by HAPE's shared Hessian.
 
     A neuron's constants are solved together with the scale of its weights, which saturation makes far softer than
-    the shared Hessian says. The states move along with the indicator's decay and with the artefacts, so as to
+    the shared Hessian says. The states move along with the indicator's decay, the drift and the artefacts, so as to
     leave the traces as they are.
 
     Attributes:
-        response: ``(neurons, frequencies)``: the inverse curvature of the states.
         curvature: Each neuron's factor on the shared Hessian.
-        information: ``(neurons, directions)``: each neuron's factor times its eigenvalues.
     """
 
     def __init__(self, objective: Objective, snapshot: Snapshot) -> None:
         table, levels, form, at = objective.table, objective.levels, objective.form, snapshot.at
-        self.objective, self.decay_direction, n = objective, snapshot.decay_direction, len(at.weights)
-        variance, precision = levels.step_variance, objective.misfit.mean_precision
-        if levels.inverse_correlation is not None:
-            variance = variance / levels.inverse_correlation.diagonal().unsqueeze(1)
-        # What its targets' steps tell of a neuron's rate.
-        downstream = at.weights[:, :n].square().T @ (snapshot.reach / variance)
-        seen = precision.expand(-1, len(table.frequencies))
+        self.objective, self.decay_direction = objective, snapshot.decay_direction
+        self.states = states = StateCurvature(objective, snapshot)
+        variance, downstream, precision = states.variance, states.downstream, objective.misfit.mean_precision
+        self.response, self.drift = states.response, None
+        if len(at.artefacts) + len(at.hidden) or levels.drift_variance is not None:
+            unabsorbed = precision * self.response * states.stiffness
+            self._prepare_signals(snapshot, unabsorbed, snapshot.reach / variance)
         if levels.drift_variance is not None:
-            seen = 1 / (
-                1 / precision + drift_spectrum(table.frequencies, levels.drift_variance, levels.drift_smoothness)
-            )
-        shown = snapshot.visibility * seen * blur_spectrum(table.frequencies, at.kept)
-        self.response = 1 / (table.leak_spectrum(at.alpha) / variance + snapshot.visibility * downstream + shown)
-        if table.present is not None:
-            self.absent_response = 1 / (
-                table.leak_spectrum(at.alpha) / variance + snapshot.visibility * downstream
-            )
-        if len(at.artefacts) + len(at.hidden):
-            self._prepare_signals(snapshot, seen, seen * (1 - shown * self.response), snapshot.reach / variance)
+            knot = (table.frequencies * KNOT_SPACING / (2 * torch.pi)).sinc() ** 4  # the spectrum of one
+            weights = (unabsorbed @ knot / knot.sum())[:, None] * table.seen
+            self.drift = Drift(table, weights, levels.drift_variance, levels.drift_smoothness)
 
         history, self.ridge = objective.history, levels.ridge + levels.weight_ridge
         if form.learns_weights:
@@ -58,7 +74,10 @@ class Preconditioner:
         blocks = table.n_steps * (blocks + snapshot.trace_blocks * precision[..., None])
         diagonal = blocks.diagonal(dim1=1, dim2=2)
         diagonal[:, :-1] += levels.constant_precision
-        diagonal[:, :1] += levels.alpha_ridge * at.alpha_slope.square()
+        diagonal[:, SPEED, None] += (
+            levels.alpha_ridge * at.alpha_slope + abs(levels.alpha_slope)
+        ) * at.alpha_slope
+        diagonal[:, DECAY, None] += abs(levels.decay_slope) * at.constants[:, DECAY, None].exp()
         diagonal[:, OFFSET, None] += table.n_steps * downstream * (not form.bias)
         scales_weights = [1, 1, *[0] * (at.constants.shape[1] - 2), 1]
         diagonal += self.ridge * row_dot(at.weights, at.weights) * blocks.new_tensor(scales_weights)
@@ -72,29 +91,17 @@ class Preconditioner:
         self.inverse_blocks = torch.linalg.inv(blocks) * free.outer(free)
 
     def _prepare_weights(self, snapshot: Snapshot, curvature: Tensor) -> None:
-        table, history, n = self.objective.table, self.objective.history, len(curvature)
+        history, n, (values, self.vectors) = self.objective.history, len(curvature), snapshot.axes
         self.curvature = curvature + history.curvature_at(snapshot.at) if history else curvature
-        if table.length < n and not history and table.ranks.size == 1:  # within the span of the frames
-            values, self.vectors = principal_axes(snapshot.regressors() / table.n_steps**0.5)
-        else:
-            values, self.vectors = torch.linalg.eigh(gram := self.gram(snapshot))
-            values.clamp_(min=rounding_floor(gram, values.dtype))
-        self.information = self.curvature * values
-        self.gains = (self.information + self.ridge).reciprocal_()
+        self.gains = (self.curvature * values + self.ridge).reciprocal_()
         # The exact step among those that leave a neuron's own weight alone is a projection along this.
         self.own: Tensor | None = None
         if not self.objective.form.self_connections:
             own = self._solve(torch.eye(n, len(self.vectors)).to(values))
             self.own = own / own.diagonal()[:, None]
 
-    def gram(self, snapshot: Snapshot) -> Tensor:
-        """The shared Hessian."""
-        history = self.objective.history
-        share = history.curvature_at(snapshot.at).mean() / self.curvature.mean() if history else 0
-        return snapshot.gram.lerp(history.gram, share) if history else snapshot.gram
-
-    def _prepare_signals(self, snapshot: Snapshot, seen: Tensor, unabsorbed: Tensor, by_current: Tensor) -> None:
-        """``seen`` is the precision of a trace, and ``unabsorbed`` what the states' moving leaves of it."""
+    def _prepare_signals(self, snapshot: Snapshot, unabsorbed: Tensor, by_current: Tensor) -> None:
+        """``unabsorbed`` is what the states' moving leaves of a trace's precision."""
         table, levels, at = self.objective.table, self.objective.levels, snapshot.at
 
         def covariance(loadings: Tensor, precision: Tensor, prior: Tensor) -> Tensor:
@@ -105,11 +112,18 @@ class Preconditioner:
         self.loadings = at.artefact_loadings + 0j
         self.artefact_response = covariance(at.artefact_loadings, unabsorbed, levels.artefact_prior)
         self.hidden_response = covariance(at.hidden_loadings, by_current, levels.hidden_prior)
-        if len(at.artefacts):
-            transfer = 1 if at.kept is None else table.indicator(at.kept)
-            self.absorbed = self.response * seen * snapshot.visibility.sqrt() * (transfer + 0j)
-        gram = table.ranks.total(at.artefacts @ at.artefacts.T) * seen.mean(1)[:, None, None]
-        self.inverse_loadings = torch.linalg.inv(gram + torch.diag(levels.artefact_prior[:, RIDGE] + 1e-6))
+        if not (len(at.artefacts) and self.objective.form.learns_loadings):
+            return
+        self.courses = torch.fft.rfft(at.artefacts)
+        products = (self.courses[:, None] * self.courses.conj()).real * (2 / table.length)
+        gram = table.ranks.total(
+            torch.einsum(
+                "nf,abf->nab", unabsorbed + UNABSORBED**2 * self.objective.misfit.mean_precision, products
+            )
+        )
+        self.inverse_loadings = torch.linalg.inv(
+            gram + torch.diag_embed((0 * at.loadings + levels.loading_ridge)[:, : len(at.artefacts)] + 1e-6)
+        )
 
     def _solve(self, gradient: Tensor) -> Tensor:
         """Each neuron scales the shared Hessian by its own curvature, and adds its own ridge."""
@@ -130,17 +144,23 @@ class Preconditioner:
 
         if len(by.hidden):
             by.hidden.copy_(torch.fft.irfft(solved(self.hidden_response, torch.fft.rfft(by.hidden))))
-        if not len(by.artefacts):
+        if not len(by.artefacts) and self.drift is None:
             table.filter(by.states, self.response, out=by.states)
             return
         states = torch.fft.rfft(by.states)
-        artefacts = solved(
-            self.artefact_response, torch.fft.rfft(by.artefacts) - self.loadings.T @ (self.absorbed * states)
-        )
-        states.mul_(self.response).addcmul_(self.absorbed.conj_physical(), self.loadings @ artefacts, value=-1)
+        by_added, added = self.states.absorbed * states, torch.zeros_like(states)
+        if len(by.artefacts):
+            artefacts = solved(self.artefact_response, torch.fft.rfft(by.artefacts) - self.loadings.T @ by_added)
+            by.artefacts.copy_(torch.fft.irfft(artefacts))
+            added.addmm_(self.loadings, artefacts)
+        if len(by.artefacts) and self.objective.form.learns_loadings:
+            by.artefact_loadings -= table.ranks.total((by_added @ self.courses.mH).real) * (2 / table.length)
+            by.artefact_loadings.copy_((self.inverse_loadings @ by.artefact_loadings.unsqueeze(2))[..., 0])
+            added.addmm_(by.artefact_loadings + 0j, self.courses)
+        if self.drift is not None:
+            added -= torch.fft.rfft(self.drift.solve(torch.fft.irfft(by_added)))
+        states.mul_(self.response).addcmul_(self.states.absorbed.conj_physical(), added, value=-1)
         by.states.copy_(torch.fft.irfft(states))
-        by.artefacts.copy_(torch.fft.irfft(artefacts))
-        by.artefact_loadings.copy_((self.inverse_loadings @ by.artefact_loadings.unsqueeze(2))[..., 0])
 
     def __call__(self, gradient: Tensor) -> Tensor:
         by, form = self.objective.split(gradient), self.objective.form
@@ -153,7 +173,7 @@ class Preconditioner:
         if (present := (table := self.objective.table).present) is None:
             self._solve_courses(by)
         else:  # nothing holds the state of an absent neuron but the steps
-            absent = table.filter(by.states * (1 - present), self.absent_response)
+            absent = table.filter(by.states * (1 - present), 1 / self.states.stiffness)
             by.states.mul_(present)
             self._solve_courses(by)
             torch.lerp(absent, by.states, present, out=by.states)

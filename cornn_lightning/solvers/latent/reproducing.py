@@ -27,8 +27,7 @@ class ReproducingSolver(LatentSolver):
     It has converged when whole runs have stopped gaining ``tol`` of the variance in an epoch.
     """
 
-    saturates = False
-    takes_stimulation = keeps_frames = has_bins = False
+    may_saturate = takes_stimulation = keeps_frames = has_bins = False
 
     def __init__(self, model: DynamicalModel, settings: Settings) -> None:
         for constraint in settings.constraints:

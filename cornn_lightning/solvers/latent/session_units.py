@@ -30,6 +30,7 @@ def corrected(
     new_center = center - plus.gather(0, last)[0] * new_scale
     gain = new_scale * by / scale
     offset = new_center + new_scale * plus - gain * center
+    table.center, table.scale = (part[active, None].to(table.center) for part in (new_center, new_scale))
     return {
         "center": new_center.to(state["center"]),
         "scale": new_scale.to(state["scale"]),

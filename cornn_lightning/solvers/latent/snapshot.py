@@ -5,12 +5,16 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from cornn_lightning.optim.hessian import rounding_floor
 from cornn_lightning.optim.products import add_lower_gram, mirror_lower
 from cornn_lightning.solvers.latent.objective import Objective
+from cornn_lightning.solvers.latent.spectra import principal_axes
 from cornn_lightning.solvers.latent.terms.misfit import indicator_direction
 from cornn_lightning.solvers.latent.unknowns import DECAY, FADING, GAIN, LIGHT, OFFSET, SPEED, Unknowns
 
 _SAMPLED_COLUMNS = 500
+UNABSORBED = 0.2
+"""States that move along leave a trace as it is only to first order. This share of its change is allowed for."""
 
 
 class Snapshot:
@@ -59,7 +63,8 @@ class Snapshot:
             self.decay_direction = indicator_direction(at, trace)
             moved = self.decay_direction[:, some]
             of_step[DECAY] = (1 - alpha) * moved - self.decay_direction[:, some + 1]
-            of_rate[DECAY], of_trace[DECAY] = by_state * moved, (by_state - 1) * moved
+            shown = table.through_indicator(self.decay_direction, at.kept)[:, some]
+            of_rate[DECAY], of_trace[DECAY] = by_state * moved, (by_state - 1) * moved + UNABSORBED * shown
         if (bleaching := objective.levels.bleaching) is not None:
             of_trace[FADING] = self.traces.signal[:, some] * bleaching[:, some]
         blocks = states.new_zeros(3, len(states), width, width)
@@ -88,6 +93,25 @@ class Snapshot:
         gram = table.ranks.total(mirror_lower(gram)) / table.n_steps
         gram[constant, constant] = 1
         return gram
+
+    @property
+    def hessian(self) -> Tensor:
+        """The one that the neurons share: the Gram matrix of these frames and of any history."""
+        table, history = self._objective.table, self._objective.history
+        if history is None:
+            return self.gram
+        earlier = history.curvature_at(self.at).mean()
+        own = table.n_steps * (self.reach / self._objective.levels.step_variance).mean()
+        return self.gram.lerp(history.gram, earlier / (earlier + own))
+
+    @cached_property
+    def axes(self) -> tuple[Tensor, Tensor]:
+        """Its eigenvalues and eigenvectors; with few frames, only those within their span."""
+        table = self._objective.table
+        if table.length < len(self.reach) and not self._objective.history and table.ranks.size == 1:
+            return principal_axes(self.regressors() / table.n_steps**0.5)
+        values, vectors = torch.linalg.eigh(hessian := self.hessian)
+        return values.clamp_(min=rounding_floor(hessian, values.dtype)), vectors
 
 
 def _floored(mean_square_slope: Tensor) -> Tensor:

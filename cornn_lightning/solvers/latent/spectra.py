@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from cornn_lightning.model.nuisance import KEPT, VARIANCE
 from cornn_lightning.optim.products import linear
+from cornn_lightning.solvers.latent.bands import Bands, periodogram
 from cornn_lightning.solvers.latent.drift import drift_spectrum
 from cornn_lightning.solvers.latent.table import KNOT_SPACING, Table
 from cornn_lightning.solvers.latent.terms.shared_signals import signal_spectrum
@@ -12,38 +12,6 @@ from cornn_lightning.solvers.latent.terms.shared_signals import signal_spectrum
 _FEWEST_SAMPLES = 64  # for the smaller eigenproblem, which gives no more directions than samples
 SHARED = 1.8
 """A direction with this many times the power that chance gives is a shared signal."""
-
-
-class Bands:
-    """The table's frequencies, in bands of half an octave.
-
-    Attributes:
-        frequencies: The middle of each band.
-        counts: How many independent values each band holds.
-    """
-
-    def __init__(self, table: Table) -> None:
-        index = torch.arange(1, len(table.frequencies)).to(table.frequencies)
-        _, self.band, self.sizes = (
-            (2 * (index[-1] / index).log2()).long().neg().unique(return_inverse=True, return_counts=True)
-        )
-        self.n_frames, self.frequencies = table.n_columns, self.mean(table.frequencies[None])[0]
-        self.ranks = table.ranks
-        self.counts = 2 * self.sizes.to(index) * self.n_frames / table.length
-
-    def mean(self, spectra: Tensor) -> Tensor:
-        return (
-            spectra.new_zeros(len(spectra), len(self.sizes)).index_add_(1, self.band, spectra[:, 1:]) / self.sizes
-        )
-
-    def power(self, values: Tensor) -> Tensor:
-        """``(rows, bands)``; 1 for white noise of variance 1."""
-        return self.ranks.total(self.mean(_power(values))) / self.n_frames
-
-
-def _power(values: Tensor) -> Tensor:
-    spectra = torch.fft.rfft(values)
-    return spectra.real.square().addcmul_(spectra.imag, spectra.imag)
 
 
 def principal_axes(samples: Tensor) -> tuple[Tensor, Tensor]:
@@ -70,71 +38,39 @@ def shared_directions(table: Table, spectra: Tensor, band: tuple[float, float]) 
 
 def _deviance(power: Tensor, spectrum: Tensor, counts: Tensor) -> Tensor:
     """Twice the negative log-likelihood; bands are the last axis."""
-    return (spectrum.log() + power / spectrum) @ counts
+    return ((spectrum.log() + power / spectrum) * counts).sum(-1)
 
 
-def fit_signal(bands: Bands, power: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """Fit ``(signals, bands)`` of power as an autoregression behind this noise.
+def fit_signals(bands: Bands, power: Tensor, noise: Tensor, left: Tensor) -> tuple[Tensor, Tensor]:
+    """Fit ``(signals, bands)`` of power as autoregressions behind this noise.
 
     Returns:
-        ``(signals, 2)``: the share kept in a frame, and the variance. And the log-likelihood gained by each
-        signal.
+        ``(signals, 2)``: the share kept in a column, and the variance. And the log-likelihood that each gains.
     """
-    kept = (-1 / torch.logspace(-0.6, 3, 37).to(power)).exp()
-    variance = (power @ bands.counts / bands.counts.sum())[:, None] * torch.logspace(-4, 0.6, 47).to(power) + 1e-20
+    kept, counts = (-1 / torch.logspace(-0.6, 3, 37).to(power)).exp(), bands.counts * left
+    variance = (power @ bands.counts / bands.counts.sum())[:, None] * torch.logspace(-4, 0.6, 93).to(power) + 1e-20
     spectra = signal_spectrum(bands.frequencies, variance[:, :, None, None], kept[:, None])
-    deviance = _deviance(power[:, None, None], spectra + noise[:, None, None], bands.counts)
-    least, best = deviance.flatten(1).min(1)
+    least, best = _deviance(power[:, None, None], spectra + noise[:, None, None], counts).flatten(1).min(1)
     found = torch.stack([kept[best % len(kept)], variance.gather(1, best[:, None] // len(kept))[:, 0]], dim=1)
-    return found, (_deviance(power, noise, bands.counts) - least) / 2
+    return found, (_deviance(power, noise, counts) - least) / 2
 
 
-def refit_signals(bands: Bands, signals: Tensor, prior: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """The same for signals that their prior has shrunk by ``spectrum / (spectrum + noise)``."""
-    spectrum = signal_spectrum(bands.frequencies, prior[:, VARIANCE, None], prior[:, KEPT, None])
-    power = bands.power(signals) * (1 + noise / spectrum).square()
-    # Undoing the shrinkage also magnifies what the optimizer has left, so one round may change only so much.
-    return fit_signal(bands, power.clamp(noise + spectrum / 4, noise + 4 * spectrum), noise)
-
-
-def largest_drift(table: Table, smoothness: float) -> Tensor:
-    """The variance at which drift would take 1000 frames to cover a trace's spread. What is faster is activity."""
-    return 2e-3 * table.bin * table.variance * (1 + (smoothness * table.bin / 100) ** 2)
-
-
-def fit_drift(bands: Bands, power: Tensor, noise: Tensor) -> tuple[Tensor, float, float]:
-    """Fit ``(neurons, bands)`` of power as drift behind this noise, of which the weights take a share.
-
-    Returns:
-        Each neuron's variance, drawn toward the common one; the smoothness; and the log-likelihood gained per
-        neuron.
-    """
+def fit_drift(bands: Bands, power: Tensor, noise: Tensor, left: Tensor) -> tuple[Tensor, float]:
+    """Fit ``(neurons, bands)`` of power as drift behind this noise: each neuron's variance, and the smoothness."""
     slow = bands.frequencies < max(2 / KNOT_SPACING, float(bands.frequencies[:4].max()) * 1.01)
-    frequencies, counts, power, noise = bands.frequencies[slow], bands.counts[slow], power[:, slow], noise[:, slow]
+    power, noise, counts = (part[:, None, None, slow] for part in (power, noise, bands.counts * left))
     smoothness = bands.n_frames * power.new_tensor([0, 1 / 64, 1 / 16, 1 / 4])[:, None]
-    shapes = drift_spectrum(frequencies, 1.0, smoothness)
-    heights = noise[:, 0].median() / shapes[:, :1] * torch.logspace(-2, 6, 33).to(power)
-    spectra = heights[..., None] * shapes[:, None] + noise[:, None, None]
-    scale = ((power[:, None, None] / spectra).mean(0) @ counts / counts.sum()).clamp(1e-6, 1)
-    # Each neuron's height is log-normal about the common one.
-    deviance = _deviance(power[:, None, None], spectra * scale[..., None], counts)
-    shape, height = divmod(int(deviance.sum(0).argmin()), heights.shape[1])
-    factor = scale[shape, height]
-    own = _deviance(power[:, None], spectra[:, shape] * factor, counts)
-    shares = (-own / 2 - (heights[shape] / heights[shape, height]).log().square() / 4).softmax(1)
-    # Only the slowest bands count as evidence: the others also hold what the network lacks.
-    slowest = counts * (frequencies < max(0.03, float(frequencies[:4].max()) * 1.01))
-    level = ((power / noise).mean(0) @ counts / counts.sum()).clamp(1e-6, 1)
-    gain = (
-        float(
-            (
-                _deviance(power, noise * level, slowest)
-                - _deviance(power, spectra[:, shape, height] * factor, slowest)
-            ).mean()
-        )
-        / 2
-    )
-    return factor * (shares @ heights[shape].log()).exp().unsqueeze(1), float(smoothness[shape]), gain
+    shapes, steps = drift_spectrum(bands.frequencies[slow], 1.0, smoothness), torch.linspace(-9, 14, 47).to(power)
+    heights = noise[..., 0].median() / shapes[:, :1] * steps.exp()
+    deviance = _deviance(power, heights[..., None] * shapes[:, None] + noise, counts).double()
+    # Each neuron's height is log-normal about a common one.
+    prior = ((steps[:, None] - steps).square() / -4).double().softmax(1)
+    likelihood = ((deviance.flatten(1).amin(1)[:, None, None] - deviance) / 2).exp() + 1e-300
+    common = (likelihood @ prior.T).log().sum(0)
+    shape = int(common.logsumexp(1).argmax())
+    shares = likelihood[:, shape] * (common[shape].softmax(0) @ prior)
+    variance = (shares @ heights[shape].double().log() / shares.sum(1)).exp()
+    return variance.to(power)[:, None], float(smoothness[shape])
 
 
 def noise_share(table: Table, width: float) -> tuple[float, Tensor]:
@@ -145,9 +81,9 @@ def noise_share(table: Table, width: float) -> tuple[float, Tensor]:
     """
     steps = table.recorded.diff(dim=1, append=table.recorded[:, :1]) * table.seen * table.seen.roll(-1, 1)
     leak = 4 * (table.frequencies / 2).sin().square()
-    bands = Bands(table)
+    bands = table.bands
     used = bands.frequencies > min(0.4 / width, 0.4)
-    spectra = table.ranks.total(bands.mean(_power(steps).div_(leak))) / table.n_seen
+    spectra = table.ranks.total(bands.mean(periodogram(steps).div_(leak))) / table.n_seen
     power, leak, counts = spectra[:, used], bands.mean(leak[None])[0, used], bands.counts[used]
     fastest = power[:, -1:].clamp(min=1e-20)
     poles = 1 / (leak + torch.logspace(-4, 2, 25).to(leak)[:, None])
@@ -159,22 +95,3 @@ def noise_share(table: Table, width: float) -> tuple[float, Tensor]:
     deviance = _deviance(pooled, spectra * scale.unsqueeze(2), counts).amin(1)
     plausible = deviance <= deviance.min() + 2
     return float(shares.flatten()[plausible].min()), fastest
-
-
-def slow_excess(table: Table) -> tuple[float, Tensor]:
-    """How far the 3 slowest cycles stand out, where 1 is suspicious; and the drift that would explain them.
-
-    They may stand out from cycles 8 to 24, or by being common to the traces.
-    """
-    centred = (table.recorded - table.mean(table.recorded)).mul_(table.seen)
-    spectra = torch.fft.rfft(centred)[:, :25] / table.n_seen.sqrt()
-    power = table.ranks.total(spectra.abs().square()) + 1e-20
-    slowest, faster = (
-        power[:, 1:4].mean(1, keepdim=True),
-        power[:, min(8, power.shape[1] - 1) :].mean(1, keepdim=True),
-    )
-    variance = largest_drift(table, 0.0).minimum(slowest.median() * table.frequencies[1].square())
-    common = (
-        table.ranks.total(spectra[:, 1:4].sum(0).abs().square().mean()) / slowest.sum()
-    )  # 1 for independent traces
-    return max(float((slowest / faster).log().mean().exp()) / 1.3, float(common) / 4), variance

@@ -13,11 +13,12 @@ from cornn_lightning.solvers.latent import absence
 from cornn_lightning.solvers.latent.first_weights import Regression
 from cornn_lightning.solvers.latent.nuisance import Wanted, most_signals
 from cornn_lightning.solvers.latent.problem import Problem
-from cornn_lightning.solvers.latent.spectra import SHARED, noise_share, shared_directions, slow_excess
+from cornn_lightning.solvers.latent.spectra import SHARED, noise_share, shared_directions
 from cornn_lightning.solvers.latent.table import Table
 from cornn_lightning.solvers.latent.unknowns import GAIN, Form, Unknowns
 
 _RANGE_QUANTILE = 0.02
+_HEADROOM = 6  # deviations to the ends of tanh, for traces that do not saturate
 _SAMPLED_FRAMES, _SAMPLED_FRAMES_PER_NEURON = 5000, 4
 _FEWEST_BINS, _FARTHEST_MOVE, _LARGEST_BIN = 20, 0.2, 4
 
@@ -78,11 +79,10 @@ def largest_bin(trials: Trials) -> int:
     return 1 if is_driven else min(_LARGEST_BIN, trials.n_frames // (_FEWEST_BINS * len(trials)))
 
 
-def first_look(model: DynamicalModel, trials: Trials, artefacts: int | None, hurries: bool) -> tuple[int, Tensor]:
+def first_look(model: DynamicalModel, trials: Trials, artefacts: int | None) -> tuple[int, Tensor]:
     """How many frames can be averaged with nothing lost, and the loadings of the fast artefacts.
 
-    Nothing is lost if what is faster than a bin is noise, and the rates hardly move in one. A fit that ``hurries``
-    gives up a little.
+    Nothing is lost if what is faster than a bin is noise, and the rates hardly move in one.
     """
     table, loadings = _fast_loadings(model, trials, artefacts)
     if (most := largest_bin(trials)) < 2:
@@ -91,11 +91,11 @@ def first_look(model: DynamicalModel, trials: Trials, artefacts: int | None, hur
     table = table.less(scaled @ courses)
     speed = _speed(table, *table.smoothed(width := table.best_width()), width)
     widest = min(width / 1.1, _FARTHEST_MOVE / max(speed, 1e-6))
-    return max(min(int(widest + 0.6 * hurries), most), 1), loadings
+    return max(min(int(widest), most), 1), loadings
 
 
 def first_problem(
-    model: DynamicalModel, table: Table, form: Form, wanted: Wanted, loadings: Tensor, saturates: bool | None
+    model: DynamicalModel, table: Table, form: Form, wanted: Wanted, loadings: Tensor, may_saturate: bool
 ) -> Problem:
     """Bring the table and the model to the units that the ranges suggest, and start the joint fit.
 
@@ -105,14 +105,12 @@ def first_problem(
         form: The model.
         wanted: The terms that the user fixed.
         loadings: Of the fast artefacts.
-        saturates: Whether the traces span the range of tanh; ``None`` to go by their shape.
+        may_saturate: Whether the traces may span the range of tanh.
     """
-    measurement, active, kind = model.measurement, model.measurement.active, model.network.kind
+    measurement, kind = model.measurement, model.network.kind
     courses, loadings = _artefacts(table, loadings)
     clean = table.less(loadings @ courses)
-    excess, drift = slow_excess(clean)
-    # Drift is taken on trial, since the weights would soon hide it from the evidence.
-    has_drift = excess > 1 if wanted.drift is None else wanted.drift
+    has_drift = wanted.drift is not False
     clean = clean.less(_shared_trend(clean)) if has_drift else clean
     smooth, variance = clean.smoothed(width := clean.best_width())
     smooth = absence.recycled(table, smooth)
@@ -129,10 +127,12 @@ def first_problem(
     middle, half = torch.zeros_like(variance), torch.ones_like(variance)
     if form.learns_units:
         middle, half = ranges(table, rates, variance, width)
-        half = half * (1 if (_saturates(table, rates) if saturates is None else saturates) else 3)
+        # Where the ends are no bound, a few frames can move them far. The deviation is steadier.
+        half = half.lerp(
+            _HEADROOM * table.spread(rates).sqrt().clamp(min=1e-6),
+            _unboundedness(table, rates) if may_saturate else 1,
+        )
         table.change_units(middle, half)
-        measurement.center[active] += measurement.scale[active] * middle[:, 0]
-        measurement.scale[active] *= half[:, 0]
     rates = absence.regressed(table, measurement.invert((rates - middle) / half))
     regression = Regression(table, form, kind, rates, width)
 
@@ -150,7 +150,8 @@ def first_problem(
     blur = 1 if kept is None else (1 + kept) / (1 - kept)
     driving = 3 * max(0.96 - share, 0) * fastest * ((2 - start.alpha) * blur / half).square()
     problem.levels.step_variance = problem.levels.step_variance.maximum(driving)
-    problem.levels.drift_variance = drift / half.square() if has_drift else None
+    # Drift starts large, since the weights would soon hide it from the evidence.
+    problem.levels.drift_variance = table.variance / table.n_columns if has_drift else None
     return problem
 
 
@@ -173,10 +174,10 @@ def leak_over(alpha: Tensor, steps: float) -> Tensor:
 def follow_ranges(problem: Problem, width: float) -> None:
     """Drift widens the ranges that set the gains. Centre the gains' prior on the ranges without it."""
     table, at, drift = problem.table, problem.at, problem.snapshot.traces.drift
-    if drift is None:
+    if drift is None or not problem.form.learns_units:
         return
     smooth, variance = table.less(at.artefact_loadings @ at.artefacts + drift).smoothed(width / table.bin)
-    if _saturates(table, rates := undo_indicator(absence.recycled(table, smooth), at.kept)):
+    if not _unboundedness(table, rates := undo_indicator(absence.recycled(table, smooth), at.kept)):
         problem.levels.constant_centre = torch.zeros_like(at.constants) + problem.levels.constant_centre
         problem.levels.constant_centre[:, GAIN, None] = ranges(table, rates, variance, width)[1].log()
 
@@ -189,7 +190,13 @@ def _shared_trend(table: Table) -> Tensor:
     return (torch.linalg.solve(powers * weight @ powers.T + 1e-3 * torch.eye(4).to(time), moments) @ powers)[None]
 
 
-def _saturates(table: Table, rates: Tensor) -> bool:
-    """By the kurtosis: below 2 for traces that gather at their ends, and 3 or more where the range is no bound."""
-    squares = (rates[:, table.columns] - table.mean(rates)).square_()
-    return bool(table.ranks.mean((squares.square().mean(1) / squares.mean(1).square()).nanmedian()) < 2.3)
+def _unboundedness(table: Table, rates: Tensor) -> Tensor:
+    """0 if the traces gather at their ends, as saturating rates do, and 1 where those are no bound.
+
+    Kurtosis less the squared skewness is 1 for two values, 1.8 for a uniform spread and 3 for a Gaussian.
+    """
+    scores = rates[:, table.columns] - table.mean(rates)
+    scores /= scores.square().mean(1, keepdim=True).sqrt()
+    tails = table.ranks.mean(((scores**4).mean(1) - (scores**3).mean(1).square()).nanmedian()).nan_to_num(3)
+
+    return ((tails - 2) / 0.3).clamp(0, 1)

@@ -10,6 +10,7 @@ from torch import Tensor
 from cornn_lightning.data.folds import spread_sample
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.model import Measurement
+from cornn_lightning.solvers.latent.bands import Bands
 from cornn_lightning.solvers.latent.ranks import ALONE, Ranks
 
 KNOT_SPACING = 16
@@ -48,6 +49,7 @@ class Table:
         averaged: How many of a neuron's frames go into one of its samples, on average.
         steps: ``(1, columns)``: 1 where the next column is the same trial's next one.
         inputs: ``(inputs + 1, columns)``; the last row is the constant.
+        center: With :attr:`scale`, each row's units.
         zero: Where the user's zero lies for each neuron.
         durations: The columns that pass between one knot of the drift and the next.
         columns: Those in which the trials lie.
@@ -91,6 +93,8 @@ class Table:
         self._divide(trials, [0, *(firsts - gaps // 2)[1:].tolist(), self.length])
         self.zero = measurement.encode(measurement.center.new_zeros(len(active)))[active, None].to(dtype)
         self.frequencies = torch.arange(self.length // 2 + 1).to(self.recorded) * (2 * math.pi / self.length)
+        self.bands = Bands(self.frequencies, self.n_columns, ranks)
+        self.center, self.scale = (part[active, None] for part in (measurement.center, measurement.scale))
         self._indicator: tuple[Tensor, Tensor] | None = None
 
     def _read(self, trials: Trials, places: Tensor, dtype: torch.dtype, delay: int) -> None:
@@ -174,6 +178,7 @@ class Table:
         """Subtract ``middle`` from each row, and divide it by ``half``."""
         self.recorded.sub_(middle).div_(half).mul_(self.seen)
         self.zero = (self.zero - middle) / half
+        self.center, self.scale = self.center + self.scale * middle, self.scale * half
 
     def filter(self, values: Tensor, response: Tensor, out: Tensor | None = None) -> Tensor:
         """Each row, filtered with this response at :attr:`frequencies`."""
@@ -200,7 +205,7 @@ class Table:
             return values
         return self.filter(values, self.indicator(kept).conj_physical() if transposed else self.indicator(kept))
 
-    def less(self, values: Tensor) -> "Table":
+    def less(self, values: Tensor | float) -> "Table":
         """The table with these taken from its samples."""
         twin = copy.copy(self)
         twin.recorded = (self.recorded - values).mul_(self.seen)

@@ -46,7 +46,6 @@ class Levels:
         inverse_correlation: Of the process noise, if neurons share any.
         drift_variance: Of the drift's change in a column, if there is drift.
         drift_smoothness: In columns; see :class:`Drift`.
-        drift_drops: How often the drift was found not to matter. After twice it stays out, or it would flicker.
         bleaching: ``(1, columns)``: the course of the population's drift, which the gains may follow.
         artefact_prior: A row for each signal; see :class:`SharedSignals`.
         hidden_prior: The same for the hidden inputs.
@@ -64,7 +63,6 @@ class Levels:
     inverse_correlation: Tensor | None = None
     drift_variance: Tensor | None = None
     drift_smoothness: float = 0.0
-    drift_drops: int = 0
     bleaching: Tensor | None = None
     constant_centre: Tensor | float = 0.0
     ridge: Tensor | float = 0.0
@@ -75,6 +73,14 @@ class Levels:
     alpha_ridge: Tensor | float = 0.0
     sensitivity_ridge: Tensor | float = 0.0
     decay_slope: Tensor | float = 0.0
+    loading_ridge: Tensor | float = 0.0
+    loading_slope: Tensor | float = 0.0
+
+    def deviation(self, constants: Tensor) -> Tensor:
+        """From the centre of their prior."""
+        deviation = constants - self.constant_centre
+        deviation[:, POOLED] -= deviation[:, POOLED].mean(0)
+        return deviation
 
     def step_weigher(self, dtype: torch.dtype) -> Callable[[Tensor], Tensor]:
         """Multiplies errors by ``Q^-1`` in this precision, for the covariance ``Q`` of the process noise."""
@@ -132,6 +138,11 @@ class Unknowns:
     def timeless(self) -> list[Tensor]:
         """The blocks of which every rank holds the whole."""
         return [self.weights, self.constants, self.artefact_loadings, self.hidden_loadings]
+
+    @property
+    def loadings(self) -> Tensor:
+        """Of the artefacts, and then of the hidden inputs."""
+        return torch.cat([self.artefact_loadings, self.hidden_loadings], 1)
 
     def with_blocks(self, blocks: list[Tensor]) -> "Unknowns":
         return Unknowns(self.kind, self.has_indicator, *blocks)

@@ -10,7 +10,7 @@ from cornn_lightning.errors import SolverError
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim.state import move_tensors
 from cornn_lightning.solvers.base import Settings
-from cornn_lightning.solvers.latent import exchange, memory, summary
+from cornn_lightning.solvers.latent import exchange, marginal, memory, summary
 from cornn_lightning.solvers.latent.capacity import frames_held, held_table
 from cornn_lightning.solvers.latent.constrained import constrained_rule
 from cornn_lightning.solvers.latent.problem import ITERATIONS, Problem
@@ -58,7 +58,7 @@ class Updates:
         n_neurons, n_columns = problem.at.states.shape
         rounds = min(_SETTLED_VALUES // (n_neurons * (n_columns + n_neurons)), _MOST_SETTLING_ROUNDS)
         for _ in range(0 if self.settings.constraints else rounds):
-            problem.estimate_levels(with_correlation=False)
+            marginal.estimate_levels(problem)
             problem.improve()
             problem.look()
         self.state["summary"] = summary.summary_of(problem) | {"n_frames": n_frames}
@@ -68,6 +68,7 @@ class Updates:
         if not (frames := self.state.get("frames")):
             return None
         problem = self._recalled(memory.trials_of(frames), frames.get("bin", 1))
+        problem.weigh_samples()
         problem.look()
         self.state["history"] = exchange.history_of(problem)
         del self.state["frames"]
@@ -80,7 +81,7 @@ class Updates:
         form = self.form._replace(learns_alpha=self.settings.learn_alpha and not self.settings.constraints)
         earlier = move_tensors(state.get("summary"), model.recurrent_weight)
         problem = exchange.problem_of(model, held_table(model, trials, bin), form, state["prior"], earlier)
-        problem.directions, precisions = state["directions"], problem.levels.constant_precision
+        precisions = problem.levels.constant_precision
         precisions[SPEED] = state.get("speed_precision", precisions[SPEED])
         if frames and bin != frames.get("bin", 1):
             problem.find_rates(6)
@@ -101,13 +102,14 @@ class Updates:
         problem.at.states[:, problem.table.columns[-len(columns) :]] = alone.at.states[:, columns]
         if model.nuisance.has_terms:
             problem.find_rates(2)
-        rule = constrained_rule(model, self.settings, problem) if self.settings.constraints else None
+        rule = constrained_rule(model, self.settings) if self.settings.constraints else None
         # The logarithms of the growth add up to the same, however the frames are cut into calls.
         growth = math.log1p(new.n_frames / self._n_frames)
         # Few frames set the weights loosely, so they settle slowly; but their iterations are cheap.
         least = min(_FRAMES_PER_NEURON * trials.n_neurons / trials.n_frames, 2 * ITERATIONS)
         iterations = round(max(_ITERATIONS_PER_GROWTH * growth, least, _FEWEST_ITERATIONS))
         for done in range(0, iterations, ITERATIONS):
+            problem.weigh_samples()
             problem.look()
             if rule is not None:
                 problem.improve_within(rule)
@@ -115,14 +117,19 @@ class Updates:
             if (
                 done or _ITERATIONS_PER_GROWTH * growth < ITERATIONS
             ):  # many new frames have first to move the weights
-                problem.estimate_levels(with_correlation=False)
+                marginal.estimate_levels(problem)
             problem.improve(iterations=min(iterations - done, ITERATIONS))
         self._take_weights(problem)
         exchange.publish_alpha(model, problem)
         exchange.publish_noise(model, problem)
+        exchange.observer_of(model).weight_error.fill_(problem.weight_error)
         state["speed_precision"] = float(problem.levels.constant_precision[SPEED])
-        state["directions"] = max(problem.directions - len(problem.at.hidden), 0.0)
-        state |= {"frames": memory.frames_of(trials, problem), "prior": problem.prior, "ridge": problem.ridge}
+        state["directions"] = problem.weights.directions
+        state |= {
+            "frames": memory.frames_of(trials, problem),
+            "prior": problem.prior,
+            "ridge": float(problem.ridge.median()),
+        }
 
     def absorb(
         self, trials: Trials, first: int, rounds: int, forgetting: float = 1.0, bin: int = 1, ranks: Ranks = ALONE
@@ -149,7 +156,7 @@ class Updates:
         }
         problem = exchange.problem_of(model, table, self.form._replace(l2=None), ridge, history)
         problem.find_rates(4)
-        rule = constrained_rule(model, self.settings, problem) if self.settings.constraints else None
+        rule = constrained_rule(model, self.settings) if self.settings.constraints else None
         for _ in range(rounds):
             problem.look()
             problem.improve() if rule is None else problem.improve_within(rule)

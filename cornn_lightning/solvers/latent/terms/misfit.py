@@ -68,7 +68,10 @@ class Misfit(Term):
         return Traces(signal, drift, residual.mul_(table.seen))
 
     def value(self, at: Unknowns) -> Tensor:
-        (_, drift, residual), precision = self.traces(at), self.levels.precision
+        return self.cost(self.traces(at))
+
+    def cost(self, traces: Traces) -> Tensor:
+        (_, drift, residual), precision = traces, self.levels.precision
         costs = self.table.measurement.negative_log_likelihood(residual, precision).sum(dtype=torch.float64)
         return costs + self._drift_prior(drift, precision * residual.detach())
 

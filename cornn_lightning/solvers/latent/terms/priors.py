@@ -10,18 +10,12 @@ from torch import Tensor
 
 from cornn_lightning.optim.products import row_dot
 from cornn_lightning.solvers.latent.terms.term import Term
-from cornn_lightning.solvers.latent.unknowns import DECAY, GAIN, POOLED, SPEED, Unknowns
+from cornn_lightning.solvers.latent.unknowns import DECAY, GAIN, SPEED, Unknowns
 
 
 class Priors(Term):
     def add_gradient(self, at: Unknowns, by: Unknowns) -> Tensor:
-        levels, alpha, n, deviation = (
-            self.levels,
-            at.alpha,
-            len(at.weights),
-            at.constants - self.levels.constant_centre,
-        )
-        deviation[:, POOLED] -= deviation[:, POOLED].mean(0)
+        levels, alpha, n, deviation = self.levels, at.alpha, len(at.weights), self.levels.deviation(at.constants)
         shrinkage, volume = levels.ridge * at.weights[:, :-1], levels.sensitivity_ridge * at.sensitivity.square()
         by.weights[:, :-1] += shrinkage
         bend = at.weights[:, :n] * levels.weight_ridge * levels.uncertainty
@@ -35,4 +29,8 @@ class Priors(Term):
         squares += deviation.square() @ levels.constant_precision[:, None]
         linear = levels.alpha_slope * alpha + decay
         linear += row_dot(bend.div_(2).add_(levels.weight_slope), at.weights[:, :n])
+        by_loadings = (bend := at.loadings * levels.loading_ridge) + levels.loading_slope
+        by.artefact_loadings += by_loadings[:, : len(at.artefacts)]
+        by.hidden_loadings += by_loadings[:, len(at.artefacts) :]
+        linear += row_dot(by_loadings - bend / 2, at.loadings)
         return (squares / 2 + linear).sum(dtype=torch.float64)

@@ -1,14 +1,12 @@
 """The prior of the artefacts and the hidden inputs. Each is a first-order autoregression within a trial:
 
-``(s' - k s)^2 / (2 v (1 - k^2)) + ridge loadings^2 / 2``
-
-The ridge stands for the signal's own uncertainty; without it, a signal would shrink as its loadings grew.
+``(s' - k s)^2 / (2 v (1 - k^2))``
 """
 
 import torch
 from torch import Tensor
 
-from cornn_lightning.model.nuisance import KEPT, RIDGE, VARIANCE
+from cornn_lightning.model.nuisance import KEPT, VARIANCE
 from cornn_lightning.optim.products import row_dot
 from cornn_lightning.solvers.latent.terms.term import Term
 from cornn_lightning.solvers.latent.unknowns import Unknowns
@@ -33,10 +31,6 @@ class SharedSignals(Term):
         prior, n = torch.cat([self.levels.artefact_prior, self.levels.hidden_prior]), len(at.artefacts)
         innovation, weighted, kept = self._innovations(torch.cat([at.artefacts, at.hidden]), prior)
         by_signals = weighted.roll(1, 1).addcmul_(kept, weighted, value=-1)
-        loadings = torch.cat([at.artefact_loadings, at.hidden_loadings], dim=1)
-        by_loadings = loadings * (prior[:, RIDGE] / self.table.ranks.size)
         by.artefacts += by_signals[:n]
         by.hidden += by_signals[n:]
-        by.artefact_loadings += by_loadings[:, :n]
-        by.hidden_loadings += by_loadings[:, n:]
-        return ((innovation * weighted).sum(dtype=torch.float64) + (loadings * by_loadings).sum()) / 2
+        return (innovation * weighted).sum(dtype=torch.float64) / 2

@@ -1,0 +1,144 @@
+"""The rounds of the joint fit. Each reads the model, revises the levels, takes steps, and writes the model."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+from torch import Tensor
+
+from cornn_lightning.data.recording import Session
+from cornn_lightning.model import DynamicalModel
+from cornn_lightning.optim.admm import ProximalADMM
+from cornn_lightning.solvers.latent import exchange, marginal, nuisance, session_units, sessions
+from cornn_lightning.solvers.latent.exchange import Belief
+from cornn_lightning.solvers.latent.problem import Problem
+from cornn_lightning.solvers.latent.start import follow_ranges
+from cornn_lightning.solvers.latent.table import Table
+from cornn_lightning.solvers.latent.unknowns import Form
+from cornn_lightning.solvers.rounds import backtrack
+
+ROUGH_ROUNDS = 2
+"""These end the start: their rates set the weights of the samples, which ``F`` then keeps."""
+_SMALLEST_ROW = 0.1  # weights below this size hardly move a rate, and need not settle to a share of themselves
+
+
+@dataclass
+class Progress:
+    """Where a run stands, apart from the model's own parameters.
+
+    Attributes:
+        relative_noise: Of each sample, as a factor on its neuron's variance.
+        units: The table's ``center`` and ``scale``, and any ``gains`` and ``offsets`` of the sessions.
+        descent: What L-BFGS remembers.
+        objective: See :mod:`marginal`.
+        length: The share of a full step that the next round tries.
+    """
+
+    belief: Belief
+    relative_noise: Tensor | float
+    units: dict[str, Tensor]
+    descent: dict[str, Any]
+    objective: float = math.inf
+    length: float = 1.0
+    rounds: int = 0
+
+
+class Rounds:
+    """Fits the model, in place, to the table. A round is undone, and tried at half the length, if ``F`` rises.
+
+    Attributes:
+        problem: The model as unknowns, with the evidence at it. It is only read.
+        change: By what share a full step would have moved the weights in the last round.
+    """
+
+    def __init__(
+        self,
+        model: DynamicalModel,
+        table: Table,
+        form: Form,
+        wanted: nuisance.Wanted,
+        recordings: list[Session],
+        progress: Progress,
+    ) -> None:
+        self.model, self.form, self.wanted, self.recordings, self.progress = (
+            model,
+            form,
+            wanted,
+            recordings,
+            progress,
+        )
+        self.problem, self.change = self._read(table, progress), math.inf
+
+    def _read(self, table: Table, progress: Progress) -> Problem:
+        problem = exchange.problem_of(self.model, table, self.form, belief=progress.belief)
+        problem.levels.precision = 1 / (problem.noise_variance * progress.relative_noise)
+        vars(problem.descent).update(progress.descent)
+        problem.look()
+        return problem
+
+    def _written(self, problem: Problem, progress: Progress) -> tuple[Problem, Progress]:
+        progress = replace(progress, belief=exchange.write(self.model, problem), descent=vars(problem.descent))
+        problem = self._read(problem.table, progress)
+        return problem, replace(progress, objective=marginal.free_energy(problem), rounds=progress.rounds + 1)
+
+    def advance(self, tolerance: float) -> bool:
+        """One round; says whether it lowered ``F``. A step below the ``tolerance`` is not worth halving."""
+        before = self.problem, self.progress
+
+        def attempt(length: float) -> tuple[Problem, Progress] | None:
+            problem, progress = self._attempt(length)
+            self.change = _change(self.problem, problem) / length
+            if progress.objective < (math.inf if self.progress.rounds < ROUGH_ROUNDS else self.progress.objective):
+                return problem, progress
+            return before if self.change < tolerance else None
+
+        def undo() -> None:
+            exchange.write(self.model, self.problem)
+
+        found, length = backtrack(attempt, self.progress.length, undo)
+        if found is None or found is before:
+            undo()
+            return False
+        self.problem, self.progress = found[0], replace(found[1], length=min(1.5 * length, 1))
+        return True
+
+    def advance_within(self, rule: ProximalADMM) -> None:
+        """A round under constraints, in which only the weights and the rates move."""
+        before, problem = self.problem, self.problem.copy()
+        problem.improve_within(rule)
+        problem.at.weights.copy_(rule.splitting.feasible(problem.at.weights))
+        self.problem, self.progress = self._written(problem, self.progress)
+        self.change = _change(before, self.problem)
+
+    def _attempt(self, length: float) -> tuple[Problem, Progress]:
+        problem, progress = self.problem.copy(), self.progress
+        if progress.rounds:
+            terms = problem.at.loadings.shape, problem.levels.drift_variance is None
+            has_new_signals = nuisance.refit_terms(problem, self.wanted, length)
+            # Noise that neurons share would hide a signal, so it waits until the signals have been found.
+            marginal.estimate_levels(problem, length, with_correlation=not has_new_signals)
+            if has_new_signals or terms != (
+                problem.at.loadings.shape,
+                problem.levels.drift_variance is None,
+            ):  # or the weights would take up what a lost term leaves
+                problem.settle_rates(3)
+                problem.look(keeps_evidence=True)
+            follow_ranges(problem, float(exchange.observer_of(self.model).width))
+        start = problem.point
+        problem.improve()
+        problem.point = start.lerp(problem.point, length)
+        nuisance.reassign_inputs(problem)
+        if len(problem.table.sessions) > 1 and self.form.learns_units and not self.model.measurement.counts:
+            problem.look()
+            change = sessions.refit_units(problem.objective, problem.snapshot)
+            progress = replace(
+                progress, units=session_units.corrected(progress.units, problem.table, *change, self.recordings)
+            )
+        if progress.rounds < ROUGH_ROUNDS:
+            progress = replace(progress, relative_noise=problem.weigh_samples())
+        return self._written(problem, progress)
+
+
+def _change(before: Problem, after: Problem) -> float:
+    size = max(float(after.at.weights.norm(dim=1).mean()), _SMALLEST_ROW)
+    return float((after.at.weights - before.at.weights).norm(dim=1).mean()) / size
