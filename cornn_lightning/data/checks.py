@@ -86,6 +86,6 @@ def check_memory(n_neurons: int, n_inputs: int, bytes_per_weight: int = 4, n_fra
         most = int(n_neurons * (available.size / needed) ** 0.5)
         raise TooLargeError(
             f"Fitting {n_neurons} neurons needs about {needed / 1e9:.1f} GB of memory, and {available}: enough "
-            f"for about {most}. Fit fewer neurons, or get more memory. If the activity is (neurons, time), "
-            "transpose it."
+            f"for about {most}. Fit fewer neurons or a low rank, or get more memory. If the activity is "
+            "(neurons, time), transpose it."
         )

@@ -2,10 +2,11 @@
 
 import bisect
 import itertools
+import math
+import zlib
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 from torch import Tensor
 
 from cornn_lightning.data.arrays import as_tensor, filled_span
@@ -13,6 +14,8 @@ from cornn_lightning.data.mask import Mask
 from cornn_lightning.errors import InputError
 
 _HELD_OUT_BLOCKS, _SHORTEST_BLOCK = 4, 300
+_HASHED_FRAMES = 16
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 class Trial(NamedTuple):
@@ -53,6 +56,14 @@ class Trial(NamedTuple):
         """Without the frames at either end in which every neuron is missing."""
         return self.part(*filled_span(lambda start, stop: self.part(start, stop).read(), self.length))
 
+    def key(self) -> float:
+        """In [0, 1): a hash of how many samples rise in each of the first frames of the user's trial.
+
+        So it depends on no unit, on no order of the neurons or the trials, and not on where the trial ends.
+        """
+        first = self.part(-self.first_frame, min(_HASHED_FRAMES - self.first_frame, self.length)).read()
+        return zlib.crc32(str((first[1:] > first[:-1]).sum(1).tolist()).encode()) / 2**32
+
 
 def alternate(trials: Sequence[Trial], edges: list[float]) -> list[list[Trial]]:
     """Cut the trials at these shares of their total time. Returns the even sections, and the odd ones."""
@@ -60,21 +71,45 @@ def alternate(trials: Sequence[Trial], edges: list[float]) -> list[list[Trial]]:
     cuts = [round(edge * total) for edge in edges]
     sides: list[list[Trial]] = [[], []]
     for trial in trials:
-        inside = [cut - elapsed for cut in cuts if 0 < cut - elapsed < trial.length]
-        for start, stop in itertools.pairwise([0, *inside, trial.length]):
+        inside = cuts[bisect.bisect_right(cuts, elapsed) : bisect.bisect_left(cuts, elapsed + trial.length)]
+        for start, stop in itertools.pairwise([0, *(cut - elapsed for cut in inside), trial.length]):
             sides[bisect.bisect_right(cuts, elapsed + start) % 2].append(trial.part(start, stop))
         elapsed += trial.length
     return sides
 
 
+def draw(trials: Sequence[Trial], frames: int, n_blocks: float) -> list[list[Trial]]:
+    """The rest, and so many frames in about so many blocks, or in whole trials if those are shorter.
+
+    Blocks lie on a grid from each trial's start, and are drawn by multiples of the golden ratio. That spreads them
+    evenly, and draws the same ones from a recording that is a little longer or shorter.
+    """
+    size, elapsed, blocks = 2 ** round(math.log2(max(frames / n_blocks, 2))), 0, []
+    is_one = all(trial.number == trials[0].number for trial in trials)
+    for trial in trials:
+        key = 0 if is_one else trial.key()
+        edges = [0, *range(size - trial.first_frame % size, trial.length, size), trial.length]
+        for index, (start, stop) in enumerate(itertools.pairwise(edges), trial.first_frame // size + 1):
+            blocks.append(((key + index * _GOLDEN_RATIO) % 1, elapsed + start, stop - start))
+        elapsed += trial.length
+    cuts: set[int] = set()
+    for _, start, length in sorted(blocks):
+        if frames > 1 or not cuts:
+            cuts ^= {start, start + min(length, max(frames, 2))}  # neighbours merge
+        frames -= length
+    return alternate(trials, [cut / elapsed for cut in sorted(cuts)])
+
+
 def hold_out(trials: Sequence[Trial], share: float, name_session: bool = False) -> list[list[Trial]]:
-    """The training trials and the held-out ones, evenly spread: whole trials if there are enough, else blocks."""
-    total, held = sum(trial.length for trial in trials), spread(len(trials), max(round(share * len(trials)), 1))
+    """The training trials and the held-out ones: whole trials by their keys if there are enough, else blocks."""
+    total = sum(trial.length for trial in trials)
+    held = set(sorted(range(len(trials)), key=lambda at: trials[at].key())[: max(round(share * len(trials)), 1)])
     sides = [[trial for at, trial in enumerate(trials) if (at in held) == out] for out in (False, True)]
     taken = sum(trial.length for trial in sides[1]) / total
     if len(trials) < 4 or not share / 2 <= taken <= min(1.5 * share, (1 + share) / 2):
-        count = int(np.clip(share * total // _SHORTEST_BLOCK, 2, _HELD_OUT_BLOCKS)) if share * total >= 60 else 1
-        sides = alternate(trials, blocks(count, share))
+        frames = round(share * total)
+        n_blocks = min(max(frames / _SHORTEST_BLOCK, 2), _HELD_OUT_BLOCKS) if frames >= 60 else 1
+        sides = draw(trials, frames, n_blocks) if frames > 1 else [list(trials), []]
     sides = [[trial for trial in side if trial.length > 1] for side in sides]
     if not all(sides):
         where = f" in session {trials[0].session}" if name_session else ""
@@ -90,11 +125,6 @@ def in_each_session(
     """Divide each session by itself, so that both sides have all the neurons."""
     sides = [divide(list(own)) for _, own in itertools.groupby(trials, lambda trial: trial.session)]
     return [list(itertools.chain(*side)) for side in zip(*sides, strict=True)]
-
-
-def blocks(count: int, share: float) -> list[float]:
-    """The edges of evenly spread blocks that together cover this share of [0, 1]."""
-    return [(block + 0.5 + side * share / 2) / count for block in range(count) for side in (-1, 1)]
 
 
 def spread(total: int, count: int) -> set[int]:

@@ -22,7 +22,7 @@ from cornn_lightning.data.progress import progress_bar
 from cornn_lightning.data.recording import FILLED_INPUTS, Recording, filled_inputs
 from cornn_lightning.data.sessions import are_sessions, join
 from cornn_lightning.data.splits import Trial as Trial
-from cornn_lightning.data.splits import alternate, blocks, hold_out, in_each_session, spread
+from cornn_lightning.data.splits import alternate, draw, hold_out, in_each_session, spread
 from cornn_lightning.data.stimulation import is_for_reader, is_stimulus, stimulation_table, stimulation_tables
 from cornn_lightning.errors import InputError, warn
 from cornn_lightning.optim.layer import frames_per_chunk
@@ -184,12 +184,14 @@ class Trials(Sequence[Trial]):
         return self.remember(("head", frames), lambda: self.between(0, frames).frozen())
 
     def thinned(self, frames: int, stretches: int = _STRETCHES) -> "Trials":
-        """About so many frames, in evenly spread stretches."""
+        """About so many frames from all sessions: the same ones, in whatever order the trials are."""
         if 1.1 * frames >= self.n_frames:
             return self
-        divide = functools.partial(
-            alternate, edges=blocks(-(-stretches // self.n_sessions), frames / self.n_frames)
-        )
+
+        def divide(own: list[Trial]) -> list[list[Trial]]:
+            share = sum(trial.length for trial in own) / self.n_frames
+            return draw(own, round(share * frames), max(share * stretches, 1))
+
         return self.remember(
             ("thinned", frames, stretches), lambda: self._part(in_each_session(self, divide)[1]).frozen()
         )

@@ -114,6 +114,10 @@ class Scorer:
         twin._spacing = 1
         return twin
 
+    def on(self, held_out: Trials) -> "Scorer":
+        """A scorer of these held-out frames."""
+        return self if held_out is self.held_out else Scorer(self.training, held_out)
+
     def supported_horizon(self, wanted: int) -> int:
         """The longest horizon, up to the one wanted, that both parts of the data support."""
         return min(part.supported_horizon(wanted) for part in (self.training, self.held_out))
@@ -163,14 +167,10 @@ class Scorer:
         )
 
     def mean_error(self, forecaster: Forecaster) -> float:
-        """``1 - R²``, averaged over the usual horizons."""
+        """``1 - R²``, averaged over the usual horizons. For counts R² is the share of the Poisson deviance."""
         curve = self.curve(forecaster, self.usual_horizons[-1])
-        return 1 - sum(curve[horizon - 1].r2 for horizon in self.usual_horizons) / len(self.usual_horizons)
-
-    def next_frame_bits(self, forecaster: Forecaster) -> float:
-        """For counts, the bits per spike one frame ahead, which a few bursts do not dominate."""
-        spikes = self.curve(forecaster, self.usual_horizons[-1])[0].spikes
-        return spikes.bits if spikes else math.nan
+        scores = [curve[horizon - 1].spikes or curve[horizon - 1] for horizon in self.usual_horizons]
+        return 1 - sum(score.r2 for score in scores) / len(scores)
 
     @torch.no_grad()
     def one_step_error(self, forecaster: Forecaster) -> float:

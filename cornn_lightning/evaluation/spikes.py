@@ -24,13 +24,19 @@ class SpikeScore:
     """Bits per spike: ``sum(n log(rate / mean) - rate + mean) / (log 2 sum n)``, with each training ``mean``."""
 
     def __init__(self, mean: Tensor) -> None:
-        self._mean, self._gained, self._spikes = mean, 0.0, 0.0
+        self._mean, self._gained, self._possible, self._spikes = mean, 0.0, 0.0, 0.0
 
     def add(self, rate: Tensor, counts: Tensor) -> None:
         """Both are in spikes. A count that is NaN is left out."""
         rate = rate.maximum(_LEAST_RATE * self._mean)
         self._gained += float((counts * (rate / self._mean).log() - rate + self._mean).nansum())
+        self._possible += float((counts.xlogy(counts / self._mean) - counts + self._mean).nansum())
         self._spikes += float(counts.nansum())
+
+    @property
+    def r2(self) -> float:
+        """The share of the deviance that is explained."""
+        return self._gained / self._possible if self._possible else 0.0
 
     @property
     def bits(self) -> float:

@@ -1,9 +1,10 @@
 """What the user asked of ``fit``, and the Trainer runs that carry it out."""
 
 import inspect
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import lightning as L
 import torch
@@ -17,7 +18,6 @@ from cornn_lightning.data.trials import Trials
 from cornn_lightning.datamodules.recording import RecordingDataModule
 from cornn_lightning.errors import InputError
 from cornn_lightning.fitting.trainer import as_guest, quiet_trainer
-from cornn_lightning.memory import available_memory
 from cornn_lightning.model.dynamical_model import NEEDS_JOINT_MODEL
 from cornn_lightning.model.dynamics import as_alpha
 from cornn_lightning.model.leak import DYNAMICS
@@ -28,7 +28,18 @@ from cornn_lightning.module import CORNN
 from cornn_lightning.optim.constraints import as_constraints
 from cornn_lightning.optim.settings import LOSSES, check_choice, non_negative
 from cornn_lightning.solvers import solver_for
-from cornn_lightning.solvers.latent.capacity import memory_needed
+
+_HIGHEST_RANK = 32
+_SHORTEST_TRIAL = 50  # frames; in fewer, an indicator cannot be told from the state in which the trial began
+_TRIAL_ROUNDS, _TRIAL_ITERATIONS = 15, 30
+
+
+class TrialFit(NamedTuple):
+    """A model, with those of its arguments that the user left open, and its error on held-out frames."""
+
+    arguments: dict[str, Any]
+    model: CORNN
+    error: float
 
 
 @dataclass
@@ -148,13 +159,6 @@ class Job:
         self._is_experiment = trials.has_stimulation or (trials.n_sessions > 1 and is_joint)
         return trials.without_lit_frames() if self.light_artefact else trials
 
-    def obstacle(self, trials: Trials) -> str | None:
-        """Why the joint model of full rank cannot be afforded."""
-        needed, available = 2 * memory_needed(trials, self.dtype.itemsize), available_memory()
-        if needed > available.size:
-            return f"it needs {needed / 1e9:.1f} GB of memory, and {available}"
-        return None
-
     @property
     def is_distributed(self) -> bool:
         options = self.trainer_options
@@ -166,13 +170,29 @@ class Job:
         """Whether each Trainer starts its own, so that the rest of ``fit`` runs in one."""
         return any(word in str(self.trainer_options.get("strategy")) for word in ("spawn", "fork", "notebook"))
 
-    def noise_kind(self, survey: Survey) -> str:
-        """The kind of measurement noise that was asked for, or else that the data suggest."""
-        if self.measurement in SENSORS:
-            return self.measurement
+    def measurements(self, survey: Survey) -> list[str]:
+        """The kinds of noisy measurement that may be tried, from the plainest on."""
+        if self.measurement != "auto":
+            return [self.measurement] * (self.measurement != "exact")
+        if not (self.may_choose_noisy or self.reproduce):
+            return []
         if self.indicator_decay is not None:
-            return "calcium"
-        return "poisson" if survey.looks_like_counts else "gaussian"
+            return ["calcium"]
+        if survey.looks_like_counts:
+            return ["poisson"]
+        is_long = survey.trials.n_frames >= _SHORTEST_TRIAL * len(survey.trials)
+        return ["gaussian"] + ["calcium"] * (is_long and not self.reproduce)
+
+    def at_full_rank(self, kind: str, form: str) -> dict[str, Any]:
+        stride = "auto" if kind == "filtered" else 1
+        return {"measurement": kind, "normalize": self.normalize, "dynamics": form, "stride": stride}
+
+    def low_ranks(self, n_neurons: int) -> list[int]:
+        """Those that may be tried. With more latents than these, the state costs more than the neurons."""
+        if self.rank != "auto" or self.for_full_rank:
+            return [self.rank] if isinstance(self.rank, int) else []
+        most = min(n_neurons // 2, math.isqrt(8 * n_neurons), _HIGHEST_RANK)
+        return [2**power for power in range(max(most, 1).bit_length())]
 
     def check(self, n_neurons: int) -> None:
         """Refuse bad arguments before any long work."""
@@ -215,8 +235,7 @@ class Job:
     def build(self, trials: Trials, choices: dict[str, Any], start: CORNN | None = None) -> CORNN:
         """An untrained model. ``choices`` settle what was left open, and an earlier fit may shorten its run."""
         dt = self.dt or (trials.recording and trials.recording.dt)
-        from_candidate = {"measurement", "normalize", "indicator_decay", "reproduce", "rank"}
-        shared = set(inspect.signature(CORNN).parameters) - from_candidate
+        shared = set(inspect.signature(CORNN).parameters) - {"measurement", "normalize", "reproduce", "rank"}
         given = {name: value for name, value in vars(self).items() if name in shared}
         arguments = given | {"bias": self.normalize, "dt": dt} | choices
         model = CORNN(trials.n_neurons, trials.n_inputs, **arguments)
@@ -224,6 +243,20 @@ class Job:
             model.double()
         if start is not None:
             model.solver.warm_start(start)
+        return model
+
+    def trial_fit(
+        self,
+        trials: Trials,
+        choices: dict[str, Any],
+        start: CORNN | None = None,
+        callbacks: Iterable[L.Callback] = (),
+    ) -> CORNN:
+        """A model that is fitted only as far as its score needs."""
+        model, kind = self.build(trials, choices, start), choices["measurement"]
+        form = f"{model.dynamics} dynamics" if model.rank is None else f"rank {model.rank}"
+        most = _TRIAL_ROUNDS if kind in SENSORS and not choices.get("reproduce") else _TRIAL_ITERATIONS
+        self.train(model, trials, f"Trying {kind}, {form}", min(self.max_iter, most), callbacks, is_trial=True)
         return model
 
     def train(

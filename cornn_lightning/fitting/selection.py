@@ -1,73 +1,164 @@
-"""The rule that picks among the candidates."""
+"""The choice of the measurement, the form of the dynamics and the rank: a greedy search with one comparison."""
 
+import copy
 import math
 import warnings
 from typing import Any, NamedTuple
 
 from torch.linalg import LinAlgError
 
+from cornn_lightning.data.survey import survey_of
 from cornn_lightning.errors import ConvergenceWarning, SolverError, warn
 from cornn_lightning.evaluation.scores import Scorer
-from cornn_lightning.fitting.candidate import Attempt, Candidate, plainest_good
-from cornn_lightning.fitting.candidates import all_candidates
-from cornn_lightning.fitting.job import Job
+from cornn_lightning.fitting.exact import Exact
+from cornn_lightning.fitting.job import Job, TrialFit
 from cornn_lightning.module import CORNN
+from cornn_lightning.solvers.low_rank.solver import LowRankSolver
+
+_MARGIN, _LEAST_MARGIN = 0.015, 0.001
+_FIRST_RANK = 4
+_FRAMES, _SPIKES, _MOST_FRAMES = 3000, 50_000, 16_000  # of the sample on which models are compared
+_FRAMES_PER_NEURON = 30  # that set the weights of a full rank
+_MOST_EXACT, _MOST_JOINT = 10_000, 2000  # neurons at full rank, unless it is asked for
 
 
 class Choice(NamedTuple):
-    """The winner's arguments, trial fit, shortcuts and cautions, and the mean R² of each kind and rank tried."""
+    """The winner's arguments and trial fit, the best score of each measurement and rank, and any warning."""
 
     arguments: dict[str, Any]
     model: CORNN | None
     compared: dict[str, float]
-    shortcuts: list[str]
-    cautions: list[str]
     ranks: dict[int | str, float]
+    cautions: list[str]
+
+
+def _complexity(fit: TrialFit) -> tuple[int, bool, bool, bool]:
+    """Full rank counts as the plainest, since only it can say which neuron drives which."""
+    model, kind = fit.model, fit.arguments["measurement"]
+    return model.rank or 0, kind != "exact", kind == "calcium", model.dynamics == "current"
+
+
+def is_better(fit: TrialFit, other: TrialFit) -> bool:
+    """The less plain of two must lower the error by a margin, which is smaller where little can be forecast."""
+    plain, rich = sorted((other, fit), key=_complexity)
+    margin = _LEAST_MARGIN + _MARGIN * max(1 - rich.error, 0)
+    return fit is (rich if rich.error < (1 - margin) * plain.error else plain)
+
+
+class Search:
+    """Fits models to one sample of the training frames, scores them on held-out ones, and keeps the best."""
+
+    def __init__(self, job: Job, scorer: Scorer) -> None:
+        self.job, self.training, frames = job, scorer.training, _FRAMES
+        if spike := scorer.spike_size:  # sparse counts need more frames to show a latent
+            survey = survey_of(self.training)
+            rate = float(survey.spread.mean[survey.active].sum()) / spike
+            frames = int(min(max(_SPIKES / rate, _FRAMES), _MOST_FRAMES))
+        self.sample, self.scorer = self.training.thinned(frames), scorer.on(scorer.held_out.thinned(frames))
+        self.best: TrialFit | None = None
+        self.scores: list[tuple[float, dict[str, Any]]] = []
+        self.failures: list[Exception] = []
+
+    def enter(self, arguments: dict[str, Any], model: CORNN) -> bool:
+        """Score a fitted model, and say whether it is now the best."""
+        fit = TrialFit(arguments, model, self.scorer.mean_error(model))
+        if math.isfinite(fit.error):
+            self.scores.append((1 - fit.error, arguments))
+            self.best = fit if self.best is None or is_better(fit, self.best) else self.best
+        return self.best is fit
+
+    def wins(self, arguments: dict[str, Any]) -> bool:
+        try:
+            return self.enter(arguments, self.job.trial_fit(self.sample, arguments))
+        except (SolverError, LinAlgError) as failure:
+            self.failures.append(failure)
+            return False
+
+    def takes_exact(self, exact: Exact) -> bool:
+        """Enter the exact model, and say whether the recording is a network's rates, so that no other can win."""
+        try:
+            fit = exact.fit()
+        except (SolverError, LinAlgError) as failure:
+            self.failures.append(failure)
+            return False
+        if fit is None or not self.enter(fit.arguments, fit.model):
+            return False
+        return not self.job.may_choose_noisy or exact.shows_rates(fit.model)
+
+    def climb(self, start: dict[str, Any], name: str, values: list[Any]) -> dict[str, Any]:
+        """Give one argument each of these other values, for as long as that wins."""
+        for value in [value for value in values if value != start[name]]:
+            if not self.wins(start | {name: value}):
+                break
+            start = start | {name: value}
+        return start
+
+    def run(self, full: dict[str, Any] | None, kinds: list[str], ranks: list[int]) -> None:
+        """Enough latents can imitate any network, so higher ranks are tried only if the first beats full rank."""
+        if full:
+            self.wins(full)
+            self.climb(self.climb(full, "dynamics", self.job.forms), "measurement", kinds)
+        if ranks:
+            first = max(ranks[0], min(ranks[-1], _FIRST_RANK))
+            if self.wins(low := {"measurement": kinds[0], "rank": first}):
+                low = self.climb(low, "measurement", kinds)
+                if self.climb(low, "rank", ranks[ranks.index(first) :: -1]) is low:
+                    self.climb(low, "rank", ranks[ranks.index(first) :])
+
+    def winner(self) -> TrialFit:
+        if self.best is None:
+            raise [*self.failures, SolverError("No trial fit gave finite forecasts. Give alpha or a larger l2.")][
+                0
+            ]
+        for failure in self.failures:
+            warn(f"One kind of model failed, and was left out of the choice: {failure}")
+        return self.best
+
+    def completed(self, arguments: dict[str, Any], model: CORNN) -> CORNN:
+        """The winner, with what its verdict needs and the comparison did not."""
+        job, training = self.job, self.training
+        if isinstance(model.solver, LowRankSolver):
+            model.network = copy.deepcopy(model.network)  # a network's scores are remembered
+            model.solver.match_runs(self.sample)
+            return model
+        more = training.thinned(max(2 * _FRAMES, _FRAMES_PER_NEURON * training.n_neurons))
+        if job.reproduce or (more.n_frames > self.sample.n_frames and arguments["measurement"] != "exact"):
+            return job.trial_fit(training if job.reproduce else more, arguments, model)
+        return model
+
+    def best_scores(self, name: str) -> dict[Any, float]:
+        """For each value of an argument, in the order in which they were tried."""
+        found: dict[Any, float] = {}
+        for score, arguments in self.scores:
+            found[value] = max(score, found.get(value := arguments.get(name, "full"), score))
+        return found
 
 
 def choose(job: Job, scorer: Scorer) -> Choice:
-    """Try the candidates in order, and take the plainest whose network forecasts held-out frames about best."""
-    attempts: list[Attempt] = []
-    kinds = [
-        kind
-        for kind in all_candidates()
-        if (job.may_have_full_rank if kind.has_full_rank else job.may_have_low_rank)
-    ]
-    candidates = [candidate for kind in kinds if (candidate := kind(job, scorer, attempts)).variants()]
-    if len(candidates) == 1 and len(candidates[0].variants()) == 1 and scorer.held_out is scorer.training:
-        return Choice(
-            candidates[0].variants()[0], None, {}, candidates[0].shortcuts(), candidates[0].cautions(), {}
-        )
+    """What the user left open. The winner's trial fit is the model that the verdict scores."""
+    training, search, exact = scorer.training, Search(job, scorer), Exact(job, scorer)
+    kinds, ranks = job.measurements(exact.survey), job.low_ranks(int(exact.survey.active.sum()))
+    # The shape alone sets these limits, so that free memory never picks the model.
+    has_exact, has_full = (
+        job.may_have_full_rank and (not ranks or training.n_neurons <= most) for most in (_MOST_EXACT, _MOST_JOINT)
+    )
+    exacts = exact.variants() if has_exact else []
+    fulls = [job.at_full_rank(kind, form) for kind in kinds for form in job.forms] if has_full else []
+    options = exacts + fulls + [{"measurement": kind, "rank": rank} for kind in kinds for rank in ranks]
+    if len(options) == 1 and scorer.held_out is training:
+        return Choice(options[0] | {"reproduce": job.reproduce}, None, {}, {}, [])
 
-    failures: list[Exception] = []
-    makers: dict[CORNN, Candidate] = {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # only the final fit needs to converge
-        for candidate in candidates:
-            try:
-                found = [attempt for attempt in candidate.try_out() if math.isfinite(attempt.error)]
-            except (SolverError, LinAlgError) as failure:
-                failures.append(failure)
-                continue
-            attempts += found
-            makers |= {attempt.model: candidate for attempt in found}
-            if any(attempt.is_decisive for attempt in found):
-                break
-    if not attempts:
-        raise (
-            failures[0]
-            if failures
-            else SolverError("No trial fit gave finite forecasts. Give alpha or a larger l2.")
-        )
-    for failed in failures:
-        warn(f"One kind of model failed, and was left out of the choice: {failed}")
-    best = attempts[-1] if attempts[-1].is_decisive else plainest_good(attempts)
-    maker, compared, ranks = makers[best.model], dict[str, float](), dict[int | str, float]()
-    for attempt in attempts + [tried for candidate in candidates for tried in candidate.tried]:
-        kind, rank = attempt.arguments["measurement"], attempt.model.rank or "full"
-        compared[kind] = max(compared.get(kind, -math.inf), 1 - attempt.error)
-        ranks[rank] = max(ranks.get(rank, -math.inf), 1 - attempt.error)
-    ranks = dict(sorted(ranks.items(), key=lambda item: math.inf if item[0] == "full" else int(item[0])))
-    if scorer.held_out is not scorer.training:
-        maker.complete(best)
-    return Choice(best.arguments, best.model, compared, maker.shortcuts(), maker.cautions(), ranks)
+        is_exact = bool(exacts) and search.takes_exact(exact)
+        if kinds and not is_exact:
+            search.run(fulls[0] if fulls else None, kinds, ranks)
+        arguments, model, _ = search.winner()
+        arguments = arguments | {"reproduce": job.reproduce}
+        if scorer.held_out is not training:
+            model = search.completed(arguments, model)
+    if arguments["measurement"] == "filtered":
+        arguments["stride"] = model.stride
+    caution = f"Full rank is not tried on over {_MOST_JOINT} neurons. To ask for wiring, give rank='full'."
+    cautions = [caution] if model.rank and job.may_have_full_rank and not has_full else []
+    return Choice(arguments, model, search.best_scores("measurement"), search.best_scores("rank"), cautions)

@@ -80,7 +80,7 @@ def describe_fit(model: CORNN, job: Job, history: dict[str, list[float]], choice
             "measurement": model.hparams["measurement"],
             "compared": choice.compared,
             "cautions": choice.cautions,
-            "shortcuts": [*choice.shortcuts, *model.solver.unwrapped().shortcuts],
+            "shortcuts": model.solver.unwrapped().shortcuts,
             "measurement_noise": measurement.noise[active].median() if measurement.noise.any() else None,
             "indicator_decay": -(model.dt or 1) / measurement.indicator.log() if measurement.indicator else None,
             "drift": model.has_drift,
@@ -220,8 +220,8 @@ def in_words(metrics: dict[str, Any]) -> str:
         f"in {metrics['seconds']:.1f} s "
         f"({solver['iterations']} iteration{'s' * (solver['iterations'] != 1)}"
         f"{'' if solver['converged'] else ', not converged'}).",
-        f"  Rank: {_rank(choices, frames)}",
-        f"  Measurement: {_measurement(choices, frames)}",
+        f"  Rank: {choices.get('rank') or 'full'}{_scores(choices.get('ranks', {}), frames)}",
+        f"  Measurement: {_measurement(choices)}{_scores(choices['compared'], frames)}",
         f"  {choices['dynamics']} dynamics, {loss}l2 {choices['l2']:.2g}, "
         f"median time constant {choices['median_time_constant']:.3g} {choices['time_unit']}",
         *(f"  Shortcut for a large recording: {shortcut}" for shortcut in choices["shortcuts"]),
@@ -253,17 +253,12 @@ def verdict_in_words(metrics: dict[str, Any]) -> str:
     return "\n".join(lines).replace("R²", "R2")
 
 
-def _rank(choices: dict[str, Any], frames: str) -> str:
-    words = str(choices.get("rank") or "full")
-    if len(ranks := choices.get("ranks") or {}) > 1:
-        scores = ", ".join(f"{rank}: {r2:z.3f}" for rank, r2 in ranks.items() if r2 is not None)
-        words += f", chosen on {frames} frames (R2 of {scores})"
-        if choices.get("rank") and sum(rank != "full" for rank in ranks) > 1:
-            words += "\n    Among low ranks the likelihood decides, and not R2."
-    return words
+def _scores(scores: dict[str, float], frames: str) -> str:
+    listed = ", ".join(f"{name}: {score:z.3f}" for name, score in scores.items())
+    return f" (forecasts of {frames} frames score {listed})" * (len(scores) > 1)
 
 
-def _measurement(choices: dict[str, Any], frames: str) -> str:
+def _measurement(choices: dict[str, Any]) -> str:
     words = choices["measurement"]
     if choices["filtered"]:
         words += f", with coupling over {choices['stride']} frame{'s' * (choices['stride'] > 1)}"
@@ -275,8 +270,4 @@ def _measurement(choices: dict[str, Any], frames: str) -> str:
     terms = ["drift"] * choices.get("drift", False)
     if terms := terms + [counted(count, name) for name, count in counts.items() if count]:
         words += f"; found {', '.join(terms)}"
-    if len(choices["compared"]) > 1:
-        scores = ", ".join(f"{kind} {r2:z.3f}" for kind, r2 in choices["compared"].items())
-        rule = "the likelihood decides at low rank" if choices.get("rank") else "the plainer wins if close"
-        words += f"\n  Candidates' {frames} R2, averaged over horizons: {scores}; {rule}"
     return words

@@ -6,10 +6,11 @@ import lightning as L
 
 from cornn_lightning.data.checks import are_rates, is_wide
 from cornn_lightning.data.survey import survey_of
-from cornn_lightning.errors import SolverError, TooLargeError
+from cornn_lightning.errors import SolverError
 from cornn_lightning.evaluation.residuals import HARMLESS_NOISE, is_plainly_noisy, target_noise
+from cornn_lightning.evaluation.rivals import Uncoupled
 from cornn_lightning.evaluation.scores import Scorer
-from cornn_lightning.fitting.candidate import Attempt, Candidate
+from cornn_lightning.fitting.job import Job, TrialFit
 from cornn_lightning.module import CORNN
 from cornn_lightning.optim import evidence
 from cornn_lightning.optim.settings import PAPER_L2
@@ -20,17 +21,15 @@ _TRIAL_TOLERANCE = 5e-2
 _HOPELESS = 1.2
 _SHARP_EDGE = 0.1
 _RUINOUS_NOISE = 0.1
-_DECISIVE, _CLEARLY_LESS = 0.5, 2 / 3
+_CLEARLY_LESS = 2 / 3
 _L2_FACTOR, _L2_TRIALS = 10**0.5, 12
 
 
-class Exact(Candidate):
-    """The recording is taken to be the rates. Variants are compared one frame ahead.
+class Exact:
+    """The recording is taken to be the rates. Its error one frame ahead sets its units, dynamics and l2."""
 
-    It may win only if its errors show no measurement noise.
-    """
-
-    order = 10
+    def __init__(self, job: Job, scorer: Scorer) -> None:
+        self.job, self.scorer, self.survey = job, scorer, survey_of(scorer.training)
 
     def variants(self) -> list[dict[str, Any]]:
         job = self.job
@@ -53,7 +52,7 @@ class Exact(Candidate):
         is_testable = not is_wide(survey.trials.n_neurons + survey.trials.n_inputs, self.scorer.training.n_frames)
         return is_testable and are_rates(survey.highest.maximum(-survey.lowest)[survey.active])
 
-    def _best_form(self, normalize: bool | str) -> Attempt | None:
+    def _best_form(self, normalize: bool | str) -> TrialFit | None:
         """``None`` if there is none with these units, or if measurement noise ruins it."""
         best = None
         for arguments in (each for each in self.variants() if each["normalize"] == normalize):
@@ -70,13 +69,13 @@ class Exact(Candidate):
                 break
         return best
 
-    def _as_they_stand(self) -> Attempt | None:
+    def _as_they_stand(self) -> TrialFit | None:
         """The fit in the recording's own units, unless others would explain it better."""
         found = self._best_form("inputs")
         solver = found and found.model.solver
         return found if isinstance(solver, HapeSolver) and solver.confirms_units(self.scorer.training) else None
 
-    def _best_units(self) -> Attempt | None:
+    def _best_units(self) -> TrialFit | None:
         """Fitted units, so that the recording's do not matter; but its own where they do clearly better.
 
         For many neurons the search is costly, and its own need only pass their test.
@@ -90,53 +89,39 @@ class Exact(Candidate):
         own = self._as_they_stand()
         return own if own and own.error < _CLEARLY_LESS * fitted.error else fitted
 
-    def try_out(self) -> list[Attempt]:
+    def fit(self) -> TrialFit | None:
+        """``None`` if errors show measurement noise, which biases the weights, and a noisy model may be tried."""
         job, scorer = self.job, self.scorer
         if job.may_choose_noisy and not self.survey.is_smooth and is_plainly_noisy(scorer.training):
-            return []
-        try:
-            job.check_memory(scorer.training.whole or scorer.training)
-        except TooLargeError:
-            return []  # fit has refused already, unless a low rank can take its place
+            return None
+        job.check_memory(scorer.training.whole or scorer.training)
         if (best := self._best_units()) is None:
-            return []
-        if (
-            scorer.held_out is not scorer.training
-            and job.l2 == "auto"
-            and best.model.solver.outcome().loss != "adaptive"
-        ):
-            best = self._walk_l2(best)
-        best = best._replace(error=scorer.mean_error(best.model))
-        if not job.may_choose_noisy:
-            return [best]
-        if target_noise(best.model, scorer.training) > HARMLESS_NOISE:
-            return []
-        if self._has_met_rates(best):
-            return [best._replace(is_decisive=True)]
-        # If a neuron's own past does as well, there is something in the traces that this model lacks.
-        return [best] if self.beats_own_past(best) else []
+            return None
+        is_open = job.l2 == "auto" and best.model.solver.outcome().loss != "adaptive"
+        best = self._walk_l2(best) if is_open and scorer.held_out is not scorer.training else best
+        return (
+            None if job.may_choose_noisy and target_noise(best.model, scorer.training) > HARMLESS_NOISE else best
+        )
 
-    def _has_met_rates(self, best: Attempt) -> bool:
-        """Whether a fit without measurement noise shows the marks of a tanh network.
-
-        Its forecasts need not, with few frames for each neuron.
-        """
-        outcome = best.model.solver.outcome()
+    def shows_rates(self, model: CORNN) -> bool:
+        """Whether the fit shows the marks of a tanh network, which traces that are merely smooth lack."""
+        outcome, scorer = model.solver.outcome(), self.scorer
         # Noise that enters before the tanh dies away in saturation, as no other noise does.
         if (
             outcome.input_noise
             and (outcome.conversion_noise or 0) < min(outcome.input_noise / 3, HARMLESS_NOISE)
-            and (outcome.has_common_alpha or self._saturates(best.model))
+            and (outcome.has_common_alpha or self._saturates(model))
         ):
             return True
-        return self.share_of_uncoupled_error(best) < _DECISIVE
+        uncoupled = Uncoupled(scorer.training, scorer.neurons, list(range(1, scorer.usual_horizons[-1] + 1)))
+        return scorer.mean_error(model) < scorer.mean_error(uncoupled) / 2
 
     def _saturates(self, model: CORNN) -> bool:
         """Whether targets gather at both ends, and not only at a floor, as many traces do."""
         blur = edges_of(model, self.scorer.training).blur
         return bool((blur[self.survey.active].quantile(0.25, dim=0) < _SHARP_EDGE).all())
 
-    def _walk_l2(self, start: Attempt) -> Attempt:
+    def _walk_l2(self, start: TrialFit) -> TrialFit:
         """From the paper's l2, in whichever direction lowers the error."""
         best = start
         for factor in (_L2_FACTOR, 1 / _L2_FACTOR):
@@ -149,18 +134,18 @@ class Exact(Candidate):
                 break
         return best
 
-    def _try(self, arguments: dict[str, Any], leader: Attempt | None, start: CORNN | None = None) -> Attempt:
+    def _try(self, arguments: dict[str, Any], leader: TrialFit | None, start: CORNN | None = None) -> TrialFit:
         """A trial fit, with its error one frame ahead."""
         hopeless = None if leader is None else _HOPELESS * leader.error
         callbacks = [_StopTrial(self.scorer, hopeless, self.job.may_choose_noisy)]
         loose = arguments | {"tol": max(self.job.tol or 0, _TRIAL_TOLERANCE)}
         try:
-            model = self.fitted(loose, start=start, callbacks=callbacks)
+            model = self.job.trial_fit(self.scorer.training, loose, start, callbacks)
         except SolverError:
             if leader is None:
                 raise
             return leader
-        return Attempt(arguments, model, self.scorer.one_step_error(model))
+        return TrialFit(arguments, model, self.scorer.one_step_error(model))
 
 
 def _is_near_identity(model: CORNN) -> bool:
@@ -194,6 +179,3 @@ class _StopTrial(L.Callback):
             self.previous = error
         elif self.may_choose_noisy and trainer.current_epoch == 1:
             trainer.should_stop |= target_noise(pl_module, self.scorer.held_out) > _RUINOUS_NOISE
-
-
-CANDIDATE = Exact
