@@ -17,6 +17,7 @@ from cornn_lightning.data.trials import Trials
 from cornn_lightning.evaluation.spikes import SpikeScore, spike_size
 
 _BLOCKS = 8
+_NEAR = (1, 2, 4)  # further ahead, a few slow excursions decide a score
 _ENOUGH_ORIGINS, _ENOUGH_SMOOTH_ORIGINS = 900, 400
 _VALUES_PER_CHUNK = 2**21  # an observer takes as many steps for a long chunk as for a short one
 
@@ -101,7 +102,6 @@ class Scorer:
             enough = _ENOUGH_SMOOTH_ORIGINS if self._survey.is_smooth else _ENOUGH_ORIGINS
             enough *= 4 if self._survey.looks_like_counts else 1  # most bins are empty
             self._spacing = max(held_out.n_pairs() // enough, 1)
-        self.usual_horizons = sorted({self.supported_horizon(horizon) for horizon in (1, 2, 4, 10)})
 
     @cached_property
     def spike_size(self) -> float | None:
@@ -167,10 +167,9 @@ class Scorer:
         )
 
     def mean_error(self, forecaster: Forecaster) -> float:
-        """``1 - R²``, averaged over the usual horizons. For counts R² is the share of the Poisson deviance."""
-        curve = self.curve(forecaster, self.usual_horizons[-1])
-        scores = [curve[horizon - 1].spikes or curve[horizon - 1] for horizon in self.usual_horizons]
-        return 1 - sum(score.r2 for score in scores) / len(scores)
+        """``1 - R²``, averaged over the next few frames. For counts, R² is a share of the Poisson deviance."""
+        scores = self.scores(forecaster, sorted(set(map(self.supported_horizon, _NEAR))), in_bits=True)
+        return 1 - sum((score.spikes or score).r2 for score in scores) / len(scores)
 
     @torch.no_grad()
     def one_step_error(self, forecaster: Forecaster) -> float:

@@ -21,6 +21,7 @@ from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim.precision import own_precision
 
 _SMALLEST_GAIN, _SMALLEST_SHARE = 0.002, 0.1  # of the variance, or of what the rival leaves unexplained
+_SMALLEST_R2 = 0.01  # that counts as a forecast
 _LEAST_OWN_PART = 0.25  # of the coupling's gain, or of the error that shared signals leave
 
 
@@ -92,7 +93,8 @@ def verdict(model: DynamicalModel, scorer: Scorer, tested: Trials, horizon: int,
     best = [max(scores, key=lambda score: score.r2) for scores in zip(*map(curves.get, rivals), strict=True)]
     gains = [ours.gain_over(theirs) for ours, theirs in zip(curves["model"], best, strict=True)]
     # Coupling that acts within a frame or two is judged there, if nothing of it is left at the horizon.
-    at = -1 if gains[-1][0] > _least_gain(best[-1]) else max(range(len(gains)), key=lambda index: gains[index][0])
+    lasts = gains[-1][0] > _least_gain(best[-1]) and curves["model"][-1].r2 >= _SMALLEST_R2
+    at = -1 if lasts else max(range(len(gains)), key=lambda index: gains[index][0])
     (gain, error), ours = gains[at], curves["model"][at]
 
     null = null_test(tested, seed, thorough=gain > 4 * error, quick=model.rank is not None)

@@ -14,6 +14,7 @@ from cornn_lightning.fitting.job import Job, TrialFit
 from cornn_lightning.module import CORNN
 from cornn_lightning.optim import evidence
 from cornn_lightning.optim.settings import PAPER_L2
+from cornn_lightning.regression.own_history import USUAL_HORIZON
 from cornn_lightning.solvers.hape import HapeSolver
 from cornn_lightning.solvers.units import edges_of
 
@@ -113,8 +114,11 @@ class Exact:
             and (outcome.has_common_alpha or self._saturates(model))
         ):
             return True
-        uncoupled = Uncoupled(scorer.training, scorer.neurons, list(range(1, scorer.usual_horizons[-1] + 1)))
-        return scorer.mean_error(model) < scorer.mean_error(uncoupled) / 2
+        far = [scorer.supported_horizon(USUAL_HORIZON)]
+        (ours,), (uncoupled,) = (
+            scorer.scores(each, far) for each in (model, Uncoupled(scorer.training, scorer.neurons, far))
+        )
+        return 1 - ours.r2 < (1 - uncoupled.r2) / 2
 
     def _saturates(self, model: CORNN) -> bool:
         """Whether targets gather at both ends, and not only at a floor, as many traces do."""

@@ -1,6 +1,5 @@
 """The choice of the measurement, the form of the dynamics and the rank: a greedy search with one comparison."""
 
-import copy
 import math
 import warnings
 from typing import Any, NamedTuple
@@ -15,7 +14,7 @@ from cornn_lightning.fitting.job import Job, TrialFit
 from cornn_lightning.module import CORNN
 from cornn_lightning.solvers.low_rank.solver import LowRankSolver
 
-_MARGIN, _LEAST_MARGIN = 0.015, 0.001
+_TIE, _MARGIN = 0.001, 0.015  # shares of the error; the latter where all can be forecast
 _FIRST_RANK = 4
 _FRAMES, _SPIKES, _MOST_FRAMES = 3000, 50_000, 16_000  # of the sample on which models are compared
 _FRAMES_PER_NEURON = 30  # that set the weights of a full rank
@@ -39,9 +38,13 @@ def _complexity(fit: TrialFit) -> tuple[int, bool, bool, bool]:
 
 
 def is_better(fit: TrialFit, other: TrialFit) -> bool:
-    """The less plain of two must lower the error by a margin, which is smaller where little can be forecast."""
+    """The less plain of two must lower the error by a margin.
+
+    A further latent only adds to a model. Any other step changes what its weights mean, and so must gain more.
+    """
     plain, rich = sorted((other, fit), key=_complexity)
-    margin = _LEAST_MARGIN + _MARGIN * max(1 - rich.error, 0)
+    adds_latents = plain.model.rank not in (None, rich.model.rank)
+    margin = _TIE if adds_latents else _TIE + _MARGIN * max(1 - rich.error, 0)
     return fit is (rich if rich.error < (1 - margin) * plain.error else plain)
 
 
@@ -118,7 +121,6 @@ class Search:
         """The winner, with what its verdict needs and the comparison did not."""
         job, training = self.job, self.training
         if isinstance(model.solver, LowRankSolver):
-            model.network = copy.deepcopy(model.network)  # a network's scores are remembered
             model.solver.match_runs(self.sample)
             return model
         more = training.thinned(max(2 * _FRAMES, _FRAMES_PER_NEURON * training.n_neurons))

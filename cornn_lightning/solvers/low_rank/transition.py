@@ -13,6 +13,9 @@ from cornn_lightning.model.inference.tuning import Parts, activation, currents, 
 _MOST_FEATURES = 96
 _DRAWS, _QUIET_SHARE = 512, 0.01
 _VALUES_PER_BLOCK = 2**19
+# The evidence takes the model to be right. Where it is not, large weights that cancel would fit its errors, and
+# other such weights a few more frames.
+_LEAST_L2 = 3e-4
 
 
 def spread_states(parts: Parts, belief: Marginals, count: int) -> Tensor:
@@ -155,15 +158,15 @@ def solve(
     targets[0, -rank:], targets[1, -2 * rank : -rank], targets[2, :width] = turn, turn, -decoder @ turn
     with_all, of_slope = centred @ targets, axes.T @ slope @ turn
     of_targets, squares = axes.T @ with_all[:, :width], torch.einsum("ajk,bjk->ab", targets / levels, with_all)
+    per_l2 = float(count / levels.mean())
     for _ in range(5):
-        if l2 is not None:
-            ridge = max(l2, 1e-12) * float(count / levels.mean())
+        ridge = max(ridge, _LEAST_L2 * per_l2) if l2 is None else max(l2, 1e-12) * per_l2
         inverse = 1 / (sizes + ridge * levels)
         unexplained = squares - torch.einsum("ajk,bjk->ab", of_targets * inverse / levels, of_targets)
         mixture = _mixture((of_targets * of_slope * inverse).sum((1, 2)), unexplained, alpha, slowest)
         rest, known = torch.tensordot(mixture, of_targets, 1) * inverse, sizes * inverse
         if l2 is None:
-            ridge = float((known.sum() + 1) / (rest.square().sum() + 1e-6))
+            ridge = max(float((known.sum() + 1) / (rest.square().sum() + 1e-6)), _LEAST_L2 * per_l2)
     rest, leak = axes @ rest @ turn.T, float(mixture[1])
     weights, off = rest + mixture[2] * decoder, count * rest.T @ imagined @ rest
     error = torch.cat([-weights, weights.new_zeros(1, rank), leak * identity, identity])
