@@ -14,7 +14,7 @@ from cornn_lightning.fitting.job import Job, TrialFit
 from cornn_lightning.module import CORNN
 from cornn_lightning.solvers.low_rank.solver import LowRankSolver
 
-_TIE, _MARGIN = 0.001, 0.015  # shares of the error; the latter where all can be forecast
+_TIE, _MARGIN = 0.001, 0.03  # shares of the error; the latter where all can be forecast
 _FIRST_RANK = 4
 _FRAMES, _SPIKES, _MOST_FRAMES = 3000, 50_000, 16_000  # of the sample on which models are compared
 _FRAMES_PER_NEURON = 30  # that set the weights of a full rank

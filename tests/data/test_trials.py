@@ -48,6 +48,24 @@ def test_validation_is_contiguous_and_apart_from_training(lengths):
     assert len(data.held_out) <= 4
 
 
+def parts(trials):
+    """The held-out frames and a sample of the others, each as the values of the first neuron."""
+    training, held_out = Trials.build(trials).split(0.2)
+    samples = held_out, training.thinned(training.n_frames // 3)
+    return [set(torch.cat([trial.read()[:, 0] for trial in part]).tolist()) for part in samples]
+
+
+@pytest.mark.parametrize("lengths", [[900], [50_000], [1500, 700], [400] * 8, [30, 40, 50] * 30])
+def test_the_same_frames_are_drawn_in_any_order_and_units_and_without_the_last(lengths):
+    rng = np.random.default_rng(0)
+    trials = [rng.normal(size=(length, 6)) for length in lengths]
+    others = [np.c_[trial[:, 0], 5 + 0.1 * trial[:, :0:-1]] for trial in trials[::-1]]
+    assert parts(others) == parts(trials)
+    shorter = [*trials[:-1], trials[-1][: -sum(lengths) // 100]]
+    for ours, theirs in zip(parts(shorter), parts(trials), strict=True):
+        assert len(ours - theirs) < 0.07 * len(ours)
+
+
 def test_the_chaotic_generator_has_the_papers_equation_and_noise():
     data = ChaoticDataModule(
         100, 500, n_inputs=2, input_noise=0, conversion_noise=0.1, conversion_noise_kind="poisson"

@@ -116,7 +116,7 @@ def test_a_ring_is_good_and_its_weights_are_no_connections(model):
     assert f"smoothing {metrics['held_out']['co_smoothing']['smoothing']:.3f}" in words
     assert [metrics["weights"][key] for key in ("expected_r", "halves", "more_frames")] == [None] * 3
     choices = metrics["choices"] | {"ranks": {"2": 0.25, "full": 0.125}}
-    assert "Rank: 2, chosen on held-out frames (R2 of 2: 0.250, full: 0.125)" in in_words(
+    assert "Rank: 2 (forecasts of held-out frames score 2: 0.250, full: 0.125)" in in_words(
         metrics | {"choices": choices}
     )
 
@@ -124,8 +124,7 @@ def test_a_ring_is_good_and_its_weights_are_no_connections(model):
 def test_the_summary_says_what_chose_the_rank(model):
     choices = {"ranks": {"2": 0.2, "4": 0.3}, "compared": {"gaussian": 0.3, "calcium": 0.2}}
     words = in_words(model.metrics | {"choices": model.metrics["choices"] | choices, "held_out": None})
-    assert "chosen on training frames" in words and "Candidates' training R2" in words
-    assert "Among low ranks the likelihood decides" in words and "plainer" not in words
+    assert "(forecasts of training frames score gaussian: 0.300, calcium: 0.200)" in words
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,5 @@
 """Drift, artefacts and hidden inputs, on small networks that a generator of the tests' own has made."""
 
-from types import SimpleNamespace
-
 import ground_truth
 import numpy as np
 import pytest
@@ -136,12 +134,6 @@ def test_without_measurement_noise_it_is_the_plain_regression(known_wiring):
     rival = ground_truth.lag_1_ridge([data["activity"]])
     weight = cornn.fit(data["activity"], measurement="gaussian", dynamics="rate", validation=0).effective_weight
     assert troubles.r(weight, rival) > 0.98
-
-
-def test_a_joint_model_that_cannot_be_afforded_is_missed_aloud(monkeypatch):
-    monkeypatch.setattr("cornn_lightning.fitting.job.available_memory", lambda: SimpleNamespace(size=5e6))
-    with pytest.warns(cornn.CORNNWarning, match="Full rank was not tried, because it needs .* memory"):
-        assert cornn.fit(bed().activity[:600], max_iter=4).rank is not None
 
 
 @pytest.mark.parametrize(

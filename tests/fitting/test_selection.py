@@ -1,0 +1,74 @@
+"""The rule that chooses the model, and what may not change its answer."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from experiments import off_diagonal_r
+from populations import Population
+
+import cornn_lightning as cornn
+from cornn_lightning import memory
+from cornn_lightning.errors import TooLargeError
+from cornn_lightning.fitting import selection
+from cornn_lightning.fitting.job import TrialFit
+
+pytestmark = pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")
+
+
+def scored(error, rank=None, measurement="gaussian", dynamics="rate"):
+    return TrialFit({"measurement": measurement}, SimpleNamespace(rank=rank, dynamics=dynamics), error)
+
+
+@pytest.mark.parametrize(
+    ("plain", "rich"),
+    [
+        ({}, {"dynamics": "current"}),
+        ({}, {"measurement": "calcium"}),
+        ({"measurement": "exact", "dynamics": "current"}, {}),
+        ({"measurement": "calcium"}, {"rank": 1}),
+        ({"rank": 2}, {"rank": 4}),
+    ],
+)
+@pytest.mark.parametrize("error", [0.01, 0.5, 0.99, 1.2])
+def test_the_plainer_wins_a_tie_whichever_is_tried_first(plain, rich, error):
+    for share, rich_wins in ((1.0, False), (0.9995, False), (0.9, True)):
+        first, second = scored(error, **plain), scored(share * error, **rich)
+        assert selection.is_better(second, first) == rich_wins != selection.is_better(first, second)
+
+
+def test_a_further_latent_needs_less_gain_than_giving_up_full_rank():
+    assert selection.is_better(scored(0.497, 4), scored(0.5, 2))
+    assert not selection.is_better(scored(0.497, 4), scored(0.5))
+
+
+def test_neither_the_order_of_trials_nor_the_last_frames_change_the_fit():
+    trials = list(Population("cycle", 16, 2000).counts.reshape(40, 50, 16))
+    model, *twins = (
+        cornn.fit(each, verbose=False) for each in (trials, trials[::-1], [*trials[:-1], trials[-1][:30]])
+    )
+    for twin in twins:
+        assert twin.rank == model.rank == 2
+        assert off_diagonal_r(twin.recurrent_weight, model.recurrent_weight) > 0.95
+        assert twin.metrics["choices"]["ranks"]["2"] == pytest.approx(model.metrics["choices"]["ranks"]["2"], 0.01)
+
+
+def test_full_rank_is_left_out_by_the_shape_and_not_by_free_memory(monkeypatch):
+    counts = np.random.default_rng(0).poisson(1, (3000, 12))
+    monkeypatch.setattr(memory.psutil, "virtual_memory", lambda: SimpleNamespace(available=1.5e6))
+    with pytest.raises(TooLargeError, match="low rank"):
+        cornn.fit(counts, max_iter=2, verbose=False)
+    monkeypatch.setattr(selection, "_MOST_JOINT", 11)
+    with pytest.warns(cornn.CORNNWarning, match="Full rank is not tried on over 11 neurons"):
+        assert cornn.fit(counts, max_iter=2, verbose=False).rank is not None
+
+
+@pytest.mark.usefixtures("short_descents")
+@pytest.mark.parametrize("n_neurons", [20, 500])
+def test_the_shortcuts_of_a_large_filtered_fit_are_told(n_neurons, capsys):
+    activity = np.random.default_rng(0).normal(size=(300, n_neurons)).cumsum(0)
+    model = cornn.fit(activity, measurement="filtered", dynamics="rate")
+    assert cornn.CORNN(n_neurons, measurement="filtered").solver.settings.tol == 3e-3
+    shortcuts, printed = " ".join(model.metrics["choices"]["shortcuts"]), capsys.readouterr().out
+    for words in ("before the held-out frames were added", "tol=0.1"):
+        assert (words in shortcuts) == (words in printed) == (n_neurons == 500)
