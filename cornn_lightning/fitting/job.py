@@ -89,8 +89,8 @@ class Job:
 
     @property
     def forms(self) -> list[str]:
-        """The forms of the dynamics that may be tried."""
-        return list(DYNAMICS) if self.dynamics == "auto" else [self.dynamics]
+        """The forms of the dynamics that may be tried. Forecasts do not say which would run free the better."""
+        return [self.dynamics] if self.dynamics != "auto" else ["rate"] if self.reproduce else list(DYNAMICS)
 
     @property
     def needs_one_step(self) -> bool:
@@ -184,8 +184,8 @@ class Job:
         return ["gaussian"] + ["calcium"] * (is_long and not self.reproduce)
 
     def at_full_rank(self, kind: str, form: str) -> dict[str, Any]:
-        stride = "auto" if kind == "filtered" else 1
-        return {"measurement": kind, "normalize": self.normalize, "dynamics": form, "stride": stride}
+        own = {"stride": "auto"} if kind == "filtered" else {"reproduce": self.reproduce}
+        return {"measurement": kind, "normalize": self.normalize, "dynamics": form} | own
 
     def low_ranks(self, n_neurons: int) -> list[int]:
         """Those that may be tried. With more latents than these, the state costs more than the neurons."""
@@ -255,7 +255,7 @@ class Job:
         """A model that is fitted only as far as its score needs."""
         model, kind = self.build(trials, choices, start), choices["measurement"]
         form = f"{model.dynamics} dynamics" if model.rank is None else f"rank {model.rank}"
-        most = _TRIAL_ROUNDS if kind in SENSORS and not choices.get("reproduce") else _TRIAL_ITERATIONS
+        most = _TRIAL_ROUNDS if kind in SENSORS and not self.reproduce else _TRIAL_ITERATIONS
         self.train(model, trials, f"Trying {kind}, {form}", min(self.max_iter, most), callbacks, is_trial=True)
         return model
 

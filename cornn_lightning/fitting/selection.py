@@ -57,7 +57,8 @@ class Search:
             survey = survey_of(self.training)
             rate = float(survey.spread.mean[survey.active].sum()) / spike
             frames = int(min(max(_SPIKES / rate, _FRAMES), _MOST_FRAMES))
-        self.sample, self.scorer = self.training.thinned(frames), scorer.on(scorer.held_out.thinned(frames))
+        self.sample = self.training if job.reproduce else self.training.thinned(frames)
+        self.scorer = scorer.on(scorer.held_out.thinned(frames))
         self.best: TrialFit | None = None
         self.scores: list[tuple[float, dict[str, Any]]] = []
         self.failures: list[Exception] = []
@@ -119,13 +120,11 @@ class Search:
 
     def completed(self, arguments: dict[str, Any], model: CORNN) -> CORNN:
         """The winner, with what its verdict needs and the comparison did not."""
-        job, training = self.job, self.training
+        more = self.training.thinned(max(2 * _FRAMES, _FRAMES_PER_NEURON * self.training.n_neurons))
         if isinstance(model.solver, LowRankSolver):
             model.solver.match_runs(self.sample)
-            return model
-        more = training.thinned(max(2 * _FRAMES, _FRAMES_PER_NEURON * training.n_neurons))
-        if job.reproduce or (more.n_frames > self.sample.n_frames and arguments["measurement"] != "exact"):
-            return job.trial_fit(training if job.reproduce else more, arguments, model)
+        elif more.n_frames > self.sample.n_frames and arguments["measurement"] != "exact":
+            return self.job.trial_fit(more, arguments, model)
         return model
 
     def best_scores(self, name: str) -> dict[Any, float]:
@@ -148,7 +147,7 @@ def choose(job: Job, scorer: Scorer) -> Choice:
     fulls = [job.at_full_rank(kind, form) for kind in kinds for form in job.forms] if has_full else []
     options = exacts + fulls + [{"measurement": kind, "rank": rank} for kind in kinds for rank in ranks]
     if len(options) == 1 and scorer.held_out is training:
-        return Choice(options[0] | {"reproduce": job.reproduce}, None, {}, {}, [])
+        return Choice(options[0], None, {}, {}, [])
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # only the final fit needs to converge
@@ -156,7 +155,6 @@ def choose(job: Job, scorer: Scorer) -> Choice:
         if kinds and not is_exact:
             search.run(fulls[0] if fulls else None, kinds, ranks)
         arguments, model, _ = search.winner()
-        arguments = arguments | {"reproduce": job.reproduce}
         if scorer.held_out is not training:
             model = search.completed(arguments, model)
     if arguments["measurement"] == "filtered":

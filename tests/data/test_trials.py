@@ -45,7 +45,7 @@ def test_validation_is_contiguous_and_apart_from_training(lengths):
     assert not set(np.ravel(training)) & set(np.ravel(held_out))
     assert all(later == now + 1 for now, later in training + held_out)
     assert len(held_out) / sum(lengths) == pytest.approx(0.2, abs=0.03)
-    assert len(data.held_out) <= 4
+    assert len(data.held_out) <= 6  # about 4, whose length is a power of two
 
 
 def parts(trials):
