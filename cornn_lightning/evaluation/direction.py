@@ -7,6 +7,7 @@ statistic is how well ``A = C - C^T`` agrees between blocks of time. Playing a b
 """
 
 import itertools
+import math
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from cornn_lightning.model.windows import window_means
 
 N_SIGNALS = 4
 _NEURONS, _VALUES, _COMPONENTS = 256, 2**21, (12, 80)
-_BLOCKS, _SHORTEST_BLOCK, _SURROGATES = 24, 16, 999
+_BLOCKS, _SHORTEST_BLOCK, _SURROGATES = 32, 16, 999
 _HIGH_PASS = 21  # frames
 # With their weights. A long lag sees through noise, but also sees most of what is left of the shared signals.
 _LAGS = {1: 1.0, 3: 1.0, 6: 0.5}
@@ -31,9 +32,12 @@ _LAGS = {1: 1.0, 3: 1.0, 6: 0.5}
 def direction_test(trials: Trials, seed: int = 0) -> dict[str, Any]:
     """The ``statistic``, in deviations of its null, with its ``p`` among ``n_surrogates``."""
     trials = trials.of_neurons(spread_sample(survey_of(trials).active, _NEURONS))
-    chunk = trials.sample(_VALUES // trials.n_neurons, lookahead=0).to(torch.device("cpu"))
-    first = len(chunk.activity) // 4
-    n_blocks = min(3 * first // _SHORTEST_BLOCK, _BLOCKS)
+    some = trials.thinned(_VALUES // trials.n_neurons)
+    chunk = some.sample(some.n_frames, lookahead=0).to(torch.device("cpu"))
+    # Blocks lie on a grid from the start, so that a few frames at the end move none of them.
+    length = max(2 ** round(math.log2(len(chunk.activity) / _BLOCKS)), _SHORTEST_BLOCK)
+    first = min(_BLOCKS // 4 * length, 3 * len(chunk.activity) // 8)
+    n_blocks = (len(chunk.activity) - first) // length
     if n_blocks < 3 or trials.n_neurons < 3:
         return {"statistic": 0.0, "n_surrogates": 0, "p": 1.0}
     values = _without_task(survey_of(trials).standardize(chunk.activity).nan_to_num_(), chunk)
@@ -45,7 +49,7 @@ def direction_test(trials: Trials, seed: int = 0) -> dict[str, Any]:
     signs = torch.from_numpy(np.random.default_rng(seed).choice([-1.0, 1.0], (1 + _SURROGATES, n_blocks)))
     signs[0], statistics = 1, []
     for lag, weight in _LAGS.items():
-        asymmetry, later = _asymmetry(private[first:] @ axes, fast, axes, lag, n_blocks)
+        asymmetry, later = _asymmetry(private[first:][: n_blocks * length] @ axes, fast, axes, lag, n_blocks)
         for size in _COMPONENTS:
             # Neighbouring blocks are not independent, so they are not compared.
             products = ((some := asymmetry[:, later < size]) @ some.T).triu(2)
@@ -97,7 +101,7 @@ def _asymmetry(components: Tensor, values: Tensor, axes: Tensor, lag: int, n_blo
     A neuron that follows shared signals ``d_i`` later adds ``(d_i - d_j) Q_ij``, where ``Q`` is the covariance of
     the changes over the lag. That is no coupling, and is projected out.
     """
-    blocks = _moving_mean(components, lag)[: len(components) // n_blocks * n_blocks].unflatten(0, (n_blocks, -1))
+    blocks = _moving_mean(components, lag).unflatten(0, (n_blocks, -1))
     before, after = blocks[:, :-lag], blocks[:, lag:]
     lagged = after.mT @ (before - before.mean(1, keepdim=True))
     first, second = torch.triu_indices(axes.shape[1], axes.shape[1], 1)

@@ -93,8 +93,8 @@ def verdict(model: DynamicalModel, scorer: Scorer, tested: Trials, horizon: int,
     best = [max(scores, key=lambda score: score.r2) for scores in zip(*map(curves.get, rivals), strict=True)]
     gains = [ours.gain_over(theirs) for ours, theirs in zip(curves["model"], best, strict=True)]
     # Coupling that acts within a frame or two is judged there, if nothing of it is left at the horizon.
-    lasts = gains[-1][0] > _least_gain(best[-1]) and curves["model"][-1].r2 >= _SMALLEST_R2
-    at = -1 if lasts else max(range(len(gains)), key=lambda index: gains[index][0])
+    merits = [(score.r2 >= _SMALLEST_R2, gain) for score, (gain, _) in zip(curves["model"], gains, strict=True)]
+    at = -1 if merits[-1] > (True, _least_gain(best[-1])) else merits.index(max(merits))
     (gain, error), ours = gains[at], curves["model"][at]
 
     null = null_test(tested, seed, thorough=gain > 4 * error, quick=model.rank is not None)
