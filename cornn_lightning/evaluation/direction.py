@@ -32,8 +32,8 @@ _LAGS = {1: 1.0, 3: 1.0, 6: 0.5}
 def direction_test(trials: Trials, seed: int = 0) -> dict[str, Any]:
     """The ``statistic``, in deviations of its null, with its ``p`` among ``n_surrogates``."""
     trials = trials.of_neurons(spread_sample(survey_of(trials).active, _NEURONS))
-    some = trials.thinned(_VALUES // trials.n_neurons)
-    chunk = some.sample(some.n_frames, lookahead=0).to(torch.device("cpu"))
+    trials = trials.thinned(_VALUES // trials.n_neurons)
+    chunk = trials.sample(trials.n_frames, lookahead=0).to(torch.device("cpu"))
     # Blocks lie on a grid from the start, so that a few frames at the end move none of them.
     length = max(2 ** round(math.log2(len(chunk.activity) / _BLOCKS)), _SHORTEST_BLOCK)
     first = min(_BLOCKS // 4 * length, 3 * len(chunk.activity) // 8)

@@ -60,14 +60,14 @@ class Search:
         self.sample = self.training if job.reproduce else self.training.thinned(frames)
         self.scorer = scorer.on(scorer.held_out.thinned(frames))
         self.best: TrialFit | None = None
-        self.scores: list[tuple[float, dict[str, Any]]] = []
+        self.scores: list[tuple[Any, float, dict[str, Any]]] = []
         self.failures: list[Exception] = []
 
     def enter(self, arguments: dict[str, Any], model: CORNN) -> bool:
         """Score a fitted model, and say whether it is now the best."""
         fit = TrialFit(arguments, model, self.scorer.mean_error(model))
         if math.isfinite(fit.error):
-            self.scores.append((1 - fit.error, arguments))
+            self.scores.append((_complexity(fit), 1 - fit.error, arguments))
             self.best = fit if self.best is None or is_better(fit, self.best) else self.best
         return self.best is fit
 
@@ -128,10 +128,11 @@ class Search:
         return model
 
     def best_scores(self, name: str) -> dict[Any, float]:
-        """For each value of an argument, in the order in which they were tried."""
+        """For each value of an argument, from the plainest model on."""
         found: dict[Any, float] = {}
-        for score, arguments in self.scores:
-            found[value] = max(score, found.get(value := arguments.get(name, "full"), score))
+        for _, score, arguments in sorted(self.scores, key=lambda entry: entry[0]):
+            value = arguments.get(name, "full")
+            found[value] = max(score, found.get(value, score))
         return found
 
 
