@@ -16,7 +16,8 @@ from cornn_lightning.solvers.low_rank.solver import LowRankSolver
 
 _TIE, _MARGIN = 0.001, 0.03  # shares of the error; the latter where all can be forecast
 _FIRST_RANK = 4
-_FRAMES, _SPIKES, _MOST_FRAMES = 3000, 50_000, 16_000  # of the sample on which models are compared
+_FEWEST_FRAMES, _FRAMES, _MOST_FRAMES = 1000, 3000, 16_000  # of the sample on which models are compared
+_SPIKES, _FIRST_VALUES, _LATER_VALUES = 50_000, 2**19, 2**22  # in that sample
 _FRAMES_PER_NEURON = 30  # that set the weights of a full rank
 _MOST_EXACT, _MOST_JOINT = 10_000, 2000  # neurons at full rank, unless it is asked for
 
@@ -52,16 +53,21 @@ class Search:
     """Fits models to one sample of the training frames, scores them on held-out ones, and keeps the best."""
 
     def __init__(self, job: Job, scorer: Scorer) -> None:
-        self.job, self.training, frames = job, scorer.training, _FRAMES
-        if spike := scorer.spike_size:  # sparse counts need more frames to show a latent
-            survey = survey_of(self.training)
-            rate = float(survey.spread.mean[survey.active].sum()) / spike
-            frames = int(min(max(_SPIKES / rate, _FRAMES), _MOST_FRAMES))
-        self.sample = self.training if job.reproduce else self.training.thinned(frames)
-        self.scorer = scorer.on(scorer.held_out.thinned(frames))
+        self.job, self.whole, self.training = job, scorer, scorer.training
+        self.draw_sample(_FIRST_VALUES)
         self.best: TrialFit | None = None
         self.scores: list[tuple[Any, float, dict[str, Any]]] = []
         self.failures: list[Exception] = []
+
+    def draw_sample(self, values: int) -> None:
+        """Many neurons get fewer frames, and sparse counts more."""
+        training, frames = self.training, min(max(values // self.training.n_neurons, _FEWEST_FRAMES), _FRAMES)
+        if spike := self.whole.spike_size:
+            survey = survey_of(training)
+            rate = float(survey.spread.mean[survey.active].sum()) / spike
+            frames = int(min(max(_SPIKES / rate, frames), _MOST_FRAMES))
+        self.sample = training if self.job.reproduce else training.thinned(frames)
+        self.scorer = self.whole.on(self.whole.held_out.thinned(frames))
 
     def enter(self, arguments: dict[str, Any], model: CORNN) -> bool:
         """Score a fitted model, and say whether it is now the best."""
@@ -102,18 +108,22 @@ class Search:
         if full:
             self.wins(full)
             self.climb(self.climb(full, "dynamics", self.job.forms), "measurement", kinds)
-        if ranks:
-            first = max(ranks[0], min(ranks[-1], _FIRST_RANK))
-            if self.wins(low := {"measurement": kinds[0], "rank": first}):
-                low = self.climb(low, "measurement", kinds)
-                if self.climb(low, "rank", ranks[ranks.index(first) :: -1]) is low:
-                    self.climb(low, "rank", ranks[ranks.index(first) :])
+        if not ranks:
+            return
+        first, sample = max(ranks[0], min(ranks[-1], _FIRST_RANK)), self.sample
+        if self.wins(low := {"measurement": kinds[0], "rank": first}):
+            self.draw_sample(_LATER_VALUES)  # further latents take more frames to show
+            if self.sample is not sample:
+                self.best = None
+                self.wins(low)
+            low = self.climb(low, "measurement", kinds)
+            if self.climb(low, "rank", ranks[ranks.index(first) :: -1]) is low:
+                self.climb(low, "rank", ranks[ranks.index(first) :])
 
     def winner(self) -> TrialFit:
         if self.best is None:
-            raise [*self.failures, SolverError("No trial fit gave finite forecasts. Give alpha or a larger l2.")][
-                0
-            ]
+            remedy = "No trial fit gave finite forecasts. Give alpha or a larger l2."
+            raise self.failures[0] if self.failures else SolverError(remedy)
         for failure in self.failures:
             warn(f"One kind of model failed, and was left out of the choice: {failure}")
         return self.best
