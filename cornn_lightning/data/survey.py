@@ -8,10 +8,12 @@ from torch import Tensor
 
 from cornn_lightning.data.checks import are_rates, check_finite, check_rates
 from cornn_lightning.data.chunk import Chunk, shift
+from cornn_lightning.data.folds import spread_sample
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import InputError
 
 _SAMPLED_VALUES, _FEWEST_ZEROS = 2**18, 0.005
+_ASYMMETRY_NEURONS, _ASYMMETRY_FRAMES, _CLEAR = 100, 8000, 10.0  # standard errors
 _ROUGHEST_SMOOTH = 1.0  # white noise gives 3, a random walk 2, and a smooth curve nearly 0
 
 
@@ -82,6 +84,27 @@ class Survey:
     def is_smooth(self) -> bool:
         """Whether the change from one frame to the next is mostly dynamics, and not measurement noise."""
         return bool(self.spread.roughness[self.active].median() < _ROUGHEST_SMOOTH)
+
+    @cached_property
+    def leaks_in_rates(self) -> bool:
+        """Whether traces clearly leave their extremes faster than they approach them.
+
+        Leaky rates do. Leaky currents, and any white noise on top, look the same when time runs backward.
+        """
+        chunk = self.trials.of_neurons(spread_sample(self.active, _ASYMMETRY_NEURONS)).sample(_ASYMMETRY_FRAMES)
+        values, scores = chunk.activity.cpu() - chunk.activity.cpu().nanmean(0), []
+        for width in (1, 4):
+            rows = chunk.origins(3 * width - 1)
+            early, late = (
+                sum(values[shift(rows, first + step)] for step in range(width)) for first in (0, 2 * width)
+            )
+            level, change = torch.as_tensor(late + early), torch.as_tensor(late - early)
+            skew = (level * change**3).nanmean(0) / (
+                level.square().nanmean(0).sqrt() * change.abs().pow(3).nanmean(0)
+            )
+            skew = skew[skew.isfinite()]
+            scores.append(len(skew) > 2 and skew.mean() < -_CLEAR * skew.std() / len(skew) ** 0.5)
+        return any(scores)
 
     @cached_property
     def looks_like_counts(self) -> bool:

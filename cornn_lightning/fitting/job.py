@@ -183,9 +183,16 @@ class Job:
         is_long = survey.trials.n_frames >= _SHORTEST_TRIAL * len(survey.trials)
         return ["gaussian"] + ["calcium"] * (is_long and not self.reproduce)
 
-    def at_full_rank(self, kind: str, form: str) -> dict[str, Any]:
-        own = {"stride": "auto"} if kind == "filtered" else {"reproduce": self.reproduce}
-        return {"measurement": kind, "normalize": self.normalize, "dynamics": form} | own
+    def at_full_rank(self, kinds: list[str], survey: Survey) -> list[dict[str, Any]]:
+        """The arguments of the models behind these measurements, from the plainest on."""
+        shared: dict[str, Any] = {"stride": "auto"} if kinds == ["filtered"] else {"reproduce": self.reproduce}
+        # This spares a costly fit. An indicator or a reader's smoothing would leave the same mark.
+        is_plain = kinds and kinds[0] != "calcium" and not survey.trials.smoothing and survey.leaks_in_rates
+        return [
+            shared | {"measurement": kind, "normalize": self.normalize, "dynamics": form}
+            for kind in kinds
+            for form in self.forms[: 1 if is_plain else 2]
+        ]
 
     def low_ranks(self, n_neurons: int) -> list[int]:
         """Those that may be tried. With more latents than these, the state costs more than the neurons."""

@@ -16,9 +16,9 @@ from cornn_lightning.solvers.low_rank.solver import LowRankSolver
 
 _TIE, _MARGIN = 0.001, 0.03  # shares of the error; the latter where all can be forecast
 _FIRST_RANK = 4
-_FEWEST_FRAMES, _FRAMES, _MOST_FRAMES = 1000, 3000, 16_000  # of the sample on which models are compared
-_SPIKES, _FIRST_VALUES, _LATER_VALUES = 50_000, 2**19, 2**22  # in that sample
-_FRAMES_PER_NEURON = 30  # that set the weights of a full rank
+_FULL_FRAMES, _FRAMES_PER_NEURON = 6000, 30  # with fewer, the error of the weights decides the comparison
+_FEWEST_FRAMES, _FRAMES, _MOST_FRAMES = 1000, 3000, 16_000  # of a trial fit of low rank
+_SPIKES, _VALUES = 50_000, 2**21  # in those frames
 _MOST_EXACT, _MOST_JOINT = 10_000, 2000  # neurons at full rank, unless it is asked for
 
 
@@ -50,24 +50,21 @@ def is_better(fit: TrialFit, other: TrialFit) -> bool:
 
 
 class Search:
-    """Fits models to one sample of the training frames, scores them on held-out ones, and keeps the best."""
+    """Fits models to samples of the training frames, scores all on the same held-out ones, and keeps the best."""
 
     def __init__(self, job: Job, scorer: Scorer) -> None:
-        self.job, self.whole, self.training = job, scorer, scorer.training
-        self.draw_sample(_FIRST_VALUES)
-        self.best: TrialFit | None = None
-        self.scores: list[tuple[Any, float, dict[str, Any]]] = []
-        self.failures: list[Exception] = []
-
-    def draw_sample(self, values: int) -> None:
-        """Many neurons get fewer frames, and sparse counts more."""
-        training, frames = self.training, min(max(values // self.training.n_neurons, _FEWEST_FRAMES), _FRAMES)
-        if spike := self.whole.spike_size:
+        self.job, training = job, scorer.training
+        frames = min(max(_VALUES // training.n_neurons, _FEWEST_FRAMES), _FRAMES)
+        if spike := scorer.spike_size:  # sparse counts need more frames to show a latent
             survey = survey_of(training)
             rate = float(survey.spread.mean[survey.active].sum()) / spike
             frames = int(min(max(_SPIKES / rate, frames), _MOST_FRAMES))
-        self.sample = training if self.job.reproduce else training.thinned(frames)
-        self.scorer = self.whole.on(self.whole.held_out.thinned(frames))
+        self.scorer, self.for_low_rank = scorer.on(scorer.held_out.thinned(frames)), training.thinned(frames)
+        more = max(_FULL_FRAMES, _FRAMES_PER_NEURON * training.n_neurons, frames)
+        self.for_full_rank = training if job.reproduce or job.measurement == "filtered" else training.thinned(more)
+        self.best: TrialFit | None = None
+        self.scores: list[tuple[Any, float, dict[str, Any]]] = []
+        self.failures: list[Exception] = []
 
     def enter(self, arguments: dict[str, Any], model: CORNN) -> bool:
         """Score a fitted model, and say whether it is now the best."""
@@ -78,8 +75,9 @@ class Search:
         return self.best is fit
 
     def wins(self, arguments: dict[str, Any]) -> bool:
+        trials = self.for_low_rank if "rank" in arguments else self.for_full_rank
         try:
-            return self.enter(arguments, self.job.trial_fit(self.sample, arguments))
+            return self.enter(arguments, self.job.trial_fit(trials, arguments))
         except (SolverError, LinAlgError) as failure:
             self.failures.append(failure)
             return False
@@ -103,19 +101,14 @@ class Search:
             start = start | {name: value}
         return start
 
-    def run(self, full: dict[str, Any] | None, kinds: list[str], ranks: list[int]) -> None:
+    def run(self, fulls: list[dict[str, Any]], kinds: list[str], ranks: list[int]) -> None:
         """Enough latents can imitate any network, so higher ranks are tried only if the first beats full rank."""
-        if full:
-            self.wins(full)
-            self.climb(self.climb(full, "dynamics", self.job.forms), "measurement", kinds)
-        if not ranks:
-            return
-        first, sample = max(ranks[0], min(ranks[-1], _FIRST_RANK)), self.sample
-        if self.wins(low := {"measurement": kinds[0], "rank": first}):
-            self.draw_sample(_LATER_VALUES)  # further latents take more frames to show
-            if self.sample is not sample:
-                self.best = None
-                self.wins(low)
+        if fulls:
+            self.wins(fulls[0])
+            forms = list(dict.fromkeys(full["dynamics"] for full in fulls))
+            self.climb(self.climb(fulls[0], "dynamics", forms), "measurement", kinds)
+        first = max([rank for rank in ranks if rank <= _FIRST_RANK] + ranks[:1], default=None)
+        if first and self.wins(low := {"measurement": kinds[0], "rank": first}):
             low = self.climb(low, "measurement", kinds)
             if self.climb(low, "rank", ranks[ranks.index(first) :: -1]) is low:
                 self.climb(low, "rank", ranks[ranks.index(first) :])
@@ -127,15 +120,6 @@ class Search:
         for failure in self.failures:
             warn(f"One kind of model failed, and was left out of the choice: {failure}")
         return self.best
-
-    def completed(self, arguments: dict[str, Any], model: CORNN) -> CORNN:
-        """The winner, with what its verdict needs and the comparison did not."""
-        more = self.training.thinned(max(2 * _FRAMES, _FRAMES_PER_NEURON * self.training.n_neurons))
-        if isinstance(model.solver, LowRankSolver):
-            model.solver.match_runs(self.sample)
-        elif more.n_frames > self.sample.n_frames and arguments["measurement"] != "exact":
-            return self.job.trial_fit(more, arguments, model)
-        return model
 
     def best_scores(self, name: str) -> dict[Any, float]:
         """For each value of an argument, from the plainest model on."""
@@ -155,7 +139,7 @@ def choose(job: Job, scorer: Scorer) -> Choice:
         job.may_have_full_rank and (not ranks or training.n_neurons <= most) for most in (_MOST_EXACT, _MOST_JOINT)
     )
     exacts = exact.variants() if has_exact else []
-    fulls = [job.at_full_rank(kind, form) for kind in kinds for form in job.forms] if has_full else []
+    fulls = job.at_full_rank(kinds, exact.survey) if has_full else []
     options = exacts + fulls + [{"measurement": kind, "rank": rank} for kind in kinds for rank in ranks]
     if len(options) == 1 and scorer.held_out is training:
         return Choice(options[0], None, {}, {}, [])
@@ -164,10 +148,10 @@ def choose(job: Job, scorer: Scorer) -> Choice:
         warnings.simplefilter("ignore", ConvergenceWarning)  # only the final fit needs to converge
         is_exact = bool(exacts) and search.takes_exact(exact)
         if kinds and not is_exact:
-            search.run(fulls[0] if fulls else None, kinds, ranks)
+            search.run(fulls, kinds, ranks)
         arguments, model, _ = search.winner()
-        if scorer.held_out is not training:
-            model = search.completed(arguments, model)
+    if isinstance(model.solver, LowRankSolver) and scorer.held_out is not training:
+        model.solver.match_runs(search.for_low_rank)
     if arguments["measurement"] == "filtered":
         arguments["stride"] = model.stride
     caution = f"Full rank is not tried on over {_MOST_JOINT} neurons. To ask for wiring, give rank='full'."
