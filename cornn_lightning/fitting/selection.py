@@ -4,6 +4,7 @@ import math
 import warnings
 from typing import Any, NamedTuple
 
+import lightning as L
 from torch.linalg import LinAlgError
 
 from cornn_lightning.data.survey import survey_of
@@ -16,6 +17,7 @@ from cornn_lightning.solvers.low_rank.solver import LowRankSolver
 
 _TIE, _MARGIN = 0.001, 0.03  # shares of the error; the latter where all can be forecast
 _FIRST_RANK = 4
+_SHRUNK = 0.9  # of an indicator's first decay
 _FULL_FRAMES, _FRAMES_PER_NEURON = 6000, 30  # with fewer, the error of the weights decides the comparison
 _FEWEST_FRAMES, _FRAMES, _MOST_FRAMES = 1000, 3000, 16_000  # of a trial fit of low rank
 _SPIKES, _VALUES = 50_000, 2**21  # in those frames
@@ -49,6 +51,18 @@ def is_better(fit: TrialFit, other: TrialFit) -> bool:
     return fit is (rich if rich.error < (1 - margin) * plain.error else plain)
 
 
+class _IndicatorCheck(L.Callback):
+    """Stops a fit whose indicator is on its way to none. Until it gets there it smooths, and so would win."""
+
+    is_shrinking = False
+
+    def on_train_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        assert isinstance(pl_module, CORNN)
+        decays = [logged["solver/indicator_decay"] for logged in pl_module.logged_iterations]
+        self.is_shrinking = decays[-1] < _SHRUNK * decays[0]
+        trainer.should_stop |= self.is_shrinking and trainer.current_epoch >= 2
+
+
 class Search:
     """Fits models to samples of the training frames, scores all on the same held-out ones, and keeps the best."""
 
@@ -76,8 +90,12 @@ class Search:
 
     def wins(self, arguments: dict[str, Any]) -> bool:
         trials = self.for_low_rank if "rank" in arguments else self.for_full_rank
+        is_guess = arguments["measurement"] == "calcium" and "rank" not in arguments
+        is_guess &= self.job.measurement == "auto" and self.job.indicator_decay is None
+        check = _IndicatorCheck()
         try:
-            return self.enter(arguments, self.job.trial_fit(trials, arguments))
+            model = self.job.trial_fit(trials, arguments, callbacks=[check] if is_guess else [])
+            return not check.is_shrinking and self.enter(arguments, model)
         except (SolverError, LinAlgError) as failure:
             self.failures.append(failure)
             return False
