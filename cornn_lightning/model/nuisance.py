@@ -9,8 +9,8 @@ from cornn_lightning.errors import InputError
 
 TERMS = ("drift", "artefacts", "hidden_inputs")
 """The arguments that ask for them."""
-KEPT, VARIANCE, RIDGE = range(3)
-"""A shared signal's prior: the share that it keeps in a frame, its variance, and the ridge on its loadings."""
+KEPT, VARIANCE = range(2)
+"""A shared signal's prior: the share that it keeps in a frame, and its variance."""
 PRIOR, CHANGE, SPREAD = range(3)
 """A neuron's drift, as variances: that of its prior, of its change in a frame, and over the whole recording."""
 
@@ -24,9 +24,9 @@ class Nuisance(nn.Module):
         drift: ``(neurons, 3)``.
         drift_smoothness: In frames.
         artefact_loadings: ``(neurons, artefacts)``: what signals of deviation 1 add to the traces.
-        artefact_prior: ``(artefacts, 3)``.
+        artefact_prior: ``(artefacts, 2)``.
         hidden_loadings: ``(neurons, hidden inputs)``: what signals of deviation 1 add to the currents.
-        hidden_prior: ``(hidden inputs, 3)``.
+        hidden_prior: ``(hidden inputs, 2)``.
         inverse_correlation: Of the fitted neurons' process noise: coupling that is faster than a frame.
     """
 
@@ -44,7 +44,7 @@ class Nuisance(nn.Module):
         self.register_buffer("drift_smoothness", torch.zeros(()))
         for term in ("artefact", "hidden"):
             self.register_buffer(f"{term}_loadings", torch.zeros(n_neurons, 0))
-            self.register_buffer(f"{term}_prior", torch.zeros(0, 3))
+            self.register_buffer(f"{term}_prior", torch.zeros(0, 2))
         self.register_buffer("inverse_correlation", torch.zeros(0, 0))
 
     @property

@@ -8,7 +8,7 @@ from torch import Tensor
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.measurement import DEVIATIONS_TO_SATURATION
 from cornn_lightning.model.noise import NOISE_SAMPLES
-from cornn_lightning.model.nuisance import KEPT, PRIOR, RIDGE, VARIANCE
+from cornn_lightning.model.nuisance import KEPT, PRIOR, VARIANCE
 from cornn_lightning.model.observer import Observer
 from cornn_lightning.model.windows import LOOKBACK
 from cornn_lightning.optim.products import linear
@@ -98,8 +98,7 @@ def _binned_variance(kept: Tensor, table: Table) -> Tensor:
 
 
 def _binned_prior(prior: Tensor, table: Table) -> Tensor:
-    kept, variance, ridge = prior.T
-    return torch.stack([kept**table.bin, variance * _binned_variance(kept, table), ridge / table.bin], dim=1)
+    return torch.stack([prior[:, KEPT] ** table.bin, _binned_variance(prior[:, KEPT], table)], dim=1)
 
 
 def problem_of(
@@ -115,51 +114,39 @@ def problem_of(
     active, kept, alpha = measurement.active, start.kept_by(model, table), start.alpha_of(model, table)
     gain = (measurement.scale[active, None] / table.scale).to(like)
     offset = ((measurement.center[active, None] - table.center) / table.scale).to(like)
-    noise, process_noise = (
-        (level[active, None].to(like) * gain).square()
-        for level in (measurement.noise, observer_of(model).process_noise)
-    )
-    noise, loadings, to_current = (
-        noise / table.averaged,
-        nuisance.artefact_loadings[active] * gain,
-        gain / gain**kind.gain_power,
-    )
+    to_current, observer = gain / gain**kind.gain_power, observer_of(model)
+    noise = (measurement.noise[active, None].to(like) * gain).square() / table.averaged
+    loadings = nuisance.artefact_loadings[active] * gain, nuisance.hidden_loadings[active] * to_current
     if belief is None:
-        artefacts, hidden = (
-            start.along(table, loadings, noise.clamp(min=1e-8)),
-            like.new_zeros(len(nuisance.hidden_prior), table.length),
-        )
-        smooth, _ = table.less(loadings @ artefacts).smoothed(float(observer_of(model).width) / table.bin)
+        artefacts = start.along(table, loadings[0], noise.clamp(min=1e-8))
+        smooth, _ = table.less(loadings[0] @ artefacts).smoothed(float(observer.width) / table.bin)
         states = to_states(start.undo_indicator(measurement.invert(smooth), kept), kind)
+        hidden = like.new_zeros(len(nuisance.hidden_prior), table.length)
     else:
-        states, artefacts, hidden = belief.states, belief.artefacts, belief.hidden
+        states, artefacts, hidden = belief[:3]
     weights, n = weights_of(model) * to_current, len(gain)
     weights[:, :n] /= gain.T
     weights[:, -1:] -= form.bias * weights[:, :n] @ offset
     at = Unknowns.at_unit_gain(kind, states, weights, alpha, kept)
     at.constants[:, GAIN, None], at.constants[:, OFFSET, None] = gain.log(), offset
     known: dict[str, Any] = {
-        "step_variance": process_noise * _step_factor(at.alpha, table).square(),
+        "step_variance": (observer.process_noise[active, None] * gain * _step_factor(at.alpha, table)).square(),
         "artefact_prior": _binned_prior(nuisance.artefact_prior, table),
         "hidden_prior": _binned_prior(nuisance.hidden_prior, table),
         "inverse_correlation": nuisance.inverse_correlation if len(nuisance.inverse_correlation) else None,
-        "drift_variance": table.bin * nuisance.drift[active, PRIOR, None] * gain**2
-        if len(nuisance.drift)
-        else None,
         "drift_smoothness": float(nuisance.drift_smoothness) / table.bin,
     }
+    if len(nuisance.drift):
+        known["drift_variance"] = table.bin * nuisance.drift[active, PRIOR, None] * gain**2
     if belief is not None:
         at.constants[:, FADING], prior = belief.fading, belief.prior
         known |= {name: getattr(belief, name) for name in ("bleaching", "constant_precision", "constant_centre")}
     if table.light is not None:
         # Until a gain has been fitted it is 1, unless light in large units would then saturate every neuron.
         unit = table.light_unit if model.stimulated.any() or not form.learns_weights else min(table.light_unit, 4)
-        at.constants = torch.cat(
-            [at.constants, unit * to_current * model.stimulation_gain[active, None].to(like)], 1
-        )
-    at = at.with_blocks(
-        [*at.blocks[:3], artefacts, loadings, hidden, nuisance.hidden_loadings[active] * to_current]
-    )
+        gains = unit * to_current * model.stimulation_gain[active, None].to(like)
+        at.constants = torch.cat([at.constants, gains], 1)
+    at = at.with_blocks([*at.blocks[:3], artefacts, loadings[0], hidden, loadings[1]])
     problem = Problem(table, form, at, noise, prior, history, **known)
     if belief is None:
         absence.follow_network(problem.objective, problem.at)
@@ -168,20 +155,14 @@ def problem_of(
 
 def write(model: DynamicalModel, problem: Problem) -> Belief:
     """Write the parameters to the model, and give the rest of the unknowns."""
-    at, form, table, levels, measurement = (
-        problem.at,
-        problem.form,
-        problem.table,
-        problem.levels,
-        model.measurement,
-    )
-    active, n, gain = measurement.active, len(at.weights), at.gain
+    at, form, table, levels = problem.at, problem.form, problem.table, problem.levels
+    measurement, active, n, gain = model.measurement, model.measurement.active, len(at.weights), at.gain
     weights = at.weights.clone()
     if form.bias:
         weights[:, -1:] += weights[:, :n] @ at.offset
     weights[:, :n] *= gain.T
     assign(model, expand(model, weights * (at.goal_gain / gain)))
-    publish_alpha(model, problem)
+    write_alpha(model, problem)
     if form.learns_indicator and at.kept is not None:
         kept = at.kept[:, 0] ** (1 / table.bin)
         measurement.indicators.fill_(measurement.indicator.fill_(kept.median()))[active] = kept.double()
@@ -190,24 +171,23 @@ def write(model: DynamicalModel, problem: Problem) -> Belief:
     baseline = 0 * gain if drift is None else table.mean(drift)
     measurement.center[active] = (table.center + table.scale * (at.offset + baseline))[:, 0]
     measurement.scale[active] = (table.scale * gain)[:, 0]
-    publish_noise(model, problem)
-    publish_light(model, problem)
-    courses = _publish_nuisance(model, problem, drift)
+    write_noise(model, problem)
+    write_light(model, problem)
+    courses = _write_nuisance(model, problem, drift)
     # The drift's mean goes to the offset, and takes the centre of its prior along.
-    centre = levels.constant_centre + torch.zeros_like(at.constants).index_copy_(
-        1, torch.tensor([OFFSET], device=gain.device), baseline
-    )
+    centre = levels.constant_centre + torch.zeros_like(at.constants)
+    centre[:, OFFSET, None] += baseline
     priors = problem.prior, levels.constant_precision, centre
     return Belief(at.states + baseline, *courses, levels.bleaching, at.constants[:, FADING], *priors)
 
 
-def publish_alpha(model: DynamicalModel, problem: Problem) -> None:
+def write_alpha(model: DynamicalModel, problem: Problem) -> None:
     if problem.objective.form.learns_alpha:
         alpha, own = start.leak_over(problem.at.alpha[:, 0], 1 / problem.table.bin), model.network.alpha
         own.fill_(alpha.median())[model.measurement.active] = alpha.clamp(min=1e-4).to(own)
 
 
-def publish_noise(model: DynamicalModel, problem: Problem) -> None:
+def write_noise(model: DynamicalModel, problem: Problem) -> None:
     measurement, active, gain = model.measurement, model.measurement.active, problem.at.gain
     measurement.noise[active] = ((problem.noise_variance * problem.table.averaged).sqrt() / gain)[:, 0].to(
         measurement.noise
@@ -216,44 +196,40 @@ def publish_noise(model: DynamicalModel, problem: Problem) -> None:
     observer_of(model).process_noise[active] = (deviation / gain)[:, 0]
 
 
-def publish_light(model: DynamicalModel, problem: Problem) -> None:
+def write_light(model: DynamicalModel, problem: Problem) -> None:
     """Write the gains of the stimulation. Neurons that never had any get the mean of the others."""
     at, table, active = problem.at, problem.table, model.measurement.active
     if table.light is not None:
         model.stimulated[active] |= table.ranks.total(table.light.count_nonzero(1)) > 0
-        model.stimulation_gain[active] = (at.constants[:, LIGHT, None] * at.goal_gain / at.gain)[
-            :, 0
-        ] / table.light_unit
+        gains = at.constants[:, LIGHT] * (at.goal_gain / at.gain)[:, 0]
+        model.stimulation_gain[active] = gains / table.light_unit
         model.stimulation_gain[~model.stimulated] = model.stimulation_gain[model.stimulated].mean()
 
 
-def _publish_nuisance(model: DynamicalModel, problem: Problem, drift: Tensor | None) -> list[Tensor]:
+def _write_nuisance(model: DynamicalModel, problem: Problem, drift: Tensor | None) -> list[Tensor]:
     """The model holds signals of variance 1. Gives their courses."""
     at, levels, nuisance, active = problem.at, problem.levels, model.nuisance, model.measurement.active
-    table, courses = problem.table, [at.artefacts, at.hidden]
+    table, courses, rows = problem.table, [], active.nonzero().flatten()
 
-    def for_all(rows: Tensor) -> Tensor:
-        return rows.new_zeros(model.n_neurons, rows.shape[1]).index_copy_(0, active.nonzero().flatten(), rows)
+    def for_all(values: Tensor) -> Tensor:
+        return values.new_zeros(model.n_neurons, values.shape[1]).index_copy_(0, rows, values)
 
-    terms = {"artefact": at.artefact_loadings / at.gain, "hidden": at.hidden_loadings * at.goal_gain / at.gain}
-    for index, (term, loadings) in enumerate(terms.items()):
-        prior = getattr(levels, f"{term}_prior").clone()
-        prior[:, KEPT] **= 1 / table.bin
-        prior[:, VARIANCE] /= _binned_variance(prior[:, KEPT], table)
-        setattr(nuisance, f"{term}_loadings", for_all(loadings * prior[:, VARIANCE].sqrt()))
-        courses[index] = courses[index] / prior[:, VARIANCE, None].sqrt()
-        prior[:, RIDGE] *= table.bin / prior[:, VARIANCE]
-        prior[:, VARIANCE] = 1
-        setattr(nuisance, f"{term}_prior", prior)
+    for term, course, loadings, prior in (
+        ("artefact", at.artefacts, at.artefact_loadings, levels.artefact_prior),
+        ("hidden", at.hidden, at.hidden_loadings * at.goal_gain, levels.hidden_prior),
+    ):
+        kept = prior[:, KEPT] ** (1 / table.bin)
+        deviation = (prior[:, VARIANCE] / _binned_variance(kept, table)).sqrt()
+        setattr(nuisance, f"{term}_loadings", for_all(loadings * deviation / at.gain))
+        setattr(nuisance, f"{term}_prior", torch.stack([kept, torch.ones_like(kept)], 1))
+        courses.append(course / deviation[:, None])
     inverse = levels.inverse_correlation
     nuisance.inverse_correlation = at.weights.new_zeros(0, 0) if inverse is None else inverse.clone()
     nuisance.drift = at.weights.new_zeros(0, 3)
     if drift is not None and levels.drift_variance is not None:
         # The observer takes it for a plain random walk, which goes as far in the frames that it looks back on.
-        variance, slowing = (
-            levels.drift_variance / table.bin,
-            1 + 2 * levels.drift_smoothness * table.bin / LOOKBACK,
-        )
+        variance = levels.drift_variance / table.bin
+        slowing = 1 + 2 * levels.drift_smoothness * table.bin / LOOKBACK
         variances = torch.column_stack([variance, variance / slowing, table.spread(drift)])
         nuisance.drift = for_all(variances / at.gain.square())
         nuisance.drift_smoothness.fill_(levels.drift_smoothness * table.bin)
@@ -275,7 +251,7 @@ def history_of(problem: Problem) -> dict[str, Tensor]:
 
 
 def fit_noise(model: DynamicalModel, problem: Problem) -> None:
-    """Fit the noise that drives the published network to the fitted rates."""
+    """Fit the noise that drives the network to the fitted rates."""
     table, network, at = problem.table, model.network, problem.at
     steps = table.frames[:-1][table.frames.diff() == 1][: NOISE_SAMPLES // model.n_neurons + 1]
     states = at.states.new_zeros(2, len(steps), model.n_neurons)

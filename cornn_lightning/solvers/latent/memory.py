@@ -21,7 +21,7 @@ def most_frames(n_neurons: int) -> int:
 
 
 def frames_of(trials: Trials, problem: Problem) -> dict[str, Any]:
-    """Plain values and tensors, with the states in the units of the published model."""
+    """Plain values and tensors, with the states in the units of the model."""
     (chunk,), at, table = trials.chunks(lookahead=0, frames=trials.n_frames), problem.at, problem.table
     parts = {"activity": chunk.activity, "inputs": chunk.inputs, "stimulation": chunk.stimulation}
     return {

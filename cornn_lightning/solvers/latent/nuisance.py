@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cornn_lightning.model.nuisance import KEPT, RIDGE, VARIANCE
+from cornn_lightning.model.nuisance import KEPT, VARIANCE
 from cornn_lightning.optim.products import linear
 from cornn_lightning.solvers.latent.drift import drift_spectrum
 from cornn_lightning.solvers.latent.marginal import loading_cost
@@ -35,90 +35,68 @@ def most_signals(given: int | None, n_neurons: int) -> int:
     return min(max(n_neurons - 8, 0) // 6, 6) if given is None else min(given, n_neurons - 1)
 
 
-class _Signals(NamedTuple):
-    courses: Tensor
-    loadings: Tensor
-    prior: Tensor
-
-
-def refit_terms(problem: Problem, wanted: Wanted, length: float) -> bool:
-    """Move each term's prior this share of the way to its likeliest, and say whether a signal is new."""
+def refit_terms(problem: Problem, wanted: Wanted, length: float) -> tuple[bool, bool]:
+    """Move each prior this share of the way to its likeliest. Says whether a signal came, and if any term came or went."""
     levels, at, snapshot = problem.levels, problem.at, problem.snapshot
-    # Minus the gradient of the samples' and the steps' terms, by what is added to a trace and to a current.
-    # With faint noise the former is lost in what the optimizer has left, unless the states take a Newton step.
+    # Minus the gradient by what is added to a trace, and to a current. Under faint noise the former is lost in what
+    # the optimizer has left, unless the states take a Newton step.
     by_states = problem.objective.split(problem.of_courses(problem.point)[1]).states
     by_trace = problem.table.filter(by_states, StateCurvature(problem.objective, snapshot).absorbed)
     by_trace -= levels.precision * snapshot.traces.residual
-    by_current = at.kind.activation_slope(snapshot.steps.activation).mul_(at.sensitivity)
+    by_current = at.kind.activation_slope(snapshot.steps.activation) * at.sensitivity
     by_current *= levels.weigh_steps(snapshot.steps.error)
-    before = (
-        _Signals(at.artefacts, at.artefact_loadings, levels.artefact_prior),
-        _Signals(at.hidden, at.hidden_loadings, levels.hidden_prior),
+    *artefacts, levels.artefact_prior, new_artefacts = _refit_signals(
+        problem, False, by_trace, wanted.artefacts, length
     )
-    offers = [
-        _refit_signals(problem, own, is_hidden, scores, given, length)
-        for own, is_hidden, scores, given in zip(
-            before, (False, True), (by_trace, by_current), wanted[1:], strict=True
-        )
-    ]
-    blocks, is_new, has_changed = at.blocks[:3], False, False
-    for name, own, (found, gain), given in zip(("artefact", "hidden"), before, offers, wanted[1:], strict=True):
-        held = (gain > 0) | (given is not None) | (length < 1)
-        held[len(own.prior) :] &= given is not None or length == 1
-        is_new |= bool(held[len(own.prior) :].any())
-        has_changed |= not held[: len(own.prior)].all()
-        blocks += [found.courses[held], found.loadings[:, held]]
-        setattr(levels, f"{name}_prior", found.prior[held])
+    *hidden, levels.hidden_prior, new_inputs = _refit_signals(problem, True, by_current, wanted.hidden, length)
+    had_drift, found = levels.drift_variance is not None, at.with_blocks([*at.blocks[:3], *artefacts, *hidden])
     if wanted.drift is not False:
-        had_drift = levels.drift_variance is not None
         _refit_drift(problem, by_trace, bool(wanted.drift), length)
-        has_changed |= had_drift != (levels.drift_variance is not None)
-    problem.restart(at.with_blocks(blocks), keeps_memory=not (is_new or has_changed))
-    return is_new
+    is_same = found.loadings.shape == at.loadings.shape and had_drift == (levels.drift_variance is not None)
+    is_new = new_artefacts or new_inputs
+    problem.restart(found, keeps_memory=is_same and not is_new)
+    return is_new, is_new or not is_same
 
 
 def _refit_signals(
-    problem: Problem, own: _Signals, is_hidden: bool, scores: Tensor, given: int | None, length: float
-) -> tuple[_Signals, Tensor]:
-    """With as many further ones as there is room for; and the log-likelihood that each gains."""
-    table, bands, n, n_held = problem.table, problem.table.bands, len(scores), len(own.prior)
-    if not (most := max(most_signals(given, n), n_held)):
-        return own, own.prior[:, 0]
-    spectra, evidence = torch.fft.rfft(scores), problem.evidence
-    if room := most - n_held:
-        found = [
+    problem: Problem, is_hidden: bool, scores: Tensor, given: int | None, length: float
+) -> tuple[Tensor, Tensor, Tensor, bool]:
+    """The courses, the loadings and the priors of one kind, and whether any is new."""
+    table, bands, evidence, levels = problem.table, problem.table.bands, problem.evidence, problem.levels
+    courses, loadings = problem.at.blocks[5:] if is_hidden else problem.at.blocks[3:5]
+    prior, count = levels.hidden_prior if is_hidden else levels.artefact_prior, len(courses)
+    room = max(most_signals(given, len(scores)) - count, 0) * (length == 1)
+    if not count + room:
+        return courses, loadings, prior, False
+    spectra = torch.fft.rfft(scores)
+    if room:
+        found = (
             shared_directions(table, spectra, (table.bin * low, table.bin * high)) for low, high in _SLOW_BANDS
-        ]
+        )
         directions = max(found, key=lambda entry: float(entry[1][0]))[0][:, :room]
-        precision = evidence.mean(
-            problem.snapshot.reach / evidence.step_noise if is_hidden else 1 / evidence.trace_noise
-        )
-        directions = directions / precision / (directions.square() / precision).sum(0).sqrt()
-        own = own._replace(
-            courses=torch.cat([own.courses, 0 * scores[: directions.shape[1]]]),
-            loadings=torch.cat([own.loadings, directions], 1),
-        )
+        noise = evidence.step_noise / problem.snapshot.reach if is_hidden else evidence.trace_noise
+        offered = directions / evidence.mean(1 / noise)
+        loadings = torch.cat([loadings, offered / (offered * directions).sum(0).sqrt()], 1)
+        courses = torch.cat([courses, 0 * scores[: offered.shape[1]]])
     # A Newton step without the prior undoes its shrinkage.
-    pair = (own.loadings[:, :0], own.loadings) if is_hidden else (own.loadings, own.loadings[:, :0])
+    pair = (loadings[:, :0], loadings) if is_hidden else (loadings, loadings[:, :0])
     known = torch.stack([node.information(*pair) for node in evidence.nodes], -1)
     known = (known @ evidence.interpolation(bands.frequencies)).movedim(-1, 0)
     known.diagonal(dim1=1, dim2=2).mul_(1 + 1e-4).add_(1e-9)
-    covariance, left = torch.linalg.inv(known), problem.weights.left.mean(0)
-    estimate, pull = torch.fft.rfft(own.courses), (own.loadings.T + 0j) @ spectra[:, 1:]
-    estimate[:, 1:] += torch.einsum("fab,bf->af", covariance[bands.band] + 0j, pull)
+    covariance, estimate, left = torch.linalg.inv(known), torch.fft.rfft(courses), problem.weights.left.mean(0)
+    estimate[:, 1:] += torch.einsum("fab,bf->af", covariance[bands.band] + 0j, (loadings.T + 0j) @ spectra[:, 1:])
     # Take from each signal what those before it tell of it, so that one that only repeats them vanishes.
-    weighted = estimate[:, 1:] * (covariance.diagonal(dim1=1, dim2=2).sum(1).reciprocal())[bands.band]
+    weighted = estimate[:, 1:] / covariance.diagonal(dim1=1, dim2=2).sum(1)[bands.band]
     products = table.ranks.total((weighted @ weighted.mH).real).double()
     mixing = torch.linalg.cholesky(products + 1e-9 * products.diagonal().diag())
-    mixing = (mixing / mixing.diagonal()).to(scores)
-    mixing[:n_held, :n_held] = mixing[:n_held, :n_held].tril(-1) * length + torch.eye(n_held).to(mixing)
+    mixing = (length * mixing / mixing.diagonal()).fill_diagonal_(1).to(scores)
     unmixing = mixing.inverse()
-    own = own._replace(courses=unmixing @ own.courses, loadings=own.loadings @ mixing)
-    estimate, covariance = (unmixing + 0j) @ estimate, unmixing @ covariance @ unmixing.T
-    power = table.ranks.total(bands.mean(estimate.abs().square())) / bands.n_frames
-    shape, gain = fit_signals(bands, power / left, covariance.diagonal(dim1=1, dim2=2).T, left)
-    shape[:n_held] = own.prior[:, :RIDGE] ** (1 - length) * shape[:n_held] ** length
-    return own._replace(prior=torch.nn.functional.pad(shape, (0, 1), value=1)), gain - loading_cost(problem)
+    power = table.ranks.total(bands.mean(((unmixing + 0j) @ estimate).abs().square())) / bands.n_frames
+    noise = (unmixing @ covariance @ unmixing.T).diagonal(dim1=1, dim2=2).T
+    likeliest, gain = fit_signals(bands, power / left, noise, left)
+    likeliest[:count] = prior ** (1 - length) * likeliest[:count] ** length
+    held = (gain > loading_cost(problem)) | (given is not None) | (length < 1)
+    return (unmixing @ courses)[held], (loadings @ mixing)[:, held], likeliest[held], bool(held[count:].any())
 
 
 def _refit_drift(problem: Problem, scores: Tensor, is_forced: bool, length: float) -> None:
@@ -126,10 +104,8 @@ def _refit_drift(problem: Problem, scores: Tensor, is_forced: bool, length: floa
     noise, left = evidence.at(evidence.trace_noise, bands.frequencies), problem.weights.left
     size, drift = bands.power(scores).sqrt() * noise, problem.snapshot.traces.drift
     if drift is not None:  # by its steps, since its two ends do not meet
-        steps = drift.diff(append=drift[:, -1:]) / (table.durations / KNOT_SPACING).sqrt().repeat_interleave(
-            KNOT_SPACING
-        )
-        power = bands.power(steps)
+        stretch = (table.durations / KNOT_SPACING).repeat_interleave(KNOT_SPACING)
+        power = bands.power(steps := drift.diff(append=drift[:, -1:]) / stretch.sqrt())
         power[:, :1] += table.total(steps).square() / table.n_columns  # a trend counts as the slowest cycle
         size += (power * table.n_columns / table.length / table.ranks.size).sqrt() / bands.frequencies
     variance, smoothness = fit_drift(bands, size.square() / left, noise, left)
@@ -137,13 +113,9 @@ def _refit_drift(problem: Problem, scores: Tensor, is_forced: bool, length: floa
         slowest = bands.frequencies[:1]
         height = drift_spectrum(slowest, variance, smoothness) / evidence.drift(slowest)
         variance, smoothness = levels.drift_variance * height**length, levels.drift_smoothness
-    share = (
-        drift_spectrum(bands.frequencies, variance, smoothness) @ bands.counts / bands.n_frames / table.variance.T
-    ).mean()
-    levels.drift_variance, levels.drift_smoothness = (
-        variance if is_forced or share > _NEGLIGIBLE_DRIFT else None,
-        smoothness,
-    )
+    spread = drift_spectrum(bands.frequencies, variance, smoothness) @ bands.counts / bands.n_frames
+    is_held = is_forced or (spread / table.variance[:, 0]).mean() > _NEGLIGIBLE_DRIFT
+    levels.drift_variance, levels.drift_smoothness = variance if is_held else None, smoothness
     problem.follow_bleaching(drift)
 
 

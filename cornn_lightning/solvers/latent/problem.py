@@ -62,10 +62,8 @@ class Problem:
         self.table, self.form, self.history = table, form, history
         self.noise_variance = noise_variance.clamp(min=LEAST_VARIANCE)
         self.share = table.n_steps / (table.n_steps + (history or {}).get("n_frames", 0) / table.bin)
-        self.prior = prior or start.weights.shape[1] / max(
-            2 * float(start.weights[:, :-1].square().sum(1).mean()), 0.02
-        )
-        none, precisions = noise_variance.new_zeros(0, 3), noise_variance.new_tensor(_FIRST_SPREADS) ** -2
+        self.prior = prior or 1 / max(2 * float(start.weights[:, :-1].square().mean()), 0.02 / len(start.weights))
+        none, precisions = noise_variance.new_zeros(0, 2), noise_variance.new_tensor(_FIRST_SPREADS) ** -2
         self.levels = levels = Levels(self.noise_variance, 1 / self.noise_variance, precisions, none, none)
         if table.light is not None:
             start = light.with_gains(start, levels)
@@ -101,10 +99,7 @@ class Problem:
         twin = copy.copy(self)
         twin.levels, twin.descent = copy.deepcopy(self.levels), copy.copy(self.descent)
         twin.table = self.table.less(0) if len(self.table.sessions) > 1 else self.table  # their units are refitted
-        twin.point, twin.objective = (
-            self.point.clone(),
-            Objective(twin.table, self.form, twin.levels, self.at, self.history),
-        )
+        twin.restart(self.at, keeps_memory=True)
         return twin
 
     @property
@@ -115,10 +110,8 @@ class Problem:
     @property
     def ridge(self) -> Tensor:
         """For each neuron, the precision of a weight, whether l2 was given or not."""
-        scale = self.loss_scale
-        return (
-            torch.full_like(scale, self.prior) if self.form.l2 is None else (self.form.l2 * scale).clamp(min=1e-12)
-        )
+        scale, l2 = self.loss_scale, self.form.l2
+        return torch.full_like(scale, self.prior) if l2 is None else (l2 * scale).clamp(min=1e-12)
 
     @property
     def least_noise(self) -> Tensor:
@@ -171,9 +164,9 @@ class Problem:
     def improve(self, iterations: int = ITERATIONS) -> None:
         """Steps on all the unknowns, after :meth:`look`."""
         iterations *= 1 if self.table.present is None else 3  # absent rates settle slowly
-        self.point, _ = self.descent.run(
-            self.objective, self.point, self.prepare(), iterations, self.objective.dot
-        )
+        self.point = self.descent.run(self.objective, self.point, self.prepare(), iterations, self.objective.dot)[
+            0
+        ]
 
     def improve_within(self, rule: ProximalADMM) -> None:
         """The same under constraints: HAPE's ADMM steps on the weights, and then the rates follow."""

@@ -1,7 +1,7 @@
 """The rounds of the joint fit. Each reads the model, revises the levels, takes steps, and writes the model."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import InitVar, dataclass, replace
 from typing import Any
 
 from torch import Tensor
@@ -43,6 +43,7 @@ class Progress:
     rounds: int = 0
 
 
+@dataclass
 class Rounds:
     """Fits the model, in place, to the table. A round is undone, and tried at half the length, if ``F`` rises.
 
@@ -51,23 +52,15 @@ class Rounds:
         change: By what share a full step would have moved the weights in the last round.
     """
 
-    def __init__(
-        self,
-        model: DynamicalModel,
-        table: Table,
-        form: Form,
-        wanted: nuisance.Wanted,
-        recordings: list[Session],
-        progress: Progress,
-    ) -> None:
-        self.model, self.form, self.wanted, self.recordings, self.progress = (
-            model,
-            form,
-            wanted,
-            recordings,
-            progress,
-        )
-        self.problem, self.change = self._read(table, progress), math.inf
+    model: DynamicalModel
+    table: InitVar[Table]
+    form: Form
+    wanted: nuisance.Wanted
+    recordings: list[Session]
+    progress: Progress
+
+    def __post_init__(self, table: Table) -> None:
+        self.problem, self.change = self._read(table, self.progress), math.inf
 
     def _read(self, table: Table, progress: Progress) -> Problem:
         problem = exchange.problem_of(self.model, table, self.form, belief=progress.belief)
@@ -113,14 +106,10 @@ class Rounds:
     def _attempt(self, length: float) -> tuple[Problem, Progress]:
         problem, progress = self.problem.copy(), self.progress
         if progress.rounds:
-            terms = problem.at.loadings.shape, problem.levels.drift_variance is None
-            has_new_signals = nuisance.refit_terms(problem, self.wanted, length)
+            has_new_signals, has_other_terms = nuisance.refit_terms(problem, self.wanted, length)
             # Noise that neurons share would hide a signal, so it waits until the signals have been found.
             marginal.estimate_levels(problem, length, with_correlation=not has_new_signals)
-            if has_new_signals or terms != (
-                problem.at.loadings.shape,
-                problem.levels.drift_variance is None,
-            ):  # or the weights would take up what a lost term leaves
+            if has_other_terms:  # or the weights would take up what a lost term leaves
                 problem.settle_rates(3)
                 problem.look(keeps_evidence=True)
             follow_ranges(problem, float(exchange.observer_of(self.model).width))
@@ -131,9 +120,8 @@ class Rounds:
         if len(problem.table.sessions) > 1 and self.form.learns_units and not self.model.measurement.counts:
             problem.look()
             change = sessions.refit_units(problem.objective, problem.snapshot)
-            progress = replace(
-                progress, units=session_units.corrected(progress.units, problem.table, *change, self.recordings)
-            )
+            units = session_units.corrected(progress.units, problem.table, *change, self.recordings)
+            progress = replace(progress, units=units)
         if progress.rounds < ROUGH_ROUNDS:
             progress = replace(progress, relative_noise=problem.weigh_samples())
         return self._written(problem, progress)

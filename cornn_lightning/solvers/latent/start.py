@@ -145,7 +145,7 @@ def first_problem(
     # regression, from where the evidence finds its way more surely than from too much smoothing.
     noise = variance.minimum(max(min(share / 0.96, 1) ** 10, 0.01) * fastest) / half.square()
     problem = Problem(
-        table, form, start, noise, artefact_prior=noise.new_tensor([0.8**table.bin, 1, 1]).repeat(len(courses), 1)
+        table, form, start, noise, artefact_prior=noise.new_tensor([0.8**table.bin, 1]).repeat(len(courses), 1)
     )
     blur = 1 if kept is None else (1 + kept) / (1 - kept)
     driving = 3 * max(0.96 - share, 0) * fastest * ((2 - start.alpha) * blur / half).square()

@@ -120,8 +120,8 @@ class Updates:
                 marginal.estimate_levels(problem)
             problem.improve(iterations=min(iterations - done, ITERATIONS))
         self._take_weights(problem)
-        exchange.publish_alpha(model, problem)
-        exchange.publish_noise(model, problem)
+        exchange.write_alpha(model, problem)
+        exchange.write_noise(model, problem)
         exchange.observer_of(model).weight_error.fill_(problem.weight_error)
         state["speed_precision"] = float(problem.levels.constant_precision[SPEED])
         state["directions"] = problem.weights.directions
@@ -167,4 +167,4 @@ class Updates:
         if not problem.point.sum().isfinite():
             raise SolverError("The update diverged, so the model was left as it was. Check the new trials' units.")
         exchange.assign(self.model, exchange.expand(self.model, problem.at.weights))
-        exchange.publish_light(self.model, problem)
+        exchange.write_light(self.model, problem)

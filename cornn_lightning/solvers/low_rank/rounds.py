@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from cornn_lightning.model.inference import beliefs
-from cornn_lightning.model.inference.beliefs import SHORTEST_STEP, Pace
+from cornn_lightning.model.inference.beliefs import Pace
 from cornn_lightning.model.inference.chain import Links, Marginals
 from cornn_lightning.model.inference.expansion import expand
 from cornn_lightning.model.inference.frames import Frames
@@ -16,6 +16,7 @@ from cornn_lightning.model.inference.tuning import Parts
 from cornn_lightning.solvers.low_rank import neurons, priors, transition, trial_noise
 from cornn_lightning.solvers.low_rank.neurons import Anchor, Quadratic
 from cornn_lightning.solvers.low_rank.summary import Summary, carried_over
+from cornn_lightning.solvers.rounds import backtrack
 
 NEGLIGIBLE = 1e-5
 """A change of the bound, in nats for each sample. Whitening the state moves the priors by less than this."""
@@ -78,26 +79,27 @@ class Rounds:
     def advance(self) -> float:
         """One round; returns the bound's gain for each sample, which is 0 if every step would lower it."""
         at, saved = self.progress, [tensor.clone() for tensor in self.parts.tensors()]
-        while at.length > SHORTEST_STEP:
-            belief = beliefs.between(at.belief, at.goal, at.length)
-            try:
-                belief = self._whitened(belief) if self.earlier is None else belief
-                links, bound, summary = self._regress(belief)
-                is_better = bound > at.bound - NEGLIGIBLE * self.n_samples
-                step = beliefs.improved(self.parts, self.frames, belief, links, at.pace) if is_better else None
-            except torch.linalg.LinAlgError:
-                step = None
-            if step is not None:
-                gain = (bound - at.bound) / self.n_samples
-                at.belief, (at.goal, at.pace), at.summary, at.ridge = belief, step, summary, summary.ridge
-                # A bound that falls a little is a sign that the steps swing about the optimum.
-                at.bound, at.length = bound, min(1.5 * at.length, 1) if gain > 0 else at.length / 2
-                at.rounds += 1
-                return gain
+
+        def undo() -> None:
             for tensor, before in zip(self.parts.tensors(), saved, strict=True):
                 tensor.copy_(before)
-            at.length /= 2
-        return 0.0
+
+        gain, length = backtrack(self._attempt, at.length, undo)
+        # A bound that falls a little is a sign that the steps swing about the optimum.
+        at.length = length if gain is None else min(1.5 * length, 1) if gain > 0 else length / 2
+        return gain or 0.0
+
+    def _attempt(self, length: float) -> float | None:
+        at, self.progress.length = self.progress, length
+        belief = beliefs.between(at.belief, at.goal, length)
+        belief = self._whitened(belief) if self.earlier is None else belief
+        links, bound, summary = self._regress(belief)
+        is_better = bound > at.bound - NEGLIGIBLE * self.n_samples
+        if not (step := is_better and beliefs.improved(self.parts, self.frames, belief, links, at.pace)):
+            return None
+        gain, at.bound, at.rounds = (bound - at.bound) / self.n_samples, bound, at.rounds + 1
+        at.belief, (at.goal, at.pace), at.summary, at.ridge = belief, step, summary, summary.ridge
+        return gain
 
     def _whitened(self, belief: Marginals) -> Marginals:
         """The same model and belief, for a state of mean 0 and covariance 1."""

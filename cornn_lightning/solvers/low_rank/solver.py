@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cornn_lightning.data.chunk import Chunk
 from cornn_lightning.data.survey import survey_of
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import InputError, SolverError
@@ -20,14 +19,13 @@ from cornn_lightning.model.inference.frames import Frames
 from cornn_lightning.model.inference.latent_filter import frames_of, parts_of
 from cornn_lightning.model.inference.posterior import MOST_SAMPLES, frames_held
 from cornn_lightning.model.sensors import LOW_RANK_KINDS, SENSORS
-from cornn_lightning.optim.one_group import SGD
-from cornn_lightning.regression.light_timing import timing_evidence
-from cornn_lightning.solvers.base import Outcome, Pass, Settings, Solver, Step
+from cornn_lightning.solvers.base import Outcome, Pass, Settings, Step
 from cornn_lightning.solvers.low_rank import neurons, occupancy, start, stored, updates
 from cornn_lightning.solvers.low_rank.indicator import indicator_of
 from cornn_lightning.solvers.low_rank.neurons import LIGHT, Anchor
 from cornn_lightning.solvers.low_rank.rounds import NEGLIGIBLE, Options, Progress, Rounds
 from cornn_lightning.solvers.low_rank.summary import Summary
+from cornn_lightning.solvers.rounds import RoundSolver
 from cornn_lightning.solvers.time_constants import slowest_alpha
 
 _TOLERANCE = 0.02
@@ -47,10 +45,8 @@ def check_memory(trials: Trials, rank: int) -> None:
     )
 
 
-class LowRankSolver(Solver):
+class LowRankSolver(RoundSolver):
     """An epoch is one of :class:`Rounds`. Under DDP each process makes the whole round, and so the same one."""
-
-    takes_stimulation = True
 
     def __init__(self, model: DynamicalModel, settings: Settings) -> None:
         super().__init__(model, settings)
@@ -70,32 +66,22 @@ class LowRankSolver(Solver):
             raise InputError(f"A low rank cannot take {refused[0]}. Leave that out, or use rank='full'.")
         model.use_sensor(SENSORS.get(settings.measurement, SENSORS["gaussian"]))
         self._rounds: Rounds | None = None
-        self._other: DynamicalModel | None = None
-        self._state: dict[str, Any] = {"rounds": 0, "converged": False}
 
     def options(self) -> tuple[str, ...]:
         return ("drift",)
-
-    def create_optimizer(self, distributed: bool) -> torch.optim.Optimizer:
-        # The solver writes the weights itself. Stepping this only counts Lightning's global_step.
-        return SGD(self.model.network.parameters(), lr=0.0)
 
     def calibrate(self, trials: Trials) -> None:
         model, settings = self.model, self.settings
         if settings.measurement == "exact" and settings.learn_units and survey_of(trials).looks_like_counts:
             model.use_sensor(SENSORS["poisson"])
         sensor = model.measurement
-        sensor.calibrate(trials)
+        super().calibrate(trials)
         if sensor.counts and not settings.learn_units and (sensor.center != sensor.scale)[sensor.active].any():
             raise InputError("At low rank, the range of each neuron's counts is fitted. Leave out normalize.")
-        model.stimulation_timing.copy_(trials.remember("timing", lambda: timing_evidence(trials)))
         if sensor.has_indicator:
             decay = settings.indicator_decay
             kept = indicator_of(trials) if decay is None else math.exp(-(model.dt or 1.0) / decay)
             sensor.indicators.fill_(sensor.indicator.fill_(kept))
-
-    def warm_start(self, other: DynamicalModel) -> None:
-        self._other = other
 
     def _options(self, trials: Trials) -> Options:
         settings, memory = self.settings, parts_of(self.model).sensor.memory[-1]
@@ -157,9 +143,6 @@ class LowRankSolver(Solver):
             self._state["rounds"] = rounds
         assert self._rounds is not None
         return self._rounds
-
-    def train_chunk(self, chunk: Chunk, step: Step) -> None:
-        """The whole recording is at hand already."""
 
     @torch.no_grad()
     def end_epoch(self, chunks: Pass, step: Step) -> dict[str, float]:
@@ -239,9 +222,6 @@ class LowRankSolver(Solver):
         frames = next(self._blocks(trials))
         self._tilt(frames, beliefs.smoothed(parts_of(self.model), frames, most_steps=4)[0])
 
-    def complete(self) -> None:
-        """The noise is a part of the fit."""
-
     def _blocks(self, trials: Trials) -> Iterator[Frames]:
         for chunk in trials.chunks(frames=frames_held(self.model)):
             yield frames_of(self.model, self.model.checked_chunk(chunk))
@@ -261,30 +241,13 @@ class LowRankSolver(Solver):
                 occupancy.Tilt(*self._state["tilt"]).add_to(parts)
             forgetting = 1.0
 
-    @torch.inference_mode(False)
-    @torch.no_grad()
-    def update(self, trials: Trials, forgetting: float) -> None:
+    def add(self, trials: Trials, forgetting: float) -> None:
         if "summary" not in self._state:
             raise SolverError("partial_fit updates a fitted model. Call fit or Trainer.fit first.")
-        tensors = {name: tensor.clone() for name, tensor in self.model.state_dict().items()}
-        before, self._state = self._state, dict(self._state)
-        try:
-            self.model.stimulation_timing += timing_evidence(trials).to(self.model.stimulation_timing)
-            self._absorb(trials, forgetting)
-        except BaseException:
-            self.model.load_state_dict(tensors)
-            self._state = before
-            raise
-
-    def objective(self) -> tuple[str, float]:
-        return "l2", self._state.get("l2", super().objective()[1])
+        self._absorb(trials, forgetting)
 
     def outcome(self) -> Outcome:
         return Outcome("l2", self.objective()[1], self._state["rounds"], self._state.get("directions", 0.0))
-
-    @property
-    def converged(self) -> bool:
-        return self._state["converged"]
 
     def state_dict(self) -> dict[str, Any]:
         running = {} if self._rounds is None else {"progress": stored.as_plain(self._rounds.progress)}

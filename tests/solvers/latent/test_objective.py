@@ -70,8 +70,7 @@ def transcription(objective, vector, trials, inputs):
         torch.cat([at.artefact_loadings, at.hidden_loadings], 1),
     )
     priors = torch.cat([levels.artefact_prior, levels.hidden_prior])
-    for signal, loading, (kept, variance, ridge) in zip(signals, loadings.T, priors, strict=True):
-        total += ridge * loading @ loading
+    for signal, (kept, variance) in zip(signals, priors, strict=True):
         for column in range(table.length):
             own = kept * table.steps[0, column - 1]
             total += (signal[column] - own * signal[column - 1]) ** 2 / (variance * (1 - own**2))
@@ -84,6 +83,7 @@ def transcription(objective, vector, trials, inputs):
     centred = at.constants - at.constants.mean(0) * torch.tensor([1, 0, 0, 1, 1])
     total += (levels.constant_precision * centred**2).sum()
     linear = (levels.weight_slope * recurrent).sum() + levels.alpha_slope[:, 0] @ alpha
+    linear += (levels.loading_slope * loadings + levels.loading_ridge * loadings**2 / 2).sum()
     return total / 2 + linear + levels.decay_slope[:, 0] @ decay.exp()
 
 
@@ -96,11 +96,12 @@ def random_problem(dynamics, has_indicator, bias, has_terms, seed):
     trials, inputs = ([draw(length, width) for length in (29, 2, 5)] for width in (N, INPUTS))
     trials[0][3, 1] = trials[2][0] = torch.nan
     table, count = Table(Trials.build(trials, inputs), Measurement(N, INPUTS), torch.float64), 2 * has_terms
-    levels = Levels(draw(N, 1).exp(), draw(N, 1).exp(), draw(5).exp(), *draw(2, count, 3).sigmoid())
+    levels = Levels(draw(N, 1).exp(), draw(N, 1).exp(), draw(5).exp(), *draw(2, count, 2).sigmoid())
     levels.ridge, levels.alpha_ridge, levels.sensitivity_ridge, levels.alpha_slope, levels.decay_slope = draw(
         5, N, 1
     ).exp()
     levels.weight_slope, levels.weight_ridge = draw(N, N), draw(N, 1).exp()
+    levels.loading_slope, levels.loading_ridge = draw(2, N, 2 * count).exp()
     if has_terms:
         levels.inverse_correlation, levels.bleaching = draw(N, 9).corrcoef().inverse(), draw(1, table.length)
         levels.drift_variance, levels.drift_smoothness = 0.01 * draw(N, 1).exp(), 20.0 * (seed % 2)
@@ -178,15 +179,17 @@ def test_a_jacobian_of_low_rank_is_inverted_as_any_other():
     step = turn * torch.eye(150) - torch.diag(kept) - coupling
     expected = torch.linalg.inv(torch.eye(150) + step * noise @ step.mH)
     for jacobian in (LowRankJacobian(kept, coupling), Jacobian(kept, coupling, None)):
-        torch.testing.assert_close(jacobian.inverse(turn, noise), expected, rtol=0, atol=1e-4)
+        inverse, volume = jacobian.inverse(turn, noise)
+        torch.testing.assert_close(inverse, expected, rtol=0, atol=1e-4)
+        assert float(volume) == pytest.approx(-float(expected.slogdet()[1]), abs=0.01)
         torch.testing.assert_close(jacobian.after(expected.real), expected.real @ (coupling + torch.diag(kept)))
 
 
 def test_the_low_rank_inverse_holds_in_single_precision_under_heavy_noise():
     left, right, (noise, *_) = torch.rand(3, 5, 150, generator=torch.Generator().manual_seed(0))
     parts, turn = (torch.full((150,), 0.95), 0.01 * (left.T - 0.5) @ (right - 0.5)), complex(np.exp(0.1j))
-    expected = Jacobian(*(part.double() for part in parts), None).inverse(turn, 1e7 * (0.1 + noise.double()))
-    found = LowRankJacobian(*parts).inverse(turn, 1e7 * (0.1 + noise))
+    expected = Jacobian(*(part.double() for part in parts), None).inverse(turn, 1e7 * (0.1 + noise.double()))[0]
+    found = LowRankJacobian(*parts).inverse(turn, 1e7 * (0.1 + noise))[0]
     torch.testing.assert_close(found.diagonal().real.double(), expected.diagonal().real, rtol=0.01, atol=0)
 
 
@@ -222,8 +225,19 @@ def test_the_evidence_is_the_derivative_of_whittles_log_determinant():
     step = turns[..., None] * torch.eye(N) - jacobian
     covariance = levels.inverse_correlation.inverse() * deviation * deviation.T
     covariance = covariance + step / (blur * evidence.precision.T)[:, None] @ step.mH
+    # The shared signals add to the errors of the steps: artefacts as a part of the state, and inputs by the slope.
+    loadings, prior = at.loadings.requires_grad_(), torch.cat([levels.artefact_prior, levels.hidden_prior])
+    transfer = ((1 - at.kept.T) / (1 - at.kept.T / turns))[..., None]
+    inputs = (snapshot.reach.sqrt() * loadings[:, 2:]).expand(200, N, 2)
+    effects = torch.cat([step @ (loadings[:, :2] / transfer), inputs], 2)
+    power = prior[:, 1] * (1 - prior[:, 0] ** 2) / (1 - prior[:, 0] / turns).abs().square()
+    covariance = covariance + effects * power[:, None] @ effects.mH
     half = (torch.linalg.slogdet(covariance)[1] + blur.log().sum(1)).mean() / 2
-    by_jacobian, by_speed = torch.autograd.grad(half, [jacobian, speed])
+    by_jacobian, by_speed, by_loadings = torch.autograd.grad(half, [jacobian, speed, loadings])
+    found = torch.stack([node.by_loadings(at, levels)[0] for node in evidence.nodes], -1) @ evidence.weights
+    torch.testing.assert_close(found, by_loadings, rtol=0, atol=0.01)
+    noises = (levels.step_variance / evidence.precision).log().sum()
+    assert float(evidence.log_determinant + noises) == pytest.approx(2 * half.item(), abs=0.02)
     torch.testing.assert_close(evidence.by_jacobian, by_jacobian, rtol=0, atol=0.01)
     torch.testing.assert_close(evidence.by_decay[:, 0], by_speed, rtol=0, atol=0.01)
 

@@ -9,11 +9,11 @@ from cornn_lightning.data.trials import Trials
 from cornn_lightning.datamodules import RecordingDataModule
 from cornn_lightning.fitting.trainer import quiet_trainer
 from cornn_lightning.model import Measurement
-from cornn_lightning.solvers.latent import solver
+from cornn_lightning.solvers.latent import session_units
 from cornn_lightning.solvers.latent.drift import Drift
 from cornn_lightning.solvers.latent.ranks import Ranks
 from cornn_lightning.solvers.latent.table import Table
-from tests.experiments import JOINT, Brain
+from tests.experiments import Brain
 
 pytestmark = pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")
 
@@ -41,18 +41,9 @@ def test_a_run_that_resumes_from_the_model_keeps_the_sessions_units(monkeypatch)
     (trainer := quiet_trainer(3)).fit(first, data)
     trainer.save_checkpoint("run.ckpt")
     checkpoint = torch.load("run.ckpt")
-    del checkpoint["cornn"]["resume_state"]["problem"]  # the rates, which ranks do not save
+    del checkpoint["cornn"]["resume_state"]["progress"]  # the rates, which ranks do not save
     torch.save(checkpoint, "run.ckpt")
-    monkeypatch.setattr(solver, "_REVISED_ROUNDS", 2)  # so that the units are not fitted again
+    monkeypatch.setattr(session_units, "corrected", lambda units, *_: units)  # so that they are not fitted again
     quiet_trainer(4).fit(resumed, data, ckpt_path="run.ckpt")
     before, after = (model.solver._state["units"]["gains"] for model in (first, resumed))
     assert (before - 1).abs().max() > 0.01 and torch.equal(after, before)
-
-
-@pytest.mark.parametrize("tol", [None, 0.04])
-def test_a_hurried_fit_says_so_in_the_state_that_processes_hand_back(tol, monkeypatch):
-    monkeypatch.setattr(solver, "_LARGE", 1000)
-    model = cornn.fit(Brain(10).run(300)[1], tol=tol, **JOINT)
-    model.save("model.ckpt")
-    shortcuts = model.metrics["choices"]["shortcuts"]
-    assert len(shortcuts) == (tol is None) and list(cornn.load("model.ckpt").solver.shortcuts) == shortcuts
