@@ -17,7 +17,7 @@ from cornn_lightning.data.trials import Trials
 from cornn_lightning.evaluation.spikes import SpikeScore, spike_size
 
 _BLOCKS = 8
-_NEAR = (1, 2, 4)  # further ahead, a few slow excursions decide a score
+NEAR = (1, 2, 4)  # further ahead, a few slow excursions decide a score
 _ENOUGH_ORIGINS, _ENOUGH_SMOOTH_ORIGINS = 900, 400
 _VALUES_PER_CHUNK = 2**21  # an observer takes as many steps for a long chunk as for a short one
 
@@ -168,7 +168,7 @@ class Scorer:
 
     def mean_error(self, forecaster: Forecaster) -> float:
         """``1 - R²``, averaged over the next few frames. For counts, R² is a share of the Poisson deviance."""
-        scores = self.scores(forecaster, sorted(set(map(self.supported_horizon, _NEAR))), in_bits=True)
+        scores = self.scores(forecaster, sorted(set(map(self.supported_horizon, NEAR))), in_bits=True)
         return 1 - sum((score.spikes or score).r2 for score in scores) / len(scores)
 
     @torch.no_grad()

@@ -4,12 +4,12 @@ import math
 import warnings
 from typing import Any, NamedTuple
 
-import lightning as L
 from torch.linalg import LinAlgError
 
 from cornn_lightning.data.survey import survey_of
 from cornn_lightning.errors import ConvergenceWarning, SolverError, warn
-from cornn_lightning.evaluation.scores import Scorer
+from cornn_lightning.evaluation.rivals import OwnHistory
+from cornn_lightning.evaluation.scores import NEAR, Scorer
 from cornn_lightning.fitting.exact import Exact
 from cornn_lightning.fitting.job import Job, TrialFit
 from cornn_lightning.module import CORNN
@@ -17,7 +17,6 @@ from cornn_lightning.solvers.low_rank.solver import LowRankSolver
 
 _TIE, _MARGIN = 0.001, 0.03  # shares of the error; the latter where all can be forecast
 _FIRST_RANK = 4
-_SHRUNK = 0.9  # of an indicator's first decay
 _FULL_FRAMES, _FRAMES_PER_NEURON = 6000, 30  # with fewer, the error of the weights decides the comparison
 _FEWEST_FRAMES, _FRAMES, _MOST_FRAMES = 1000, 3000, 16_000  # of a trial fit of low rank
 _SPIKES, _VALUES = 50_000, 2**21  # in those frames
@@ -51,18 +50,6 @@ def is_better(fit: TrialFit, other: TrialFit) -> bool:
     return fit is (rich if rich.error < (1 - margin) * plain.error else plain)
 
 
-class _IndicatorCheck(L.Callback):
-    """Stops a fit whose indicator is on its way to none. Until it gets there it smooths, and so would win."""
-
-    is_shrinking = False
-
-    def on_train_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        assert isinstance(pl_module, CORNN)
-        decays = [logged["solver/indicator_decay"] for logged in pl_module.logged_iterations]
-        self.is_shrinking = decays[-1] < _SHRUNK * decays[0]
-        trainer.should_stop |= self.is_shrinking and trainer.current_epoch >= 2
-
-
 class Search:
     """Fits models to samples of the training frames, scores all on the same held-out ones, and keeps the best."""
 
@@ -90,12 +77,8 @@ class Search:
 
     def wins(self, arguments: dict[str, Any]) -> bool:
         trials = self.for_low_rank if "rank" in arguments else self.for_full_rank
-        is_guess = arguments["measurement"] == "calcium" and "rank" not in arguments
-        is_guess &= self.job.measurement == "auto" and self.job.indicator_decay is None
-        check = _IndicatorCheck()
         try:
-            model = self.job.trial_fit(trials, arguments, callbacks=[check] if is_guess else [])
-            return not check.is_shrinking and self.enter(arguments, model)
+            return self.enter(arguments, self.job.trial_fit(trials, arguments))
         except (SolverError, LinAlgError) as failure:
             self.failures.append(failure)
             return False
@@ -122,14 +105,31 @@ class Search:
     def run(self, fulls: list[dict[str, Any]], kinds: list[str], ranks: list[int]) -> None:
         """Enough latents can imitate any network, so higher ranks are tried only if the first beats full rank."""
         if fulls:
-            self.wins(fulls[0])
-            forms = list(dict.fromkeys(full["dynamics"] for full in fulls))
-            self.climb(self.climb(fulls[0], "dynamics", forms), "measurement", kinds)
-        first = max([rank for rank in ranks if rank <= _FIRST_RANK] + ranks[:1], default=None)
+            shown = self.best.model.solver.shows_indicator if self.wins(fulls[0]) and self.best else None
+            full = self.climb(fulls[0], "dynamics", list(dict.fromkeys(full["dynamics"] for full in fulls)))
+            # An indicator smooths, and so forecasts well even where there is none. The bends of tanh know better.
+            if shown is None or full is not fulls[0]:
+                self.climb(full, "measurement", kinds)
+            elif shown and len(kinds) > 1:
+                self.best, plain = None, self.best
+                self.best = self.best if self.wins(full | {"measurement": kinds[1]}) else plain
+        first, full_rank = (
+            max([rank for rank in ranks if rank <= _FIRST_RANK] + ranks[:1], default=None),
+            self.best,
+        )
         if first and self.wins(low := {"measurement": kinds[0], "rank": first}):
+            if full_rank and not self._beats_own_past():
+                self.best = full_rank
+                return
             low = self.climb(low, "measurement", kinds)
             if self.climb(low, "rank", ranks[ranks.index(first) :: -1]) is low:
                 self.climb(low, "rank", ranks[ranks.index(first) :])
+
+    def _beats_own_past(self) -> bool:
+        """A low rank forecasts a trace's own noise better than full rank does, which is no merit of its latents."""
+        assert self.best is not None
+        own = OwnHistory(self.for_low_rank, self.scorer.neurons, self.scorer.supported_horizon(NEAR[-1]))
+        return self.scorer.spike_size is not None or self.best.error < self.scorer.mean_error(own)
 
     def winner(self) -> TrialFit:
         if self.best is None:

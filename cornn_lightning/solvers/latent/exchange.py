@@ -34,6 +34,7 @@ class Belief(NamedTuple):
     prior: float
     constant_precision: Tensor
     constant_centre: Tensor
+    overdispersion: float
 
 
 def observer_of(model: DynamicalModel) -> Observer:
@@ -140,7 +141,10 @@ def problem_of(
         known["drift_variance"] = table.bin * nuisance.drift[active, PRIOR, None] * gain**2
     if belief is not None:
         at.constants[:, FADING], prior = belief.fading, belief.prior
-        known |= {name: getattr(belief, name) for name in ("bleaching", "constant_precision", "constant_centre")}
+        known |= {
+            name: getattr(belief, name)
+            for name in ("bleaching", "constant_precision", "constant_centre", "overdispersion")
+        }
     if table.light is not None:
         # Until a gain has been fitted it is 1, unless light in large units would then saturate every neuron.
         unit = table.light_unit if model.stimulated.any() or not form.learns_weights else min(table.light_unit, 4)
@@ -177,7 +181,7 @@ def write(model: DynamicalModel, problem: Problem) -> Belief:
     # The drift's mean goes to the offset, and takes the centre of its prior along.
     centre = levels.constant_centre + torch.zeros_like(at.constants)
     centre[:, OFFSET, None] += baseline
-    priors = problem.prior, levels.constant_precision, centre
+    priors = problem.prior, levels.constant_precision, centre, levels.overdispersion
     return Belief(at.states + baseline, *courses, levels.bleaching, at.constants[:, FADING], *priors)
 
 

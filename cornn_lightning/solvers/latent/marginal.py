@@ -30,7 +30,7 @@ def free_energy(problem: Problem) -> float:
         mode += problem.objective.signals.roughness(courses, prior).sum() / 2
     noise = table.n_seen / table.n_columns * problem.noise_variance.log() + variance.log()
     weights = problem.ridge * row_dot(at.weights[:, :-1], at.weights[:, :-1])
-    weights = weights.sum() + (problem.weights.information / problem.ridge).log1p().sum()
+    weights = weights.sum() + levels.overdispersion * (problem.weights.information / problem.ridge).log1p().sum()
     pooling = _POOLING * (variance.log().sum() + len(variance) * variance.reciprocal().mean().log())
     constants = levels.deviation(at.constants).square() @ levels.constant_precision
     constants = constants.sum() + (problem.constant_information / levels.constant_precision[POOLED]).log1p().sum()
@@ -41,7 +41,7 @@ def free_energy(problem: Problem) -> float:
 
 def loading_cost(problem: Problem) -> float:
     """What integrating out one signal's loadings adds to ``F``, which is about the most that chance gains."""
-    return 2.0 * len(problem.at.weights)
+    return 2 * len(problem.at.weights) * problem.levels.overdispersion
 
 
 def estimate_levels(problem: Problem, length: float = 1.0, with_correlation: bool = False) -> None:
@@ -86,7 +86,9 @@ def estimate_levels(problem: Problem, length: float = 1.0, with_correlation: boo
     levels.precision = levels.precision * (before / problem.noise_variance)
 
     size = max(float(row_dot(problem.at.weights[:, :-1], problem.at.weights[:, :-1]).mean()), 1e-12)
-    problem.prior *= (min(max(weights.directions, 1e-3) / size, 1e8) / problem.prior) ** length
+    problem.prior *= (
+        min(levels.overdispersion * max(weights.directions, 1e-3) / size, 1e8) / problem.prior
+    ) ** length
     known, precision = problem.constant_information, levels.constant_precision[POOLED]
     spread = levels.deviation(problem.at.constants)[:, POOLED].square().sum(0)
     spread = spread / (known / (known + precision)).sum(0).clamp(min=1e-3)

@@ -234,6 +234,17 @@ class Problem:
         freedom = self.table.n_steps / self.share * self.evidence.step_freedom.mean().square()
         return float(self.weights.directions / (freedom * slope))
 
+    def overdispersion(self) -> float:
+        """How many times more the weights' gradient varies than the model says, since the steps' errors last."""
+        evidence, bands, left = self.evidence, self.table.bands, self.weights.left
+        power = bands.power(self.levels.weigh_steps(self.snapshot.steps.error))
+        expected = (
+            left * evidence.beside_drift(bands.frequencies) / evidence.at(evidence.step_noise, bands.frequencies)
+        )
+        ratio, used = power / expected, (1 - left) * bands.counts
+        ratio = row_dot(ratio, used)[:, 0] / used.sum(1) / (ratio @ bands.counts / bands.counts.sum())
+        return max(float(ratio.nanmedian().nan_to_num(1)), 1)
+
     def light_curvature(self) -> Tensor:
         """``(neurons, 1)``: how well these frames set each gain of the stimulation."""
         share = self.table.n_steps * self.evidence.informative

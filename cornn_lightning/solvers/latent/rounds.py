@@ -105,6 +105,8 @@ class Rounds:
 
     def _attempt(self, length: float) -> tuple[Problem, Progress]:
         problem, progress = self.problem.copy(), self.progress
+        if progress.rounds == ROUGH_ROUNDS - 1:
+            problem.levels.overdispersion = problem.overdispersion()
         if progress.rounds:
             has_new_signals, has_other_terms = nuisance.refit_terms(problem, self.wanted, length)
             # Noise that neurons share would hide a signal, so it waits until the signals have been found.

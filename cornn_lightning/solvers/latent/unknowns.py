@@ -46,6 +46,7 @@ class Levels:
         inverse_correlation: Of the process noise, if neurons share any.
         drift_variance: Of the drift's change in a column, if there is drift.
         drift_smoothness: In columns; see :class:`Drift`.
+        overdispersion: The factor on every Occam term, as in a quasi-likelihood.
         bleaching: ``(1, columns)``: the course of the population's drift, which the gains may follow.
         artefact_prior: A row for each signal; see :class:`SharedSignals`.
         hidden_prior: The same for the hidden inputs.
@@ -63,6 +64,7 @@ class Levels:
     inverse_correlation: Tensor | None = None
     drift_variance: Tensor | None = None
     drift_smoothness: float = 0.0
+    overdispersion: float = 1.0
     bleaching: Tensor | None = None
     constant_centre: Tensor | float = 0.0
     ridge: Tensor | float = 0.0
