@@ -15,7 +15,7 @@ from cornn_lightning.solvers.latent.drift import drift_spectrum
 from cornn_lightning.solvers.latent.marginal import loading_cost
 from cornn_lightning.solvers.latent.preconditioner import StateCurvature
 from cornn_lightning.solvers.latent.problem import Problem
-from cornn_lightning.solvers.latent.spectra import fit_drift, fit_signals, shared_directions
+from cornn_lightning.solvers.latent.spectra import SHARED, fit_drift, fit_signals, shared_directions
 from cornn_lightning.solvers.latent.table import KNOT_SPACING
 
 _SLOW_BANDS = ((0.015, 0.15), (0.15, 0.6))  # radians a frame; faster artefacts are a part of the start
@@ -45,10 +45,13 @@ def refit_terms(problem: Problem, wanted: Wanted, length: float) -> tuple[bool, 
     by_trace -= levels.precision * snapshot.traces.residual
     by_current = at.kind.activation_slope(snapshot.steps.activation) * at.sensitivity
     by_current *= levels.weigh_steps(snapshot.steps.error)
+    # What one neuron's own spectrum lacks would gain too, so there is room only while the traces' errors share any.
+    has_room = length == 1 and (any(wanted[1:]) or _directions(problem, torch.fft.rfft(by_trace))[1][0] > SHARED)
+    room = [most_signals(given, len(by_trace)) * has_room for given in wanted[1:]]
     *artefacts, levels.artefact_prior, new_artefacts = _refit_signals(
-        problem, False, by_trace, wanted.artefacts, length
+        problem, False, by_trace, room[0], wanted, length
     )
-    *hidden, levels.hidden_prior, new_inputs = _refit_signals(problem, True, by_current, wanted.hidden, length)
+    *hidden, levels.hidden_prior, new_inputs = _refit_signals(problem, True, by_current, room[1], wanted, length)
     had_drift, found = levels.drift_variance is not None, at.with_blocks([*at.blocks[:3], *artefacts, *hidden])
     if wanted.drift is not False:
         _refit_drift(problem, by_trace, bool(wanted.drift), length)
@@ -58,22 +61,25 @@ def refit_terms(problem: Problem, wanted: Wanted, length: float) -> tuple[bool, 
     return is_new, is_new or not is_same
 
 
+def _directions(problem: Problem, spectra: Tensor) -> tuple[Tensor, Tensor]:
+    """Those of the band in which most is shared, with their strengths."""
+    table = problem.table
+    found = (shared_directions(table, spectra, (table.bin * low, table.bin * high)) for low, high in _SLOW_BANDS)
+    return max(found, key=lambda entry: float(entry[1][0]))
+
+
 def _refit_signals(
-    problem: Problem, is_hidden: bool, scores: Tensor, given: int | None, length: float
+    problem: Problem, is_hidden: bool, scores: Tensor, most: int, wanted: Wanted, length: float
 ) -> tuple[Tensor, Tensor, Tensor, bool]:
     """The courses, the loadings and the priors of one kind, and whether any is new."""
     table, bands, evidence, levels = problem.table, problem.table.bands, problem.evidence, problem.levels
     courses, loadings = problem.at.blocks[5:] if is_hidden else problem.at.blocks[3:5]
     prior, count = levels.hidden_prior if is_hidden else levels.artefact_prior, len(courses)
-    room = max(most_signals(given, len(scores)) - count, 0) * (length == 1)
-    if not count + room:
+    if not count + most:
         return courses, loadings, prior, False
-    spectra = torch.fft.rfft(scores)
-    if room:
-        found = (
-            shared_directions(table, spectra, (table.bin * low, table.bin * high)) for low, high in _SLOW_BANDS
-        )
-        directions = max(found, key=lambda entry: float(entry[1][0]))[0][:, :room]
+    spectra, given = torch.fft.rfft(scores), wanted.hidden if is_hidden else wanted.artefacts
+    if most > count:
+        directions = _directions(problem, spectra)[0][:, : most - count]
         noise = evidence.step_noise / problem.snapshot.reach if is_hidden else evidence.trace_noise
         offered = directions / evidence.mean(1 / noise)
         loadings = torch.cat([loadings, offered / (offered * directions).sum(0).sqrt()], 1)

@@ -210,9 +210,9 @@ class LatentSolver(RoundSolver):
         problem = exchange.problem_of(model, table, self._form(), state["prior"])
         problem.find_rates(8)
         self._rule = constrained_rule(model, self.settings)
-        problem.at.weights.copy_(self._rule.splitting.feasible(problem.at.weights))
         state |= {"converged": False, "stalled": False}
         self._enter(problem)
+        self._running().advance_within(self._rule)
 
     def _describe(self) -> None:
         """Bring up to date what the model and the state derive from the fit."""
@@ -226,6 +226,7 @@ class LatentSolver(RoundSolver):
         self._state |= {
             "units": units,
             "prior": problem.prior,
+            "overdispersion": problem.levels.overdispersion,
             "ridge": float(problem.ridge.median()),
             "speed_precision": float(problem.levels.constant_precision[SPEED]),
             "l2": float((problem.prior / problem.loss_scale).median())

@@ -81,7 +81,10 @@ class Updates:
         form = self.form._replace(learns_alpha=self.settings.learn_alpha and not self.settings.constraints)
         earlier = move_tensors(state.get("summary"), model.recurrent_weight)
         problem = exchange.problem_of(model, held_table(model, trials, bin), form, state["prior"], earlier)
-        precisions = problem.levels.constant_precision
+        precisions, problem.levels.overdispersion = (
+            problem.levels.constant_precision,
+            state.get("overdispersion", 1.0),
+        )
         precisions[SPEED] = state.get("speed_precision", precisions[SPEED])
         if frames and bin != frames.get("bin", 1):
             problem.find_rates(6)

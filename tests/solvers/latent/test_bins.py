@@ -8,6 +8,7 @@ import cornn_lightning as cornn
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.model import Measurement
 from cornn_lightning.solvers.latent import start
+from cornn_lightning.solvers.latent.solver import LatentSolver
 from cornn_lightning.solvers.latent.table import Table
 from tests import troubles
 
@@ -47,8 +48,9 @@ def test_an_indicator_is_tried_only_where_the_steps_leave_room_for_one(has, trie
     assert set(choices["compared"]) == tried and choices["measurement"] == ("calcium" if has else "gaussian")
 
 
-def test_traces_that_a_bias_skews_are_still_found_to_saturate():
+def test_traces_that_a_bias_skews_are_still_found_to_saturate(monkeypatch):
     bed = troubles.bed(n=100, n_frames=3000, drive=np.random.default_rng(0).normal(-0.5, 1, 100))
     model = cornn.fit(bed.activity, verbose=False)
+    monkeypatch.setattr(LatentSolver, "may_saturate", False)
     linear = cornn.fit(bed.activity, validation=0, measurement="gaussian", dynamics="rate", verbose=False)
     assert troubles.r(model.recurrent_weight, bed.weight) > troubles.r(linear.recurrent_weight, bed.weight) + 0.1
