@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
+from scipy.stats import wilcoxon
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -104,40 +105,27 @@ class RegionCurrents(Mapping[tuple[Any, Any], Any]):
         return variances.sqrt().unflatten(0, (len(self.regions), -1))
 
     def summary(self, n_surrogates: int = 39, seed: int = 0) -> "DataFrame":
-        """A row for each ``target`` and ``source``: the current's ``strength``, beside that of an absent one.
+        """A row for each ``target`` and ``source``: the current's ``strength``, and ``p`` against its absence.
 
-        ``null`` is the median strength that the fit would find in a network that lacks only this current,
-        ``null_high`` is the 95th percentile, and ``p`` is how often it would reach ``strength``; or, if
-        that is larger, how often the source predicts the target as well once it is shifted in time. No ``p`` can
-        be below ``1 / (n_surrogates + 1)``.
+        ``p`` is the larger of two. The current must lower the target's loss in held-out blocks of time, against
+        a fit that lacks only it (Wilcoxon's signed ranks). And the source must predict the target better than
+        when it is shifted in time, which allows no ``p`` below ``1 / (n_surrogates + 1)`` between two regions.
 
-        That is a test of wiring, so at low rank the three are NaN, and ``attrs["caution"]`` says why.
+        That is a test of wiring, so at low rank ``p`` is NaN, and ``attrs["caution"]`` says why.
         """
         from pandas import DataFrame
 
-        pairs = DataFrame(list(self), columns=["target", "source"])
+        table = DataFrame(list(self), columns=["target", "source"])
+        table = table.assign(strength=self.strengths().flatten().double().cpu().numpy(), p=np.nan)
         if self._model.rank is not None:
-            untested = dict.fromkeys(("null", "null_high", "p"), np.nan)
-            table = pairs.assign(strength=self.strengths().flatten().double().cpu().numpy(), **untested)
             table.attrs["caution"] = NOT_WIRING
             return table
-        rates, regions = self._regressors[:, : self._n_neurons].float().cpu(), list(self.neurons.values())
-        n_surrogates = positive_integer("n_surrogates", n_surrogates)
-        absent = WeightErrors(self._model, self._trials).without(regions, n_surrogates, seed)
-        by_source = []
-        for source, draws in zip(regions, absent, strict=True):
-            covariance = rates[:, source].T.cov(correction=0).reshape(len(source), -1)
-            weights = torch.stack([self._model.network.weights_between(ALL, source).float().cpu(), *draws])
-            variances = (weights @ covariance * weights).sum(2)
-            by_source.append(torch.stack([variances[:, target].mean(1) for target in regions], dim=1))
-        strengths = torch.stack(by_source, dim=2).flatten(1).clamp(min=0).sqrt()
-        # The expansion misses some of the fit's bias, and more behind measurement noise. The null allows for that.
-        margin = 1.4 if self._model.state_estimate.has_memory else 1.15
-        found, null = strengths[0], margin * strengths[1:]
-        columns = {"strength": found, "null": null.median(0).values, "null_high": null.quantile(0.95, 0)}
-        columns["p"] = (1 + (null >= found).sum(0)).double() / (1 + len(null))
-        columns["p"] = columns["p"].maximum(self._dependence(n_surrogates, seed).flatten())
-        return pairs.assign(**{name: part.double().numpy() for name, part in columns.items()})
+        shifted = self._dependence(positive_integer("n_surrogates", n_surrogates), seed)
+        regions = list(self.neurons.values())
+        gains = WeightErrors(self._model, self._trials).held_out_gains(regions)
+        gains = torch.stack([gains[:, target].sum(1) for target in regions], dim=1).flatten(1)
+        held_out = wilcoxon(gains.numpy(), zero_method="zsplit", alternative="greater").pvalue
+        return table.assign(p=np.maximum(held_out, shifted.flatten().numpy()))
 
     def _dependence(self, count: int, seed: int) -> Tensor:
         """``[target, source]``: p against the source shifted in time, which holds even where the model is wrong.

@@ -13,6 +13,7 @@ from cornn_lightning.optim.products import linear
 from cornn_lightning.solvers.linearization import Linearization, linearize, n_blocks, spectrum
 
 _OPERATIONS, _FEWEST_OWN = 2**34, 4
+_FOLDS = 10
 
 
 class WeightErrors:
@@ -128,27 +129,33 @@ class WeightErrors:
             found.append((weight + step @ vectors.T) @ self.vectors[: self.n].T)
         return found
 
-    def without(self, sources: list[list[int]], count: int, seed: int) -> Iterator[Iterator[Tensor]]:
-        """For each set of sources, ``count`` draws of the weights that a fit finds from them if none exist.
+    @torch.no_grad()
+    def held_out_gains(self, sources: list[list[int]]) -> Tensor:
+        """``(blocks, targets, sets)``: how much each set of sources lowers the loss in each block of time.
 
-        The other weights are fitted again without them, and drawn from their posterior. The fit to such a network
-        spreads some of them onto these sources, and adds noise, which is the residuals' with random signs.
+        The weights are fitted with and without the set to the other folds, by a Newton step with those folds'
+        own Hessian. Weights that hold only noise or a little bias raise the loss.
         """
-        generator = torch.Generator().manual_seed(seed)
-        signs = torch.randint(2, (count, self.n_blocks), generator=generator) * 2.0 - 1
-        noises = torch.zeros(count, *self.gains.shape)
-        for row, part in zip(signs.T, self._block_gradients(), strict=True):
-            noises.addcmul_(row[:, None, None], part)
-        gradient = ((self.weight @ self.vectors) / self.gains) @ self.vectors.T
-
-        def draws(absent: list[int]) -> Iterator[Tensor]:
-            rest = torch.ones(len(self.vectors), dtype=torch.bool).index_fill_(0, torch.tensor(absent), False)
-            values, vectors = spectrum(self.vectors[rest] * self.values @ self.vectors[rest].T)
-            gains = 1 / (self.fit.curvature[:, None].float() * values + self.ridge)
-            turn = vectors.T @ self.vectors[rest]
-            mean, deviation = (gradient[:, rest] @ vectors) * gains, (self.spread * self.ridge * gains).sqrt()
-            for noise in noises:
-                true = (mean + deviation * torch.randn(mean.shape, generator=generator)) @ turn
-                yield (true * self.set_by_data + noise * self.gains) @ self.vectors[absent].T
-
-        return map(draws, sources)
+        # In a joint model the Hessian is less than the rates' Gram matrix. Each block has the same share of both.
+        x = linear(self.x, self.vectors.T)
+        x = linear(x * (self.values / x.square().sum(0).clamp(min=1e-12)).sqrt(), self.vectors)
+        curvature, total = self.fit.curvature[:, None].float(), linear(x.T, x.T)
+        scores, gains = self.fit.scores.float(), []
+        # At the optimum the gradient balances the ridge. The blocks share any rest.
+        rest = (scores.T @ self.x - self.ridge * self.weight) / self.n_blocks
+        blocks = list(zip(*(part.tensor_split(self.n_blocks) for part in (scores, self.x, x)), strict=True))
+        for fold in torch.arange(self.n_blocks).tensor_split(min(_FOLDS, self.n_blocks)):
+            held_out = [(score.T @ rates - rest, part) for score, rates, part in (blocks[at] for at in fold)]
+            gram = total - sum(part.T @ part for _, part in held_out)
+            moments = self.ridge * self.weight + curvature * (self.weight @ gram) - sum(g for g, _ in held_out)
+            losses = []
+            for absent in ([], *sources):
+                kept = torch.ones(len(gram), dtype=torch.bool)
+                kept[absent] = False
+                values, vectors = spectrum(gram[kept][:, kept])
+                step = -self.weight
+                step[:, kept] += (moments[:, kept] @ vectors / (curvature * values + self.ridge)) @ vectors.T
+                changes = [(curvature * (step @ part.T @ part) / 2 - g) * step for g, part in held_out]
+                losses.append(torch.stack(changes).sum(2))
+            gains.append(torch.stack(losses[1:], dim=2) - losses[0].unsqueeze(2))
+        return torch.cat(gains)

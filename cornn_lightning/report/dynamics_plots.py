@@ -52,27 +52,16 @@ def plot_fixed_points(model: DynamicalModel, activity: Any, points: FixedPoints,
 
 
 def plot_currents(summary: "DataFrame", ax: Axes | None = None) -> Figure:
-    """The 12 rows of ``model.region_currents(...).summary()`` that stand highest above their null."""
-    over_null = (summary.strength / summary.null_high).fillna(0)
-    shown = summary.iloc[np.argsort(-over_null, kind="stable")[:12]]
+    """The 12 rows of ``model.region_currents(...).summary()`` with the smallest p."""
+    shown = summary.sort_values(["p", "strength"], ascending=[True, False]).head(12)
     more = f": {len(shown)} of {len(summary)}" if len(shown) < len(summary) else ""
     figure, ax = axes_for(ax, "")
     # Long names leave the axes narrow, so the words start from the right.
     ax.set_title(f"Currents between regions{more}", loc="right", fontsize=11)
     places = -np.arange(len(shown))
     ax.barh(places, shown.strength, 0.7, color=[ACCENT if p <= 0.05 else MUTED for p in shown.p])
-    ax.plot(
-        shown.null_high,
-        places,
-        "|",
-        color=DATA,
-        markersize=14,
-        markeredgewidth=2,
-        label="95th percentile if it were absent",
-    )
     names = [f"{label(row.source)} → {label(row.target)}" for row in shown.itertuples()]
     ax.set_yticks(places, names, fontsize=9, **PLAIN_TEXT)
     ax.set_xlabel("standard deviation of the current", loc="right")
     ax.locator_params(axis="x", nbins=3)
-    figure.legend(*ax.get_legend_handles_labels(), frameon=False, fontsize=9, ncols=2, loc="outside lower center")
     return figure
