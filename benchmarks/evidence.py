@@ -54,59 +54,46 @@ def without_coupling():
     }
 
 
-def true_and_expected_r(model, data):
+def true_r(model, weight):
     others = ~np.eye(model.n_neurons, dtype=bool)
-    true = np.corrcoef(model.recurrent_weight.numpy()[others], data.true_weight.numpy()[others])[0, 1]
-    return float(true), model.metrics["weights"]["expected_r"]
+    return float(np.corrcoef(model.recurrent_weight.numpy()[others], weight.numpy()[others])[0, 1])
 
 
 def bed(options):
-    rows = []
-    for seed in range(N_NETWORKS):
-        model = fit((data := nulls.network(seed, **options)).activity)
-        rows.append((is_coupled(model), *true_and_expected_r(model, data)))
-    coupled, true, expected = np.array(rows).T
-    return {
-        "networks": N_NETWORKS,
-        "coupled": int(coupled.sum()),
-        "r": float(np.median(true)),
-        "expected r": float(np.median(expected)),
-        "within 0.12": int((abs(true - expected) <= 0.12).sum()),
-        "met": bool(coupled.mean() >= 0.9),
-    }
+    coupled = [is_coupled(fit(nulls.network(seed, **options).activity)) for seed in range(N_NETWORKS)]
+    return {"networks": N_NETWORKS, "coupled": sum(coupled), "met": bool(np.mean(coupled) >= 0.9)}
 
 
 def beds():
     return {f"{name} bed": partial(bed, options) for name, options in nulls.BEDS.items()}
 
 
-def calibration(n, lengths, input_noise, seed=None):
-    """Fully recorded networks of four kinds, with a seed for each length or from ``seed`` on.
-
-    Those with r from 0.2 to 0.95 count.
-    """
-    quiet, plain, pairs = nulls.BEDS["quiet"], {"random_units": False}, {}
-    kinds = {
-        "exact": quiet | plain | {"measurement": "exact"},
-        "quiet": quiet,
-        "chaotic": {"input_noise": input_noise},
-        "counts": plain | {"input_noise": input_noise, "measurement": "poisson"},
-    }
-    for index, (name, n_steps) in enumerate(product(kinds, lengths)):
-        data = nulls.network(index % len(lengths) if seed is None else seed + index, n, n_steps, **kinds[name])
-        pairs[f"{name}, {n_steps} frames"] = np.round(true_and_expected_r(fit(data.activity), data), 3).tolist()
-    errors = np.array([abs(expected - true) for true, expected in pairs.values() if 0.2 <= true <= 0.95])
-    close = errors <= 0.12
-    found = {"networks": len(close), "within 0.12": int(close.sum()), "largest error": float(errors.max())}
-    return found | {"met": bool(close.mean() >= 0.8), "true and expected r": pairs}
+def calibration(options, n_recorded=60):
+    """The exact model, which alone can get an expected r, on networks of 60 neurons."""
+    pairs, cases = [], list(product((300, 600, 1200, 2400, 4800), range(2)))
+    for seed, (n_steps, _) in enumerate(cases, 100):
+        data = nulls.network(seed, 60, n_steps, **{"measurement": "exact", "random_units": False} | options)
+        model = fit(data.activity[..., :n_recorded], measurement="exact", dynamics="rate", validation=0)
+        if (expected := model.metrics["weights"]["expected_r"]) is not None:
+            pairs.append([true_r(model, data.true_weight[:n_recorded, :n_recorded]), expected])
+    close = sum(abs(expected - true) <= 0.12 for true, expected in pairs)
+    found = {"networks": len(cases), "given": len(pairs), "within 0.12": close, "met": close >= 0.8 * len(pairs)}
+    return found | {"true and expected r": np.round(pairs, 2).tolist()}
 
 
 def expected_r():
-    """The first networks were used in development. Many of the second are saturated for most of the time."""
-    return {
-        "expected r, 100 neurons": partial(calibration, 100, (400, 1000, 2500, 6000), 0.1),
-        "expected r, 60 neurons": partial(calibration, 60, (300, 600, 1200, 2400, 4800), 0.5, seed=100),
+    driven = {"input_noise": 0.5}
+    kinds = {
+        "quiet": nulls.BEDS["quiet"],
+        "chaotic": {},
+        "driven": driven,
+        "drift": driven | {"drift": 0.3},
+        "hidden input": driven | {"hidden_inputs": 3},
+        "noise": driven | {"measurement": "gaussian"},
+        "counts": driven | {"measurement": "poisson"},
     }
+    rows = {f"expected r, {name}": partial(calibration, options) for name, options in kinds.items()}
+    return rows | {"expected r, half recorded": partial(calibration, driven, 30)}
 
 
 def absent_currents(noise):

@@ -103,6 +103,14 @@ def rectified_oscillations(seed, n=40):
     return latent_oscillations(seed, n, lambda drive: np.logaddexp(0, 2 * drive) / 2)
 
 
+def independent_latents(seed, n=40, n_latents=3, n_steps=3000, counts=False):
+    """A mixture of signals, each with its own time constant, as traces with noise or as counts."""
+    rng = np.random.default_rng(seed)
+    latents = np.hstack([_slow(rng, kept, (n_steps, 1)) for kept in np.linspace(0.85, 0.98, n_latents)])
+    drive = latents @ rng.normal(0, n_latents**-0.5, (n_latents, n))
+    return rng.poisson(2 * np.exp(0.7 * drive)) if counts else drive + rng.normal(0, 0.5, drive.shape)
+
+
 def shared_artefact(seed, n=30):
     rng = np.random.default_rng(seed)
     motion, own = _slow(rng, 0.98, (6000, 1)), _slow(rng, 0.8, (6000, n))
@@ -126,6 +134,7 @@ KINDS = {
         drift_in_trials,
         common_input,
         common_input_at_unequal_speeds,
+        independent_latents,
         latent_oscillations,
         rectified_oscillations,
         shared_artefact,

@@ -81,7 +81,9 @@ def connections(
     if model.rank is not None:
         return untested(table, "weight", **last)
     errors = WeightErrors(model, trials)
-    objection = _objection(model, trials, errors)
+    objection, held_out = objection_to(errors, model, trials), model.metrics.get("held_out") or {}
+    if held_out.get("coupling_helps") is False or held_out.get("shared_signal_suffices"):
+        objection = "no coupling beyond common input was found"
     standard_error = (
         (errors.standard_errors() if objection else errors.own_standard_errors())[listed].double().numpy()
     )
@@ -118,11 +120,8 @@ def untested(table: "DataFrame", column: str, **last: Any) -> "DataFrame":
     return table
 
 
-def _objection(model: DynamicalModel, trials: Trials, errors: WeightErrors) -> str | None:
-    """Why p and q would not hold, if they would not."""
-    held_out = model.metrics.get("held_out") or {}
-    if held_out.get("coupling_helps") is False or held_out.get("shared_signal_suffices"):
-        return "no coupling beyond common input was found"
+def objection_to(errors: WeightErrors, model: DynamicalModel, trials: Trials) -> str | None:
+    """Why these errors would not hold, and with them p, q and the expected r, if they would not."""
     if model.state_estimate.has_memory or model.stride > 1 or target_noise(model, trials) > HARMLESS_NOISE:
         return "measurement noise biases the weights by more than their standard errors allow for"
     if model.is_constrained:

@@ -10,7 +10,7 @@ from cornn_lightning.data.folds import spread_sample
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim.products import linear
-from cornn_lightning.solvers.linearization import Linearization, linearize, n_blocks, spectrum
+from cornn_lightning.solvers.linearization import linearize, n_blocks, spectrum
 
 _OPERATIONS, _FEWEST_OWN = 2**34, 4
 _FOLDS = 10
@@ -21,16 +21,14 @@ class WeightErrors:
 
     Args:
         model: As it was fitted.
-        fit: Its linearisation, or the trials from which to make it.
-        targets: The neurons whose incoming weights are wanted; by default all.
+        trials: What it was fitted to.
 
     Attributes:
         information: ``(targets, axes)``: each neuron's curvature along the Hessian's axes, without the ridge.
     """
 
-    def __init__(self, model: DynamicalModel, fit: Trials | Linearization, targets: Tensor | None = None) -> None:
-        fit, rows = linearize(model, fit) if isinstance(fit, Trials) else fit, ... if targets is None else targets
-        self.fit = fit._replace(scores=fit.scores.T[rows].T, curvature=fit.curvature[rows], ridge=fit.ridge[rows])
+    def __init__(self, model: DynamicalModel, trials: Trials) -> None:
+        self.fit = fit = linearize(model, trials)
         self.n, self.n_blocks = model.n_neurons, n_blocks(len(fit.x))
         self.values, self.vectors = fit.values.float(), fit.vectors.float()
         self.information = self.fit.curvature[:, None].float() * self.values
@@ -40,7 +38,7 @@ class WeightErrors:
         # Residuals are smaller than the noise by what the fit has taken from them.
         inflation = (1 - self.set_by_data.sum(1) / fit.freedom).clamp(min=0.1) ** -0.5
         self.scores, self.x = self.fit.scores.float() * inflation, fit.x.float()
-        self.weight = model.layer.weight.detach().cpu().float()[rows]
+        self.weight = model.layer.weight.detach().cpu().float()
         self.spread = (self.weight.square().sum(1) / self.set_by_data.sum(1).clamp(min=1)).unsqueeze(1)
 
     @torch.no_grad()
@@ -83,8 +81,8 @@ class WeightErrors:
         errors[others] *= (errors[some] / shared).square().nanmean().sqrt()
         return errors
 
-    def signal_shares(self, n_axes: int) -> tuple[float, float]:
-        """The share of the weights' variance that is not noise, and ``r^2`` with the true weights.
+    def signal_share(self, n_axes: int) -> float:
+        """``r^2`` between the fitted and the true weights.
 
         Along an axis a fitted weight is ``w = h w_true + noise``, where ``h`` is the share that the data set. So
         ``r^2 = mean(h)^2 var(w_true) / mean(w^2)``. The true weights' variance is measured where ``h`` is large,
@@ -97,7 +95,7 @@ class WeightErrors:
         # A neuron with a few wild errors must not cancel the others' signal.
         variance = (squares_seen - noise_seen.minimum(2 * squares_seen)).sum() / (shares**4).sum()
         signal = (shares.square().mean() * variance / squares.mean()).nan_to_num().clamp(0, 1)
-        return float(signal), float((signal * shares.mean() ** 2 / shares.square().mean()).nan_to_num())
+        return float((signal * shares.mean() ** 2 / shares.square().mean()).nan_to_num())
 
     def persistence(self) -> float:
         """By how many standard errors the residuals' autocorrelation over three lags exceeds white noise's.
@@ -108,26 +106,6 @@ class WeightErrors:
         excess = products / (3 * self.scores.square().sum(0)) + 0.75 * self.set_by_data.sum(1) / self.fit.freedom
         excess = excess[excess.isfinite()]
         return float(excess.sum() / (excess.square().sum() + 1e-30).sqrt())
-
-    @torch.no_grad()
-    def halves(self) -> list[Tensor]:
-        """The recurrent weights that ``Trials.halves`` would give, each by a Newton step with its own Hessian."""
-        _, trial = self.fit.trial.unique_consecutive(return_inverse=True)
-        is_second = trial % 2 > 0 if trial[-1] >= 3 else torch.arange(len(trial)) >= len(trial) / 2
-        halves = [(self.fit.scores[rows].float(), self.x[rows]) for rows in (~is_second, is_second)]
-        grams = [self.vectors.T @ linear(x.T, x.T) @ self.vectors for _, x in halves]
-        gradients, found = [scores.T @ x @ self.vectors for scores, x in halves], []
-        weight, total = self.weight @ self.vectors, (grams[0] + grams[1]).diagonal().clamp(min=1e-30)
-        # At the optimum the gradient balances the ridge. Each half takes of any rest what its own rates span.
-        rest = (gradients[0] + gradients[1] - self.ridge * weight) / total.clamp(min=1e-6 * total.max())
-        # In a joint model the Hessian is less than the rates' Gram matrix. A half has the same share of both.
-        to_hessian = (self.values / total).sqrt()
-        for gram, gradient in zip(grams, gradients, strict=True):
-            values, vectors = spectrum(gram * to_hessian.outer(to_hessian))
-            information = self.fit.curvature[:, None].float() * values
-            step = (gradient - rest @ gram - self.ridge * weight) @ vectors / (information + self.ridge)
-            found.append((weight + step @ vectors.T) @ self.vectors[: self.n].T)
-        return found
 
     @torch.no_grad()
     def held_out_gains(self, sources: list[list[int]]) -> Tensor:

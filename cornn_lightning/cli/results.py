@@ -19,7 +19,7 @@ from cornn_lightning.cli.inventory import CONNECTIONS, FIGURES, METRICS, MODEL, 
 from cornn_lightning.data.screening import as_fitted
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import CORNNWarning, warn
-from cornn_lightning.evaluation.answers import LOW_RANK_WEIGHTS, counted, needs_refitting
+from cornn_lightning.evaluation.answers import LOW_RANK_WEIGHTS, counted
 from cornn_lightning.fitting.replication import describe_weights, reliability
 from cornn_lightning.fitting.summary import in_words
 from cornn_lightning.model.low_rank import LowRankNetwork
@@ -39,9 +39,14 @@ class LastState(L.Callback):
 
     linearization: Linearization | None = None
 
+    def on_fit_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        assert isinstance(pl_module, CORNN)
+        pl_module.solver.keeps_linearization = True
+
     def on_fit_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         assert isinstance(pl_module, CORNN)
-        self.linearization = pl_module.solver.linearization
+        solver = pl_module.solver
+        self.linearization, solver.linearization, solver.keeps_linearization = solver.linearization, None, False
 
 
 def write_results(
@@ -74,17 +79,12 @@ def write_results(
 
 
 def _test_halves(model: CORNN, activity: Trials, last: LastState, refit: bool) -> None:
-    """Find whether the weights repeat. A low rank claims nothing for them, so there it is done only on request."""
-    if model.rank is not None:
-        if refit:
-            reliability(model, activity)
-        return
-    linearize(model, trials := as_fitted(activity, model.metrics)[0], last.linearization)
-    if refit or needs_refitting(model.metrics["weights"]):
-        reliability(model, activity)
-    elif model.metrics["weights"]["halves"] is None:
+    """Find whether the weights repeat, as far as the linearisation that the connections need can tell."""
+    if model.rank is None:
+        linearize(model, trials := as_fitted(activity, model.metrics)[0], last.linearization)
         model.metrics["weights"] = describe_weights(model, trials)
-    model.metrics["reliability"] = model.metrics["weights"]["halves"] or 0.0
+    if refit:
+        reliability(model, activity)
 
 
 def _matlab_variables(model: CORNN) -> dict[str, Any]:

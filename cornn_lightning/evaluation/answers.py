@@ -8,7 +8,7 @@ from cornn_lightning.data.screening.findings import some
 from cornn_lightning.evaluation.null import LEVEL
 
 ENOUGH_R = 0.8
-"""The expected r from which weights count as repeatable."""
+"""The expected r, or else the correlation of two halves, from which weights count as repeatable."""
 LOW_RANK_WEIGHTS = (
     "Low-rank weights describe the population's dynamics, and not its wiring. To ask which neuron drives which, "
     "fit with rank='full' (--rank full)."
@@ -231,28 +231,24 @@ def _hidden_neurons(held_out: dict[str, Any]) -> Answer:
     return Answer(question, holds, in_unit(found["model"], found["unit"]), f"{sentence}.")
 
 
-def needs_refitting(weights: dict[str, Any]) -> bool:
-    """Whether only fits to two halves can confirm that the weights repeat."""
-    return bool(weights.get("may_be_lower")) and weights["expected_r"] >= ENOUGH_R
-
-
 def _repeat(metrics: dict[str, Any], coupling: Answer) -> Answer:
     question, weights = "Would the weights repeat?", metrics.get("weights") or {}
-    if weights.get("expected_r") is None:
-        sentence = "There is no pair of neurons." if weights else "Only fit and reliability estimate this."
-        return Answer(question, None, "", sentence)
-    if needs_refitting(weights):
-        sentence = "The recording departs from what the model assumes, so only reliability can tell."
-        return Answer(question, None, "", sentence)
-    holds, frames = weights["expected_r"] >= ENOUGH_R, weights["more_frames"]
-    sentence = "That is their expected correlation with the weights from an endless recording"
+    is_exact = (metrics.get("choices") or {}).get("measurement", "exact") == "exact"  # files hold others' too
+    if is_expected := is_exact and weights.get("expected_r") is not None:
+        r = weights["expected_r"]
+        sentence = "That is their expected correlation with the weights from an endless recording"
+    elif weights.get("refitted"):
+        r, sentence = weights["halves"], "That is the correlation between fits to two halves of the data"
+    else:
+        return Answer(question, None, "", "To find out, fit two halves with reliability (--refit-halves).")
+    holds, frames = r >= ENOUGH_R, weights["more_frames"]
     if coupling.holds is False:
         sentence += ", which does not make them connections" * holds
-    elif not holds:
+    elif is_expected and not holds:
         sentence += (
             f"; {f'about {frames:,} more frames' if frames else 'no feasible length'} would bring it to {ENOUGH_R}"
         )
-    return Answer(question, holds, f"r = {math.floor(100 * weights['expected_r']) / 100:.2f}", f"{sentence}.")
+    return Answer(question, holds, f"r = {math.floor(100 * r) / 100:.2f}", f"{sentence}.")
 
 
 def _stimulation(held_out: dict[str, Any]) -> Answer:

@@ -21,7 +21,7 @@ from cornn_lightning.evaluation.traces import traces
 from cornn_lightning.evaluation.verdict import verdict
 from cornn_lightning.fitting import selection, summary
 from cornn_lightning.fitting.job import Job
-from cornn_lightning.fitting.replication import describe_fitted_weights
+from cornn_lightning.fitting.replication import describe_weights
 from cornn_lightning.fitting.trainer import as_guest, is_first_rank
 from cornn_lightning.memory import explaining_memory
 from cornn_lightning.module import CORNN
@@ -148,7 +148,7 @@ def fit(
         del scorer, training, held_out  # the final fit may need their memory
         if recording := trials.recording:
             model.neuron_ids, model.regions = list(recording.neuron_ids), recording.regions
-        model.solver.keeps_linearization, model.held_out_traces = True, shown
+        model.held_out_traces = shown
         history = job.train(model, trials, "Fitting", job.max_iter, callbacks, log_dir)
     metrics = {
         **summary.describe_fit(model, job, history, choice),
@@ -157,7 +157,7 @@ def fit(
         "held_out": scores,
         "reproduction": summary.describe_reproduction(model, survey, reproduced) if reproduce else None,
     }
-    metrics["weights"] = describe_fitted_weights(model, trials) if model.rank is None else summary.LOW_RANK
+    metrics["weights"] = summary.LOW_RANK if model.rank else describe_weights(model, trials, only_if_cheap=True)
     metrics["seconds"] = time.perf_counter() - began
     model.metrics = summary.plain(
         metrics

@@ -7,10 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cornn_lightning.analysis.connections import tested, untested
+from cornn_lightning.analysis.connections import objection_to, tested, untested
 from cornn_lightning.analysis.evidence import warn_if_light_is_missing
 from cornn_lightning.analysis.weight_errors import WeightErrors
-from cornn_lightning.data.folds import spread_sample
 from cornn_lightning.data.screening import as_fitted
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.datamodules.recording import RecordingDataModule
@@ -21,58 +20,33 @@ from cornn_lightning.fitting.trainer import as_guest, quiet_trainer
 from cornn_lightning.model.inference.latent_filter import parts_of
 from cornn_lightning.module import CORNN
 from cornn_lightning.optim.precision import own_precision
-from cornn_lightning.solvers.linearization import Linearization, linearize
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-_SAMPLED_NEURONS, _SAMPLED_VALUES = 64, 2**23
-_MISFIT = 1.5
-_CHEAP_REGRESSION = 400  # regressors; with more, the directions that the solver counted have to do
+_CHEAP_REGRESSION = 400  # regressors; with more, the weights' errors would cost much of the fit's time
 
 
 def describe_weights(
-    model: CORNN, trials: Trials, fit: Linearization | None = None, refitted: float | None = None
+    model: CORNN, trials: Trials, halves: float | None = None, *, only_if_cheap: bool = False
 ) -> dict[str, Any]:
-    """``metrics["weights"]``: how well the data set the weights, if the model is right.
+    """``metrics["weights"]``, with ``expected_r`` only where the weights' errors hold, as for ``p`` and ``q``.
 
-    With ``c`` the correlation of two ``halves``, ``sqrt(2c / (1 + c))`` estimates r. So does the share of the
-    weights' variance that is not noise, which is blind to a change in time. ``expected_r`` is the smaller.
-    Unless the halves were ``refitted``, it ``may_be_lower`` where the errors are not as the model says, or the
-    fit wandered.
+    Its square is the share of the weights' variance that the true weights explain. That is blind to a change in
+    time, so the correlation ``c`` of two refitted ``halves`` caps it at ``2c / (1 + c)`` (Spearman and Brown).
+    The cap alone is no estimate, since the halves share their bias.
     """
-    pairs, active = _pairs(model, trials), model.measurement.active.cpu()
-    if pairs.sum() < 2:
-        return {"expected_r": None, "halves": None, "more_frames": None}
-    some, n_axes = spread_sample(active, _SAMPLED_NEURONS), int(active.sum()) + model.n_inputs
-    errors = WeightErrors(model, linearize(model, trials, fit, _SAMPLED_VALUES), some)
-    signal, share = errors.signal_shares(n_axes)
-    if (halves := refitted) is None:
-        scale = model.alpha.cpu()[some, None]
-        halves = float(weight_correlation(*((half * scale)[pairs[some]] for half in errors.halves())))
-        # Both steps start from these weights, and so share their errors. Only signal can truly repeat.
-        halves = min(max(halves, 0.0), signal / (2 - signal))
-    # Near 0, the root magnifies the sampling error of a correlation, so the halves get the benefit of it.
-    at_most = max(halves + float(errors.set_by_data.sum().clamp(min=1000)) ** -0.5, 0)
-    share = min(share, 2 * at_most / (1 + at_most))
-    odds = (errors.information / errors.ridge).median(0).values[-n_axes:]
-    return {
-        "expected_r": share**0.5,
-        "halves": halves,
-        "more_frames": _more_frames(share, odds, trials.n_frames),
-        "refitted": refitted is not None,
-        "may_be_lower": refitted is None and (errors.fit.excess > _MISFIT or model.solver.outcome().stalled),
-    }
-
-
-def describe_fitted_weights(model: CORNN, trials: Trials) -> dict[str, Any]:
-    """The same right after a fit, at little cost beside it."""
-    fit, model.solver.linearization, model.solver.keeps_linearization = model.solver.linearization, None, False
-    if model.n_neurons + model.n_inputs <= _CHEAP_REGRESSION or model.infers_rates:
-        return describe_weights(model, trials, fit)
-    share = model.solver.outcome().constrained_directions / (int(model.measurement.active.sum()) + model.n_inputs)
-    more = _more_frames(share, torch.ones(1), trials.n_frames)
-    return {"expected_r": share**0.5, "halves": None, "more_frames": more}
+    found = {"expected_r": None, "halves": halves, "more_frames": None, "refitted": halves is not None}
+    is_too_costly = only_if_cheap and model.n_neurons + model.n_inputs > _CHEAP_REGRESSION
+    if is_too_costly or model.state_estimate.has_memory or _pairs(model, trials).sum() < 2:
+        return found
+    if objection_to(errors := WeightErrors(model, trials), model, trials):
+        return found
+    share = errors.signal_share(n_axes := int(model.measurement.active.sum()) + model.n_inputs)
+    if halves is not None:
+        share = min(share, 2 * halves / (1 + halves) if halves > 0 else 0)
+    odds = (errors.information / errors.ridge)[model.measurement.active.cpu()].median(0).values[-n_axes:]
+    return found | {"expected_r": share**0.5, "more_frames": _more_frames(share, odds, trials.n_frames)}
 
 
 def _more_frames(share: float, odds: Tensor, n_frames: int) -> int | None:
@@ -127,7 +101,7 @@ def reliability(model: CORNN, activity: Any, inputs: Any = None, *, stimulation:
 
     The halves are every other trial, or the first and the second half of a continuous recording. Each is fitted
     anew, in the model's units and with its time constants, and rows are scaled as in ``effective_weight``.
-    It takes the place of ``fit``'s quick estimate in ``metrics["weights"]``. At low rank it says only whether
+    It becomes ``metrics["weights"]["halves"]``, which the verdict then uses. At low rank it says only whether
     the description of the dynamics repeats, which is no evidence of wiring, and that entry is left as it is.
     """
     trials, _ = as_fitted(model.trials_of(activity, inputs, stimulation, 2), model.metrics)
@@ -138,7 +112,7 @@ def reliability(model: CORNN, activity: Any, inputs: Any = None, *, stimulation:
     pairs = _pairs(model, trials)
     first, second = (_refitted(model, half).effective_weight.cpu()[pairs] for half in trials.halves())
     model.metrics["reliability"] = found = float(weight_correlation(first, second)) if len(first) > 1 else 0.0
-    model.metrics["weights"] = describe_weights(model, trials, refitted=found)
+    model.metrics["weights"] = describe_weights(model, trials, found)
     return found
 
 

@@ -33,12 +33,8 @@ class Linearization(NamedTuple):
     """Of ``gram``, in the order of the variance of ``x`` along them."""
     curvature: Tensor
     ridge: Tensor
-    trial: Tensor
-    """Of each step."""
     freedom: float
     """How many of the steps are free for the noise to show in."""
-    excess: float = 1.0
-    """How many times more the gradient varies than a joint model allows for."""
 
     def standing_for(self, n_steps: float) -> "Linearization":
         """Scaled up to this many steps."""
@@ -67,7 +63,7 @@ def _linearize(model: DynamicalModel, trials: Trials, most_values: int) -> Linea
         chunk = model.checked_chunk(trials.sample(frames, model.lookback, model.stride))
         problem = settled(model, table_of(model, chunk), are_new=False)
         problem.look()
-        found = of_problem(model, problem)._replace(trial=chunk.trial[chunk.after > 0].cpu())
+        found = of_problem(model, problem)
     else:
         found = _regression(model, trials, frames)
     return found.standing_for(trials.n_pairs(model.stride))
@@ -100,12 +96,12 @@ def _regression(model: DynamicalModel, trials: Trials, frames: int) -> Lineariza
         x, currents, terms, gain = posed(chunk)
         change = loss.residual_(currents - step, terms).sub_(loss.residual_(currents + step, terms))
         curvature += change.sum(0) / (2 * step)
-        stretches.append((x, loss.residual_(currents, terms) / gain, chunk.trial[chunk.origins(model.stride)]))
-    x, scores, trial = map(torch.cat, zip(*stretches, strict=True))
+        stretches.append((x, loss.residual_(currents, terms) / gain))
+    x, scores = map(torch.cat, zip(*stretches, strict=True))
     del stretches
     x, ridge = _centred(model, x), torch.full_like(curvature, l2 * len(x))
-    parts = x, scores, *spectrum(linear(x.T, x.T) / len(x)), curvature.clamp(min=0), ridge, trial
-    return Linearization._make([*(part.cpu() for part in parts), len(x), 1.0])
+    parts = x, scores, *spectrum(linear(x.T, x.T) / len(x)), curvature.clamp(min=0), ridge
+    return Linearization._make([*(part.cpu() for part in parts), len(x)])
 
 
 def of_problem(model: DynamicalModel, problem: Problem) -> Linearization:
@@ -117,8 +113,7 @@ def of_problem(model: DynamicalModel, problem: Problem) -> Linearization:
     """
     at, table, active, terms = problem.at, problem.table, model.measurement.active, problem.snapshot.steps
     steps, variance = table.steps[0].nonzero().flatten(), problem.levels.step_variance
-    trial = (steps.diff(prepend=steps[:1]) > 1).cumsum(0)
-    steps, trial, joined = table.ranks.sample(steps), table.ranks.sample(trial), table.ranks.joined
+    steps, joined = table.ranks.sample(steps), table.ranks.joined
     slope = at.kind.activation_slope(terms.activation) * (at.alpha * at.gain / variance.sqrt())
     slope = slope.index_select(1, steps)
     own = table.ranks.total(row_dot(slope, slope)).clamp(min=1e-12)[:, 0]
@@ -144,8 +139,8 @@ def of_problem(model: DynamicalModel, problem: Problem) -> Linearization:
     shown = (evidence.shown.amax(1, keepdim=True) * evidence.step_freedom / evidence.mean(evidence.shown)).mean()
     values = variance.minimum(shown.clamp(max=1) * values)
     ridge = model.objective()[2] * (problem.loss_scale / at.goal_gain.square()).median()
-    parts = x, for_all(scores).T, values, vectors, for_all(own, 1.0), ridge.expand(len(active)), joined(trial)
-    return Linearization._make([*(part.cpu() for part in parts), freedom, float((variance / values).nanmedian())])
+    parts = x, for_all(scores).T, values, vectors, for_all(own, 1.0), ridge.expand(len(active))
+    return Linearization._make([*(part.cpu() for part in parts), freedom])
 
 
 def spectrum(gram: Tensor) -> tuple[Tensor, Tensor]:

@@ -14,7 +14,6 @@ import cornn_lightning as cornn
 from cornn_lightning import CORNN, CORNNWarning
 from cornn_lightning.datamodules import ChaoticDataModule, RecordingDataModule
 from cornn_lightning.report.spreadsheet import write_table
-from cornn_lightning.solvers import linearization
 
 pytestmark = pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")
 KNOWN = {"alpha": 0.1, "normalize": False, "dynamics": "rate", "validation": 0}
@@ -106,28 +105,28 @@ def test_expected_r_is_the_true_r_and_more_frames_bring_it_to_the_goal():
     model, data, true = fitted(2000)
     quick = model.metrics["weights"]
     assert quick["expected_r"] == pytest.approx(true, abs=0.08) and true < 0.7
-    assert quick["halves"] == pytest.approx(cornn.reliability(model, data.activity), abs=0.08)
-    assert model.metrics["weights"]["halves"] == model.metrics["reliability"]
+    assert quick["halves"] is None and not quick["refitted"]
+    assert cornn.reliability(model, data.activity) == model.metrics["weights"]["halves"]
+    assert model.metrics["weights"]["expected_r"] == pytest.approx(true, abs=0.08)
     assert fitted(2000 + quick["more_frames"])[2] == pytest.approx(0.8, abs=0.06)
 
 
-def test_a_quiet_network_behind_noise_gets_its_true_r_without_fitting_the_rates_again(monkeypatch):
-    monkeypatch.setattr(linearization, "settled", None)
-    data = nulls.network(0, 50, 1500, **nulls.BEDS["quiet"])
-    none = {"drift": False, "artefacts": False, "hidden_inputs": False}
-    model = cornn.fit(data.activity, measurement="gaussian", dynamics="rate", validation=0, **none)
-    true = np.corrcoef(model.recurrent_weight.ravel(), data.true_weight.ravel())[0, 1]
-    assert model.metrics["weights"]["expected_r"] == pytest.approx(true, abs=0.07) and 0.4 < true < 0.75
-    assert model.solver.linearization is None
+def test_there_is_no_expected_r_behind_noise_or_with_unrecorded_neurons(sparse):
+    rates, noisy = sparse[0].activity, nulls.network(0, 20, 600).activity
+    assert sparse[1].metrics["weights"]["expected_r"] > 0.8
+    for activity, measurement in ((rates[..., :25], "exact"), (noisy, "exact"), (noisy, "gaussian")):
+        model = cornn.fit(activity, measurement=measurement, dynamics="rate", validation=0)
+        assert model.metrics["weights"]["expected_r"] is None and model.solver.linearization is None
+    assert cornn.reliability(model, noisy) == model.metrics["weights"]["halves"]
+    assert model.metrics["weights"]["expected_r"] is None
 
 
-def test_errors_that_last_are_not_taken_for_information():
+def test_errors_that_last_do_not_repeat():
     """Smooth traces without connections, whose steps are far from the white noise that the model expects."""
     activity = gaussian_filter1d(np.random.default_rng(0).normal(size=(1500, 20)), 6, axis=0)
     none = {"drift": False, "artefacts": False, "hidden_inputs": False}
     model = cornn.fit(activity, measurement="gaussian", dynamics="rate", validation=0, max_iter=10, **none)
-    quick = model.metrics["weights"]
-    assert quick["may_be_lower"] and quick["halves"] < 0.25 > cornn.reliability(model, activity)
+    assert cornn.reliability(model, activity) < 0.25
 
 
 def test_z_ranks_known_wiring_as_well_as_the_weights(known_wiring):
@@ -152,8 +151,7 @@ def test_the_halves_of_a_noisy_recording_are_fitted_as_well_as_fit_would():
     options = {"measurement": "gaussian", "dynamics": "rate", "validation": 0}
     model, first, second = (cornn.fit(part, **options) for part in (activity, activity[:1500], activity[1500:]))
     apart = np.corrcoef(first.effective_weight.ravel(), second.effective_weight.ravel())[0, 1]
-    assert model.metrics["weights"]["halves"] == pytest.approx(apart, abs=0.2) and apart > 0.4
-    assert cornn.reliability(model, activity) == pytest.approx(apart, abs=0.1)
+    assert cornn.reliability(model, activity) == pytest.approx(apart, abs=0.1) and apart > 0.4
 
 
 def test_a_comparison_finds_the_connection_that_changed(sparse):

@@ -80,6 +80,13 @@ def test_a_current_that_is_absent_is_not_significant_and_the_one_that_exists_is(
 
 
 @pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")
+def test_a_current_is_tested_in_few_frames_and_in_one_region(random_model):
+    model, activity = random_model()
+    for regions in (REGIONS, ["all"] * 6):
+        assert model.region_currents(activity, regions, INPUTS).summary().p.between(0, 1).all()
+
+
+@pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")
 def test_macaque_v1_and_v2(recordings):
     path = recordings / "macaque_v1_v2" / "sample_data.mat"
     recording = cornn.read(path, key=["X", "Y_V1", "Y_V2"], regions=["V1", "V1", "V2"], trial_length=10)

@@ -86,15 +86,13 @@ def test_the_worm_needs_no_flag(recordings, capsys):
     metrics = json.loads(Path("worm/metrics.json").read_text())
     assert metrics == cornn.load("worm/model.ckpt").metrics
     assert metrics["held_out"]["r2"]["model"] > metrics["held_out"]["r2"]["persistence"]
-    assert {"cornn-null.svg", "cornn-free_run.svg"} < set(contents("worm/figures")) and 0 < metrics[
-        "reliability"
-    ] < 1
+    assert {"cornn-null.svg", "cornn-free_run.svg"} < set(contents("worm/figures"))
     assert len(pd.read_csv("worm/connections.csv")) == metrics["connections"]["tested"] == 25 * 24
     tags = EventAccumulator("worm").Reload().Tags()
     assert "solver/change" in tags["scalars"]
     assert set(tags["images"]) == {"weights/fitted", "time_constants", "traces"}
     printed = capsys.readouterr().out
-    assert printed.count("Does it forecast? YES") == 1 and "Would the weights repeat? NO" in printed
+    assert printed.count("Does it forecast? YES") == 1 and "Would the weights repeat? NOT TESTED" in printed
     whole, *parts = map(float, re.findall(r"([\d.]+) s", printed.splitlines()[-1]))
     assert (
         parts[1] == round(metrics["seconds"], 1)
@@ -133,7 +131,8 @@ def test_the_rates_are_fitted_once_and_the_halves_only_on_request(table, no_draw
     flags = ["--measurement", "gaussian", "--connections", 7, *["--refit-halves"] * refits]
     assert status_of("fit", table, "--out", "out", *SETTLED, *flags) == 0
     metrics = json.loads(Path("out/metrics.json").read_text())
-    assert metrics["weights"]["refitted"] == refits and metrics["reliability"] == metrics["weights"]["halves"]
+    assert metrics["weights"]["refitted"] == refits == ("reliability" in metrics)
+    assert metrics.get("reliability") == metrics["weights"]["halves"]
     assert len(pd.read_csv("out/connections.csv")) == 7 and metrics["connections"]["tested"] == 30
 
 

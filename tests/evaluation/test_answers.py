@@ -57,13 +57,20 @@ def test_stimulation_leads_where_it_was_tested(predicts):
     assert (found.grade == "good") == predicts and "stimulation" in found.headline
 
 
-def test_no_green_rests_on_an_estimate_whose_model_is_wrong():
-    def found(expected_r):
-        weights = {"expected_r": expected_r, "more_frames": 5000, "may_be_lower": True}
-        return verdict(0.8, 0.5, 0.6, True, metrics={"weights": weights})
-
-    assert found(0.9).grade == "mixed" and found(0.9).answers[2].holds is None
-    assert found(0.5).answers[2].holds is False
+@pytest.mark.parametrize(
+    ("weights", "holds"),
+    [
+        ({"expected_r": None, "halves": None, "refitted": False}, None),
+        ({"expected_r": None, "halves": 0.85, "refitted": True}, True),
+        ({"expected_r": None, "halves": 0.6, "refitted": True}, False),
+        ({"expected_r": 0.95, "halves": 0.85, "refitted": False, "may_be_lower": True}, None),  # as stored
+    ],
+)
+def test_only_refitted_halves_say_whether_a_joint_models_weights_repeat(weights, holds):
+    metrics = {"weights": weights | {"more_frames": None}, "choices": {"measurement": "gaussian"}}
+    found = verdict(0.8, 0.5, 0.6, True, metrics=metrics)
+    assert found.answers[2].holds is holds and (found.grade == "good") == bool(holds)
+    assert ("--refit-halves" in found.answers[2].sentence) == (holds is None)
 
 
 def test_one_neuron_is_not_said_to_lack_coupling():

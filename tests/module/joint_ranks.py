@@ -33,7 +33,6 @@ def fit_all(**options):
     trainer = quiet_trainer(3, **options)
     trainer.fit(sessions, RecordingDataModule(days, validation=0))
     found = {"weights": model.recurrent_weight.clone(), "sessions": sessions.recurrent_weight}
-    found["expected r"] = model.metrics["weights"]["expected_r"]
     found["r of the sessions"] = troubles.r(
         sessions.recurrent_weight, np.asarray(brain.weights_of(sessions.neuron_ids))
     )

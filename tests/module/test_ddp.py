@@ -66,5 +66,4 @@ def test_two_processes_share_the_frames_of_a_joint_model(launch):
         troubles.r(first["weights"], joint_ranks.BED.weight)
         > troubles.r(alone["weights"], joint_ranks.BED.weight) - 0.03
     )
-    assert first["expected r"] == pytest.approx(alone["expected r"], abs=0.1)
     assert first["r of the sessions"] > alone["r of the sessions"] - 0.05

@@ -14,6 +14,5 @@ def test_a_linearization_made_in_stretches_has_every_step_once_and_in_order():
 
     steps = torch.cat([part[:-1] for part in parts]).float()
     torch.testing.assert_close(stretched.x, steps if model.bias is None else steps - steps.mean(0))
-    assert stretched.trial.tolist() == [1] * 698 + [2] + [3] * (len(parts[3]) - 1)
     assert (stretched.scores - whole.scores).norm() < 0.05 * whole.scores.norm()
     torch.testing.assert_close(stretched.curvature, whole.curvature, rtol=0.1, atol=0)
