@@ -98,17 +98,17 @@ def test_same_frame_is_the_correlation_of_a_regressions_residuals():
 
 def test_expected_r_is_the_true_r_and_more_frames_bring_it_to_the_goal():
     def fitted(n_steps):
-        data = ChaoticDataModule(60, n_steps, g=0.9, input_noise=0.5)
+        data = ChaoticDataModule(60, n_steps, g=0.9, input_noise=0.1)
         model = cornn.fit(data.activity, measurement="exact", **KNOWN)
         return model, data, np.corrcoef(model.recurrent_weight.ravel(), data.true_weight.ravel())[0, 1]
 
-    model, data, true = fitted(2000)
+    model, data, true = fitted(1200)
     quick = model.metrics["weights"]
     assert quick["expected_r"] == pytest.approx(true, abs=0.08) and true < 0.7
     assert quick["halves"] is None and not quick["refitted"]
     assert cornn.reliability(model, data.activity) == model.metrics["weights"]["halves"]
     assert model.metrics["weights"]["expected_r"] == pytest.approx(true, abs=0.08)
-    assert fitted(2000 + quick["more_frames"])[2] == pytest.approx(0.8, abs=0.06)
+    assert fitted(1200 + quick["more_frames"])[2] == pytest.approx(0.8, abs=0.06)
 
 
 def test_there_is_no_expected_r_behind_noise_or_with_unrecorded_neurons(sparse):
@@ -175,7 +175,7 @@ def test_a_comparison_of_an_unchanged_network_finds_nothing(sparse):
 
 def test_analyses_of_a_rejected_model_warn():
     noise = np.random.default_rng(0).normal(size=(600, 6))
-    model = cornn.fit(noise)
+    model = cornn.fit(noise, measurement="filtered")
     for analysis in (
         lambda: model.connections(noise),
         lambda: model.fixed_points(noise),

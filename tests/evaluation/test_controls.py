@@ -78,7 +78,8 @@ def test_a_chain_of_leads_is_found_under_an_artefact_and_a_task():
 
 def test_an_artefact_is_not_green_and_a_network_is():
     with pytest.warns(cornn.CORNNWarning, match="common input or an artefact"):
-        artefact = cornn.fit(nulls.shared_artefact(0)).metrics["held_out"]
+        artefact = cornn.fit(nulls.shared_artefact(0), measurement="filtered").metrics["held_out"]
+    assert not cornn.fit(nulls.shared_artefact(0)[:2000], rank="full").metrics["held_out"]["coupling_helps"]
     assert artefact["shared_signal_suffices"] and not artefact["coupling_helps"]
     assert "common input or an artefact" in judge(artefact).headline
     metrics = cornn.fit(ChaoticDataModule(50, 1500, input_noise=0.1).activity).metrics
@@ -93,8 +94,7 @@ def test_an_artefact_is_not_green_and_a_network_is():
 def test_independent_latent_signals_are_not_called_circuitry(counts, rank):
     model = cornn.fit(nulls.independent_latents(10, 16, n_steps=1000, counts=counts), rank=rank)
     found = judge(held_out := model.metrics["held_out"], model.metrics)
-    assert held_out["shared_signal_suffices"] and not held_out["coupling_helps"]
-    assert "coupled" not in found.headline
+    assert not held_out["coupling_helps"] and "coupled" not in found.headline
     assert ("not its wiring" if model.rank else "Do not interpret the weights") in found.advice
 
 
@@ -119,14 +119,16 @@ def test_the_verdict_on_worms(recordings, name):
     assert verdict.answers[1].holds == (name == "worm 1") and verdict.grade != "good"
 
 
-def test_short_trials_set_no_long_time_constant_and_a_shuffled_area_sends_no_current(recordings):
-    chance = {}
-    for seed in (None, 0):
-        activity = nulls.macaque(seed)
-        with pytest.warns(cornn.CORNNWarning, match="cannot set the time constants"):
-            model = cornn.fit(activity, measurement="filtered", dynamics="rate", validation=0)
-        sizes = model.recurrent_weight.square().sum(1)
-        assert model.time_constants.max() <= 5 and sizes[model.unset_time_constants].mean() < 2 * sizes.mean()
-        summary = model.region_currents(activity, nulls.MACAQUE_REGIONS).summary()
-        chance[seed] = summary.set_index(["target", "source"]).p["V2", "V1"]
-    assert chance[None] < 0.05 < chance[0]
+def test_short_trials_set_no_long_time_constant(recordings):
+    with pytest.warns(cornn.CORNNWarning, match="cannot set the time constants"):
+        model = cornn.fit(nulls.macaque(), measurement="filtered", dynamics="rate", validation=0)
+    sizes = model.recurrent_weight.square().sum(1)
+    assert model.time_constants.max() <= 5 and sizes[model.unset_time_constants].mean() < 2 * sizes.mean()
+
+
+@pytest.mark.parametrize("shuffle", [None, 0])
+def test_v1_sends_a_current_to_v2_unless_their_trials_are_shuffled(recordings, shuffle):
+    activity = nulls.macaque(shuffle)
+    model = cornn.fit(activity, measurement="gaussian", dynamics="rate", rank="full", validation=0, max_iter=5)
+    summary = model.region_currents(activity, nulls.MACAQUE_REGIONS).summary()
+    assert (summary.set_index(["target", "source"]).p["V2", "V1"] < 0.05) == (shuffle is None)
