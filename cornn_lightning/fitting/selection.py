@@ -12,11 +12,14 @@ from cornn_lightning.evaluation.rivals import OwnHistory
 from cornn_lightning.evaluation.scores import NEAR, Scorer
 from cornn_lightning.fitting.exact import Exact
 from cornn_lightning.fitting.job import Job, TrialFit
+from cornn_lightning.model.nuisance import SPREAD
 from cornn_lightning.module import CORNN
+from cornn_lightning.solvers.latent.solver import LatentSolver
 from cornn_lightning.solvers.low_rank.solver import LowRankSolver
 
 _TIE, _MARGIN = 0.001, 0.03  # shares of the error; the latter where all can be forecast
 _FIRST_RANK = 4
+_STRONG_DRIFT = 0.02  # of the recording's variance
 _FULL_FRAMES, _FRAMES_PER_NEURON = 6000, 30  # with fewer, the error of the weights decides the comparison
 _FEWEST_FRAMES, _FRAMES, _MOST_FRAMES = 1000, 3000, 16_000  # of a trial fit of low rank
 _SPIKES, _VALUES = 50_000, 2**21  # in those frames
@@ -105,8 +108,12 @@ class Search:
     def run(self, fulls: list[dict[str, Any]], kinds: list[str], ranks: list[int]) -> None:
         """Enough latents can imitate any network, so higher ranks are tried only if the first beats full rank."""
         if fulls:
-            shown = self.best.model.solver.shows_indicator if self.wins(fulls[0]) and self.best else None
-            full = self.climb(fulls[0], "dynamics", list(dict.fromkeys(full["dynamics"] for full in fulls)))
+            solver = self.best.model.solver if self.wins(fulls[0]) and self.best else None
+            shown = solver.shows_indicator if solver else None
+            # Where tanh hardly bends, the two forms are one network.
+            is_linear = isinstance(solver, LatentSolver) and shown is None
+            forms = [] if is_linear else list(dict.fromkeys(full["dynamics"] for full in fulls))
+            full = self.climb(fulls[0], "dynamics", forms)
             # An indicator smooths, and so forecasts well even where there is none. The bends of tanh know better.
             if shown is None or full is not fulls[0]:
                 self.climb(full, "measurement", kinds)
@@ -118,16 +125,21 @@ class Search:
             self.best,
         )
         if first and self.wins(low := {"measurement": kinds[0], "rank": first}):
-            if full_rank and not self._beats_own_past():
+            if full_rank and self.best and not self._merits_latents(self.best.model, full_rank.model):
                 self.best = full_rank
                 return
             low = self.climb(low, "measurement", kinds)
             if self.climb(low, "rank", ranks[ranks.index(first) :: -1]) is low:
                 self.climb(low, "rank", ranks[ranks.index(first) :])
 
-    def _beats_own_past(self) -> bool:
-        """A low rank forecasts a trace's own noise better than full rank does, which is no merit of its latents."""
+    def _merits_latents(self, low: CORNN, full: CORNN) -> bool:
+        """A low rank can also forecast better for what is no dynamics: a trace's own noise, or drift over trials."""
         assert self.best is not None
+        if full.has_drift and isinstance(low.solver, LowRankSolver) and not low.solver.can_drift:
+            drift, units = full.nuisance.drift[:, SPREAD].cpu(), full.measurement.scale.cpu()
+            share = drift * (units / survey_of(self.for_full_rank).spread.deviation).square()
+            if share[full.measurement.active.cpu()].mean() > _STRONG_DRIFT:
+                return False
         own = OwnHistory(self.for_low_rank, self.scorer.neurons, self.scorer.supported_horizon(NEAR[-1]))
         return self.scorer.spike_size is not None or self.best.error < self.scorer.mean_error(own)
 

@@ -164,9 +164,8 @@ class LatentSolver(RoundSolver):
     def end_epoch(self, chunks: Pass, step: Step) -> dict[str, float]:
         rounds, state, model = self._running(), self._state, self.model
         before = rounds.progress.objective
-        tolerance = self._tolerance(rounds.problem)
         if self._rule is None:
-            state["stalled"] = not rounds.advance(tolerance)
+            state["stalled"] = not rounds.advance(self._tolerance(rounds.problem, at_minimum=True))
         else:
             rounds.advance_within(self._rule)
         if not math.isfinite(rounds.progress.objective):
@@ -177,7 +176,8 @@ class LatentSolver(RoundSolver):
         n_samples = table.n_steps * len(problem.at.weights)
         gain = (before - rounds.progress.objective) / n_samples if self._rule is None else 0
         state["converged"] = (
-            max(rounds.change, _CHANGE_PER_NAT * gain) < tolerance and state["rounds"] > ROUGH_ROUNDS
+            max(rounds.change, _CHANGE_PER_NAT * gain) < self._tolerance(problem, state.get("stalled", False))
+            and state["rounds"] > ROUGH_ROUNDS
         )
         self._describe()
         if self.settings.constraints and not self._rule and (self.is_done or state["rounds"] >= _MOST_FREE_ROUNDS):
@@ -197,10 +197,12 @@ class LatentSolver(RoundSolver):
         logged = {f"solver/{name}": value for name, value in values.items()}
         return logged | {"train_residual_before_step": float(residual) / table.n_steps}
 
-    def _tolerance(self, problem: Problem) -> float:
-        """By default, a step that is far below the weights' own relative error is idle."""
+    def _tolerance(self, problem: Problem, at_minimum: bool) -> float:
+        """By default far below the weights' own relative error; twice that if the step does not even lower ``F``."""
         error = max(1 - problem.weights.directions / problem.at.weights.shape[1], 0) ** 0.5
-        tolerance = max(_TOLERANCE, 0.1 * error) if self.settings.tol is None else self.settings.tol
+        tolerance = (
+            max(_TOLERANCE, 0.1 * error) * (1 + at_minimum) if self.settings.tol is None else self.settings.tol
+        )
         return max(tolerance, _TRIAL_TOLERANCE * self.is_trial)
 
     def _constrain(self) -> None:

@@ -94,6 +94,11 @@ class LowRankSolver(RoundSolver):
             bool(self.model.is_nonnegative),
         )
 
+    @property
+    def can_drift(self) -> bool:
+        """Its drift begins anew in each trial, so short ones have none."""
+        return Options(*self._state["options"]).fits_drift
+
     def _held(self) -> Trials:
         """The frames that are fitted at once. The others are added at the end, as updates."""
         return self.training_trials().thinned(frames_held(self.model))
