@@ -105,7 +105,8 @@ def verdict(model: DynamicalModel, scorer: Scorer, tested: Trials, horizon: int,
     shared = max(variants, key=lambda score: score.r2)
     lead, lead_error = ours.gain_over(shared)
     negligible = _LEAST_OWN_PART * min(gain, 1 - shared.r2)
-    is_own = direction["p"] <= LEVEL and lead > max(negligible, lead_error)
+    # A low rank is itself a few shared signals, so its lead says nothing of coupling.
+    is_own = model.rank is None and direction["p"] <= LEVEL and lead > max(negligible, lead_error)
     judged = {"model": ours.r2, "without_others": best[at].r2, "shared_signals": shared.r2}
     by_neuron = torch.full((model.n_neurons,), torch.nan, dtype=torch.float64)
     by_neuron[scorer.neurons] = curves["model"][-1].r2_by_neuron

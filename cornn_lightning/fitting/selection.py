@@ -133,7 +133,7 @@ class Search:
                 self.climb(low, "rank", ranks[ranks.index(first) :])
 
     def _merits_latents(self, low: CORNN, full: CORNN) -> bool:
-        """A low rank can also forecast better for what is no dynamics: a trace's own noise, or drift over trials."""
+        """A low rank can also gain by what is no dynamics: a trace's own noise, or drift over trials."""
         assert self.best is not None
         if full.has_drift and isinstance(low.solver, LowRankSolver) and not low.solver.can_drift:
             drift, units = full.nuisance.drift[:, SPREAD].cpu(), full.measurement.scale.cpu()

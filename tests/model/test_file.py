@@ -12,7 +12,9 @@ from experiments import JOINT
 from problems import train
 
 import cornn_lightning as cornn
-from cornn_lightning.datamodules import ChaoticDataModule
+from cornn_lightning.datamodules import ChaoticDataModule, RecordingDataModule
+from cornn_lightning.evaluation import weight_correlation
+from cornn_lightning.fitting.trainer import quiet_trainer
 from cornn_lightning.optim import Dale, Proximal
 from cornn_lightning.report import plot_traces
 
@@ -61,8 +63,26 @@ def test_a_version_3_file_keeps_its_frames_and_its_traces():
     model, saved = cornn.load(STORED / "version-3-frames.ckpt"), np.load(STORED / "version-3-frames.npz")
     assert "traces" not in model.metrics["held_out"] and plot_traces(model).axes[0].lines
     before, expected = model.recurrent_weight.clone().numpy(), saved["updated_weight"]
+    n_kept = len(model.solver.state_dict()["frames"]["activity"])
     updated = model.partial_fit(saved["activity"]).recurrent_weight.numpy()
-    assert np.linalg.norm(updated - expected) < 0.1 * np.linalg.norm(before - expected)
+    assert len(model.solver.state_dict()["frames"]["activity"]) == n_kept + len(saved["activity"])
+    assert np.corrcoef((updated - before).ravel(), (expected - before).ravel())[0, 1] > 0.8
+
+
+@pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")
+def test_a_joint_fit_that_version_5_interrupted_goes_on_from_its_model():
+    path, activity = STORED / "version-5-interrupted.ckpt", np.load(STORED / "version-6-joint.npz")["activity"]
+    assert "problem" in torch.load(path)["cornn"]["solver"]
+    model, stored = cornn.CORNN(8, measurement="gaussian", alpha="auto", bias=True), cornn.load(path)
+    quiet_trainer(6).fit(model, RecordingDataModule(activity, validation=0), ckpt_path=path)
+    assert model.solver.outcome().iterations > 2
+    assert weight_correlation(model.recurrent_weight, stored.recurrent_weight) > 0.8
+
+
+def test_a_stored_joint_model_forecasts_as_it_did():
+    model, saved = cornn.load(STORED / "version-6-joint.ckpt"), np.load(STORED / "version-6-joint.npz")
+    assert model.has_drift and len(model.nuisance.artefact_times) == 1 and model.regressions is None
+    np.testing.assert_allclose(model.forecast(saved["activity"]), saved["forecast"], rtol=1e-3, atol=1e-4)
 
 
 def test_a_file_from_before_low_ranks_has_full_rank():

@@ -49,8 +49,8 @@ class Evidence:
         by_decay: The same by the indicator's ``dt / tau``.
         weight_curvature: About its second derivative by an entry of a row of the Jacobian.
         alpha_curvature: The same for the diagonal.
-        uncertainty: ``(neurons,)``: the factor on ``weight_curvature`` for each column. It is above 1 for the neurons whose
-            rates are less certain than most.
+        uncertainty: ``(neurons,)``: the factor on ``weight_curvature`` for each column. It is above 1 for
+            the neurons whose rates are less certain than most.
     """
 
     def __init__(self, objective: Objective, snapshot: Snapshot, present: Tensor | None = None) -> None:

@@ -177,12 +177,12 @@ def write(model: DynamicalModel, problem: Problem) -> Belief:
     measurement.scale[active] = (table.scale * gain)[:, 0]
     write_noise(model, problem)
     write_light(model, problem)
-    courses = _write_nuisance(model, problem, drift)
+    artefacts, hidden = _write_nuisance(model, problem, drift)
     # The drift's mean goes to the offset, and takes the centre of its prior along.
     centre = levels.constant_centre + torch.zeros_like(at.constants)
     centre[:, OFFSET, None] += baseline
     priors = problem.prior, levels.constant_precision, centre, levels.overdispersion
-    return Belief(at.states + baseline, *courses, levels.bleaching, at.constants[:, FADING], *priors)
+    return Belief(at.states + baseline, artefacts, hidden, levels.bleaching, at.constants[:, FADING], *priors)
 
 
 def write_alpha(model: DynamicalModel, problem: Problem) -> None:

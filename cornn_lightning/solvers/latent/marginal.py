@@ -2,7 +2,7 @@
 
 ``F = -log p(recording | constants, levels)``, with the rates, the drift, the shared signals and the weights
 integrated out by Laplace's method. That is their joint density at its mode, plus half the log-determinant of its
-Hessian. By each variance, ``F`` is least at MacKay's ratio: its sum of squares over the freedom that is left to it.
+Hessian. By a variance, ``F`` is least at MacKay's ratio: its sum of squares over the freedom that is left to it.
 """
 
 import math
@@ -18,6 +18,7 @@ from cornn_lightning.solvers.latent.unknowns import POOLED
 _LARGEST_CHANGE = 2.5  # of a variance in one round; the rates must keep up with it
 _EARLIER_STEPS = 100  # for so many a history's noise levels count at most: they include its weights' errors
 _POOLING = 30  # the steps for which the population's process noise counts in a neuron's
+_LEAST_PRIOR = 0.1  # wider weights would only saturate tanh, or make up for an alpha that tends to 0
 _LEAST_SPREADS = (0.05, 0.05, 0.01)  # of the pooled constants
 
 
@@ -87,7 +88,7 @@ def estimate_levels(problem: Problem, length: float = 1.0, with_correlation: boo
 
     size = max(float(row_dot(problem.at.weights[:, :-1], problem.at.weights[:, :-1]).mean()), 1e-12)
     problem.prior *= (
-        min(levels.overdispersion * max(weights.directions, 1e-3) / size, 1e8) / problem.prior
+        min(max(levels.overdispersion * max(weights.directions, 1e-3) / size, _LEAST_PRIOR), 1e8) / problem.prior
     ) ** length
     known, precision = problem.constant_information, levels.constant_precision[POOLED]
     spread = levels.deviation(problem.at.constants)[:, POOLED].square().sum(0)

@@ -36,18 +36,22 @@ def most_signals(given: int | None, n_neurons: int) -> int:
 
 
 def refit_terms(problem: Problem, wanted: Wanted, length: float) -> tuple[bool, bool]:
-    """Move each prior this share of the way to its likeliest. Says whether a signal came, and if any term came or went."""
+    """Move each prior this share of the way to its likeliest.
+
+    Returns:
+        Whether a signal is new, and whether any term came or went.
+    """
     levels, at, snapshot = problem.levels, problem.at, problem.snapshot
-    # Minus the gradient by what is added to a trace, and to a current. Under faint noise the former is lost in what
-    # the optimizer has left, unless the states take a Newton step.
+    # Minus the gradient by what is added to a trace, and to a current. Under faint noise the former is lost in
+    # what the optimizer has left, unless the states take a Newton step.
     by_states = problem.objective.split(problem.of_courses(problem.point)[1]).states
     by_trace = problem.table.filter(by_states, StateCurvature(problem.objective, snapshot).absorbed)
     by_trace -= levels.precision * snapshot.traces.residual
     by_current = at.kind.activation_slope(snapshot.steps.activation) * at.sensitivity
     by_current *= levels.weigh_steps(snapshot.steps.error)
-    # What one neuron's own spectrum lacks would gain too, so there is room only while the traces' errors share any.
+    # What one neuron's own spectrum lacks would gain too, so room is made only while errors are shared.
     has_room = length == 1 and (any(wanted[1:]) or _directions(problem, torch.fft.rfft(by_trace))[1][0] > SHARED)
-    room = [most_signals(given, len(by_trace)) * has_room for given in wanted[1:]]
+    room = [most_signals(given, len(by_trace)) * bool(has_room) for given in wanted[1:]]
     *artefacts, levels.artefact_prior, new_artefacts = _refit_signals(
         problem, False, by_trace, room[0], wanted, length
     )

@@ -45,8 +45,8 @@ class Preconditioner:
     """Time courses frequency by frequency, and the weights by HAPE's shared Hessian.
 
     A neuron's constants are solved together with the scale of its weights, which saturation makes far softer than
-    the shared Hessian says. The states move along with the indicator's decay, the drift and the artefacts, so as to
-    leave the traces as they are.
+    the shared Hessian says. The states move along with the indicator's decay, the drift and the artefacts, so
+    as to leave the traces as they are.
 
     Attributes:
         curvature: Each neuron's factor on the shared Hessian.
@@ -75,9 +75,9 @@ class Preconditioner:
         diagonal = blocks.diagonal(dim1=1, dim2=2)
         diagonal[:, :-1] += levels.constant_precision
         diagonal[:, SPEED, None] += (
-            levels.alpha_ridge * at.alpha_slope + abs(levels.alpha_slope)
+            levels.alpha_ridge * at.alpha_slope + torch.as_tensor(levels.alpha_slope).abs()
         ) * at.alpha_slope
-        diagonal[:, DECAY, None] += abs(levels.decay_slope) * at.constants[:, DECAY, None].exp()
+        diagonal[:, DECAY, None] += torch.as_tensor(levels.decay_slope).abs() * at.constants[:, DECAY, None].exp()
         diagonal[:, OFFSET, None] += table.n_steps * downstream * (not form.bias)
         scales_weights = [1, 1, *[0] * (at.constants.shape[1] - 2), 1]
         diagonal += self.ridge * row_dot(at.weights, at.weights) * blocks.new_tensor(scales_weights)

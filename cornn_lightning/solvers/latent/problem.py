@@ -46,6 +46,8 @@ class Problem:
         weight_volume: For each neuron, the derivative by ``log(alpha)`` of what integrating the weights out adds.
     """
 
+    objective: Objective
+    descent: Descent
     snapshot: Snapshot
     weight_volume: Tensor
 

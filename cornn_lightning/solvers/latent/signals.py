@@ -44,11 +44,11 @@ class Node(NamedTuple):
         prior = torch.cat([levels.artefact_prior, levels.hidden_prior])
         spectrum = signal_spectrum(self.frequency, prior[:, VARIANCE], prior[:, KEPT])
         effects = self.effects(at.artefact_loadings, at.hidden_loadings)
-        hessian = (effects.mH @ (weighted := self.inverse @ effects)).cdouble() + (1 / spectrum).diag()
+        hessian = (effects.mH @ (weighted := self.inverse @ effects)).to(torch.complex128) + (1 / spectrum).diag()
         return weighted, hessian.inverse().to(weighted), hessian.slogdet()[1] + spectrum.log().sum()
 
     def by_loadings(self, at: Unknowns, levels: Levels) -> Tensor:
-        """``(2, neurons, signals)``: the slope of half the log-determinant by the loadings, and about its curvature."""
+        """``(2, neurons, signals)``: half the log-determinant's slope by the loadings, and its curvature."""
         (weighted, covariance, _), count = self.posterior(at, levels), len(at.artefacts)
         by_artefacts, by_hidden = (weighted @ covariance).tensor_split([count], 1)
         back = torch.complex(self.jacobian.T @ by_artefacts.real, self.jacobian.T @ by_artefacts.imag)

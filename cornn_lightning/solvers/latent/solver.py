@@ -96,7 +96,7 @@ class LatentSolver(RoundSolver):
         self._begin(getattr(getattr(other, "solver", None), "_state", {}))
 
     def _begin(self, earlier: dict[str, Any]) -> None:
-        """Go on from any fit that the model holds, with the sessions' units and the bins of its ``earlier`` state."""
+        """Go on from any fit that the model holds, with the units and the bins of its ``earlier`` state."""
         model = self.model
         is_warm = bool(model.measurement.noise.any())
         earlier = earlier if is_warm else {}
@@ -175,10 +175,10 @@ class LatentSolver(RoundSolver):
         state["rounds"] += 1
         n_samples = table.n_steps * len(problem.at.weights)
         gain = (before - rounds.progress.objective) / n_samples if self._rule is None else 0
-        state["converged"] = (
-            max(rounds.change, _CHANGE_PER_NAT * gain) < self._tolerance(problem, state.get("stalled", False))
-            and state["rounds"] > ROUGH_ROUNDS
+        is_small = max(rounds.change, _CHANGE_PER_NAT * gain) < self._tolerance(
+            problem, state.get("stalled", False)
         )
+        state["converged"] = is_small and state["rounds"] > ROUGH_ROUNDS
         self._describe()
         if self.settings.constraints and not self._rule and (self.is_done or state["rounds"] >= _MOST_FREE_ROUNDS):
             self._constrain()
@@ -198,7 +198,7 @@ class LatentSolver(RoundSolver):
         return logged | {"train_residual_before_step": float(residual) / table.n_steps}
 
     def _tolerance(self, problem: Problem, at_minimum: bool) -> float:
-        """By default far below the weights' own relative error; twice that if the step does not even lower ``F``."""
+        """By default far below the weights' own relative error; twice that for a step that would raise ``F``."""
         error = max(1 - problem.weights.directions / problem.at.weights.shape[1], 0) ** 0.5
         tolerance = (
             max(_TOLERANCE, 0.1 * error) * (1 + at_minimum) if self.settings.tol is None else self.settings.tol

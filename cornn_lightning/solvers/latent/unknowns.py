@@ -52,7 +52,7 @@ class Levels:
         hidden_prior: The same for the hidden inputs.
         ridge: The precision of a weight.
         uncertainty: The factor on ``weight_ridge`` for each source.
-        weight_slope: With ``weight_ridge`` and the next four, what integrating out the rates and the weights adds;
+        weight_slope: With ``weight_ridge`` and those after it, what integrating the rest out adds;
             see :class:`Priors`.
     """
 

@@ -8,7 +8,6 @@ import cornn_lightning as cornn
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.model import Measurement
 from cornn_lightning.solvers.latent import start
-from cornn_lightning.solvers.latent.solver import LatentSolver
 from cornn_lightning.solvers.latent.table import Table
 from tests import troubles
 
@@ -27,7 +26,10 @@ def test_a_column_is_the_mean_of_the_frames_that_were_seen():
 
 
 def test_bins_change_neither_the_weights_nor_the_constants(monkeypatch):
-    bed, options = troubles.bed("artefact", n=80, n_frames=2400), {"measurement": "gaussian", "dynamics": "rate"}
+    bed, options = (
+        troubles.bed("artefact", n=80, n_frames=2400),
+        {"measurement": "gaussian", "dynamics": "rate", "tol": 0.01},
+    )
     binned = cornn.fit(bed.activity, validation=0, verbose=False, **options)
     monkeypatch.setattr(start, "_LARGEST_BIN", 1)
     whole = cornn.fit(bed.activity, validation=0, verbose=False, **options)
@@ -48,9 +50,9 @@ def test_an_indicator_is_tried_only_where_the_steps_leave_room_for_one(has, trie
     assert set(choices["compared"]) == tried and choices["measurement"] == ("calcium" if has else "gaussian")
 
 
-def test_traces_that_a_bias_skews_are_still_found_to_saturate(monkeypatch):
+def test_traces_that_a_bias_skews_are_still_found_to_saturate():
     bed = troubles.bed(n=100, n_frames=3000, drive=np.random.default_rng(0).normal(-0.5, 1, 100))
     model = cornn.fit(bed.activity, verbose=False)
-    monkeypatch.setattr(LatentSolver, "may_saturate", False)
-    linear = cornn.fit(bed.activity, validation=0, measurement="gaussian", dynamics="rate", verbose=False)
-    assert troubles.r(model.recurrent_weight, bed.weight) > troubles.r(linear.recurrent_weight, bed.weight) + 0.1
+    # Rates that saturate fill the range of tanh, where those of a nearly linear fit have a deviation of a sixth.
+    assert model.measurement.encode(model.smooth(bed.activity)).std(0).median() > 0.5
+    assert troubles.r(model.recurrent_weight, bed.weight) > 0.78

@@ -26,7 +26,6 @@ def bed(*names, input_noise=0.5, **options):
 def trained(activity, inputs=None, epochs=14, **options):
     options = {"measurement": "gaussian", "alpha": "auto", "bias": True} | options
     model = CORNN(N, 0 if inputs is None else 1, **options)
-    model.solver.is_trial = True
     train(model, RecordingDataModule(activity, inputs, validation=0), epochs)
     return model
 
@@ -96,8 +95,9 @@ def test_the_parts_are_the_true_ones_and_add_up(troubled):
 
 def test_the_scores_are_those_of_the_network_that_is_returned(troubled):
     _, model = troubled
-    scores = model.metrics["held_out"]["r2"]
-    assert model.regressions is None and scores["model"] == scores["network"] > scores["own_history"]
+    scores = model.metrics["held_out"]["by_horizon"]
+    assert model.regressions is None and scores["model"] == scores["network"]
+    assert np.mean(scores["model"]) > np.mean(scores["own_history"])
 
 
 def test_the_terms_are_saved_and_shown(troubled, unrendered):

@@ -1,8 +1,8 @@
 """``-log p(weights, constants) = (ridge W^2 + constant_precision (constants - their centre)^2) / 2``, and more.
 
-Integrating the rates out adds a log-determinant, which stands here to second order in the weights, alpha and the
-decay. Integrating the weights out adds ``sensitivity_ridge sensitivity^2 / 2``; without it, alpha and the gain
-would rise so as to dodge the ridge.
+Integrating the rates out adds a log-determinant, which stands here to second order in the weights, alpha, the
+decay and the loadings. Integrating the weights out adds ``sensitivity_ridge sensitivity^2 / 2``; without it,
+alpha and the gain would rise so as to dodge the ridge.
 """
 
 import torch
