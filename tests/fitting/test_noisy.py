@@ -84,7 +84,8 @@ def test_independent_neurons_are_reported_as_uncoupled(kind):
         "drifting": noise.cumsum(0),
     }[kind]
     with pytest.warns(cornn.CORNNWarning, match="Coupling adds nothing"):
-        model = cornn.fit(independent, **SETTLED, tol=0.2)
+        # Two filters in a row are a leak behind an indicator.
+        model = cornn.fit(independent, **({} if kind == "smooth" else SETTLED), tol=0.2)
     assert model.metrics["held_out"]["gain_over_uncoupled"] > -0.02
 
 
@@ -139,7 +140,8 @@ def test_inputs_improve_the_forecast_but_do_not_count_as_coupling():
     blind, informed = (
         cornn.fit(driven, given, **SETTLED, max_iter=4).metrics["held_out"] for given in (None, inputs)
     )
-    assert informed["r2"]["model"] > blind["r2"]["model"] + 0.2 and not informed["coupling_helps"]
+    assert informed["r2"]["model"] > blind["r2"]["own_history"] + 0.2 and not informed["coupling_helps"]
+    assert informed["r2"]["model"] > blind["r2"]["model"] + 0.1  # which reads the input off the other neurons
 
 
 def test_what_is_given_is_used(activity):

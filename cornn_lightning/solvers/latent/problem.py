@@ -24,6 +24,7 @@ from cornn_lightning.solvers.latent.unknowns import LIGHT, POOLED, Form, Levels,
 ITERATIONS, _CONSTRAINED_STEPS = 8, 3
 LEAST_VARIANCE = 1e-8
 _NUGGET = 0.02  # of the variance that the process noise adds to a trace in a column
+_USUAL_DISPERSION = 1.3  # the linearised evidence errs by so much even where the model is right
 _LEAST_FIRST_STEP = 1e-5  # of the measurement's variance; below it the evidence is lost to rounding
 # Of each constant. Uncertain weights saturate less, and a free gain would grow to make up for it.
 _FIRST_SPREADS = (0.3, 0.02, 0.02, 0.1, 0.02)
@@ -245,7 +246,7 @@ class Problem:
         )
         ratio, used = power / expected, (1 - left) * bands.counts
         ratio = row_dot(ratio, used)[:, 0] / used.sum(1) / (ratio @ bands.counts / bands.counts.sum())
-        return max(float(ratio.nanmedian().nan_to_num(1)), 1)
+        return max(float(ratio.nanmedian().nan_to_num(1)) / _USUAL_DISPERSION, 1)
 
     def light_curvature(self) -> Tensor:
         """``(neurons, 1)``: how well these frames set each gain of the stimulation."""

@@ -29,7 +29,7 @@ from cornn_lightning.solvers.linearization import of_problem
 from cornn_lightning.solvers.rounds import RoundSolver
 from cornn_lightning.solvers.time_constants import slowest_alpha
 
-_TOLERANCE, _TRIAL_TOLERANCE = 0.04, 0.15
+_TOLERANCE, _TRIAL_TOLERANCE = 0.03, 0.15
 _CHANGE_PER_NAT = 10  # for each sample; weights can rest for a round while the levels still move
 _MOST_FREE_ROUNDS = 12
 _UNITS = ("center", "scale")
