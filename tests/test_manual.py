@@ -60,7 +60,8 @@ def test_the_code_on_a_page_runs(pages, unrendered):
     blocks = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
     exec("\n".join(blocks), names := {})
     fitted = names.get("model") or names["layer"]
-    assert all(parameter.isfinite().all() and parameter.any() for parameter in fitted.parameters())
+    weights = [parameter for parameter in fitted.parameters() if parameter.numel()]  # a low rank without inputs
+    assert all(parameter.isfinite().all() and parameter.any() for parameter in weights)
 
 
 @pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name)

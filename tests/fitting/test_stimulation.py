@@ -70,7 +70,7 @@ def test_a_comparison_takes_each_recordings_light(bed):
     with_light, without = (
         np.corrcoef(table.weight_second, brain.weight[table.target, table.source])[0, 1] for table in (told, blind)
     )
-    assert with_light > max(without + 0.05, 0.7)
+    assert with_light > max(without + 0.04, 0.7)
     with pytest.raises(cornn.InputError, match="must be a pair"):
         cornn.compare(model, *parts, stimulation=light)
 

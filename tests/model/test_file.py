@@ -71,7 +71,7 @@ def test_a_version_3_file_keeps_its_frames_and_its_traces():
 
 @pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")
 def test_a_joint_fit_that_version_5_interrupted_goes_on_from_its_model():
-    path, activity = STORED / "version-5-interrupted.ckpt", np.load(STORED / "version-6-joint.npz")["activity"]
+    path, activity = STORED / "interrupted" / "version-5.ckpt", np.load(STORED / "version-6-joint.npz")["activity"]
     assert "problem" in torch.load(path)["cornn"]["solver"]
     model, stored = cornn.CORNN(8, measurement="gaussian", alpha="auto", bias=True), cornn.load(path)
     quiet_trainer(6).fit(model, RecordingDataModule(activity, validation=0), ckpt_path=path)

@@ -42,7 +42,7 @@ def free_energy(problem: Problem) -> float:
 
 def loading_cost(problem: Problem) -> float:
     """What integrating out one signal's loadings adds to ``F``, which is about the most that chance gains."""
-    return 2 * len(problem.at.weights) * problem.levels.overdispersion
+    return 3 * len(problem.at.weights) * problem.levels.overdispersion
 
 
 def estimate_levels(problem: Problem, length: float = 1.0, with_correlation: bool = False) -> None:

@@ -19,6 +19,7 @@ from cornn_lightning.solvers.latent.spectra import SHARED, fit_drift, fit_signal
 from cornn_lightning.solvers.latent.table import KNOT_SPACING
 
 _SLOW_BANDS = ((0.015, 0.15), (0.15, 0.6))  # radians a frame; faster artefacts are a part of the start
+_UNFITTED = 1.5  # an offer gains at least so many times more once its loadings have been fitted
 _NEGLIGIBLE_DRIFT = 1e-3  # of the traces' variance
 
 
@@ -105,6 +106,7 @@ def _refit_signals(
     noise = (unmixing @ covariance @ unmixing.T).diagonal(dim1=1, dim2=2).T
     likeliest, gain = fit_signals(bands, power / left, noise, left)
     likeliest[:count] = prior ** (1 - length) * likeliest[:count] ** length
+    gain[count:] *= _UNFITTED
     held = (gain > loading_cost(problem)) | (given is not None) | (length < 1)
     return (unmixing @ courses)[held], (loadings @ mixing)[:, held], likeliest[held], bool(held[count:].any())
 
