@@ -2,8 +2,10 @@
 
 import math
 import warnings
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import lightning as L
 from torch.linalg import LinAlgError
 
 from cornn_lightning.data.survey import survey_of
@@ -19,6 +21,7 @@ from cornn_lightning.solvers.low_rank.solver import LowRankSolver
 
 _TIE, _MARGIN = 0.001, 0.03  # shares of the error; the latter where all can be forecast
 _FIRST_RANK = 4
+_EARLY_ROUND, _FAR_BEHIND = 3, 1.4
 _STRONG_DRIFT = 0.02  # of the recording's variance
 _FULL_FRAMES, _FRAMES_PER_NEURON = 6000, 30  # with fewer, the error of the weights decides the comparison
 _FEWEST_FRAMES, _FRAMES, _MOST_FRAMES = 1000, 3000, 16_000  # of a trial fit of low rank
@@ -53,6 +56,19 @@ def is_better(fit: TrialFit, other: TrialFit) -> bool:
     return fit is (rich if rich.error < (1 - margin) * plain.error else plain)
 
 
+@dataclass
+class _StopIfFarBehind(L.Callback):
+    """A low rank has most of its score after a few rounds, and a chaotic network leaves it far behind."""
+
+    scorer: Scorer
+    least_error: float
+
+    def on_train_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        assert isinstance(pl_module, CORNN)
+        if trainer.current_epoch == _EARLY_ROUND and _FAR_BEHIND * self.least_error < 1:
+            trainer.should_stop |= self.scorer.mean_error(pl_module) > _FAR_BEHIND * self.least_error
+
+
 class Search:
     """Fits models to samples of the training frames, scores all on the same held-out ones, and keeps the best."""
 
@@ -80,8 +96,13 @@ class Search:
 
     def wins(self, arguments: dict[str, Any]) -> bool:
         trials = self.for_low_rank if "rank" in arguments else self.for_full_rank
+        callbacks = (
+            [_StopIfFarBehind(self.scorer, self.best.error)]
+            if self.best and "rank" in arguments and not self.best.model.rank
+            else []
+        )
         try:
-            return self.enter(arguments, self.job.trial_fit(trials, arguments))
+            return self.enter(arguments, self.job.trial_fit(trials, arguments, callbacks=callbacks))
         except (SolverError, LinAlgError) as failure:
             self.failures.append(failure)
             return False

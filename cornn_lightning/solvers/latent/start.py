@@ -18,6 +18,7 @@ from cornn_lightning.solvers.latent.table import Table
 from cornn_lightning.solvers.latent.unknowns import GAIN, Form, Unknowns
 
 _RANGE_QUANTILE = 0.02
+_LARGE = 2**22  # samples
 _HEADROOM = 6  # deviations to the ends of tanh, for traces that do not saturate
 _SAMPLED_FRAMES, _SAMPLED_FRAMES_PER_NEURON = 5000, 4
 _FEWEST_BINS, _FARTHEST_MOVE, _LARGEST_BIN = 20, 0.2, 4
@@ -82,7 +83,8 @@ def largest_bin(trials: Trials) -> int:
 def first_look(model: DynamicalModel, trials: Trials, artefacts: int | None) -> tuple[int, Tensor]:
     """How many frames can be averaged with nothing lost, and the loadings of the fast artefacts.
 
-    Nothing is lost if what is faster than a bin is noise, and the rates hardly move in one.
+    Nothing is lost if what is faster than a bin is noise, and the rates hardly move in one. Where a round takes
+    seconds, the width is rounded up more readily.
     """
     table, loadings = _fast_loadings(model, trials, artefacts)
     if (most := largest_bin(trials)) < 2:
@@ -91,7 +93,8 @@ def first_look(model: DynamicalModel, trials: Trials, artefacts: int | None) -> 
     table = table.less(scaled @ courses)
     speed = _speed(table, *table.smoothed(width := table.best_width()), width)
     widest = min(width / 1.1, _FARTHEST_MOVE / max(speed, 1e-6))
-    return max(min(int(widest), most), 1), loadings
+    is_large = (trials.whole or trials).n_frames * trials.n_neurons >= _LARGE
+    return max(min(int(widest + 0.6 * is_large), most), 1), loadings
 
 
 def first_problem(

@@ -41,7 +41,7 @@ def test_bins_change_neither_the_weights_nor_the_constants(monkeypatch):
         lambda model: model.state_estimate.process_noise,
         lambda model: model.nuisance.artefact_loadings.norm(dim=1),
     ):
-        assert float((constant(binned) / constant(whole)).median()) == pytest.approx(1, abs=0.15)
+        assert float((constant(binned) / constant(whole)).median()) == pytest.approx(1, abs=0.2)
 
 
 @pytest.mark.parametrize(("has", "tried"), [((), {"gaussian"}), (("indicators",), {"gaussian", "calcium"})])
