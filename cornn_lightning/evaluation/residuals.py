@@ -46,6 +46,9 @@ def is_plainly_noisy(trials: Trials) -> bool:
     forecast = values[:-1].nan_to_num() @ torch.cholesky_solve(cross, torch.linalg.cholesky(gram))
     deviation = 2 * survey.spread.deviation / (survey.highest - survey.lowest)  # if the range were [-1, 1]
     error = (values[1:, neurons] - forecast) * deviation[neurons]
+    # Slow signals that the errors share would hide the mark.
+    shared = torch.linalg.svd(error[rows].nan_to_num(), full_matrices=False)[2][: len(neurons) // 10]
+    error -= error.nan_to_num() @ shared.T @ shared
     lagged, variance = (_covariance(error[rows], error[shift(rows, lag)]) for lag in (1, 0))
     return bool(lagged < min(_CLEAR_CORRELATION * float(variance), -(HARMLESS_NOISE**2)))
 

@@ -39,21 +39,21 @@ class Choice(NamedTuple):
     cautions: list[str]
 
 
-def _complexity(fit: TrialFit) -> tuple[int, bool, bool, bool]:
-    """Full rank counts as the plainest, since only it can say which neuron drives which."""
+def _complexity(fit: TrialFit) -> tuple[float, bool, bool, bool]:
     model, kind = fit.model, fit.arguments["measurement"]
-    return model.rank or 0, kind != "exact", kind == "calcium", model.dynamics == "current"
+    return model.rank or math.inf, kind != "exact", kind == "calcium", model.dynamics == "current"
+
+
+def gains(error: float, plain_error: float, margin: float = _MARGIN) -> bool:
+    """Whether an error is clearly below that of a plainer forecast, and below that of the mean."""
+    return error < (1 - _TIE - margin * (1 - error)) * min(plain_error, 1)
 
 
 def is_better(fit: TrialFit, other: TrialFit) -> bool:
-    """The less plain of two must lower the error by a margin.
-
-    A further latent only adds to a model. Any other step changes what its weights mean, and so must gain more.
-    """
+    """A further latent only adds to a model. Any other step changes what its weights mean, and must gain more."""
     plain, rich = sorted((other, fit), key=_complexity)
-    adds_latents = plain.model.rank not in (None, rich.model.rank)
-    margin = _TIE if adds_latents else _TIE + _MARGIN * max(1 - rich.error, 0)
-    return fit is (rich if rich.error < (1 - margin) * plain.error else plain)
+    adds_latents = rich.model.rank not in (None, plain.model.rank)
+    return fit is (rich if gains(rich.error, plain.error, 0 if adds_latents else _MARGIN) else plain)
 
 
 @dataclass
@@ -127,7 +127,7 @@ class Search:
         return start
 
     def run(self, fulls: list[dict[str, Any]], kinds: list[str], ranks: list[int]) -> None:
-        """Enough latents can imitate any network, so higher ranks are tried only if the first beats full rank."""
+        """Enough latents can imitate any network, so higher ranks are tried only if the first holds its own."""
         if fulls:
             solver = self.best.model.solver if self.wins(fulls[0]) and self.best else None
             shown = solver.shows_indicator if solver else None
@@ -162,7 +162,7 @@ class Search:
             if share[full.measurement.active.cpu()].mean() > _STRONG_DRIFT:
                 return False
         own = OwnHistory(self.for_low_rank, self.scorer.neurons, self.scorer.supported_horizon(NEAR[-1]))
-        return self.scorer.spike_size is not None or self.best.error < self.scorer.mean_error(own)
+        return self.scorer.spike_size is not None or gains(self.best.error, self.scorer.mean_error(own))
 
     def winner(self) -> TrialFit:
         if self.best is None:

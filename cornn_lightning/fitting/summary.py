@@ -23,7 +23,10 @@ from cornn_lightning.fitting.selection import Choice
 from cornn_lightning.module import CORNN
 from cornn_lightning.solvers.latent.nuisance import most_signals
 
-LOW_RANK = {"expected_r": None, "halves": None, "more_frames": None, "caution": LOW_RANK_WEIGHTS}
+LOW_RANK = dict.fromkeys(["expected_r", "halves", "more_frames"]) | {
+    "refitted": False,
+    "caution": LOW_RANK_WEIGHTS,
+}
 """``metrics["weights"]`` at low rank."""
 
 

@@ -7,9 +7,9 @@ from cornn_lightning.solvers.base import Settings, Solver
 from cornn_lightning.solvers.baselines import BASELINES
 from cornn_lightning.solvers.filtered import FilteredSolver
 from cornn_lightning.solvers.hape import HapeSolver
-from cornn_lightning.solvers.latent.reproducing import ReproducingSolver
 from cornn_lightning.solvers.latent.solver import LatentSolver
 from cornn_lightning.solvers.low_rank.solver import LowRankSolver
+from cornn_lightning.solvers.reproducing.solver import ReproducingSolver
 
 SOLVERS: dict[str, type[Solver]] = {"hape": HapeSolver, **BASELINES}
 

@@ -5,7 +5,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from experiments import off_diagonal_r
-from populations import Population
+from forecast_score import RECORDINGS
+from populations import Population, calcium
 
 import cornn_lightning as cornn
 from cornn_lightning import memory
@@ -26,20 +27,40 @@ def scored(error, rank=None, measurement="gaussian", dynamics="rate"):
         ({}, {"dynamics": "current"}),
         ({}, {"measurement": "calcium"}),
         ({"measurement": "exact", "dynamics": "current"}, {}),
-        ({"measurement": "calcium"}, {"rank": 1}),
+        ({"measurement": "calcium", "rank": 8}, {}),
         ({"rank": 2}, {"rank": 4}),
     ],
 )
-@pytest.mark.parametrize("error", [0.01, 0.5, 0.99, 1.2])
+@pytest.mark.parametrize("error", [0.01, 0.5, 0.99])
 def test_the_plainer_wins_a_tie_whichever_is_tried_first(plain, rich, error):
     for share, rich_wins in ((1.0, False), (0.9995, False), (0.9, True)):
         first, second = scored(error, **plain), scored(share * error, **rich)
         assert selection.is_better(second, first) == rich_wins != selection.is_better(first, second)
 
 
-def test_a_further_latent_needs_less_gain_than_giving_up_full_rank():
+def test_a_further_latent_needs_less_gain_than_full_rank():
     assert selection.is_better(scored(0.497, 4), scored(0.5, 2))
-    assert not selection.is_better(scored(0.497, 4), scored(0.5))
+    assert not selection.is_better(scored(0.497), scored(0.5, 2))
+
+
+def test_of_two_that_do_worse_than_the_mean_the_plainer_wins():
+    assert selection.is_better(scored(1.2, 1), scored(1.01))
+
+
+def test_a_flow_behind_an_indicator_gets_its_rank_though_full_rank_forecasts_as_well():
+    model = cornn.fit(calcium(Population("wells", 30, 4000).counts), max_iter=15, verbose=False)
+    scores = model.metrics["choices"]["ranks"]
+    assert model.rank == 2 and scores["2"] == pytest.approx(scores["full"], abs=0.02)
+
+
+def test_a_real_worm_keeps_its_weights_and_verdict_without_its_last_frames():
+    path = RECORDINGS / "named_worms" / "dag_2022-07-26-31.npz"
+    if not path.is_file():
+        pytest.skip("the real recordings are not in ../shared/recordings")
+    activity = np.load(path)["activity"][:, :50]
+    model, twin = (cornn.fit(part, verbose=False) for part in (activity, activity[:-8]))
+    assert off_diagonal_r(twin.recurrent_weight, model.recurrent_weight) > 0.95
+    assert twin.metrics["held_out"]["coupling_helps"] == model.metrics["held_out"]["coupling_helps"]
 
 
 def test_neither_the_order_of_trials_nor_the_last_frames_change_the_fit():

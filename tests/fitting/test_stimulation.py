@@ -181,4 +181,4 @@ def test_a_search_that_ends_at_its_limit_is_warned_of(bed):
     rng = np.random.default_rng(0)
     activity = bed[2][:400] + 0.3 * rng.normal(size=(400, 3)) @ rng.normal(size=(3, 16))
     with pytest.warns(cornn.CORNNWarning, match="1 artefact, which is the most that it looks for"):
-        cornn.fit(activity, max_iter=1, **JOINT)
+        cornn.fit(activity, max_iter=3, **JOINT)

@@ -18,17 +18,9 @@ from cornn_lightning.solvers.latent.signals import Node
 from cornn_lightning.solvers.latent.snapshot import Snapshot
 from cornn_lightning.solvers.latent.table import blur_spectrum
 
-_FREQUENCIES = 6
-_SUMMED = (
-    "log_determinant",
-    "sample_freedom",
-    "step_freedom",
-    "step_precision",
-    "shown",
-    "by_jacobian",
-    "by_decay",
-)
-_SUMMED_CURVATURES = ("weight_curvature", "alpha_curvature", "uncertainty")
+_FREQUENCIES, _DAMPING = 6, 3
+_SUMMED = ("log_determinant", "sample_freedom", "step_freedom", "step_precision", "shown", "by_jacobian")
+_SUMMED_TOO = ("by_decay", "weight_curvature", "alpha_curvature", "uncertainty")
 
 
 class Evidence:
@@ -49,7 +41,7 @@ class Evidence:
         by_decay: The same by the indicator's ``dt / tau``.
         weight_curvature: About its second derivative by an entry of a row of the Jacobian.
         alpha_curvature: The same for the diagonal.
-        uncertainty: ``(neurons,)``: the factor on ``weight_curvature`` for each column. It is above 1 for
+        uncertainty: ``(neurons,)``: the factor on ``weight_curvature`` for each column. It is larger for
             the neurons whose rates are less certain than most.
     """
 
@@ -106,7 +98,8 @@ class Evidence:
             self.weight_curvature += weight * posterior.mean() * real.diagonal()[:, None]
             uncertainty += weight * posterior * real.diagonal().mean()
             self.by_jacobian -= gain.mul_(weight * level)
-        self.uncertainty = (uncertainty / uncertainty.mean().clamp(min=1e-30)).clamp(min=1)
+        # Too large a curvature leaves the optimum where it is, and too small a one makes the rounds swing.
+        self.uncertainty = _DAMPING * (uncertainty / uncertainty.mean().clamp(min=1e-30)).clamp(min=1)
         self.by_jacobian *= deviation.T / deviation
         self.shown, left = torch.stack(diagonals, dim=2)
         shown = (
@@ -175,8 +168,7 @@ def evidence_of(objective: Objective, snapshot: Snapshot) -> Evidence:
     parts = [Evidence(objective, snapshot, pattern) for pattern in patterns]
     for part, pattern in zip(parts, patterns, strict=True):
         part.sample_freedom *= pattern
-    for name in _SUMMED + _SUMMED_CURVATURES:
+    for name in _SUMMED + _SUMMED_TOO:
         setattr(whole, name, sum(share * getattr(part, name) for share, part in zip(shares, parts, strict=True)))
-    # A curvature that is too large leaves the optimum where it is, and one that is too small makes rounds swing.
-    whole.uncertainty, whole.alpha_curvature = 3 * whole.uncertainty, 3 * whole.alpha_curvature
+    whole.alpha_curvature *= _DAMPING
     return whole

@@ -23,13 +23,12 @@ class Belief(NamedTuple):
     """What a fit knows besides the model's parameters: the time courses in the table's units, and the priors.
 
     Attributes:
-        fading: How far each neuron's gain follows the ``bleaching``.
+        fading: How far each neuron's gain follows the bleaching.
     """
 
     states: Tensor
     artefacts: Tensor
     hidden: Tensor
-    bleaching: Tensor | None
     fading: Tensor
     prior: float
     constant_precision: Tensor
@@ -142,8 +141,7 @@ def problem_of(
     if belief is not None:
         at.constants[:, FADING], prior = belief.fading, belief.prior
         known |= {
-            name: getattr(belief, name)
-            for name in ("bleaching", "constant_precision", "constant_centre", "overdispersion")
+            name: getattr(belief, name) for name in ("constant_precision", "constant_centre", "overdispersion")
         }
     if table.light is not None:
         # Until a gain has been fitted it is 1, unless light in large units would then saturate every neuron.
@@ -182,7 +180,7 @@ def write(model: DynamicalModel, problem: Problem) -> Belief:
     centre = levels.constant_centre + torch.zeros_like(at.constants)
     centre[:, OFFSET, None] += baseline
     priors = problem.prior, levels.constant_precision, centre, levels.overdispersion
-    return Belief(at.states + baseline, artefacts, hidden, levels.bleaching, at.constants[:, FADING], *priors)
+    return Belief(at.states + baseline, artefacts, hidden, at.constants[:, FADING], *priors)
 
 
 def write_alpha(model: DynamicalModel, problem: Problem) -> None:

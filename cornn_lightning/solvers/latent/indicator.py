@@ -5,7 +5,7 @@ import torch
 from cornn_lightning.solvers.latent.problem import Problem
 
 _SAMPLED_COLUMNS = 1500
-_NEARLY_LINEAR = 0.7  # the mean square of the slope of tanh
+_NEARLY_LINEAR = 0.7
 _SURE = 3.5  # standard errors
 
 
@@ -16,7 +16,7 @@ def shows_indicator(problem: Problem) -> bool | None:
     their drive.
     """
     table, at, steps = problem.table, problem.at, problem.snapshot.steps
-    if at.kind.is_linear_in_weights or (problem.snapshot.reach / at.sensitivity**2).median() > _NEARLY_LINEAR:
+    if at.kind.is_linear_in_weights or problem.snapshot.linearity > _NEARLY_LINEAR:
         return None
     inner = (table.steps * table.steps.roll(1, 1))[0].nonzero().flatten()
     some = inner[:: max(len(inner) // _SAMPLED_COLUMNS, 1)]

@@ -19,11 +19,11 @@ _LARGEST_CHANGE = 2.5  # of a variance in one round; the rates must keep up with
 _EARLIER_STEPS = 100  # for so many a history's noise levels count at most: they include its weights' errors
 _POOLING = 30  # the steps for which the population's process noise counts in a neuron's
 _LEAST_PRIOR = 0.1  # wider weights would only saturate tanh, or make up for an alpha that tends to 0
-_LEAST_SPREADS = (0.05, 0.05, 0.01)  # of the pooled constants
+_LEAST_SPREAD = 0.05  # of the pooled constants
 
 
 def free_energy(problem: Problem) -> float:
-    """``F``, after ``look``. Constant terms are left out."""
+    """``F`` for each sample, after ``look``. Constant terms are left out."""
     table, levels, at, snapshot = problem.table, problem.levels, problem.at, problem.snapshot
     evidence, error, variance = problem.evidence, snapshot.steps.error, levels.step_variance
     mode = problem.objective.misfit.cost(snapshot.traces) + row_dot(levels.weigh_steps(error), error).sum() / 2
@@ -37,7 +37,8 @@ def free_energy(problem: Problem) -> float:
     constants = constants.sum() + (problem.constant_information / levels.constant_precision[POOLED]).log1p().sum()
     volume = table.n_steps * (evidence.log_determinant + noise.double().sum())
     doubled = volume + weights + pooling + constants + _correlation_cost(problem)
-    return float(table.ranks.total(mode) + doubled / 2) + at.loadings.shape[1] * loading_cost(problem)
+    total = float(table.ranks.total(mode) + doubled / 2) + at.loadings.shape[1] * loading_cost(problem)
+    return total / (table.n_steps * len(variance))
 
 
 def loading_cost(problem: Problem) -> float:
@@ -93,7 +94,7 @@ def estimate_levels(problem: Problem, length: float = 1.0, with_correlation: boo
     known, precision = problem.constant_information, levels.constant_precision[POOLED]
     spread = levels.deviation(problem.at.constants)[:, POOLED].square().sum(0)
     spread = spread / (known / (known + precision)).sum(0).clamp(min=1e-3)
-    spread = spread.maximum(spread.new_tensor(_LEAST_SPREADS) ** 2).clamp(max=1)
+    spread = spread.clamp(_LEAST_SPREAD**2, 1)
     levels.constant_precision[POOLED] = precision / (precision * spread) ** length
     if table.light is not None and problem.history is None:  # the gains of a history are pooled already
         light.pool_gains(problem.at, levels, problem.light_curvature())

@@ -1,7 +1,7 @@
 """The sizes and speeds of drift, artefacts and hidden inputs.
 
-In every round each gets the variance that makes the recording likeliest. So do the directions that the errors
-share, as further signals. A term whose variance is 0 is not held.
+In every round each gets the variance that makes the recording likeliest. In the first few, so do the directions
+that the errors share, as further signals. A term whose variance is 0 is not held.
 """
 
 from typing import NamedTuple
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from cornn_lightning.model.nuisance import KEPT, VARIANCE
+from cornn_lightning.optim.descent import Descent
 from cornn_lightning.optim.products import linear
 from cornn_lightning.solvers.latent.drift import drift_spectrum
 from cornn_lightning.solvers.latent.marginal import loading_cost
@@ -18,8 +19,8 @@ from cornn_lightning.solvers.latent.problem import Problem
 from cornn_lightning.solvers.latent.spectra import SHARED, fit_drift, fit_signals, shared_directions
 from cornn_lightning.solvers.latent.table import KNOT_SPACING
 
-_SLOW_BANDS = ((0.015, 0.15), (0.15, 0.6))  # radians a frame; faster artefacts are a part of the start
-_UNFITTED = 1.5  # an offer gains at least so many times more once its loadings have been fitted
+_BANDS = ((0.015, 0.15), (0.15, 0.6))  # radians a frame; faster artefacts are a part of the start
+_UNFITTED = 2.5  # an offer gains so many times more once its loadings have been fitted
 _NEGLIGIBLE_DRIFT = 1e-3  # of the traces' variance
 
 
@@ -36,13 +37,9 @@ def most_signals(given: int | None, n_neurons: int) -> int:
     return min(max(n_neurons - 8, 0) // 6, 6) if given is None else min(given, n_neurons - 1)
 
 
-def refit_terms(problem: Problem, wanted: Wanted, length: float) -> tuple[bool, bool]:
-    """Move each prior this share of the way to its likeliest.
-
-    Returns:
-        Whether a signal is new, and whether any term came or went.
-    """
-    levels, at, snapshot = problem.levels, problem.at, problem.snapshot
+def refit_terms(problem: Problem, wanted: Wanted, length: float, may_offer: bool) -> bool:
+    """Move each prior this share of the way to its likeliest, and say whether a signal is new."""
+    levels, at, snapshot, terms = problem.levels, problem.at, problem.snapshot, problem.terms
     # Minus the gradient by what is added to a trace, and to a current. Under faint noise the former is lost in
     # what the optimizer has left, unless the states take a Newton step.
     by_states = problem.objective.split(problem.of_courses(problem.point)[1]).states
@@ -50,45 +47,42 @@ def refit_terms(problem: Problem, wanted: Wanted, length: float) -> tuple[bool, 
     by_trace -= levels.precision * snapshot.traces.residual
     by_current = at.kind.activation_slope(snapshot.steps.activation) * at.sensitivity
     by_current *= levels.weigh_steps(snapshot.steps.error)
-    # What one neuron's own spectrum lacks would gain too, so room is made only while errors are shared.
-    has_room = length == 1 and (any(wanted[1:]) or _directions(problem, torch.fft.rfft(by_trace))[1][0] > SHARED)
-    room = [most_signals(given, len(by_trace)) * bool(has_room) for given in wanted[1:]]
-    *artefacts, levels.artefact_prior, new_artefacts = _refit_signals(
-        problem, False, by_trace, room[0], wanted, length
-    )
-    *hidden, levels.hidden_prior, new_inputs = _refit_signals(problem, True, by_current, room[1], wanted, length)
-    had_drift, found = levels.drift_variance is not None, at.with_blocks([*at.blocks[:3], *artefacts, *hidden])
+    # What one neuron's own spectrum lacks would gain too, so signals are offered only while errors are shared.
+    is_open = may_offer and None in wanted[1:] and length == 1
+    offers = is_open and bool(_directions(problem, by_trace)[1][0] > SHARED)
+    *artefacts, levels.artefact_prior, new_artefacts = _refit(problem, by_trace, wanted.artefacts, offers, length)
+    *hidden, levels.hidden_prior, new_inputs = _refit(problem, by_current, wanted.hidden, offers, length, True)
     if wanted.drift is not False:
         _refit_drift(problem, by_trace, bool(wanted.drift), length)
-    is_same = found.loadings.shape == at.loadings.shape and had_drift == (levels.drift_variance is not None)
-    is_new = new_artefacts or new_inputs
-    problem.restart(found, keeps_memory=is_same and not is_new)
-    return is_new, is_new or not is_same
+    problem.restart(at.with_blocks([*at.blocks[:3], *artefacts, *hidden]))
+    if (is_new := new_artefacts or new_inputs) or problem.terms != terms:
+        problem.descent = Descent()
+    return is_new
 
 
-def _directions(problem: Problem, spectra: Tensor) -> tuple[Tensor, Tensor]:
+def _directions(problem: Problem, scores: Tensor) -> tuple[Tensor, Tensor]:
     """Those of the band in which most is shared, with their strengths."""
-    table = problem.table
-    found = (shared_directions(table, spectra, (table.bin * low, table.bin * high)) for low, high in _SLOW_BANDS)
+    table, spectra = problem.table, torch.fft.rfft(scores)
+    found = (shared_directions(table, spectra, (table.bin * low, table.bin * high)) for low, high in _BANDS)
     return max(found, key=lambda entry: float(entry[1][0]))
 
 
-def _refit_signals(
-    problem: Problem, is_hidden: bool, scores: Tensor, most: int, wanted: Wanted, length: float
+def _refit(
+    problem: Problem, scores: Tensor, given: int | None, offers: bool, length: float, is_hidden: bool = False
 ) -> tuple[Tensor, Tensor, Tensor, bool]:
-    """The courses, the loadings and the priors of one kind, and whether any is new."""
+    """The courses, the loadings and the priors of one kind of signal, and whether any is new."""
     table, bands, evidence, levels = problem.table, problem.table.bands, problem.evidence, problem.levels
     courses, loadings = problem.at.blocks[5:] if is_hidden else problem.at.blocks[3:5]
     prior, count = levels.hidden_prior if is_hidden else levels.artefact_prior, len(courses)
-    if not count + most:
-        return courses, loadings, prior, False
-    spectra, given = torch.fft.rfft(scores), wanted.hidden if is_hidden else wanted.artefacts
-    if most > count:
-        directions = _directions(problem, spectra)[0][:, : most - count]
+    if (room := most_signals(given, len(scores)) - count) > 0 and (offers or given):
+        directions = _directions(problem, scores)[0][:, :room]
         noise = evidence.step_noise / problem.snapshot.reach if is_hidden else evidence.trace_noise
         offered = directions / evidence.mean(1 / noise)
         loadings = torch.cat([loadings, offered / (offered * directions).sum(0).sqrt()], 1)
         courses = torch.cat([courses, 0 * scores[: offered.shape[1]]])
+    if not len(courses):
+        return courses, loadings, prior, False
+    spectra = torch.fft.rfft(scores)
     # A Newton step without the prior undoes its shrinkage.
     pair = (loadings[:, :0], loadings) if is_hidden else (loadings, loadings[:, :0])
     known = torch.stack([node.information(*pair) for node in evidence.nodes], -1)
@@ -106,7 +100,8 @@ def _refit_signals(
     noise = (unmixing @ covariance @ unmixing.T).diagonal(dim1=1, dim2=2).T
     likeliest, gain = fit_signals(bands, power / left, noise, left)
     likeliest[:count] = prior ** (1 - length) * likeliest[:count] ** length
-    gain[count:] *= _UNFITTED
+    # Where tanh is straight, the weights can do much of what a new signal does, and either might end up with it.
+    gain[count:] *= _UNFITTED * (1.05 - problem.snapshot.linearity)
     held = (gain > loading_cost(problem)) | (given is not None) | (length < 1)
     return (unmixing @ courses)[held], (loadings @ mixing)[:, held], likeliest[held], bool(held[count:].any())
 
@@ -128,7 +123,6 @@ def _refit_drift(problem: Problem, scores: Tensor, is_forced: bool, length: floa
     spread = drift_spectrum(bands.frequencies, variance, smoothness) @ bands.counts / bands.n_frames
     is_held = is_forced or (spread / table.variance[:, 0]).mean() > _NEGLIGIBLE_DRIFT
     levels.drift_variance, levels.drift_smoothness = variance if is_held else None, smoothness
-    problem.follow_bleaching(drift)
 
 
 def reassign_inputs(problem: Problem) -> None:

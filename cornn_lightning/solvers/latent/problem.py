@@ -1,7 +1,6 @@
 """A model as unknowns for a table, and the steps of L-BFGS on them while the noise levels and the priors stay."""
 
 import copy
-import math
 from functools import cached_property
 from typing import Any
 
@@ -25,9 +24,8 @@ ITERATIONS, _CONSTRAINED_STEPS = 8, 3
 LEAST_VARIANCE = 1e-8
 _NUGGET = 0.02  # of the variance that the process noise adds to a trace in a column
 _USUAL_DISPERSION = 1.3  # the linearised evidence errs by so much even where the model is right
-_LEAST_FIRST_STEP = 1e-5  # of the measurement's variance; below it the evidence is lost to rounding
 # Of each constant. Uncertain weights saturate less, and a free gain would grow to make up for it.
-_FIRST_SPREADS = (0.3, 0.02, 0.02, 0.1, 0.02)
+_FIRST_SPREADS = (0.3, 0.02, 0.02, 0.1, 0.5)
 
 
 class Problem:
@@ -48,7 +46,6 @@ class Problem:
     """
 
     objective: Objective
-    descent: Descent
     snapshot: Snapshot
     weight_volume: Tensor
 
@@ -62,7 +59,7 @@ class Problem:
         history: dict[str, Any] | None = None,
         **known: Any,
     ) -> None:
-        self.table, self.form, self.history = table, form, history
+        self.table, self.form, self.history, self.descent = table, form, history, Descent()
         self.noise_variance = noise_variance.clamp(min=LEAST_VARIANCE)
         self.share = table.n_steps / (table.n_steps + (history or {}).get("n_frames", 0) / table.bin)
         self.prior = prior or 1 / max(2 * float(start.weights[:, :-1].square().mean()), 0.02 / len(start.weights))
@@ -78,14 +75,23 @@ class Problem:
             levels.step_variance = own.median().expand_as(own)
         levels.step_variance = levels.step_variance.clamp(min=LEAST_VARIANCE)
 
-    def restart(self, start: Unknowns, keeps_memory: bool = False) -> None:
+    def restart(self, start: Unknowns) -> None:
         """Go on from these unknowns, whose shapes may be new."""
-        self.point, self.descent = start.flat(), self.descent if keeps_memory else Descent()
+        self.point, self.levels.bleaching = start.flat(), None
+        if self.levels.drift_variance is not None and not self.table.measurement.counts:
+            trend = self.table.trend()
+            self.levels.bleaching = trend - self.table.ranks.mean(trend[:, self.table.columns].mean())
         self.objective = Objective(self.table, self.form, self.levels, start, self.history)
 
     @property
     def at(self) -> Unknowns:
         return self.objective.split(self.point)
+
+    @property
+    def terms(self) -> tuple[float | None, int, int]:
+        """The smoothness of any drift, and how many artefacts and hidden inputs there are."""
+        drift = None if self.levels.drift_variance is None else self.levels.drift_smoothness
+        return drift, len(self.at.artefacts), len(self.at.hidden)
 
     @cached_property
     def evidence(self) -> Evidence:
@@ -102,7 +108,7 @@ class Problem:
         twin = copy.copy(self)
         twin.levels, twin.descent = copy.deepcopy(self.levels), copy.copy(self.descent)
         twin.table = self.table.less(0) if len(self.table.sessions) > 1 else self.table  # their units are refitted
-        twin.restart(self.at, keeps_memory=True)
+        twin.restart(self.at)
         return twin
 
     @property
@@ -122,22 +128,6 @@ class Problem:
         shown = 1 if self.at.kept is None else (1 - self.at.kept).square()
         return _NUGGET * shown * self.levels.step_variance
 
-    def free_rates(self) -> None:
-        """Raise the process noise until the rates are free enough to move far from a rough start."""
-        self.levels.step_variance = self.levels.step_variance.maximum(_LEAST_FIRST_STEP * self.noise_variance)
-        self.noise_variance = self.noise_variance.maximum(self.least_noise)
-        self.weigh_samples()
-        self.look()
-        directions = self.weights.directions
-        for _ in range(20):
-            lack = 2 * directions / max(self.table.n_steps * float(self.evidence.step_freedom.mean()), 1e-9)
-            if lack < 1:
-                break
-            # The freedom grows no faster than the noise, so this many doublings are needed at least.
-            factor = 2 ** min(max(math.frexp(lack)[1] - 1, 1), 4)
-            self.levels.step_variance = factor * self.levels.step_variance
-            self.evidence = evidence_of(self.objective, self.snapshot)
-
     @property
     def of_courses(self) -> Objective:
         """The objective of the rates and the other time courses alone."""
@@ -149,20 +139,10 @@ class Problem:
         self.point, _ = Descent().run(objective, self.point, preconditioner, iterations, objective.dot)
 
     def find_rates(self, iterations: int) -> None:
-        """The same from a rough start. The slopes and the course of bleaching are renewed on the way."""
-        for _ in range(2 if self.levels.drift_variance is None else 3):
+        """The same from a rough start. The slopes are renewed on the way."""
+        for _ in range(2):
             self.weigh_samples()
             self.settle_rates(iterations)
-            self.follow_bleaching(self.objective.misfit.traces(self.at).drift)
-
-    def follow_bleaching(self, drift: Tensor | None) -> None:
-        """Let the gains vary with the population's mean drift."""
-        self.levels.bleaching = None
-        if drift is not None and self.levels.drift_variance is not None:
-            course = drift.mean(0, keepdim=True)
-            centre = self.table.ranks.mean(course[:, self.table.columns].mean())
-            spread = self.table.ranks.mean((course - centre)[:, self.table.columns].square().mean()).sqrt()
-            self.levels.bleaching = (course - centre) / spread.clamp(min=1e-12)
 
     def improve(self, iterations: int = ITERATIONS) -> None:
         """Steps on all the unknowns, after :meth:`look`."""

@@ -1,7 +1,6 @@
 """The rounds of the joint fit. Each reads the model, revises the levels, takes steps, and writes the model."""
 
-import math
-from dataclasses import InitVar, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torch import Tensor
@@ -18,8 +17,10 @@ from cornn_lightning.solvers.latent.unknowns import Form
 from cornn_lightning.solvers.rounds import backtrack
 
 ROUGH_ROUNDS = 2
-"""These end the start: their rates set the weights of the samples, which ``F`` then keeps."""
+"""These end the start, whose drift is far too large on purpose, and are taken whatever ``F`` does."""
 _SMALLEST_ROW = 0.1  # weights below this size hardly move a rate, and need not settle to a share of themselves
+_REWEIGHED_ROUNDS = 8  # after these the weights of counts stay, or bursts could keep them swinging
+_CHANGE_PER_NAT = 10  # for each sample; weights can rest for a round while the levels still move
 
 
 @dataclass
@@ -30,7 +31,8 @@ class Progress:
         relative_noise: Of each sample, as a factor on its neuron's variance.
         units: The table's ``center`` and ``scale``, and any ``gains`` and ``offsets`` of the sessions.
         descent: What L-BFGS remembers.
-        objective: See :mod:`marginal`.
+        offering_rounds: In so many, further signals are offered.
+        objective: ``F`` for each sample. That of counts is a quasi-likelihood: the sum of the rounds' gains.
         length: The share of a full step that the next round tries.
     """
 
@@ -38,7 +40,8 @@ class Progress:
     relative_noise: Tensor | float
     units: dict[str, Tensor]
     descent: dict[str, Any]
-    objective: float = math.inf
+    offering_rounds: int
+    objective: float = 0.0
     length: float = 1.0
     rounds: int = 0
 
@@ -50,49 +53,56 @@ class Rounds:
     Attributes:
         problem: The model as unknowns, with the evidence at it. It is only read.
         change: By what share a full step would have moved the weights in the last round.
+        distance: From convergence: that share, or what the change of ``F`` amounts to.
     """
 
     model: DynamicalModel
-    table: InitVar[Table]
+    table: Table
     form: Form
     wanted: nuisance.Wanted
     recordings: list[Session]
     progress: Progress
 
-    def __post_init__(self, table: Table) -> None:
-        self.problem, self.change = self._read(table, self.progress), math.inf
+    def __post_init__(self) -> None:
+        self.problem, self.change, self.distance = self._read(self.table, self.progress), 0.0, 0.0
 
     def _read(self, table: Table, progress: Progress) -> Problem:
         problem = exchange.problem_of(self.model, table, self.form, belief=progress.belief)
-        problem.levels.precision = 1 / (problem.noise_variance * progress.relative_noise)
         vars(problem.descent).update(progress.descent)
+        problem.levels.precision = 1 / (problem.noise_variance * progress.relative_noise)
         problem.look()
         return problem
 
     def _written(self, problem: Problem, progress: Progress) -> tuple[Problem, Progress]:
         progress = replace(progress, belief=exchange.write(self.model, problem), descent=vars(problem.descent))
-        problem = self._read(problem.table, progress)
-        return problem, replace(progress, objective=marginal.free_energy(problem), rounds=progress.rounds + 1)
+        return self._read(problem.table, progress), replace(progress, rounds=progress.rounds + 1)
 
     def advance(self, tolerance: float) -> bool:
         """One round; says whether it lowered ``F``. A step below the ``tolerance`` is not worth halving."""
-        before = self.problem, self.progress
+        is_rough, before = self.progress.rounds < ROUGH_ROUNDS, marginal.free_energy(self.problem)
 
-        def attempt(length: float) -> tuple[Problem, Progress] | None:
+        def attempt(length: float) -> tuple[Problem, Progress, float] | None:
             problem, progress = self._attempt(length)
-            self.change = _change(self.problem, problem) / length
-            if progress.objective < (math.inf if self.progress.rounds < ROUGH_ROUNDS else self.progress.objective):
-                return problem, progress
-            return before if self.change < tolerance else None
+            gain, self.change = before - marginal.free_energy(problem), _change(self.problem, problem) / length
+            self.distance = max(self.change, _CHANGE_PER_NAT * abs(gain))
+            return (problem, progress, gain) if gain > 0 or is_rough or self.distance < tolerance else None
 
         def undo() -> None:
             exchange.write(self.model, self.problem)
 
         found, length = backtrack(attempt, self.progress.length, undo)
-        if found is None or found is before:
+        if found is None or not (found[2] > 0 or is_rough):
             undo()
             return False
-        self.problem, self.progress = found[0], replace(found[1], length=min(1.5 * length, 1))
+        problem, progress, gain = found
+        if progress.rounds == ROUGH_ROUNDS:
+            progress.belief = progress.belief._replace(overdispersion=problem.overdispersion())
+            problem.levels.overdispersion = progress.belief.overdispersion
+        if isinstance(progress.relative_noise, Tensor) and progress.rounds <= _REWEIGHED_ROUNDS:
+            progress.relative_noise = problem.weigh_samples()
+            problem.look()
+        objective = marginal.free_energy(problem) if is_rough else progress.objective - gain
+        self.problem, self.progress = problem, replace(progress, objective=objective, length=min(1.5 * length, 1))
         return True
 
     def advance_within(self, rule: ProximalADMM) -> None:
@@ -101,20 +111,21 @@ class Rounds:
         problem.improve_within(rule)
         problem.at.weights.copy_(rule.splitting.feasible(problem.at.weights))
         self.problem, self.progress = self._written(problem, self.progress)
-        self.change = _change(before, self.problem)
+        self.progress.objective = marginal.free_energy(self.problem)
+        self.change = self.distance = _change(before, self.problem)
 
     def _attempt(self, length: float) -> tuple[Problem, Progress]:
         problem, progress = self.problem.copy(), self.progress
-        if progress.rounds == ROUGH_ROUNDS - 1:
-            problem.levels.overdispersion = problem.overdispersion()
         if progress.rounds:
-            has_new_signals, has_other_terms = nuisance.refit_terms(problem, self.wanted, length)
+            has_new_signals = nuisance.refit_terms(
+                problem, self.wanted, length, progress.rounds < progress.offering_rounds
+            )
             # Noise that neurons share would hide a signal, so it waits until the signals have been found.
             marginal.estimate_levels(problem, length, with_correlation=not has_new_signals)
-            if has_other_terms:  # or the weights would take up what a lost term leaves
-                problem.settle_rates(3)
+            if has_new_signals or problem.terms != self.problem.terms:
+                problem.settle_rates(3)  # or the weights would take up what a lost term leaves
                 problem.look(keeps_evidence=True)
-            follow_ranges(problem, float(exchange.observer_of(self.model).width))
+            follow_ranges(problem)
         start = problem.point
         problem.improve()
         problem.point = start.lerp(problem.point, length)
@@ -124,11 +135,9 @@ class Rounds:
             change = sessions.refit_units(problem.objective, problem.snapshot)
             units = session_units.corrected(progress.units, problem.table, *change, self.recordings)
             progress = replace(progress, units=units)
-        if progress.rounds < ROUGH_ROUNDS:
-            progress = replace(progress, relative_noise=problem.weigh_samples())
         return self._written(problem, progress)
 
 
 def _change(before: Problem, after: Problem) -> float:
     size = max(float(after.at.weights.norm(dim=1).mean()), _SMALLEST_ROW)
-    return float((after.at.weights - before.at.weights).norm(dim=1).mean()) / size
+    return float((after.at.weights - before.at.weights).norm(dim=1).mean().nan_to_num(size)) / size

@@ -25,6 +25,7 @@ class Snapshot:
         steps: Those of the step error.
         reach: For each neuron, the mean square of a step's response to its current.
         visibility: For each neuron, the mean square of the slope from its state to its rate.
+        linearity: The mean square of the slope of tanh, in the median neuron.
         slopes: The factor from each recurrent weight to its typical entry of the Jacobian.
         step_blocks: For each neuron, the Gram matrix per step of its step's responses to its constants and to the
             scale of its weights.
@@ -47,6 +48,7 @@ class Snapshot:
         if at.rate_slopes:
             by_state, by_units[GAIN], by_units[OFFSET] = (part[:, some] for part in at.rate_slopes)
         self.visibility = _floored(table.ranks.mean(by_state.square().mean(1, keepdim=True)))
+        self.linearity = float((self.reach * self.visibility / at.sensitivity.square()).median())
         self.slopes = (self.reach * self.visibility.T).sqrt()
 
         width = at.constants.shape[1] + 1

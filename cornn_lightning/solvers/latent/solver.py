@@ -29,9 +29,8 @@ from cornn_lightning.solvers.linearization import of_problem
 from cornn_lightning.solvers.rounds import RoundSolver
 from cornn_lightning.solvers.time_constants import slowest_alpha
 
-_TOLERANCE, _TRIAL_TOLERANCE = 0.03, 0.15
-_CHANGE_PER_NAT = 10  # for each sample; weights can rest for a round while the levels still move
-_MOST_FREE_ROUNDS = 12
+_TOLERANCE, _TRIAL_TOLERANCE = 0.03, 0.1
+_OFFERING_ROUNDS, _MOST_FREE_ROUNDS = 5, 12
 _UNITS = ("center", "scale")
 
 
@@ -55,14 +54,17 @@ class LatentSolver(RoundSolver):
             constraint.check((model.n_neurons, model.n_neurons))
         model.measurement = SENSORS[settings.measurement](model.n_neurons, model.n_inputs)
         model.state_estimate = Observer(model.n_neurons)
-        terms = (settings.drift, settings.artefacts, settings.hidden_inputs)
-        self.wanted = nuisance.Wanted(*(None if term == "auto" else term for term in terms))  # type: ignore[arg-type]
         self._rounds: Rounds | None = None
         self._ranks = ALONE
         self._rule: ProximalADMM | None = None
 
     def options(self) -> tuple[str, ...]:
         return TERMS
+
+    @property
+    def wanted(self) -> nuisance.Wanted:
+        given = [getattr(self.settings, name) for name in TERMS]
+        return nuisance.Wanted(*(None if term == "auto" else term for term in given))
 
     def create_optimizer(self, distributed: bool) -> torch.optim.Optimizer:
         self._ranks = Ranks(torch.distributed.get_world_size()) if distributed else ALONE
@@ -93,14 +95,17 @@ class LatentSolver(RoundSolver):
         model, other, self._other = self.model, self._other, None
         if other is not None and not self.settings.constraints:
             exchange.inherit(model, other)
-        self._begin(getattr(getattr(other, "solver", None), "_state", {}))
+        earlier = getattr(getattr(other, "solver", None), "_state", {})
+        # The verdict has judged the trial fit, so the final one looks for no further signal.
+        self._begin(earlier and earlier | {"offers": 0})
 
     def _begin(self, earlier: dict[str, Any]) -> None:
         """Go on from any fit that the model holds, with the units and the bins of its ``earlier`` state."""
         model = self.model
         is_warm = bool(model.measurement.noise.any())
         earlier = earlier if is_warm else {}
-        self._state = {"rounds": 0, "converged": False, "units": earlier.get("units", {})}
+        self._state = {"rounds": 0, "converged": False, "units": {}, "offers": _OFFERING_ROUNDS}
+        self._state |= {name: earlier[name] for name in ("units", "offers") if name in earlier}
         bin, loadings = earlier.get("bin"), torch.empty(0)
         if bin is None:
             bin, loadings = start.first_look(model, self._training(), self.wanted.artefacts)
@@ -109,12 +114,16 @@ class LatentSolver(RoundSolver):
         table = held_table(model, self._training(), self._bin, self._ranks)
         if is_warm:
             problem = exchange.problem_of(model, table, self._form(), earlier.get("prior"))
-            problem.find_rates(2) if model.nuisance.has_terms else problem.weigh_samples()
+            if model.nuisance.has_terms:
+                problem.find_rates(2)
         else:
             problem = start.first_problem(model, table, self._form(), self.wanted, loadings, self.may_saturate)
             if self.settings.init == "current":
                 problem.at.weights.copy_(exchange.weights_of(model))
-        problem.free_rates()
+        # With less process noise than this, the evidence would be lost to rounding.
+        problem.levels.step_variance = problem.levels.step_variance.maximum(1e-5 * problem.noise_variance)
+        problem.noise_variance = problem.noise_variance.maximum(problem.least_noise)
+        problem.weigh_samples()
         problem.settle_rates(2)
         self._enter(problem)
 
@@ -124,7 +133,9 @@ class LatentSolver(RoundSolver):
         for name in _UNITS:
             units[name] = getattr(measurement, name).masked_scatter(measurement.active, getattr(table, name))
         relative_noise = problem.weigh_samples()
-        self._run(table, Progress(exchange.write(self.model, problem), relative_noise, units, {}))
+        self._run(
+            table, Progress(exchange.write(self.model, problem), relative_noise, units, {}, self._state["offers"])
+        )
         self._describe()
 
     def _run(self, table: Table, progress: Progress) -> None:
@@ -163,7 +174,6 @@ class LatentSolver(RoundSolver):
     @torch.no_grad()
     def end_epoch(self, chunks: Pass, step: Step) -> dict[str, float]:
         rounds, state, model = self._running(), self._state, self.model
-        before = rounds.progress.objective
         if self._rule is None:
             state["stalled"] = not rounds.advance(self._tolerance(rounds.problem, at_minimum=True))
         else:
@@ -173,11 +183,7 @@ class LatentSolver(RoundSolver):
         step()
         problem, table = rounds.problem, rounds.problem.table
         state["rounds"] += 1
-        n_samples = table.n_steps * len(problem.at.weights)
-        gain = (before - rounds.progress.objective) / n_samples if self._rule is None else 0
-        is_small = max(rounds.change, _CHANGE_PER_NAT * gain) < self._tolerance(
-            problem, state.get("stalled", False)
-        )
+        is_small = rounds.distance < self._tolerance(problem, state.get("stalled", False))
         state["converged"] = is_small and state["rounds"] > ROUGH_ROUNDS
         self._describe()
         if self.settings.constraints and not self._rule and (self.is_done or state["rounds"] >= _MOST_FREE_ROUNDS):
@@ -185,7 +191,7 @@ class LatentSolver(RoundSolver):
         active = model.measurement.active
         values = {
             "change": rounds.change,
-            "objective": rounds.progress.objective / n_samples,
+            "objective": rounds.progress.objective,
             "l2": state["l2"],
             "conversion_noise": state["conversion_noise"],
             "measurement_noise": float(model.measurement.noise[active].median()),

@@ -9,9 +9,8 @@ from cornn_lightning.solvers.latent.drift import drift_spectrum
 from cornn_lightning.solvers.latent.table import KNOT_SPACING, Table
 from cornn_lightning.solvers.latent.terms.shared_signals import signal_spectrum
 
+SHARED = 1.8  # times the power that chance gives
 _FEWEST_SAMPLES = 64  # for the smaller eigenproblem, which gives no more directions than samples
-SHARED = 1.8
-"""A direction with this many times the power that chance gives is a shared signal."""
 
 
 def principal_axes(samples: Tensor) -> tuple[Tensor, Tensor]:

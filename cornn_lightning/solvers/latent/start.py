@@ -28,13 +28,13 @@ def undo_indicator(traces: Tensor, kept: Tensor | None) -> Tensor:
     return traces if kept is None else torch.lerp(traces.roll(1, 1), traces, 1 / (1 - kept))
 
 
-def ranges(table: Table, rates: Tensor, noise_variance: Tensor, width: float) -> tuple[Tensor, Tensor]:
-    """Each neuron's middle and half range, less what the noise that is left adds to them."""
+def ranges(table: Table, rates: Tensor, noise: Tensor | float) -> tuple[Tensor, Tensor]:
+    """Each neuron's middle and half range, less the deviation of the noise that is left in its rates."""
     some = rates[:, table.columns[:: max(len(table.columns) // 2000, 1)]]
     rank = int(_RANGE_QUANTILE * some.shape[1]) + 1
     low, high = (table.ranks.mean(some.topk(rank, largest=end).values[:, -1:]) for end in (False, True))
-    half, left = (high - low) / 2, (noise_variance / (2 * math.sqrt(math.pi) * width)).sqrt()
-    half = torch.maximum(half - left, half / 2).maximum(table.ranks.mean(some.std(1, keepdim=True)))
+    half = (high - low) / 2
+    half = torch.maximum(half - noise, half / 2).maximum(table.ranks.mean(some.std(1, keepdim=True)))
     return (high + low) / 2, half.clamp(min=1e-6)
 
 
@@ -47,15 +47,6 @@ def along(table: Table, loadings: Tensor, noise_variance: Tensor) -> Tensor:
         table.seen.expand_as(table.recorded).T @ (weighted[:, :, None] * loadings[:, None]).flatten(1)
     ).unflatten(1, (loadings.shape[1], -1))
     return torch.linalg.solve(grams + torch.eye(grams.shape[1]).to(grams), table.recorded.T @ weighted).T
-
-
-def _fast_loadings(model: DynamicalModel, trials: Trials, given: int | None) -> tuple[Table, Tensor]:
-    """A sample, and the loadings of what its traces share from frame to frame: rates are too smooth for that."""
-    some = trials.thinned(max(_SAMPLED_FRAMES, _SAMPLED_FRAMES_PER_NEURON * trials.n_neurons))
-    table = Table(some, model.measurement, model.alpha.dtype)
-    spectra = torch.fft.rfft(table.second_differences()[0])
-    directions, strengths = shared_directions(table, spectra, (1.2, math.pi))
-    return table, directions[:, : min(most_signals(given, len(directions)), int((strengths > SHARED).sum()))]
 
 
 def _artefacts(table: Table, loadings: Tensor) -> tuple[Tensor, Tensor]:
@@ -84,17 +75,20 @@ def first_look(model: DynamicalModel, trials: Trials, artefacts: int | None) -> 
     """How many frames can be averaged with nothing lost, and the loadings of the fast artefacts.
 
     Nothing is lost if what is faster than a bin is noise, and the rates hardly move in one. Where a round takes
-    seconds, the width is rounded up more readily.
+    seconds, the width is rounded up more readily. Artefacts are what traces share from frame to frame.
     """
-    table, loadings = _fast_loadings(model, trials, artefacts)
-    if (most := largest_bin(trials)) < 2:
-        return 1, loadings
+    some = trials.thinned(max(_SAMPLED_FRAMES, _SAMPLED_FRAMES_PER_NEURON * trials.n_neurons))
+    table = Table(some, model.measurement, model.alpha.dtype)
+    directions, strengths = shared_directions(table, torch.fft.rfft(table.second_differences()[0]), (1.2, math.pi))
+    loadings = directions[:, strengths > SHARED][:, : most_signals(artefacts, len(directions))]
     courses, scaled = _artefacts(table, loadings)
     table = table.less(scaled @ courses)
-    speed = _speed(table, *table.smoothed(width := table.best_width()), width)
-    widest = min(width / 1.1, _FARTHEST_MOVE / max(speed, 1e-6))
+    smooth, variance = table.smoothed(width := table.best_width())
+    widest = min(width / 1.1, _FARTHEST_MOVE / max(_speed(table, smooth, variance, width), 1e-6))
     is_large = (trials.whole or trials).n_frames * trials.n_neurons >= _LARGE
-    return max(min(int(widest + 0.6 * is_large), most), 1), loadings
+    # Where tanh is straight, shared process noise looks much the same.
+    is_plain = strengths[: len(courses)] > SHARED * (1 + 2 * _unboundedness(table, smooth))
+    return max(min(int(widest + 0.6 * is_large), largest_bin(trials)), 1), loadings[:, is_plain]
 
 
 def first_problem(
@@ -114,7 +108,7 @@ def first_problem(
     courses, loadings = _artefacts(table, loadings)
     clean = table.less(loadings @ courses)
     has_drift = wanted.drift is not False
-    clean = clean.less(_shared_trend(clean)) if has_drift else clean
+    clean = clean.less(clean.trend()) if has_drift else clean
     smooth, variance = clean.smoothed(width := clean.best_width())
     smooth = absence.recycled(table, smooth)
     share, fastest = noise_share(clean, width)
@@ -129,7 +123,7 @@ def first_problem(
     rates = undo_indicator(smooth, kept)
     middle, half = torch.zeros_like(variance), torch.ones_like(variance)
     if form.learns_units:
-        middle, half = ranges(table, rates, variance, width)
+        middle, half = ranges(table, rates, (variance / (2 * math.sqrt(math.pi) * width)).sqrt())
         # Where the ends are no bound, a few frames can move them far. The deviation is steadier.
         half = half.lerp(
             _HEADROOM * table.spread(rates).sqrt().clamp(min=1e-6),
@@ -147,14 +141,13 @@ def first_problem(
     # Fast fluctuations that are not plainly measurement noise start as process noise. That errs toward the plain
     # regression, from where the evidence finds its way more surely than from too much smoothing.
     noise = variance.minimum(max(min(share / 0.96, 1) ** 10, 0.01) * fastest) / half.square()
-    problem = Problem(
-        table, form, start, noise, artefact_prior=noise.new_tensor([0.8**table.bin, 1]).repeat(len(courses), 1)
-    )
+    # Drift starts large, since the weights would soon hide it from the evidence.
+    drift = table.variance / table.n_columns if has_drift else None
+    prior = noise.new_tensor([0.8**table.bin, 1]).repeat(len(courses), 1)
+    problem = Problem(table, form, start, noise, artefact_prior=prior, drift_variance=drift)
     blur = 1 if kept is None else (1 + kept) / (1 - kept)
     driving = 3 * max(0.96 - share, 0) * fastest * ((2 - start.alpha) * blur / half).square()
     problem.levels.step_variance = problem.levels.step_variance.maximum(driving)
-    # Drift starts large, since the weights would soon hide it from the evidence.
-    problem.levels.drift_variance = table.variance / table.n_columns if has_drift else None
     return problem
 
 
@@ -174,23 +167,12 @@ def leak_over(alpha: Tensor, steps: float) -> Tensor:
     return alpha if steps == 1 else -torch.expm1(steps * torch.log1p(-alpha))
 
 
-def follow_ranges(problem: Problem, width: float) -> None:
+def follow_ranges(problem: Problem) -> None:
     """Drift widens the ranges that set the gains. Centre the gains' prior on the ranges without it."""
-    table, at, drift = problem.table, problem.at, problem.snapshot.traces.drift
-    if drift is None or not problem.form.learns_units:
-        return
-    smooth, variance = table.less(at.artefact_loadings @ at.artefacts + drift).smoothed(width / table.bin)
-    if not _unboundedness(table, rates := undo_indicator(absence.recycled(table, smooth), at.kept)):
-        problem.levels.constant_centre = torch.zeros_like(at.constants) + problem.levels.constant_centre
-        problem.levels.constant_centre[:, GAIN, None] = ranges(table, rates, variance, width)[1].log()
-
-
-def _shared_trend(table: Table) -> Tensor:
-    """``(1, columns)``: the mean trace as a cubic in time. Bleaching shows there, and a network hardly."""
-    time = torch.linspace(-1, 1, table.length).to(table.recorded)
-    powers, weight = torch.stack([time**power for power in range(4)]), table.seen.mean(0)
-    moments = powers @ table.recorded.mean(0)
-    return (torch.linalg.solve(powers * weight @ powers.T + 1e-3 * torch.eye(4).to(time), moments) @ powers)[None]
+    table, at, levels = problem.table, problem.at, problem.levels
+    if levels.drift_variance is not None and problem.form.learns_units and not _unboundedness(table, at.rates):
+        levels.constant_centre = torch.zeros_like(at.constants) + levels.constant_centre
+        levels.constant_centre[:, GAIN, None] = ranges(table, at.rates, 0)[1].log()
 
 
 def _unboundedness(table: Table, rates: Tensor) -> Tensor:

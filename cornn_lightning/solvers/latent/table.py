@@ -229,6 +229,13 @@ class Table:
         """Of each row's samples."""
         return self.mean((self.recorded - self.mean(self.recorded)).square_()).clamp(min=1e-12)
 
+    def trend(self) -> Tensor:
+        """``(1, columns)``: the mean trace as a cubic in time. Bleaching shows there, and a network hardly."""
+        time = torch.linspace(-1, 1, self.length).to(self.recorded)
+        powers, weight = torch.stack([time**power for power in range(4)]), self.seen.mean(0)
+        gram = powers * weight @ powers.T + 1e-3 * torch.eye(4).to(time)
+        return (torch.linalg.solve(gram, powers @ self.recorded.mean(0)) @ powers)[None]
+
     def _kernel(self, width: float) -> Tensor:
         distance = torch.arange(self.length, device=self.recorded.device)
         distance = distance.minimum(self.length - distance).to(self.recorded.dtype)

@@ -18,7 +18,7 @@ from cornn_lightning.optim.products import linear, row_dot
 SPEED, GAIN, OFFSET, DECAY, FADING, LIGHT = range(6)
 """A neuron's constants: ``log(dt / tau)``, ``log(c)``, ``m``, its indicator's ``log(dt / tau)``, and bleaching.
 With stimulation there is a sixth: the current for a unit of light."""
-POOLED = torch.tensor([SPEED, DECAY, FADING])
+POOLED = torch.tensor([SPEED, DECAY])
 """These are drawn toward the population's mean, and the others toward the start."""
 
 
@@ -47,7 +47,7 @@ class Levels:
         drift_variance: Of the drift's change in a column, if there is drift.
         drift_smoothness: In columns; see :class:`Drift`.
         overdispersion: The factor on every Occam term, as in a quasi-likelihood.
-        bleaching: ``(1, columns)``: the course of the population's drift, which the gains may follow.
+        bleaching: ``(1, columns)``: the trend of the mean trace, which the gains may follow.
         artefact_prior: A row for each signal; see :class:`SharedSignals`.
         hidden_prior: The same for the hidden inputs.
         ridge: The precision of a weight.

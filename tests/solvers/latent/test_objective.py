@@ -80,7 +80,7 @@ def transcription(objective, vector, trials, inputs):
         levels.sensitivity_ridge[:, 0] @ (alpha * (gain if is_rate else 1)) ** 2
         + levels.alpha_ridge[:, 0] @ alpha**2
     )
-    centred = at.constants - at.constants.mean(0) * torch.tensor([1, 0, 0, 1, 1])
+    centred = at.constants - at.constants.mean(0) * torch.tensor([1, 0, 0, 1, 0])
     total += (levels.constant_precision * centred**2).sum()
     linear = (levels.weight_slope * recurrent).sum() + levels.alpha_slope[:, 0] @ alpha
     linear += (levels.loading_slope * loadings + levels.loading_ridge * loadings**2 / 2).sum()

@@ -48,7 +48,6 @@ def test_the_rounds_hold_no_parameter_but_the_models(data):
     checkpoint, ends = torch.load("run.ckpt"), []
     for factor in (1, -1):
         checkpoint["state_dict"]["network.linear.weight"][0] *= factor
-        checkpoint["cornn"]["resume_state"]["progress"]["objective"] = float("inf")
         torch.save(checkpoint, "run.ckpt")
         resumed = CORNN(N, measurement="gaussian", alpha="auto", bias=True, tol=0)
         quiet_trainer(4).fit(resumed, RecordingDataModule(data.activity, validation=0), ckpt_path="run.ckpt")

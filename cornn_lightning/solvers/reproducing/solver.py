@@ -11,8 +11,8 @@ from cornn_lightning.optim import Mask, ZeroDiagonal
 from cornn_lightning.solvers.base import Pass, Settings, Step
 from cornn_lightning.solvers.latent import exchange
 from cornn_lightning.solvers.latent.nuisance import Wanted
-from cornn_lightning.solvers.latent.shooting import Shooting
 from cornn_lightning.solvers.latent.solver import LatentSolver
+from cornn_lightning.solvers.reproducing.shooting import Shooting
 
 _JOINT_ROUNDS = 3
 _FIRST_LENGTH, _GROWTH, _EASING = 15, 2, 0.5
@@ -28,6 +28,7 @@ class ReproducingSolver(LatentSolver):
     """
 
     may_saturate = takes_stimulation = keeps_frames = has_bins = False
+    wanted = Wanted(False, 0, 0)  # a free run has the network alone, so that must account for everything
 
     def __init__(self, model: DynamicalModel, settings: Settings) -> None:
         for constraint in settings.constraints:
@@ -37,8 +38,6 @@ class ReproducingSolver(LatentSolver):
                     "It takes a Mask; leave out the other constraints, or reproduce."
                 )
         super().__init__(model, settings)
-        # A free run has the network alone, so that must account for everything.
-        self.wanted = Wanted(False, 0, 0)
         self._shooting: Shooting | None = None
 
     def options(self) -> tuple[str, ...]:

@@ -1,0 +1,1 @@
+"""``reproduce=True``: a joint fit that is then trained to run free."""
