@@ -36,7 +36,7 @@ class WeightErrors:
         self.gains = 1 / (self.information + self.ridge)
         self.set_by_data = self.information * self.gains
         # Residuals are smaller than the noise by what the fit has taken from them.
-        inflation = (1 - self.set_by_data.sum(1) / fit.freedom).clamp(min=0.1) ** -0.5
+        inflation = (1 - self.set_by_data.sum(1) / fit.dof).clamp(min=0.1) ** -0.5
         self.scores, self.x = self.fit.scores.float() * inflation, fit.x.float()
         self.weight = model.layer.weight.detach().cpu().float()
         self.spread = (self.weight.square().sum(1) / self.set_by_data.sum(1).clamp(min=1)).unsqueeze(1)
@@ -103,7 +103,7 @@ class WeightErrors:
         Fitting ``k`` directions to ``T`` steps of white noise leaves it between ``-0.75 k / T`` and ``-k / T``.
         """
         products = sum((self.scores[lag:] * self.scores[:-lag]).sum(0) for lag in (1, 2, 3))
-        excess = products / (3 * self.scores.square().sum(0)) + 0.75 * self.set_by_data.sum(1) / self.fit.freedom
+        excess = products / (3 * self.scores.square().sum(0)) + 0.75 * self.set_by_data.sum(1) / self.fit.dof
         excess = excess[excess.isfinite()]
         return float(excess.sum() / (excess.square().sum() + 1e-30).sqrt())
 

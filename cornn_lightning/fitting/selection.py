@@ -19,7 +19,8 @@ from cornn_lightning.module import CORNN
 from cornn_lightning.solvers.latent.solver import LatentSolver
 from cornn_lightning.solvers.low_rank.solver import LowRankSolver
 
-_TIE, _MARGIN = 0.001, 0.03  # shares of the error; the latter where all can be forecast
+# Shares of the error; the margins where all can be forecast. The last is asked of a low rank that hides wiring.
+_TIE, _MARGIN, _WIDE_MARGIN = 0.001, 0.01, 0.04
 _FIRST_RANK = 4
 _EARLY_ROUND, _FAR_BEHIND = 3, 1.4
 _STRONG_DRIFT = 0.02  # of the recording's variance
@@ -44,7 +45,7 @@ def _complexity(fit: TrialFit) -> tuple[float, bool, bool, bool]:
     return model.rank or math.inf, kind != "exact", kind == "calcium", model.dynamics == "current"
 
 
-def gains(error: float, plain_error: float, margin: float = _MARGIN) -> bool:
+def gains(error: float, plain_error: float, margin: float = _WIDE_MARGIN) -> bool:
     """Whether an error is clearly below that of a plainer forecast, and below that of the mean."""
     return error < (1 - _TIE - margin * (1 - error)) * min(plain_error, 1)
 
@@ -83,12 +84,13 @@ class Search:
         more = max(_FULL_FRAMES, _FRAMES_PER_NEURON * training.n_neurons, frames)
         self.for_full_rank = training if job.reproduce or job.measurement == "filtered" else training.thinned(more)
         self.best: TrialFit | None = None
+        self.latest: CORNN | None = None
         self.scores: list[tuple[Any, float, dict[str, Any]]] = []
         self.failures: list[Exception] = []
 
     def enter(self, arguments: dict[str, Any], model: CORNN) -> bool:
         """Score a fitted model, and say whether it is now the best."""
-        fit = TrialFit(arguments, model, self.scorer.mean_error(model))
+        fit, self.latest = TrialFit(arguments, model, self.scorer.mean_error(model)), model
         if math.isfinite(fit.error):
             self.scores.append((_complexity(fit), 1 - fit.error, arguments))
             self.best = fit if self.best is None or is_better(fit, self.best) else self.best
@@ -129,10 +131,10 @@ class Search:
     def run(self, fulls: list[dict[str, Any]], kinds: list[str], ranks: list[int]) -> None:
         """Enough latents can imitate any network, so higher ranks are tried only if the first holds its own."""
         if fulls:
-            solver = self.best.model.solver if self.wins(fulls[0]) and self.best else None
-            shown = solver.shows_indicator if solver else None
+            has_won, solver = self.wins(fulls[0]), self.latest and self.latest.solver
+            shown = solver.shows_indicator if solver and has_won else None
             # Where tanh hardly bends, the two forms are one network.
-            is_linear = isinstance(solver, LatentSolver) and shown is None
+            is_linear = isinstance(solver, LatentSolver) and solver.shows_indicator is None
             forms = [] if is_linear else list(dict.fromkeys(full["dynamics"] for full in fulls))
             full = self.climb(fulls[0], "dynamics", forms)
             # An indicator smooths, and so forecasts well even where there is none. The bends of tanh know better.
@@ -151,7 +153,10 @@ class Search:
                 return
             low = self.climb(low, "measurement", kinds)
             if self.climb(low, "rank", ranks[ranks.index(first) :: -1]) is low:
-                self.climb(low, "rank", ranks[ranks.index(first) :])
+                low = self.climb(low, "rank", ranks[ranks.index(first) :])
+                # With all the latents that it may have, a network is not of low rank, and a tie is not enough.
+                if full_rank and self.best and low["rank"] == ranks[-1]:
+                    self.best = self.best if gains(self.best.error, full_rank.error) else full_rank
 
     def _merits_latents(self, low: CORNN, full: CORNN) -> bool:
         """A low rank can also gain by what is no dynamics: a trace's own noise, or drift over trials."""

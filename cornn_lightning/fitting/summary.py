@@ -168,7 +168,7 @@ def _signal_cautions(metrics: dict[str, Any]) -> list[str]:
                 f"Any further one passes for coupling. To try more, give a count as {term}."
             )
         elif given != "auto" and count < given:
-            remedy = "Give a smaller count" if metrics["solver"]["converged"] else "Raise max_iter"
+            remedy = "Raise max_iter" if metrics["settings"]["max_iter"] < 2 else "Give a smaller count"
             found.append(f"{term}={given} was asked for, but the fit ended with {count}. {remedy}.")
     return found
 

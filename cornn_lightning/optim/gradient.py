@@ -98,7 +98,7 @@ class Accumulator:
         for each in self.sums:
             each.close(tally)
 
-    def publish(self) -> None:
+    def write_gradient(self) -> None:
         """Let ``.grad`` show the sum."""
         for each in self.sums:
             each.parameter.grad = None if each.total is None else each.total.clone()
@@ -155,7 +155,7 @@ class MirroredAccumulator(Accumulator):
         # The copy of a parameter has no .grad, so the copy of its sum is empty.
         return type(self), (self.layer, self.criterion)
 
-    def publish(self) -> None:
+    def write_gradient(self) -> None:
         """It does already."""
 
     def next_pass(self) -> "MirroredAccumulator":

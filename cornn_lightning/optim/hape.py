@@ -330,7 +330,7 @@ class HAPE(OneGroup):
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Make one iteration from the gradient of a whole pass. Returns what ``closure`` returns."""
-        self._pass.publish()
+        self._pass.write_gradient()
         with torch.enable_grad():
             result = None if closure is None else closure()
         self._notice_edits()

@@ -33,16 +33,14 @@ class Linearization(NamedTuple):
     """Of ``gram``, in the order of the variance of ``x`` along them."""
     curvature: Tensor
     ridge: Tensor
-    freedom: float
+    dof: float
     """How many of the steps are free for the noise to show in."""
 
     def standing_for(self, n_steps: float) -> "Linearization":
         """Scaled up to this many steps."""
         if (more := n_steps / max(len(self.x), 1)) <= 1:
             return self
-        return self._replace(
-            scores=self.scores * more**0.5, curvature=self.curvature * more, freedom=self.freedom * more
-        )
+        return self._replace(scores=self.scores * more**0.5, curvature=self.curvature * more, dof=self.dof * more)
 
 
 def linearize(
@@ -62,7 +60,7 @@ def _linearize(model: DynamicalModel, trials: Trials, most_values: int) -> Linea
     if isinstance(model.state_estimate, Observer):
         chunk = model.checked_chunk(trials.sample(frames, model.lookback, model.stride))
         problem = settled(model, table_of(model, chunk), are_new=False)
-        problem.look()
+        problem.linearize()
         found = of_problem(model, problem)
     else:
         found = _regression(model, trials, frames)
@@ -127,20 +125,20 @@ def of_problem(model: DynamicalModel, problem: Problem) -> Linearization:
 
     x = _centred(model, torch.cat([for_all(rates), joined(table.inputs[:-1, steps])]).T)
     evidence = problem.evidence
-    count, freedom = n_blocks(len(x)), len(x) * float(evidence.step_freedom.mean()) ** 0.5
+    count, dof = n_blocks(len(x)), len(x) * float(evidence.step_dof.mean()) ** 0.5
     some = spread_sample(own > 0, 64)
     blocks = zip(
         (scores[some] / own[some, None].sqrt()).tensor_split(count, 1), x.tensor_split(count), strict=True
     )
     gradients = torch.cat([part @ regressors for part, regressors in blocks])
-    left = max(1 - problem.weights.directions / (freedom * table.ranks.size), 0.1)  # of the scores, by the fit
+    left = max(1 - problem.weights.directions / (dof * table.ranks.size), 0.1)  # of the scores, by the fit
     values, vectors = spectrum(linear(x.T, x.T) / len(x))
     variance = linear(gradients, vectors.T).square().sum(0) * count / (max(count - 1, 1) * left * len(some))
-    shown = (evidence.shown.amax(1, keepdim=True) * evidence.step_freedom / evidence.mean(evidence.shown)).mean()
+    shown = (evidence.shown.amax(1, keepdim=True) * evidence.step_dof / evidence.mean(evidence.shown)).mean()
     values = variance.minimum(shown.clamp(max=1) * values)
     ridge = model.objective()[2] * (problem.loss_scale / at.goal_gain.square()).median()
     parts = x, for_all(scores).T, values, vectors, for_all(own, 1.0), ridge.expand(len(active))
-    return Linearization._make([*(part.cpu() for part in parts), freedom])
+    return Linearization._make([*(part.cpu() for part in parts), dof])
 
 
 def spectrum(gram: Tensor) -> tuple[Tensor, Tensor]:

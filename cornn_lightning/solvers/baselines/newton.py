@@ -49,7 +49,7 @@ class NewtonSolver(SingleStep):
 
     @torch.no_grad()
     def end_epoch(self, chunks: Pass, step: Step) -> dict[str, float]:
-        self._pass.publish()
+        self._pass.write_gradient()
         del self._pass
         weights = self.layer.matrix()
         allowed = self.project(torch.ones_like(weights))

@@ -6,7 +6,7 @@ from cornn_lightning.model import DynamicalModel
 from cornn_lightning.solvers.latent.ranks import ALONE, Ranks
 from cornn_lightning.solvers.latent.table import Table
 
-_COPIES = 30
+_COPIES = 30  # of the rates and the weights: their gradients, and the optimizer's past steps
 _VALUES_HELD, _COLUMNS_PER_NEURON = 2**23, 20
 
 
@@ -17,19 +17,11 @@ def frames_held(trials: Trials, bin: int = 1) -> int:
     )
 
 
-def memory_needed(trials: Trials, bytes_per_value: int = 4) -> int:
-    """For the rates and the weights, their gradients and the optimizer's past steps."""
-    return _COPIES * bytes_per_value * trials.n_neurons * (frames_held(trials) + 2 * trials.n_neurons)
-
-
 def held_table(model: DynamicalModel, trials: Trials, bin: int = 1, ranks: Ranks = ALONE) -> Table:
     """Of the first :func:`frames_held`, in the model's units."""
-    dtype = model.network.dtype
-    require_memory(
-        memory_needed(trials, dtype.itemsize),
-        f"The joint model holds the rates of {frames_held(trials)} frames, which",
-        "Fit fewer neurons, or a low rank.",
-    )
-    return Table(
-        trials.head(frames_held(trials, bin)), model.measurement, dtype, bin, ranks, model.stimulation_delay
-    )
+    dtype, n, frames = model.network.dtype, trials.n_neurons, frames_held(trials)
+    needed = _COPIES * dtype.itemsize * n * (frames + 2 * n)
+    remedy = "Fit fewer neurons, or a low rank."
+    require_memory(needed, f"The joint model holds the rates of {frames} frames, which", remedy)
+    held = trials.head(frames_held(trials, bin))
+    return Table(held, model.measurement, dtype, bin, ranks, model.stimulation_delay)

@@ -19,7 +19,7 @@ from cornn_lightning.solvers.latent.snapshot import Snapshot
 from cornn_lightning.solvers.latent.table import blur_spectrum
 
 _FREQUENCIES, _DAMPING = 6, 3
-_SUMMED = ("log_determinant", "sample_freedom", "step_freedom", "step_precision", "shown", "by_jacobian")
+_SUMMED = ("log_determinant", "sample_dof", "step_dof", "step_precision", "shown", "by_jacobian")
 _SUMMED_TOO = ("by_decay", "weight_curvature", "alpha_curvature", "uncertainty")
 
 
@@ -28,8 +28,8 @@ class Evidence:
 
     Attributes:
         precision: Of a sample, with missing ones counted as 0.
-        sample_freedom: The share of the samples' freedom that goes into the rates and the drift.
-        step_freedom: The share of the process noise that the recording shows.
+        sample_dof: The share of the samples' degrees of freedom that goes into the rates and the drift.
+        step_dof: The share of the process noise that the recording shows.
         informative: One number: the share of a change of the drive that the rates cannot absorb.
         step_precision: The mean of ``M^-1``, in units of the process noise.
         shown: The spectrum of its diagonal.
@@ -57,22 +57,19 @@ class Evidence:
         drift = self.drift(self.frequencies)
         total = 1 / self.precision + drift
         noise = total / (snapshot.visibility * blur_spectrum(self.frequencies, at.kept))
-        # An absent neuron is one behind noise that drowns all its activity. With more, rounding would spoil M^-1.
-        drowning, table = variance * (30 / at.alpha.square()).clamp(max=1e4), objective.table
+        # An absent neuron is one behind noise that hides all its activity. With more, rounding would spoil M^-1.
+        absent_noise, table = variance * (30 / at.alpha.square()).clamp(max=1e4), objective.table
         if table.present is not None:
-            noise = noise.where(table.total(table.seen) > 0, drowning)
+            noise = noise.where(table.total(table.seen) > 0, absent_noise)
         if present is not None:
-            noise = (noise / present).minimum(noise.maximum(drowning))
+            noise = (noise / present).minimum(noise.maximum(absent_noise))
         # In units of each neuron's process noise.
         deviation, n = variance.sqrt(), len(variance)
         coupling = snapshot.slopes * at.weights[:, :n] * (deviation.T / deviation)
         correlation = None if levels.inverse_correlation is None else levels.inverse_correlation.inverse()
         jacobian = jacobian_of(1 - at.alpha[:, 0], coupling, correlation, self.mean(noise / variance)[:, 0])
         (self.step_precision, self.by_jacobian), diagonals = variance.new_zeros(2, n, n), []
-        self.weight_curvature, self.log_determinant = (
-            torch.zeros_like(variance),
-            variance.new_zeros((), dtype=torch.float64),
-        )
+        self.weight_curvature, self.log_determinant = 0 * variance, variance.new_zeros((), dtype=torch.float64)
         uncertainty, self.nodes = torch.zeros_like(variance[:, 0]), list[Node]()
         for frequency, weight, level in zip(self.frequencies, self.weights, (noise / variance).T, strict=True):
             inverse, volume = jacobian.inverse(turn := cmath.exp(1j * float(frequency)), level)
@@ -102,25 +99,18 @@ class Evidence:
         self.uncertainty = _DAMPING * (uncertainty / uncertainty.mean().clamp(min=1e-30)).clamp(min=1)
         self.by_jacobian *= deviation.T / deviation
         self.shown, left = torch.stack(diagonals, dim=2)
-        shown = (
-            self.step_precision.diagonal()[:, None] if correlation is None else self.step_precision * correlation
-        )
-        self.step_freedom = shown.sum(1, keepdim=True)
+        covariance = torch.eye(n).to(variance) if correlation is None else correlation
+        self.step_dof = (self.step_precision * covariance).sum(1, keepdim=True)
         self.in_samples = left / (total * self.precision)
-        self.sample_freedom = self.mean(1 - self.in_samples)
-        self.trace_noise, self.step_noise = (
-            (total / left - drift).maximum(1 / self.precision),
-            variance / self.shown,
-        )
+        self.sample_dof = self.mean(1 - self.in_samples)
+        self.trace_noise = (total / left - drift).maximum(1 / self.precision)
         # The drift is slower than these few frequencies can show, so its part is summed over the bands.
-        bands = table.bands
-        self.log_determinant += self.mean(
-            (total * self.precision * self.beside_drift(self.frequencies)).log()
-        ).sum()
+        beside, bands = self.beside_drift(self.frequencies), table.bands
+        self.log_determinant += self.mean((total * self.precision * beside).log()).sum()
         self.log_determinant -= (self.beside_drift(bands.frequencies).log() @ bands.counts).sum() / table.n_steps
-        self.step_noise = self.step_noise * self.beside_drift(self.frequencies)
+        self.step_noise = variance / self.shown * beside
         leak = at.alpha.square() + 4 * (1 - at.alpha) * (self.frequencies / 2).sin().square()
-        share = self.shown * self.step_freedom / self.mean(self.shown)
+        share = self.shown * self.step_dof / self.mean(self.shown)
         self.informative = float((self.mean(share / leak) / self.mean(1 / leak)).mean()) / 2
         # A curvature that rounding made negative would leave the objective without a minimum.
         self.weight_curvature.div_(variance).clamp_(min=0)
@@ -167,7 +157,7 @@ def evidence_of(objective: Objective, snapshot: Snapshot) -> Evidence:
     patterns, shares = table.patterns
     parts = [Evidence(objective, snapshot, pattern) for pattern in patterns]
     for part, pattern in zip(parts, patterns, strict=True):
-        part.sample_freedom *= pattern
+        part.sample_dof *= pattern
     for name in _SUMMED + _SUMMED_TOO:
         setattr(whole, name, sum(share * getattr(part, name) for share, part in zip(shares, parts, strict=True)))
     whole.alpha_curvature *= _DAMPING

@@ -18,6 +18,8 @@ from cornn_lightning.solvers.latent.problem import Problem
 from cornn_lightning.solvers.latent.table import Table
 from cornn_lightning.solvers.latent.unknowns import FADING, GAIN, LIGHT, OFFSET, Form, Unknowns
 
+_KEPT_LEVELS = ("constant_precision", "constant_centre", "overdispersion")
+
 
 class Belief(NamedTuple):
     """What a fit knows besides the model's parameters: the time courses in the table's units, and the priors.
@@ -140,9 +142,7 @@ def problem_of(
         known["drift_variance"] = table.bin * nuisance.drift[active, PRIOR, None] * gain**2
     if belief is not None:
         at.constants[:, FADING], prior = belief.fading, belief.prior
-        known |= {
-            name: getattr(belief, name) for name in ("constant_precision", "constant_centre", "overdispersion")
-        }
+        known |= {name: getattr(belief, name) for name in _KEPT_LEVELS}
     if table.light is not None:
         # Until a gain has been fitted it is 1, unless light in large units would then saturate every neuron.
         unit = table.light_unit if model.stimulated.any() or not form.learns_weights else min(table.light_unit, 4)
@@ -191,9 +191,8 @@ def write_alpha(model: DynamicalModel, problem: Problem) -> None:
 
 def write_noise(model: DynamicalModel, problem: Problem) -> None:
     measurement, active, gain = model.measurement, model.measurement.active, problem.at.gain
-    measurement.noise[active] = ((problem.noise_variance * problem.table.averaged).sqrt() / gain)[:, 0].to(
-        measurement.noise
-    )
+    noise = (problem.noise_variance * problem.table.averaged).sqrt() / gain
+    measurement.noise[active] = noise[:, 0].to(measurement.noise)
     deviation = problem.levels.step_variance.sqrt() / _step_factor(problem.at.alpha, problem.table)
     observer_of(model).process_noise[active] = (deviation / gain)[:, 0]
 

@@ -55,10 +55,9 @@ class Regression:
             optimizer.zero_grad()
             optimizer.accumulate(prepared)
             optimizer.step()
-        error = self.kind.activation(torch.addmm(bias.detach(), x, weight.detach().T)).sub_(target).mul_(alpha)
-        return torch.cat([weight, bias[:, None]], 1).detach(), error.mul_(
-            self.kind.rate_slope(now)
-        ).square_().nan_to_num_().mean(0)
+        error = self.kind.activation(torch.addmm(bias.detach(), x, weight.detach().T)).sub_(target)
+        error.mul_(alpha).mul_(self.kind.rate_slope(now))
+        return torch.cat([weight, bias[:, None]], 1).detach(), error.square_().nan_to_num_().mean(0)
 
     def best_alpha(self) -> float:
         """One alpha for all neurons, tried on a few of them."""

@@ -27,7 +27,5 @@ def pool_gains(at: Unknowns, levels: Levels, curvature: Tensor) -> None:
     # One more neuron, at the first spread, keeps a few gains from being tied together.
     variance = ((gains - centre)[curvature[:, 0] > 0].square().sum() + _FIRST_SPREAD**2) / (count + 1)
     assert isinstance(levels.constant_centre, torch.Tensor)
-    levels.constant_centre[:, LIGHT], levels.constant_precision[LIGHT] = (
-        centre,
-        1 / variance.clamp(max=4 * _FIRST_SPREAD**2),
-    )
+    levels.constant_centre[:, LIGHT] = centre
+    levels.constant_precision[LIGHT] = 1 / variance.clamp(max=4 * _FIRST_SPREAD**2)

@@ -2,7 +2,7 @@
 
 ``F = -log p(recording | constants, levels)``, with the rates, the drift, the shared signals and the weights
 integrated out by Laplace's method. That is their joint density at its mode, plus half the log-determinant of its
-Hessian. By a variance, ``F`` is least at MacKay's ratio: its sum of squares over the freedom that is left to it.
+Hessian. By a variance, ``F`` is least at MacKay's ratio: its sum of squares over its degrees of freedom.
 """
 
 import math
@@ -23,7 +23,7 @@ _LEAST_SPREAD = 0.05  # of the pooled constants
 
 
 def free_energy(problem: Problem) -> float:
-    """``F`` for each sample, after ``look``. Constant terms are left out."""
+    """``F`` for each sample, after ``linearize``. Constant terms are left out."""
     table, levels, at, snapshot = problem.table, problem.levels, problem.at, problem.snapshot
     evidence, error, variance = problem.evidence, snapshot.steps.error, levels.step_variance
     mode = problem.objective.misfit.cost(snapshot.traces) + row_dot(levels.weigh_steps(error), error).sum() / 2
@@ -47,13 +47,10 @@ def loading_cost(problem: Problem) -> float:
 
 
 def estimate_levels(problem: Problem, length: float = 1.0, with_correlation: bool = False) -> None:
-    """Move the levels this share of the way to MacKay's ratios, after ``look``."""
+    """Move the levels this share of the way to MacKay's ratios, after ``linearize``."""
     table, levels, evidence, weights = problem.table, problem.levels, problem.evidence, problem.weights
-    residual, error, variance = (
-        problem.snapshot.traces.residual,
-        problem.snapshot.steps.error,
-        levels.step_variance,
-    )
+    residual, error = problem.snapshot.traces.residual, problem.snapshot.steps.error
+    variance = levels.step_variance
     length *= max(problem.share, table.n_steps / (table.n_steps + _EARLIER_STEPS))
 
     def moved(level: Tensor, ratio: Tensor) -> Tensor:
@@ -66,31 +63,25 @@ def estimate_levels(problem: Problem, length: float = 1.0, with_correlation: boo
 
     scores = levels.weigh_steps(error)
     squares = table.ranks.total(row_dot(scores, error))
-    freedom = table.n_steps * left_of(evidence.shown * evidence.step_freedom / evidence.mean(evidence.shown))
+    dof = table.n_steps * left_of(evidence.shown * evidence.step_dof / evidence.mean(evidence.shown))
     if with_correlation and table.n_steps > len(scores):
         _estimate_correlation(problem, scores.mul_(variance.sqrt()), length)
-    common = squares.sum() / freedom.sum() / (variance * variance.reciprocal().mean())
-    levels.step_variance = moved(
-        variance,
-        ((squares + _POOLING * common) / (freedom + _POOLING))
-        ** (evidence.mean(evidence.shown) / evidence.mean(evidence.shown.square())).clamp(1, 2),
-    )
+    common = squares.sum() / dof.sum() / (variance * variance.reciprocal().mean())
+    power = (evidence.mean(evidence.shown) / evidence.mean(evidence.shown.square())).clamp(1, 2)
+    levels.step_variance = moved(variance, ((squares + _POOLING * common) / (dof + _POOLING)) ** power)
 
     squares = table.ranks.total(row_dot(residual * levels.precision, residual))
     seen = table.n_seen / table.n_columns
-    share = (seen - evidence.sample_freedom).maximum(1e-3 * seen)
-    freedom = table.n_steps * left_of(evidence.in_samples * share / evidence.mean(evidence.in_samples))
-    # Where the rates take most of the freedom, the plain update creeps; Fisher scoring takes it further.
-    before = problem.noise_variance
-    problem.noise_variance = moved(before, (squares / freedom) ** (seen / share).clamp(max=2)).maximum(
-        problem.least_noise
-    )
+    share = (seen - evidence.sample_dof).maximum(1e-3 * seen)
+    dof = table.n_steps * left_of(evidence.in_samples * share / evidence.mean(evidence.in_samples))
+    # Where the rates fit most of the samples, the plain update creeps; Fisher scoring takes it further.
+    before, power = problem.noise_variance, (seen / share).clamp(max=2)
+    problem.noise_variance = moved(before, (squares / dof) ** power).maximum(problem.least_noise)
     levels.precision = levels.precision * (before / problem.noise_variance)
 
     size = max(float(row_dot(problem.at.weights[:, :-1], problem.at.weights[:, :-1]).mean()), 1e-12)
-    problem.prior *= (
-        min(max(levels.overdispersion * max(weights.directions, 1e-3) / size, _LEAST_PRIOR), 1e8) / problem.prior
-    ) ** length
+    prior = min(max(levels.overdispersion * max(weights.directions, 1e-3) / size, _LEAST_PRIOR), 1e8)
+    problem.prior *= (prior / problem.prior) ** length
     known, precision = problem.constant_information, levels.constant_precision[POOLED]
     spread = levels.deviation(problem.at.constants)[:, POOLED].square().sum(0)
     spread = spread / (known / (known + precision)).sum(0).clamp(min=1e-3)
@@ -115,10 +106,8 @@ def _correlation_cost(problem: Problem) -> Tensor | float:
     """Twice the prior under which :func:`_estimate_correlation` shrinks."""
     if (inverse := problem.levels.inverse_correlation) is None:
         return 0.0
-    variance, limit = (
-        (1 / _correlation_error(problem)[2]).mean() / problem.table.n_steps,
-        4 * math.log(len(inverse) + 1),
-    )
+    variance = (1 / _correlation_error(problem)[2]).mean() / problem.table.n_steps
+    limit = 4 * math.log(len(inverse) + 1)
     z = inverse.inverse().fill_diagonal_(0).abs() / variance.sqrt()
     return (z * ((z.square() + 4 * limit).sqrt() - z) / 4 + limit * (z / (2 * limit**0.5)).asinh()).sum()
 

@@ -136,13 +136,10 @@ def reassign_inputs(problem: Problem) -> None:
     gram = table.ranks.total(linear(innovations, innovations)).double()
     for signal, loadings, own in zip(at.hidden, at.hidden_loadings.T, prior, strict=True):
         ridge = problem.prior * own[VARIANCE] * (1 - own[KEPT] ** 2)
-        gradient = (
-            table.ranks.total(innovations @ (signal.roll(-1) - kept * signal)) - ridge * loadings @ recurrent
-        )
-        hessian = gram + (ridge * loadings.square().sum() + 1e-6 * gram.diagonal().mean()) * torch.eye(
-            len(gram)
-        ).to(gram)
-        readout = -torch.linalg.solve(hessian, gradient.double()).to(rates)
+        gradient = table.ranks.total(innovations @ (signal.roll(-1) - kept * signal))
+        hessian = gram.clone()
+        hessian.diagonal().add_(ridge * loadings.square().sum() + 1e-6 * gram.diagonal().mean())
+        readout = torch.linalg.solve(hessian, (ridge * loadings @ recurrent - gradient).double()).to(rates)
         signal += readout @ rates
         recurrent -= loadings.outer(readout)
         at.weights[:, -1] += problem.form.bias * loadings * (readout @ mean)

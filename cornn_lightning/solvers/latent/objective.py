@@ -28,9 +28,7 @@ class Objective:
         self.misfit, self.step_error = Misfit(*shared), StepError(*shared)
         self.history = History(table, form, levels, **history) if history else None
         self.signals = SharedSignals(*shared)
-        self.terms = [self.misfit, self.step_error] + [self.signals] * bool(
-            len(start.artefacts) + len(start.hidden)
-        )
+        self.terms = [self.misfit, self.step_error] + [self.signals] * bool(start.loadings.numel())
         """Sums over time, of which each rank has a share."""
         self.timeless_terms = [Priors(*shared), *([self.history] if self.history else [])]
         self.misfit.refresh()

@@ -116,14 +116,10 @@ class Preconditioner:
             return
         self.courses = torch.fft.rfft(at.artefacts)
         products = (self.courses[:, None] * self.courses.conj()).real * (2 / table.length)
-        gram = table.ranks.total(
-            torch.einsum(
-                "nf,abf->nab", unabsorbed + UNABSORBED**2 * self.objective.misfit.mean_precision, products
-            )
-        )
-        self.inverse_loadings = torch.linalg.inv(
-            gram + torch.diag_embed((0 * at.loadings + levels.loading_ridge)[:, : len(at.artefacts)] + 1e-6)
-        )
+        precision = unabsorbed + UNABSORBED**2 * self.objective.misfit.mean_precision
+        gram = table.ranks.total(torch.einsum("nf,abf->nab", precision, products))
+        ridge = (0 * at.loadings + levels.loading_ridge)[:, : len(at.artefacts)]
+        self.inverse_loadings = torch.linalg.inv(gram + torch.diag_embed(ridge + 1e-6))
 
     def _solve(self, gradient: Tensor) -> Tensor:
         """Each neuron scales the shared Hessian by its own curvature, and adds its own ridge."""

@@ -145,11 +145,10 @@ class Problem:
             self.settle_rates(iterations)
 
     def improve(self, iterations: int = ITERATIONS) -> None:
-        """Steps on all the unknowns, after :meth:`look`."""
+        """Steps on all the unknowns, after :meth:`linearize`."""
         iterations *= 1 if self.table.present is None else 3  # absent rates settle slowly
-        self.point = self.descent.run(self.objective, self.point, self.prepare(), iterations, self.objective.dot)[
-            0
-        ]
+        objective = self.objective
+        self.point, _ = self.descent.run(objective, self.point, self.prepare(), iterations, objective.dot)
 
     def improve_within(self, rule: ProximalADMM) -> None:
         """The same under constraints: HAPE's ADMM steps on the weights, and then the rates follow."""
@@ -166,7 +165,7 @@ class Problem:
             weights[:, -1] *= self.form.bias
         self.settle_rates(ITERATIONS)
 
-    def look(self, keeps_evidence: bool = False) -> None:
+    def linearize(self, keeps_evidence: bool = False) -> None:
         """Take a snapshot of the present point."""
         self.objective.misfit.refresh()
         for name in () if keeps_evidence else ("evidence", "weights"):
@@ -194,9 +193,7 @@ class Problem:
         levels.ridge, levels.uncertainty = prior, evidence.uncertainty
         levels.weight_slope = by_weights - levels.weight_ridge * recurrent * levels.uncertainty
         levels.alpha_ridge, levels.decay_slope = n_steps * evidence.alpha_curvature, n_steps * evidence.by_decay
-        levels.alpha_slope = (
-            -n_steps * evidence.by_jacobian.diagonal().unsqueeze(1) - levels.alpha_ridge * at.alpha
-        )
+        levels.alpha_slope = -n_steps * evidence.by_jacobian.diagonal()[:, None] - levels.alpha_ridge * at.alpha
         if self.at.loadings.numel():
             by_node = torch.stack([node.by_loadings(self.at, levels) for node in evidence.nodes], -1)
             slope, levels.loading_ridge = n_steps * by_node @ evidence.weights
@@ -212,19 +209,17 @@ class Problem:
     @property
     def weight_error(self) -> float:
         """The errors of the weights as more process noise, at full slope, over the noise that there is."""
-        # They add directions / freedom of its variance, and last for as many frames as the rates take to follow.
+        # They add directions / dof of its variance, and last for as many frames as the rates take to follow.
         slope = (self.snapshot.reach / self.at.sensitivity.square()).mean()
-        freedom = self.table.n_steps / self.share * self.evidence.step_freedom.mean().square()
-        return float(self.weights.directions / (freedom * slope))
+        dof = self.table.n_steps / self.share * self.evidence.step_dof.mean().square()
+        return float(self.weights.directions / (dof * slope))
 
     def overdispersion(self) -> float:
         """How many times more the weights' gradient varies than the model says, since the steps' errors last."""
         evidence, bands, left = self.evidence, self.table.bands, self.weights.left
         power = bands.power(self.levels.weigh_steps(self.snapshot.steps.error))
-        expected = (
-            left * evidence.beside_drift(bands.frequencies) / evidence.at(evidence.step_noise, bands.frequencies)
-        )
-        ratio, used = power / expected, (1 - left) * bands.counts
+        noise = evidence.at(evidence.step_noise, bands.frequencies) / evidence.beside_drift(bands.frequencies)
+        ratio, used = power * noise / left, (1 - left) * bands.counts
         ratio = row_dot(ratio, used)[:, 0] / used.sum(1) / (ratio @ bands.counts / bands.counts.sum())
         return max(float(ratio.nanmedian().nan_to_num(1)) / _USUAL_DISPERSION, 1)
 

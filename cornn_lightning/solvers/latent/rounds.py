@@ -70,7 +70,7 @@ class Rounds:
         problem = exchange.problem_of(self.model, table, self.form, belief=progress.belief)
         vars(problem.descent).update(progress.descent)
         problem.levels.precision = 1 / (problem.noise_variance * progress.relative_noise)
-        problem.look()
+        problem.linearize()
         return problem
 
     def _written(self, problem: Problem, progress: Progress) -> tuple[Problem, Progress]:
@@ -100,7 +100,7 @@ class Rounds:
             problem.levels.overdispersion = progress.belief.overdispersion
         if isinstance(progress.relative_noise, Tensor) and progress.rounds <= _REWEIGHED_ROUNDS:
             progress.relative_noise = problem.weigh_samples()
-            problem.look()
+            problem.linearize()
         objective = marginal.free_energy(problem) if is_rough else progress.objective - gain
         self.problem, self.progress = problem, replace(progress, objective=objective, length=min(1.5 * length, 1))
         return True
@@ -124,14 +124,14 @@ class Rounds:
             marginal.estimate_levels(problem, length, with_correlation=not has_new_signals)
             if has_new_signals or problem.terms != self.problem.terms:
                 problem.settle_rates(3)  # or the weights would take up what a lost term leaves
-                problem.look(keeps_evidence=True)
+                problem.linearize(keeps_evidence=True)
             follow_ranges(problem)
         start = problem.point
         problem.improve()
         problem.point = start.lerp(problem.point, length)
         nuisance.reassign_inputs(problem)
         if len(problem.table.sessions) > 1 and self.form.learns_units and not self.model.measurement.counts:
-            problem.look()
+            problem.linearize()
             change = sessions.refit_units(problem.objective, problem.snapshot)
             units = session_units.corrected(progress.units, problem.table, *change, self.recordings)
             progress = replace(progress, units=units)

@@ -38,16 +38,9 @@ def decomposed_chunks(model: DynamicalModel, trials: Trials) -> Iterator[tuple[C
 
 
 def table_of(model: DynamicalModel, chunk: Chunk) -> Table:
+    activity, inputs, light = chunk.activity, chunk.inputs, chunk.stimulation
     pieces = [
-        Trial(
-            chunk.activity,
-            chunk.inputs,
-            rows.start,
-            rows.stop,
-            piece.trial,
-            piece.first_frame,
-            stimulation=chunk.stimulation,
-        )
+        Trial(activity, inputs, rows.start, rows.stop, piece.trial, piece.first_frame, stimulation=light)
         for piece, rows in chunk.spans()
     ]
     return Table(Trials(pieces), model.measurement, model.alpha.dtype, delay=model.stimulation_delay)

@@ -108,7 +108,7 @@ class LatentSolver(RoundSolver):
         self._state |= {name: earlier[name] for name in ("units", "offers") if name in earlier}
         bin, loadings = earlier.get("bin"), torch.empty(0)
         if bin is None:
-            bin, loadings = start.first_look(model, self._training(), self.wanted.artefacts)
+            bin, loadings = start.bin_and_artefacts(model, self._training(), self.wanted.artefacts)
         self._state["bin"] = bin if self.has_bins else 1
         model.regressions = self._rule = None
         table = held_table(model, self._training(), self._bin, self._ranks)
@@ -157,10 +157,8 @@ class LatentSolver(RoundSolver):
             self._begin(state)
             self._state["rounds"] = state["rounds"]
         elif self._rounds is None:
-            saved, measurement = (
-                move_tensors(state.pop("progress"), model.recurrent_weight),
-                copy.deepcopy(model.measurement),
-            )
+            saved = move_tensors(state.pop("progress"), model.recurrent_weight)
+            measurement = copy.deepcopy(model.measurement)
             measurement.center, measurement.scale = (state["units"][name].to(measurement.scale) for name in _UNITS)
             table = held_table(model.with_parts(measurement=measurement), self._training(), self._bin)
             progress = Progress(**saved | {"belief": exchange.Belief(**saved["belief"]), "units": state["units"]})
@@ -204,12 +202,10 @@ class LatentSolver(RoundSolver):
         return logged | {"train_residual_before_step": float(residual) / table.n_steps}
 
     def _tolerance(self, problem: Problem, at_minimum: bool) -> float:
-        """By default far below the weights' own relative error; twice that for a step that would raise ``F``."""
+        """By default far below the weights' own relative error; less strict for a step that would raise ``F``."""
         error = max(1 - problem.weights.directions / problem.at.weights.shape[1], 0) ** 0.5
-        tolerance = (
-            max(_TOLERANCE, 0.1 * error) * (1 + at_minimum) if self.settings.tol is None else self.settings.tol
-        )
-        return max(tolerance, _TRIAL_TOLERANCE * self.is_trial)
+        usual = max(_TOLERANCE, 0.1 * error) * (2 if at_minimum else 0.7)
+        return max(usual if self.settings.tol is None else self.settings.tol, _TRIAL_TOLERANCE * self.is_trial)
 
     def _constrain(self) -> None:
         """Go over to the model's own units, in which the constraints are stated, and keep those from now on."""
@@ -227,19 +223,17 @@ class LatentSolver(RoundSolver):
         model, problem, units = self.model, self._running().problem, self._running().progress.units
         exchange.observer_of(model).weight_error.fill_(problem.weight_error)
         if (recording := self.training_trials().recording) and "gains" in units:
-            model.sessions = session_units.in_units(
-                recording.sessions, units["gains"].cpu(), units["offsets"].cpu()
-            )
+            gains, offsets = units["gains"].cpu(), units["offsets"].cpu()
+            model.sessions = session_units.in_units(recording.sessions, gains, offsets)
         noise = (problem.levels.step_variance * problem.table.bin).sqrt() / problem.at.sensitivity
+        l2 = float((problem.prior / problem.loss_scale).median())
         self._state |= {
             "units": units,
             "prior": problem.prior,
             "overdispersion": problem.levels.overdispersion,
             "ridge": float(problem.ridge.median()),
             "speed_precision": float(problem.levels.constant_precision[SPEED]),
-            "l2": float((problem.prior / problem.loss_scale).median())
-            if self.settings.l2 == "auto"
-            else self.settings.l2,
+            "l2": l2 if self.settings.l2 == "auto" else self.settings.l2,
             "directions": problem.weights.directions,
             "conversion_noise": float(noise.median()),
         }
@@ -285,11 +279,8 @@ class LatentSolver(RoundSolver):
         if self._rounds is None or self._ranks.size > 1:
             return dict(self._state)
         progress = vars(self._rounds.progress) | {"belief": self._rounds.progress.belief._asdict()}
-        return (
-            self._state
-            | {"progress": progress}
-            | ({} if self._rule is None else {"rule": self._rule.state_dict()})
-        )
+        rule = {} if self._rule is None else {"rule": self._rule.state_dict()}
+        return self._state | {"progress": progress} | rule
 
     @torch.inference_mode(False)
     @torch.no_grad()

@@ -30,8 +30,8 @@ def shared_directions(table: Table, spectra: Tensor, band: tuple[float, float]) 
         strengths, vectors = principal_axes(samples)
     else:
         strengths, vectors = torch.linalg.eigh(table.ranks.total(linear(samples, samples)))
-    freedom = max(samples.shape[1] * table.n_columns / table.length, 1)
-    edge = (1 + (len(samples) / freedom) ** 0.5) ** 2  # Marchenko and Pastur's
+    dof = max(samples.shape[1] * table.n_columns / table.length, 1)
+    edge = (1 + (len(samples) / dof) ** 0.5) ** 2  # Marchenko and Pastur's
     return (vectors * size / size.norm()).flip(1) * len(size) ** 0.5, strengths.flip(0) / edge
 
 

@@ -43,9 +43,8 @@ def along(table: Table, loadings: Tensor, noise_variance: Tensor) -> Tensor:
     if not loadings.numel():
         return table.recorded[:0]
     weighted = loadings / noise_variance
-    grams = (
-        table.seen.expand_as(table.recorded).T @ (weighted[:, :, None] * loadings[:, None]).flatten(1)
-    ).unflatten(1, (loadings.shape[1], -1))
+    products = weighted[:, :, None] * loadings[:, None]
+    grams = torch.tensordot(table.seen.expand_as(table.recorded).T, products, 1)
     return torch.linalg.solve(grams + torch.eye(grams.shape[1]).to(grams), table.recorded.T @ weighted).T
 
 
@@ -71,7 +70,7 @@ def largest_bin(trials: Trials) -> int:
     return 1 if is_driven else min(_LARGEST_BIN, trials.n_frames // (_FEWEST_BINS * len(trials)))
 
 
-def first_look(model: DynamicalModel, trials: Trials, artefacts: int | None) -> tuple[int, Tensor]:
+def bin_and_artefacts(model: DynamicalModel, trials: Trials, artefacts: int | None) -> tuple[int, Tensor]:
     """How many frames can be averaged with nothing lost, and the loadings of the fast artefacts.
 
     Nothing is lost if what is faster than a bin is noise, and the rates hardly move in one. Where a round takes
@@ -125,10 +124,8 @@ def first_problem(
     if form.learns_units:
         middle, half = ranges(table, rates, (variance / (2 * math.sqrt(math.pi) * width)).sqrt())
         # Where the ends are no bound, a few frames can move them far. The deviation is steadier.
-        half = half.lerp(
-            _HEADROOM * table.spread(rates).sqrt().clamp(min=1e-6),
-            _unboundedness(table, rates) if may_saturate else 1,
-        )
+        linear_half = _HEADROOM * table.spread(rates).sqrt().clamp(min=1e-6)
+        half = half.lerp(linear_half, _unboundedness(table, rates) if may_saturate else 1)
         table.change_units(middle, half)
     rates = absence.regressed(table, measurement.invert((rates - middle) / half))
     regression = Regression(table, form, kind, rates, width)

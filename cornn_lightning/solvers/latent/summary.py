@@ -22,7 +22,7 @@ def balancing(ridge: Tensor | float, weights: Tensor) -> Tensor:
 
 
 def summary_of(problem: Problem) -> dict[str, Any]:
-    """The arguments of a :class:`History`, from a problem in the model's units at its optimum, after ``look``."""
+    """The arguments of a :class:`History`, from a linearized problem in the model's units, at its optimum."""
     at, table, earlier = problem.at, problem.table, problem.objective.history
     problem.prepare()
     found, slope = history_of(problem), balancing(problem.levels.ridge, at.weights)

@@ -101,10 +101,8 @@ class Table:
         """Average each frame into its place."""
         measurement, active = self.measurement, self.measurement.active
         sums = torch.zeros(self.length + 1, int(active.sum()), dtype=dtype, device=active.device)
-        counts, inputs = (
-            places.bincount(minlength=len(sums))[:, None].to(sums),
-            sums.new_zeros(len(sums), trials.n_inputs),
-        )
+        counts = places.bincount(minlength=len(sums))[:, None].to(sums)
+        inputs = sums.new_zeros(len(sums), trials.n_inputs)
         light, done = torch.zeros_like(sums) if trials.has_stimulation else None, 0
         for chunk in trials.chunks(lookback=1, lookahead=1 - delay):
             chunk = chunk.to(active.device)

@@ -60,7 +60,7 @@ class Updates:
         for _ in range(0 if self.settings.constraints else rounds):
             marginal.estimate_levels(problem)
             problem.improve()
-            problem.look()
+            problem.linearize()
         self.state["summary"] = summary.summary_of(problem) | {"n_frames": n_frames}
 
     def _release_frames(self) -> Problem | None:
@@ -69,7 +69,7 @@ class Updates:
             return None
         problem = self._recalled(memory.trials_of(frames), frames.get("bin", 1))
         problem.weigh_samples()
-        problem.look()
+        problem.linearize()
         self.state["history"] = exchange.history_of(problem)
         del self.state["frames"]
         return problem
@@ -81,10 +81,8 @@ class Updates:
         form = self.form._replace(learns_alpha=self.settings.learn_alpha and not self.settings.constraints)
         earlier = move_tensors(state.get("summary"), model.recurrent_weight)
         problem = exchange.problem_of(model, held_table(model, trials, bin), form, state["prior"], earlier)
-        precisions, problem.levels.overdispersion = (
-            problem.levels.constant_precision,
-            state.get("overdispersion", 1.0),
-        )
+        precisions = problem.levels.constant_precision
+        problem.levels.overdispersion = state.get("overdispersion", 1.0)
         precisions[SPEED] = state.get("speed_precision", precisions[SPEED])
         if frames and bin != frames.get("bin", 1):
             problem.find_rates(6)
@@ -113,13 +111,12 @@ class Updates:
         iterations = round(max(_ITERATIONS_PER_GROWTH * growth, least, _FEWEST_ITERATIONS))
         for done in range(0, iterations, ITERATIONS):
             problem.weigh_samples()
-            problem.look()
+            problem.linearize()
             if rule is not None:
                 problem.improve_within(rule)
                 continue
-            if (
-                done or _ITERATIONS_PER_GROWTH * growth < ITERATIONS
-            ):  # many new frames have first to move the weights
+            # Many new frames have first to move the weights.
+            if done or _ITERATIONS_PER_GROWTH * growth < ITERATIONS:
                 marginal.estimate_levels(problem)
             problem.improve(iterations=min(iterations - done, ITERATIONS))
         self._take_weights(problem)
@@ -128,11 +125,8 @@ class Updates:
         exchange.observer_of(model).weight_error.fill_(problem.weight_error)
         state["speed_precision"] = float(problem.levels.constant_precision[SPEED])
         state["directions"] = problem.weights.directions
-        state |= {
-            "frames": memory.frames_of(trials, problem),
-            "prior": problem.prior,
-            "ridge": float(problem.ridge.median()),
-        }
+        state["frames"], state["prior"] = memory.frames_of(trials, problem), problem.prior
+        state["ridge"] = float(problem.ridge.median())
 
     def absorb(
         self, trials: Trials, first: int, rounds: int, forgetting: float = 1.0, bin: int = 1, ranks: Ranks = ALONE
@@ -161,7 +155,7 @@ class Updates:
         problem.find_rates(4)
         rule = constrained_rule(model, self.settings) if self.settings.constraints else None
         for _ in range(rounds):
-            problem.look()
+            problem.linearize()
             problem.improve() if rule is None else problem.improve_within(rule)
         self._take_weights(problem)
         state["history"] = exchange.history_of(problem)

@@ -200,7 +200,7 @@ def test_the_span_of_few_frames_gives_the_step_of_the_whole_hessian():
     ones = torch.ones_like(table.recorded[:, :1])
     start = Unknowns.at_unit_gain(DYNAMICS["rate"], table.recorded, weights / 10, 0.3 * ones[:, 0], None)
     problem = Problem(table, Form(bias=True, self_connections=False), start, ones)
-    problem.look()
+    problem.linearize()
     preconditioner = problem.prepare()
     assert preconditioner.vectors.shape[1] < 12
     for neuron, step in enumerate(preconditioner._solve(gradient.clone())):
