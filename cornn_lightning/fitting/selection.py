@@ -21,7 +21,7 @@ from cornn_lightning.solvers.low_rank.solver import LowRankSolver
 
 # Shares of the error; the margins where all can be forecast. The last is asked of a low rank that hides wiring.
 _TIE, _MARGIN, _WIDE_MARGIN = 0.001, 0.01, 0.04
-_FIRST_RANK = 4
+_FIRST_RANK, _MARK_LEFT = 4, 2 / 3
 _EARLY_ROUND, _FAR_BEHIND = 3, 1.4
 _STRONG_DRIFT = 0.02  # of the recording's variance
 _FULL_FRAMES, _FRAMES_PER_NEURON = 6000, 30  # with fewer, the error of the weights decides the comparison
@@ -132,17 +132,20 @@ class Search:
         """Enough latents can imitate any network, so higher ranks are tried only if the first holds its own."""
         if fulls:
             has_won, solver = self.wins(fulls[0]), self.latest and self.latest.solver
-            shown = solver.shows_indicator if solver and has_won else None
+            mark = solver.indicator_mark if solver and has_won else None
             # Where tanh hardly bends, the two forms are one network.
-            is_linear = isinstance(solver, LatentSolver) and solver.shows_indicator is None
+            is_linear = isinstance(solver, LatentSolver) and solver.indicator_mark is None
             forms = [] if is_linear else list(dict.fromkeys(full["dynamics"] for full in fulls))
             full = self.climb(fulls[0], "dynamics", forms)
             # An indicator smooths, and so forecasts well even where there is none. The bends of tanh know better.
-            if shown is None or full is not fulls[0]:
+            if mark is None or full is not fulls[0]:
                 self.climb(full, "measurement", kinds)
-            elif shown and len(kinds) > 1:
+            elif mark > 0 and len(kinds) > 1:
                 self.best, plain = None, self.best
-                self.best = self.best if self.wins(full | {"measurement": kinds[1]}) else plain
+                calcium = self.latest if self.wins(full | {"measurement": kinds[1]}) else None
+                # Hidden input leaves a mark too, which an indicator does not remove.
+                if calcium is None or abs(calcium.solver.indicator_mark or 0) > _MARK_LEFT * mark:
+                    self.best = plain
         first, full_rank = (
             max([rank for rank in ranks if rank <= _FIRST_RANK] + ranks[:1], default=None),
             self.best,

@@ -96,8 +96,8 @@ class Solver(ABC):
     """HAPE's state from a checkpoint, until :meth:`fitted_optimizer` loads it."""
     is_trial = False
     """A trial fit serves only a choice, and may stop sooner."""
-    shows_indicator: bool | None = None
-    """After a trial fit, whether its errors show an indicator that it lacks; ``None`` if they cannot tell."""
+    indicator_mark: float | None = None
+    """After a trial fit, how far its errors show an indicator that it lacks; ``None`` if they cannot tell."""
     keeps_linearization = False
     linearization: Any = None
     """If it is to be kept, the ``Linearization`` that a run ends with, where that is costly to make again."""

@@ -1,4 +1,4 @@
-"""A score test for a calcium indicator, in a fit without one."""
+"""A score test for a calcium indicator that the fit lacks."""
 
 import torch
 
@@ -9,8 +9,8 @@ _NEARLY_LINEAR = 0.7
 _SURE = 3.5  # standard errors
 
 
-def shows_indicator(problem: Problem) -> bool | None:
-    """``None`` where tanh bends too little to tell.
+def indicator_mark(problem: Problem) -> float | None:
+    """Its size, which is 0 within its error; ``None`` where tanh bends too little to tell.
 
     Behind one with the time constant ``tau``, the traces follow the network but for ``tau^2 f''(z) z'^2 / 2`` in
     their drive.
@@ -29,4 +29,4 @@ def shows_indicator(problem: Problem) -> bool | None:
     gram.diagonal(dim1=1, dim2=2).mul_(1 + 1e-9).add_(1e-6)  # in a saturated neuron, the terms are one
     own = torch.linalg.solve(gram, moment)[:, 0] / at.sensitivity
     error = 1.86 * (own - own.median()).abs().median() / len(own) ** 0.5  # of the neurons' median
-    return bool(own.median() > _SURE * error)
+    return float(own.median() * (own.median().abs() > _SURE * error))

@@ -18,7 +18,7 @@ from cornn_lightning.solvers.base import Outcome, Pass, Settings, Step
 from cornn_lightning.solvers.latent import exchange, memory, nuisance, session_units, start
 from cornn_lightning.solvers.latent.capacity import frames_held, held_table
 from cornn_lightning.solvers.latent.constrained import constrained_rule
-from cornn_lightning.solvers.latent.indicator import shows_indicator
+from cornn_lightning.solvers.latent.indicator import indicator_mark
 from cornn_lightning.solvers.latent.problem import Problem
 from cornn_lightning.solvers.latent.ranks import ALONE, Ranks
 from cornn_lightning.solvers.latent.rounds import ROUGH_ROUNDS, Progress, Rounds
@@ -253,7 +253,7 @@ class LatentSolver(RoundSolver):
             self._state["frames"] = memory.frames_of(trials, problem)
         if self.keeps_frames and self.keeps_linearization:
             self.linearization = of_problem(model, problem).standing_for(trials.n_pairs() / self._bin)
-        self.shows_indicator = shows_indicator(problem) if self.is_trial else None
+        self.indicator_mark = indicator_mark(problem) if self.is_trial else None
         del problem
         # Weights from a full table have little left to move, so one round does for each further one.
         self._updates().absorb(trials, frames_held(trials, self._bin), 1, bin=self._bin, ranks=self._ranks)
