@@ -17,7 +17,7 @@ from cornn_lightning.model.measurement import Measurement
 from cornn_lightning.model.noise import DrivingNoise
 from cornn_lightning.model.nuisance import Nuisance
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 _UNREADABLE = (zipfile.BadZipFile, RuntimeError, EOFError, OSError, LookupError, ValueError)
 _FOLDER = 0x10  # among a zip entry's attributes
 _RENAMED_IN_VERSION_3 = {"trust": "blend", "doubt": "weight_error", "step_noise": "process_noise"}
@@ -137,6 +137,8 @@ def migrate_tensors(state: dict[str, Any], prefix: str) -> None:
     if f"{prefix}measurement.center" in state:
         for name, blank in before_any_stimulation(len(state[f"{prefix}measurement.center"])).items():
             state.setdefault(prefix + name, blank)
+    if f"{prefix}state_estimate.process_noise" in state:
+        state.setdefault(f"{prefix}state_estimate.is_two_stage", torch.tensor(False))
 
 
 def before_any_stimulation(n_neurons: int) -> dict[str, torch.Tensor]:

@@ -44,6 +44,8 @@ class Estimate(NamedTuple):
     """What drift and artefacts will add to the trace, so many frames later."""
     belief: Any = None
     """The state with its uncertainty, if the estimate has one."""
+    hidden_currents: Callable[[int], Tensor] | None = None
+    """What the hidden inputs will add to the currents, so many frames later."""
 
 
 class StateEstimate(nn.Module):
@@ -81,6 +83,8 @@ class StateEstimate(nn.Module):
                 currents = network.currents(rates, model.drive(chunk.inputs_at(rows, step)))
                 if light is not None:
                     currents += model.stimulation_gain * light[chunk.later(rows, step)]
+                if estimate.hidden_currents is not None:
+                    currents += estimate.hidden_currents(step)
                 state = leak(state, network.kind.quick_activation(currents), network.alpha)
                 rates = network.to_rates(state)
                 trace = model.measurement.follow(trace, rates)

@@ -14,5 +14,5 @@ from tests import troubles
 if __name__ == "__main__":
     path = Path(__file__).parent / "stored" / f"version-{FORMAT_VERSION}-joint.ckpt"
     activity = troubles.bed("drift", n=8, n_frames=300, input_noise=1.0).activity.astype("float32")
-    cornn.fit(activity, measurement="gaussian", drift=True, artefacts=1, verbose=False).save(path)
+    cornn.fit(activity, measurement="gaussian", drift=True, artefacts=1, hidden_inputs=1, verbose=False).save(path)
     np.savez(path.with_suffix(".npz"), activity=activity, forecast=cornn.load(path).forecast(activity).numpy())
