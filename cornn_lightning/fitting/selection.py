@@ -21,7 +21,7 @@ from cornn_lightning.solvers.low_rank.solver import LowRankSolver
 
 # Shares of the error; the margins where all can be forecast. The last is asked of a low rank that hides wiring.
 _TIE, _MARGIN, _WIDE_MARGIN = 0.001, 0.01, 0.04
-_FIRST_RANK, _MARK_LEFT = 4, 2 / 3
+_FIRST_RANK = 4
 _EARLY_ROUND, _FAR_BEHIND = 3, 1.4
 _STRONG_DRIFT = 0.02  # of the recording's variance
 _FULL_FRAMES, _FRAMES_PER_NEURON = 6000, 30  # with fewer, the error of the weights decides the comparison
@@ -84,27 +84,26 @@ class Search:
         more = max(_FULL_FRAMES, _FRAMES_PER_NEURON * training.n_neurons, frames)
         self.for_full_rank = training if job.reproduce or job.measurement == "filtered" else training.thinned(more)
         self.best: TrialFit | None = None
-        self.latest: CORNN | None = None
         self.scores: list[tuple[Any, float, dict[str, Any]]] = []
         self.failures: list[Exception] = []
 
-    def enter(self, arguments: dict[str, Any], model: CORNN) -> bool:
-        """Score a fitted model, and say whether it is now the best."""
-        fit, self.latest = TrialFit(arguments, model, self.scorer.mean_error(model)), model
+    def enter(self, arguments: dict[str, Any], model: CORNN) -> TrialFit:
+        """Score a fitted model, which becomes the best if it is."""
+        fit = TrialFit(arguments, model, self.scorer.mean_error(model))
         if math.isfinite(fit.error):
             self.scores.append((_complexity(fit), 1 - fit.error, arguments))
             self.best = fit if self.best is None or is_better(fit, self.best) else self.best
-        return self.best is fit
+        return fit
 
     def wins(self, arguments: dict[str, Any]) -> bool:
-        trials = self.for_low_rank if "rank" in arguments else self.for_full_rank
-        callbacks = (
-            [_StopIfFarBehind(self.scorer, self.best.error)]
-            if self.best and "rank" in arguments and not self.best.model.rank
-            else []
-        )
+        """Fit and enter a model, and say whether it is now the best."""
+        is_low = "rank" in arguments
+        rival = self.best if is_low and self.best and not self.best.model.rank else None
+        trials, callbacks = self.for_low_rank if is_low else self.for_full_rank, []
+        if rival:
+            callbacks.append(_StopIfFarBehind(self.scorer, rival.error))
         try:
-            return self.enter(arguments, self.job.trial_fit(trials, arguments, callbacks=callbacks))
+            return self.enter(arguments, self.job.trial_fit(trials, arguments, callbacks=callbacks)) is self.best
         except (SolverError, LinAlgError) as failure:
             self.failures.append(failure)
             return False
@@ -116,7 +115,7 @@ class Search:
         except (SolverError, LinAlgError) as failure:
             self.failures.append(failure)
             return False
-        if fit is None or not self.enter(fit.arguments, fit.model):
+        if fit is None or self.enter(fit.arguments, fit.model) is not self.best:
             return False
         return not self.job.may_choose_noisy or exact.shows_rates(fit.model)
 
@@ -128,38 +127,40 @@ class Search:
             start = start | {name: value}
         return start
 
-    def run(self, fulls: list[dict[str, Any]], kinds: list[str], ranks: list[int]) -> None:
+    def at_full_rank(self, fulls: list[dict[str, Any]], kinds: list[str]) -> None:
+        """The form of the dynamics, and then the measurement. Their winner meets any exact model."""
+        exact, self.best, first = self.best, None, fulls[0]
+        self.wins(first)
+        plain = self.best
+        mark = plain.model.solver.indicator_mark if plain else None
+        # Where tanh hardly bends, the two forms are one network.
+        if mark is not None or not (plain and isinstance(plain.model.solver, LatentSolver)):
+            first = self.climb(first, "dynamics", list(dict.fromkeys(full["dynamics"] for full in fulls)))
+        # An indicator can forecast alike whether it is there or not. The bends of tanh know better.
+        if mark is None or plain is None or self.best is not plain:
+            self.climb(first, "measurement", kinds)
+        elif mark > 0 and len(kinds) > 1:
+            self.best = None
+            self.wins(first | {"measurement": kinds[1]})
+            if self.best is None or gains(plain.error, self.best.error):  # hidden input leaves a mark too
+                self.best = plain
+        if exact and not (self.best and is_better(self.best, exact)):
+            self.best = exact
+
+    def at_low_rank(self, kinds: list[str], ranks: list[int]) -> None:
         """Enough latents can imitate any network, so higher ranks are tried only if the first holds its own."""
-        if fulls:
-            has_won, solver = self.wins(fulls[0]), self.latest and self.latest.solver
-            mark = solver.indicator_mark if solver and has_won else None
-            # Where tanh hardly bends, the two forms are one network.
-            is_linear = isinstance(solver, LatentSolver) and solver.indicator_mark is None
-            forms = [] if is_linear else list(dict.fromkeys(full["dynamics"] for full in fulls))
-            full = self.climb(fulls[0], "dynamics", forms)
-            # An indicator smooths, and so forecasts well even where there is none. The bends of tanh know better.
-            if mark is None or full is not fulls[0]:
-                self.climb(full, "measurement", kinds)
-            elif mark > 0 and len(kinds) > 1:
-                self.best, plain = None, self.best
-                calcium = self.latest if self.wins(full | {"measurement": kinds[1]}) else None
-                # Hidden input leaves a mark too, which an indicator does not remove.
-                if calcium is None or abs(calcium.solver.indicator_mark or 0) > _MARK_LEFT * mark:
-                    self.best = plain
-        first, full_rank = (
-            max([rank for rank in ranks if rank <= _FIRST_RANK] + ranks[:1], default=None),
-            self.best,
-        )
-        if first and self.wins(low := {"measurement": kinds[0], "rank": first}):
-            if full_rank and self.best and not self._merits_latents(self.best.model, full_rank.model):
-                self.best = full_rank
-                return
-            low = self.climb(low, "measurement", kinds)
-            if self.climb(low, "rank", ranks[ranks.index(first) :: -1]) is low:
-                low = self.climb(low, "rank", ranks[ranks.index(first) :])
-                # With all the latents that it may have, a network is not of low rank, and a tie is not enough.
-                if full_rank and self.best and low["rank"] == ranks[-1]:
-                    self.best = self.best if gains(self.best.error, full_rank.error) else full_rank
+        full, place = self.best, sum(rank <= _FIRST_RANK for rank in ranks[1:])
+        if not self.wins(low := {"measurement": kinds[0], "rank": ranks[place]}):
+            return
+        if full and self.best and not self._merits_latents(self.best.model, full.model):
+            self.best = full
+            return
+        low = self.climb(low, "measurement", kinds)
+        if self.climb(low, "rank", ranks[place::-1]) is low:
+            is_highest = self.climb(low, "rank", ranks[place:])["rank"] == ranks[-1]
+            # With all the latents that it may have, a network is not of low rank, and a tie is not enough.
+            if is_highest and full and self.best and not gains(self.best.error, full.error):
+                self.best = full
 
     def _merits_latents(self, low: CORNN, full: CORNN) -> bool:
         """A low rank can also gain by what is no dynamics: a trace's own noise, or drift over trials."""
@@ -205,9 +206,11 @@ def choose(job: Job, scorer: Scorer) -> Choice:
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # only the final fit needs to converge
-        is_exact = bool(exacts) and search.takes_exact(exact)
-        if kinds and not is_exact:
-            search.run(fulls, kinds, ranks)
+        is_open = not (exacts and search.takes_exact(exact)) and kinds
+        if is_open and fulls:
+            search.at_full_rank(fulls, kinds)
+        if is_open and ranks:
+            search.at_low_rank(kinds, ranks)
         arguments, model, _ = search.winner()
     if isinstance(model.solver, LowRankSolver) and scorer.held_out is not training:
         model.solver.match_runs(search.for_low_rank)

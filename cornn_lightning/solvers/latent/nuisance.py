@@ -4,6 +4,8 @@ In every round each gets the variance that makes the recording likeliest. In the
 that the errors share, as further signals. A term whose variance is 0 is not held.
 """
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -17,7 +19,7 @@ from cornn_lightning.solvers.latent.marginal import loading_cost
 from cornn_lightning.solvers.latent.preconditioner import StateCurvature
 from cornn_lightning.solvers.latent.problem import Problem
 from cornn_lightning.solvers.latent.spectra import SHARED, fit_drift, fit_signals, shared_directions
-from cornn_lightning.solvers.latent.table import KNOT_SPACING
+from cornn_lightning.solvers.latent.table import KNOT_SPACING, Table
 
 _BANDS = ((0.015, 0.15), (0.15, 0.6))  # radians a frame; faster artefacts are a part of the start
 _UNFITTED = 2.5  # an offer gains so many times more once its loadings have been fitted
@@ -49,9 +51,10 @@ def refit_terms(problem: Problem, wanted: Wanted, length: float, may_offer: bool
     by_current *= levels.weigh_steps(snapshot.steps.error)
     # What one neuron's own spectrum lacks would gain too, so signals are offered only while errors are shared.
     is_open = may_offer and None in wanted[1:] and length == 1
-    offers = is_open and bool(_directions(problem, by_trace)[1][0] > SHARED)
-    *artefacts, levels.artefact_prior, new_artefacts = _refit(problem, by_trace, wanted.artefacts, offers, length)
-    *hidden, levels.hidden_prior, new_inputs = _refit(problem, by_current, wanted.hidden, offers, length, True)
+    in_traces, in_currents = (_Scores(problem.table, scores) for scores in (by_trace, by_current))
+    offers = is_open and bool(in_traces.shared[1][0] > SHARED)
+    *artefacts, levels.artefact_prior, new_artefacts = _refit(problem, in_traces, wanted.artefacts, offers, length)
+    *hidden, levels.hidden_prior, new_inputs = _refit(problem, in_currents, wanted.hidden, offers, length, True)
     if wanted.drift is not False:
         _refit_drift(problem, by_trace, bool(wanted.drift), length)
     problem.restart(at.with_blocks([*at.blocks[:3], *artefacts, *hidden]))
@@ -60,29 +63,40 @@ def refit_terms(problem: Problem, wanted: Wanted, length: float, may_offer: bool
     return is_new
 
 
-def _directions(problem: Problem, scores: Tensor) -> tuple[Tensor, Tensor]:
-    """Those of the band in which most is shared, with their strengths."""
-    table, spectra = problem.table, torch.fft.rfft(scores)
-    found = (shared_directions(table, spectra, (table.bin * low, table.bin * high)) for low, high in _BANDS)
-    return max(found, key=lambda entry: float(entry[1][0]))
+@dataclass
+class _Scores:
+    table: Table
+    values: Tensor
+
+    @cached_property
+    def spectra(self) -> Tensor:
+        return torch.fft.rfft(self.values)
+
+    @cached_property
+    def shared(self) -> tuple[Tensor, Tensor]:
+        """The directions of the band in which most is shared, with their strengths."""
+        bands = ((self.table.bin * low, self.table.bin * high) for low, high in _BANDS)
+        return max(
+            (shared_directions(self.table, self.spectra, band) for band in bands), key=lambda two: two[1][0]
+        )
 
 
 def _refit(
-    problem: Problem, scores: Tensor, given: int | None, offers: bool, length: float, is_hidden: bool = False
+    problem: Problem, scores: _Scores, given: int | None, offers: bool, length: float, is_hidden: bool = False
 ) -> tuple[Tensor, Tensor, Tensor, bool]:
     """The courses, the loadings and the priors of one kind of signal, and whether any is new."""
     table, bands, evidence, levels = problem.table, problem.table.bands, problem.evidence, problem.levels
     courses, loadings = problem.at.blocks[5:] if is_hidden else problem.at.blocks[3:5]
     prior, count = levels.hidden_prior if is_hidden else levels.artefact_prior, len(courses)
-    if (room := most_signals(given, len(scores)) - count) > 0 and (offers or given):
-        directions = _directions(problem, scores)[0][:, :room]
+    if (room := most_signals(given, len(loadings)) - count) > 0 and (offers or given):
+        directions = scores.shared[0][:, :room]
         noise = evidence.step_noise / problem.snapshot.reach if is_hidden else evidence.trace_noise
         offered = directions / evidence.mean(1 / noise)
         loadings = torch.cat([loadings, offered / (offered * directions).sum(0).sqrt()], 1)
-        courses = torch.cat([courses, 0 * scores[: offered.shape[1]]])
+        courses = torch.cat([courses, 0 * scores.values[: offered.shape[1]]])
     if not len(courses):
         return courses, loadings, prior, False
-    spectra = torch.fft.rfft(scores)
+    spectra = scores.spectra
     # A Newton step without the prior undoes its shrinkage.
     pair = (loadings[:, :0], loadings) if is_hidden else (loadings, loadings[:, :0])
     known = torch.stack([node.information(*pair) for node in evidence.nodes], -1)
@@ -94,7 +108,7 @@ def _refit(
     weighted = estimate[:, 1:] / covariance.diagonal(dim1=1, dim2=2).sum(1)[bands.band]
     products = table.ranks.total((weighted @ weighted.mH).real).double()
     mixing = torch.linalg.cholesky(products + 1e-9 * products.diagonal().diag())
-    mixing = (length * mixing / mixing.diagonal()).fill_diagonal_(1).to(scores)
+    mixing = (length * mixing / mixing.diagonal()).fill_diagonal_(1).to(loadings)
     unmixing = mixing.inverse()
     power = table.ranks.total(bands.mean(((unmixing + 0j) @ estimate).abs().square())) / bands.n_frames
     noise = (unmixing @ covariance @ unmixing.T).diagonal(dim1=1, dim2=2).T

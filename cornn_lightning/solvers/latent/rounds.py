@@ -1,6 +1,6 @@
 """The rounds of the joint fit. Each reads the model, revises the levels, takes steps, and writes the model."""
 
-from dataclasses import dataclass, replace
+from dataclasses import InitVar, dataclass, replace
 from typing import Any
 
 from torch import Tensor
@@ -57,14 +57,14 @@ class Rounds:
     """
 
     model: DynamicalModel
-    table: Table
+    table: InitVar[Table]
     form: Form
     wanted: nuisance.Wanted
     recordings: list[Session]
     progress: Progress
 
-    def __post_init__(self) -> None:
-        self.problem, self.change, self.distance = self._read(self.table, self.progress), 0.0, 0.0
+    def __post_init__(self, table: Table) -> None:
+        self.problem, self.change, self.distance = self._read(table, self.progress), 0.0, 0.0
 
     def _read(self, table: Table, progress: Progress) -> Problem:
         problem = exchange.problem_of(self.model, table, self.form, belief=progress.belief)

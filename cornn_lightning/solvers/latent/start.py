@@ -80,6 +80,8 @@ def bin_and_artefacts(model: DynamicalModel, trials: Trials, artefacts: int | No
     table = Table(some, model.measurement, model.alpha.dtype)
     directions, strengths = shared_directions(table, torch.fft.rfft(table.second_differences()[0]), (1.2, math.pi))
     loadings = directions[:, strengths > SHARED][:, : most_signals(artefacts, len(directions))]
+    if largest_bin(trials) <= 1 and not loadings.numel():
+        return 1, loadings
     courses, scaled = _artefacts(table, loadings)
     table = table.less(scaled @ courses)
     smooth, variance = table.smoothed(width := table.best_width())
