@@ -20,7 +20,7 @@ _LARGEST_CHANGE = 2.5  # of a variance in one round; the rates must keep up with
 _EARLIER_STEPS = 100  # for so many a history's noise levels count at most: they include its weights' errors
 _POOLING = 30  # the steps for which the population's process noise counts in a neuron's
 _LEAST_PRIOR = 0.1  # wider weights would only saturate tanh, or make up for an alpha that tends to 0
-_DAMPING = (0.5, 0.02)  # toward the plain ratios. Process noise that falls too soon holds the weights back
+_FAINT = 0.15  # of the errors
 _LEAST_SPREAD = 0.05  # of the pooled constants
 
 
@@ -69,15 +69,17 @@ def estimate_levels(problem: Problem, length: float = 1.0, with_correlation: boo
     if with_correlation and table.n_steps > len(scores):
         _estimate_correlation(problem, scores.mul_(variance.sqrt()), length)
     common = squares.sum() / dof.sum() / (variance * variance.reciprocal().mean())
-    of_steps = (squares + _POOLING * common) / (dof + _POOLING)
+    power = (evidence.mean(evidence.shown) / evidence.mean(evidence.shown.square())).clamp(1, 2)
+    levels.step_variance = moved(variance, of_steps := ((squares + _POOLING * common) / (dof + _POOLING)) ** power)
 
     squares = table.ranks.total(row_dot(residual * levels.precision, residual))
     seen = table.n_seen / table.n_columns
     share = (seen - evidence.sample_dof).maximum(1e-3 * seen)
     dof = table.n_steps * left_of(evidence.in_samples * share / evidence.mean(evidence.in_samples))
-    of_steps, of_samples = _scoring_step(evidence, table.n_steps, of_steps, squares / dof)
-    levels.step_variance, before = moved(variance, of_steps), problem.noise_variance
-    problem.noise_variance = moved(before, of_samples).maximum(problem.least_noise)
+    # Where the rates fit most of the samples, the plain update creeps.
+    before, ratio = problem.noise_variance, (squares / dof) ** (seen / share).clamp(max=2)
+    ratio = ratio.where(share > _FAINT * seen, _of_faint_noise(evidence, table.n_steps, squares / dof, of_steps))
+    problem.noise_variance = moved(before, ratio).maximum(problem.least_noise)
     levels.precision = levels.precision * (before / problem.noise_variance)
 
     size = max(float(row_dot(problem.at.weights[:, :-1], problem.at.weights[:, :-1]).mean()), 1e-12)
@@ -92,16 +94,11 @@ def estimate_levels(problem: Problem, length: float = 1.0, with_correlation: boo
         light.pool_gains(problem.at, levels, problem.light_curvature())
 
 
-def _scoring_step(evidence: Evidence, n_steps: int, *ratios: Tensor) -> tuple[Tensor, ...]:
-    """Fisher scoring on each neuron's two noises together, since a faint one has a ratio near 1 however wrong."""
-    in_steps = evidence.shown * evidence.step_dof.clamp(min=1e-6) / evidence.mean(evidence.shown)
-    shares = torch.stack([in_steps, evidence.in_samples], 1)
-    information, mean = shares * evidence.weights @ shares.mT, shares @ evidence.weights
-    # Where the process noise is the fainter, its step is damped, and the other must not count on it.
-    information[:, 1, 0] *= mean[:, 0]
-    information = information.lerp(torch.diag_embed(mean), mean.new_tensor(_DAMPING).unsqueeze(1))
-    information.diagonal(dim1=1, dim2=2).add_(2 / n_steps)  # a level that the steps hardly show moves little
-    return (1 + torch.linalg.solve(information, mean * (torch.cat(ratios, 1) - 1))).split(1, 1)
+def _of_faint_noise(evidence: Evidence, n_steps: int, ratio: Tensor, of_steps: Tensor) -> Tensor:
+    """Fisher scoring, given the process noise's factor. A faint noise's ``ratio`` is near 1 however wrong."""
+    share = evidence.in_samples
+    gradient = evidence.mean(share) * (ratio - 1) - evidence.mean(share * (1 - share)) * (of_steps - 1)
+    return 1 + gradient / (evidence.mean(share.square()) + 2 / n_steps)
 
 
 def _correlation_error(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
