@@ -25,6 +25,7 @@ NAMES = (
     "units",
     "noisy",
     "population",
+    "dynamics",
     "troubles",
     "wiring",
     "evidence",

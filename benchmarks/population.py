@@ -54,7 +54,7 @@ def flows(n_populations=5):
     """Medians over populations of 45 neurons and 10,000 frames."""
     warm_up()
     figures = {}
-    for name in populations.FLOWS:
+    for name in ("wells", "cycle", "ring"):
         rows, ranks = [], []
         for seed in range(n_populations):
             population = Population(name, seed=seed)

@@ -3,19 +3,21 @@
 from functools import partial
 
 import lightning as L
+import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from cornn_lightning.data.batches import each_loader, fresh_pass
 from cornn_lightning.data.checks import positive_integer
+from cornn_lightning.data.trials import Trials
 from cornn_lightning.module import CORNN
-from cornn_lightning.report import plot_time_constants, plot_traces, plot_weights
+from cornn_lightning.report import plot_flow, plot_time_constants, plot_traces, plot_trajectories, plot_weights
 from cornn_lightning.report.canvas import Draw, as_pixels
 
 
 class Pictures(L.Callback):
-    """Logs ``weights/fitted``, ``time_constants`` and ``traces`` to TensorBoard when training ends.
+    """Logs ``weights/fitted``, ``time_constants``, ``traces``, ``trajectories`` and ``flow`` when training ends.
 
-    It needs no true weights and costs nothing during training. With any other logger it does nothing.
+    It needs no true weights and costs nothing during training. It draws for TensorBoard alone.
 
     Args:
         horizon: How many frames ahead the traces are forecast.
@@ -29,6 +31,7 @@ class Pictures(L.Callback):
         log_weights(trainer, pl_module)
         log_picture(trainer, "time_constants", partial(plot_time_constants, pl_module))
         log_traces(trainer, pl_module, self.horizon)
+        log_population(trainer, pl_module)
 
 
 def _boards(trainer: L.Trainer) -> list[TensorBoardLogger]:
@@ -47,6 +50,18 @@ def log_picture(trainer: L.Trainer, tag: str, draw: Draw) -> None:
 def log_weights(trainer: L.Trainer, model: CORNN) -> None:
     """Log ``weights/fitted``."""
     log_picture(trainer, "weights/fitted", partial(plot_weights, model))
+
+
+def log_population(trainer: L.Trainer, model: CORNN) -> None:
+    """Log ``trajectories`` and ``flow``, of the training data."""
+    if not _boards(trainer):
+        return
+    trials = getattr(loader := trainer.train_dataloader, "trials", None)
+    if not isinstance(trials, Trials):
+        trials = Trials.of_chunks(model.as_chunk(batch).to(torch.device("cpu")) for batch in fresh_pass(loader, 8))
+    log_picture(trainer, "trajectories", partial(plot_trajectories, model, trials))
+    typical = model.measurement.input_center if model.n_inputs else None
+    log_picture(trainer, "flow", partial(plot_flow, model, trials, inputs=typical))
 
 
 def log_traces(trainer: L.Trainer, model: CORNN, horizon: int) -> None:

@@ -21,7 +21,7 @@ class ChunkLoader:
     """
 
     def __init__(self, trials: Trials, plans: list[list[Cut]], rank: int = 0, world_size: int = 1) -> None:
-        self.trials = trials
+        self.trials, self.labels = trials, trials.labels
         share = plans[rank::world_size]
         self.plans = share + [[] for _ in range(-(-len(plans) // world_size) - len(share))]
 

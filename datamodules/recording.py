@@ -26,6 +26,8 @@ class RecordingDataModule(TrialsDataModule):
         screen: Leave out what :func:`check` is certain is no activity, and warn of all that it finds.
         stimulation: Which neurons got how much light or current, and when, as for ``fit``.
         light_artefact: Take the frames during any stimulation, and the one after it, as missing.
+        conditions: A label for each trial. The split is balanced over them, and each gets a starting state.
+        behaviour: What the animal did, laid out as the activity. It colours the pictures.
 
     Attributes:
         findings: Those of :func:`check`.
@@ -42,9 +44,11 @@ class RecordingDataModule(TrialsDataModule):
         screen: bool = True,
         stimulation: Any = None,
         light_artefact: bool = False,
+        conditions: Any = None,
+        behaviour: Any = None,
     ) -> None:
         super().__init__(chunk_frames)
-        self.all_trials = Trials.build(activity, inputs, stimulation=stimulation)
+        self.all_trials = Trials.build(activity, inputs, stimulation=stimulation).labelled(conditions, behaviour)
         if light_artefact:
             self.all_trials = self.all_trials.without_lit_frames()
         self.findings: list[Finding] = []

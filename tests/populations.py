@@ -23,6 +23,8 @@ FLOWS = {
     "wells": (lambda z: 2 * (z.real - z.real**3) - 2j * z.imag, 0.7),
     "cycle": (lambda z: 2 * z * (1 - abs(z) ** 2) + 2j * z, 0.4),
     "ring": (lambda z: 3 * z * (1 - abs(z) ** 2), 0.4),
+    "line": (lambda z: -2j * z.imag - 4 * (z.real - z.real.clip(-1.2, 1.2)), 0.4),
+    "spiral": (lambda z: (3j - 1) * z, 0.8),
 }
 
 
@@ -45,7 +47,7 @@ class Population:
         self.name = name
         self._hertz, self._bias = tuning.uniform(4, 25, n_neurons), tuning.normal(0, 0.7, n_neurons)
         self._loading = 1.5 * tuning.standard_normal((2, n_neurons))
-        self.states = run_flow(name, [1], n_frames, noise)[0]  # z = 1 lies on each flow's attractor
+        self.states = run_flow(name, [1], n_frames, noise)[0]  # z = 1 lies on each flow's attractor, or near
         self.rates = self.rates_at(self.states)
         self.counts = spiking.poisson(self.rates).astype(np.float32)
 

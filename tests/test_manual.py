@@ -79,8 +79,9 @@ def test_the_tutorial_runs_and_finds_what_it_says():
     outputs = [output for cell in NotebookClient(notebook).execute().cells for output in cell.get("outputs", [])]
     printed = "".join(output.get("text", "") for output in outputs)
     assert "Measurement: gaussian" in printed and "coupling helps: True" in printed
+    assert re.search(r"\[Attractor\(kind='manifold', share=1.0, .*'ring', .*is_supported=True\)]", str(outputs))
     assert int(re.search(r"(\d+)% have the true sign", printed)[1]) >= 90
-    assert sum("image/png" in output.get("data", {}) for output in outputs) == 3 and Path("report.html").is_file()
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 5 and Path("report.html").is_file()
 
 
 def test_the_reference_is_that_of_the_docstrings():

@@ -4,9 +4,11 @@ States go in and come out in the user's units. Only the network is asked, withou
 applies to a noisy recording.
 """
 
-from cornn_lightning.analysis.attractors import FixedPoints, fixed_points
+from cornn_lightning.analysis.attractor_search import Attractor, attractors
 from cornn_lightning.analysis.connections import connections
 from cornn_lightning.analysis.currents import RegionCurrents, region_currents
+from cornn_lightning.analysis.fixed_point_search import FixedPoints, fixed_points
+from cornn_lightning.analysis.generating import generate
 from cornn_lightning.analysis.interventions import Clamp, Intervention, Silence, Stimulate, intervene
 from cornn_lightning.analysis.linearization import jacobian
 from cornn_lightning.analysis.posterior import Decomposition, Posterior, decompose, infer, smooth
@@ -18,6 +20,7 @@ from cornn_lightning.model.state import StateEstimate
 
 __all__ = [
     "AnalyzableModel",
+    "Attractor",
     "Clamp",
     "Decomposition",
     "FixedPoints",
@@ -28,10 +31,12 @@ __all__ = [
     "Stimulate",
     "Stimulation",
     "as_model",
+    "attractors",
     "choose_stimulation",
     "connections",
     "decompose",
     "fixed_points",
+    "generate",
     "intervene",
     "jacobian",
     "region_currents",
@@ -46,7 +51,9 @@ class AnalyzableModel(DynamicalModel):
     smooth = smooth
     decompose = decompose
     connections = connections
+    attractors = attractors
     fixed_points = fixed_points
+    generate = generate
     jacobian = jacobian
     region_currents = region_currents
     intervene = intervene

@@ -22,6 +22,7 @@ from cornn_lightning.data.trials import Layout, Trials
 from cornn_lightning.errors import InputError, warn
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.dynamics import ALL, Neurons
+from cornn_lightning.model.low_rank import LowRankNetwork
 from cornn_lightning.optim.precision import own_precision
 
 if TYPE_CHECKING:
@@ -141,7 +142,7 @@ class RegionCurrents(Mapping[tuple[Any, Any], Any]):
             now[:, own] = pad(axes * (sizes > 1e-4 * sizes[0]), (0, len(own) - len(sizes)))
             errors[:, own] -= now[:, own] @ (now[:, own].T @ errors[:, own]) + errors[:, own].mean(0)
             members[own, region] = 1
-        surrogates = Surrogates(chunk.trial[rows], chunk.inputs_at(rows, 0))
+        surrogates = Surrogates(chunk.trial[rows], chunk.inputs_at(rows, 0), self._trials.labels)
         errors = (errors / errors.norm(dim=0).clamp(min=1e-12))[surrogates.rows].T
         orders = [surrogates.rows, *surrogates.draw(count, np.random.default_rng(seed))]
         found = torch.stack([members.T @ (errors @ now[order]).square() @ members for order in orders])
@@ -163,7 +164,14 @@ class RegionCurrents(Mapping[tuple[Any, Any], Any]):
 
     def _current(self, target: Any, sources: Neurons) -> Tensor:
         rates = self._regressors[:, : self._n_neurons][:, sources]
-        return self._model.network.spread(rates, self._members(target), sources)
+        network, targets = self._model.network, self._members(target)
+        current = network.spread(rates, targets, sources)
+        if isinstance(network, LowRankNetwork) and network.gates is not None:
+            gated = torch.einsum(
+                "tn,ti,nir->tr", rates, self._regressors[:, self._n_neurons :], network.gates[sources]
+            )
+            current = current + gated @ network.loadings[targets].T
+        return current
 
 
 @own_precision()

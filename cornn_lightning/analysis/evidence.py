@@ -10,7 +10,7 @@ NOT_WIRING = (
 )
 
 
-def warn_if_unsupported(model: DynamicalModel, subject: str) -> None:
+def warn_if_unsupported(model: DynamicalModel, subject: str) -> bool:
     """Warn the caller's caller if the model failed its verdict. ``subject`` is what was asked for.
 
     Shared signals are what a low rank models, so they count against the full rank alone.
@@ -18,7 +18,7 @@ def warn_if_unsupported(model: DynamicalModel, subject: str) -> None:
     held_out = model.metrics.get("held_out") or {}
     if held_out.get("shared_signal_suffices"):
         if model.rank is not None:
-            return
+            return False
         reason = "common input or an artefact would explain its forecasts as well as its coupling does"
     elif held_out.get("coupling_helps") is False:
         is_full = model.rank is None
@@ -26,8 +26,15 @@ def warn_if_unsupported(model: DynamicalModel, subject: str) -> None:
             "no coupling between the neurons was found" if is_full else "its neurons do not predict each other"
         )
     else:
-        return
+        return False
     warn(f"Do not take this model's {subject} as a finding: {reason}.")
+    return True
+
+
+def warn_if_linear(model: DynamicalModel) -> None:
+    """A linear system has one point at most, so other attractors need a network that beats it."""
+    if (model.metrics.get("dynamics") or {}).get("nonlinear") is False:
+        warn("These attractors are not supported: a linear system matches the held-out data as well.")
 
 
 def warn_if_light_is_missing(model: DynamicalModel, trials: Trials) -> str | None:

@@ -138,7 +138,7 @@ def fixed_points(
     max_speed = max(non_negative("max_speed", max_speed), _FIXED_SPEED)
     merge_distance = non_negative("merge_distance", merge_distance)
     warn_if_unsupported(model, "fixed points")
-    network, drive = frozen_network(model), constant_inputs(model, inputs)
+    network = frozen_network(model, drive := constant_inputs(model, inputs))
     starts = sample_rates(model, activity, n_starts, positive_integer("seed", seed, 0)).double()
 
     leaking, finished = minimize_speed(network, network.to_state(starts), drive, max_iter)

@@ -10,6 +10,7 @@ from torch import Tensor
 from cornn_lightning.analysis.evidence import warn_if_unsupported
 from cornn_lightning.analysis.responses import warn_if_never_stimulated, warn_if_out_of_range
 from cornn_lightning.data.checks import positive_integer
+from cornn_lightning.data.stimulation import are_names, by_index
 from cornn_lightning.data.trials import as_tensor
 from cornn_lightning.errors import InputError, warn
 from cornn_lightning.model import DynamicalModel
@@ -21,7 +22,8 @@ class Intervention:
     """What all interventions have.
 
     Args:
-        neurons: Indices ``(k,)`` or a mask ``(neurons,)``. With leading axes, each row is an experiment.
+        neurons: Indices ``(k,)``, the names of neurons or of regions, or a mask ``(neurons,)``. With leading axes,
+            each row is an experiment.
         start: The first step that it acts on. Step ``t`` leads from frame ``t`` to ``t + 1``.
         stop: The first step that it no longer acts on; by default it lasts.
     """
@@ -82,6 +84,7 @@ def intervene(
     start = model.checked_state(initial_state)
     drive, n_steps = model.encode_inputs(inputs, n_steps)
     listed = list(interventions) if isinstance(interventions, Iterable) else [interventions]
+    listed = by_index(listed, model.neuron_ids, model.regions)
     plans = [_plan(model, item, n_steps) for item in listed]
     start = broadcast_batch(start, drive, *(where for where, _ in plans))
     currents = levels = model.alpha.new_zeros(n_steps, model.n_neurons)
@@ -111,16 +114,17 @@ def broadcast_batch(rates: Tensor, *series: Tensor | None) -> Tensor:
 
 
 def as_neurons(model: DynamicalModel, neurons: Any, name: str = "neurons") -> Tensor:
-    """Check indices or a mask of neurons."""
+    """Check indices, names or a mask of neurons."""
     n = model.n_neurons
+    if are_names(neurons):
+        neurons = by_index(Silence(neurons), model.neuron_ids, model.regions).neurons
     try:
         given = torch.atleast_1d(torch.as_tensor(neurons, device=model.network.device))
     except (TypeError, ValueError, RuntimeError):
         given = None
     if given is None or (given.numel() and given.is_floating_point()):
         raise InputError(
-            f"{name} must be whole indices, in rows of equal length, or a mask of True and False. "
-            "For a neuron's name, use model.neuron_ids.index(name)."
+            f"{name} must be whole indices or names, in rows of equal length, or a mask of True and False."
         )
     if given.dtype == torch.bool:
         if given.shape[-1] != n:

@@ -71,6 +71,6 @@ def jacobian(model: DynamicalModel, state: Any, inputs: Any = None) -> Tensor:
         inputs: One value for each input; zero if absent.
     """
     warn_if_unsupported(model, "Jacobian")
-    network = frozen_network(model)
+    network = frozen_network(model, drive := constant_inputs(model, inputs))
     leaking = model.measurement.encode_leaking(model.checked_state(state, "state").double(), network.kind)
-    return activity_jacobian(network, leaking, constant_inputs(model, inputs), model.measurement).to(model.alpha)
+    return activity_jacobian(network, leaking, drive, model.measurement).to(model.alpha)

@@ -1,7 +1,7 @@
 """What a model says of a recording, from the frames on both sides of each moment."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from cornn_lightning.data.trials import Layout, Trials
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.inference import posterior
 from cornn_lightning.model.inference.latent_filter import parts_of
+from cornn_lightning.optim.precision import own_precision
 from cornn_lightning.solvers.latent.smoothing import decomposed_chunks
 from cornn_lightning.solvers.low_rank.stored import tuning_covariance
 
@@ -53,7 +54,13 @@ class Decomposition(NamedTuple):
 
 
 def infer(
-    model: DynamicalModel, activity: Any, inputs: Any = None, *, deconvolve: bool = False, stimulation: Any = None
+    model: DynamicalModel,
+    activity: Any,
+    inputs: Any = None,
+    *,
+    deconvolve: bool = False,
+    stimulation: Any = None,
+    causal: bool = False,
 ) -> Posterior:
     """The latent state behind a recording, and the rates with their uncertainty.
 
@@ -62,6 +69,7 @@ def infer(
         inputs: Needed if the model has inputs.
         deconvolve: Give the rates themselves, without the blur of a calcium indicator.
         stimulation: As for ``fit``.
+        causal: Use no frame after each moment. There is then no ``deviation`` and no ``log_likelihood``.
     """
     trials = model.trials_of(activity, inputs, stimulation)
 
@@ -71,6 +79,10 @@ def infer(
     def decoded(chunk: Chunk, rates: Tensor) -> Tensor:
         return model.possible(model.measurement.decode(rates.to(chunk.activity.dtype)))
 
+    if causal:
+        chunks, states, traces = zip(*filtered_chunks(model, trials, deconvolve), strict=True)
+        in_units = whole(list(map(decoded, chunks, traces)))
+        return Posterior(whole(list(states)) if model.infers_latents else None, in_units, None, None)
     if not model.infers_latents:
         return Posterior(
             None, whole([decoded(*pair) for pair in smoothed_chunks(model, trials, deconvolve)]), None, None
@@ -87,11 +99,17 @@ def infer(
 
 
 def smooth(
-    model: DynamicalModel, activity: Any, inputs: Any = None, *, deconvolve: bool = False, stimulation: Any = None
+    model: DynamicalModel,
+    activity: Any,
+    inputs: Any = None,
+    *,
+    deconvolve: bool = False,
+    stimulation: Any = None,
+    causal: bool = False,
 ) -> Any:
     """The estimated activity without noise, drift and artefacts, in the user's units and layout. Gaps are filled.
 
-    It is the ``rates`` of :func:`infer`. It uses later frames too, so it is no forecast. A neuron that is NaN
+    It is the ``rates`` of :func:`infer`. By default it uses later frames too. A neuron that is NaN
     throughout is predicted from the others. The filtered model takes local means, and the exact one
     returns the recording.
 
@@ -100,8 +118,9 @@ def smooth(
         inputs: Needed if the model has inputs.
         deconvolve: Give the rates themselves, without the blur of a calcium indicator.
         stimulation: As for ``fit``.
+        causal: Use no frame after each moment, so that no response leaks backward in time.
     """
-    return infer(model, activity, inputs, deconvolve=deconvolve, stimulation=stimulation).rates
+    return infer(model, activity, inputs, deconvolve=deconvolve, stimulation=stimulation, causal=causal).rates
 
 
 def decompose(
@@ -138,6 +157,23 @@ def smoothed_chunks(
     return (
         (chunk, parts.rates if deconvolve else parts.signal) for chunk, parts in decomposed_chunks(model, trials)
     )
+
+
+@torch.no_grad()
+def filtered_chunks(
+    model: DynamicalModel, trials: Trials, deconvolve: bool
+) -> Iterator[tuple[Chunk, Tensor, Tensor]]:
+    """The same from the frames up to each, with the state before them: at low rank the latents."""
+    for chunk in trials.chunks(model.lookback, 0):
+        with own_precision():
+            chunk = model.checked_chunk(chunk)
+            found = model.state_estimate(model, model.measurement.encode(chunk.activity), chunk, chunk.origins(0))
+        # A reader's smoothing is no part of the rates.
+        is_rate = deconvolve or found.trace is None or bool(model.measurement.smoothing)
+        rates = found.rates if is_rate else cast(Tensor, found.trace)
+        if not deconvolve:
+            rates = model.measurement.response(rates)
+        yield chunk, found.belief[0].mean.to(rates) if model.infers_latents else found.rates, rates
 
 
 def _terms(model: DynamicalModel, trials: Trials) -> Iterator[tuple[Chunk, tuple[Tensor, ...]]]:

@@ -55,6 +55,7 @@ def add_fit_parser(subparsers: Any) -> None:
     signals = number(int, "a whole number, 0 or more", lambda value: value >= 0, auto=True)
     add("--artefacts", type=signals, metavar="N", help="signals added to many traces, such as motion or neuropil")
     add("--hidden-inputs", type=signals, metavar="N", help="unrecorded signals that drive the neurons")
+    add("--gating", action=argparse.BooleanOptionalAction, help="inputs scale the connections, as a velocity does")
     add("--light-artefact", action="store_true", help="take the frames during any stimulation as missing")
     add("--reproduce", action="store_true", help="refine the network until it runs free through whole trials")
     add("--no-normalize", dest="normalize", action="store_false", help="take the activity as rates in [-1, 1]")
@@ -87,6 +88,8 @@ def _fit(args: argparse.Namespace) -> None:
         args.file,
         *args.more,
         args.stimulation,
+        args.conditions,
+        *(args.behaviour or ()),
         args.signs,
         args.mask,
         *(args.inputs or ()),
@@ -105,8 +108,9 @@ def _fit(args: argparse.Namespace) -> None:
         from cornn_lightning.cli.results import LastState, closing_words, write_results
         from cornn_lightning.fitting import fit
 
-        # A flag that is left out is not passed on, so that fit's own default applies. Two are the reader's.
-        names = set(inspect.getfullargspec(inspect.unwrap(fit)).kwonlyargs) - {"dt", "stimulation"}
+        # A flag that is left out is not passed on, so that fit's own default applies. Some are the reader's.
+        names = set(inspect.getfullargspec(inspect.unwrap(fit)).kwonlyargs)
+        names -= {"dt", "stimulation", "conditions", "behaviour"}
         options = {name: value for name, value in vars(args).items() if name in names and value is not None}
         options["constraints"] = _constraints(args, recording.n_neurons)
         options = _with_rank_placed(options, recording.n_neurons)

@@ -75,6 +75,8 @@ def add_read_arguments(parser: argparse.ArgumentParser) -> None:
     add("--trials", metavar="NAME", **several, help="trials in frames: START:STOP ..., NAME, or none")
     add("--trial-times", metavar="NAME", **several, help="trials in seconds: START:STOP ... or NAME")
     add("--trial-length", type=int, metavar="FRAMES", help="for trials of equal length, laid end to end")
+    add("--conditions", metavar="NAME", help="a label for each trial or frame")
+    add("--behaviour", metavar="NAME", **several, help="what the animal did, to be decoded; laid out as inputs")
     add("--regions", metavar="NAME", **several, help="a label per neuron or per key, or NAME")
 
 

@@ -97,6 +97,7 @@ def _matlab_variables(model: CORNN) -> dict[str, Any]:
     low_rank = {}
     if isinstance(network := model.network, LowRankNetwork):
         tensors |= {"loadings": network.loadings, "readout": network.readout}
+        tensors |= {} if network.gates is None else {"gates": network.gates}
         low_rank = {"note": LOW_RANK_WEIGHTS}
     has_names = any(isinstance(name, str) for name in model.neuron_ids)
     return {name: _for_matlab(values) for name, values in tensors.items()} | {

@@ -101,6 +101,8 @@ class Recording:
         stimulation: ``(time, neurons)``: the light or current that each neuron gets from frame ``t`` to ``t + 1``.
             One column stands for all neurons.
         sessions: If it was joined from several recordings, those.
+        conditions: A label for each trial.
+        behaviour: ``(time, variables)``: what the animal did. It drives nothing, and may have NaN.
 
     Example:
         >>> Recording(np.zeros((100, 3)), dt=0.05, trial_bounds=[(0, 40), (40, 100)])
@@ -118,6 +120,8 @@ class Recording:
     read_options: dict[str, Any] = field(default_factory=dict)
     stimulation: np.ndarray | None = None
     sessions: list[Session] = field(default_factory=list)
+    conditions: list[int | str] | None = None
+    behaviour: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         self.activity = _checked_activity(self.activity)
@@ -128,6 +132,10 @@ class Recording:
             self.inputs = _checked_inputs(self.inputs, self.n_frames)
         if self.stimulation is not None:
             self.stimulation = checked_stimulation(self.stimulation, self.n_frames, self.n_neurons)
+        if self.conditions is not None:
+            self.conditions = checked_conditions(self.conditions, len(self.trial_bounds))
+        if self.behaviour is not None:
+            self.behaviour = checked_behaviour(self.behaviour, self.n_frames)
         if self.regions is not None:
             self.regions = [str(label) for label in _one_per_neuron("regions", self.regions, self.n_neurons)]
         if isinstance(self.activity, np.ndarray) and np.isinf(self.activity).any():
@@ -150,6 +158,8 @@ class Recording:
         parts.append("dt unknown" if self.dt is None else f"dt={self.dt:g} s")
         if len(self.trial_bounds) > 1:
             parts.append(f"{len(self.trial_bounds)} trials")
+        if self.conditions is not None:
+            parts.append(f"{len(set(self.conditions))} conditions")
         if self.inputs is not None:
             parts.append(f"{self.inputs.shape[1]} inputs")
         if self.stimulation is not None:
@@ -276,6 +286,36 @@ def checked_stimulation(values: Any, n_frames: int, n_neurons: int) -> np.ndarra
     return np.broadcast_to(
         array if len(array) == n_frames else np.pad(array, ((0, 1), (0, 0))), (n_frames, n_neurons)
     )
+
+
+def plain_label(label: Any) -> int | str:
+    """A row of values, such as two contrasts, is one label."""
+    values = [plain_id(value) for value in np.ravel(np.asarray(label, dtype=object))]
+    return values[0] if len(values) == 1 else ", ".join(map(str, values))
+
+
+def checked_conditions(labels: Any, n_trials: int) -> list[int | str]:
+    if isinstance(labels, str) or not np.iterable(labels):
+        raise InputError(
+            f"conditions must be a label for each trial; got {labels!r}. To take them from a file, give their "
+            "name to read, as read(path, conditions=NAME)."
+        )
+    rows = list(np.asarray(labels, dtype=object) if hasattr(labels, "shape") else labels)
+    if len(rows) != n_trials:
+        raise InputError(f"conditions needs a label for each of the {n_trials} trials; got {len(rows)}.")
+    plain = [plain_label(row) for row in rows]
+    if lacking := [trial for trial, label in enumerate(plain) if label in ("None", "nan", "<NA>", "")]:
+        raise InputError(f"Trial {lacking[0]} has no condition. Give it a label, such as 'other'.")
+    return plain
+
+
+def checked_behaviour(values: Any, n_frames: int) -> np.ndarray:
+    if isinstance(values, str):
+        raise InputError(f"To take the behaviour from a file, use read(path, behaviour={values!r}).")
+    array = as_floats("behaviour", values)
+    if array.ndim not in (1, 2) or len(array) != n_frames or not array.size:
+        raise InputError(f"behaviour needs a row for each of the {n_frames} frames; got shape {array.shape}.")
+    return np.where(np.isfinite(array), array, np.nan).reshape(n_frames, -1)
 
 
 def _checked_inputs(inputs: Any, n_frames: int) -> np.ndarray:

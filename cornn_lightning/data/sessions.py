@@ -191,8 +191,17 @@ def _laid_out(recordings: Sequence[Recording], sessions: list[Session], ids: lis
             name: value for name, value in options[0].items() if all(own.get(name) == value for own in options)
         },
         stimulation=light,
+        conditions=_joined("conditions", recordings),
+        behaviour=_joined("behaviour", recordings),
         sessions=[session._replace(stop=stop) for session, stop in zip(sessions, stops, strict=True)],
     )
+
+
+def _joined(name: str, recordings: Sequence[Recording]) -> Any:
+    parts = [getattr(recording, name) for recording in recordings]
+    if len({None if part is None else np.shape(part)[1:] for part in parts}) > 1:
+        raise InputError(f"The sessions do not all have the same kind of {name}. Give that to all, or to none.")
+    return None if parts[0] is None else np.concatenate([np.asarray(part, dtype=object) for part in parts])
 
 
 def as_known(

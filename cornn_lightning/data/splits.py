@@ -100,10 +100,22 @@ def draw(trials: Sequence[Trial], frames: int, n_blocks: float) -> list[list[Tri
     return alternate(trials, [cut / elapsed for cut in sorted(cuts)])
 
 
-def hold_out(trials: Sequence[Trial], share: float, name_session: bool = False) -> list[list[Trial]]:
-    """The training trials and the held-out ones: whole trials by their keys if there are enough, else blocks."""
-    total = sum(trial.length for trial in trials)
-    held = set(sorted(range(len(trials)), key=lambda at: trials[at].key())[: max(round(share * len(trials)), 1)])
+def hold_out(
+    trials: Sequence[Trial], share: float, name_session: bool = False, labels: list[int | str] | None = None
+) -> list[list[Trial]]:
+    """The training trials and the held-out ones: whole trials by their keys if there are enough, else blocks.
+
+    Each condition of the ``labels`` gives its share, as nearly as can be.
+    """
+    total, conditions = sum(trial.length for trial in trials), dict[Any, list[tuple[float, int]]]()
+    for at, trial in enumerate(trials):
+        conditions.setdefault(labels and labels[trial.number], []).append((trial.key(), at))
+    turns = [
+        ((place + 0.5) / len(own), *entry)
+        for own in conditions.values()
+        for place, entry in enumerate(sorted(own))
+    ]
+    held = {at for *_, at in sorted(turns)[: max(round(share * len(trials)), 1)]}
     sides = [[trial for at, trial in enumerate(trials) if (at in held) == out] for out in (False, True)]
     taken = sum(trial.length for trial in sides[1]) / total
     if len(trials) < 4 or not share / 2 <= taken <= min(1.5 * share, (1 + share) / 2):

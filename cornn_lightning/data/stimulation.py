@@ -1,6 +1,7 @@
 """The forms in which a user says what was stimulated, brought to an array that is laid out as the activity."""
 
 import os
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,56 @@ from cornn_lightning.data.arrays import as_tensor
 from cornn_lightning.data.checks import positive_integer
 from cornn_lightning.data.recording import as_floats, checked_stimulation
 from cornn_lightning.errors import InputError
+from cornn_lightning.readers.request import listing
 
 
 def is_stimulus(value: Any) -> bool:
     """Whether it is a ``Stimulate``, or a list of them."""
     listed = value if isinstance(value, list | tuple) else [value]
     return all(hasattr(item, "neurons") and hasattr(item, "strength") for item in listed)
+
+
+def by_index(value: Any, ids: list[int | str], regions: list[str] | None) -> Any:
+    """Interventions, also in lists, with indices in place of the names of neurons and of regions."""
+    if isinstance(value, list | tuple):
+        return [by_index(item, ids, regions) for item in value] if any(map(_has_names, value)) else value
+    if not _has_names(value):
+        return value
+    names = np.atleast_1d(np.asarray(value.neurons, dtype=object))
+    if names.ndim > 1:
+        return replace(value, neurons=np.apply_along_axis(lambda row: mask_of(row, ids, regions), -1, names))
+    members = [np.flatnonzero(mask_of([name], ids, regions)) for name in names]
+    amounts = {name: getattr(value, name) for name in ("strength", "value") if hasattr(value, name)}
+    for name, amount in amounts.items():
+        if np.shape(amount)[-1:] == names.shape:  # a region's amount goes to each of its neurons
+            amounts[name] = np.repeat(amount, [*map(len, members)], -1)
+    return replace(value, neurons=np.concatenate(members), **amounts)
+
+
+def are_names(neurons: Any) -> bool:
+    return not isinstance(neurons, Tensor) and any(
+        isinstance(each, str) for each in np.asarray(neurons, object).flat
+    )
+
+
+def _has_names(value: Any) -> bool:
+    return (
+        any(map(_has_names, value))
+        if isinstance(value, list | tuple)
+        else are_names(getattr(value, "neurons", ()))
+    )
+
+
+def mask_of(names: Any, ids: list[int | str], regions: list[str] | None) -> np.ndarray:
+    """Which neurons have these names or, where none has, are in a region of that name. A number is an index."""
+    mask = np.zeros(len(ids), bool)
+    for name in names:
+        labels = range(len(ids)) if not isinstance(name, str) else ids if name in ids else regions or ()
+        if not any(found := [label == name for label in labels]):
+            known = f", and the regions are {listing(dict.fromkeys(regions))}" if regions else ""
+            raise InputError(f"No neuron or region is called {name!r}. The neurons are {listing(ids, 5)}{known}.")
+        mask |= found
+    return mask
 
 
 def is_for_reader(value: Any) -> bool:
@@ -57,6 +102,8 @@ def stimulation_tables(value: Any, lengths: list[int], n_neurons: int) -> list[T
 
 
 def _amounts(item: Any, n_neurons: int) -> np.ndarray:
+    if are_names(item.neurons):
+        raise InputError("A Stimulate can name neurons only if they have names. Give a Recording, or indices.")
     neurons, amounts = np.atleast_1d(torch.as_tensor(item.neurons).cpu().numpy()), np.zeros(n_neurons)
     strength = as_floats("strength", item.strength)
     try:

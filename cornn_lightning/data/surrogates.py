@@ -19,19 +19,21 @@ class Surrogates:
     Args:
         trial: The trial of each row of a table, whose rows are in the order of time.
         inputs: A row for each row, or ``None``. Trials with the same mean inputs are one condition.
+        labels: In place of that, each trial's condition, by its number.
 
     Attributes:
         kind: ``"rotated neurons"`` for a shift by frames, or ``"shuffled trials"`` for one by trials.
         rows: The rows that take part. Trials that are swapped for each other are cut to one length.
     """
 
-    def __init__(self, trial: Tensor, inputs: Tensor | None) -> None:
-        lengths = trial.unique_consecutive(return_counts=True)[1]
+    def __init__(self, trial: Tensor, inputs: Tensor | None, labels: list[int | str] | None = None) -> None:
+        numbers, lengths = trial.unique_consecutive(return_counts=True)
         self._groups: list[Tensor] = []
         self.kind, self.rows = "rotated neurons", torch.arange(len(trial))
         if len(lengths) >= _FEWEST_TRIALS:
             firsts = lengths.cumsum(0) - lengths
-            for members in conditions_of(None if inputs is None else inputs.split(lengths.tolist()), len(lengths)):
+            by_trial = None if inputs is None else inputs.split(lengths.tolist())
+            for members in conditions_of(numbers.tolist(), by_trial, labels):
                 # The length that keeps most rows; shorter trials are left out.
                 ordered = lengths[members].sort(descending=True).values
                 length = ordered[(ordered * torch.arange(1, len(ordered) + 1)).argmax()]
@@ -51,12 +53,19 @@ class Surrogates:
         return drawn[:, self.rows]
 
 
-def conditions_of(inputs: Sequence[Tensor] | None, n_trials: int) -> list[Tensor]:
-    """The trials of each condition. Where most trials have inputs of their own, all are one condition."""
-    if inputs is not None:
+def conditions_of(
+    numbers: list[int], inputs: Sequence[Tensor] | None, labels: list[int | str] | None = None
+) -> list[Tensor]:
+    """Which of these trials are in each condition. Where most are alone in theirs, all are one condition."""
+    if labels:
+        codes = {name: code for code, name in enumerate(dict.fromkeys(labels))}
+        marks = torch.tensor([[codes[labels[number]]] for number in numbers])
+    elif inputs is not None:
         means = torch.stack([trial.double().mean(0) for trial in inputs])
-        rounded = (1e4 * means / (means.std(0, correction=0) + 1e-30)).round()
-        _, label, sizes = rounded.unique(dim=0, return_inverse=True, return_counts=True)
-        if sizes[sizes >= _SMALLEST_CONDITION].sum() >= _SHARE_IN_CONDITIONS * n_trials:
-            return [(label == index).nonzero().flatten() for index in range(len(sizes))]
-    return [torch.arange(n_trials)]
+        marks = (1e4 * means / (means.std(0, correction=0) + 1e-30)).round()
+    else:
+        return [torch.arange(len(numbers))]
+    _, label, sizes = marks.unique(dim=0, return_inverse=True, return_counts=True)
+    if sizes[sizes >= _SMALLEST_CONDITION].sum() < _SHARE_IN_CONDITIONS * len(numbers):
+        return [torch.arange(len(numbers))]
+    return [(label == index).nonzero().flatten() for index in range(len(sizes))]

@@ -19,11 +19,23 @@ from cornn_lightning.data.chunk import Chunk, Piece
 from cornn_lightning.data.finding import Finding
 from cornn_lightning.data.mask import Mask
 from cornn_lightning.data.progress import progress_bar
-from cornn_lightning.data.recording import FILLED_INPUTS, Recording, filled_inputs
+from cornn_lightning.data.recording import (
+    FILLED_INPUTS,
+    Recording,
+    checked_behaviour,
+    checked_conditions,
+    filled_inputs,
+)
 from cornn_lightning.data.sessions import are_sessions, join
 from cornn_lightning.data.splits import Trial as Trial
 from cornn_lightning.data.splits import alternate, draw, hold_out, in_each_session, spread
-from cornn_lightning.data.stimulation import is_for_reader, is_stimulus, stimulation_table, stimulation_tables
+from cornn_lightning.data.stimulation import (
+    by_index,
+    is_for_reader,
+    is_stimulus,
+    stimulation_table,
+    stimulation_tables,
+)
 from cornn_lightning.errors import InputError, warn
 from cornn_lightning.optim.layer import frames_per_chunk
 from cornn_lightning.readers import is_readable, read
@@ -48,6 +60,7 @@ class Trials(Sequence[Trial]):
         copies: Groups of neurons that the check of the recording took for one cell.
         findings: What screening set aside in these trials or their whole; ``None`` if they were not screened.
         unscreened: The trials from which screening made these, if it did.
+        labels: The condition of each of the user's trials, by its number.
     """
 
     def __init__(
@@ -63,6 +76,8 @@ class Trials(Sequence[Trial]):
         self.copies: list[list[int]] = []
         self.findings: list[Finding] | None = None
         self.unscreened: Trials | None = None
+        self.labels = recording.conditions if recording else None
+        self._behaviour = recording.behaviour if recording else None
         self._neurons: Tensor | None = None
         self._memory: dict[Hashable, Any] | None = None
 
@@ -116,6 +131,7 @@ class Trials(Sequence[Trial]):
     def _part(self, trials: list[Trial]) -> "Trials":
         part = Trials(trials, self.recording, self.whole or self)
         part.copies, part.findings = self.copies, self.findings
+        part.labels, part._behaviour = self.labels, self._behaviour
         part._neurons, part.n_neurons = self._neurons, self.n_neurons
         return part
 
@@ -124,6 +140,41 @@ class Trials(Sequence[Trial]):
         twin = self._part(trials)
         twin.whole, twin._memory = None, None if self._memory is None else {}
         return twin
+
+    def labelled(self, conditions: Any = None, behaviour: Any = None) -> "Trials":
+        """The user's trials, with a condition for each, and with behaviour that is laid out as the activity."""
+        if conditions is None and behaviour is None:
+            return self
+        twin, last = self._with(list(self)), self[-1]
+        twin.unscreened = self.unscreened
+        if conditions is not None:
+            twin.labels = checked_conditions(conditions, last.number + 1)
+        if behaviour is not None:
+            n_frames = last.offset + len(last.activity)
+            has_entries = isinstance(behaviour, list | tuple | np.ndarray | Tensor) and len(behaviour) in (
+                last.number + 1,
+                self.n_sessions,
+            )
+            if has_entries and all(np.ndim(entry) for entry in list(behaviour)):
+                behaviour = np.concatenate([checked_behaviour(entry, len(entry)) for entry in behaviour])
+            twin._behaviour = checked_behaviour(behaviour, n_frames)
+        return twin
+
+    @property
+    def behaviour(self) -> Tensor | None:
+        """``(frames, variables)`` of these trials, end to end."""
+        if self._behaviour is None:
+            return None
+        return as_tensor(np.concatenate([self._behaviour[t.offset + t.start : t.offset + t.stop] for t in self]))
+
+    def by_condition(self) -> dict[int | str, "Trials"]:
+        """The trials of each condition, in the order of the labels. It is empty if they have none."""
+        found: dict[int | str, list[Trial]] = {}
+        for trial in self if self.labels else ():
+            found.setdefault(cast(list, self.labels)[trial.number], []).append(trial)
+        return {
+            name: self._part(found[name]) for name in sorted(found, key=lambda name: (type(name) is str, name))
+        }
 
     def masked(self, mask: Mask) -> "Trials":
         """The same trials, read through this mask as well."""
@@ -196,6 +247,18 @@ class Trials(Sequence[Trial]):
             ("thinned", frames, stretches), lambda: self._part(in_each_session(self, divide)[1]).frozen()
         )
 
+    def subset(self, indices: Iterable[int]) -> "Trials":
+        """These of the trials."""
+        return self._part([self[index] for index in indices])
+
+    def heads(self, frames: int) -> "Trials":
+        """The first so many frames of each trial."""
+        return self._part([trial.part(0, min(trial.length, frames)) for trial in self])
+
+    def in_pieces(self, frames: int) -> "Trials":
+        """The same frames, in trials of at most so many."""
+        return self._part([cut.trial for cuts in self.plan(0, 0, frames) for cut in cuts])
+
     def tails(self, frames: int) -> "Trials":
         """The last so many frames of each trial."""
         return self._with([trial.part(max(trial.length - frames, 0), trial.length) for trial in self])
@@ -223,10 +286,17 @@ class Trials(Sequence[Trial]):
         return self._part(left) if left else None
 
     def halves(self) -> tuple["Trials", "Trials"]:
-        """Every other trial if there are enough, and else the first and the second half of the time."""
-        first, second = in_each_session(
-            self, lambda own: alternate(own, [0.5]) if len(own) < 4 else [own[::2], own[1::2]]
-        )
+        """Every other trial of each condition if there are enough, and else the two halves of the time."""
+
+        def divide(own: list[Trial]) -> list[list[Trial]]:
+            turns = sorted(range(len(own)), key=lambda at: str(self.labels and self.labels[own[at].number]))
+            return (
+                alternate(own, [0.5])
+                if len(own) < 4
+                else [[own[at] for at in sorted(turns[n::2])] for n in (0, 1)]
+            )
+
+        first, second = in_each_session(self, divide)
         return self._part(first), self._part(second)
 
     def split(self, fraction: float) -> tuple["Trials", "Trials | None"]:
@@ -235,7 +305,9 @@ class Trials(Sequence[Trial]):
             raise InputError(f"validation is the share of the data to hold out, in [0, 1); got {fraction!r}.")
         if fraction == 0:
             return self, None
-        training, held_out = in_each_session(self, lambda own: hold_out(own, fraction, self.n_sessions > 1))
+        training, held_out = in_each_session(
+            self, lambda own: hold_out(own, fraction, self.n_sessions > 1, self.labels)
+        )
         return self._part(training), self._part(held_out)
 
     def remember(self, key: Hashable, compute: Callable[[], Result]) -> Result:
@@ -397,6 +469,7 @@ def _recording(source: Any, stimulation: Any) -> Recording:
     recording = source if isinstance(source, Recording) else read(source, stream=True)
     if stimulation is None:
         return recording
+    stimulation = by_index(stimulation, recording.neuron_ids, recording.regions)
     return replace(recording, stimulation=stimulation_table(stimulation, *recording.activity.shape).numpy())
 
 

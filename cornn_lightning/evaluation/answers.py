@@ -80,6 +80,7 @@ def judge(held_out: dict[str, Any] | None, metrics: dict[str, Any] | None = None
         (is_met, headline), advice = _low_rank_finding(*claims), LOW_RANK_WEIGHTS
     answers = [forecast, *claims]
     answers.insert(3 if stimulation.holds is None else 0, stimulation)
+    runs = _free_runs(metrics["dynamics"]) if metrics.get("dynamics") else []
     reproduction = [_reproduction(metrics["reproduction"])] if metrics.get("reproduction") else []
 
     grade = "mixed"
@@ -94,6 +95,7 @@ def judge(held_out: dict[str, Any] | None, metrics: dict[str, Any] | None = None
         shortfalls = {
             "it does not predict stimulation": stimulation.holds is False,
             "it does not reproduce trials": any(answer.holds is False for answer in reproduction),
+            "it does not run like the recording": bool(runs) and not runs[0].holds,
             "each neuron's own past forecasts better": scores["own_history"] > scores["model"] + _TIE,
             "smoothing predicts those better": rank and (hidden["smoothing"] or 0) > hidden["model"] + _TIE,
             f"{1 - scores['model']:.0%} of the variance is not forecast": scores["model"] < _WEAK,
@@ -104,7 +106,7 @@ def judge(held_out: dict[str, Any] | None, metrics: dict[str, Any] | None = None
         headline = f"The model predicts responses to stimulation. {headline.replace('The model', 'It', 1)}"
     if rank:
         headline = headline.replace(" model ", f" model of rank {rank} ", 1)
-    return Verdict(grade, headline, advice, answers + reproduction, _caveats(metrics, held_out, scores))
+    return Verdict(grade, headline, advice, answers + runs + reproduction, _caveats(metrics, held_out, scores))
 
 
 def _full_rank_finding(held_out: dict[str, Any], coupling: Answer, repeat: Answer) -> tuple[bool, str, str]:
@@ -262,12 +264,47 @@ def _stimulation(held_out: dict[str, Any]) -> Answer:
 
 
 def _reproduction(found: dict[str, Any]) -> Answer:
-    question, unseen = "Does it reproduce trials?", found["held_out_variance_reproduced"]
-    trained = f"runs through the training trials reproduce {found['training_variance_reproduced']:z.0%}"
-    if unseen is None:
-        return Answer(question, None, "", f"No trial was held out; {trained}, which is no evidence of coupling.")
-    sentence = f"Of the variance of held-out trials, in free runs; {trained}, which is no evidence of coupling."
-    return Answer(question, unseen >= 0.5, f"{unseen:z.0%}", sentence)
+    question, trained = "Does it reproduce trials?", found["training_variance_reproduced"]
+    share = found.get("explainable_variance_reproduced", found["held_out_variance_reproduced"])
+    if averages := found.get("averages"):
+        sentence = (
+            "Of the explainable variance of held-out trial averages, in free runs with each condition's fitted "
+            f"input. From its starting state alone, the network gives {max(averages['from_start_alone'], 0):.0%}."
+        )
+    elif trained is None:
+        sentence = "No condition has held-out trials whose average stands out from their noise."
+    else:
+        own = f"runs through the training trials reproduce {trained:z.0%}, which is no evidence of coupling."
+        first = (
+            "No trial was held out"
+            if share is None
+            else "Of the explainable variance of held-out trials, in free runs"
+        )
+        sentence = f"{first}; {own}"
+    return Answer(
+        question, None if share is None else share >= 0.5, "" if share is None else f"{share:z.0%}", sentence
+    )
+
+
+def _free_runs(found: dict[str, Any]) -> list[Answer]:
+    states, lagged, forecast, density = (
+        {name: math.nan if score is None else score for name, score in found[part].items()}
+        for part in ("states", "autocovariance", "forecast", "density")
+    )
+    distances = (
+        "Those are the distances of generated from held-out activity, in its states and in its autocovariance. "
+        f"The training frames are at {states['training']:.2f} and {lagged['training']:.2f}."
+    )
+    control = "Those are its gains over a linear system of the same rank, in forecasts and in where its runs go"
+    control += "." if found["nonlinear"] else ". Neither is clear, so attractors are not supported."
+    gains = [each["model"] - each["linear"] for each in (forecast, density)]
+    number = f"{states['model']:.2f}, {lagged['model']:.2f}"
+    return [
+        Answer("Does it run like the recording?", found["runs_like_recording"], number, distances),
+        Answer(
+            "Are the dynamics nonlinear?", found["nonlinear"], f"{gains[0]:+z.3f}, {gains[1]:+z.2f} nats", control
+        ),
+    ]
 
 
 def _caveats(metrics: dict[str, Any], held_out: dict[str, Any], scores: dict[str, float]) -> list[str]:

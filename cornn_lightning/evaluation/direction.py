@@ -40,7 +40,7 @@ def direction_test(trials: Trials, seed: int = 0) -> dict[str, Any]:
     n_blocks = (len(chunk.activity) - first) // length
     if n_blocks < 3 or trials.n_neurons < 3:
         return {"statistic": 0.0, "n_surrogates": 0, "p": 1.0}
-    values = _without_task(survey_of(trials).standardize(chunk.activity).nan_to_num_(), chunk)
+    values = _without_task(survey_of(trials).standardize(chunk.activity).nan_to_num_(), chunk, trials.labels)
     fast, private = _high_pass(values), _high_pass(_without_shared_signals(values))
     unit = private.diff(dim=0).std(0).clamp(min=1e-6)
     fast, private = fast / unit, private / unit
@@ -59,7 +59,7 @@ def direction_test(trials: Trials, seed: int = 0) -> dict[str, Any]:
     return {"statistic": float(largest[0]), "n_surrogates": _SURROGATES, "p": p}
 
 
-def _without_task(values: Tensor, chunk: Chunk) -> Tensor:
+def _without_task(values: Tensor, chunk: Chunk, labels: list[int | str] | None) -> Tensor:
     """Less the response to the inputs, and less the response that repeats in the trials of a condition."""
     if chunk.inputs is not None:
         inputs = (chunk.inputs - chunk.inputs.mean(0)).float()
@@ -70,7 +70,7 @@ def _without_task(values: Tensor, chunk: Chunk) -> Tensor:
     # Helmert's contrasts: each trial less the mean of the earlier ones. Unlike residuals, they are uncorrelated.
     spans, contrasts = [rows for _, rows in chunk.spans()], values.clone()
     inputs_by_trial = None if chunk.inputs is None else [chunk.inputs[rows] for rows in spans]
-    for members in conditions_of(inputs_by_trial, len(spans)):
+    for members in conditions_of([piece.trial for piece in chunk.pieces], inputs_by_trial, labels):
         total = values.new_zeros(int(chunk.frame.max()) + 1, values.shape[1])
         count = torch.zeros_like(total[:, :1])
         for rows in (spans[member] for member in members):

@@ -81,7 +81,7 @@ class _Table:
     def __init__(self, trials: Trials, units: Measurement, stride: int) -> None:
         states, errors, others, trial = map(torch.cat, zip(*own_errors(trials, units, stride), strict=True))
         self.states, self.errors = states.T.contiguous(), errors.T.contiguous()
-        self.surrogates = Surrogates(trial, others[:, :-1] if trials.n_inputs else None)
+        self.surrogates = Surrogates(trial, others[:, :-1] if trials.n_inputs else None, trials.labels)
         self.others = others[self.surrogates.rows].T
         self.ridges = L2_GRID[::2] * float(self.states.var(1).mean().nan_to_num() + 1e-12) * self.others.shape[1]
 

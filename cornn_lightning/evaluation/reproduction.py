@@ -3,9 +3,15 @@
 from typing import Any
 
 import torch
+from torch import Tensor
 
+from cornn_lightning.data.survey import survey_of
+from cornn_lightning.data.trials import Trials
 from cornn_lightning.evaluation.metrics import PooledR2
+from cornn_lightning.evaluation.spikes import spike_size
 from cornn_lightning.model import DynamicalModel
+
+_SURE = 3  # standard errors
 
 
 def variance_reproduced(model: DynamicalModel, activity: Any, inputs: Any = None) -> float:
@@ -20,9 +26,49 @@ def variance_reproduced(model: DynamicalModel, activity: Any, inputs: Any = None
     return float(score.compute())
 
 
-def noise_share(model: DynamicalModel, variance: torch.Tensor) -> float:
-    """The share of these variances of the neurons that the model takes for measurement noise."""
-    measurement = model.measurement.on_cpu()
-    kept = float(measurement.smoothing)
-    noise = (measurement.noise * measurement.scale).square() * (1 - kept) / (1 + kept)
-    return min(float(noise[measurement.active].sum() / variance[measurement.active].sum()), 1.0)
+def noise_share(model: DynamicalModel, trials: Trials) -> float:
+    """The share of the neurons' variance that is counting noise, or that the model takes for measurement noise."""
+    measurement, spread = model.measurement.on_cpu(), survey_of(trials).spread
+    spike, kept = spike_size(trials), float(measurement.smoothing)
+    noise = spike * spread.mean if spike else (measurement.noise * measurement.scale).square()
+    noise = noise[measurement.active].sum() * (1 - kept) / (1 + kept)
+    return min(float(noise / spread.deviation[measurement.active].square().sum()), 1.0)
+
+
+def trial_average(trials: Trials) -> tuple[Tensor, Tensor, Tensor]:
+    """``(frames, neurons)``: the mean over trials that are aligned at their starts, its variance, and its count.
+
+    It ends where half of the trials have.
+    """
+    length = sorted(trials.lengths)[len(trials) // 2]
+    count, total, squares = torch.zeros(3, length, trials.n_neurons, dtype=torch.float64)
+    for trial in trials.heads(length):
+        values, rows = trial.read(), slice(0, trial.length)
+        count[rows] += ~values.isnan()
+        total[rows] += values.nan_to_num()
+        squares[rows] += values.double().nan_to_num().square()
+    mean = total / count
+    return mean, (squares / count - mean.square()) / (count - 1), count
+
+
+def averages_reproduced(model: DynamicalModel, held_out: Trials) -> dict[str, float] | None:
+    """The share of the explainable variance of trial averages in each condition's mean run, and without its input.
+
+    The variance that the averages owe to their few trials is taken off both sides. It is ``None`` where no
+    condition has two trials, or where the averages are no more than that noise.
+    """
+    groups = held_out.by_condition().items()
+    averages = {
+        name: (own, *trial_average(own)) for name, own in groups if len(own) > 1 and name in model.conditions
+    }
+    centre, sums = survey_of(held_out).spread.mean, torch.zeros(4, model.n_neurons, dtype=torch.float64)
+    for name, (own, mean, variance, count) in averages.items():
+        runs = [model.condition_run(name, own.heads(len(mean)), is_driven).cpu() for is_driven in (True, False)]
+        squares = [variance, *((mean - predicted).square() - variance for predicted in (centre, *runs))]
+        sums += (count * torch.stack(squares)).where(count > 1, 0).sum(1)
+    noise, explainable, *left = sums[:, model.measurement.active.cpu()]
+    signal = (explainable / (noise + explainable.abs())).nan_to_num()  # bounded, so that no neuron decides alone
+    if not min(signal.mean() - _SURE * signal.std(correction=0) / len(signal) ** 0.5, explainable.sum()) > 0:
+        return None
+    shares = (float(1 - errors.sum() / explainable.sum()) for errors in left)
+    return dict(zip(("with_input", "from_start_alone"), shares, strict=True))

@@ -16,7 +16,7 @@ from cornn_lightning.data.survey import survey_of
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.evaluation.spikes import SpikeScore, spike_size
 
-_BLOCKS = 8
+BLOCKS = 8
 NEAR = (1, 2, 4)  # further ahead, a few slow excursions decide a score
 _ENOUGH_ORIGINS, _ENOUGH_SMOOTH_ORIGINS = 900, 400
 _VALUES_PER_CHUNK = 2**21  # an observer takes as many steps for a long chunk as for a short one
@@ -45,7 +45,7 @@ class Score:
     def __init__(self, n_neurons: int, n_pairs: int) -> None:
         self._n_pairs, self._seen = n_pairs, 0
         self.spikes: SpikeScore | None = None
-        self._errors = torch.zeros(_BLOCKS, n_neurons, dtype=torch.float64)
+        self._errors = torch.zeros(BLOCKS, n_neurons, dtype=torch.float64)
         self._moments = torch.zeros(3, n_neurons, dtype=torch.float64)
 
     def add(self, forecast: Tensor, target: Tensor) -> None:
@@ -54,7 +54,7 @@ class Score:
         if target.sum().isnan():
             missing = target.isnan()
             errors, count, target = errors.masked_fill_(missing, 0), (~missing).sum(0), target.nan_to_num()
-        for block, part in fold_ranges(self._seen, len(target), self._n_pairs, _BLOCKS):
+        for block, part in fold_ranges(self._seen, len(target), self._n_pairs, BLOCKS):
             self._errors[block] += errors[part].sum(0)
         self._moments += torch.stack([count, target.sum(0), target.square().sum(0)])
         self._seen += len(target)
@@ -74,10 +74,18 @@ class Score:
         """NaN for a neuron that does not vary."""
         return (1 - self._errors.sum(0) / self._variation).where(self._variation > 0, torch.nan)
 
+    @property
+    def by_block(self) -> Tensor:
+        """What each contiguous block adds to R², or for counts to the share of the deviance that is explained."""
+        if self.spikes is None:
+            return 1 / BLOCKS - self._errors.sum(1) / self._variation.sum().clamp(min=1e-30)
+        blocks = torch.cat(self.spikes.gains).double().tensor_split(BLOCKS)
+        return torch.stack([block.sum() for block in blocks]) / max(self.spikes.possible, 1e-30)
+
     def gain_over(self, other: "Score") -> tuple[float, float]:
         """The difference in R², and its standard error over contiguous blocks."""
         share = (other._errors - self._errors).sum(1) / self._variation.sum().clamp(min=1e-30)
-        return self.r2 - other.r2, float(share.std()) * math.sqrt(_BLOCKS)
+        return self.r2 - other.r2, float(share.std()) * math.sqrt(BLOCKS)
 
 
 class Scorer:

@@ -24,19 +24,22 @@ class SpikeScore:
     """Bits per spike: ``sum(n log(rate / mean) - rate + mean) / (log 2 sum n)``, with each training ``mean``."""
 
     def __init__(self, mean: Tensor) -> None:
-        self._mean, self._gained, self._possible, self._spikes = mean, 0.0, 0.0, 0.0
+        self._mean, self._gained, self.possible, self._spikes = mean, 0.0, 0.0, 0.0
+        self.gains: list[Tensor] = []
+        """In nats, for each frame."""
 
     def add(self, rate: Tensor, counts: Tensor) -> None:
         """Both are in spikes. A count that is NaN is left out."""
         rate = rate.maximum(_LEAST_RATE * self._mean)
-        self._gained += float((counts * (rate / self._mean).log() - rate + self._mean).nansum())
-        self._possible += float((counts.xlogy(counts / self._mean) - counts + self._mean).nansum())
+        self.gains.append((counts * (rate / self._mean).log() - rate + self._mean).nansum(1))
+        self._gained += float(self.gains[-1].sum())
+        self.possible += float((counts.xlogy(counts / self._mean) - counts + self._mean).nansum())
         self._spikes += float(counts.nansum())
 
     @property
     def r2(self) -> float:
         """The share of the deviance that is explained."""
-        return self._gained / self._possible if self._possible else 0.0
+        return self._gained / self.possible if self.possible else 0.0
 
     @property
     def bits(self) -> float:

@@ -70,6 +70,7 @@ class Job:
     hidden_inputs: int | str
     light_artefact: bool
     rank: int | str
+    gating: bool | str
     trainer_options: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -78,7 +79,9 @@ class Job:
             check_choice("screen", self.screen, ("auto",))
             self.screen = self.normalize or self.loss != "weighted"
         self.screen, self.light_artefact = bool(self.screen), bool(self.light_artefact)
-        self._is_experiment = False
+        if isinstance(self.gating, str):
+            check_choice("gating", self.gating, ("auto",))
+        self.gating, self._is_experiment = self.gating if self.gating == "auto" else bool(self.gating), False
         self.max_iter = positive_integer("max_iter", self.max_iter, least=0)
         self.horizon = positive_integer("horizon", self.horizon)
         self.constraints = as_constraints(self.constraints)
@@ -134,7 +137,7 @@ class Job:
 
     @property
     def may_have_full_rank(self) -> bool:
-        return isinstance(self.rank, str)
+        return isinstance(self.rank, str) and self.gating is not True
 
     def check_memory(self, trials: Trials) -> None:
         """Refuse a network of full rank whose solver would not fit."""
@@ -143,6 +146,8 @@ class Job:
 
     def admit(self, trials: Trials) -> Trials:
         """The trials as they are to be checked. Stimulation and sessions call for the joint model."""
+        if self.gating is True and not trials.n_inputs:
+            raise InputError("gating lets inputs scale the connections, and there are none. Give inputs.")
         is_joint = self.measurement in SENSORS or (self.measurement == "auto" and not self.needs_one_step)
         if trials.has_stimulation and (self.reproduce or not is_joint):
             raise InputError(NEEDS_JOINT_MODEL)
@@ -221,6 +226,8 @@ class Job:
         for constraint in self.constraints:
             constraint.check((n_neurons, n_neurons))
         self.rank = checked_rank(self.rank, n_neurons)
+        if self.gating is True and (refused := self.for_full_rank + ["rank='full'"] * (self.rank == "full")):
+            raise InputError(f"gating=True is for a low rank, and cannot go with {refused[0]}. Leave one out.")
         if not self.may_have_full_rank and (refused := self.for_full_rank):
             raise InputError(f"rank={self.rank} cannot take {refused[0]}. Leave that out, or use rank='full'.")
         if unknown := set(self.trainer_options) - set(inspect.signature(L.Trainer).parameters):
@@ -244,7 +251,7 @@ class Job:
         dt = self.dt or (trials.recording and trials.recording.dt)
         shared = set(inspect.signature(CORNN).parameters) - {"measurement", "normalize", "reproduce", "rank"}
         given = {name: value for name, value in vars(self).items() if name in shared}
-        arguments = given | {"bias": self.normalize, "dt": dt} | choices
+        arguments = given | {"bias": self.normalize, "dt": dt, "gating": self.gating is True} | choices
         model = CORNN(trials.n_neurons, trials.n_inputs, **arguments)
         if self.dtype == torch.float64:
             model.double()
@@ -263,6 +270,7 @@ class Job:
         model, kind = self.build(trials, choices, start), choices["measurement"]
         form = f"{model.dynamics} dynamics" if model.rank is None else f"rank {model.rank}"
         most = _TRIAL_ROUNDS if kind in SENSORS and not self.reproduce else _TRIAL_ITERATIONS
+        form += ", gated" * model.is_gated
         self.train(model, trials, f"Trying {kind}, {form}", min(self.max_iter, most), callbacks, is_trial=True)
         return model
 

@@ -9,13 +9,16 @@ from typing import Any
 import lightning as L
 import torch
 
+from cornn_lightning.analysis.conditions import fit_conditions
 from cornn_lightning.data import sessions
 from cornn_lightning.data.progress import showing_progress
 from cornn_lightning.data.screening import checked, messages
 from cornn_lightning.data.survey import survey_of
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import InputError, warn
-from cornn_lightning.evaluation import variance_reproduced
+from cornn_lightning.evaluation.behaviour import decoding
+from cornn_lightning.evaluation.dynamics import dynamics_scores
+from cornn_lightning.evaluation.reproduction import averages_reproduced, variance_reproduced
 from cornn_lightning.evaluation.scores import Scorer
 from cornn_lightning.evaluation.traces import traces
 from cornn_lightning.evaluation.verdict import verdict
@@ -65,6 +68,9 @@ def fit(
     stimulation: Any = None,
     light_artefact: bool = False,
     rank: int | str | None = "auto",
+    gating: bool | str = "auto",
+    conditions: Any = None,
+    behaviour: Any = None,
     **trainer_options: Any,
 ) -> CORNN:
     """Fit a network to a recording. What is ``"auto"`` is chosen from the data; what is given is used as given.
@@ -116,11 +122,15 @@ def fit(
         light_artefact: Take the frames during any stimulation, and the one after it, as missing.
         rank: Of the recurrent weights: a count, or ``"full"``. A low rank describes what the population does, and
             only the full one can say which neuron drives which.
+        gating: Whether the inputs also scale the connections, as a velocity does: ``"auto"``, ``True`` or
+            ``False``. It needs a low rank.
+        conditions: A label for each trial. Splits and nulls respect them, and each gets a starting state.
+        behaviour: What the animal did, laid out as the activity. It is decoded from the rates, and drives nothing.
         trainer_options: For every ``Trainer``, such as ``accelerator``.
     """
     began, given = time.perf_counter(), locals()
     job = Job(**{field.name: given[field.name] for field in fields(Job)})
-    trials = Trials.build(activity, inputs, stimulation=stimulation).frozen()
+    trials = Trials.build(activity, inputs, stimulation=stimulation).labelled(conditions, behaviour).frozen()
     job.check(trials.n_neurons)
     trials = job.admit(trials)
     if job.may_have_low_rank:
@@ -139,11 +149,10 @@ def fit(
         assert training is not None
         scorer = Scorer(training, held_out or training)
         choice = selection.choose(job, scorer)
-        scores = reproduced = shown = None
+        judged, shown = dict.fromkeys(("held_out", "dynamics", "behaviour", "reproduction")), None
         if held_out is not None and choice.model is not None:
-            scores = verdict(choice.model, scorer, trials, job.horizon, seed)
-            shown = traces(choice.model, held_out, scores["horizon"])
-            reproduced = variance_reproduced(choice.model, held_out) if reproduce else None
+            judged = _judged(choice.model, job, scorer, trials)
+            shown = traces(choice.model, held_out, judged["held_out"]["horizon"])
         model, choice = job.build(trials, choice.arguments, choice.model), choice._replace(model=None)
         del scorer, training, held_out  # the final fit may need their memory
         if recording := trials.recording:
@@ -154,8 +163,8 @@ def fit(
         **summary.describe_fit(model, job, history, choice),
         "data": summary.describe_data(model, survey, findings),
         "settings": job.settings() | {"validation": validation},
-        "held_out": scores,
-        "reproduction": summary.describe_reproduction(model, survey, reproduced) if reproduce else None,
+        **judged,
+        "reproduction": summary.describe_reproduction(model, trials, reproduce, judged["reproduction"]),
     }
     metrics["weights"] = summary.LOW_RANK if model.rank else describe_weights(model, trials, only_if_cheap=True)
     metrics["seconds"] = time.perf_counter() - began
@@ -179,3 +188,19 @@ def fit(
     for caution in model.metrics["warnings"]:
         warn(caution)
     return model
+
+
+def _judged(model: CORNN, job: Job, scorer: Scorer, trials: Trials) -> dict[str, Any]:
+    """The sections of the metrics that the winning trial fit earns on held-out frames."""
+    scores, reproduced = verdict(model, scorer, trials, job.horizon, job.seed), dict[str, Any]()
+    if trials.labels:
+        fit_conditions(model, scorer.training)
+        reproduced["averages"] = averages_reproduced(model, scorer.held_out)
+    if job.reproduce:
+        reproduced["held_out_variance_reproduced"] = variance_reproduced(model, scorer.held_out)
+    return {
+        "held_out": scores,
+        "dynamics": dynamics_scores(model, scorer, scores["horizon"], job.seed),
+        "behaviour": decoding(model, scorer),
+        "reproduction": reproduced,
+    }

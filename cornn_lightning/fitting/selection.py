@@ -20,8 +20,8 @@ from cornn_lightning.solvers.latent.solver import LatentSolver
 from cornn_lightning.solvers.low_rank.solver import LowRankSolver
 
 # Shares of the error; the margins where all can be forecast. The last is asked of a low rank that hides wiring.
-_TIE, _MARGIN, _WIDE_MARGIN = 0.001, 0.01, 0.04
-_FIRST_RANK = 4
+_TIE, _MARGIN, _WIDE_MARGIN = 0.001, 0.01, 0.025
+_FIRST_RANK, _MOST_GATES = 4, 4  # the latter unless gating is asked for: each input has weights of its own
 _EARLY_ROUND, _FAR_BEHIND = 3, 1.4
 _STRONG_DRIFT = 0.02  # of the recording's variance
 _FULL_FRAMES, _FRAMES_PER_NEURON = 6000, 30  # with fewer, the error of the weights decides the comparison
@@ -40,9 +40,9 @@ class Choice(NamedTuple):
     cautions: list[str]
 
 
-def _complexity(fit: TrialFit) -> tuple[float, bool, bool, bool]:
+def _complexity(fit: TrialFit) -> tuple[float, ...]:
     model, kind = fit.model, fit.arguments["measurement"]
-    return model.rank or math.inf, kind != "exact", kind == "calcium", model.dynamics == "current"
+    return model.rank or math.inf, kind != "exact", kind == "calcium", model.dynamics == "current", model.is_gated
 
 
 def gains(error: float, plain_error: float, margin: float = _WIDE_MARGIN) -> bool:
@@ -51,10 +51,12 @@ def gains(error: float, plain_error: float, margin: float = _WIDE_MARGIN) -> boo
 
 
 def is_better(fit: TrialFit, other: TrialFit) -> bool:
-    """A further latent only adds to a model. Any other step changes what its weights mean, and must gain more."""
+    """A further latent, or an indicator, only adds to a model. Any other step must gain more."""
     plain, rich = sorted((other, fit), key=_complexity)
     adds_latents = rich.model.rank not in (None, plain.model.rank)
-    return fit is (rich if gains(rich.error, plain.error, 0 if adds_latents else _MARGIN) else plain)
+    adds_indicator = rich.arguments == plain.arguments | {"measurement": "calcium"}
+    margin = 0 if adds_latents or adds_indicator else _MARGIN
+    return fit is (rich if gains(rich.error, plain.error, margin) else plain)
 
 
 @dataclass
@@ -150,7 +152,11 @@ class Search:
     def at_low_rank(self, kinds: list[str], ranks: list[int]) -> None:
         """Enough latents can imitate any network, so higher ranks are tried only if the first holds its own."""
         full, place = self.best, sum(rank <= _FIRST_RANK for rank in ranks[1:])
-        if not self.wins(low := {"measurement": kinds[0], "rank": ranks[place]}):
+        low: dict[str, Any] = {"measurement": kinds[0], "rank": ranks[place]}
+        self.wins(low)
+        if self.job.gating == "auto" and 0 < self.for_low_rank.n_inputs <= _MOST_GATES:
+            low = self.climb(low | {"gating": False}, "gating", [True])
+        if self.best is full:
             return
         if full and self.best and not self._merits_latents(self.best.model, full.model):
             self.best = full
@@ -213,7 +219,7 @@ def choose(job: Job, scorer: Scorer) -> Choice:
             search.at_low_rank(kinds, ranks)
         arguments, model, _ = search.winner()
     if isinstance(model.solver, LowRankSolver) and scorer.held_out is not training:
-        model.solver.match_runs(search.for_low_rank)
+        model.solver.match_runs(training)
     if arguments["measurement"] == "filtered":
         arguments["stride"] = model.stride
     caution = f"Full rank is not tried on over {_MOST_JOINT} neurons. To ask for wiring, give rank='full'."

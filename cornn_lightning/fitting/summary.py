@@ -57,6 +57,7 @@ def describe_data(model: CORNN, survey: Survey, findings: list[Finding]) -> dict
         "n_frames": trials.n_frames,
         "n_trials": len(trials),
         "n_inputs": trials.n_inputs,
+        "conditions": {name: len(own) for name, own in trials.by_condition().items()},
         "dt": model.dt,
         "missing_share": survey.missing_share,
         "notes": recording.notes if recording else [],
@@ -80,6 +81,7 @@ def describe_fit(model: CORNN, job: Job, history: dict[str, list[float]], choice
         "choices": {
             "rank": model.rank,
             "ranks": choice.ranks,
+            "gating": model.is_gated,
             "measurement": model.hparams["measurement"],
             "compared": choice.compared,
             "cautions": choice.cautions,
@@ -117,11 +119,19 @@ def describe_fit(model: CORNN, job: Job, history: dict[str, list[float]], choice
     }
 
 
-def describe_reproduction(model: CORNN, survey: Survey, held_out: float | None) -> dict[str, Any]:
-    return {
-        "training_variance_reproduced": variance_reproduced(model, survey.trials),
-        "held_out_variance_reproduced": held_out,
-        "noise_share": noise_share(model, survey.spread.deviation.square()),
+def describe_reproduction(
+    model: CORNN, trials: Trials, is_refined: bool, held_out: dict[str, Any] | None
+) -> dict[str, Any] | None:
+    """For a network that was refined to run through its trials, or that has conditions."""
+    if not (is_refined or model.conditions):
+        return None
+    found = {"held_out_variance_reproduced": None, "averages": None} | (held_out or {})
+    share, single = noise_share(model, trials), found["held_out_variance_reproduced"]
+    explained = min(single / (1 - share), 1) if single is not None and share < 1 else None
+    return found | {
+        "training_variance_reproduced": variance_reproduced(model, trials) if is_refined else None,
+        "noise_share": share,
+        "explainable_variance_reproduced": found["averages"]["with_input"] if found["averages"] else explained,
     }
 
 
@@ -218,6 +228,7 @@ def in_words(metrics: dict[str, Any]) -> str:
         f"({solver['iterations']} iteration{'s' * (solver['iterations'] != 1)}"
         f"{'' if solver['converged'] else ', not converged'}).",
         f"  Rank: {choices.get('rank') or 'full'}{_scores(choices.get('ranks', {}), frames)}",
+        *["  The inputs scale the connections (gating)"] * choices.get("gating", False),
         f"  Measurement: {_measurement(choices)}{_scores(choices['compared'], frames)}",
         f"  {choices['dynamics']} dynamics, {loss}l2 {choices['l2']:.2g}, "
         f"median time constant {choices['median_time_constant']:.3g} {choices['time_unit']}",
@@ -233,6 +244,12 @@ def in_words(metrics: dict[str, Any]) -> str:
         ):
             listed = ", ".join(f"{name} {hidden[name]:z.3f}" for name in ("model", "smoothing"))
             lines.append(f"  Held-out neurons ({hidden['n_hidden']:,} hidden), {hidden['unit']}: {listed}")
+    if decoded := metrics.get("behaviour"):
+        scores = {
+            name: decoded[name] for name in ("rates", "causal_rates", "smoothing") if decoded[name] is not None
+        }
+        listed = ", ".join(f"{name.replace('_', ' ')} {score:z.3f}" for name, score in scores.items())
+        lines.append(f"  Held-out behaviour, R2: {listed}")
     return "\n".join([*lines, verdict_in_words(metrics)])
 
 

@@ -14,11 +14,12 @@ from cornn_lightning.data.chunk import Chunk, Rows, as_chunk, shift
 from cornn_lightning.data.profile import frames_together
 from cornn_lightning.data.recording import Recording, Session
 from cornn_lightning.data.screening import Known, screen, was_screened
-from cornn_lightning.data.sessions import as_known
-from cornn_lightning.data.stimulation import is_stimulus, stimulation_table
+from cornn_lightning.data.sessions import are_sessions, as_known
+from cornn_lightning.data.stimulation import by_index, is_stimulus, stimulation_table
 from cornn_lightning.data.trials import Layout, Trial, Trials, as_tensor
 from cornn_lightning.errors import InputError
 from cornn_lightning.model.causal_filter import LARGEST_NOISY_RATE, CausalFilter
+from cornn_lightning.model.conditions import Conditions
 from cornn_lightning.model.dynamics import Network, Transition, fading
 from cornn_lightning.model.file import before_any_stimulation, migrate_tensors
 from cornn_lightning.model.inference import posterior
@@ -37,6 +38,7 @@ from cornn_lightning.optim.layer import Samples
 from cornn_lightning.optim.losses import has_missing
 from cornn_lightning.optim.precision import own_precision
 from cornn_lightning.optim.settings import PAPER_L2
+from cornn_lightning.readers import is_readable
 
 _FIRST_FRAMES = 100
 NEEDS_JOINT_MODEL = (
@@ -68,6 +70,8 @@ class DynamicalModel(nn.Module):
         is_nonnegative: Whether the recording had no negative value, as counts have not. Predictions then have
             none.
         sessions: The recordings that it was fitted to, if there were several, each with its neurons and units.
+        conditions: The labels of the conditions that it was fitted to, if any.
+        condition_means: Each one's starting state and input.
         profile: The extremes and the usual size of the training frames, and which neurons they had.
         metrics: What ``fit`` chose and measured, as in ``metrics.json``.
         held_out_traces: The few recorded traces, with their forecasts, that ``fit`` keeps for the report.
@@ -94,12 +98,13 @@ class DynamicalModel(nn.Module):
         stride: int = 1,
         dt: float | None = None,
         rank: int | None = None,
+        gating: bool = False,
     ) -> None:
         super().__init__()
         if rank is None:
             self.network = Network(n_neurons, n_inputs, alpha=alpha, dynamics=dynamics, bias=bias)
         else:
-            self.network = LowRankNetwork(n_neurons, n_inputs, rank=rank, alpha=alpha)
+            self.network = LowRankNetwork(n_neurons, n_inputs, rank=rank, alpha=alpha, gating=gating)
         self.stride = positive_integer("stride", stride)
         self.measurement = Measurement(n_neurons, n_inputs)
         self.state_estimate = StateEstimate() if rank is None else LatentFilter()
@@ -110,6 +115,8 @@ class DynamicalModel(nn.Module):
         for name, blank in before_any_stimulation(n_neurons).items():
             self.register_buffer(name, blank)
         self.sessions: list[Session] = []
+        self.conditions: list[int | str] = []
+        self.condition_means = Conditions()
         self.profile: dict[str, Any] = {}
         self.n_neurons, self.n_inputs, self.dynamics, self.dt = n_neurons, n_inputs, dynamics, dt
         self.neuron_ids: list[Any] = list(range(n_neurons))
@@ -130,7 +137,7 @@ class DynamicalModel(nn.Module):
                 self.use_sensor(Poisson)
             has_regressions = f"{prefix}regressions.measurement.center" in state_dict
             self.regressions = self.blank_regressions() if has_regressions else None
-            for part in ("", "state_estimate", "noise", "nuisance"):
+            for part in ("", "state_estimate", "noise", "nuisance", "condition_means"):
                 for name, buffer in list((module := self.get_submodule(part)).named_buffers(part, recurse=False)):
                     if (shape := state_dict.get(prefix + name, buffer).shape) != buffer.shape:
                         setattr(module, name.rpartition(".")[2], buffer.new_zeros(shape))
@@ -147,6 +154,11 @@ class DynamicalModel(nn.Module):
     def rank(self) -> int | None:
         """Of the recurrent weights; ``None`` at full rank."""
         return self.network.rank
+
+    @property
+    def is_gated(self) -> bool:
+        """Whether the inputs scale the connections too."""
+        return isinstance(self.network, LowRankNetwork) and self.network.gates is not None
 
     @property
     def layer(self) -> nn.Linear:
@@ -196,6 +208,8 @@ class DynamicalModel(nn.Module):
         def matched(recordings: list[Recording]) -> Recording:
             return as_known(recordings, self.neuron_ids, self.dt, self.sessions)
 
+        if not (isinstance(activity, Recording) or is_readable(activity) or are_sessions(activity)):
+            stimulation = by_index(stimulation, self.neuron_ids, self.regions)
         trials = Trials.build(activity, inputs, least_frames, stimulation, matched)
         if trials.has_stimulation and not self.infers_rates:
             raise InputError(NEEDS_JOINT_MODEL)
@@ -379,7 +393,10 @@ class DynamicalModel(nn.Module):
         Returns:
             ``([batch,] n_steps + 1, neurons)``. Frame 0 is the initial state.
         """
-        start = self.checked_state(initial_state)
+        start, stimulation = (
+            self.checked_state(initial_state),
+            by_index(stimulation, self.neuron_ids, self.regions),
+        )
         is_array = stimulation is not None and not is_stimulus(stimulation)
         if is_array and n_steps is None and inputs is None and np.ndim(stimulation) > 1:
             n_steps = np.shape(stimulation)[-2]
@@ -434,7 +451,8 @@ class DynamicalModel(nn.Module):
         """The fitted noise for runs from these states, as the network's ``conversion_noise``."""
         if not len(self.noise.private):
             raise InputError("This model has no fitted noise. Call model.fit_noise(activity) first.")
-        return self.noise.draw((*rates.shape[:-1], n_steps), positive_integer("seed", seed, 0)) / self.alpha
+        generator = torch.Generator().manual_seed(positive_integer("seed", seed, 0))
+        return self.noise.draw((*rates.shape[:-1], n_steps), generator) / self.alpha
 
     @torch.no_grad()
     @own_precision()
@@ -500,25 +518,46 @@ class DynamicalModel(nn.Module):
         self.noise.private = torch.zeros_like(self.noise.shared[:, 0])
 
     @own_precision()
-    def reproduce(self, activity: Any, inputs: Any = None) -> Any:
+    def reproduce(self, activity: Any, inputs: Any = None, *, conditions: Any = None) -> Any:
         """One free run for each trial, from its estimated first state, in the user's units.
 
         Args:
             activity: What ``fit`` takes. Only the first few frames of each trial are used.
             inputs: Needed if the model has inputs.
+            conditions: A label for each trial, among those that were fitted; by default any that a ``Recording``
+                has. Each trial then gets the mean of its condition's noisy runs, and no activity is used.
 
         Returns:
             A tensor of the activity's shape, or a list of them for a list of trials.
         """
-        trials = self.trials_of(activity, inputs)
-        return Layout(activity, trials).restore(
-            self.possible(torch.cat([run for _, run in self.free_runs(trials)]))
-        )
+        trials = self.trials_of(activity, inputs).labelled(conditions)
+        if trials.labels and (self.conditions or conditions is not None):
+            means = {name: self.condition_run(name, own) for name, own in trials.by_condition().items()}
+            runs = [means[trials.labels[trial.number]][: trial.length] for trial in trials]
+        else:
+            runs = [run for _, run in self.free_runs(trials)]
+        return Layout(activity, trials).restore(self.possible(torch.cat(runs)))
+
+    @torch.no_grad()
+    def condition_run(self, condition: int | str, trials: Trials, is_driven: bool = True) -> Tensor:
+        """The mean of a condition's noisy runs, with these trials' inputs, and its own if it ``is_driven``."""
+        if condition not in self.conditions:
+            raise InputError(
+                f"The model was not fitted to the condition {condition!r}, but to {self.conditions or 'none'}. "
+                "Give fit the conditions."
+            )
+        self.checked_chunk(trials.load([]))
+        run = self.condition_means.mean_run(self, self.conditions.index(condition), trials, is_driven)
+        return self.possible(self.measurement.decode(run))
 
     def first_rates(self, trials: Trials) -> Tensor:
         """``(trials, neurons)``: the estimate of the network's rates at each trial's first frame."""
-        beginnings = (self._whole(trial.part(0, min(trial.stop - trial.start, _FIRST_FRAMES))) for trial in trials)
-        return torch.stack([self.state_estimate.first_rates(self, chunk) for chunk in beginnings]).to(self.alpha)
+        chunks = trials.heads(_FIRST_FRAMES).chunks(
+            lookahead=0, frames=max(2**21 // self.n_neurons, _FIRST_FRAMES)
+        )
+        return torch.cat([self.state_estimate.first_rates(self, self.checked_chunk(each)) for each in chunks]).to(
+            self.alpha
+        )
 
     def _whole(self, trial: Trial) -> Chunk:
         (chunk,) = Trials([trial]).chunks(frames=trial.stop - trial.start)

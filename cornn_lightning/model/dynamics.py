@@ -110,6 +110,14 @@ class Transition(nn.Module, ABC):
     def currents(self, rates: Tensor, inputs: Tensor | None = None) -> Tensor:
         """``z``. Absent inputs are zero."""
 
+    def currents_at(self, state: Tensor, inputs: Tensor | None = None) -> Tensor:
+        """The same from the leaking variable."""
+        return self.currents(self.to_rates(state), inputs)
+
+    def under(self, inputs: Tensor | None) -> "Transition":
+        """The network whose weights are those that these constant inputs gate."""
+        return self
+
     def to_state(self, rates: Tensor) -> Tensor:
         """The variable that leaks: the rates themselves, or their currents."""
         return self.kind.to_state(rates)

@@ -12,6 +12,7 @@ import torch
 from cornn_lightning.atomic import atomic_path
 from cornn_lightning.errors import InputError, MissingFileError
 from cornn_lightning.memory import is_out_of_memory
+from cornn_lightning.model.conditions import Conditions
 from cornn_lightning.model.dynamics import Network
 from cornn_lightning.model.measurement import Measurement
 from cornn_lightning.model.noise import DrivingNoise
@@ -105,6 +106,7 @@ def own_section(checkpoint: Any, name: str = "The checkpoint") -> dict[str, Any]
         if state and "problem" in state:  # an interrupted joint fit goes on from the model, not from its copy
             for name in ("problem", "best", "rule"):
                 state.pop(name, None)
+    own.setdefault("conditions", [])
     own["format_version"] = FORMAT_VERSION
     return own
 
@@ -113,7 +115,7 @@ def sizes_of(state: dict[str, Any]) -> dict[str, int]:
     """The arguments that a ``state_dict`` shows by its shapes, which a subclass may not have recorded."""
     if "network.loadings" in state:
         (n_neurons, rank), n_inputs = state["network.loadings"].shape, state["network.input_factor"].shape[1]
-        return {"n_neurons": n_neurons, "n_inputs": n_inputs, "rank": rank}
+        return {"n_neurons": n_neurons, "n_inputs": n_inputs, "rank": rank, "gating": "network.gates" in state}
     n_neurons, width = state["network.linear.weight"].shape
     return {"n_neurons": n_neurons, "n_inputs": width - n_neurons}
 
@@ -137,6 +139,8 @@ def migrate_tensors(state: dict[str, Any], prefix: str) -> None:
     if f"{prefix}measurement.center" in state:
         for name, blank in before_any_stimulation(len(state[f"{prefix}measurement.center"])).items():
             state.setdefault(prefix + name, blank)
+        for name, blank in Conditions().state_dict(prefix=f"{prefix}condition_means.").items():
+            state.setdefault(name, blank)
     if f"{prefix}state_estimate.process_noise" in state:
         state.setdefault(f"{prefix}state_estimate.is_two_stage", torch.tensor(False))
 

@@ -1,5 +1,6 @@
 """The transition of low rank."""
 
+import copy
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -27,6 +28,8 @@ class LowRankNetwork(Transition):
 
     ``z' = (1 - alpha) z + alpha (N^T tanh(M z + d) + B u + c) + noise``
 
+    With gating, each input ``u_k`` also adds ``u_k G_k`` to ``N``.
+
     Light, or a start elsewhere, moves the currents off that plane, and they return to it with the leak.
 
     Attributes:
@@ -35,6 +38,8 @@ class LowRankNetwork(Transition):
         baseline: ``d``.
         input_factor: ``B``, as ``(rank, inputs)``.
         latent_bias: ``c``.
+        gates: ``G``, as ``(neurons, inputs, rank)``; ``None`` without gating.
+        feedback: ``A``, in a linear system, whose state is driven by ``A z`` too; else ``None``.
         process_noise: The covariance of the noise in a frame.
         noise_profile: What that is multiplied by on the step to each of a trial's first frames, when states are
             inferred. The last entry stands for all later frames.
@@ -43,12 +48,15 @@ class LowRankNetwork(Transition):
     """
 
     rank: int
+    feedback: Tensor | None = None
     process_noise: Tensor
     noise_profile: Tensor
     initial_mean: Tensor
     initial_covariance: Tensor
 
-    def __init__(self, n_neurons: int, n_inputs: int = 0, *, rank: int, alpha: Any = 0.1) -> None:
+    def __init__(
+        self, n_neurons: int, n_inputs: int = 0, *, rank: int, alpha: Any = 0.1, gating: bool = False
+    ) -> None:
         super().__init__(n_neurons, n_inputs, alpha, "current")
         self.rank = rank
         self.loadings = nn.Parameter(torch.zeros(n_neurons, rank))
@@ -56,6 +64,7 @@ class LowRankNetwork(Transition):
         self.baseline = nn.Parameter(torch.zeros(n_neurons))
         self.input_factor = nn.Parameter(torch.zeros(rank, n_inputs))
         self.latent_bias = nn.Parameter(torch.zeros(rank))
+        self.gates = nn.Parameter(torch.zeros(n_neurons, n_inputs, rank)) if gating else None
         self.register_buffer("process_noise", torch.eye(rank, dtype=torch.float64))
         self.register_buffer("noise_profile", torch.ones(_TIMED_FRAMES, dtype=torch.float64))
         self.register_buffer("initial_mean", torch.zeros(rank, dtype=torch.float64))
@@ -85,8 +94,23 @@ class LowRankNetwork(Transition):
     def gather(self, currents: Tensor) -> Tensor:
         return currents @ self.loadings @ self.readout.T
 
-    def currents(self, rates: Tensor, inputs: Tensor | None = None) -> Tensor:
+    def drive(self, rates: Tensor, inputs: Tensor | None = None) -> Tensor:
+        """What the latent state leaks toward."""
         drive = rates @ self.readout + self.latent_bias
-        if inputs is not None and self.n_inputs:
-            drive = drive + inputs @ self.input_factor.T
-        return drive @ self.loadings.T + self.baseline
+        if inputs is None or not self.n_inputs:
+            return drive
+        if self.gates is not None:
+            gated = (rates @ self.gates.flatten(1)).unflatten(-1, (self.n_inputs, self.rank))
+            drive = drive + (gated * inputs.unsqueeze(-1)).sum(-2)
+        return drive + inputs @ self.input_factor.T
+
+    def currents(self, rates: Tensor, inputs: Tensor | None = None) -> Tensor:
+        return self.drive(rates, inputs) @ self.loadings.T + self.baseline
+
+    def under(self, inputs: Tensor | None) -> "LowRankNetwork":
+        if inputs is None or self.gates is None:
+            return self
+        twin = copy.deepcopy(self)
+        twin.readout.data += inputs.to(self.dtype) @ self.gates.detach()
+        twin.gates = None
+        return twin

@@ -46,9 +46,8 @@ class DrivingNoise(nn.Module):
         private = ((error * partner).mean(0) - shared.square().sum(1)).clamp(min=0).sqrt()
         self.shared, self.private = shared.to(self.shared), private.to(self.private)
 
-    def draw(self, shape: tuple[int, ...], seed: int) -> Tensor:
+    def draw(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
         """``(*shape, neurons)``, the same on every device."""
-        generator = torch.Generator().manual_seed(seed)
         draws = (torch.randn(*shape, size, generator=generator) for size in self.shared.shape)
         private, shared = (draw.to(self.private) for draw in draws)
         return private * self.private + shared @ self.shared.T

@@ -135,11 +135,18 @@ class Observer(StateEstimate):
                 variances[2].add_(nuisance.drift[:, CHANGE])
         return means, courses
 
-    def first_rates(self, model: Parts, trial: Chunk) -> Tensor:
+    def first_rates(self, model: Parts, chunk: Chunk) -> Tensor:
         # A local mean, unlike a smoother, ignores the weights, so a free run that was trained starts where it did.
-        samples = model.measurement.raw_samples(trial).to(self.width.dtype)
-        weights = (torch.arange(len(samples)).to(samples) / self.width).square().mul(-0.5).exp() + 1e-9
-        rates = weights @ samples.nan_to_num() / (weights @ (samples == samples).to(samples) + 1e-30)
+        samples, trial = (
+            model.measurement.raw_samples(chunk).to(self.width.dtype),
+            (chunk.before == 0).cumsum(0) - 1,
+        )
+        weights = (chunk.before.to(samples) / self.width).square().mul(-0.5).exp().unsqueeze(1) + 1e-9
+        total, weight = (
+            samples.new_zeros(len(chunk.pieces), samples.shape[1]).index_add_(0, trial, weights * part)
+            for part in (samples.nan_to_num(), samples == samples)
+        )
+        rates = total / (weight + 1e-30)
         return model.network.kind.reachable(model.measurement.invert(rates), 0.98)
 
 

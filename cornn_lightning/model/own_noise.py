@@ -124,7 +124,7 @@ def gradient(sensor: Sensor, noise: OwnNoise, group: Group, follows: Tensor, pre
 
 
 def advance(
-    sensor: Sensor, noise: OwnNoise, neurons: slice, history: History, shown: Tensor
+    sensor: Sensor, noise: OwnNoise, neurons: slice | Tensor, history: History, shown: Tensor
 ) -> tuple[Tensor, History]:
     """The expected sample of the next frame, and the history once that has been recorded."""
     excess = history.errors * inverse_exposure(sensor, history.exposure, noise.dispersion[neurons, 0])

@@ -28,12 +28,12 @@ class Step(nn.Module):
         rest: tuple[Tensor | None, ...]
         if isinstance(network, LowRankNetwork):
             weight = torch.cat([network.readout.T, network.input_factor], dim=1)
-            rest = network.latent_bias, network.loadings, network.baseline
+            rest = network.latent_bias, network.loadings, network.baseline, network.gates
         else:
             assert isinstance(network, Network)
-            weight, rest = network.linear.weight, (network.linear.bias, None, None)
+            weight, rest = network.linear.weight, (network.linear.bias, None, None, None)
         self.weight = nn.Parameter(weight.detach().clone())
-        self.bias, self.loadings, self.baseline = (
+        self.bias, self.loadings, self.baseline, self.gates = (
             None if part is None else nn.Parameter(part.detach().clone()) for part in rest
         )
         kind = network.kind
@@ -54,6 +54,9 @@ class Step(nn.Module):
         if inputs is not None:
             x = torch.cat([x, (inputs - self.input_center) / self.input_scale], dim=-1)
         currents = nn.functional.linear(x, self.weight[:, : x.shape[-1]], self.bias)
+        if self.gates is not None and inputs is not None:
+            count = self.gates.shape[0]
+            currents = currents + torch.einsum("...n,...i,nir->...r", x[..., :count], x[..., count:], self.gates)
         if self.loadings is not None:
             currents = nn.functional.linear(currents, self.loadings, self.baseline)
         state = leak(self.from_activity(activity, self.center, self.scale), self.activation(currents), self.alpha)

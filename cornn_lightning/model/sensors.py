@@ -41,6 +41,10 @@ class Sensor(Measurement):
         """Of a sample."""
         raise NotImplementedError
 
+    def draw(self, expected: Tensor, dispersion: Tensor, generator: torch.Generator) -> Tensor:
+        """Samples, the same on every device."""
+        return expected + dispersion.sqrt() * torch.randn(expected.shape, generator=generator).to(expected)
+
 
 class Gaussian(Sensor):
     """Noise of a constant level.
@@ -91,6 +95,9 @@ class Poisson(Sensor):
 
     def variance(self, expected: Tensor, dispersion: Tensor) -> Tensor:
         return expected * dispersion
+
+    def draw(self, expected: Tensor, dispersion: Tensor, generator: torch.Generator) -> Tensor:
+        return torch.poisson((expected / dispersion).clamp(min=0).cpu(), generator).to(expected) * dispersion
 
     def relative_variance(self, expected: Tensor, mean: Tensor) -> Tensor:
         # A rate fitted near zero would otherwise give its samples all the weight.

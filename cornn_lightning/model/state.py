@@ -63,9 +63,9 @@ class StateEstimate(nn.Module):
         """The state at ``rows`` of a chunk whose encoded activity is ``recorded``."""
         return Estimate(fill_missing(recorded, chunk.before)[rows])
 
-    def first_rates(self, model: Parts, trial: Chunk) -> Tensor:
-        """The rates at the first frame of a chunk that holds the beginning of one trial."""
-        return fill_missing(model.measurement.encode(trial.activity), trial.before)[0]
+    def first_rates(self, model: Parts, chunk: Chunk) -> Tensor:
+        """``(trials, neurons)``: the rates at the first frames, from a chunk of the beginnings of trials."""
+        return fill_missing(model.measurement.encode(chunk.activity), chunk.before)[chunk.before == 0]
 
     def forecast(self, estimate: Estimate, predicted: Tensor, horizon: int) -> Tensor:
         """The network's forecast, amended by what its state does not carry."""

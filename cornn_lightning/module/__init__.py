@@ -74,6 +74,7 @@ class CORNN(Training, Validation, Arguments):
         rank: A count gives a low-rank network, ``W = M N^T``, which describes the population's dynamics and not
             its wiring. It always has leaky currents, one alpha, a bias and self-connections, and its default
             measurement is ``"poisson"`` for spike counts and else ``"gaussian"``.
+        gating: At low rank, each input also scales the connections, as a velocity does that turns a bump.
     """
 
     def __init__(
@@ -108,6 +109,7 @@ class CORNN(Training, Validation, Arguments):
         artefacts: int | str = "auto",
         hidden_inputs: int | str = "auto",
         rank: int | str | None = "full",
+        gating: bool = False,
     ) -> None:
         given = dict(locals())
         # Arguments are made plain before Lightning records them: a NumPy scalar would break safe loading.
@@ -121,6 +123,10 @@ class CORNN(Training, Validation, Arguments):
         dynamics, solver, loss, init, algorithm = map(str, (dynamics, solver, loss, init, algorithm))
         if (rank := checked_rank(rank, n_neurons)) == "auto":
             raise InputError("rank='auto' chooses on held-out data, which fit does. Use fit, or give a count.")
+        if isinstance(gating, str):
+            raise InputError("gating='auto' chooses on held-out data, which fit does. Give True or False.")
+        if (gating := bool(gating)) and (rank == "full" or not n_inputs):
+            raise InputError("gating needs inputs and a low rank. Give those, or leave out gating.")
         if rank != "full":
             dynamics, bias, self_connections = "current", True, True
         l2, outlier_threshold = _plain("l2", l2), _plain("outlier_threshold", outlier_threshold)
@@ -148,6 +154,7 @@ class CORNN(Training, Validation, Arguments):
             stride=first_stride,
             dt=dt,
             rank=None if isinstance(rank, str) else rank,
+            gating=gating,
         )
         self.save_hyperparameters(ignore=["constraints"])
         # Under LightningCLI, Lightning 2.5.0 leaves out arguments that are linked from the data.

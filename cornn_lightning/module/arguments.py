@@ -27,6 +27,7 @@ _STRUCTURE = {
     "normalize",
     "constraints",
     "rank",
+    "gating",
 }
 
 

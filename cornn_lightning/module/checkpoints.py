@@ -21,7 +21,7 @@ from cornn_lightning.optim.precision import own_precision
 from cornn_lightning.solvers import Settings, solver_for
 from cornn_lightning.solvers.wide import widened
 
-_DESCRIPTIONS = ("dt", "neuron_ids", "regions", "metrics", "held_out_traces", "unset_time_constants")
+_DESCRIPTIONS = ("dt", "neuron_ids", "regions", "metrics", "held_out_traces", "unset_time_constants", "conditions")
 _RUN = "finished_run"
 
 

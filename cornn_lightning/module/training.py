@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from cornn_lightning.analysis.conditions import fit_conditions
 from cornn_lightning.data import batches
 from cornn_lightning.data.checks import check_memory, is_wide
 from cornn_lightning.data.chunk import Chunk
@@ -120,6 +121,7 @@ class Training(SolverModule):
             self.dt = trials.recording.dt
         if trials.recording is not None and not self._has_units:
             self.neuron_ids, self.sessions = list(trials.recording.neuron_ids), trials.recording.sessions
+            self.regions = trials.recording.regions
         # At low rank the units are fitted with the weights, so those of a loaded state_dict stay.
         if not (self._has_units or (self.rank is not None and self.measurement.noise.any())):
             survey = survey_of(trials, rates_only=self.normalization in ("none", "inputs"))
@@ -184,6 +186,8 @@ class Training(SolverModule):
             with own_precision(self.device.type):
                 self.solver.finish()
                 self.solver.complete()
+                if getattr(self.trainer.train_dataloader, "labels", None) and not self.solver.is_trial:
+                    fit_conditions(self, self.solver.training_trials())
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if self._is_running and self._trainer and self._is_stopping:  # by a callback, such as EarlyStopping

@@ -53,6 +53,8 @@ def read(
     stream: bool | Literal["auto"] = "auto",
     unit: str | Sequence[str] | None = None,
     stimulation: Any = None,
+    conditions: Any = None,
+    behaviour: Any = None,
 ) -> Recording:
     """Read a file, a folder, an object of pandas, xarray, pynapple, neo or SpikeInterface, or an array.
 
@@ -89,6 +91,8 @@ def read(
         unit: In a list of spikes or a long table, the columns that together name the neuron.
         stimulation: Which neurons got how much light or current: a table of ``onset``, ``duration``, ``neuron``
             and perhaps ``strength``; an array laid out as the activity; a name in the source; or a file.
+        conditions: A label for each trial or frame, a name in the source, or a file.
+        behaviour: What the animal did, as for ``inputs``. Each frame takes the sample nearest to its middle.
 
     Raises:
         CORNNError: The source is missing, damaged, ambiguous or too large, or needs a library.
@@ -135,7 +139,8 @@ def _amend(original: Recording, request: Request, stream: bool | str) -> Recordi
 
     stays_lazy = isinstance(original.activity, LazyActivity) and stream is not False
     is_loaded_now = isinstance(original.activity, LazyActivity) and not stays_lazy
-    if not request.as_json() and request.inputs is None and request.stimulation is None and not is_loaded_now:
+    given = (request.inputs, request.stimulation, request.conditions, request.behaviour)
+    if not request.as_json() and all(part is None for part in given) and not is_loaded_now:
         return original
     amended = assembly.assemble(objects.recording_traces(original, request), request, stays_lazy)
     notes = original.notes + [note for note in request.notes if note not in original.notes]

@@ -73,6 +73,8 @@ class Request:
     regions: Any = None
     unit: Any = None
     stimulation: Any = None
+    conditions: Any = None
+    behaviour: Any = None
     notes: list[str] = field(default_factory=list, init=False)
     assumptions: list[str] = field(default_factory=list, init=False)
     found: dict[str, str] = field(default_factory=dict, init=False)
@@ -150,6 +152,8 @@ class Request:
             self.time_name,
             self.unit,
             self.stimulation,
+            self.conditions,
+            self.behaviour,
         )
         return {name for role in roles for name in as_names(role)}
 
@@ -176,9 +180,11 @@ class Request:
     def as_json(self) -> dict[str, Any]:
         """Return the options that were set. Inputs given as numbers are data, and are left out."""
         given = {item.name: getattr(self, item.name) for item in fields(self) if item.init}
-        for name in ("inputs", "stimulation"):
+        for name in ("inputs", "stimulation", "behaviour"):
             if not as_names(given[name]):
                 del given[name]
+        if len(as_names(self.conditions)) != 1:
+            del given["conditions"]
         return {name: _plain(value) for name, value in given.items() if value is not None}
 
 

@@ -15,6 +15,12 @@ from cornn_lightning.report.network_plots import (
 from cornn_lightning.report.overview import plot_overview
 from cornn_lightning.report.page import write_report
 from cornn_lightning.report.parts_plots import plot_decomposition, plot_hidden_inputs
+from cornn_lightning.report.population_plots import (
+    plot_flow,
+    plot_generated,
+    plot_trajectories,
+    plot_trial_averages,
+)
 from cornn_lightning.report.recording_plots import plot_recording
 from cornn_lightning.report.response_plots import plot_responses
 
@@ -24,7 +30,9 @@ __all__ = [
     "plot_decomposition",
     "plot_eigenvalues",
     "plot_fixed_points",
+    "plot_flow",
     "plot_free_run",
+    "plot_generated",
     "plot_hidden_inputs",
     "plot_horizons",
     "plot_null",
@@ -34,6 +42,8 @@ __all__ = [
     "plot_responses",
     "plot_time_constants",
     "plot_traces",
+    "plot_trajectories",
+    "plot_trial_averages",
     "plot_weight_recovery",
     "plot_weights",
     "write_report",

@@ -5,25 +5,35 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from cornn_lightning.analysis import RegionCurrents, decompose, fixed_points, responses
-from cornn_lightning.analysis.evidence import warn_if_unsupported
+from cornn_lightning.analysis import attractors, decompose, region_currents, responses
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import ConvergenceWarning, CORNNWarning
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.report.canvas import Draw
-from cornn_lightning.report.dynamics_plots import plot_currents, plot_fixed_points, plot_free_run
+from cornn_lightning.report.dynamics_plots import plot_currents, plot_free_run
 from cornn_lightning.report.parts_plots import parts_cancel, plot_decomposition, plot_hidden_inputs
+from cornn_lightning.report.population_plots import (
+    plot_flow,
+    plot_generated,
+    plot_trajectories,
+    plot_trial_averages,
+)
 from cornn_lightning.report.response_plots import plot_responses
-from cornn_lightning.solvers.linearization import linearize
 
 MOST_NEURONS = 1500
-"""Above this, fixed points and currents would take longer than the fit."""
+"""Above this, attractors and currents would take longer than the fit."""
+_RUN_WORK = 2**20  # products in one step of all the runs that look for attractors
 
 
 def analysed(model: DynamicalModel, trials: Trials) -> tuple[dict[str, Draw], dict[str, list[str]]]:
     """The pictures that need the recording, and the warnings that belong under each."""
     pictures: dict[str, Draw] = {"free_run": partial(plot_free_run, model, trials)}
     cautions: dict[str, list[str]] = {}
+    pictures["trajectories"] = partial(plot_trajectories, model, trials)
+    if len(model.noise.private):
+        pictures["generated"] = partial(plot_generated, model, trials)
+    if trials.labels and set(trials.labels) <= set(model.conditions):
+        pictures["trial_averages"] = partial(plot_trial_averages, model, trials)
     if model.n_neurons > MOST_NEURONS:
         return pictures, cautions
 
@@ -47,8 +57,9 @@ def analysed(model: DynamicalModel, trials: Trials) -> tuple[dict[str, Draw], di
         if len(nuisance.hidden_times):
             pictures["hidden_inputs"] = partial(plot_hidden_inputs, model, parts)
     typical = model.measurement.input_center if model.n_inputs else None
-    points = noting("fixed_points", partial(fixed_points, model, some, typical, n_starts=24, max_iter=60))
-    pictures["fixed_points"] = partial(plot_fixed_points, model, some, points)
+    n_starts = min(max(_RUN_WORK // (model.n_neurons * (model.rank or model.n_neurons)), 16), 128)
+    found = noting("flow", partial(attractors, model, trials, typical, n_starts=n_starts, n_steps=1200))
+    pictures["flow"] = partial(plot_flow, model, trials, found, inputs=typical)
     if model.stimulated.any():
         light = some.sample(5000).stimulation
         usual = float(light[light != 0].median()) if light is not None and light.any() else 1.0
@@ -59,10 +70,6 @@ def analysed(model: DynamicalModel, trials: Trials) -> tuple[dict[str, Draw], di
         pictures["responses"] = partial(plot_responses, model, matrix)
     # The picture of the currents is a test of wiring, which a low rank cannot give.
     if model.rank is None and some is trials and 1 < len(set(model.regions or ())) <= model.n_neurons / 2:
-        noting("currents", partial(warn_if_unsupported, model, "currents"))
-        # The strengths need only the rates' covariance, and the linearisation has the rates.
-        summary = RegionCurrents(model, trials, model.regions or [], trials, linearize(model, trials).x).summary(
-            19
-        )
+        summary = noting("currents", partial(region_currents, model, trials, model.regions)).summary()
         pictures["currents"] = partial(plot_currents, summary)
     return pictures, cautions

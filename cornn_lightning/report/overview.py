@@ -32,7 +32,7 @@ def plot_overview(model: DynamicalModel, true_weight: Any = None) -> Figure:
 def _write_verdict(verdict: Verdict, ax: Axes) -> None:
     ax.set_axis_off()
     ax.set_title(f"Verdict: {verdict.headline}", loc="left", fontsize=11)
-    tested = [answer for answer in verdict.answers if answer.holds is not None]
+    tested = [answer for answer in verdict.answers if answer.holds is not None][:4]
     for place, answer in enumerate(tested):
         left, color = place / len(tested), ACCENT if answer.holds else MODEL
         ax.text(left, 0.9, answer.question, fontsize=10 if len(tested) < 4 else 8, va="top")

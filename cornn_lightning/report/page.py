@@ -35,6 +35,8 @@ def write_report(
     activity: Any = None,
     inputs: Any = None,
     stimulation: Any = None,
+    conditions: Any = None,
+    behaviour: Any = None,
     true_weight: Any = None,
     title: str | None = None,
     connections: Any = None,
@@ -46,9 +48,11 @@ def write_report(
         model: From ``fit``, a ``Trainer`` or ``load``. Only ``fit`` leaves held-out scores, so only its models
             get a verdict.
         path: The HTML file.
-        activity: The recording, for a free run, fixed points and currents between regions.
+        activity: The recording, for trajectories, attractors, runs and currents between regions.
         inputs: Those that go with ``activity``.
         stimulation: What was delivered during ``activity``, as for ``fit``.
+        conditions: Likewise.
+        behaviour: Likewise.
         true_weight: The true recurrent weights, if known.
         title: By default, the name of the recording's file.
         connections: The table from ``model.connections``, whose first rows are shown at full rank.
@@ -64,6 +68,7 @@ def write_report(
     reasons = {entry["index"]: entry["reason"] for entry in data.get("set_aside", ())}
     inactive = (~model.measurement.active).nonzero().flatten().tolist()
     given = None if activity is None else model.trials_of(activity, inputs, stimulation, least_frames=2)
+    given = given and given.labelled(conditions, behaviour)
     drawings, cautions = _pictures(model, given, true_weight), dict[str, list[str]]()
     found = data.get("findings")
     if given is not None:

@@ -38,6 +38,9 @@ def python_recipe(model: DynamicalModel) -> str:
         )
     if model.stimulated.any() and "stimulation" not in data["read_options"]:
         settings["stimulation"] = _Code("stimulation")
+    for name, is_there in (("conditions", model.conditions), ("behaviour", model.metrics.get("behaviour"))):
+        if is_there and name not in data["read_options"]:
+            settings[name] = _Code(name)
     if data["n_inputs"] and "inputs" not in data["read_options"]:
         given.append("inputs")
     if data["dt"] and not data["source"]:

@@ -1,118 +1,117 @@
-import math
+"""Attractors of networks that are built to have a known flow, and names in interventions."""
 
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
-from scipy.optimize import brentq, minimize_scalar
+from populations import DT, FLOWS, run_flow
 
-from cornn_lightning import ConvergenceWarning, InputError
-from cornn_lightning.analysis import AnalyzableModel
+import cornn_lightning as cornn
+from cornn_lightning import CORNNWarning, InputError
+from cornn_lightning.analysis import Clamp, Silence, Stimulate, as_model
+from cornn_lightning.datamodules import ChaoticDataModule, FlowDataModule
+from cornn_lightning.model.low_rank import LowRankNetwork
 
-LINE = torch.linspace(-0.95, 0.95, 40).unsqueeze(1)
-
-
-def small_model(weight, dynamics="rate", bias=0.0, **options):
-    model = AnalyzableModel(len(weight), dynamics=dynamics, bias=True, **options).double()
-    model.network.linear.weight.data.copy_(torch.tensor(weight, dtype=torch.float64))
-    model.network.linear.bias.data.fill_(bias)
-    return model
+N, ALPHA = 40, 0.3
+BRIEF = {"n_starts": 64, "n_steps": 1000}
 
 
-@settings(max_examples=8)
-@given(seed=st.integers(0, 1000))
-def test_jacobian_equals_autograd(random_model, seed):
-    model, states = random_model(seed)
-    inputs = torch.tensor([0.3, -2.0], dtype=torch.float64)
-    expected = [torch.autograd.functional.jacobian(lambda x: model(x, inputs), state) for state in states[:2]]
-    torch.testing.assert_close(model.jacobian(states[:2], inputs), torch.stack(expected))
+def with_flow(velocity, noise, seed=0):
+    """A network whose two latents follow the flow, by a regression on random units; and a run of it."""
+    rng, network = np.random.default_rng(seed), LowRankNetwork(N, rank=2, alpha=ALPHA).double()
+    loadings, baseline, z = rng.normal(0, 0.7, (N, 2)), rng.normal(0, 0.7, N), rng.uniform(-1.8, 1.8, (2000, 2))
+    change = DT * velocity(z @ [1, 1j]) / ALPHA
+    units = np.c_[np.tanh(z @ loadings.T + baseline), np.ones(len(z))]
+    weights = np.linalg.solve(
+        units.T @ units + 1e-3 * np.eye(N + 1), units.T @ (z + np.c_[change.real, change.imag])
+    )
+    parts = {"loadings": loadings, "baseline": baseline, "readout": weights[:-1], "latent_bias": weights[-1]}
+    for name, values in (parts | {"process_noise": noise**2 * DT * np.eye(2)}).items():
+        getattr(network, name).data = torch.tensor(values)
+    model = as_model(network)
+    model.dt = DT
+    return model, model.simulate(np.tanh(loadings[:, 0] + baseline), 6000, noise=True, seed=seed)
 
 
-@settings(max_examples=6)
-@given(seed=st.integers(0, 1000))
-def test_fixed_points_are_distinct_and_stay_put_in_the_users_units(random_model, seed):
-    model, states = random_model(seed, gain=1.2)
-    inputs = torch.tensor([1.0, -0.5], dtype=torch.float64)
-    points = model.fixed_points(states, inputs, max_speed=0)
-    assert len(points) and points.is_fixed.all() and points.counts.sum() <= len(states)
-    assert (torch.pdist(points.states) > 0.02).all()
-    torch.testing.assert_close(model(points.states, inputs), points.states)
-    expected = torch.autograd.functional.jacobian(lambda x: model(x, inputs), points.states[0])
-    torch.testing.assert_close(points.jacobians[0], expected)
-    np.testing.assert_allclose(points.eigenvalues[0].abs(), np.sort(np.abs(np.linalg.eigvals(expected)))[::-1])
-
-
-def test_a_bistable_neuron_has_two_attractors_and_a_saddle(dynamics):
-    points = small_model([[2.0]], dynamics, alpha=0.1, dt=0.5).fixed_points(LINE)
-    points = points[points.states[:, 0].argsort()]
-    root = brentq(lambda r: math.tanh(2 * r) - r, 0.5, 1)
-    np.testing.assert_allclose(points.states[:, 0], [-root, 0, root], atol=1e-9)
-    assert points.is_stable.tolist() == [True, False, True]
-    assert points.n_unstable.tolist() == [0, 1, 0]
-    assert points.counts.sum() == len(LINE)
-    decay = -0.5 / math.log(0.9 + 0.2 * (1 - root**2))
-    np.testing.assert_allclose(points.time_scales[:, 0], [decay, 0.5 / math.log(1.1), decay])
-    assert points.periods.isinf().all()
-
-
-def test_a_saturated_attractor_keeps_its_time_scale(dynamics):
-    points = small_model([[40.0]], dynamics, alpha=0.1).fixed_points([1.0])
-    assert points.is_stable.tolist() == [True]
-    assert points.jacobians.item() == pytest.approx(0.9)
-
-
-def test_a_spiral_has_the_period_of_its_rotation(dynamics):
-    points = small_model([[0.0, -1.0], [1.0, 0.0]], dynamics, alpha=0.1).fixed_points([0.3, 0.4])
-    np.testing.assert_allclose(points.periods, [[2 * math.pi / math.atan2(0.1, 0.9)] * 2])
-    assert points.distances.item() == pytest.approx(0.5 / 2**0.5)
-
-
-def test_the_ghost_of_an_attractor_is_a_slow_point():
-    model = small_model([[2.0]], bias=0.54)
-    points = model.fixed_points(LINE)
-    ghost = minimize_scalar(lambda r: math.tanh(2 * r + 0.54) - r, bounds=(-1, 0), method="bounded")
-    assert points.is_fixed.tolist() == points.is_stable.tolist() == [True, False]
-    assert points.states[1].item() == pytest.approx(ghost.x, abs=1e-3)
-    assert points.speeds[1].item() == pytest.approx(ghost.fun, rel=1e-3)
-    assert len(model.fixed_points(LINE, max_speed=0)) == 1
-    nothing = model.fixed_points([-0.9], max_speed=0)
-    assert nothing.is_stable.shape == (0,) and nothing.time_scales.shape == (0, 1)
-
-
-def test_neurons_set_aside_add_no_mode_and_gaps_are_filled():
-    model = small_model([[2.0, 0.0], [0.0, 0.0]])
-    model.measurement.active[1] = False
-    activity = torch.cat([LINE, torch.full_like(LINE, torch.nan)], dim=1)
-    activity[5, 0] = torch.nan
-    points = model.fixed_points([activity[:10].numpy(), activity[10:].numpy()], n_starts=30)
-    assert points.eigenvalues.shape == (3, 1) and points.counts.sum() == 30
-
-
-def test_points_outlive_further_training():
-    model = small_model([[2.0]])
-    points = model.fixed_points(LINE)
-    model.network.linear.weight.data.zero_()
-    assert points.is_stable.sum() == 2
-
-
-def test_an_unfinished_search_warns(random_model):
-    model, states = random_model()
-    with pytest.warns(ConvergenceWarning, match="Raise max_iter"):
-        model.fixed_points(states, max_iter=1)
+def three_wells(z):
+    """On a circle, and too deep for a ring."""
+    return 3 * z * (1 - abs(z) ** 2) + 0.6 * (z.conj() ** 2 - z * abs(z))
 
 
 @pytest.mark.parametrize(
-    ("options", "message"),
+    ("flow", "expected"),
     [
-        ({"activity": np.zeros((5, 3))}, "has 6 neurons"),
-        ({"activity": np.full((5, 6), np.inf)}, "frame 0, neuron 0"),
-        ({"inputs": np.zeros((20, 2))}, "held constant"),
-        ({"n_starts": 0}, "n_starts"),
-        ({"max_speed": -1}, "max_speed"),
+        (FLOWS["wells"], ["point", "point"]),
+        (FLOWS["cycle"], ["cycle"]),
+        (FLOWS["ring"], ["ring"]),
+        (FLOWS["line"], ["line"]),
+        (FLOWS["spiral"], ["point"]),
+        ((lambda z: FLOWS["ring"][0](z) + 0.03j * z, 0.4), ["ring"]),
+        ((three_wells, 0.5), ["point"] * 3),
     ],
+    ids=["wells", "cycle", "ring", "line", "spiral", "creeping ring", "three wells"],
 )
-def test_bad_arguments_are_named(random_model, options, message):
-    model, states = random_model()
-    with pytest.raises(InputError, match=message):
-        model.fixed_points(**{"activity": states, **options})
+def test_each_flow_has_its_attractors(flow, expected):
+    model, run = with_flow(*flow)
+    found = model.attractors(run, **BRIEF)
+    assert [each.shape or each.kind for each in found] == expected
+    assert sum(each.share for each in found) == pytest.approx(1)
+    for each in found:
+        assert each.distance < 0.2 and each.is_supported is None and each.states.shape[1] == N
+        assert each.period == (pytest.approx(np.pi, rel=0.03) if each.kind == "cycle" else None)
+        if each.kind == "point":
+            assert torch.allclose(model.simulate(each.states, 50)[:, -1], each.states, atol=1e-6)
+
+
+def test_a_ring_in_the_recording_is_not_one_of_a_network_that_only_decays():
+    model, _ = with_flow(lambda z: -0.2 * z, 0.4)
+    ring = run_flow("ring", [1], 8000, np.random.default_rng(0))[0]
+    currents = np.c_[ring.real, ring.imag] @ model.network.loadings.detach().numpy().T
+    assert [
+        each.kind
+        for each in model.attractors(np.tanh(currents + model.network.baseline.detach().numpy()), **BRIEF)
+    ] == ["point"]
+
+
+def test_chaos_is_named_and_one_state_is_enough_to_start_from():
+    data = ChaoticDataModule(400, 100, input_noise=0, conversion_noise=0, seed=1)
+    found = as_model(data.generator).attractors(data.activity[0, -1], n_steps=800)
+    assert [(each.kind, each.share) for each in found] == [("chaos", 1)]
+
+
+def test_attractors_of_a_network_that_a_linear_system_matches_are_not_supported():
+    model, run = with_flow(*FLOWS["spiral"])
+    model.metrics = {"dynamics": {"nonlinear": False}}
+    with pytest.warns(CORNNWarning, match="not supported"):
+        assert model.attractors(run[:200], n_starts=4, n_steps=400)[0].is_supported is False
+
+
+@pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")
+def test_interventions_take_the_names_of_neurons_and_of_regions():
+    model = as_model(ChaoticDataModule(4, 10).generator)
+    model.neuron_ids, model.regions = ["AVAL", "AVAR", "RIM", 7], ["head", "head", "ring", "tail"]
+    start = torch.full((4,), 0.3)
+    for named, indexed in [
+        (Silence("RIM"), Silence(2)),
+        (Clamp(["head", 3], [0.5, -0.5]), Clamp([0, 1, 3], [0.5, 0.5, -0.5])),
+        (Stimulate(["tail", "AVAL"], 2.0), Stimulate([3, 0], 2.0)),
+        (Silence([["head"], ["RIM"]]), Silence(np.array([[1, 1, 0, 0], [0, 0, 1, 0]], bool))),
+    ]:
+        assert torch.equal(model.intervene(start, named, 5), model.intervene(start, indexed, 5))
+    assert torch.equal(*(model.simulate(start, 5, stimulation=Stimulate(each)) for each in ("head", [0, 1])))
+    with pytest.raises(InputError, match=r"No neuron or region is called 'V1'.*head, ring, tail"):
+        model.intervene(start, Silence("V1"), 5)
+    recording = cornn.Recording(np.zeros((9, 4)), neuron_ids=model.neuron_ids, regions=model.regions)
+    light = cornn.datamodules.RecordingDataModule(
+        recording, stimulation=Stimulate("head"), validation=0, screen=False
+    )
+    assert light.training[0].stimulation[0].tolist() == [1, 1, 0, 0]
+
+
+@pytest.mark.parametrize("name", FLOWS)
+def test_the_datamodule_follows_the_flow_that_it_names(name):
+    data = FlowDataModule(name, 6, 4000, measurement="poisson" if name != "line" else "calcium")
+    z, (velocity, noise) = data.states.numpy() @ [1, 1j], FLOWS[name]
+    kicks = (np.diff(z) - DT * velocity(z[:-1])) / (noise * DT**0.5)
+    assert np.mean(abs(kicks) ** 2) == pytest.approx(2, rel=0.05)
+    assert abs(np.mean(kicks * np.sign(velocity(z[:-1])).conj())) < 0.07
+    np.testing.assert_allclose(data.recording.activity.mean(0), data.rates.mean(0), rtol=0.15, atol=0.01)

@@ -74,7 +74,7 @@ def test_activity_out_of_the_networks_reach(random_model):
     ("intervention", "message"),
     [
         (Silence([6]), "no neuron 6"),
-        (Silence(["AVA"]), "neuron_ids.index"),
+        (Silence(["AVA"]), "No neuron or region is called 'AVA'"),
         (Silence([0.5]), "whole indices"),
         (Silence([True, False]), "length 6"),
         (Silence([[0], [1], [2]]), "broadcast"),

@@ -90,7 +90,7 @@ def test_the_worm_needs_no_flag(recordings, capsys):
     assert len(pd.read_csv("worm/connections.csv")) == metrics["connections"]["tested"] == 25 * 24
     tags = EventAccumulator("worm").Reload().Tags()
     assert "solver/change" in tags["scalars"]
-    assert set(tags["images"]) == {"weights/fitted", "time_constants", "traces"}
+    assert set(tags["images"]) == {"weights/fitted", "time_constants", "traces", "trajectories", "flow"}
     printed = capsys.readouterr().out
     assert printed.count("Does it forecast? YES") == 1 and "Would the weights repeat? NOT TESTED" in printed
     whole, *parts = map(float, re.findall(r"([\d.]+) s", printed.splitlines()[-1]))

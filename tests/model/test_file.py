@@ -84,6 +84,16 @@ def test_a_stored_joint_model_forecasts_as_it_did():
     np.testing.assert_allclose(model.forecast(saved["activity"]), saved["forecast"], rtol=1e-3, atol=1e-4)
 
 
+def test_a_stored_model_keeps_its_gates_and_conditions():
+    model, saved = (
+        cornn.load(STORED / "gated" / "version-7.ckpt"),
+        dict(np.load(STORED / "gated" / "version-7.npz")),
+    )
+    expected = saved.pop("runs")
+    assert model.is_gated and model.conditions == [0, 1]
+    np.testing.assert_allclose(model.reproduce(**saved), expected, rtol=1e-3, atol=1e-3)
+
+
 def test_a_file_from_before_low_ranks_has_full_rank():
     path = STORED / "version-4-summary.ckpt"
     stored, model = torch.load(path), cornn.load(path)

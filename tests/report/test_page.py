@@ -109,7 +109,7 @@ def test_the_evidence_and_the_analyses_are_shown_and_written_as_files(fitted, re
     page = Page(
         write_report(model, "report.html", activity=recording, connections=table, figures=tmp_path / "figures")
     )
-    pictures = {"null", "r2_by_neuron", "free_run", "fixed_points", "currents"}
+    pictures = {"null", "r2_by_neuron", "free_run", "flow", "trajectories", "generated", "currents"}
     assert pictures | {"controls", "connections"} <= page.ids and "b" not in page.tags
     assert pictures <= {path.stem for path in (tmp_path / "figures").glob("*.svg")}
     assert f"{model.metrics['reliability']:.3f}" in page.text and "<b>front → back" in page.picture_text

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from cornn_lightning.model.inference.chain import Links, Marginals, earlier, later
 from cornn_lightning.model.inference.frames import Frames
-from cornn_lightning.model.inference.tuning import Activation, Parts, outer
+from cornn_lightning.model.inference.tuning import Activation, Parts, gains, outer, readouts
 from cornn_lightning.model.inference.view import View
 
 _IMAGE_VARIANCE = 1e-7  # a chain needs some noise in every direction
@@ -26,24 +26,32 @@ class Step(NamedTuple):
 
 
 class Drive:
-    """``N^T rates`` and its Jacobian by ``z``, summed over groups of neurons."""
+    """``N^T rates`` and its Jacobian by ``z``, summed over groups of neurons; then the same of any gates."""
 
     def __init__(self, parts: Parts, n_frames: int) -> None:
-        self.parts, rank = parts, parts.network.rank
-        self.mean, self.slope = (parts.network.loadings.new_zeros(n_frames, size) for size in (rank, rank**2))
+        self.parts, self.readout, rank = parts, readouts(parts.network).flatten(1), parts.network.rank
+        width = self.readout.shape[1]
+        self.mean, self.slope = (self.readout.new_zeros(n_frames, size) for size in (width, width * rank))
 
     def add(self, neurons: slice, own: Activation) -> None:
-        readout, loadings = self.parts.network.readout[neurons], self.parts.network.loadings[neurons]
+        readout, loadings = self.readout[neurons], self.parts.network.loadings[neurons]
         self.mean.addmm_(own.mean, readout, alpha=2)
         self.slope.addmm_(own.slope, outer(readout, loadings), alpha=2)
 
     def step(self, state: Tensor, inputs: Tensor) -> Step:
         network, alpha, kept = self.parts.network, self.parts.alpha, self.parts.indicator
         rank, identity = network.rank, torch.eye(network.rank).to(state)
-        constant = network.latent_bias.double() - network.readout.double().sum(0)
-        goal = (self.mean + inputs @ network.input_factor.T).double() + constant
-        mean = state[:, :rank].lerp(goal, alpha)
-        jacobian = self.slope.unflatten(1, (rank, rank)).double().mul(alpha).add_(identity, alpha=1 - alpha)
+        drive, slope = self.mean.double() - self.readout.double().sum(0), self.slope.double()
+        if network.gates is not None:
+            shares = gains(network, inputs).double().unsqueeze(1)
+            drive, slope = ((shares @ part.unflatten(1, (shares.shape[2], -1)))[:, 0] for part in (drive, slope))
+        goal, slope = (
+            drive + inputs @ network.input_factor.T + network.latent_bias,
+            slope.unflatten(1, (rank, rank)),
+        )
+        if network.feedback is not None:
+            goal, slope = goal + state[:, :rank] @ network.feedback.T, slope + network.feedback
+        mean, jacobian = state[:, :rank].lerp(goal, alpha), slope.mul(alpha).add_(identity, alpha=1 - alpha)
         if state.shape[1] == rank:
             return Step(mean, jacobian)
         whole = jacobian.new_zeros(len(state), 2 * rank, 2 * rank)
@@ -151,7 +159,8 @@ def _pull_of_bends(
     network, rank = parts.network, parts.network.rank
     with_state = later(lagged[:, :rank, :rank]) - step.jacobian[:, :rank, :rank] @ covariance[:, :rank, :rank]
     with_state = (with_state.flatten(1) * later(step_weights(parts, frames))).to(network.dtype)
-    weights = 2 * parts.alpha * network.readout @ network.process_noise.inverse().to(network.dtype)
+    with_state = outer(gains(network, frames.inputs), with_state)
+    weights = (2 * parts.alpha * readouts(network) @ network.process_noise.inverse().to(network.dtype)).flatten(1)
     pull = torch.zeros_like(with_state[:, :rank])
     for own, bend in bends:
         pull.addmm_(bend.mul_(with_state @ outer(weights[own], network.loadings[own]).T), network.loadings[own])

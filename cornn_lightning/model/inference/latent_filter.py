@@ -60,10 +60,10 @@ class LatentFilter(StateEstimate):
         return Estimate(rates, trace=trace, belief=(now, carried))
 
     @torch.no_grad()
-    def first_rates(self, model: state.Parts, trial: Chunk) -> Tensor:
-        parts, frames = parts_of(model), frames_of(model, trial)
-        belief, _ = beliefs.smoothed(parts, frames)
-        return torch.cat([currents(parts, frames, group, belief)[0][0] for group in frames.groups]).tanh()
+    def first_rates(self, model: state.Parts, chunk: Chunk) -> Tensor:
+        parts, frames = parts_of(model), frames_of(model, chunk)
+        (belief, _), firsts = beliefs.smoothed(parts, frames, most_steps=4), chunk.before == 0
+        return torch.cat([currents(parts, frames, group, belief)[0][firsts] for group in frames.groups], 1).tanh()
 
     @torch.no_grad()
     def run_ahead(

@@ -56,6 +56,17 @@ def outer(left: Tensor, right: Tensor) -> Tensor:
     return (left.unsqueeze(2) * right.unsqueeze(1)).flatten(1)
 
 
+def readouts(network: LowRankNetwork) -> Tensor:
+    """``(neurons, sets, rank)``: ``N``, and then any gates."""
+    own = network.readout.unsqueeze(1)
+    return own if network.gates is None else torch.cat([own, network.gates], dim=1)
+
+
+def gains(network: LowRankNetwork, inputs: Tensor) -> Tensor:
+    """``(frames, sets)``: what each of :func:`readouts` is multiplied by."""
+    return torch.nn.functional.pad(inputs[:, : 0 if network.gates is None else None], (1, 0), value=1)
+
+
 def quadratic(covariance: Tensor, loadings: Tensor) -> Tensor:
     """``(frames, neurons)``: ``M_i^T P_t M_i``."""
     return covariance.to(loadings.dtype).flatten(1) @ outer(loadings, loadings).T

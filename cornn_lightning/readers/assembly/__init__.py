@@ -8,7 +8,7 @@ from cornn_lightning.data.recording import LazyActivity, Recording
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.assembly import binning, task
 from cornn_lightning.readers.assembly.binning import bounds_of
-from cornn_lightning.readers.assembly.inputs import inputs_of
+from cornn_lightning.readers.assembly.inputs import behaviour_of, inputs_of
 from cornn_lightning.readers.assembly.neurons import distinct_ids, kept_neurons, take_neurons
 from cornn_lightning.readers.assembly.stimulation import stimulation_of
 from cornn_lightning.readers.contents import Spikes, Traces
@@ -65,7 +65,11 @@ def _from_spikes(spikes: Spikes, all_ids: list[int | str], request: Request) -> 
     ends = None if restarts else lambda: (times + bin_size, bin_size)
     inputs = inputs_of(spikes, len(rates), clock, request)
     light = stimulation_of(spikes, all_ids, len(rates), ends, request)
-    return Recording(rates, bin_size, spikes.ids, inputs, bounds, stimulation=light)
+    labels = task.conditions(spikes, [start for start, _ in bounds], len(rates), request)
+    behaviour = behaviour_of(spikes, len(rates), clock, request)
+    return Recording(
+        rates, bin_size, spikes.ids, inputs, bounds, stimulation=light, conditions=labels, behaviour=behaviour
+    )
 
 
 def _from_traces(traces: Traces, all_ids: list[int | str], request: Request, stream: bool | str) -> Recording:
@@ -90,13 +94,16 @@ def _from_traces(traces: Traces, all_ids: list[int | str], request: Request, str
         trials = task.frames_within(trials, *clock(), request)
     runs, bounds = _runs_and_bounds(traces, trials or [(0, n_frames)], timeline, request)
     starts = (lambda: _frame_starts(traces, *clock())) if dt else None
-    inputs, light = (
+    inputs, light, behaviour = (
         None if series is None else np.concatenate([series[start:stop] for start, stop in runs])
         for series in (
             inputs_of(traces, n_frames, starts, request),
             stimulation_of(traces, all_ids, n_frames, starts, request),
+            behaviour_of(traces, n_frames, starts, request),
         )
     )
+    sources = np.concatenate([np.arange(*run) for run in runs])
+    labels = task.conditions(traces, [sources[start] for start, _ in bounds], n_frames, request)
     is_whole = bounds[-1][1] == n_frames
     view = Blanked(traces.values if is_whole else Selected(traces.values, runs))
     activity: np.ndarray | LazyActivity = view
@@ -106,6 +113,9 @@ def _from_traces(traces: Traces, all_ids: list[int | str], request: Request, str
         inputs, light = (
             None if series is None else binning.rebin(series, bounds, factor) for series in (inputs, light)
         )
+        middles = np.concatenate([np.arange(start, stop - factor + 1, factor) for start, stop in bounds])
+        behaviour = None if behaviour is None else behaviour[middles + factor // 2]
+        labels = None if labels is None else labels[[stop - start >= factor for start, stop in bounds]]
         bounds = bounds_of([(stop - start) // factor for start, stop in bounds if stop - start >= factor])
         dt = float(f"{factor * _known(dt, 'bin_size'):.12g}")
     elif request.smooth or not view.in_file or not (is_large if stream == "auto" else stream):
@@ -116,7 +126,9 @@ def _from_traces(traces: Traces, all_ids: list[int | str], request: Request, str
         request.assume(f"{view.n_blanked} infinite values were read as missing.")
     if len(activity) < 2:
         raise InputError(f"There is only one frame, of {view.shape[1]} neurons. Check {option('layout')}.")
-    return Recording(activity, dt, traces.ids, inputs, bounds, stimulation=light)
+    return Recording(
+        activity, dt, traces.ids, inputs, bounds, stimulation=light, conditions=labels, behaviour=behaviour
+    )
 
 
 def _frame_starts(traces: Traces, times: np.ndarray, dt: float) -> tuple[np.ndarray, float]:

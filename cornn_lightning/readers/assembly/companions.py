@@ -27,7 +27,9 @@ def look_up(name: str, role: str, population: Population, request: Request) -> A
         value = population.extras[chosen]()
         request.use(chosen)
         is_per_frame = isinstance(population, Traces) and len(population.values) in np.shape(value)
-        is_timed = role in ("inputs", "stimulation") and not is_per_frame and isinstance(value, np.ndarray)
+        is_timed = (
+            role in ("inputs", "stimulation", "behaviour") and not is_per_frame and isinstance(value, np.ndarray)
+        )
         return _with_clock(value, chosen, population.extras, request) if is_timed else value
     path, part = Path(name).expanduser(), ""
     if not path.is_file() and ":" in name:
@@ -84,7 +86,9 @@ def _load(path: Path, part: str, role: str, request: Request) -> Any:
         return data
     names = [str(name) for name in data.columns]
     chosen = choose(part, names, asked)
-    return data.loc[:, [name == chosen or (role == "inputs" and names_a("time", name)) for name in names]]
+    return data.loc[
+        :, [name == chosen or (role in ("inputs", "behaviour") and names_a("time", name)) for name in names]
+    ]
 
 
 def without_counters(table: pd.DataFrame) -> pd.DataFrame:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.interpolate import interp1d
 
 from cornn_lightning.data.recording import FILLED_INPUTS, as_floats, filled_inputs
 from cornn_lightning.errors import InputError
@@ -28,6 +29,26 @@ def inputs_of(population: Population, n_frames: int, clock: Clock | None, reques
     if n_missing := np.count_nonzero(~np.isfinite(table)):
         request.assume(FILLED_INPUTS.format(n_missing))
     return filled
+
+
+def behaviour_of(
+    population: Population, n_frames: int, clock: Clock | None, request: Request
+) -> np.ndarray | None:
+    """The same for behaviour. It is sampled and not averaged, since the mean of two angles can point anywhere."""
+    if request.behaviour is None:
+        return None
+    channels = []
+    given = [look_up(name, "behaviour", population, request) for name in as_names(request.behaviour)]
+    for value in (_timed(value, n_frames, request) for value in given or [request.behaviour]):
+        if isinstance(value, Series) and not value.is_momentary and clock is not None:
+            (times, dt), known = clock(), ~np.isnan(value.times)
+            nearest = interp1d(value.times[known], value.values[known], "nearest", axis=0, bounds_error=False)
+            value = nearest(times + dt / 2) if len(value.times) != n_frames else value.values
+        try:
+            channels.append(per_frame(value, n_frames, clock, request))
+        except InputError as error:
+            raise InputError(str(error).replace(option("inputs"), option("behaviour"))) from None
+    return np.hstack(channels)
 
 
 def per_frame(value: Any, n_frames: int, clock: Clock | None, request: Request) -> np.ndarray:

@@ -117,6 +117,23 @@ def frames_within(intervals: Intervals, times: np.ndarray, dt: float, request: R
     return bounds
 
 
+def conditions(population: Population, starts: list[int], n_frames: int, request: Request) -> Any:
+    """A label for each of the trials that start at these frames, from labels of the trials or of the frames."""
+    value, names = request.conditions, as_names(request.conditions)
+    if value is None:
+        return None
+    if len(names) == 1 and (len(starts) > 1 or isinstance(value, str)):
+        value = look_up(names[0], "conditions", population, request)
+    labels = np.asarray(without_counters(value) if isinstance(value, pd.DataFrame) else value, dtype=object)
+    labels = np.atleast_1d(labels.squeeze() if 1 in labels.shape else labels)
+    if len(labels) not in (len(starts), n_frames):
+        raise InputError(
+            f"{option('conditions')} has {len(labels)} labels, but {len(starts)} trials of {n_frames} frames in "
+            "all were read. Give a label for each trial, or for each frame."
+        )
+    return labels if len(labels) == len(starts) else labels[starts]
+
+
 def regions(population: Population, kept: np.ndarray, request: Request) -> list[str] | None:
     """Return a label for each kept neuron. Labels may be given for those, or for all of the source."""
     value, names = request.regions, as_names(request.regions)

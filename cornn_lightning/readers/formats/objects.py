@@ -201,6 +201,8 @@ def recording_traces(recording: Recording, request: Request) -> Traces:
     values: LazyActivity = activity if isinstance(activity, LazyActivity) else Oriented(activity)
     if request.stimulation is None and (light := recording.stimulation) is not None:
         request.stimulation = np.concatenate([light[start:stop] for start, stop in recording.trial_bounds])
+    if request.behaviour is None and (behaviour := recording.behaviour) is not None:
+        request.behaviour = np.concatenate([behaviour[start:stop] for start, stop in recording.trial_bounds])
     inputs, lengths = recording.inputs, [stop - start for start, stop in recording.trial_bounds]
     if sum(lengths) < len(values):
         values = Selected(values, recording.trial_bounds)
@@ -208,5 +210,7 @@ def recording_traces(recording: Recording, request: Request) -> Traces:
             inputs = np.concatenate([inputs[start:stop] for start, stop in recording.trial_bounds])
     if request.inputs is None:
         request.inputs = inputs
+    if request.conditions is None and recording.conditions is not None:
+        request.conditions = np.repeat(np.array(recording.conditions, dtype=object), lengths)
     cuts = np.cumsum(lengths[:-1], dtype=int).tolist()
     return Traces(values=values, ids=recording.neuron_ids, regions=recording.regions, dt=recording.dt, cuts=cuts)

@@ -72,12 +72,11 @@ class _Runs:
         """``(frames, copies, rank)``, as ``recorded`` is."""
         network, alpha = self.parts.network, self.parts.alpha
         states = self.recorded.clone()
-        pushes = alpha * (self.frames.inputs @ network.input_factor.T + network.latent_bias)
         state = states[self.firsts]
         for step, count in enumerate(self.counts[1:]):
             rows, state = self.firsts[:count] + step, state[:count]
-            drive = self._currents(state, rows).tanh_() @ network.readout
-            states[rows + 1] = state = state.lerp(drive, alpha) + pushes[rows].unsqueeze(1) + self.kicks[rows + 1]
+            drive = network.drive(self._currents(state, rows).tanh_(), self.frames.inputs[rows].unsqueeze(1))
+            states[rows + 1] = state = state.lerp(drive, alpha) + self.kicks[rows + 1]
         return states
 
     def terms(self, states: Tensor, rows: Tensor) -> Tensor:

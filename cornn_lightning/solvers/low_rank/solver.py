@@ -31,6 +31,7 @@ from cornn_lightning.solvers.time_constants import slowest_alpha
 _TOLERANCE = 0.02
 _TRIAL_GAIN = 10 * NEGLIGIBLE
 _FEWEST_ROUNDS = 4
+_MATCHED_VALUES = 2**19
 
 
 def check_memory(trials: Trials, rank: int) -> None:
@@ -118,7 +119,8 @@ class LowRankSolver(RoundSolver):
         units = [parts.sensor.center.clone(), parts.sensor.scale.clone()]
         frames, options = self._frames(trials, units), self._options(self.training_trials())
         earlier = self._state
-        if other is not None and other.rank == model.rank and other.measurement.active.equal(parts.sensor.active):
+        is_alike = other is not None and (other.rank, other.is_gated) == (model.rank, model.is_gated)
+        if other is not None and is_alike and other.measurement.active.equal(parts.sensor.active):
             for ours, theirs in zip(parts.tensors(), parts_of(other).tensors(), strict=True):
                 ours.copy_(theirs)
             earlier = getattr(other, "solver", self).state_dict()
@@ -224,7 +226,9 @@ class LowRankSolver(RoundSolver):
     @torch.no_grad()
     def match_runs(self, trials: Trials) -> None:
         """Tilt a trial fit, which is spared that until it has won."""
-        frames = next(self._blocks(trials))
+        frames = next(
+            self._blocks(trials.thinned(min(frames_held(self.model), _MATCHED_VALUES // trials.n_neurons + 1000)))
+        )
         self._tilt(frames, beliefs.smoothed(parts_of(self.model), frames, most_steps=4)[0])
 
     def _blocks(self, trials: Trials) -> Iterator[Frames]:

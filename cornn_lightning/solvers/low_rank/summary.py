@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from cornn_lightning.model.inference.chain import Marginals
-from cornn_lightning.model.inference.tuning import Parts
+from cornn_lightning.model.inference.tuning import Parts, readouts
 from cornn_lightning.solvers.low_rank.neurons import Quadratic
 from cornn_lightning.solvers.low_rank.transition import features_at, normal_states, spread_states
 
@@ -49,6 +49,10 @@ def carried_over(summary: Summary, parts: Parts, belief: Marginals) -> Tensor:
     gram.diagonal().add_(1e-6 * gram.diagonal().mean() + 1e-30)
     slopes = torch.linalg.solve(gram, (before - mean).T @ change)
     turn = torch.eye(len(summary.products)).to(summary.products)
-    turn[:count, :count] += slopes
-    turn[count + network.n_inputs, :count] = change.mean(0) - mean @ slopes
+    width = count * readouts(network).shape[1]
+    # A gated feature is one times an input, and so takes its offset from that input.
+    for first, source in zip(range(0, width, count), [network.n_inputs, *range(network.n_inputs)], strict=False):
+        own = slice(first, first + count)
+        turn[own, own] += slopes
+        turn[width + source, own] = change.mean(0) - mean @ slopes
     return turn.T @ summary.products @ turn

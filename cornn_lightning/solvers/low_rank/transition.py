@@ -8,7 +8,7 @@ from torch import Tensor
 from cornn_lightning.model.inference.chain import Links, Marginals, later
 from cornn_lightning.model.inference.expansion import step_weights
 from cornn_lightning.model.inference.frames import Frames
-from cornn_lightning.model.inference.tuning import Parts, activation, currents, outer
+from cornn_lightning.model.inference.tuning import Parts, activation, currents, gains, outer, readouts
 
 _MOST_FEATURES = 96
 _DRAWS, _QUIET_SHARE = 512, 0.01
@@ -42,9 +42,8 @@ def off_manifold(parts: Parts, basis: Tensor) -> Tensor:
     """
     network = parts.network
     features = features_at(normal_states(parts), network.loadings, network.baseline, basis)
-    return torch.block_diag(
-        _QUIET_SHARE * features.T.cov(), features.new_zeros(network.n_inputs, network.n_inputs)
-    )
+    sets = [_QUIET_SHARE * features.T.cov()] * readouts(network).shape[1]
+    return torch.block_diag(*sets, features.new_zeros(network.n_inputs, network.n_inputs))
 
 
 def feature_basis(parts: Parts, belief: Marginals) -> Tensor:
@@ -63,7 +62,7 @@ def feature_basis(parts: Parts, belief: Marginals) -> Tensor:
 
 
 class Design(NamedTuple):
-    """The features ``s @ basis``, linearised around each frame's belief.
+    """The features ``s @ basis``, linearised around each frame's belief. With gating, also times each input.
 
     Attributes:
         regressors: ``(frames, features + inputs)``: their means, and the inputs.
@@ -81,7 +80,11 @@ def design(parts: Parts, frames: Frames, belief: Marginals, basis: Tensor) -> De
         own = activation(*currents(parts, frames, group, belief))
         features.addmm_(own.mean, basis[group.neurons])
         slopes.addmm_(own.slope, outer(parts.network.loadings[group.neurons], basis[group.neurons]))
-    return Design(torch.cat([features, frames.inputs], dim=1).double(), slopes.unflatten(1, (rank, count)))
+    slopes = slopes.unflatten(1, (rank, count))
+    if parts.network.gates is not None:
+        shares = gains(parts.network, frames.inputs)
+        features, slopes = outer(shares, features), (shares[:, None, :, None] * slopes.unsqueeze(2)).flatten(2)
+    return Design(torch.cat([features, frames.inputs], dim=1).double(), slopes)
 
 
 def moments(parts: Parts, frames: Frames, belief: Marginals, design: Design) -> tuple[Tensor, Tensor]:
@@ -211,10 +214,15 @@ def add_weight_cost(links: Links, parts: Parts, frames: Frames, design: Design, 
 
 
 def assign(parts: Parts, basis: Tensor, solution: Solution, starts: Tensor) -> None:
-    network, count, alpha = parts.network, basis.shape[1], solution.alpha
+    network, alpha = parts.network, solution.alpha
+    of_features, of_inputs = solution.weights.tensor_split([len(solution.weights) - network.n_inputs])
+    sets = basis @ (of_features / (2 * alpha)).unflatten(0, (-1, basis.shape[1])).to(basis)
     network.alpha.fill_(alpha)
-    network.readout.copy_(basis @ (solution.weights[:count] / (2 * alpha)).to(basis))
-    network.input_factor.copy_(solution.weights[count:].T / alpha)
+    network.readout.copy_(sets[0])
+    network.input_factor.copy_(of_inputs.T / alpha)
+    if network.gates is not None:
+        network.gates.copy_(sets[1:].transpose(0, 1))
+        network.input_factor.add_(network.gates.sum(0).T)
     network.latent_bias.copy_(solution.constant / alpha + network.readout.double().sum(0))
     network.process_noise.copy_(solution.noise)
     # Trials begin as any frame would, until more of them than there are latents show otherwise.

@@ -1,0 +1,34 @@
+"""A recording that the model makes by itself."""
+
+from typing import Any
+
+import torch
+
+from cornn_lightning.data.checks import positive_integer
+from cornn_lightning.data.trials import Layout
+from cornn_lightning.errors import InputError
+from cornn_lightning.evaluation.generation import generated
+from cornn_lightning.evaluation.spikes import spike_size
+from cornn_lightning.model import DynamicalModel
+from cornn_lightning.optim.precision import own_precision
+
+
+@torch.no_grad()
+@own_precision()
+def generate(
+    model: DynamicalModel, activity: Any, inputs: Any = None, *, stimulation: Any = None, seed: int = 0
+) -> Any:
+    """Noisy runs as they would be recorded, with the indicator, drift and measurement noise, or as spike counts.
+
+    Args:
+        activity: What ``fit`` takes. It gives the layout of the result, and each trial's first state.
+        inputs: Needed if the model has inputs.
+        stimulation: As for ``fit``.
+        seed: For all the noise.
+    """
+    if not len(model.noise.private):
+        raise InputError("This model has no fitted noise. Call model.fit_noise(activity) first.")
+    trials, seed = model.trials_of(activity, inputs, stimulation), positive_integer("seed", seed, 0)
+    spike = spike_size(trials) if model.measurement.counts else None
+    frames = generated(model, trials, model.first_rates(trials), torch.arange(model.n_neurons), spike, seed)
+    return Layout(activity, trials).restore(frames)
