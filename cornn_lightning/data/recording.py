@@ -4,7 +4,7 @@ import math
 import operator
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Sized
+from collections.abc import Mapping, Sized
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -288,17 +288,22 @@ def checked_stimulation(values: Any, n_frames: int, n_neurons: int) -> np.ndarra
     )
 
 
+def _in_single(value: Any) -> Any:
+    """So that a label is the same in either precision."""
+    return float(f"{value:.7g}") if isinstance(value, float | np.floating) and value % 1 else value
+
+
 def plain_label(label: Any) -> int | str:
     """A row of values, such as two contrasts, is one label."""
-    values = [plain_id(value) for value in np.ravel(np.asarray(label, dtype=object))]
+    values = [plain_id(_in_single(value)) for value in np.ravel(np.asarray(label, dtype=object))]
     return values[0] if len(values) == 1 else ", ".join(map(str, values))
 
 
 def checked_conditions(labels: Any, n_trials: int) -> list[int | str]:
-    if isinstance(labels, str) or not np.iterable(labels):
+    if isinstance(labels, str | Mapping) or not np.iterable(labels):
         raise InputError(
-            f"conditions must be a label for each trial; got {labels!r}. To take them from a file, give their "
-            "name to read, as read(path, conditions=NAME)."
+            f"conditions must be a list with a label for each trial; got {labels!r:.40}. To take them from a "
+            "file, give their name to read, as read(path, conditions=NAME)."
         )
     rows = list(np.asarray(labels, dtype=object) if hasattr(labels, "shape") else labels)
     if len(rows) != n_trials:

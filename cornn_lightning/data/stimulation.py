@@ -54,9 +54,9 @@ def _has_names(value: Any) -> bool:
 
 def mask_of(names: Any, ids: list[int | str], regions: list[str] | None) -> np.ndarray:
     """Which neurons have these names or, where none has, are in a region of that name. A number is an index."""
-    mask = np.zeros(len(ids), bool)
+    mask, named = np.zeros(len(ids), bool), [*map(str, ids)]
     for name in names:
-        labels = range(len(ids)) if not isinstance(name, str) else ids if name in ids else regions or ()
+        labels: Any = range(len(ids)) if not isinstance(name, str) else named if name in named else regions or ()
         if not any(found := [label == name for label in labels]):
             known = f", and the regions are {listing(dict.fromkeys(regions))}" if regions else ""
             raise InputError(f"No neuron or region is called {name!r}. The neurons are {listing(ids, 5)}{known}.")

@@ -148,6 +148,8 @@ class Trials(Sequence[Trial]):
         twin, last = self._with(list(self)), self[-1]
         twin.unscreened = self.unscreened
         if conditions is not None:
+            if isinstance(conditions, list | tuple) and 1 < len(conditions) == self.n_sessions <= last.number:
+                conditions = [label for own in conditions for label in (own if np.ndim(own) else [own])]
             twin.labels = checked_conditions(conditions, last.number + 1)
         if behaviour is not None:
             n_frames = last.offset + len(last.activity)

@@ -272,7 +272,7 @@ def _reproduction(found: dict[str, Any]) -> Answer:
             f"input. From its starting state alone, the network gives {max(averages['from_start_alone'], 0):.0%}."
         )
     elif trained is None:
-        sentence = "No condition has held-out trials whose average stands out from their noise."
+        sentence = "No condition has two held-out trials or more whose average stands out from their noise."
     else:
         own = f"runs through the training trials reproduce {trained:z.0%}, which is no evidence of coupling."
         first = (

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from cornn_lightning.data.survey import survey_of
+from cornn_lightning.errors import warn
 from cornn_lightning.evaluation.scores import Scorer
 from cornn_lightning.evaluation.smoothing_baseline import Regression, blurred
 
@@ -48,7 +49,9 @@ def decoding(model: Smoother, scorer: Scorer) -> dict[str, Any] | None:
         else:
             columns += [turn(2 * math.pi / period * column) for turn in (torch.cos, torch.sin)]
     known, wanted = torch.stack(columns, 1).split([n_training, parts[1].n_frames])
-    variation = (wanted - wanted.nanmean(0)).square().nansum()
+    if not (variation := (wanted - wanted.nanmean(0)).square().nansum()) > 0:
+        warn("The behaviour does not vary in the held-out frames, so it was not decoded.")
+        return None
 
     def score(values: Tensor) -> float:
         centred = values - values.nanmean(0)

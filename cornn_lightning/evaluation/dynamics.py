@@ -14,9 +14,9 @@ from cornn_lightning.evaluation.scores import BLOCKS, Scorer
 from cornn_lightning.evaluation.smoothing_baseline import blurred
 from cornn_lightning.model import DynamicalModel
 
-ALLOWANCE = 0.2
-"""How much further than the training frames a run may be from the held-out ones, in either distance."""
+_ALLOWANCE = 0.2  # how much further than the training frames a run may be from the held-out ones
 _RUN_FRAMES, _FRAMES, _RUN_VALUES = 400, (1000, 12_000), 2**20
+_FEWEST_RUNS = 8
 _COMPONENTS, _SLICES, _BLUR, _LAGS = 3, 64, 2, 50
 _KERNEL, _KERNELS = 0.25, 3000  # its width is in deviations
 _SURE = 2.5  # standard errors
@@ -33,8 +33,8 @@ def dynamics_scores(model: DynamicalModel, scorer: Scorer, horizon: int, seed: i
     curves = [ours[ahead - 1] for ahead in horizons], theirs
     forecast = _contest(*(torch.stack([score.by_block for score in curve]).mean(0) for curve in curves))
 
-    pieces = scorer.training.in_pieces(_RUN_FRAMES)
-    frames = min(max(_RUN_VALUES // model.n_neurons, _FRAMES[0]), _FRAMES[1])
+    frames = max(min(_RUN_VALUES // model.n_neurons, _FRAMES[1], 4 * scorer.training.n_frames), _FRAMES[0])
+    pieces = scorer.training.in_pieces(min(frames // _FEWEST_RUNS, _RUN_FRAMES))
     count = -(-frames * len(pieces) // pieces.n_frames)
     chosen, copies = (torch.arange(count) * len(pieces) // count).unique(return_inverse=True)
     first, runs = model.first_rates(pieces.subset(chosen.tolist()))[copies], pieces.subset(chosen[copies].tolist())
@@ -52,7 +52,7 @@ def dynamics_scores(model: DynamicalModel, scorer: Scorer, horizon: int, seed: i
     least = _TUNING * (1 - forecast["linear"]) if model.rank is None else 0
     return {
         "nonlinear": forecast["model"] > 0 and (_is_won(forecast, least) or _is_won(density, _CHANCE)),
-        "runs_like_recording": all(each["model"] <= each["training"] + ALLOWANCE for each in found.values()),
+        "runs_like_recording": all(each["model"] <= each["training"] + _ALLOWANCE for each in found.values()),
         "forecast": forecast,
         "density": density,
         **found,

@@ -15,15 +15,27 @@ from cornn_lightning.model.sensors import Sensor
 
 @torch.no_grad()
 def generated(
-    model: DynamicalModel, trials: Trials, first_rates: Tensor, neurons: Tensor, spike: float | None, seed: int
+    model: DynamicalModel,
+    trials: Trials,
+    first_rates: Tensor,
+    neurons: Tensor,
+    spike: float | None,
+    seed: int,
+    conditions: list[int] | None = None,
 ) -> Tensor:
-    """``(frames, neurons)`` in the user's units, for these trials end to end. ``spike`` is what one adds."""
+    """``(frames, neurons)`` in the user's units, for these trials end to end.
+
+    ``spike`` is what one adds to a sample. With the index of each trial's condition, it gets that one's input.
+    """
     # Two streams, so that two models with one seed are driven alike whatever their samples are.
     network, (driving, generator) = model.network, (torch.Generator().manual_seed(2 * seed + n) for n in (0, 1))
     measurement = model.measurement.of_neurons(neurons := neurons.to(network.device))
-    runs = rates_through(
-        model, trials, network.to_state(first_rates), lambda _: model.noise.draw((len(trials),), driving)
-    )
+
+    def push(step: int) -> Tensor:
+        noise = model.noise.draw((len(trials),), driving)
+        return noise if conditions is None else noise + model.condition_means.input(conditions, step)
+
+    runs = rates_through(model, trials, network.to_state(first_rates), push)
     traces = through_filter((rates[:, neurons] for rates in runs), measurement.indicators)
     if model.own_noise is not None and isinstance(measurement, Sensor):
         samples = measurement.decode(
@@ -36,6 +48,7 @@ def generated(
             samples = spike * torch.poisson(measurement.decode(shown).cpu().clamp(min=0) / spike, generator)
         else:
             samples = measurement.decode(shown + measurement.noise.to(shown) * _normal(shown, generator))
+    samples = samples.where(measurement.active.to(samples.device), measurement.center.to(samples))
     samples = spike * (samples / spike).round_() if measurement.counts and spike else samples
     samples = torch.stack(list(through_filter(samples, measurement.smoothing)), 1)
     return model.possible(torch.cat([run[:length] for run, length in zip(samples, trials.lengths, strict=True)]))

@@ -79,8 +79,8 @@ class Job:
             check_choice("screen", self.screen, ("auto",))
             self.screen = self.normalize or self.loss != "weighted"
         self.screen, self.light_artefact = bool(self.screen), bool(self.light_artefact)
-        if isinstance(self.gating, str):
-            check_choice("gating", self.gating, ("auto",))
+        if self.gating not in ("auto", True, False):
+            raise InputError(f"gating must be 'auto', True or False; got {self.gating!r}.")
         self.gating, self._is_experiment = self.gating if self.gating == "auto" else bool(self.gating), False
         self.max_iter = positive_integer("max_iter", self.max_iter, least=0)
         self.horizon = positive_integer("horizon", self.horizon)

@@ -38,6 +38,10 @@ class Conditions(nn.Module):
         for name in ("starts", "axes", "spread", "drive"):
             self.register_buffer(name, torch.zeros(0))
 
+    def input(self, index: int | list[int], step: int) -> Tensor | float:
+        """What these conditions add to the leaking variable in a step."""
+        return self.drive[index, step] @ self.axes.T if step < self.drive.shape[1] else 0.0
+
     def mean_run(self, model: Parts, index: int, trials: Sequence[Trial], is_driven: bool = True) -> Tensor:
         """``(frames, neurons)``, encoded: the mean of noisy runs of a condition, with these trials' inputs."""
         trials, generator = trials[:_RUNS], torch.Generator().manual_seed(0)
@@ -45,8 +49,7 @@ class Conditions(nn.Module):
 
         def push(step: int) -> Tensor:
             noise = model.noise.draw(shape, generator)
-            is_locked = is_driven and step < self.drive.shape[1]
-            return torch.cat([noise, -noise]) + (self.axes @ self.drive[index, step] if is_locked else 0)
+            return torch.cat([noise, -noise]) + (self.input(index, step) if is_driven else 0)
 
         offsets = (
             torch.randn(*shape, len(self.spread), generator=generator).to(self.axes) @ self.spread @ self.axes.T

@@ -518,7 +518,9 @@ class DynamicalModel(nn.Module):
         self.noise.private = torch.zeros_like(self.noise.shared[:, 0])
 
     @own_precision()
-    def reproduce(self, activity: Any, inputs: Any = None, *, conditions: Any = None) -> Any:
+    def reproduce(
+        self, activity: Any, inputs: Any = None, *, conditions: Any = None, stimulation: Any = None
+    ) -> Any:
         """One free run for each trial, from its estimated first state, in the user's units.
 
         Args:
@@ -526,11 +528,12 @@ class DynamicalModel(nn.Module):
             inputs: Needed if the model has inputs.
             conditions: A label for each trial, among those that were fitted; by default any that a ``Recording``
                 has. Each trial then gets the mean of its condition's noisy runs, and no activity is used.
+            stimulation: As for ``fit``.
 
         Returns:
             A tensor of the activity's shape, or a list of them for a list of trials.
         """
-        trials = self.trials_of(activity, inputs).labelled(conditions)
+        trials = self.trials_of(activity, inputs, stimulation).labelled(conditions)
         if trials.labels and (self.conditions or conditions is not None):
             means = {name: self.condition_run(name, own) for name, own in trials.by_condition().items()}
             runs = [means[trials.labels[trial.number]][: trial.length] for trial in trials]
@@ -541,14 +544,17 @@ class DynamicalModel(nn.Module):
     @torch.no_grad()
     def condition_run(self, condition: int | str, trials: Trials, is_driven: bool = True) -> Tensor:
         """The mean of a condition's noisy runs, with these trials' inputs, and its own if it ``is_driven``."""
+        self.checked_chunk(trials.load([]))
+        run = self.condition_means.mean_run(self, self.condition_index(condition), trials, is_driven)
+        return self.possible(self.measurement.decode(run))
+
+    def condition_index(self, condition: int | str) -> int:
         if condition not in self.conditions:
             raise InputError(
                 f"The model was not fitted to the condition {condition!r}, but to {self.conditions or 'none'}. "
                 "Give fit the conditions."
             )
-        self.checked_chunk(trials.load([]))
-        run = self.condition_means.mean_run(self, self.conditions.index(condition), trials, is_driven)
-        return self.possible(self.measurement.decode(run))
+        return self.conditions.index(condition)
 
     def first_rates(self, trials: Trials) -> Tensor:
         """``(trials, neurons)``: the estimate of the network's rates at each trial's first frame."""

@@ -15,6 +15,7 @@ from cornn_lightning.data.profile import profile_of
 from cornn_lightning.data.survey import survey_of
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import ConvergenceWarning, CORNNWarning, InputError
+from cornn_lightning.model.conditions import Conditions
 from cornn_lightning.model.dynamical_model import NEEDS_JOINT_MODEL
 from cornn_lightning.module.base import SolverModule
 from cornn_lightning.optim import HAPE
@@ -157,8 +158,9 @@ class Training(SolverModule):
                     self.solver.train_chunk(chunk, optimizer.step)
             self.logged_iterations.append(self.solver.end_epoch(self.training_chunks, optimizer.step))
             self._chunks_this_epoch = 0
-        # The values are the same on every rank; sync_dist only spares the user Lightning's reminder.
-        self.log_dict(self.last_iteration, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
+        if not self.solver.is_trial:  # nothing reads those, and for a small network they cost as much as the step
+            # The values are the same on every rank; sync_dist only spares the user Lightning's reminder.
+            self.log_dict(self.last_iteration, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
         self.trainer.should_stop |= self.solver.is_done
         is_last = self.current_epoch + 1 == self.trainer.max_epochs or self.global_step == self.trainer.max_steps
         if is_last or self._is_stopping:
@@ -186,6 +188,7 @@ class Training(SolverModule):
             with own_precision(self.device.type):
                 self.solver.finish()
                 self.solver.complete()
+                self.conditions, self.condition_means = [], Conditions().to(self.alpha)
                 if getattr(self.trainer.train_dataloader, "labels", None) and not self.solver.is_trial:
                     fit_conditions(self, self.solver.training_trials())
 

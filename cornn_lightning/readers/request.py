@@ -82,6 +82,8 @@ class Request:
     used: set[str] = field(default_factory=set, init=False)
     has_applied_trials: bool = field(default=False, init=False)
     """Whether ``trials`` named columns of a list of rows, which the interpreter has applied."""
+    given_trials: tuple[np.ndarray, bool] | None = field(default=None, init=False)
+    """Their starts and stops before any was sorted, split or dropped; and whether those are seconds."""
 
     def __post_init__(self) -> None:
         for name in ("dt", "sampling_rate", "bin_size", "smooth", "neuropil"):
@@ -142,6 +144,13 @@ class Request:
         return as_names(self.trials) == ["none"]
 
     @property
+    def condition_names(self) -> list[str]:
+        """Those of ``conditions`` that name something in the source, or a file. Other words are labels."""
+        names = as_names(self.conditions)
+        is_one = isinstance(self.conditions, str | os.PathLike)
+        return names if is_one or (len(set(names)) == len(names) and set(names) <= self.found.keys()) else []
+
+    @property
     def claimed(self) -> set[str]:
         """The names that options have given a role other than activity."""
         roles = (
@@ -183,7 +192,7 @@ class Request:
         for name in ("inputs", "stimulation", "behaviour"):
             if not as_names(given[name]):
                 del given[name]
-        if len(as_names(self.conditions)) != 1:
+        if not self.condition_names:
             del given["conditions"]
         return {name: _plain(value) for name, value in given.items() if value is not None}
 

@@ -30,9 +30,10 @@ def analysed(model: DynamicalModel, trials: Trials) -> tuple[dict[str, Draw], di
     pictures: dict[str, Draw] = {"free_run": partial(plot_free_run, model, trials)}
     cautions: dict[str, list[str]] = {}
     pictures["trajectories"] = partial(plot_trajectories, model, trials)
-    if len(model.noise.private):
+    knows_conditions = set(trials.labels or ()) <= set(model.conditions)
+    if len(model.noise.private) and (knows_conditions or not model.conditions):
         pictures["generated"] = partial(plot_generated, model, trials)
-    if trials.labels and set(trials.labels) <= set(model.conditions):
+    if trials.labels and knows_conditions:
         pictures["trial_averages"] = partial(plot_trial_averages, model, trials)
     if model.n_neurons > MOST_NEURONS:
         return pictures, cautions

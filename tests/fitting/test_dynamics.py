@@ -1,5 +1,7 @@
 """Free runs beside a linear control, conditions, gating and behaviour, each through ``fit``."""
 
+from pathlib import Path
+
 import numpy as np
 import populations
 import pytest
@@ -159,6 +161,7 @@ def test_the_report_leads_with_the_population(task):
     [
         ({"conditions": [0, 1]}, "a label for each of the 3 trials; got 2"),
         ({"conditions": [0, np.nan, 1]}, "Trial 1 has no condition"),
+        ({"conditions": {0: "a", 1: "b", 2: "a"}}, "must be a list"),
         ({"conditions": "target"}, r"read\(path, conditions=NAME\)"),
         ({"behaviour": np.zeros((3, 19))}, "a row for each of the 60 frames"),
         ({"gating": True}, "there are none. Give inputs"),
@@ -181,6 +184,40 @@ def test_conditions_and_behaviour_are_read_and_survive_wider_bins():
     assert binned.conditions == recording.conditions and np.array_equal(binned.behaviour[:, 0], angle[2::4])
     joined = Trials.build([recording, recording])
     assert joined.labels == 2 * recording.conditions and np.array_equal(joined.behaviour[60:, 0], angle)
+
+
+@pytest.mark.parametrize(
+    "trials",
+    [
+        {"trials": [(40, 60), (0, 20), (20, 40)]},
+        {"trial_times": [(4, 6), (0, 2), (1.5, 4)]},
+        {"trial_times": [(4, 6), (0, 2), (2, 4), (6, np.nan)]},
+    ],
+    ids=["frames", "overlapping", "aborted"],
+)
+def test_labels_stay_with_trials_that_are_sorted_or_dropped(trials):
+    labels = ["third", "first", "second", "lost"][: len(*trials.values())]
+    Path("labels.csv").write_text("\n".join(["cue", *labels]))
+    for given in (labels, "labels.csv"):
+        recording = cornn.read(np.random.default_rng(0).normal(size=(60, 4)), dt=0.1, conditions=given, **trials)
+        assert recording.conditions == ["first", "second", "third"]
+
+
+def test_labels_come_from_two_columns_by_session_and_in_either_precision():
+    activity, side = np.random.default_rng(0).normal(size=(40, 4)), np.float32([0.1, 2])
+    np.savez("day.npz", activity=activity, side=side, cue=["a", "b"])
+    recording = cornn.read("day.npz", key="activity", trial_length=20, conditions=["side", "cue"])
+    assert recording.conditions == ["0.1, a", "2, b"]
+    assert Trials.build([recording, recording]).labelled([side, [2, 0.1]]).labels == ["0.1", 2, 2, "0.1"]
+
+
+def test_runs_keep_silent_neurons_silent_and_follow_the_light():
+    rng, light = np.random.default_rng(0), np.zeros((12, 30, 6))
+    light[::2, 10:20, 1] = 1
+    counts, labels = rng.poisson(1 + 4 * np.roll(light, 1, 1)) * (np.arange(6) != 3), np.arange(12) % 2
+    model = fit(counts, stimulation=light, conditions=labels, rank=1, validation=0, max_iter=4)
+    for runs in (each(counts, conditions=labels, stimulation=light) for each in (model.generate, model.reproduce)):
+        assert not runs[..., 3].any() and runs[::2, 13:20, 1].mean() > runs[1::2, 13:20, 1].mean() + 1
 
 
 def test_single_trials_of_counts_can_be_reproduced():

@@ -65,7 +65,7 @@ def _from_spikes(spikes: Spikes, all_ids: list[int | str], request: Request) -> 
     ends = None if restarts else lambda: (times + bin_size, bin_size)
     inputs = inputs_of(spikes, len(rates), clock, request)
     light = stimulation_of(spikes, all_ids, len(rates), ends, request)
-    labels = task.conditions(spikes, [start for start, _ in bounds], len(rates), request)
+    labels = task.conditions(spikes, [start for start, _ in bounds], len(rates), clock, request)
     behaviour = behaviour_of(spikes, len(rates), clock, request)
     return Recording(
         rates, bin_size, spikes.ids, inputs, bounds, stimulation=light, conditions=labels, behaviour=behaviour
@@ -103,7 +103,7 @@ def _from_traces(traces: Traces, all_ids: list[int | str], request: Request, str
         )
     )
     sources = np.concatenate([np.arange(*run) for run in runs])
-    labels = task.conditions(traces, [sources[start] for start, _ in bounds], n_frames, request)
+    labels = task.conditions(traces, [sources[start] for start, _ in bounds], n_frames, clock, request)
     is_whole = bounds[-1][1] == n_frames
     view = Blanked(traces.values if is_whole else Selected(traces.values, runs))
     activity: np.ndarray | LazyActivity = view

@@ -65,7 +65,11 @@ def _as_events(value: np.ndarray, name: str, request: Request) -> Any:
 
 def _load(path: Path, part: str, role: str, request: Request) -> Any:
     kind, asked = formats.format_of(path), f"{option(role)} asks for {part!r}"
-    if role == "regions" and kind in ("text", "Excel") and path.suffix.lower() != ".json":
+    if (
+        (role == "regions" or (role == "conditions" and not part))
+        and kind in ("text", "Excel")
+        and path.suffix.lower() != ".json"
+    ):
         content = text.decode(path, request) if kind == "text" else next(iter(workbook.sheets(path).values()))
         return pd.DataFrame(text.words(content))
     # Its notes belong to the read, but its arrays and the options for the activity do not.

@@ -44,6 +44,8 @@ def behaviour_of(
             (times, dt), known = clock(), ~np.isnan(value.times)
             nearest = interp1d(value.times[known], value.values[known], "nearest", axis=0, bounds_error=False)
             value = nearest(times + dt / 2) if len(value.times) != n_frames else value.values
+        if isinstance(value, np.ndarray) and value.size == n_frames:
+            value = value.ravel()
         try:
             channels.append(per_frame(value, n_frames, clock, request))
         except InputError as error:

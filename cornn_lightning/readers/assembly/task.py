@@ -9,6 +9,7 @@ import pandas as pd
 from cornn_lightning.data.recording import as_floats, plain_id
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.assembly.companions import look_up, without_counters
+from cornn_lightning.readers.assembly.inputs import Clock
 from cornn_lightning.readers.contents import Intervals, Population, Spikes, label_changes
 from cornn_lightning.readers.lazy import Bounds
 from cornn_lightning.readers.names import names_a, time_unit_in
@@ -25,7 +26,11 @@ def trials(population: Population, n_frames: int | None, request: Request) -> Bo
                 f"{n_frames} frames do not divide into trials of {length}. Check {option('trial_length')}, "
                 f"or give each trial's frames as {option('trials')}."
             )
-        return None if n_frames is None else list(pairwise(range(0, n_frames + 1, length)))
+        return (
+            None
+            if n_frames is None
+            else _frame_bounds([*pairwise(range(0, n_frames + 1, length))], n_frames, request)
+        )
     name = "trials" if request.trial_times is None else "trial_times"
     value = getattr(request, name)
     if value is None or request.has_applied_trials:
@@ -42,7 +47,7 @@ def trials(population: Population, n_frames: int | None, request: Request) -> Bo
         seconds = value.seconds if isinstance(value, Intervals) else _pairs(value, name)
         is_per_trial = isinstance(population, Spikes) and population.trial is not None
         return Intervals(seconds) if is_per_trial else _tidy(seconds, request)
-    return [] if n_frames is None else _frame_bounds(value, n_frames)
+    return [] if n_frames is None else _frame_bounds(value, n_frames, request)
 
 
 def _pairs(value: Any, name: str) -> np.ndarray:
@@ -61,11 +66,11 @@ def _pairs(value: Any, name: str) -> np.ndarray:
     return pairs
 
 
-def _frame_bounds(value: Any, n_frames: int) -> Bounds:
+def _frame_bounds(value: Any, n_frames: int, request: Request) -> Bounds:
     shape = np.asarray(value, dtype=object).shape
     if shape in ((n_frames,), (n_frames, 1), (1, n_frames)):
-        return list(pairwise([0, *label_changes(value), n_frames]))
-    pairs = _pairs(value, "trials")
+        value = list(pairwise([0, *label_changes(value), n_frames]))
+    request.given_trials = (pairs := _pairs(value, "trials")), False
     if (pairs != np.round(pairs)).any():
         raise InputError(f"{option('trials')} counts whole frames. Give seconds as {option('trial_times')}.")
     pairs = pairs[np.argsort(pairs[:, 0])]
@@ -81,6 +86,7 @@ def _frame_bounds(value: Any, n_frames: int) -> Bounds:
 
 def _tidy(seconds: np.ndarray, request: Request) -> Intervals:
     """Sort trials, and let none start before the last has ended: shared frames would leak into validation."""
+    request.given_trials = seconds, True
     valid = seconds[np.isfinite(seconds).all(axis=1) & (seconds[:, 1] > seconds[:, 0])]
     if not len(valid):
         raise InputError(
@@ -117,19 +123,29 @@ def frames_within(intervals: Intervals, times: np.ndarray, dt: float, request: R
     return bounds
 
 
-def conditions(population: Population, starts: list[int], n_frames: int, request: Request) -> Any:
+def conditions(
+    population: Population, starts: list[int], n_frames: int, clock: Clock | None, request: Request
+) -> Any:
     """A label for each of the trials that start at these frames, from labels of the trials or of the frames."""
-    value, names = request.conditions, as_names(request.conditions)
-    if value is None:
+    if request.conditions is None:
         return None
-    if len(names) == 1 and (len(starts) > 1 or isinstance(value, str)):
-        value = look_up(names[0], "conditions", population, request)
-    labels = np.asarray(without_counters(value) if isinstance(value, pd.DataFrame) else value, dtype=object)
-    labels = np.atleast_1d(labels.squeeze() if 1 in labels.shape else labels)
+    given = [look_up(name, "conditions", population, request) for name in request.condition_names]
+    tables = [without_counters(part) if isinstance(part, pd.DataFrame) else part for part in given]
+    tables = [np.atleast_1d(np.asarray(part, dtype=object).squeeze()) for part in tables or [request.conditions]]
+    labels, (bounds, in_seconds) = np.column_stack(tables), request.given_trials or (starts, False)
+    if given and len(labels) - 1 in (len(bounds), n_frames):  # a file's header
+        labels = labels[1:]
+    if request.given_trials and len(labels) == len(bounds):
+        places = np.array(starts, float)
+        if in_seconds and clock:
+            places = clock()[0][starts] + 1e-6 * clock()[1]
+        first, last = request.given_trials[0].T
+        # Where trials overlap, the earlier one keeps the frames.
+        return labels[np.where((first <= places[:, None]) & (places[:, None] < last), first, np.inf).argmin(1)]
     if len(labels) not in (len(starts), n_frames):
         raise InputError(
-            f"{option('conditions')} has {len(labels)} labels, but {len(starts)} trials of {n_frames} frames in "
-            "all were read. Give a label for each trial, or for each frame."
+            f"{option('conditions')} has {len(labels)} labels, but there are {len(bounds)} trials, and {n_frames} "
+            "frames. Give a label for each trial, or for each frame."
         )
     return labels if len(labels) == len(starts) else labels[starts]
 
