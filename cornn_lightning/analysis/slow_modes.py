@@ -68,9 +68,12 @@ class Loop:
         return (torch.complex(plane[:, 0], plane[:, 1]) - self._middle) / self._radius
 
     def ring(self) -> Tensor | None:
-        """The mean state in each sector, if the paths pass through all and keep out of the middle."""
+        """The mean state in each sector, if the paths go through all, avoid the middle, and vary mostly so."""
         states = self._paths[self(self._paths).abs() >= 0.5]
         sectors = ((self(states).angle() / (2 * math.pi)) % 1 * _SECTORS).long().clamp(max=_SECTORS - 1)
         if len(states) < (1 - INSIDE) * len(self._paths) or sectors.bincount(minlength=_SECTORS).min() < 3:
             return None
-        return torch.stack([states[sectors == sector].mean(0) for sector in range(_SECTORS)])
+        ring = torch.stack([states[sectors == sector].mean(0) for sector in range(_SECTORS)])
+        return (
+            ring if torch.cdist(self._paths, ring).amin(1).square().mean() < self._paths.var(0).sum() / 2 else None
+        )

@@ -61,7 +61,8 @@ class _LinearLatents(LowRankNetwork):
 @torch.no_grad()
 def linear_control(model: DynamicalModel, training: Trials) -> DynamicalModel:
     """A view of the model, for forecasts and for runs."""
-    some = training.thinned(min(max(_VALUES // model.n_neurons, _FRAMES[0]), _FRAMES[1]))
+    least = _FRAMES[0] * max((model.rank or 0) // 2, 1)  # each latent adds to what is fitted
+    some = training.thinned(min(max(_VALUES // model.n_neurons, least), _FRAMES[1]))
     chunk = model.checked_chunk(some.sample(some.n_frames, lookahead=0))
     if isinstance(model.network, LowRankNetwork):
         return _of_low_rank(model, model.network, chunk)

@@ -61,15 +61,15 @@ def is_better(fit: TrialFit, other: TrialFit) -> bool:
 
 @dataclass
 class _StopIfFarBehind(L.Callback):
-    """A low rank has most of its score after a few rounds, and a chaotic network leaves it far behind."""
+    """A trial fit has most of its score after a few rounds, and is then stopped if its error is above this."""
 
     scorer: Scorer
-    least_error: float
+    hopeless: float
 
     def on_train_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         assert isinstance(pl_module, CORNN)
-        if trainer.current_epoch == _EARLY_ROUND and _FAR_BEHIND * self.least_error < 1:
-            trainer.should_stop |= self.scorer.mean_error(pl_module) > _FAR_BEHIND * self.least_error
+        if trainer.current_epoch == _EARLY_ROUND:
+            trainer.should_stop |= self.scorer.mean_error(pl_module) > self.hopeless
 
 
 class Search:
@@ -100,10 +100,11 @@ class Search:
     def wins(self, arguments: dict[str, Any]) -> bool:
         """Fit and enter a model, and say whether it is now the best."""
         is_low = "rank" in arguments
-        rival = self.best if is_low and self.best and not self.best.model.rank else None
         trials, callbacks = self.for_low_rank if is_low else self.for_full_rank, []
-        if rival:
-            callbacks.append(_StopIfFarBehind(self.scorer, rival.error))
+        if is_low and self.best and not self.best.model.rank and _FAR_BEHIND * self.best.error < 1:
+            callbacks.append(_StopIfFarBehind(self.scorer, _FAR_BEHIND * self.best.error))
+        elif not is_low and self.job.may_have_low_rank and self.scorer.spike_size:  # worse than the mean
+            callbacks.append(_StopIfFarBehind(self.scorer, 1))
         try:
             return self.enter(arguments, self.job.trial_fit(trials, arguments, callbacks=callbacks)) is self.best
         except (SolverError, LinAlgError) as failure:
@@ -218,6 +219,9 @@ def choose(job: Job, scorer: Scorer) -> Choice:
         if is_open and ranks:
             search.at_low_rank(kinds, ranks)
         arguments, model, _ = search.winner()
+        # A small sample can rank the models, but the verdict would then be of a far poorer one than is returned.
+        if model.rank and scorer.held_out is not training and 2 * search.for_low_rank.n_frames < training.n_frames:
+            model = job.trial_fit(training, arguments, model)
     if isinstance(model.solver, LowRankSolver) and scorer.held_out is not training:
         model.solver.match_runs(training)
     if arguments["measurement"] == "filtered":
