@@ -53,6 +53,15 @@ def short_descents():
 
 
 @pytest.fixture
+def unjudged(monkeypatch):
+    """For a test of the choices and the weights, on which the verdict has no bearing: ``fit`` leaves it out."""
+    from cornn_lightning.fitting import procedure
+
+    judged = procedure._judged
+    monkeypatch.setattr(procedure, "_judged", lambda model, *rest: judged(None, *rest))
+
+
+@pytest.fixture
 def unrendered(monkeypatch):
     """A report still makes its figures, but spares their layout and their SVG, which take most of its time."""
     monkeypatch.setattr("cornn_lightning.report.page.as_svg", lambda draw: draw() and b"")

@@ -149,10 +149,7 @@ def fit(
         assert training is not None
         scorer = Scorer(training, held_out or training)
         choice = selection.choose(job, scorer)
-        judged, shown = dict.fromkeys(("held_out", "dynamics", "behaviour", "reproduction")), None
-        if held_out is not None and choice.model is not None:
-            judged = _judged(choice.model, job, scorer, trials)
-            shown = traces(choice.model, held_out, judged["held_out"]["horizon"])
+        judged, shown = _judged(choice.model if held_out else None, job, scorer, trials)
         model, choice = job.build(trials, choice.arguments, choice.model), choice._replace(model=None)
         del scorer, training, held_out  # the final fit may need their memory
         if recording := trials.recording:
@@ -190,8 +187,10 @@ def fit(
     return model
 
 
-def _judged(model: CORNN, job: Job, scorer: Scorer, trials: Trials) -> dict[str, Any]:
-    """The sections of the metrics that the winning trial fit earns on held-out frames."""
+def _judged(model: CORNN | None, job: Job, scorer: Scorer, trials: Trials) -> tuple[dict[str, Any], Any]:
+    """The sections of the metrics that the winning trial fit earns on held-out frames, and its traces there."""
+    if model is None:
+        return dict.fromkeys(("held_out", "dynamics", "behaviour", "reproduction")), None
     scores, reproduced = verdict(model, scorer, trials, job.horizon, job.seed), dict[str, Any]()
     if trials.labels:
         fit_conditions(model, scorer.training)
@@ -203,4 +202,4 @@ def _judged(model: CORNN, job: Job, scorer: Scorer, trials: Trials) -> dict[str,
         "dynamics": dynamics_scores(model, scorer, scores["horizon"], job.seed),
         "behaviour": decoding(model, scorer),
         "reproduction": reproduced,
-    }
+    }, traces(model, scorer.held_out, scores["horizon"])

@@ -54,7 +54,7 @@ def is_better(fit: TrialFit, other: TrialFit) -> bool:
     """A further latent, or an indicator, only adds to a model. Any other step must gain more."""
     plain, rich = sorted((other, fit), key=_complexity)
     adds_latents = rich.model.rank not in (None, plain.model.rank)
-    adds_indicator = rich.arguments == plain.arguments | {"measurement": "calcium"}
+    adds_indicator = plain.arguments != rich.arguments == plain.arguments | {"measurement": "calcium"}
     margin = 0 if adds_latents or adds_indicator else _MARGIN
     return fit is (rich if gains(rich.error, plain.error, margin) else plain)
 

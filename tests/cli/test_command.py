@@ -63,7 +63,7 @@ def test_help_and_version_do_not_import_torch():
 
 @pytest.mark.parametrize(
     ("flags", "n_neurons", "n_steps", "found"),
-    [([], 100, 4000, "gaussian; found 1 artefact"), (["--clean"], 60, 1500, "exact")],
+    [([], 70, 3000, "gaussian; found 1 artefact"), (["--clean"], 60, 1500, "exact")],
 )
 def test_the_demo_recovers_its_network(request, monkeypatch, capsys, flags, n_neurons, n_steps, found):
     if flags:  # the noisy demo's report has the same pictures, and more

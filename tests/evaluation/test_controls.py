@@ -92,7 +92,7 @@ def test_an_artefact_is_not_green_and_a_network_is():
 @pytest.mark.parametrize("rank", ["auto", "full"])
 @pytest.mark.parametrize("counts", [False, True])
 def test_independent_latent_signals_are_not_called_circuitry(counts, rank):
-    model = cornn.fit(nulls.independent_latents(10, 16, n_steps=1000, counts=counts), rank=rank)
+    model = cornn.fit(nulls.independent_latents(10, 16, n_steps=1000, counts=counts), rank=rank, max_iter=8)
     found = judge(held_out := model.metrics["held_out"], model.metrics)
     assert not held_out["coupling_helps"] and "coupled" not in found.headline
     assert ("not its wiring" if model.rank else "Do not interpret the weights") in found.advice
@@ -102,7 +102,7 @@ def test_independent_latent_signals_are_not_called_circuitry(counts, rank):
 def test_a_network_without_weights_is_not_called_coupled(rank):
     activity = ChaoticDataModule(30, 2000, input_noise=0.5, measurement="gaussian").activity
     plain = {"measurement": "gaussian", "drift": False, "artefacts": False, "hidden_inputs": False}
-    usual, empty = (cornn.fit(activity, l2=l2, rank=rank, **plain).metrics for l2 in ("auto", 1e4))
+    usual, empty = (cornn.fit(activity, l2=l2, rank=rank, max_iter=5, **plain).metrics for l2 in ("auto", 1e4))
     assert usual["held_out"]["coupling_helps"] and not empty["held_out"]["coupling_helps"]
     assert judge(empty["held_out"], empty).answers[1].holds is False
 

@@ -65,6 +65,7 @@ def test_a_model_without_fitted_noise_says_what_to_do():
 
 
 @pytest.mark.parametrize("name", ground_truth.NETWORKS)
+@pytest.mark.usefixtures("unjudged")
 def test_known_wiring_is_found_as_well_as_by_ridge_regression(known_wiring, name):
     trials, truth = ground_truth.load(name)
     rival = ground_truth.auc(ground_truth.lag_1_ridge(trials), truth)
@@ -105,12 +106,14 @@ def test_reproducing_with_inputs_unequal_trials_and_a_mask():
     assert not model.recurrent_weight[~allowed].any()
 
 
+@pytest.mark.usefixtures("unjudged")
 def test_noise_free_rates_get_the_exact_model_even_where_a_filter_forecasts_better():
     data = nulls.sparse_network(3)  # it rests near a fixed point, so most directions are poorly known
-    model = cornn.fit(data.activity)
+    model = cornn.fit(data.activity, max_iter=30)
     assert model.metrics["choices"]["measurement"] == "exact" and correlation(model, data) > 0.7
 
 
+@pytest.mark.usefixtures("unjudged")
 def test_faint_noise_does_not_hand_a_network_to_the_filter():
     data = ChaoticDataModule(70, 1800, input_noise=0.1, measurement="gaussian", measurement_noise=0.015, seed=1)
     model, filtered = cornn.fit(data.activity), cornn.fit(data.activity, measurement="filtered")

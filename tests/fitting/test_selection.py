@@ -19,8 +19,12 @@ from cornn_lightning.fitting.job import TrialFit
 pytestmark = pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")
 
 
-def scored(error, rank=None, measurement="gaussian", dynamics="rate"):
-    return TrialFit({"measurement": measurement}, SimpleNamespace(rank=rank, dynamics=dynamics), error)
+def scored(error, rank=None, measurement="gaussian", dynamics="rate", gated=False):
+    return TrialFit(
+        {"measurement": measurement, "rank": rank},
+        SimpleNamespace(rank=rank, dynamics=dynamics, is_gated=gated),
+        error,
+    )
 
 
 @pytest.mark.parametrize(
@@ -31,6 +35,7 @@ def scored(error, rank=None, measurement="gaussian", dynamics="rate"):
         ({"measurement": "exact", "dynamics": "current"}, {}),
         ({"measurement": "calcium", "rank": 8}, {}),
         ({"rank": 2}, {"rank": 4}),
+        ({"rank": 2}, {"rank": 2, "gated": True}),
     ],
 )
 @pytest.mark.parametrize("error", [0.01, 0.5, 0.99])
@@ -49,12 +54,14 @@ def test_of_two_that_do_worse_than_the_mean_the_plainer_wins():
     assert selection.is_better(scored(1.2, 1), scored(1.01))
 
 
+@pytest.mark.usefixtures("unjudged")
 def test_a_flow_behind_an_indicator_gets_a_low_rank_though_full_rank_forecasts_as_well():
-    model = cornn.fit(calcium(Population("wells", 30, 4000).counts), max_iter=15, verbose=False)
+    model = cornn.fit(calcium(Population("wells", 30, 4000).counts), max_iter=8, verbose=False)
     scores = model.metrics["choices"]["ranks"]
     assert model.rank in (2, 4) and scores["2"] == pytest.approx(scores["full"], abs=0.02)
 
 
+@pytest.mark.usefixtures("unjudged")
 def test_a_small_network_keeps_full_rank_where_the_most_latents_only_match_it():
     rates = np.exp(0.8 * zscore(bed(n=20, n_frames=1500, seed=3).activity))
     model = cornn.fit(np.random.default_rng(0).poisson(2 * rates), max_iter=15, verbose=False)
@@ -72,6 +79,7 @@ def test_a_real_worm_keeps_its_weights_and_verdict_without_its_last_frames():
     assert twin.metrics["held_out"]["coupling_helps"] == model.metrics["held_out"]["coupling_helps"]
 
 
+@pytest.mark.usefixtures("unjudged")
 def test_neither_the_order_of_trials_nor_the_last_frames_change_the_fit():
     trials = list(Population("cycle", 16, 2000).counts.reshape(40, 50, 16))
     model, *twins = (

@@ -26,6 +26,7 @@ KINDS = {
 
 
 @pytest.mark.parametrize(("seed", "kind"), list(enumerate(KINDS)))
+@pytest.mark.usefixtures("unjudged")
 def test_any_gain_and_offset_for_each_neuron_leave_the_weights(seed, kind):
     data = ChaoticDataModule(16, 99, n_trials=8, seed=seed, **{"input_noise": 0.1} | KINDS[kind])
     rng = np.random.default_rng(seed)
@@ -39,6 +40,7 @@ def test_any_gain_and_offset_for_each_neuron_leave_the_weights(seed, kind):
 
 
 @pytest.mark.parametrize(("alpha", "noise"), [("auto", {"input_noise": 0.1}), (0.1, FIGURE_3)])
+@pytest.mark.usefixtures("unjudged")
 def test_the_true_units_of_clean_rates_are_found(alpha, noise):
     data = ChaoticDataModule(30, 99, n_trials=10, random_units=True, **noise)
     model = cornn.fit(0.15 * data.activity, alpha=alpha, verbose=False)
@@ -48,12 +50,14 @@ def test_the_true_units_of_clean_rates_are_found(alpha, noise):
 
 
 @pytest.mark.parametrize("seed", [1, 4])
+@pytest.mark.usefixtures("unjudged")
 def test_the_search_for_the_units_is_stable(seed):
     data = ChaoticDataModule(30, 99, n_trials=10, input_noise=0.1, seed=seed)
     assert correlation(cornn.fit(0.5 * data.activity, dynamics="rate", verbose=False), data) > 0.99
 
 
 @pytest.mark.parametrize("gain", [1, 0.98])
+@pytest.mark.usefixtures("unjudged")
 def test_a_costly_fit_keeps_only_units_that_bound_the_steps(gain, monkeypatch):
     monkeypatch.setattr(evidence, "COSTLY", 50)
     data = ChaoticDataModule(60, 200, n_trials=10, g=5.0)
@@ -62,6 +66,7 @@ def test_a_costly_fit_keeps_only_units_that_bound_the_steps(gain, monkeypatch):
     assert model.measurement.scale.median() == pytest.approx(gain, rel=0.002)
 
 
+@pytest.mark.usefixtures("unjudged")
 def test_smooth_traces_with_a_floor_are_not_taken_for_rates():
     events = np.random.default_rng(0).exponential(size=(3000, 10)) * (
         np.random.default_rng(1).random((3000, 10)) < 0.02
@@ -91,6 +96,7 @@ def lit_counts(seed, delay, duration=1, factor=9.0):
 
 
 @pytest.mark.parametrize(("delay", "duration", "factor"), [(0, 1, 4), (1, 1, 4), (0, 4, 0.05)])
+@pytest.mark.usefixtures("unjudged")
 def test_light_gets_its_sign_in_whichever_frame_it_acts(delay, duration, factor):
     counts, light = lit_counts(0, delay, duration, factor)
     model = cornn.fit(counts, stimulation=light, dynamics="rate", verbose=False)
@@ -98,6 +104,7 @@ def test_light_gets_its_sign_in_whichever_frame_it_acts(delay, duration, factor)
     assert (model.stimulation_gain.sign() == np.sign(factor - 1)).all()
 
 
+@pytest.mark.usefixtures("unjudged")
 def test_light_entered_a_row_later_gives_the_same_model():
     brain = Brain(12, g=1.5, input_noise=0.3)
     light = brain.pulses(1512, 3)
@@ -115,6 +122,7 @@ def test_light_entered_a_row_later_gives_the_same_model():
         torch.testing.assert_close(ours, theirs, atol=0.02, rtol=0)
 
 
+@pytest.mark.usefixtures("unjudged")
 def test_the_timing_is_learnt_from_updates():
     counts, light = lit_counts(1, 0)
     model = cornn.fit(np.random.default_rng(0).poisson(3, (600, 8)).astype(np.float32), **COUNTS)

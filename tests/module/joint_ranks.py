@@ -26,7 +26,7 @@ def weight_gradient(model, ranks):
 
 
 def fit_all(**options):
-    model = cornn.fit(BED.activity, measurement="gaussian", dynamics="rate", verbose=False, **options)
+    model = cornn.fit(BED.activity, measurement="gaussian", dynamics="rate", rank="full", verbose=False, **options)
     brain = Brain(20, g=1.8, input_noise=1.0, alpha=0.2)
     days = [brain.session(400, np.arange(first, first + 16)) for first in (0, 4)]
     sessions = cornn.CORNN(20, measurement="gaussian", bias=True, alpha="auto")

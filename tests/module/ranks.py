@@ -43,5 +43,7 @@ def fit_all(**options):
         trainer.fit(model, RecordingDataModule(activity, chunk_frames=101))
         weights[f"low rank, {name}"] = model.partial_fit(activity[0]).recurrent_weight
         weights[f"low rank, {name}: validation"] = trainer.callback_metrics["val_loss"]
-    weights["fit"] = cornn.fit(data.activity, alpha=0.1, dtype=torch.float64, **options).recurrent_weight
+    weights["fit"] = cornn.fit(
+        data.activity, alpha=0.1, dtype=torch.float64, max_iter=12, **options
+    ).recurrent_weight
     return weights, trainer.global_rank

@@ -127,6 +127,7 @@ def test_a_new_session_gets_units_of_its_own_only_when_it_is_declared(bed, kind)
     assert model.recorded_together[[0, 2], [2, 3]].tolist() == [700, 1240]
 
 
+@pytest.mark.usefixtures("unjudged")
 def test_the_first_session_keeps_its_units_when_a_later_one_has_the_same_ids():
     brain = Brain(8, g=1.8, input_noise=1.0, alpha=0.2)
     first, second = (brain.session(300, np.arange(8)) for _ in range(2))
@@ -134,6 +135,7 @@ def test_the_first_session_keeps_its_units_when_a_later_one_has_the_same_ids():
     torch.testing.assert_close(model.forecast(first), model.forecast(first.activity))
 
 
+@pytest.mark.usefixtures("unjudged")
 def test_updates_mend_an_estimated_alpha_and_keep_a_given_one(bed):
     brain, models, trials = bed
     model, given = copy.deepcopy(models["gaussian"]), cornn.fit(trials[:3], alpha=0.3, max_iter=1, **JOINT)
@@ -142,6 +144,7 @@ def test_updates_mend_an_estimated_alpha_and_keep_a_given_one(bed):
     assert given.partial_fit(trials[3]).alpha.tolist() == pytest.approx([0.3] * 20)
 
 
+@pytest.mark.usefixtures("unjudged")
 def test_updates_in_bins_agree_with_those_frame_by_frame():
     brain = Brain(20, g=1.5, input_noise=1.0, alpha=0.025)
     activity = brain.run(1200)[1]

@@ -20,6 +20,7 @@ def model(data):
     return cornn.fit(data.activity[:4], **PAPER)
 
 
+@pytest.mark.usefixtures("unjudged")
 def test_updates_catch_up_with_the_batch_fit(data, model):
     before = correlation(model, data)
     for trial in data.activity[4:]:
@@ -34,6 +35,7 @@ def test_updates_go_on_after_save_and_load(data, model):
     torch.testing.assert_close(loaded.recurrent_weight, model.partial_fit(data.activity[9]).recurrent_weight)
 
 
+@pytest.mark.usefixtures("unjudged")
 def test_forgetting_follows_a_network_that_changed(data):
     model = cornn.fit(data.activity, **PAPER)
     drifted = data.true_weight + 0.5 * ChaoticDataModule(60, seed=1).true_weight

@@ -102,7 +102,7 @@ def _from_traces(traces: Traces, all_ids: list[int | str], request: Request, str
             behaviour_of(traces, n_frames, starts, request),
         )
     )
-    sources = np.concatenate([np.arange(*run) for run in runs])
+    sources = {kept: first for (kept, _), (first, _) in zip(bounds_of(np.diff(runs)[:, 0]), runs, strict=True)}
     labels = task.conditions(traces, [sources[start] for start, _ in bounds], n_frames, clock, request)
     is_whole = bounds[-1][1] == n_frames
     view = Blanked(traces.values if is_whole else Selected(traces.values, runs))
@@ -113,8 +113,10 @@ def _from_traces(traces: Traces, all_ids: list[int | str], request: Request, str
         inputs, light = (
             None if series is None else binning.rebin(series, bounds, factor) for series in (inputs, light)
         )
-        middles = np.concatenate([np.arange(start, stop - factor + 1, factor) for start, stop in bounds])
-        behaviour = None if behaviour is None else behaviour[middles + factor // 2]
+        if behaviour is not None:
+            behaviour = np.concatenate(
+                [behaviour[a + factor // 2 : b : factor][: (b - a) // factor] for a, b in bounds]
+            )
         labels = None if labels is None else labels[[stop - start >= factor for start, stop in bounds]]
         bounds = bounds_of([(stop - start) // factor for start, stop in bounds if stop - start >= factor])
         dt = float(f"{factor * _known(dt, 'bin_size'):.12g}")

@@ -45,11 +45,13 @@ def test_bins_change_neither_the_weights_nor_the_constants(monkeypatch):
 
 
 @pytest.mark.parametrize(("has", "tried"), [((), {"gaussian"}), (("indicators",), {"gaussian", "calcium"})])
+@pytest.mark.usefixtures("unjudged")
 def test_an_indicator_is_tried_only_where_the_steps_leave_room_for_one(has, tried):
     choices = cornn.fit(troubles.bed(*has, n=100, n_frames=3000).activity, verbose=False).metrics["choices"]
     assert set(choices["compared"]) == tried and choices["measurement"] == ("calcium" if has else "gaussian")
 
 
+@pytest.mark.usefixtures("unjudged")
 def test_hidden_input_is_not_taken_for_an_indicator():
     bed = troubles.bed("common input", n=50, n_frames=2000, alpha=0.2, input_noise=0.5)
     choices = cornn.fit(bed.activity, rank="full", verbose=False).metrics["choices"]
@@ -57,6 +59,7 @@ def test_hidden_input_is_not_taken_for_an_indicator():
     assert (choices["measurement"], choices["hidden_inputs"]) == ("gaussian", 3)
 
 
+@pytest.mark.usefixtures("unjudged")
 def test_traces_that_a_bias_skews_are_still_found_to_saturate():
     bed = troubles.bed(n=100, n_frames=3000, drive=np.random.default_rng(0).normal(-0.5, 1, 100))
     model = cornn.fit(bed.activity, verbose=False)

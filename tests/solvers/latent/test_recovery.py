@@ -79,6 +79,7 @@ def test_the_decay_is_in_seconds_where_dt_is_known(data):
     assert model.measurement.indicator == pytest.approx(np.exp(-1 / 5))
 
 
+@pytest.mark.usefixtures("unjudged")
 def test_inputs_unequal_trials_gaps_and_silent_neurons():
     data, rng = network(n_inputs=2, input_level=0.3), np.random.default_rng(0)
     activity = np.where(rng.random(data.activity.shape) < 0.1, np.nan, data.activity)
@@ -191,6 +192,7 @@ def test_what_cannot_work_is_refused(options, message):
         CORNN(N, **options)
 
 
+@pytest.mark.usefixtures("unjudged")
 def test_negative_counts_are_refused(data):
     with pytest.raises(InputError, match="goes down to -"):
         cornn.fit(data.activity, measurement="poisson")
