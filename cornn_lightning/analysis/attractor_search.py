@@ -181,13 +181,13 @@ def _circles(runs: Tensor, loop: Loop) -> bool:
 
 
 def _is_slow_line(paths: Tensor, leak: float) -> bool:
-    """Whether one direction holds most of the variance, and forgets far more slowly than the rest.
+    """Whether one direction has twice the variance of the next, and forgets far more slowly.
 
-    Where there is no rest, that is the ``leak`` between two samples.
+    Where there is no next, that is the ``leak`` between two samples.
     """
 
     def rate(part: Tensor) -> float:
         return float(part.diff(dim=1).square().mean((0, 1)).sum() / (2 * part.var((0, 1)).sum()))
 
-    along, across = Components(paths.flatten(0, 1))(paths).tensor_split([1], 2)
-    return bool(along.var() > 2 / 3) and _SLOW * rate(along) < (rate(across) if across.var() > 1e-6 else leak)
+    along, across = Components(paths.flatten(0, 1), 2)(paths).chunk(2, 2)
+    return bool(along.var() > 2 * across.var()) and _SLOW * rate(along) < (rate(across) if across.var() > 1e-6 else leak)

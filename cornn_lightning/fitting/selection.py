@@ -20,7 +20,7 @@ from cornn_lightning.solvers.latent.solver import LatentSolver
 from cornn_lightning.solvers.low_rank.solver import LowRankSolver
 
 # Shares of the error; the margins where all can be forecast. The last is asked of a low rank that hides wiring.
-_TIE, _MARGIN, _WIDE_MARGIN = 0.001, 0.01, 0.025
+_TIE, _MARGIN, _WIDE_MARGIN = 0.001, 0.01, 0.04
 _FIRST_RANK, _MOST_GATES = 4, 4  # the latter unless gating is asked for: each input has weights of its own
 _EARLY_ROUND, _FAR_BEHIND = 3, 1.4
 _STRONG_DRIFT = 0.02  # of the recording's variance
