@@ -1,6 +1,7 @@
 """What the default call says that a population computes: attractors, nonlinearity, conditions and behaviour."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 
@@ -98,9 +99,9 @@ def rings():
 def conditions():
     if not RECORDINGS.is_dir():
         return NO_RECORDINGS
-    reaches = cornn.read(RECORDINGS / "reaching" / "reach2dir.npz", conditions="condition")
+    reaches = cornn.read(RECORDINGS / "reaching" / "reach2dir.npz", inputs="inputs", conditions="condition")
     mouse = cornn.read(RECORDINGS / "steinmetz" / "steinmetz2.npz", inputs="inputs", conditions="inputs")
-    found = {"reaching": fit(reaches), "steinmetz": fit(mouse)}
+    found = {"reaching": fit(reaches), "labels alone": fit(replace(reaches, inputs=None)), "steinmetz": fit(mouse)}
     return {
         name: model.metrics["reproduction"]["averages"] | {"rank": model.rank} for name, model in found.items()
     }

@@ -190,4 +190,6 @@ def _is_slow_line(paths: Tensor, leak: float) -> bool:
         return float(part.diff(dim=1).square().mean((0, 1)).sum() / (2 * part.var((0, 1)).sum()))
 
     along, across = Components(paths.flatten(0, 1), 2)(paths).chunk(2, 2)
-    return bool(along.var() > 2 * across.var()) and _SLOW * rate(along) < (rate(across) if across.var() > 1e-6 else leak)
+    return bool(along.var() > 2 * across.var()) and _SLOW * rate(along) < (
+        rate(across) if across.var() > 1e-6 else leak
+    )

@@ -111,6 +111,7 @@ class LatentSolver(RoundSolver):
             bin, loadings = start.bin_and_artefacts(model, self._training(), self.wanted.artefacts)
         self._state["bin"] = bin if self.has_bins else 1
         model.regressions = self._rule = None
+        exchange.observer_of(model).is_two_stage.fill_(True)
         table = held_table(model, self._training(), self._bin, self._ranks)
         if is_warm:
             problem = exchange.problem_of(model, table, self._form(), earlier.get("prior"))

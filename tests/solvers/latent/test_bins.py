@@ -51,11 +51,10 @@ def test_an_indicator_is_tried_only_where_the_steps_leave_room_for_one(has, trie
     assert set(choices["compared"]) == tried and choices["measurement"] == ("calcium" if has else "gaussian")
 
 
-@pytest.mark.usefixtures("unjudged")
-def test_hidden_input_is_not_taken_for_an_indicator():
+def test_hidden_input_is_not_taken_for_an_indicator_and_hides_no_coupling():
     bed = troubles.bed("common input", n=50, n_frames=2000, alpha=0.2, input_noise=0.5)
-    choices = cornn.fit(bed.activity, rank="full", verbose=False).metrics["choices"]
-    assert "calcium" in choices["compared"]
+    metrics = cornn.fit(bed.activity, rank="full", verbose=False).metrics
+    assert "calcium" in (choices := metrics["choices"])["compared"] and metrics["held_out"]["coupling_helps"]
     assert (choices["measurement"], choices["hidden_inputs"]) == ("gaussian", 3)
 
 
