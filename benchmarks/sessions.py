@@ -64,7 +64,10 @@ def worms():
 def mouse():
     data = np.load(RECORDINGS / "mouse_days" / "mouse3.npz")
     return summary(
-        [cornn.Recording(data["activity"][data["session"] == day]) for day in np.unique(data["session"])]
+        [
+            cornn.Recording(data["activity"][data["session"] == day], neuron_ids=range(data["activity"].shape[1]))
+            for day in np.unique(data["session"])
+        ]
     )[1]
 
 

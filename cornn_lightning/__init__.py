@@ -10,7 +10,6 @@ from cornn_lightning._checkout import expose_siblings
 
 if TYPE_CHECKING:
     from cornn_lightning.data.recording import Recording as Recording
-    from cornn_lightning.data.screening import check as check
     from cornn_lightning.errors import ConvergenceWarning as ConvergenceWarning
     from cornn_lightning.errors import CORNNError as CORNNError
     from cornn_lightning.errors import CORNNWarning as CORNNWarning
@@ -22,6 +21,7 @@ if TYPE_CHECKING:
     from cornn_lightning.module import load as load
     from cornn_lightning.optim import HAPE as HAPE
     from cornn_lightning.readers import read as read
+    from cornn_lightning.sources import check as check
 
 __version__ = "0.1.0"
 
@@ -32,7 +32,7 @@ _HOMES = {
     "ConvergenceWarning": "errors",
     "HAPE": "optim",
     "InputError": "errors",
-    "check": "data.screening",
+    "check": "sources",
     "compare": "fitting",
     "fit": "fitting",
     "reliability": "fitting",

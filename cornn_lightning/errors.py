@@ -3,6 +3,7 @@
 import errno
 import sys
 import warnings
+from collections.abc import Iterable
 
 _INTERNAL = ("cornn_lightning.", "contextlib", "torch.")
 
@@ -52,6 +53,12 @@ class CORNNWarning(UserWarning):
 
 class ConvergenceWarning(CORNNWarning):
     """Training ended before the convergence test was met."""
+
+
+def listing(items: Iterable[object], most: int = 12) -> str:
+    names = [str(item) for item in items]
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
 
 
 def warn(message: str, category: type[Warning] = CORNNWarning) -> None:

@@ -4,10 +4,11 @@ from typing import Any
 
 from cornn_lightning.data import screening
 from cornn_lightning.data.screening import Finding, messages
-from cornn_lightning.data.sessions import cautions
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.datamodules.base import TrialsDataModule
 from cornn_lightning.errors import warn
+from cornn_lightning.sources import as_trials
+from cornn_lightning.sources.sessions import cautions
 
 
 class RecordingDataModule(TrialsDataModule):
@@ -48,7 +49,7 @@ class RecordingDataModule(TrialsDataModule):
         behaviour: Any = None,
     ) -> None:
         super().__init__(chunk_frames)
-        self.all_trials = Trials.build(activity, inputs, stimulation=stimulation).labelled(conditions, behaviour)
+        self.all_trials = as_trials(activity, inputs, stimulation=stimulation).labelled(conditions, behaviour)
         if light_artefact:
             self.all_trials = self.all_trials.without_lit_frames()
         self.findings: list[Finding] = []

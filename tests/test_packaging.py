@@ -19,8 +19,9 @@ FOLDERS = ("cornn_lightning", "callbacks", "datamodules")
 LAYERS = (
     "errors atomic memory _checkout",
     "optim",
-    "data.recording readers",
     "data",
+    "readers",
+    "sources",
     "model",
     "regression",
     "solvers",
@@ -102,8 +103,7 @@ def test_imports_run_one_way(imports):
     level = {name: index for index, names in enumerate(LAYERS) for name in names.split()}
 
     def level_of(module):
-        parts = module.split(".")
-        return level.get(".".join(parts[:2])) or level[parts[0]]
+        return level[module.partition(".")[0]]
 
     pairs = [(name, other) for name, others in imports.items() for other in others]
     assert [pair for pair in pairs if level_of(pair[1]) > level_of(pair[0])] == []

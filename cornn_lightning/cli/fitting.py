@@ -136,7 +136,7 @@ def _fit(args: argparse.Namespace) -> None:
 
 
 def _read_sessions(args: argparse.Namespace) -> Any:
-    from cornn_lightning.data.sessions import join, matching_in_words
+    from cornn_lightning.sources.sessions import join, matching_in_words
 
     if args.stimulation and Path(args.stimulation).is_file():
         raise InputError(

@@ -46,7 +46,8 @@ def add_read_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("what to read").add_argument
     key_help = "variable, series, sheet, plane or column, or a pattern with *; several go side by side"
     add("--key", **names, help=key_help)
-    add("--unit", **names, help="in a list of spikes or a long table, the columns that name the unit")
+    add("--unit", **names, help="the columns that name the unit, or a file with each neuron's id")
+    add("--tracked", action="store_true", default=None, help="the same number is the same cell in every FILE")
     add("--layout", metavar="AXES", help="the axes in order, such as neurons,time or trials,time,neurons")
     add("--cells", metavar="LABEL", **several, help="labels to keep, such as good, or all (default: no rejects)")
     add("--exclude", metavar="ID", **several, help="neurons or columns to leave out")
@@ -116,7 +117,7 @@ def _inspect(args: argparse.Namespace) -> None:
         warnings.simplefilter("ignore", CORNNWarning)  # they are all among the notes
         recording = read_from_arguments(args)
 
-    from cornn_lightning.data.screening import check
+    from cornn_lightning.sources import check
 
     findings = check(recording)
     facts = _facts(recording) | {"findings": [found.as_dict() for found in findings]}

@@ -1,5 +1,6 @@
 """The forms in which a user gives activity and inputs, checked and brought to one table for each trial."""
 
+import os
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cornn_lightning.data.recording import Recording, dense, padded_axes
 from cornn_lightning.errors import InputError
 
 _LOADED_WHOLE = 32 * 2**20  # bytes; a file smaller than this is not worth reading again in every pass
@@ -15,6 +17,7 @@ _LOADED_WHOLE = 32 * 2**20  # bytes; a file smaller than this is not worth readi
 
 def as_tensor(values: Any, name: str = "activity") -> Tensor:
     """A float32 or float64 tensor, sharing memory with ``values`` where it can."""
+    values = dense(values)
     if not isinstance(values, Tensor):
         try:
             array = np.asanyarray(values)
@@ -34,6 +37,27 @@ def as_tensor(values: Any, name: str = "activity") -> Tensor:
     return values.to(torch.promote_types(values.dtype, torch.float32))
 
 
+def are_sessions(activity: Any) -> bool:
+    """Whether it is a list of recordings or paths."""
+    is_list = isinstance(activity, list | tuple)
+    return is_list and any(isinstance(item, Recording | str | os.PathLike) for item in activity)
+
+
+def misplaced_axes(activity: Any) -> str | None:
+    """What to say of a stack of trials whose padding shows that its neurons come first."""
+    if not isinstance(activity, np.ndarray | Tensor) or activity.ndim != 3:
+        return None
+    found = padded_axes(as_tensor(activity[:4]).isnan().cpu().numpy())
+    if found is None or found[0] != 0:
+        return None
+    layout = "neurons,trials,time" if found[1] == 2 else "neurons,time,trials"
+    return (
+        f"The NaN in this array of shape {tuple(activity.shape)} are the same all along its first axis, as if it "
+        f"were {layout.replace(',', ' x ')} with padding, but trials are taken as (trials, time, neurons). "
+        f"Give read(activity, layout={layout!r}), or whichever layout it has."
+    )
+
+
 def is_single_trial(activity: Any) -> bool:
     """Whether the activity is laid out as one ``(time, neurons)`` table."""
     if isinstance(activity, list | tuple):
@@ -45,6 +69,9 @@ def checked_tables(activity: Any, inputs: Any) -> list[tuple[Any, Tensor | None]
     """The activity and the inputs of each trial."""
     if is_single_trial(activity):
         return [checked_table(activity, inputs)]
+    activity = dense(activity)
+    if message := misplaced_axes(activity):
+        raise InputError(message)
     if not len(activity):
         raise InputError("There are no trials. Pass a (time, neurons) array, or a list of them.")
     if inputs is not None and len(inputs) != len(activity):
@@ -67,6 +94,7 @@ def checked_tables(activity: Any, inputs: Any) -> list[tuple[Any, Tensor | None]
 
 def checked_table(activity: Any, inputs: Any, place: str = "") -> tuple[Any, Tensor | None]:
     """Check one table of activity and its inputs, and give the inputs a row for every frame."""
+    activity = dense(activity)
     if not hasattr(activity, "shape") or hasattr(activity, "iloc"):
         activity = as_tensor(activity)
     if len(activity.shape) != 2:

@@ -3,10 +3,11 @@
 from collections import Counter
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from cornn_lightning.data.sessions import digest, ends_of
+from cornn_lightning.data.session_units import digest, ends_of, moments_of, spike_size
 from cornn_lightning.data.survey import extremes_of
 from cornn_lightning.data.trials import Trials
 
@@ -17,12 +18,16 @@ _GRID = 256  # steps across a neuron's range, at least
 
 
 def profile_of(trials: Trials) -> dict[str, Any]:
-    """Each neuron's extremes, :func:`quantiles` and :func:`sizes`, the coverage, and the recording's digest."""
-    survey = extremes_of(trials)
+    """Each neuron's extremes, :func:`quantiles` and :func:`sizes`, the coverage, and what tells the session."""
+    survey, sample = extremes_of(trials), _sample(trials)
     change, size = sizes(trials)
-    ends = {"lowest": survey.lowest, "highest": survey.highest, "quantiles": quantiles(trials)}
-    code = digest(trials.recording) if trials.recording else ""
-    return ends | {"change": change, "size": size, "coverage": coverage_of(trials), "digest": code}
+    ends = {"lowest": survey.lowest, "highest": survey.highest, "quantiles": torch.from_numpy(ends_of(sample))}
+    session = {
+        "digest": digest(trials.recording) if trials.recording else "",
+        "moments": torch.from_numpy(moments_of(sample)),
+        "spike": spike_size(sample, trials.recording) or 0.0,
+    }
+    return ends | session | {"change": change, "size": size, "coverage": coverage_of(trials)}
 
 
 def without_samples(profile: dict[str, Any]) -> dict[str, Any]:
@@ -43,8 +48,11 @@ def _rounded_outward(low: Tensor, high: Tensor) -> Tensor:
 
 def quantiles(trials: Trials) -> Tensor:
     """``(2, neurons)``: the ends by which sessions are brought to the same units, in a sample of the frames."""
-    chunk = trials.sample(max(_SORTED_VALUES // trials.n_neurons, _SAMPLED_FRAMES))
-    return torch.from_numpy(ends_of(chunk.activity.numpy()))
+    return torch.from_numpy(ends_of(_sample(trials)))
+
+
+def _sample(trials: Trials) -> np.ndarray:
+    return trials.sample(max(_SORTED_VALUES // trials.n_neurons, _SAMPLED_FRAMES)).activity.numpy()
 
 
 def sizes(trials: Trials) -> tuple[Tensor, Tensor]:

@@ -4,13 +4,14 @@ import math
 import operator
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Mapping, Sized
+from collections.abc import Mapping, Sequence, Sized
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cornn_lightning.errors import InputError
+from cornn_lightning.memory import require_memory
 
 # Long arrays are worked through in blocks of this many values, which bounds the scratch memory.
 BLOCK_VALUES = 1 << 20
@@ -70,6 +71,9 @@ class Session(NamedTuple):
         stop: The frame of the joined recording before which it ends.
         neurons: For each of its columns, the joined recording's.
         digest: Of its first frames, by which a model knows it again.
+        dt: Of its own frames, which may have been averaged.
+        moments: Each column's mean, spread and change in a frame, by which a model knows any part of it. All three
+            are 0 for a neuron that is absent.
     """
 
     stop: int
@@ -78,6 +82,8 @@ class Session(NamedTuple):
     offset: list[float]
     digest: str
     source: str | None
+    dt: float | None = None
+    moments: Sequence[Sequence[float]] = ()
 
 
 @dataclass(eq=False, repr=False)
@@ -88,8 +94,8 @@ class Recording:
         activity: ``(time, neurons)`` floats, trials end to end; NaN marks a missing value. A
             `LazyActivity` if the file is streamed.
         dt: Seconds per frame, or None if unknown.
-        neuron_ids: One int or str per neuron; 0 to n - 1 by default. ``""`` or ``None`` is a neuron without a
-            name.
+        neuron_ids: One int or str per neuron; 0 to n - 1 by default. ``""``, ``None`` or -1 is a neuron without
+            a name.
         inputs: ``(time, n_inputs)``; row ``t`` drives the step to frame ``t + 1``. The last row drives
             nothing and may be left out, in which case the one before it is repeated. NaN is a gap, which a fit
             fills with the value before.
@@ -103,6 +109,7 @@ class Recording:
         sessions: If it was joined from several recordings, those.
         conditions: A label for each trial.
         behaviour: ``(time, variables)``: what the animal did. It drives nothing, and may have NaN.
+        numbering: The ids, if they are only a program's own numbers. Sessions are not matched by those.
 
     Example:
         >>> Recording(np.zeros((100, 3)), dt=0.05, trial_bounds=[(0, 40), (40, 100)])
@@ -122,10 +129,13 @@ class Recording:
     sessions: list[Session] = field(default_factory=list)
     conditions: list[int | str] | None = None
     behaviour: np.ndarray | None = None
+    numbering: list[int | str] | None = None
 
     def __post_init__(self) -> None:
         self.activity = _checked_activity(self.activity)
         self.dt = _checked_dt(self.dt)
+        if self.neuron_ids is None or (isinstance(self.neuron_ids, Sized) and len(self.neuron_ids) == 0):
+            self.neuron_ids = self.numbering = list(range(self.n_neurons))
         self.neuron_ids = _checked_ids(self.neuron_ids, self.n_neurons)
         self.trial_bounds = _checked_bounds(self.trial_bounds, self.n_frames)
         if self.inputs is not None:
@@ -167,8 +177,29 @@ class Recording:
         return f"Recording({', '.join(parts)})"
 
 
+def dense(values: Any) -> Any:
+    """Return a sparse array of SciPy, PyTorch or pydata in its dense form, and anything else as it is."""
+    if not hasattr(type(values), "todense") and "sparse" not in str(getattr(values, "layout", "")):
+        return values
+    what = f"The dense form of a sparse array of shape {tuple(values.shape)}"
+    require_memory(math.prod(values.shape) * (values.dtype.itemsize + 4), what, "Give fewer frames.")
+    return values.to_dense() if hasattr(values, "to_dense") else np.asarray(values.todense())
+
+
+def padded_axes(is_missing: np.ndarray) -> tuple[int, int] | None:
+    """The axes of neurons and of time, if trials of unequal length were filled up with NaN at one end.
+
+    Such padding is the same for all neurons, and only grows, or only shrinks, with time.
+    """
+    steps = [set(np.unique(np.diff(is_missing.astype(np.int8), axis=axis))) for axis in range(is_missing.ndim)]
+    same = [axis for axis, own in enumerate(steps) if own == {0}]
+    one_way = [axis for axis, own in enumerate(steps) if len(own - {0}) == 1]
+    return (same[0], one_way[0]) if len(same) == len(one_way) == 1 else None
+
+
 def as_floats(name: str, values: Any) -> np.ndarray:
     """Convert an array, a tensor or nested lists to floats, without a copy where they already are."""
+    values = dense(values)
     if hasattr(values, "detach"):
         values = values.detach().cpu()
     try:
@@ -238,12 +269,10 @@ def plain_id(value: Any) -> int | str:
 def with_unnamed(ids: list[Any]) -> list[int | str]:
     """Plain ids, in which a neuron without a name is called by its column."""
     plain = ["" if name is None or name != name else plain_id(name) for name in ids]
-    return [name if str(name).strip() else f"{UNNAMED}{column}" for column, name in enumerate(plain)]
+    return [f"{UNNAMED}{at}" if str(name).strip() in ("", "-1") else name for at, name in enumerate(plain)]
 
 
 def _checked_ids(ids: Any, n_neurons: int) -> list[int | str]:
-    if ids is None or (isinstance(ids, Sized) and len(ids) == 0):
-        return list(range(n_neurons))
     plain = with_unnamed(_one_per_neuron("neuron_ids", ids, n_neurons))
     commonest, count = Counter(plain).most_common(1)[0]
     if count > 1:

@@ -11,8 +11,7 @@ from torch import Tensor
 from cornn_lightning.data.arrays import as_tensor
 from cornn_lightning.data.checks import positive_integer
 from cornn_lightning.data.recording import as_floats, checked_stimulation
-from cornn_lightning.errors import InputError
-from cornn_lightning.readers.request import listing
+from cornn_lightning.errors import InputError, listing
 
 
 def is_stimulus(value: Any) -> bool:

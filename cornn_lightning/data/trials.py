@@ -6,15 +6,14 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from cornn_lightning.data.arrays import are_sessions, checked_table, checked_tables, is_in_memory, is_single_trial
 from cornn_lightning.data.arrays import as_tensor as as_tensor
-from cornn_lightning.data.arrays import checked_table, checked_tables, is_in_memory, is_single_trial
 from cornn_lightning.data.chunk import Chunk, Piece
 from cornn_lightning.data.finding import Finding
 from cornn_lightning.data.mask import Mask
@@ -26,19 +25,11 @@ from cornn_lightning.data.recording import (
     checked_conditions,
     filled_inputs,
 )
-from cornn_lightning.data.sessions import are_sessions, join
 from cornn_lightning.data.splits import Trial as Trial
 from cornn_lightning.data.splits import alternate, draw, hold_out, in_each_session, spread
-from cornn_lightning.data.stimulation import (
-    by_index,
-    is_for_reader,
-    is_stimulus,
-    stimulation_table,
-    stimulation_tables,
-)
+from cornn_lightning.data.stimulation import is_stimulus, stimulation_tables
 from cornn_lightning.errors import InputError, warn
 from cornn_lightning.optim.layer import frames_per_chunk
-from cornn_lightning.readers import is_readable, read
 
 _STRETCHES = 5
 Result = TypeVar("Result")
@@ -335,26 +326,17 @@ class Trials(Sequence[Trial]):
         return cls(found)
 
     @classmethod
-    def build(
-        cls,
-        activity: Any,
-        inputs: Any = None,
-        least_frames: int = 2,
-        stimulation: Any = None,
-        combine: Callable[[list[Recording]], Recording] = join,
-    ) -> "Trials":
-        """Check a path, a ``Recording``, a list of those, an array of one or several trials, or a list of trials.
+    def build(cls, activity: Any, inputs: Any = None, least_frames: int = 2, stimulation: Any = None) -> "Trials":
+        """Check a ``Recording``, which has its own stimulation; an array of one or several trials; or a list.
 
-        ``combine`` makes one recording of those that are given.
+        For files, the objects of other libraries and lists of sessions there is ``sources.as_trials``.
         """
         if isinstance(activity, Trials):
             return activity
         if inputs is not None and is_stimulus(inputs) and inputs not in ([], ()):
             raise InputError("A Stimulate is no task input. Pass it as stimulation=.")
-        if are_sessions(activity):
-            trials = cls._of_recording(combine(_sessions(activity, inputs, stimulation)), None)
-        elif is_readable(activity) or isinstance(activity, Recording) or is_for_reader(stimulation):
-            trials = cls._of_recording(combine([_recording(activity, stimulation)]), inputs)
+        if isinstance(activity, Recording):
+            trials = cls._of_recording(activity, inputs)
         else:
             tables, found = checked_tables(activity, inputs), list[Trial]()
             lights: Sequence[Tensor | None] = [None] * len(tables)
@@ -463,34 +445,6 @@ class Layout:
         if self.lengths is None:
             return frames
         return list(frames.split(self.lengths)) if self._is_list else frames.unflatten(0, (len(self.lengths), -1))
-
-
-def _recording(source: Any, stimulation: Any) -> Recording:
-    if is_for_reader(stimulation):
-        return read(source, stimulation=stimulation, stream=True)
-    recording = source if isinstance(source, Recording) else read(source, stream=True)
-    if stimulation is None:
-        return recording
-    stimulation = by_index(stimulation, recording.neuron_ids, recording.regions)
-    return replace(recording, stimulation=stimulation_table(stimulation, *recording.activity.shape).numpy())
-
-
-def _sessions(sources: Sequence[Any], inputs: Any, stimulation: Any) -> list[Recording]:
-    """Inputs and stimulation have an entry for each session. One name serves for all files."""
-    entries = []
-    for name, given in (("inputs", inputs), ("stimulation", stimulation)):
-        entries.append([given] * len(sources) if given is None or isinstance(given, str) else given)
-        if not isinstance(entries[-1], list | tuple) or len(entries[-1]) != len(sources):
-            raise InputError(f"{name} must be a list with an entry for each of the {len(sources)} sessions.")
-    found = []
-    for number, (source, drive, light) in enumerate(zip(sources, *entries, strict=True)):
-        if not (isinstance(source, Recording) or is_readable(source)):
-            raise InputError(
-                f"Session {number} has no neuron_ids. Give it as Recording(activity, neuron_ids=...)."
-            )
-        recording = _recording(source, light)
-        found.append(recording if drive is None else replace(recording, inputs=drive))
-    return found
 
 
 @functools.cache

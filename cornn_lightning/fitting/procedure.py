@@ -10,7 +10,6 @@ import lightning as L
 import torch
 
 from cornn_lightning.analysis.conditions import fit_conditions
-from cornn_lightning.data import sessions
 from cornn_lightning.data.progress import showing_progress
 from cornn_lightning.data.screening import checked, messages
 from cornn_lightning.data.survey import survey_of
@@ -30,6 +29,7 @@ from cornn_lightning.memory import explaining_memory
 from cornn_lightning.module import CORNN
 from cornn_lightning.optim.precision import own_precision
 from cornn_lightning.solvers.low_rank import solver as low_rank
+from cornn_lightning.sources import as_trials, sessions
 
 _FEWEST_PAIRS = 8
 
@@ -130,7 +130,7 @@ def fit(
     """
     began, given = time.perf_counter(), locals()
     job = Job(**{field.name: given[field.name] for field in fields(Job)})
-    trials = Trials.build(activity, inputs, stimulation=stimulation).labelled(conditions, behaviour).frozen()
+    trials = as_trials(activity, inputs, stimulation=stimulation).labelled(conditions, behaviour).frozen()
     job.check(trials.n_neurons)
     trials = job.admit(trials)
     if job.may_have_low_rank:

@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from cornn_lightning.data.arrays import are_sessions
 from cornn_lightning.data.checks import check_finite, positive_integer
 from cornn_lightning.data.chunk import Chunk, Rows, as_chunk, shift
 from cornn_lightning.data.profile import frames_together
 from cornn_lightning.data.recording import Recording, Session
 from cornn_lightning.data.screening import Known, screen, was_screened
-from cornn_lightning.data.sessions import are_sessions, as_known
 from cornn_lightning.data.stimulation import by_index, is_stimulus, stimulation_table
 from cornn_lightning.data.trials import Layout, Trial, Trials, as_tensor
 from cornn_lightning.errors import InputError
@@ -38,7 +38,8 @@ from cornn_lightning.optim.layer import Samples
 from cornn_lightning.optim.losses import has_missing
 from cornn_lightning.optim.precision import own_precision
 from cornn_lightning.optim.settings import PAPER_L2
-from cornn_lightning.readers import is_readable
+from cornn_lightning.sources import as_trials, is_recording
+from cornn_lightning.sources.known import as_known
 
 _FIRST_FRAMES = 100
 NEEDS_JOINT_MODEL = (
@@ -206,11 +207,11 @@ class DynamicalModel(nn.Module):
 
     def _matched(self, activity: Any, inputs: Any, stimulation: Any, least_frames: int = 1) -> Trials:
         def matched(recordings: list[Recording]) -> Recording:
-            return as_known(recordings, self.neuron_ids, self.dt, self.sessions)
+            return as_known(recordings, self)
 
-        if not (isinstance(activity, Recording) or is_readable(activity) or are_sessions(activity)):
+        if not (is_recording(activity) or are_sessions(activity)):
             stimulation = by_index(stimulation, self.neuron_ids, self.regions)
-        trials = Trials.build(activity, inputs, least_frames, stimulation, matched)
+        trials = as_trials(activity, inputs, least_frames, stimulation, matched)
         if trials.has_stimulation and not self.infers_rates:
             raise InputError(NEEDS_JOINT_MODEL)
         return trials.without_lit_frames() if self.metrics.get("settings", {}).get("light_artefact") else trials

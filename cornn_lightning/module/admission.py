@@ -11,12 +11,15 @@ from cornn_lightning.data.recording import Recording, Session
 from cornn_lightning.data.screening import messages, screen, was_screened
 from cornn_lightning.data.screening.bulk import numbered_chunks
 from cornn_lightning.data.screening.findings import places
-from cornn_lightning.data.sessions import are_counts, columns_of, digest, units_between
+from cornn_lightning.data.session_units import sample_of, spike_size, units_between
 from cornn_lightning.data.survey import extremes_of
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import InputError, warn
 from cornn_lightning.model import DynamicalModel
-from cornn_lightning.readers import is_readable, read
+from cornn_lightning.readers import read
+from cornn_lightning.sources import is_recording
+from cornn_lightning.sources.known import columns_of
+from cornn_lightning.sources.sessions import numbering_refused, session_of, without_constant
 
 _OTHER_UNITS = (
     "The model is unchanged. Give the trial in the units that were fitted; if it is from another session, give "
@@ -27,12 +30,18 @@ _RANGE_TIMES, _RANGE_FRAMES = 30, (200, 1000)  # the time constants in which a n
 
 
 def as_session(activity: Any) -> Recording:
-    if not (isinstance(activity, Recording) or is_readable(activity)):
+    if not is_recording(activity):
         raise InputError(
             "new_session takes one Recording or path, by whose neuron_ids its later trials are known. Give "
             "Recording(activity, neuron_ids=...), and a call for each session."
         )
-    return activity if isinstance(activity, Recording) else read(activity)
+    recording = activity if isinstance(activity, Recording) else read(activity)
+    if recording.neuron_ids == recording.numbering:
+        raise numbering_refused("The ids of the new session", recording.neuron_ids)
+    recording = without_constant(recording, "the new session", notes := list[str]())
+    for note in notes:
+        warn(note)
+    return recording
 
 
 def admitted(
@@ -51,9 +60,13 @@ def admitted(
     if new is not None and extremes_of(trials).active.any():
         gain, offset = _own_units(model, trials, new)
         trials, n = trials.in_units(torch.tensor(gain)[None], torch.tensor(offset)[None]), model.n_neurons
-        first = Session(0, list(range(n)), [1.0] * n, [0.0] * n, model.profile.get("digest", ""), None)
-        neurons = columns_of(new.neuron_ids, model.neuron_ids)
-        added = Session(0, neurons, gain[neurons].tolist(), offset[neurons].tolist(), digest(new), new.source)
+        code, moments = model.profile.get("digest", ""), model.profile.get("moments", torch.empty(0)).tolist()
+        first = Session(0, list(range(n)), [1.0] * n, [0.0] * n, code, None, moments=moments)
+        neurons, sample = columns_of(new.neuron_ids, model.neuron_ids), sample_of(new)
+        # Counts have already been brought to the model's size of a spike.
+        spike, wanted = spike_size(sample, new), model.profile.get("spike")
+        rescaled = wanted / spike if spike and wanted else 1.0
+        added = session_of(new, neurons, rescaled * gain[neurons], offset[neurons], sample)
         sessions = [*(sessions or [first]), added]
     trials = _without_distant_frames(model, trials).trimmed().in_session(max(len(sessions) - 1, 0)).frozen()
     if not (extremes_of(trials).active & model.measurement.active.cpu()).any() or not trials.n_pairs():
@@ -66,11 +79,7 @@ def admitted(
 def _own_units(model: DynamicalModel, trials: Trials, recording: Recording) -> tuple[np.ndarray, np.ndarray]:
     """The gains and the offsets that bring a session's ranges to the fitted ones. Counts and rates keep theirs."""
     measurement, profile = model.measurement, model.profile
-    if (
-        measurement.counts
-        or measurement.is_identity
-        or are_counts(recording, np.asarray(recording.activity[:1000]))
-    ):
+    if measurement.counts or measurement.is_identity or spike_size(sample_of(recording), recording):
         return np.ones(model.n_neurons), np.zeros(model.n_neurons)
     if "quantiles" not in profile:
         raise InputError(

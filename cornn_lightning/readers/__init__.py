@@ -55,6 +55,7 @@ def read(
     stimulation: Any = None,
     conditions: Any = None,
     behaviour: Any = None,
+    tracked: bool | None = None,
 ) -> Recording:
     """Read a file, a folder, an object of pandas, xarray, pynapple, neo or SpikeInterface, or an array.
 
@@ -68,7 +69,8 @@ def read(
             population, each with its name as region. A pattern such as ``"cell_*"`` takes a series for each
             neuron.
         dt: Seconds per frame in the file. It overrides what the file says.
-        layout: The array's axes in order, such as ``"neurons,time"`` or ``"trials,time,neurons"``.
+        layout: The array's axes in order, such as ``"neurons,time"`` or ``"trials,time,neurons"``. Any
+            others than time and neurons are trials. Those of a cell array come before those of its elements.
         time: The column or variable of timestamps, or ``"none"`` if there is none.
         time_unit: Of timestamps or spike times: "s", "ms", "us", "ns" or "min".
         sampling_rate: In Hz, for spike times that count samples.
@@ -88,11 +90,13 @@ def read(
         regions: A label per neuron or per key, a name in the source, or a file.
         stream: Leave the activity in its file (.npy, HDF5, netCDF, Zarr, CaImAn, NWB, Suite2p, MATLAB v7.3) and
             read frames as they are needed. ``"auto"`` does so above 1 GB.
-        unit: In a list of spikes or a long table, the columns that together name the neuron.
+        unit: The columns that together name the neuron: in a list of spikes or a long table; or among those that
+            describe the neurons, such as an id across days. A file, or ``file:column``, has an id for each neuron.
         stimulation: Which neurons got how much light or current: a table of ``onset``, ``duration``, ``neuron``
             and perhaps ``strength``; an array laid out as the activity; a name in the source; or a file.
         conditions: A label for each trial or frame, a name in the source, or a file.
         behaviour: What the animal did, as for ``inputs``. Each frame takes the sample nearest to its middle.
+        tracked: The same id is the same cell in other sessions, although the ids look like a program's numbering.
 
     Raises:
         CORNNError: The source is missing, damaged, ambiguous or too large, or needs a library.
@@ -114,6 +118,7 @@ def read(
 def _read_new(source: Any, request: Request, stream: bool | str) -> Recording:
     # Imported here, like everything that needs pandas, so that is_readable costs nothing.
     from cornn_lightning.readers import assembly, formats, meaning
+    from cornn_lightning.readers.assembly.neurons import numbering
     from cornn_lightning.readers.formats import objects
 
     if isinstance(source, str | os.PathLike):
@@ -128,6 +133,7 @@ def _read_new(source: Any, request: Request, stream: bool | str) -> Recording:
             population = meaning.interpret(objects.load(source, request), request)
         recording = assembly.assemble(population, request, False)
     request.note_left_out()
+    recording.numbering = numbering(recording.neuron_ids, request)
     recording.notes, recording.read_options = request.notes, request.as_json()
     return recording
 
@@ -144,5 +150,7 @@ def _amend(original: Recording, request: Request, stream: bool | str) -> Recordi
         return original
     amended = assembly.assemble(objects.recording_traces(original, request), request, stays_lazy)
     notes = original.notes + [note for note in request.notes if note not in original.notes]
+    if original.neuron_ids == original.numbering and not request.tracked:
+        amended.numbering = list(amended.neuron_ids)
     options = original.read_options | request.as_json()
     return replace(amended, source=original.source, notes=notes, read_options=options)

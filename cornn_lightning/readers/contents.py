@@ -132,13 +132,14 @@ class Offer:
 
 @dataclass
 class Contents:
-    """All that a format yields. The activity is in the last of the first four that is filled.
+    """All that a format yields. The activity is in the last of the first five that is filled.
 
     Attributes:
         tree: Named arrays, nested in dictionaries and lists. ``name@axes`` holds the names of an array's axes.
         tables: Loaders of tables, by name.
         offers: Signals to choose among, by path.
         parts: Signals that belong side by side, where the format has its own meaning for ``key``.
+        probes: Loaders of probes or shanks on one clock, by name. They go side by side, or ``key`` chooses.
         usual: The name in the tree that is read unless ``key`` says otherwise.
         is_column_major: Whether the habits of MATLAB, rather than of NumPy, are likely for the order of axes.
         trials, extras: As for `Population`, for any of the offers.
@@ -148,6 +149,7 @@ class Contents:
     tables: dict[str, Callable[[], Table]] = field(default_factory=dict)
     offers: dict[str, Offer] = field(default_factory=dict)
     parts: dict[str, Traces | Spikes] = field(default_factory=dict)
+    probes: dict[str, Callable[[], "Contents"]] = field(default_factory=dict)
     usual: str | None = None
     is_column_major: bool = False
     trials: Intervals | None = None

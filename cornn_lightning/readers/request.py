@@ -3,7 +3,6 @@
 import math
 import os
 import shlex
-from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from importlib import import_module
 from numbers import Integral, Real
@@ -13,9 +12,9 @@ import numpy as np
 
 from cornn_lightning.data.recording import plain_id
 from cornn_lightning.errors import InputError, MissingExtraError
+from cornn_lightning.errors import listing as listing
 
 SECONDS_PER_UNIT = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0}
-_AXES = ({"time", "neurons"}, {"trials", "time", "neurons"}, {"trials", "neurons"})
 
 
 def option(name: str, value: object = None) -> str:
@@ -23,12 +22,6 @@ def option(name: str, value: object = None) -> str:
     flag = "--" + name.replace("_", "-")
     words = shlex.join(map(str, value if isinstance(value, list) else [value]))
     return f"{name}= ({flag})" if value is None else f"{name}={value!r} ({flag} {words})"
-
-
-def listing(items: Iterable[object], most: int = 12) -> str:
-    names = [str(item) for item in items]
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more
 
 
 def require(library: str, extra: str, purpose: str) -> Any:
@@ -75,11 +68,14 @@ class Request:
     stimulation: Any = None
     conditions: Any = None
     behaviour: Any = None
+    tracked: bool | None = None
     notes: list[str] = field(default_factory=list, init=False)
     assumptions: list[str] = field(default_factory=list, init=False)
     found: dict[str, str] = field(default_factory=dict, init=False)
     """Every array and column of the source, by name, with how a note shows it."""
     used: set[str] = field(default_factory=set, init=False)
+    has_applied_unit: bool = field(default=False, init=False)
+    """Whether ``unit`` named columns of a list of rows. Else it names the neurons' ids."""
     has_applied_trials: bool = field(default=False, init=False)
     """Whether ``trials`` named columns of a list of rows, which the interpreter has applied."""
     given_trials: tuple[np.ndarray, bool] | None = field(default=None, init=False)
@@ -94,10 +90,11 @@ class Request:
         for name in ("key", "cells", "time", "unit"):
             if getattr(self, name) is not None and not as_names(getattr(self, name)):
                 raise InputError(f"{option(name)} takes names, but it is {getattr(self, name)!r}.")
-        if self.layout is not None and (set(self.axes) not in _AXES or len(self.axes) != len(set(self.axes))):
+        counts = [self.axes.count(name) for name in ("neurons", "time")]
+        if self.layout is not None and (counts[0] != 1 or counts[1] > 1 or len(self.axes) < 2):
             raise InputError(
-                f"{option('layout')} names the axes in order, such as 'time,neurons', 'neurons,time' or "
-                f"'neurons,time,trials', but it is {self.layout!r}."
+                f"{option('layout')} names the axes in order: 'neurons', 'time', and any others for trials. "
+                f"Examples are 'time,neurons' and 'neurons,stimulus,time,trials', but it is {self.layout!r}."
             )
         self._check_trials()
 
@@ -128,8 +125,13 @@ class Request:
         return as_names(self.key)
 
     @property
+    def axis_names(self) -> list[str]:
+        words = self.layout if isinstance(self.layout, list | tuple) else [self.layout or ""]
+        return ",".join(map(str, words)).replace(",", " ").lower().split()
+
+    @property
     def axes(self) -> list[str]:
-        return [] if self.layout is None else str(self.layout).replace(" ", "").lower().split(",")
+        return [name if name in ("time", "neurons") else "trials" for name in self.axis_names]
 
     def time_axis(self, default: int) -> int:
         """The axis of a matrix that ``layout`` gives to time, else the format's own."""

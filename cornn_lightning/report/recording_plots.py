@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from cornn_lightning.data.screening import Finding, check
+from cornn_lightning.data.screening import Finding
 from cornn_lightning.data.screening.bulk import Array, numbered_chunks
 from cornn_lightning.data.screening.findings import ids
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.report.canvas import ACCENT, DATA, MODEL, MUTED, PLAIN_TEXT, label, new_figure
 from cornn_lightning.report.wording import counted
+from cornn_lightning.sources import as_trials, check
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,7 +29,7 @@ def plot_recording(activity: Any, findings: Iterable[Finding] | None = None) -> 
         activity: What ``fit`` takes.
         findings: From ``check``, which by default is run.
     """
-    trials = Trials.build(activity, least_frames=1)
+    trials = as_trials(activity, least_frames=1)
     findings = check(trials) if findings is None else list(findings)
     trials = trials.unscreened or trials
     kinds = {

@@ -20,6 +20,7 @@ from cornn_lightning.evaluation.behaviour import periods_of
 from cornn_lightning.evaluation.linear_control import linear_control
 from cornn_lightning.fitting.trainer import quiet_trainer
 from cornn_lightning.report import plot_trajectories, plot_trial_averages, write_report
+from cornn_lightning.sources import as_trials
 
 pytestmark = pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")
 
@@ -208,7 +209,10 @@ def test_labels_come_from_two_columns_by_session_and_in_either_precision():
     np.savez("day.npz", activity=activity, side=side, cue=["a", "b"])
     recording = cornn.read("day.npz", key="activity", trial_length=20, conditions=["side", "cue"])
     assert recording.conditions == ["0.1, a", "2, b"]
-    assert Trials.build([recording, recording]).labelled([side, [2, 0.1]]).labels == ["0.1", 2, 2, "0.1"]
+    days = [
+        cornn.Recording(day, 1, list("abcd"), trial_bounds=recording.trial_bounds) for day in (activity, -activity)
+    ]
+    assert as_trials(days).labelled([side, [2, 0.1]]).labels == ["0.1", 2, 2, "0.1"]
 
 
 def test_runs_keep_silent_neurons_silent_and_follow_the_light():

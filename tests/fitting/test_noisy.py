@@ -14,6 +14,7 @@ from scipy.signal import lfilter
 import cornn_lightning as cornn
 from cornn_lightning.data import arrays, trials
 from cornn_lightning.datamodules import ChaoticDataModule
+from cornn_lightning.sources import as_trials
 
 pytestmark = pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")
 SETTLED = {"measurement": "gaussian", "dynamics": "rate"}  # spares the trial fits of the other variants
@@ -160,7 +161,7 @@ def test_a_streamed_file_gives_the_same_model(repeatable, suffix, monkeypatch):
     with h5py.File("activity.h5", "w") as file:
         file["activity"] = activity
     source = np.load("activity.npy", mmap_mode="r") if suffix == "npy" else "activity.h5"
-    assert not trials.Trials.build(source).in_memory
+    assert not as_trials(source).in_memory
     streamed = cornn.fit(source, **options)
     monkeypatch.undo()
     torch.testing.assert_close(streamed.forecast(activity), model.forecast(activity), rtol=0, atol=1e-2)

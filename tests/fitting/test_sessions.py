@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -5,8 +7,8 @@ from experiments import JOINT, Brain, off_diagonal_r
 
 import cornn_lightning as cornn
 from cornn_lightning.cli import main
-from cornn_lightning.data.sessions import cautions, join
-from cornn_lightning.data.trials import Trials
+from cornn_lightning.sources import as_trials
+from cornn_lightning.sources.sessions import cautions, join
 
 pytestmark = pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")
 
@@ -62,7 +64,7 @@ def test_double_precision_fits_sessions_as_single_does(bed):
 
 
 def test_every_session_is_on_both_sides_of_a_split(bed):
-    trials = Trials.build(bed[1] + bed[1])
+    trials = as_trials(bed[1] + [replace(day, activity=day.activity[::-1]) for day in bed[1]])
     for part in (*trials.split(0.2), *trials.halves(), trials.thinned(1200)):
         assert {trial.session for trial in part} == set(range(6))
 
@@ -83,10 +85,9 @@ def test_joining_undoes_units_and_keeps_unnamed_neurons_apart():
     np.testing.assert_allclose(joined.activity[:200, [0, 2]], values[:, [0, 2]], atol=1e-6)
     assert np.isnan(joined.activity[200:, 1]).all() and np.isnan(joined.activity[:200, 3]).all()
     with pytest.raises(cornn.InputError, match="no whole multiple"):
-        join([first, cornn.Recording(values, dt=0.07)])
+        join([first, cornn.Recording(values, 0.07, list("abc"))])
     with pytest.raises(cornn.InputError, match="Session 1 has no neuron_ids"):
         cornn.fit([first, values])
-    assert "mere column numbers" in cautions(join([cornn.Recording(values)] * 2))[0]
     assert "share no neuron" in cautions(join([first, cornn.Recording(values, neuron_ids=list("abc"))]))[0]
 
 

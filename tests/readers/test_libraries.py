@@ -18,8 +18,8 @@ from readers.samples import ACTIVITY, DT, NAMES, TIMES, TRAINS, Trap, assert_act
 
 from cornn_lightning import InputError, read
 from cornn_lightning.data.recording import LazyActivity
-from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import MissingExtraError
+from cornn_lightning.sources import as_trials
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -72,7 +72,7 @@ def test_netcdf_from_its_own_library(units):
 def test_fit_believes_the_names_of_axes_and_needs_none():
     wide = xr.DataArray(ACTIVITY, dims=["channel", "frame"])
     for source, n_neurons in ((wide, 120), ([wide, wide.T], 120), (xr.DataArray(ACTIVITY.T), 120)):
-        assert Trials.build(source).n_neurons == n_neurons
+        assert as_trials(source).n_neurons == n_neurons
     with pytest.raises(InputError, match="are trial, time"):
         read(xr.DataArray(ACTIVITY, dims=["trial", "time"]))
 
@@ -265,7 +265,7 @@ def test_neos_lengths_and_names(in_block):
     assert (recording.neuron_ids, recording.trial_bounds) == (list("abcd"), [(0, 400), (400, 550), (550, 1050)])
     assert_counts(read(recording, trials=[(400, 550)]), [train[train < 7.5] for train in TRAINS])
     assert says(recording, "Left out: neo's epochs") == in_block
-    assert Trials.build(source).lengths == [400, 150, 500]
+    assert as_trials(source).lengths == [400, 150, 500]
     with pytest.raises(InputError, match=r"segment 1 has 4 \(a, b, c, e\)"):
         read(neo_trials([20]) + neo_trials([20], "abce"))
 
@@ -292,4 +292,4 @@ def test_an_unknown_object_gets_our_own_error(source):
 
 def test_sessions_of_trials_are_told_how_to_be_given():
     with pytest.raises(InputError, match=r"list of sessions.*cornn\.read"):
-        Trials.build([[ACTIVITY[:50], ACTIVITY[50:]], [ACTIVITY[:30, :4], ACTIVITY[30:, :4]]])
+        as_trials([[ACTIVITY[:50], ACTIVITY[50:]], [ACTIVITY[:30, :4], ACTIVITY[30:, :4]]])

@@ -19,7 +19,7 @@ from cornn_lightning.data.screening.reach import Known
 from cornn_lightning.data.survey import extremes_of
 from cornn_lightning.data.trials import Trials
 
-__all__ = ["Finding", "Known", "as_fitted", "check", "checked", "messages", "screen", "was_screened"]
+__all__ = ["Finding", "Known", "as_fitted", "checked", "messages", "screen", "was_screened"]
 _FEWEST_FRAMES = 20
 
 
@@ -119,17 +119,3 @@ def as_fitted(trials: Trials, metrics: dict[str, Any]) -> tuple[Trials, list[Fin
     if was_screened(metrics):
         return trials.remember("checked", lambda: checked(trials))
     return trials.remember("unchecked", lambda: (trials.frozen().trimmed(), []))
-
-
-def check(activity: Any, inputs: Any = None) -> list[Finding]:
-    """Find what is not a neuron, or not activity. ``fit`` does so too: it leaves out what is certain, and warns.
-
-    Args:
-        activity: What ``fit`` takes. Files and memory maps are streamed, and nothing is changed.
-        inputs: As for ``fit``.
-
-    Returns:
-        The findings, each with its ``kind``, ``neurons``, ``inputs``, ``frames`` and ``message``; none for a
-        clean recording.
-    """
-    return checked(Trials.build(activity, inputs, least_frames=1))[1]

@@ -20,7 +20,7 @@ from cornn_lightning.readers.request import Request, option
 
 def assemble(population: Traces | Spikes, request: Request, stream: bool | str) -> Recording:
     """Select cells, cut trials, bin, smooth, and attach inputs and regions."""
-    population.ids = all_ids = distinct_ids(population.ids, request)
+    population.ids = all_ids = distinct_ids(population, request)
     kept = kept_neurons(population, request)
     regions = task.regions(population, kept, request)
     population = take_neurons(population, kept)

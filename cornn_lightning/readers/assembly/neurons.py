@@ -1,15 +1,18 @@
-"""Which neurons of a source are kept."""
+"""What the neurons of a source are called, and which of them are kept."""
 
 from collections import Counter
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
-from cornn_lightning.data.recording import plain_id, with_unnamed
+from cornn_lightning.data.recording import UNNAMED, plain_id, with_unnamed
 from cornn_lightning.errors import InputError
+from cornn_lightning.readers.assembly.companions import look_up
 from cornn_lightning.readers.contents import Population, Spikes, Traces
 from cornn_lightning.readers.lazy import Selected
 from cornn_lightning.readers.meaning.descriptions import DISCARDED, VERDICTS
+from cornn_lightning.readers.names import as_id
 from cornn_lightning.readers.request import Request, as_names, listing, option
 
 
@@ -69,11 +72,37 @@ def take_neurons(population: Traces | Spikes, kept: np.ndarray) -> Traces | Spik
     return population
 
 
-def distinct_ids(ids: list[int | str], request: Request) -> list[int | str]:
+def numbering(ids: list[int | str], request: Request) -> list[int | str] | None:
+    """Return ids such as 7, ``C007`` or ``plane0/7``, unless they are said to be those of tracked cells."""
+    named = [str(name).partition("#")[0] for name in ids if not str(name).startswith(UNNAMED)]
+    are_numbers = named and all(name.rstrip(")] ")[-1:].isdigit() for name in named)
+    return list(ids) if (are_numbers if request.tracked is None else not request.tracked) else None
+
+
+def _named_ids(population: Population, request: Request) -> list[int | str]:
+    """The ids in the columns that ``unit`` names. A neuron that lacks one of its values has no name."""
+    columns = []
+    for name in as_names(request.unit):
+        values = np.asarray(look_up(name, "unit", population, request), dtype=object)
+        if not values.size == max(values.shape, default=1) == len(population.ids):
+            raise InputError(
+                f"{option('unit')} is {name!r}, which has shape {values.shape}, but there are "
+                f"{len(population.ids)} neurons, with any that were rejected. Give each an id, or -1."
+            )
+        known = [None if pd.isna(own) else own for own in values.flat]
+        columns.append([as_id(own) for own in with_unnamed(known)])
+    request.tracked = request.tracked is not False
+    rows = list(zip(*columns, strict=True))
+    return ["" if UNNAMED in str(row) else row[0] if len(row) == 1 else ".".join(map(str, row)) for row in rows]
+
+
+def distinct_ids(population: Population, request: Request) -> list[int | str]:
     """Number the later holders of an id, as in ``cell``, ``cell#2``."""
+    ids = _named_ids(population, request) if request.unit and not request.has_applied_unit else population.ids
     seen: Counter[int | str] = Counter()
     distinct = []
-    for name in with_unnamed(ids):
+    # A sorter's cluster -1 can still be excluded by that number.
+    for name in ids if ids.count(-1) == 1 and "" not in ids else with_unnamed(ids):
         seen[name] += 1
         distinct.append(name if seen[name] == 1 else f"{name}#{seen[name]}")
     if len(seen) < len(ids):

@@ -23,6 +23,8 @@ _FEWEST_SERIES = 5
 
 def interpret(contents: Contents, request: Request) -> Traces | Spikes:
     """Return the source's activity, with what it says of each neuron."""
+    if contents.probes:
+        return _from_probes(contents, request)
     if contents.parts:
         parts, contents.extras = contents.parts, list_entries(flatten(contents.tree), request)
     elif contents.offers:
@@ -37,6 +39,21 @@ def interpret(contents: Contents, request: Request) -> Traces | Spikes:
     population = side_by_side(list(parts), list(parts.values()), request)
     population.extras = {**contents.extras, **population.extras}
     population.trials = population.trials or contents.trials
+    return population
+
+
+def _from_probes(contents: Contents, request: Request) -> Traces | Spikes:
+    probes, given = list(contents.probes), request.key
+    chosen = [fitting(key, probes) or [choose(key, probes, f"{option('key')} is {key!r}")] for key in request.keys]
+    names = [name for own in chosen for name in own] or probes
+    request.key = None  # it has been applied, and means nothing within a probe
+    parts = [interpret(contents.probes[name](), request) for name in names]
+    request.key = given
+    if len(parts) > 1:
+        request.note(f"{listing(names)} were read side by side, on one clock. Choose with {option('key')}.")
+    population = side_by_side(names, parts, request)
+    population.extras = {**population.extras, **contents.extras}
+    population.trials = contents.trials or population.trials
     return population
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,9 @@ def side_by_side(names: Sequence[str], parts: Sequence[Traces | Spikes], request
     joined.ids = [f"{name}/{own}" for name, part in zip(names, parts, strict=True) for own in part.ids]
     joined.rows = [row for part in parts for row in part.rows or [None] * len(part.ids)]
     joined.regions = [region for region, part in zip(regions, parts, strict=True) for _ in part.ids]
+    shared = [name for name in parts[0].about if all(name in part.about for part in parts)]
+    joined.about = {name: [value for part in parts for value in part.about[name]] for name in shared}
+    joined.extras = {**joined.extras, **{name: partial(np.asarray, joined.about[name]) for name in shared}}
     if any(part.labels for part in parts):
         unjudged = "accepted" if any("accepted" in (part.labels or ()) for part in parts) else "unsorted"
         joined.labels = [label for part in parts for label in part.labels or [unjudged] * len(part.ids)]

@@ -63,8 +63,6 @@ def read_table(table: Table, request: Request, keys: list[str] | None = None) ->
 
 
 def _read_frames(table: Table, request: Request, keys: list[str] | None) -> Traces:
-    if request.unit:
-        raise InputError(f"{option('unit')} is for spikes or a long table. Name the times as {option('time')}.")
     if _has_neurons_in_rows(table, request):
         traces = _read_rows(table, request)
     elif table.names is None or _is_plain_count(table.names):
@@ -97,6 +95,7 @@ def from_rows(
     """Read a row for each spike, or for each neuron and frame. Return None for any other rows."""
     found = read_rows(data, request, clock, rate, value)
     if found is not None:
+        request.has_applied_unit = True
         request.found |= {name: f"column {name!r}" for name in data if name not in request.found and name != "row"}
     if not isinstance(found, tuple):
         return found
