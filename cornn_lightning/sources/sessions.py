@@ -184,10 +184,10 @@ def _units_of_counts(
     is_kept = [before.dt == after.dt for before, after in zip(given, binned, strict=True)]
     filters = {recording.read_options.get("smooth") or 0 for recording in given}
     if len(filters) > 1 or (any(filters) and not all(is_kept)):
-        size = f", bin_size={dt:g}" if (dt := max(recording.dt or 0 for recording in given)) else ""
+        advice = f", bin_size={dt:g}" if (dt := max(recording.dt or 0 for recording in given)) else ""
         raise InputError(
             "The sessions' spikes were smoothed with different filters or in different bins, so they cannot be "
-            f"brought to one kind of count. Read each from its file with read(path, smooth=0{size})."
+            f"brought to one kind of count. Read each from its file with read(path, smooth=0{advice})."
         )
     wanted = [spike for spike, kept in zip(spikes, is_kept, strict=True) if kept][-1]
     gains = [wanted / spike if abs(wanted / spike - 1) > SAME_DT else 1.0 for spike in spikes]
