@@ -267,12 +267,15 @@ class Trials(Sequence[Trial]):
 
     def without(self, spans: list[tuple[int, int, int]]) -> "Trials | None":
         """The steps from frame to frame that lie outside the :attr:`spans` of a part, if there are any."""
-        ends: dict[int, list[int]] = {}
-        for number, first, last in spans:
-            ends.setdefault(number, []).extend([first + 1, last])
+        by_number: dict[int, list[tuple[int, int]]] = {}
+        for number, first, last in sorted(spans):
+            by_number.setdefault(number, []).append((first, last))
         left = []
         for trial in self:
-            edges = [edge - trial.start for edge in (trial.start, *ends.get(trial.number, ()), trial.stop)]
+            # A split may have cut the user's trial in several, which share its number.
+            own = [span for span in by_number.get(trial.number, ()) if trial.start <= span[0] < trial.stop]
+            ends = [end for first, last in own for end in (first + 1, last)]
+            edges = [edge - trial.start for edge in (trial.start, *ends, trial.stop)]
             left += [
                 trial.part(*span) for span in zip(edges[::2], edges[1::2], strict=True) if span[1] > span[0] + 1
             ]

@@ -60,3 +60,5 @@ def test_a_part_and_what_it_lacks_hold_each_step_once(lengths):
 
     assert steps([*part, *whole.without(part.spans)]) == steps(whole)
     assert whole.without(whole.spans) is None
+    sample = part.thinned(part.n_frames // 2)
+    assert steps([*sample, *part.without(sample.spans)]) == steps(part)
