@@ -10,7 +10,7 @@ PAGE = Path(__file__).with_name("reference.md")
 PACKAGES = ("", ".optim", ".callbacks", ".datamodules", ".evaluation", ".analysis", ".report")
 # What a user of the module calls. Its other methods are for Lightning and the solvers.
 MODEL_MEMBERS = """recurrent_weight effective_weight input_weight bias alpha time_constants converged forward
-rank recorded_together forecast state simulate smooth infer reproduce fit_noise
+rank recorded_together forecast state rollout simulate smooth infer reproduce fit_noise
 partial_fit to_torch save load load_from_checkpoint"""
 OPTIMIZER_MEMBERS = "initialize accumulate loss step converged l2 noise prepare update state_dict"
 

@@ -15,13 +15,14 @@ from cornn_lightning.data.chunk import Chunk, Rows, as_chunk, shift
 from cornn_lightning.data.profile import frames_together
 from cornn_lightning.data.recording import Recording, Session
 from cornn_lightning.data.screening import Known, screen, was_screened
-from cornn_lightning.data.stimulation import by_index, is_stimulus, stimulation_table
+from cornn_lightning.data.stimulation import by_index, is_stimulus
 from cornn_lightning.data.trials import Layout, Trial, Trials, as_tensor
 from cornn_lightning.errors import InputError
 from cornn_lightning.model.causal_filter import LARGEST_NOISY_RATE, CausalFilter
 from cornn_lightning.model.conditions import Conditions
 from cornn_lightning.model.dynamics import Network, Transition, fading
 from cornn_lightning.model.file import before_any_stimulation, migrate_tensors
+from cornn_lightning.model.given import light_of, stacked
 from cornn_lightning.model.inference import posterior
 from cornn_lightning.model.inference.latent_filter import LatentFilter
 from cornn_lightning.model.low_rank import LowRankNetwork
@@ -193,6 +194,7 @@ class DynamicalModel(nn.Module):
         """``(neurons, neurons)``: the frames that each pair shares. ``None`` if training did not look at that."""
         return frames_together(self.profile["coverage"], self.n_neurons) if self.profile else None
 
+    @own_precision()
     def trials_of(
         self, activity: Any, inputs: Any = None, stimulation: Any = None, least_frames: int = 1
     ) -> Trials:
@@ -308,11 +310,18 @@ class DynamicalModel(nn.Module):
         """``tau`` for each neuron: in seconds if :attr:`dt` is known, and else in frames."""
         return (self.dt or 1.0) / self.alpha
 
-    def forward(self, activity: Tensor, inputs: Tensor | None = None) -> Tensor:
-        """The network's next frame after each given one, in the user's units. Gradients flow."""
+    def forward(self, activity: Tensor, inputs: Tensor | None = None, stimulation: Tensor | None = None) -> Tensor:
+        """The network's next frame after each given one, in the user's units. Gradients flow.
+
+        Absent inputs and stimulation are zero. It checks nothing, so ``torch.vmap`` and exporters take it.
+        """
+        if inputs is None and self.n_inputs:
+            inputs = activity.new_zeros(self.n_inputs)
         network, (rates, state) = self.network, self.rates_and_state(activity)
-        state = network.advance(state, network.currents(rates, self.drive(inputs)))
-        return self.measurement.decode_leaking(state, network.kind)
+        currents = network.currents(rates, self.drive(inputs))
+        if (stimulus := self.stimulus_currents(stimulation)) is not None:
+            currents = currents + stimulus
+        return self.measurement.decode_leaking(network.advance(state, currents), network.kind)
 
     def rates_and_state(self, activity: Tensor) -> tuple[Tensor, Tensor]:
         """The network's rates and its leaking variable, for states in the user's units."""
@@ -325,9 +334,11 @@ class DynamicalModel(nn.Module):
     def to_torch(self) -> nn.Module:
         """A copy of :meth:`forward` as a plain ``nn.Module``, for your own code, ``torch.export`` or ONNX.
 
-        It is the network's step alone, without the filter that ``forecast`` applies to a noisy recording.
+        It is the network's step alone, without the filter that ``forecast`` applies to a noisy recording. Its
+        ``rollout(initial_state, n_steps, inputs, stimulation)`` gives the run of :meth:`rollout`. Gradients reach
+        the copy's parameters, and not this model's.
         """
-        return Step(self.network, self.measurement).eval()
+        return Step(self.network, self.measurement, self.stimulation_gain, bool(self.is_nonnegative)).eval()
 
     def encode_state(self, activity: Any, name: str = "initial_state") -> Tensor:
         """Check states ``(..., neurons)`` in the user's units, and give the network's rates."""
@@ -345,7 +356,7 @@ class DynamicalModel(nn.Module):
             n_steps = positive_integer("n_steps", n_steps, least=0)
             if not self.n_inputs:
                 return None, n_steps
-            inputs = torch.zeros(n_steps, self.n_inputs)
+            inputs = torch.zeros(n_steps, self.n_inputs, dtype=self.network.dtype)
         if self.n_inputs == 1 and np.ndim(inputs) == 1:
             inputs = as_tensor(inputs, "inputs").unsqueeze(1)
         inputs = self._checked(inputs, self.n_inputs, "inputs")
@@ -370,7 +381,6 @@ class DynamicalModel(nn.Module):
         return values
 
     @torch.no_grad()
-    @own_precision()
     def simulate(
         self,
         initial_state: Any,
@@ -381,34 +391,60 @@ class DynamicalModel(nn.Module):
         seed: int = 0,
         stimulation: Any = None,
     ) -> Tensor:
+        """:meth:`rollout` without gradients: the result is detached."""
+        return self.rollout(initial_state, n_steps, inputs, stimulation, noise=noise, seed=seed)
+
+    def rollout(
+        self,
+        initial_state: Any,
+        n_steps: int | None = None,
+        inputs: Any = None,
+        stimulation: Any = None,
+        *,
+        noise: bool = False,
+        seed: int = 0,
+    ) -> Tensor:
         """Run the network free, in the user's units.
+
+        Gradients flow to the initial state, the inputs, the stimulation and ``parameters()``. Only this,
+        :meth:`forward` and the module of :meth:`to_torch` are differentiable. Every other call detaches: so do
+        ``simulate``, ``intervene``, ``forecast``, ``state``, ``smooth``, ``infer`` and ``reproduce``, and
+        attributes such as ``recurrent_weight``, for which ``model.network`` has differentiable twins.
 
         Args:
             initial_state: ``(neurons,)`` or ``(batch, neurons)``.
-            n_steps: By default, one step for each row of ``inputs``.
+            n_steps: By default, one step for each row of ``inputs``, or else of ``stimulation``.
             inputs: ``(steps, inputs)`` or ``(batch, steps, inputs)``; zero if absent.
+            stimulation: The light on each neuron in each step, as ``([batch,] steps, neurons)`` or ``Stimulate``.
             noise: Drive the network with the noise that was fitted to the recording.
             seed: For that noise.
-            stimulation: The light on each neuron in each step, as ``([batch,] steps, neurons)`` or ``Stimulate``.
 
         Returns:
             ``([batch,] n_steps + 1, neurons)``. Frame 0 is the initial state.
         """
-        start, stimulation = (
-            self.checked_state(initial_state),
-            by_index(stimulation, self.neuron_ids, self.regions),
-        )
+        with own_precision(self.network.device.type):
+            start, n_steps, drive, light = self._checked_run(initial_state, n_steps, inputs, stimulation)
+            pushes = self.draw_noise(start, n_steps, seed) if noise else None
+            return self.run_from(start, n_steps, drive, light, pushes)
+
+    def _checked_run(
+        self, initial_state: Any, n_steps: int | None, inputs: Any, stimulation: Any
+    ) -> tuple[Tensor, int, Tensor | None, Tensor | None]:
+        """A starting state for each run, the step count, the encoded inputs, and the light."""
+        start = self.checked_state(stacked(initial_state))
+        stimulation = by_index(stacked(stimulation), self.neuron_ids, self.regions)
         is_array = stimulation is not None and not is_stimulus(stimulation)
         if is_array and n_steps is None and inputs is None and np.ndim(stimulation) > 1:
             n_steps = np.shape(stimulation)[-2]
-        drive, n_steps = self.encode_inputs(inputs, n_steps)
+        drive, n_steps = self.encode_inputs(stacked(inputs), n_steps)
         light = None
         if stimulation is not None:
-            light = stimulation if is_array else stimulation_table(stimulation, n_steps, self.n_neurons)
+            light = stimulation if is_array else light_of(stimulation, n_steps, self.n_neurons)
             light = self._checked(light, self.n_neurons, "stimulation")
             if light.ndim < 2 or light.shape[-2] < n_steps:
                 raise InputError(
-                    f"stimulation needs a row for each of {n_steps} steps; got shape {tuple(light.shape)}."
+                    f"stimulation needs a row for each of {n_steps} steps; got shape {tuple(light.shape)}. For "
+                    f"constant light, use stimulation.expand({n_steps}, -1)."
                 )
         for name, series in (("inputs", drive), ("stimulation", light)):
             if series is None:
@@ -420,9 +456,7 @@ class DynamicalModel(nn.Module):
                     f"initial_state {tuple(start.shape)} and {name} {tuple(series.shape)} need the same "
                     "batch size."
                 ) from None
-        return self.run_from(
-            start, n_steps, drive, light, self.draw_noise(start, n_steps, seed) if noise else None
-        )
+        return start, n_steps, drive, light
 
     def run_from(
         self,
@@ -433,7 +467,7 @@ class DynamicalModel(nn.Module):
         noise: Tensor | None = None,
         hold: tuple[Tensor, Tensor] | None = None,
     ) -> Tensor:
-        """The frames of :meth:`simulate`, for checked arguments.
+        """The frames of :meth:`rollout`, for checked arguments.
 
         ``hold`` says which neurons are held after each step, and at what values in the user's units.
         """
@@ -518,6 +552,7 @@ class DynamicalModel(nn.Module):
         )
         self.noise.private = torch.zeros_like(self.noise.shared[:, 0])
 
+    @torch.no_grad()
     @own_precision()
     def reproduce(
         self, activity: Any, inputs: Any = None, *, conditions: Any = None, stimulation: Any = None

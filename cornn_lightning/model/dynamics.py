@@ -1,7 +1,7 @@
 """The transition: how a network of leaky tanh units moves in a frame. Here also that of full rank."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -19,7 +19,7 @@ ALL = slice(None)
 def as_alpha(alpha: Any, n_neurons: int) -> Tensor:
     """Check ``alpha = dt / tau``, and give one float64 value for each neuron."""
     try:
-        values = torch.as_tensor(alpha, dtype=torch.float64).detach().cpu()
+        values = torch.as_tensor(alpha, dtype=torch.float64, device="cpu").detach()
     except (TypeError, ValueError, RuntimeError):
         raise InputError(
             f"alpha must be a number, one number for each neuron, or 'auto'; got {alpha!r}."
@@ -170,11 +170,12 @@ class Transition(nn.Module, ABC):
     ) -> Iterator[tuple[Tensor, Tensor]]:
         """Each frame of :meth:`simulate`, with the leaking variable, of which saturated rates say too little."""
         yield rates, state
+        drives, extras, noises = (_rows(series, n_steps) for series in (inputs, extra_currents, conversion_noise))
         for step in range(n_steps):
-            currents = self.currents(rates, _at(inputs, step))
-            if extra_currents is not None:
-                currents = currents + extra_currents[..., step, :]
-            state = self.advance(state, currents, _at(conversion_noise, step))
+            currents = self.currents(rates, drives[step])
+            if (extra := extras[step]) is not None:
+                currents = currents + extra
+            state = self.advance(state, currents, noises[step])
             rates = self.to_rates(state)
             if clamp is not None:
                 is_held, level = (part[..., step, :] for part in clamp)
@@ -236,5 +237,6 @@ class Network(Transition):
         return self.linear(torch.cat([rates, inputs.expand(*rates.shape[:-1], -1)], dim=-1))
 
 
-def _at(series: Tensor | None, step: int) -> Tensor | None:
-    return None if series is None else series[..., step, :]
+def _rows(series: Tensor | None, n_steps: int) -> Sequence[Tensor | None]:
+    """Split at once, since the gradient of each single row would be a whole series of zeros."""
+    return [None] * n_steps if series is None else series[..., :n_steps, :].unbind(-2)
