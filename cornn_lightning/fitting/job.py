@@ -17,7 +17,7 @@ from cornn_lightning.data.survey import Survey
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.datamodules.recording import RecordingDataModule
 from cornn_lightning.errors import InputError
-from cornn_lightning.fitting.trainer import as_guest, quiet_trainer
+from cornn_lightning.fitting.trainer import as_guest, has_one_process, quiet_trainer, starts_processes
 from cornn_lightning.model.dynamical_model import NEEDS_JOINT_MODEL
 from cornn_lightning.model.dynamics import as_alpha
 from cornn_lightning.model.leak import DYNAMICS
@@ -166,14 +166,12 @@ class Job:
 
     @property
     def is_distributed(self) -> bool:
-        options = self.trainer_options
-        has_several = options.get("devices", 1) not in (1, [0]) or options.get("num_nodes", 1) > 1
-        return has_several or options.get("strategy", "auto") != "auto"
+        return not has_one_process(self.trainer_options)
 
     @property
     def starts_processes(self) -> bool:
         """Whether each Trainer starts its own, so that the rest of ``fit`` runs in one."""
-        return any(word in str(self.trainer_options.get("strategy")) for word in ("spawn", "fork", "notebook"))
+        return starts_processes(self.trainer_options)
 
     def measurements(self, survey: Survey) -> list[str]:
         """The kinds of noisy measurement that may be tried, from the plainest on."""
@@ -292,7 +290,7 @@ class Job:
             options = {name: value for name, value in options.items() if name not in ("strategy", "devices")}
             options["accelerator"] = "cpu"
         if log_dir is not None:
-            options["logger"] = TensorBoardLogger(log_dir, name="", version="", default_hp_metric=False)
+            options["logger"] = TensorBoardLogger(log_dir, name="", version="")
         with progress_bar(description, unit=" iterations") as bar, as_guest():
             # Lightning does nothing at all in no epochs, so the start alone is a run that stops at once.
             progress = _Progress(bar, start_only=max_iter == 0)

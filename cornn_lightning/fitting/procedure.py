@@ -27,7 +27,7 @@ from cornn_lightning.fitting.replication import describe_weights
 from cornn_lightning.fitting.trainer import as_guest, is_first_rank
 from cornn_lightning.memory import explaining_memory
 from cornn_lightning.module import CORNN
-from cornn_lightning.optim.precision import own_precision
+from cornn_lightning.optim.precision import limit_threads, own_precision
 from cornn_lightning.solvers.low_rank import solver as low_rank
 from cornn_lightning.sources import as_trials, sessions
 
@@ -131,6 +131,7 @@ def fit(
     began, given = time.perf_counter(), locals()
     job = Job(**{field.name: given[field.name] for field in fields(Job)})
     trials = as_trials(activity, inputs, stimulation=stimulation).labelled(conditions, behaviour).frozen()
+    limit_threads(trials.n_neurons, trials.n_frames)
     job.check(trials.n_neurons)
     trials = job.admit(trials)
     if job.may_have_low_rank:

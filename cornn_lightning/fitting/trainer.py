@@ -4,13 +4,19 @@ import logging
 import os
 import signal
 import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Mapping, Sized
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import lightning as L
 import torch
-from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.plugins.environments import (
+    ClusterEnvironment,
+    LightningEnvironment,
+    SLURMEnvironment,
+    TorchElasticEnvironment,
+)
+from lightning.pytorch.strategies import SingleDeviceStrategy
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
@@ -35,6 +41,49 @@ def quiet_lightning() -> Iterator[None]:
             logger.setLevel(level)
 
 
+def has_one_process(options: Mapping[str, Any]) -> bool:
+    """Whether a Trainer with these options runs in this process alone."""
+    devices = options.get("devices", 1)
+    if devices in ("auto", -1, "-1"):
+        count = 1 if options.get("accelerator", "cpu") == "cpu" else torch.cuda.device_count()
+    elif isinstance(devices, str):
+        count = len(devices.strip(",").split(",")) if "," in devices or not devices.isdigit() else int(devices)
+    else:
+        count = len(devices) if isinstance(devices, Sized) else devices
+    strategy = options.get("strategy", "auto")
+    is_single = strategy in ("auto", "single_device") or isinstance(strategy, SingleDeviceStrategy)
+    return is_single and count <= 1 and options.get("num_nodes", 1) == 1
+
+
+def starts_processes(options: Mapping[str, Any]) -> bool:
+    """Whether such a Trainer starts its own, and hands their run back."""
+    return any(word in str(options.get("strategy")) for word in ("spawn", "fork", "notebook"))
+
+
+class _GuestTrainer(L.Trainer):
+    """Takes no part in a cluster job of the host's, unless it was asked for several processes."""
+
+    is_alone = False
+
+    def fit(self, *args: Any, **kwargs: Any) -> None:
+        with ExitStack() as stack:
+            if self.is_alone:  # else only the job's first task would write its logs
+                stack.callback(setattr, _RANKED, "rank", _RANKED.rank)
+                _RANKED.rank = 0
+            if SLURMEnvironment.detect():
+                # Under any other name, Lightning resumes from whichever hpc_ckpt_*.ckpt lies in the folder.
+                stack.callback(_set_job_name, os.environ.get("SLURM_JOB_NAME"))
+                _set_job_name("interactive")
+            super().fit(*args, **kwargs)
+
+
+def _set_job_name(name: str | None) -> None:
+    if name is None:
+        del os.environ["SLURM_JOB_NAME"]
+    else:
+        os.environ["SLURM_JOB_NAME"] = name
+
+
 def quiet_trainer(max_epochs: int, callbacks: Iterable[L.Callback] = (), **options: Any) -> L.Trainer:
     """One CPU process with no files, bars or validation, unless ``options`` for the Trainer say otherwise."""
     defaults: dict[str, Any] = {
@@ -48,14 +97,30 @@ def quiet_trainer(max_epochs: int, callbacks: Iterable[L.Callback] = (), **optio
         "limit_val_batches": 0,
         "log_every_n_steps": 1,
     }
-    if not {"strategy", "devices", "num_nodes"} & set(options):
-        # Inside a SLURM or MPI job, Lightning would otherwise take this run for one rank of many.
-        defaults["plugins"] = [LightningEnvironment()]
+    options = defaults | options | {"plugins": _with_environment(options)}
     with quiet_lightning():
-        trainer = L.Trainer(max_epochs=max_epochs, callbacks=list(callbacks), **{**defaults, **options})
+        trainer = _GuestTrainer(max_epochs=max_epochs, callbacks=list(callbacks), **options)
+    trainer.is_alone = has_one_process(options)
     # Lightning would set every signal's handler again when it ends, which wipes those set in C, as faulthandler's.
-    trainer._signal_connector._get_current_signal_handlers = _replaced_handlers  # type: ignore[method-assign]
+    # It has no public way around that.
+    with suppress(AttributeError):
+        trainer._signal_connector._get_current_signal_handlers = _replaced_handlers  # type: ignore[method-assign]
     return trainer
+
+
+def _with_environment(options: Mapping[str, Any]) -> list[Any]:
+    """The user's plugins, and a cluster environment unless Lightning's own choice is right."""
+    given = options.get("plugins") or []
+    plugins = list(given) if isinstance(given, list | tuple) else [given]
+    has_own = getattr(options.get("strategy"), "cluster_environment", None) is not None
+    if has_own or any(isinstance(plugin, ClusterEnvironment) for plugin in plugins):
+        return plugins
+    if has_one_process(options) or starts_processes(options):
+        # Inside a SLURM or MPI job, Lightning would otherwise take this run for one rank of many.
+        return [*plugins, LightningEnvironment()]
+    if SLURMEnvironment.detect() and not TorchElasticEnvironment.detect():
+        return [*plugins, SLURMEnvironment(auto_requeue=False)]  # fit is many runs, and cannot resume from one
+    return plugins
 
 
 def _replaced_handlers() -> dict[Any, Any]:

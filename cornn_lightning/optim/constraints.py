@@ -69,7 +69,7 @@ class Mask(Constraint):
     elementwise = True
 
     def __init__(self, allowed: Any) -> None:
-        allowed = torch.as_tensor(allowed)
+        allowed = torch.as_tensor(allowed, device="cpu")
         if allowed.ndim != 2 or not ((allowed == 0) | (allowed == 1)).all():
             raise InputError("A mask must be a matrix of True (connection allowed) and False (forbidden).")
         self.allowed = allowed.bool()
@@ -88,7 +88,7 @@ class Dale(Constraint):
     elementwise = True
 
     def __init__(self, signs: Any) -> None:
-        signs = torch.as_tensor(signs)
+        signs = torch.as_tensor(signs, device="cpu")
         if signs.ndim != 1 or signs.dtype == torch.bool or not ((signs == 0) | (signs.abs() == 1)).all():
             raise InputError("Signs must list 1 (excitatory), -1 (inhibitory) or 0 (unknown) for each neuron.")
         self.signs = signs.to(torch.int8)

@@ -130,7 +130,8 @@ class Accumulator:
         if part.tally.frames != n_frames:
             raise SolverError(
                 f"The gradient covers {part.tally.frames} frames, but initialize() saw {n_frames}. "
-                "Call zero_grad(), accumulate every chunk once, and then step(); do not clear .grad in between."
+                "Call zero_grad(), accumulate every chunk once, and then step(); do not clear .grad in between. "
+                "Under Lightning's automatic optimization, set accumulate_grad_batches=len(loader)."
             )
         if part.is_spoiled:
             raise SolverError(

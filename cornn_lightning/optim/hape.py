@@ -136,8 +136,8 @@ class HAPE(OneGroup):
 
     def __setattr__(self, name: str, value: Any) -> None:
         # Fabric's and Lightning's wrappers inherit these methods, but step the optimizer that they wrap.
-        wrapped = vars(self).get("_optimizer")
-        object.__setattr__(wrapped if isinstance(wrapped, HAPE) and name in vars(wrapped) else self, name, value)
+        wrapped = (each for each in vars(self).values() if isinstance(each, HAPE) and name in vars(each))
+        object.__setattr__(next(wrapped, self), name, value)
 
     @property
     def frames_accumulated(self) -> int:

@@ -162,7 +162,8 @@ class Layer:
                 f" offset and weight; got {list(batch) if isinstance(batch, Mapping) else type(batch).__name__}."
             )
         given = Samples(**batch) if is_named else Samples(*batch)
-        x, target, offset, start, weight = (part if part is None else torch.as_tensor(part) for part in given)
+        tensors = (part if part is None or isinstance(part, Tensor) else torch.as_tensor(part) for part in given)
+        x, target, offset, start, weight = tensors
         assert x is not None and target is not None
         expected = (*x.shape[:-1], self.n_out)
         if x.shape[-1:] != (self.n_in,) or target.shape != expected:

@@ -1,13 +1,34 @@
 """Large matrix products: by the fastest kernel, and without the half that symmetry makes redundant."""
 
+from functools import cache
+
 import torch
 from torch import Tensor
 
 _PANELS = 8
 _NARROWEST_PANEL = 128  # narrower products no longer run at full speed
 _LEAST_FOR_ONEDNN, _LEAST_FOR_BFLOAT16 = 2**27, 2**25  # multiplications
-_HAS_ONEDNN = torch.backends.mkl.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")
-_HAS_BFLOAT16 = _HAS_ONEDNN and torch.cpu._is_avx512_bf16_supported()
+
+
+def _onednn_linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    return torch.ops.mkldnn._linear_pointwise(x, weight, bias, "none", [], "")
+
+
+@cache
+def _has_onednn() -> bool:
+    """The kernel is private, so it is tried before it is relied on."""
+    try:
+        one = torch.ones(1, 1, dtype=torch.float32, device="cpu")
+        return torch.backends.mkl.is_available() and _onednn_linear(one, one, None).item() == 1
+    except (AttributeError, RuntimeError, TypeError):
+        return False
+
+
+@cache
+def _has_bfloat16() -> bool:
+    if hasattr(torch.cpu, "get_capabilities"):
+        return bool(torch.cpu.get_capabilities().get("avx512_bf16"))
+    return getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()  # all that an older torch has
 
 
 def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
@@ -15,17 +36,17 @@ def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     is_eager = not torch.compiler.is_compiling() and not torch.jit.is_tracing() and type(x) is Tensor
     is_supported = is_eager and x.ndim == 2 and x.is_cpu and x.dtype == weight.dtype == torch.float32
     pays = is_supported and x.numel() * len(weight) >= _LEAST_FOR_ONEDNN
-    if not (pays and _HAS_ONEDNN and torch.backends.mkldnn.enabled) or torch.is_grad_enabled():
+    if not (pays and _has_onednn() and torch.backends.mkldnn.enabled) or torch.is_grad_enabled():
         return torch.nn.functional.linear(x, weight, bias)
     weight = weight if weight.T.is_contiguous() else weight.contiguous()
     bias = None if bias is None else bias.contiguous()
-    return torch.ops.mkldnn._linear_pointwise(x, weight, bias, "none", [], "")
+    return _onednn_linear(x, weight, bias)
 
 
 def rough_dtype(like: Tensor) -> torch.dtype:
     """bfloat16 where the CPU multiplies it faster than this tensor's own type."""
-    is_faster = _HAS_BFLOAT16 and like.is_cpu and like.dtype == torch.float32 and torch.backends.mkldnn.enabled
-    return torch.bfloat16 if is_faster else like.dtype
+    is_supported = like.is_cpu and like.dtype == torch.float32 and torch.backends.mkldnn.enabled
+    return torch.bfloat16 if is_supported and _has_bfloat16() and _has_onednn() else like.dtype
 
 
 def rough_linear(x: Tensor, weight: Tensor) -> Tensor:
