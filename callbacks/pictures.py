@@ -4,12 +4,12 @@ from functools import partial
 
 import lightning as L
 import torch
-from lightning.pytorch.loggers import TensorBoardLogger
 
 from cornn_lightning.data.batches import each_loader, fresh_pass
 from cornn_lightning.data.checks import positive_integer
 from cornn_lightning.data.trials import Trials
-from cornn_lightning.module import CORNN
+from cornn_lightning.module import CORNN, cornn_in
+from cornn_lightning.module.hosting import boards_of, logged_step
 from cornn_lightning.report import plot_flow, plot_time_constants, plot_traces, plot_trajectories, plot_weights
 from cornn_lightning.report.canvas import Draw, as_pixels
 
@@ -27,24 +27,19 @@ class Pictures(L.Callback):
         self.horizon = positive_integer("horizon", horizon)
 
     def on_train_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        assert isinstance(pl_module, CORNN)
-        log_weights(trainer, pl_module)
-        log_picture(trainer, "time_constants", partial(plot_time_constants, pl_module))
-        log_traces(trainer, pl_module, self.horizon)
-        log_population(trainer, pl_module)
-
-
-def _boards(trainer: L.Trainer) -> list[TensorBoardLogger]:
-    loggers = trainer.loggers if trainer.is_global_zero else []
-    return [logger for logger in loggers if isinstance(logger, TensorBoardLogger)]
+        model = cornn_in(pl_module)
+        log_weights(trainer, model)
+        log_picture(trainer, "time_constants", partial(plot_time_constants, model))
+        log_traces(trainer, model, self.horizon)
+        log_population(trainer, model)
 
 
 def log_picture(trainer: L.Trainer, tag: str, draw: Draw) -> None:
     """Draw a figure for the Trainer's TensorBoard loggers, if it has any."""
-    if boards := _boards(trainer):
+    if boards := boards_of(trainer):
         pixels = as_pixels(draw)
         for board in boards:
-            board.experiment.add_image(tag, pixels, trainer.global_step, dataformats="HWC")
+            board.experiment.add_image(tag, pixels, logged_step(trainer), dataformats="HWC")
 
 
 def log_weights(trainer: L.Trainer, model: CORNN) -> None:
@@ -54,7 +49,7 @@ def log_weights(trainer: L.Trainer, model: CORNN) -> None:
 
 def log_population(trainer: L.Trainer, model: CORNN) -> None:
     """Log ``trajectories`` and ``flow``, of the training data."""
-    if not _boards(trainer):
+    if not boards_of(trainer):
         return
     trials = getattr(loader := trainer.train_dataloader, "trials", None)
     if not isinstance(trials, Trials):
@@ -66,7 +61,7 @@ def log_population(trainer: L.Trainer, model: CORNN) -> None:
 
 def log_traces(trainer: L.Trainer, model: CORNN, horizon: int) -> None:
     """Log ``traces``: the longest stretch in the first batch of the validation data, or else the training data."""
-    if not _boards(trainer):
+    if not boards_of(trainer):
         return
     title, loader = "Training data", trainer.train_dataloader
     if sum(trainer.num_val_batches):

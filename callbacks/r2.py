@@ -9,7 +9,8 @@ from cornn_lightning.callbacks.pictures import log_traces
 from cornn_lightning.data.checks import positive_integer
 from cornn_lightning.data.chunk import shift
 from cornn_lightning.evaluation.metrics import PooledR2
-from cornn_lightning.module import CORNN
+from cornn_lightning.module import cornn_in
+from cornn_lightning.optim.precision import own_precision
 
 
 class R2(L.Callback):
@@ -29,8 +30,9 @@ class R2(L.Callback):
         self._metrics: dict[tuple[str, int], PooledR2] = {}
 
     @torch.no_grad()
-    def _update(self, model: L.LightningModule, batch: Any, loader: int = 0) -> None:
-        assert isinstance(model, CORNN)
+    @own_precision()
+    def _update(self, module: L.LightningModule, batch: Any, loader: int = 0) -> None:
+        model = cornn_in(module)
         chunk, measurement = model.as_chunk(batch), model.measurement
         for name, horizon in self.horizons.items():
             rows = chunk.origins(horizon)
@@ -72,12 +74,10 @@ class R2(L.Callback):
 
     def on_train_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         if not sum(trainer.num_val_batches):
-            assert isinstance(pl_module, CORNN)
             self._metrics = {}
-            for chunk in pl_module.training_chunks():
+            for chunk in cornn_in(pl_module).training_chunks():
                 self._update(pl_module, chunk)
             self._log(trainer, pl_module, "train")
 
     def on_train_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        assert isinstance(pl_module, CORNN)
-        log_traces(trainer, pl_module, self.horizons["free_running"])
+        log_traces(trainer, cornn_in(pl_module), self.horizons["free_running"])

@@ -8,7 +8,7 @@ import lightning as L
 from cornn_lightning.callbacks.pictures import log_picture, log_weights
 from cornn_lightning.errors import InputError
 from cornn_lightning.evaluation.metrics import weight_correlation, weight_slope
-from cornn_lightning.module import CORNN
+from cornn_lightning.module import cornn_in
 from cornn_lightning.report import plot_weight_recovery
 
 
@@ -41,10 +41,10 @@ class WeightCorrelation(L.Callback):
             )
 
     def _log(self, model: L.LightningModule) -> float:
-        assert isinstance(model, CORNN)
-        correlation = float(weight_correlation(model.recurrent_weight, self._truth))
+        weight = cornn_in(model).recurrent_weight
+        correlation = float(weight_correlation(weight, self._truth))
         model.log("weight_correlation", correlation, prog_bar=True, sync_dist=True)
-        model.log("weight_slope", float(weight_slope(model.recurrent_weight, self._truth)), sync_dist=True)
+        model.log("weight_slope", float(weight_slope(weight, self._truth)), sync_dist=True)
         return correlation
 
     def on_validation_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
@@ -58,6 +58,6 @@ class WeightCorrelation(L.Callback):
         self._log(pl_module)
 
     def on_train_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        assert isinstance(pl_module, CORNN)
-        log_weights(trainer, pl_module)
-        log_picture(trainer, "weights/against_true", partial(plot_weight_recovery, pl_module, self._truth))
+        model = cornn_in(pl_module)
+        log_weights(trainer, model)
+        log_picture(trainer, "weights/against_true", partial(plot_weight_recovery, model, self._truth))

@@ -10,6 +10,7 @@ from cornn_lightning.data.checks import positive_integer
 from cornn_lightning.data.chunk import Chunk
 from cornn_lightning.data.trials import Cut, Trials
 from cornn_lightning.model import DynamicalModel
+from cornn_lightning.optim.precision import own_precision
 from cornn_lightning.regression.own_history import USUAL_HORIZON
 
 
@@ -31,7 +32,9 @@ class ChunkLoader:
     def __iter__(self) -> Iterator[Chunk]:
         for index, cuts in enumerate(self.plans):
             # Chunks from disk get no key, so nothing of them is kept and memory does not grow with time.
-            yield self.trials.load(cuts, key=index if self.trials.in_memory else None)
+            with own_precision():
+                chunk = self.trials.load(cuts, key=index if self.trials.in_memory else None)
+            yield chunk
 
 
 class TrialsDataModule(L.LightningDataModule, ABC):
@@ -49,6 +52,7 @@ class TrialsDataModule(L.LightningDataModule, ABC):
     def trials(self, stage: str) -> Trials | None:
         """The trials for ``"train"``, ``"val"``, ``"test"`` or ``"predict"``, if there are any."""
 
+    @own_precision()
     def _loader(self, stage: str) -> Any:
         trials = self.trials(stage)
         if trials is None:
@@ -56,8 +60,10 @@ class TrialsDataModule(L.LightningDataModule, ABC):
         lookback, lookahead, rank, world_size = 0, 1, 0, 1
         if self.trainer is not None:
             rank, world_size = self.trainer.global_rank, self.trainer.world_size
-            if isinstance(model := self.trainer.lightning_module, DynamicalModel):
-                lookback, lookahead = model.lookback, model.stride
+            module = self.trainer.lightning_module
+            parts = [] if module is None else module.modules()
+            for model in (part for part in parts if isinstance(part, DynamicalModel)):
+                lookback, lookahead = max(lookback, model.lookback), max(lookahead, model.stride)
                 if model.state_estimate.has_memory:  # its stride may yet be chosen
                     lookahead = max(lookahead, USUAL_HORIZON)
         if stage != "train":

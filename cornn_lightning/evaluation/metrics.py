@@ -9,6 +9,8 @@ from torchmetrics.functional import pearson_corrcoef
 
 from cornn_lightning.errors import InputError
 
+_ROUNDING = 1e-12  # of a sum of squares in float64
+
 
 def _flat_pair(fitted: Any, true: Any) -> tuple[Tensor, Tensor]:
     fitted = torch.as_tensor(fitted).detach().double()
@@ -53,55 +55,60 @@ def pooled_r2(prediction: Any, target: Any, scale: Any = None) -> Tensor:
     return metric.compute()
 
 
-class PooledR2(Metric):
-    """``1 - sum (prediction - target)^2 / sum (target - its neuron's mean)^2``, summed over frames and neurons.
+class _SquaredErrors(Metric):
+    """For each neuron, over its targets that are not NaN: their count, sum and squares, and the squared errors."""
 
-    NaN targets are left out, which torchmetrics' own ``R2Score`` cannot do. Constant targets score 0.
-    """
-
-    higher_is_better = True
-    full_state_update = False
+    is_differentiable = full_state_update = False
     sums: Tensor
 
     def __init__(self, n_neurons: int, **options: Any) -> None:
         super().__init__(**options)
         self.add_state("sums", torch.zeros(4, n_neurons, dtype=torch.float64), dist_reduce_fx="sum")
 
-    def update(self, prediction: Tensor, target: Tensor) -> None:
+    def update(self, preds: Tensor, target: Tensor) -> None:
         """Add predictions and targets of shape ``(..., neurons)``."""
-        if prediction.shape != target.shape or target.shape[-1] != self.sums.shape[1]:
+        if preds.shape != target.shape or target.shape[-1] != self.sums.shape[1]:
             raise InputError(
                 f"Expected prediction and target of one shape, (..., {self.sums.shape[1]}); "
-                f"got {tuple(prediction.shape)} and {tuple(target.shape)}."
+                f"got {tuple(preds.shape)} and {tuple(target.shape)}."
             )
         target = target.detach().reshape(-1, target.shape[-1]).double()
-        error = (prediction.detach().reshape(target.shape) - target).masked_fill_(target.isnan(), 0)
+        error = (preds.detach().reshape(target.shape) - target).masked_fill_(target.isnan(), 0)
         parts = ((target == target).double(), target.nan_to_num(), target.square().nan_to_num_(), error.square_())
-        self.sums += torch.stack([part.sum(0) for part in parts])
+        self.sums = self.sums + torch.stack([part.sum(0) for part in parts])
+
+    def _variations(self) -> Tensor:
+        count, total, squares, _ = self.sums
+        return squares - total.square() / count.clamp(min=1)
+
+
+class PooledR2(_SquaredErrors):
+    """``1 - sum (preds - target)^2 / sum (target - its neuron's mean)^2``, summed over frames and neurons.
+
+    It is called as ``metric(preds, target)``, as torchmetrics' own are. NaN targets are left out, which their
+    ``R2Score`` cannot do. Constant targets score 0.
+    """
+
+    higher_is_better = True
 
     @property
     def variation(self) -> float:
         """The targets' summed squared distance from their neurons' means."""
-        count, total, squares, _ = self.sums
-        return float((squares - total.square() / count.clamp(min=1)).sum())
+        return float(self._variations().sum())
 
     def compute(self) -> Tensor:
         return 1 - self.sums[3].sum() / self.variation if self.variation > 0 else self.sums.new_zeros(())
 
 
-class ForecastError(Metric):
-    """The mean square of errors, leaving out those that are NaN because their target is missing."""
+class ForecastError(_SquaredErrors):
+    """Each neuron's mean squared error over the variance of its targets, averaged over the neurons that vary.
+
+    It depends on nothing of a model but its forecasts, and not on the neurons' units.
+    """
 
     higher_is_better = False
-    full_state_update = False
-    sums: Tensor
-
-    def __init__(self, **options: Any) -> None:
-        super().__init__(**options)
-        self.add_state("sums", torch.zeros(2, dtype=torch.float64), dist_reduce_fx="sum")
-
-    def update(self, error: Tensor) -> None:
-        self.sums += torch.stack([error.double().square().nansum(), (error == error).sum()])
 
     def compute(self) -> Tensor:
-        return self.sums[0] / self.sums[1].clamp(min=1)
+        variations = self._variations()
+        varies = variations > _ROUNDING * self.sums[2]
+        return (self.sums[3] / variations).where(varies, 0).sum() / varies.sum().clamp(min=1)

@@ -145,26 +145,28 @@ class CORNN(Training, Validation, Arguments):
             check_memory(n_neurons, n_inputs, n_frames=0)
 
         first_alpha, first_stride = FIRST_ALPHA if learn_alpha else alpha, 1 if isinstance(stride, str) else stride
-        super().__init__(
-            n_neurons,
-            n_inputs,
-            alpha=first_alpha,
-            dynamics=dynamics,
-            bias=bias,
-            stride=first_stride,
-            dt=dt,
-            rank=None if isinstance(rank, str) else rank,
-            gating=gating,
-        )
-        self.save_hyperparameters(ignore=["constraints"])
+        with torch.device("cpu"):  # a Trainer, or `to`, moves it as a whole
+            super().__init__(
+                n_neurons,
+                n_inputs,
+                alpha=first_alpha,
+                dynamics=dynamics,
+                bias=bias,
+                stride=first_stride,
+                dt=dt,
+                rank=None if isinstance(rank, str) else rank,
+                gating=gating,
+            )
+            self.errors = torch.nn.ModuleDict({stage: ForecastError(n_neurons) for stage in ("val", "test")})
+        names = [name for name in inspect.signature(CORNN).parameters if name != "constraints"]
+        self.save_hyperparameters(*(names if self._is_built_as_part() else ()), ignore=["constraints"])
         # Under LightningCLI, Lightning 2.5.0 leaves out arguments that are linked from the data.
         self.hparams.update(n_neurons=n_neurons, n_inputs=n_inputs)
         self.automatic_optimization = False
         self.logged_iterations = []
-        self.errors = torch.nn.ModuleDict({stage: ForecastError() for stage in ("val", "test")})
-        names = inspect.signature(CORNN).parameters.keys() - {"constraints"}
         self._record_arguments(given, {name: value for name, value in locals().items() if name in names})
-        self._build_solver(as_constraints(constraints))
+        with torch.device("cpu"):
+            self._build_solver(as_constraints(constraints))
 
     def _checked_arguments(self, arguments: dict[str, Any]) -> dict[str, Any]:
         return CORNN(**arguments, constraints=self.solver.settings.constraints)._arguments
@@ -189,6 +191,19 @@ class CORNN(Training, Validation, Arguments):
 
 
 load = CORNN.load
+
+
+def cornn_in(module: torch.nn.Module) -> CORNN:
+    """The module itself, or the one ``CORNN`` that is a part of it."""
+    if isinstance(module, CORNN):
+        return module
+    found = [part for part in module.modules() if isinstance(part, CORNN)]
+    if len(found) != 1:
+        raise InputError(
+            f"This callback scores one CORNN, and {type(module).__name__} holds {len(found)}. Leave the callback "
+            "out, and log the scores of cornn_lightning.evaluation yourself."
+        )
+    return found[0]
 
 
 def _plain(name: str, value: Any) -> Any:

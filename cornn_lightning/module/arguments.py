@@ -1,16 +1,19 @@
 """The arguments in force, and what becomes of an edit of ``hparams``."""
 
+import inspect
 import reprlib
 from collections.abc import Mapping, MutableMapping
 from copy import deepcopy
 from dataclasses import fields
 from typing import Any, NoReturn
 
+import lightning as L
 from lightning.pytorch.utilities import AttributeDict
 
 from cornn_lightning.errors import InputError
 from cornn_lightning.model.dynamics import as_alpha
 from cornn_lightning.module.checkpoints import Checkpoints
+from cornn_lightning.module.hosting import check_averaging
 from cornn_lightning.optim import Constraint
 from cornn_lightning.solvers import Settings, solver_for
 
@@ -36,16 +39,35 @@ class Arguments(Checkpoints):
 
     _shadowed: set[str]
     """Names under which ``hparams`` holds an argument of a subclass, and not ours."""
+    _revisions: dict[str, Any]
+    """What has replaced the arguments that Lightning recorded."""
+
+    @property
+    def hparams_initial(self) -> AttributeDict:
+        """What Lightning logs."""
+        return AttributeDict(super().hparams_initial | deepcopy(self._revisions))
 
     def _checked_arguments(self, arguments: dict[str, Any]) -> dict[str, Any]:
         """As the constructor would record them, or its refusal."""
         raise NotImplementedError
 
     def _record_arguments(self, given: dict[str, Any], plain: dict[str, Any]) -> None:
-        self._arguments = deepcopy(plain)
+        self._arguments, self._revisions = deepcopy(plain), {}
+        if self._is_built_as_part():  # Lightning has then taken the other module's arguments for ours
+            self.hparams.update(deepcopy(plain))
+            self._revisions = deepcopy(plain)
         self._shadowed = {
             name for name in _differing(self.hparams, plain) if self.hparams[name] is not given[name]
         }
+
+    def _is_built_as_part(self) -> bool:
+        """Whether it is the constructor of another LightningModule that builds this one."""
+        frame = inspect.currentframe()
+        while frame is not None and frame.f_locals.get("self") is self:
+            frame = frame.f_back
+        if frame is None or frame.f_code.co_name != "__init__":
+            return False
+        return isinstance(frame.f_locals.get("self"), L.LightningModule)
 
     def _build_solver(self, constraints: list[Constraint]) -> None:
         arguments = self._arguments
@@ -67,7 +89,7 @@ class Arguments(Checkpoints):
         """The names under which these hold something other than what is in force."""
         names = [name for name in _differing(hparams, self._arguments) if name not in self._shadowed]
         # The constructor records no constraints, though a subclass may.
-        return names + ["constraints"] * ("constraints" in hparams and "constraints" not in self._hparams_initial)
+        return names + ["constraints"] * ("constraints" in hparams and "constraints" not in self.hparams_initial)
 
     def _show_arguments(self, hparams: MutableMapping[str, Any]) -> None:
         """Write what is in force over any edits."""
@@ -113,12 +135,15 @@ class Arguments(Checkpoints):
             self._build_solver(self.solver.settings.constraints)
             self.measurement, self.state_estimate, self.own_noise = parts
             self._optimizer = self._resume_state = None  # so the run starts anew
-            self._hparams_initial = AttributeDict(self.hparams_initial | changes)  # which is what Lightning logs
+            self._revisions = self._revisions | changes
         self._show_arguments(self.hparams)
 
     def setup(self, stage: str) -> None:
         if stage == "fit":
             self._adopt_edits()
+            if self.attached_trainer is not None:
+                is_exact, settings = self.rank is None and not self.state_estimate.has_memory, self.solver.settings
+                check_averaging(self.trainer, is_exact and not (settings.learn_alpha or settings.learn_limits))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
@@ -127,7 +152,7 @@ class Arguments(Checkpoints):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         stored = checkpoint.get("hyper_parameters", {})
-        is_resuming = self._trainer is not None and self.trainer.training
+        is_resuming = self.attached_trainer is not None and self.trainer.training
         if is_resuming and (
             changes := self._changes({name: stored[name] for name in stored.keys() - {"constraints"}})
         ):

@@ -12,7 +12,7 @@ from cornn_lightning.data.profile import coverage_of
 from cornn_lightning.errors import InputError, warn
 from cornn_lightning.model.dynamical_model import NEEDS_JOINT_MODEL
 from cornn_lightning.module.admission import admitted, as_session
-from cornn_lightning.optim.precision import lacks_float64, own_precision
+from cornn_lightning.optim.precision import lacks_float64, limit_threads, own_precision
 from cornn_lightning.solvers import Solver
 
 
@@ -34,6 +34,26 @@ class SolverModule(AnalyzableModel, L.LightningModule):
     @property
     def last_iteration(self) -> dict[str, float]:
         return self.logged_iterations[-1] if self.logged_iterations else {}
+
+    @property
+    def attached_trainer(self) -> L.Trainer | None:
+        """``trainer``, or ``None`` where that would raise."""
+        try:
+            return self.trainer if isinstance(self.trainer, L.Trainer) else None
+        except RuntimeError:
+            return None
+
+    @property
+    def _root_module(self) -> L.LightningModule:
+        """The one that the Trainer runs, and that alone may log: this one, or one that it is a part of."""
+        trainer = self.attached_trainer
+        return self if trainer is None or trainer.lightning_module is None else trainer.lightning_module
+
+    @property
+    def _optimizer_index(self) -> int | None:
+        """Where the solver's optimizer stands among the Trainer's, if it is there."""
+        optimizers = [] if self.attached_trainer is None else self.trainer.optimizers
+        return optimizers.index(self._optimizer) if self._optimizer in optimizers else None
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
         """As for any module, except that it stays on the CPU in place of a device without float64, such as MPS."""
@@ -87,6 +107,7 @@ class SolverModule(AnalyzableModel, L.LightningModule):
         """Raise if ``hparams`` asks for other arguments than those in force."""
         raise NotImplementedError
 
+    @own_precision()
     def partial_fit(
         self,
         activity: Any,
@@ -118,6 +139,7 @@ class SolverModule(AnalyzableModel, L.LightningModule):
         new, view = as_session(activity) if new_session else None, self.with_parts()
         view.sessions = [] if new_session else self.sessions  # a new one gets no earlier session's units
         given = view.trials_of(activity if new is None else new, inputs, stimulation, least_frames=self.stride + 1)
+        limit_threads(self.n_neurons, given.n_frames)
         if given.has_stimulation and not self.solver.takes_stimulation:
             raise InputError(NEEDS_JOINT_MODEL)
         for chunk in given.chunks():

@@ -31,10 +31,10 @@ class Checkpoints(SolverModule):
     _hands_back = False
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["cornn"] = self._section()
+        checkpoint["cornn"] = self._section() | {"optimizer_index": self._optimizer_index or 0}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        resumed = self._trainer and self.trainer.ckpt_path
+        resumed = self.attached_trainer and self.trainer.ckpt_path
         if resumed and zipfile.is_zipfile(resumed):  # a plugin may keep checkpoints elsewhere, in any format
             file.check_intact(resumed)
         self._restore(checkpoint)
@@ -77,7 +77,7 @@ class Checkpoints(SolverModule):
         settings = self.solver.settings
         settings.constraints = settings.constraints or from_records(own["constraints"])
         self.solver.load_state_dict(own["solver"])
-        states = checkpoint.get("optimizer_states")
+        states = checkpoint.get("optimizer_states", [])[own.get("optimizer_index", 0) :]
         self.solver.saved_optimizer = states[0] if states and "hape" in states[0] else None
         if tensors.get("network.linear.weight", tensors.get("network.loadings")).dtype == torch.float64:
             self.double()
@@ -88,7 +88,7 @@ class Checkpoints(SolverModule):
 
     def teardown(self, stage: str) -> None:
         # Of a spawned or forked run, Lightning brings back only the state_dict, so the rest travels inside it.
-        launcher = self._trainer and self.trainer.strategy.launcher
+        launcher = self.attached_trainer and self.trainer.strategy.launcher
         self._hands_back = stage == "fit" and hasattr(launcher, "update_main_process_results")
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
@@ -118,7 +118,7 @@ class Checkpoints(SolverModule):
             "state_dict": {name: part for name, part in self.state_dict().items() if name != _RUN},
         }
         self.on_save_checkpoint(checkpoint)
-        checkpoint["cornn"]["resume_state"] = None
+        checkpoint["cornn"] |= {"resume_state": None, "optimizer_index": 0}
         if not with_recording:
             with own_precision(self.device.type):
                 solver = self.solver.state_without_recording()
@@ -127,6 +127,7 @@ class Checkpoints(SolverModule):
         file.write_checkpoint(checkpoint, path)
 
     @classmethod
+    @own_precision()
     def load(cls, path: str | os.PathLike[str], constraints: Any = None) -> Self:
         """Open a file from :meth:`save` or from a Trainer, on the CPU. No code in the file is run.
 

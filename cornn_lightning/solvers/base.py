@@ -105,6 +105,10 @@ class Solver(ABC):
     def __init__(self, model: DynamicalModel, settings: Settings) -> None:
         self.model, self.settings = model, settings
 
+    def __getstate__(self) -> dict[str, Any]:
+        # The data belong to a run, and a copy is in none.
+        return {name: value for name, value in vars(self).items() if name != "training_trials"}
+
     def options(self) -> tuple[str, ...]:
         """Which of the settings that not every solver has this one uses."""
         return tuple(_OWNERS)

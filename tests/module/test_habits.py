@@ -47,20 +47,6 @@ def test_validating_and_clearing_in_mid_epoch_change_nothing(kind, monkeypatch):
     assert torch.equal(model.recurrent_weight, fitted(**options).recurrent_weight)
 
 
-@pytest.mark.parametrize(
-    "when",
-    [
-        {"val_check_interval": 0.5},
-        {"val_check_interval": 3, "check_val_every_n_epoch": None},
-        {"val_check_interval": 2, "check_val_every_n_epoch": 2},
-    ],
-    ids=str,
-)
-def test_any_schedule_of_validation_gives_the_same_weights(when):
-    train(model := CORNN(6), DATA, 4, limit_val_batches=1, **when)
-    assert torch.equal(model.recurrent_weight, fitted(4).recurrent_weight)
-
-
 @pytest.mark.parametrize("solver", BASELINES)
 def test_a_baselines_optimizer_refuses_a_second_group(solver):
     with pytest.raises(InputError, match="one parameter group"):

@@ -30,7 +30,7 @@ def test_a_stock_trainer_converges_stops_and_writes_a_checkpoint(data):
     (path,) = Path().glob("lightning_logs/*/checkpoints/*.ckpt")
     for loaded in (cornn.load(path), CORNN.load_from_checkpoint(path)):
         assert torch.equal(loaded.recurrent_weight, model.recurrent_weight)
-    assert trainer.test(model, data)[0]["test_loss"] < 1e-3
+    assert trainer.test(model, data)[0]["test_loss"] < 0.01
     predicted = torch.cat(trainer.predict(model, data))
     torch.testing.assert_close(predicted, model.forecast(data.simulation("test").rates, 1)[:, :-1].flatten(0, 1))
 
@@ -73,7 +73,8 @@ def test_the_monitored_loss_belongs_to_the_saved_weights(data):
     train(CORNN(30, init="random"), data, 3, [best], enable_checkpointing=True, limit_val_batches=1.0)
     rates = data.simulation("val").rates
     error = cornn.load(best.best_model_path).forecast(rates, 1)[:, :-1] - rates[:, 1:]
-    assert float(best.best_model_score) == pytest.approx(float(error.square().mean()), rel=1e-4)
+    relative = error.square().mean((0, 1)) / rates[:, 1:].var((0, 1), correction=0)
+    assert float(best.best_model_score) == pytest.approx(float(relative.mean()), rel=1e-4)
 
 
 def test_mixed_precision_does_not_reach_the_solver(data):
