@@ -17,6 +17,7 @@ from cornn_lightning.memory import require_memory
 BLOCK_VALUES = 1 << 20
 UNNAMED = "unnamed#"
 """How the id of a neuron without a name begins."""
+NO_LABEL = ("None", "nan", "<NA>", "")
 FILLED_INPUTS = "{} missing values of the inputs were filled with the value before."
 
 
@@ -110,6 +111,9 @@ class Recording:
         conditions: A label for each trial.
         behaviour: ``(time, variables)``: what the animal did. It drives nothing, and may have NaN.
         numbering: The ids, if they are only a program's own numbers. Sessions are not matched by those.
+        trial_numbers: Each trial's row in the source's table of trials, from 0, before any was left out.
+        overlaps: If the trials are windows, with how many of the following ones each shares time.
+        usable: The source's "events", which could align the trials, and its "columns" with a value for each.
 
     Example:
         >>> Recording(np.zeros((100, 3)), dt=0.05, trial_bounds=[(0, 40), (40, 100)])
@@ -130,6 +134,9 @@ class Recording:
     conditions: list[int | str] | None = None
     behaviour: np.ndarray | None = None
     numbering: list[int | str] | None = None
+    trial_numbers: list[int] | None = None
+    overlaps: list[int] | None = None
+    usable: dict[str, list[str]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.activity = _checked_activity(self.activity)
@@ -162,6 +169,27 @@ class Recording:
     @property
     def n_neurons(self) -> int:
         return self.activity.shape[1]
+
+    def trials(self) -> list[np.ndarray]:
+        """The activity of each trial, as ``(time, neurons)``."""
+        return [self.activity[start:stop] for start, stop in self.trial_bounds]
+
+    def averages(self) -> dict[int | str, np.ndarray]:
+        """The mean ``(time, neurons)`` of each condition's trials, by its label; without conditions, of "all".
+
+        Trials are aligned at their starts. Each frame is the mean of those that reach it and are not NaN there.
+        """
+        labels = self.conditions or ["all"] * len(self.trial_bounds)
+        found = {}
+        for label in sorted(set(labels), key=lambda label: (isinstance(label, str), label)):
+            bounds = [own for own, other in zip(self.trial_bounds, labels, strict=True) if other == label]
+            total, count = np.zeros((2, max(stop - start for start, stop in bounds), self.n_neurons))
+            for start, stop in bounds:
+                trial = self.activity[start:stop]
+                total[: len(trial)] += np.nan_to_num(trial)
+                count[: len(trial)] += ~np.isnan(trial)
+            found[label] = total / np.where(count, count, np.nan)
+        return found
 
     def __repr__(self) -> str:
         parts = [f"{self.n_frames} frames x {self.n_neurons} neurons"]
@@ -225,6 +253,12 @@ def filled_inputs(inputs: np.ndarray, name: str = "inputs") -> np.ndarray:
         )
     rows = np.where(is_known, np.arange(len(inputs))[:, None], is_known.argmax(0))
     return np.take_along_axis(inputs, np.maximum.accumulate(rows), axis=0)
+
+
+def full_turn(values: np.ndarray) -> float | None:
+    """2π or 360 if these finite values are an angle, which spans one turn and wraps; else None."""
+    span, jump = (np.ptp(values), np.abs(np.diff(values)).max()) if len(values) > 1 else (0, 0)
+    return next((turn for turn in (2 * math.pi, 360.0) if 0.9 * turn < jump <= span < 1.001 * turn), None)
 
 
 def _checked_activity(activity: Any) -> np.ndarray | LazyActivity:
@@ -338,7 +372,7 @@ def checked_conditions(labels: Any, n_trials: int) -> list[int | str]:
     if len(rows) != n_trials:
         raise InputError(f"conditions needs a label for each of the {n_trials} trials; got {len(rows)}.")
     plain = [plain_label(row) for row in rows]
-    if lacking := [trial for trial, label in enumerate(plain) if label in ("None", "nan", "<NA>", "")]:
+    if lacking := [trial for trial, label in enumerate(plain) if label in NO_LABEL]:
         raise InputError(f"Trial {lacking[0]} has no condition. Give it a label, such as 'other'.")
     return plain
 

@@ -56,6 +56,9 @@ def read(
     conditions: Any = None,
     behaviour: Any = None,
     tracked: bool | None = None,
+    align: Any = None,
+    window: Sequence[float] | None = None,
+    select: Any = None,
 ) -> Recording:
     """Read a file, a folder, an object of pandas, xarray, pynapple, neo or SpikeInterface, or an array.
 
@@ -94,9 +97,12 @@ def read(
             describe the neurons, such as an id across days. A file, or ``file:column``, has an id for each neuron.
         stimulation: Which neurons got how much light or current: a table of ``onset``, ``duration``, ``neuron``
             and perhaps ``strength``; an array laid out as the activity; a name in the source; or a file.
-        conditions: A label for each trial or frame, a name in the source, or a file.
-        behaviour: What the animal did, as for ``inputs``. Each frame takes the sample nearest to its middle.
         tracked: The same id is the same cell in other sessions, although the ids look like a program's numbering.
+        conditions: A label for each trial or frame, columns of the trials, names in the source, or a file.
+        behaviour: What the animal did, as for ``inputs``.
+        align: The event of each trial: its times in seconds, a column of the trials, a name, or a file.
+        window: ``(start, stop)`` seconds from that event, or else from each trial's start. Windows may overlap.
+        select: The trials to keep: a mask, indices, a column of flags, or rules such as ``"outcome=hit"``.
 
     Raises:
         CORNNError: The source is missing, damaged, ambiguous or too large, or needs a library.
@@ -153,4 +159,8 @@ def _amend(original: Recording, request: Request, stream: bool | str) -> Recordi
     if original.neuron_ids == original.numbering and not request.tracked:
         amended.numbering = list(amended.neuron_ids)
     options = original.read_options | request.as_json()
+    if not {"trials", "trial_times", "trial_length", "align"} & request.as_json().keys():
+        rows = amended.trial_numbers or []
+        amended.trial_numbers = original.trial_numbers and [original.trial_numbers[row] for row in rows]
+        amended.overlaps = original.overlaps and [original.overlaps[row] for row in rows]
     return replace(amended, source=original.source, notes=notes, read_options=options)

@@ -1,8 +1,8 @@
 """What passes between the stages: from a format to the interpreter, and from there to the assembly."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -35,24 +35,35 @@ class Grid(list[Any]):
 
 
 @dataclass
-class Series:
-    """A signal on a clock of its own, such as running speed. ``values`` is ``(samples, channels)``.
+class Timed:
+    """Anything that happens beside the activity: a signal, a step function, events or intervals such as trials.
 
     Attributes:
-        is_momentary: Each sample is an event, such as a lick, and says nothing of the time after it.
+        stops: NaN for all but intervals.
+        columns: What is known of each row: values, labels, target neurons, and the times of its own events.
+        clock: What the starts and stops count.
     """
 
-    values: np.ndarray
-    times: np.ndarray
-    is_momentary: bool = False
+    kind: Literal["samples", "steps", "events", "intervals"]
+    starts: np.ndarray
+    stops: np.ndarray
+    columns: pd.DataFrame
+    clock: str = "seconds"
 
+    @classmethod
+    def at(cls, kind: Any, times: Any, columns: Any = None, clock: str = "seconds") -> "Timed":
+        times = np.asarray(times, float)
+        table = pd.DataFrame(index=range(len(times))) if columns is None else pd.DataFrame(columns)
+        return cls(kind, times, np.broadcast_to(np.nan, len(times)), table.reset_index(drop=True), clock)
 
-@dataclass
-class Intervals:
-    """``(n, 2)`` starts and stops that the format declares to be seconds, and its other columns about them."""
+    @classmethod
+    def between(cls, edges: Any, columns: Any = None, clock: str = "seconds") -> "Timed":
+        starts, stops = np.asarray(edges, float).reshape(-1, 2).T
+        return replace(cls.at("intervals", starts, columns, clock), stops=stops)
 
-    seconds: np.ndarray
-    columns: dict[str, Any] = field(default_factory=dict)
+    @property
+    def edges(self) -> np.ndarray:
+        return np.column_stack([self.starts, self.stops])
 
 
 @dataclass(frozen=True)
@@ -72,6 +83,7 @@ class Population:
             and ``regions`` from them.
         labels: The curation's verdict on each neuron, such as "accepted" or "noise".
         trials: The source's own trials, in seconds or in frames.
+        invalid: The intervals in which nothing that was recorded counts.
         extras: Loaders of whatever else the source holds, by name, for inputs, trials and regions.
         rows: Each neuron's, in formats that have such tables.
     """
@@ -81,7 +93,8 @@ class Population:
     about: dict[str, Any] = field(default_factory=dict)
     labels: list[str] | None = None
     regions: list[str] | None = None
-    trials: Intervals | list[tuple[int, int]] | None = None
+    trials: Timed | list[tuple[int, int]] | None = None
+    invalid: Timed | None = None
     extras: Mapping[str, Callable[[], Any]] = field(default_factory=dict)
 
 
@@ -142,7 +155,7 @@ class Contents:
         probes: Loaders of probes or shanks on one clock, by name. They go side by side, or ``key`` chooses.
         usual: The name in the tree that is read unless ``key`` says otherwise.
         is_column_major: Whether the habits of MATLAB, rather than of NumPy, are likely for the order of axes.
-        trials, extras: As for `Population`, for any of the offers.
+        trials, invalid, extras: As for `Population`, for any of the offers.
     """
 
     tree: dict[str, Any] = field(default_factory=dict)
@@ -152,7 +165,8 @@ class Contents:
     probes: dict[str, Callable[[], "Contents"]] = field(default_factory=dict)
     usual: str | None = None
     is_column_major: bool = False
-    trials: Intervals | None = None
+    trials: Timed | None = None
+    invalid: Timed | None = None
     extras: dict[str, Callable[[], Any]] = field(default_factory=dict)
 
 

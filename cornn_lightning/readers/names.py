@@ -18,6 +18,7 @@ _UNITS = {
 }
 _UNIT = "|".join(_UNITS.values())
 _NUMBER = "(id|index|idx|number|num|no|nr|name|label)?s?"
+_LIGHT = "(light|laser|led|opto|optogenetic|photo|stim|stimulus|stimulation)"
 
 _PATTERNS = {
     "time": (
@@ -56,10 +57,19 @@ _PATTERNS = {
         "|temporal(weight|component)s?"
     ),
     "settings": "param(eter)?s?|ops|options|settings|meta(data)?|info|config",
-    "start": f"(trial)?(start|onset|begin)s?(times?|frames?)?({_UNIT})?",
-    "stop": f"(trial)?(stop|offset|end)s?(times?|frames?)?({_UNIT})?",
-    "duration": f"(stim|pulse)?(duration|dur|length|width)s?(in)?(frames?|{_UNIT})?",
-    "strength": "(light|laser|stim)?(strength|power|amplitude|amp|intensity|current)s?([muμnp]?[wa])?",
+    "start": f"(trial)?(start|onset|begin)s?(times?|frames?)?(in)?({_UNIT})?|intervals0",
+    "stop": f"(trial)?(stop|offset|end)s?(times?|frames?)?(in)?({_UNIT})?|intervals1",
+    "duration": f"{_LIGHT}?(duration|dur)s?(in)?(frames?|{_UNIT})?",
+    "width": f"(stim|pulse)?(duration|dur|length|width)s?(in)?(frames?|{_UNIT})?",
+    "times": f".*(times?|timestamps?|onsets?)(in)?({_UNIT})?",
+    "strength": f"{_LIGHT}*(strength|power|amplitude|amp|intensity|current|level)s?(in)?([muμnp]?[wav]|watts)?",
+    "switch": f"(is|has)?{_LIGHT}+(on|present|trial)?|on",
+    "pulse width": f"pulse(duration|dur|length|width)(in)?({_UNIT})?",
+    "pulse period": f"(pulse)?period(in)?({_UNIT})?",
+    "pulse rate": f"(pulse|{_LIGHT})?(frequency|freq|rate)(in)?(hz)?",
+    "pulses": "(n|num|number)(of)?pulses(per(pulse)?train)?|pulsecount",
+    "train period": f"intertraininterval(in)?({_UNIT})?",
+    "trains": "(n|num|number)(of)?trains",
     "stimulated": f"(stim|stimulated|target|targeted)?(neuron|cell|unit|roi){_NUMBER}|targets?",
     "not activity": (
         "(task)?inputs?|stim(ulus|uli)?|behaviou?r|pos(ition)?s?|xyz?|speed|velocity|coord(inate)?s|centroids?"
@@ -87,6 +97,11 @@ def time_unit_in(name: str) -> str | None:
     words = re.findall(r"[^\W_]+", spaced.lower())
     stated = (unit for unit, spellings in _UNITS.items() for word in words if word in spellings.split("|"))
     return next(stated, None)
+
+
+def counts_frames(name: object) -> bool:
+    """Tell whether a name such as ``onset_frame`` says that times are numbers of frames."""
+    return re.search(r"frames?\W*$", folded(name)) is not None
 
 
 def matching(wanted: str, available: list[str]) -> list[str]:

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import shlex
 from dataclasses import dataclass, field, fields
 from importlib import import_module
@@ -15,6 +16,7 @@ from cornn_lightning.errors import InputError, MissingExtraError
 from cornn_lightning.errors import listing as listing
 
 SECONDS_PER_UNIT = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0}
+COMPARISON = re.compile(r"\s*(==|!=|<=|>=|=|<|>)\s*")
 
 
 def option(name: str, value: object = None) -> str:
@@ -69,6 +71,9 @@ class Request:
     conditions: Any = None
     behaviour: Any = None
     tracked: bool | None = None
+    align: Any = None
+    window: Any = None
+    select: Any = None
     notes: list[str] = field(default_factory=list, init=False)
     assumptions: list[str] = field(default_factory=list, init=False)
     found: dict[str, str] = field(default_factory=dict, init=False)
@@ -78,8 +83,6 @@ class Request:
     """Whether ``unit`` named columns of a list of rows. Else it names the neurons' ids."""
     has_applied_trials: bool = field(default=False, init=False)
     """Whether ``trials`` named columns of a list of rows, which the interpreter has applied."""
-    given_trials: tuple[np.ndarray, bool] | None = field(default=None, init=False)
-    """Their starts and stops before any was sorted, split or dropped; and whether those are seconds."""
 
     def __post_init__(self) -> None:
         for name in ("dt", "sampling_rate", "bin_size", "smooth", "neuropil"):
@@ -119,6 +122,15 @@ class Request:
         length = self.trial_length
         if length is not None and (not isinstance(length, Integral) or length < 2):
             raise InputError(f"{option('trial_length')} must be 2 or more whole frames, but it is {length!r}.")
+        if self.window is not None or self.align is not None:
+            ends = list(self.window) if np.iterable(self.window) else []
+            is_pair = len(ends) == 2 and all(isinstance(end, Real) for end in ends)
+            if not is_pair or not -math.inf < ends[0] < ends[1] < math.inf:
+                raise InputError(
+                    f"{option('window')} is a start and a later stop, in seconds from the event of "
+                    f"{option('align')}, such as (-0.25, 0.45); but it is {self.window!r}."
+                )
+            self.window = [float(end) for end in ends]
 
     @property
     def keys(self) -> list[str]:
@@ -146,27 +158,11 @@ class Request:
         return as_names(self.trials) == ["none"]
 
     @property
-    def condition_names(self) -> list[str]:
-        """Those of ``conditions`` that name something in the source, or a file. Other words are labels."""
-        names = as_names(self.conditions)
-        is_one = isinstance(self.conditions, str | os.PathLike)
-        return names if is_one or (len(set(names)) == len(names) and set(names) <= self.found.keys()) else []
-
-    @property
     def claimed(self) -> set[str]:
         """The names that options have given a role other than activity."""
-        roles = (
-            self.inputs,
-            self.trials,
-            self.trial_times,
-            self.regions,
-            self.time_name,
-            self.unit,
-            self.stimulation,
-            self.conditions,
-            self.behaviour,
-        )
-        return {name for role in roles for name in as_names(role)}
+        roles = ("inputs", "stimulation", "behaviour", "conditions", "align", "trials", "trial_times", "regions")
+        names = [name for role in (*roles, "time_name", "unit") for name in as_names(getattr(self, role))]
+        return {*names, *(COMPARISON.split(rule)[0] for rule in as_names(self.select))}
 
     def note(self, sentence: str) -> None:
         """Record a choice that follows from the file or from a stated default."""
@@ -191,11 +187,10 @@ class Request:
     def as_json(self) -> dict[str, Any]:
         """Return the options that were set. Inputs given as numbers are data, and are left out."""
         given = {item.name: getattr(self, item.name) for item in fields(self) if item.init}
-        for name in ("inputs", "stimulation", "behaviour"):
-            if not as_names(given[name]):
+        for name in ("inputs", "stimulation", "behaviour", "conditions"):
+            names = as_names(given[name])
+            if not names or len(set(names)) < len(names):
                 del given[name]
-        if not self.condition_names:
-            del given["conditions"]
         return {name: _plain(value) for name, value in given.items() if value is not None}
 
 
@@ -204,6 +199,8 @@ def _plain(value: Any) -> Any:
         return os.fspath(value)
     if isinstance(value, float | np.floating):
         return float(value)
-    if np.iterable(value):
+    if isinstance(value, dict) or (hasattr(value, "items") and hasattr(value, "columns")):
+        return {str(name): _plain(column) for name, column in value.items()}
+    if np.iterable(value := value.t if hasattr(value, "time_support") else value):
         return [_plain(item) for item in (np.asarray(value) if hasattr(value, "shape") else value)]
-    return plain_id(value)
+    return bool(value) if isinstance(value, bool | np.bool_) else plain_id(value)

@@ -1,13 +1,14 @@
 """Binning of spikes, rebinning of frames, and causal smoothing."""
 
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cornn_lightning.data.recording import BLOCK_VALUES, LazyActivity
 from cornn_lightning.errors import InputError, TooLargeError
-from cornn_lightning.readers.contents import Spikes
+from cornn_lightning.readers.assembly.frames import EDGE, Frames, bounds_of, counting, meetings, to_frames, union
+from cornn_lightning.readers.contents import Spikes, Timed
 from cornn_lightning.readers.lazy import Bounds
 from cornn_lightning.readers.limits import MAX_BINS, check_memory
 from cornn_lightning.readers.request import Request, option
@@ -15,28 +16,23 @@ from cornn_lightning.readers.request import Request, option
 DEFAULT_BIN_SIZE = 0.05
 DEFAULT_SMOOTH = 0.1
 
-# In bins. Without it, 0.15 / 0.05 = 2.9999999999999996 puts a spike on an edge into the bin before.
-_EDGE = 1e-7
 _SHORTEST_GAP = 60.0
 _MOST_STRAYS, _COMPARED_SPIKES = 10, 2000
 _UNLIKELY_SILENCE = 8.0  # spikes that it would have held at the usual rate
+_LEAST_OBSERVED = 0.1  # of a bin; one spike in less would pass for a burst
 # Squares of smaller float32 values are subnormal, which makes a processor many times slower.
 _NEGLIGIBLE = 1e-18
 
-Binned = tuple[np.ndarray, np.ndarray, Bounds]
-"""Rates in spikes per second, the time at which each bin starts, and the bins of each window."""
 
-
-def bounds_of(lengths: np.ndarray | list[int]) -> Bounds:
-    stops = np.cumsum(lengths, dtype=np.int64)
-    return list(zip((stops - lengths).tolist(), stops.tolist(), strict=True))
-
-
-def without_placeholders(spikes: Spikes, request: Request) -> Spikes:
+def drop_placeholders(spikes: Spikes, request: Request) -> None:
     """Leave out an earliest time of 0 or less that recurs far more often than any other, as -1 for "none" does."""
     times = spikes.times[np.isfinite(spikes.times)]
-    if not times.size or times.min() > 0:
-        return spikes
+    if not times.size:
+        raise InputError(f"None of the {len(spikes.ids)} units has a spike.")
+    if times.size < spikes.times.size:
+        request.assume(f"{spikes.times.size - times.size} spike times are not numbers and were left out.")
+    if times.min() > 0:
+        return
     is_first = spikes.times == times.min()
     count = int(is_first.sum())
     following = np.partition(times, reach := min(count + _COMPARED_SPIKES, times.size - 1))[: reach + 1]
@@ -44,30 +40,28 @@ def without_placeholders(spikes: Spikes, request: Request) -> Spikes:
     owners = spikes.units[is_first] + (0 if spikes.trial is None else spikes.trial[is_first] * len(spikes.ids))
     # Many units may well fire in the first frame, but none fires twice at once.
     if not others.size or count <= 2 * others.max() or (times.min() == 0 and len(set(owners)) == count):
-        return spikes
+        return
     kind = "negative times" if times.min() else "times"
     request.assume(f"{count} {kind}, all {times.min():g} s, were taken as placeholders and left out.")
-    trial = None if spikes.trial is None else spikes.trial[~is_first]
-    return replace(spikes, times=spikes.times[~is_first], units=spikes.units[~is_first], trial=trial)
+    spikes.times = np.where(is_first, np.nan, spikes.times)
 
 
-def on_one_clock(
-    spikes: Spikes, bin_size: float, window: np.ndarray | None, request: Request
-) -> tuple[Spikes, np.ndarray]:
-    """Lay trials whose times start again one after another. Return the spikes, and each trial's start and stop.
+def on_one_clock(spikes: Spikes, table: Timed | None, bin_size: float, request: Request) -> tuple[Timed, Any]:
+    """Lay trials whose times start again one after another, in place. Return them, and how far each moved.
 
-    Without a ``window`` they share one, except that a trial ends early where its silence is too long for chance.
+    Without a ``table`` they are equally long, except that one ends early if its silence is too long for chance.
     """
     assert spikes.trial is not None
+    window = None if table is None or np.isnan(table.starts).all() else table.edges
     n_trials = len(window) if window is not None and request.trial_times is None else spikes.trial.max() + 1
     spans = pd.Series(spikes.times).groupby(spikes.trial).agg(["min", "max", "count"]).reindex(range(n_trials))
     first, last, times = spans["min"].min(), spans["max"].max(), spikes.times
     if window is None:
-        start = np.floor(first / bin_size + _EDGE) * bin_size
+        start = np.floor(first / bin_size + EDGE) * bin_size
         start = 0.0 if 0 < start * len(times) < _UNLIKELY_SILENCE * (last - first) else start
         expected = (spans["count"] * (last - spans["max"]) / (spans["max"] - start + bin_size)).to_numpy()
         is_short = expected > _UNLIKELY_SILENCE + np.log(len(spans))
-        stops = np.ceil(np.where(is_short, spans["max"], last) / bin_size - _EDGE) * bin_size
+        stops = np.ceil(np.where(is_short, spans["max"], last) / bin_size - EDGE) * bin_size
         times = np.minimum(times, stops[spikes.trial] - 1e-3 * bin_size)
         request.note(
             f"The file does not say how long a trial is. Going by the spikes, they run from {start:g} s to "
@@ -81,96 +75,27 @@ def on_one_clock(
             f"The times start again in each of {len(spans)} trials, so {option('trial_times')} takes one start "
             f"and stop for all, or one for each; it has {len(window)}."
         )
-    n_bins = np.ceil((max(last, stops.max()) - min(first, np.min(start))) / bin_size + 2)
-    offsets = np.arange(len(spans)) * n_bins * bin_size
-    windows = np.column_stack([start + offsets, stops + offsets])
-    return replace(spikes, times=times + offsets[spikes.trial], trial=None), windows
+    reach = max(last, np.nanmax(stops)) - min(first, np.nanmin(start)) + 2 * np.abs(request.window or 0).max()
+    offsets = np.arange(n_trials) * np.ceil(reach / bin_size + 2) * bin_size
+    columns = table.columns if table is not None and len(table.starts) == n_trials else None
+    table = Timed.between(np.column_stack([start + offsets, stops + offsets]), columns)
+    spikes.times = times + offsets[spikes.trial]
+    spikes.observed = [table.edges] * len(spikes.ids) if request.window else None
+    return table, offsets
 
 
-def bin_spikes(spikes: Spikes, bin_size: float, trials: np.ndarray | None, request: Request) -> Binned:
-    """Count spikes in the trials, else in the intervals that were observed, else wherever there are any."""
-    is_finite = np.isfinite(spikes.times)
-    if not is_finite.any():
-        raise InputError(f"None of the {len(spikes.ids)} units has a spike.")
-    if not is_finite.all():
-        request.assume(f"{np.sum(~is_finite)} spike times are not numbers and were left out.")
-    if trials is not None:
-        starts, stops = _trials_with_spikes(trials, spikes.times[is_finite], request).T
-        lengths = np.floor((stops - starts) / bin_size + _EDGE)
-    elif spikes.observed is not None:
-        starts, stops = union(np.concatenate(spikes.observed)).T
-        lengths = np.ceil((stops - starts) / bin_size - _EDGE)
-    else:
-        first, last = _active_periods(spikes.times[is_finite], request).T
-        starts = np.floor(first / bin_size + _EDGE) * bin_size
-        starts[0] = 0.0 if 0 <= starts[0] < 1 else starts[0]
-        lengths = np.floor((last - starts) / bin_size + _EDGE) + 1
-    _check_size(lengths, starts, bin_size, len(spikes.ids))
-    if not lengths.all():
-        request.assume(f"{np.sum(lengths == 0)} trials are shorter than one bin and were left out.")
-    starts, lengths = starts[lengths > 0], lengths[lengths > 0].astype(np.int64)
-    offsets = np.cumsum(lengths) - lengths
-    rates = _count(spikes, starts, lengths, bin_size, is_end_included=trials is None)
-    n_counted = int(rates.sum(dtype=np.float64))
-    if n_counted < is_finite.sum():
-        report = request.assume if trials is None else request.note
-        where = "the recording" if trials is None else "the trials' bins"
-        report(f"{is_finite.sum() - n_counted:,} spikes lie outside {where} and were left out.")
-    request.note(f"{n_counted:,} spikes were counted in bins of {bin_size:g} s, as spikes per second.")
-    rates /= bin_size
-    times = np.repeat(starts - offsets * bin_size, lengths) + np.arange(len(rates)) * bin_size
+def recorded_spans(spikes: Spikes, bin_size: float, request: Request) -> Timed:
+    """Whole bins over the intervals that were observed, or else wherever there are spikes."""
     if spikes.observed is not None:
-        _blank_unobserved(rates, times, bin_size, spikes.observed, request)
-    return rates, times, bounds_of(lengths)
-
-
-def _check_size(lengths: np.ndarray, starts: np.ndarray, bin_size: float, n_units: int) -> None:
-    n_bins = float(lengths.sum())
-    remedy = f"Give a larger {option('bin_size')}, or the part to read as {option('trial_times')}."
-    if n_bins > MAX_BINS:
-        raise TooLargeError(
-            f"Bins of {bin_size:g} s from {starts[0]:g} s to {starts[-1] + lengths[-1] * bin_size:g} s "
-            f"would number {n_bins:.3g}, and the limit is {MAX_BINS:,}. {remedy}"
-        )
-    if n_bins < 2:
-        raise InputError(f"There is no room for two bins of {bin_size:g} s. Give a smaller {option('bin_size')}.")
-    check_memory((int(n_bins), n_units + 6), 4, f"Binning {n_units} units in {n_bins:,.0f} bins", remedy)
-
-
-def _count(
-    spikes: Spikes, starts: np.ndarray, lengths: np.ndarray, bin_size: float, is_end_included: bool
-) -> np.ndarray:
-    offsets = np.cumsum(lengths) - lengths
-    counts = np.zeros((lengths.sum(), len(spikes.ids)), np.float32)
-    for first in range(0, spikes.times.size, BLOCK_VALUES):
-        times, units = (array[first : first + BLOCK_VALUES] for array in (spikes.times, spikes.units))
-        window = np.maximum(np.searchsorted(starts - _EDGE * bin_size, times, side="right") - 1, 0)
-        position = (times - starts[window]) / bin_size + _EDGE
-        length = lengths[window]
-        inside = (position >= 0) & (position < length + 2 * _EDGE * is_end_included)
-        bins = offsets[window[inside]] + np.minimum(position[inside].astype(np.int64), length[inside] - 1)
-        np.add.at(counts.reshape(-1), bins * counts.shape[1] + units[inside], np.float32(1))
-    return counts
-
-
-def _trials_with_spikes(trials: np.ndarray, times: np.ndarray, request: Request) -> np.ndarray:
-    first, last = times.min(), times.max()
-    overlaps = (trials[:, 1] > first) & (trials[:, 0] <= last)
-    if not overlaps.any():
-        raise InputError(
-            f"The trials run from {trials.min():g} s to {trials.max():g} s, but the spikes from {first:g} s "
-            f"to {last:g} s. Give {option('trial_times')} on the spikes' clock, or {option('trials', 'none')}."
-        )
-    if not overlaps.all():
-        request.assume(f"{np.sum(~overlaps)} trials lie before or after all spikes and were left out.")
-    return trials[overlaps]
-
-
-def union(intervals: np.ndarray) -> np.ndarray:
-    starts, stops = intervals[np.argsort(intervals[:, 0])].T
-    reach = np.maximum.accumulate(stops)
-    opens = np.r_[True, starts[1:] > reach[:-1]]
-    return np.column_stack([starts[opens], reach[np.r_[opens[1:], True]]])
+        starts, stops = union(np.concatenate(spikes.observed), bridged=bin_size).T
+        lengths = np.maximum(np.ceil((stops - starts) / bin_size - _LEAST_OBSERVED), 1)
+    else:
+        first, last = _active_periods(spikes.times[np.isfinite(spikes.times)], request).T
+        starts = np.floor(first / bin_size + EDGE) * bin_size
+        starts[0] = 0.0 if 0 <= starts[0] < 1 else starts[0]
+        lengths = np.floor((last - starts) / bin_size + EDGE) + 1
+    # Half a bin more is cut off again, and keeps rounding from costing a whole one.
+    return Timed.between(np.column_stack([starts, starts + (lengths + 0.5) * bin_size]))
 
 
 def _active_periods(times: np.ndarray, request: Request) -> np.ndarray:
@@ -192,34 +117,107 @@ def _active_periods(times: np.ndarray, request: Request) -> np.ndarray:
     return np.column_stack([times[edges[:-1]], times[edges[1:] - 1]])[is_kept]
 
 
-def _blank_unobserved(
-    rates: np.ndarray, times: np.ndarray, bin_size: float, observed: list[np.ndarray], request: Request
-) -> None:
-    n_blanked = 0
-    for unit, intervals in enumerate(observed):
-        starts, stops = union(intervals).T
-        firsts = np.searchsorted(times, starts - bin_size * (1 - _EDGE), side="right")
-        lasts = np.searchsorted(times, stops)
-        for first, last in zip(np.r_[0, lasts], np.r_[firsts, len(times)], strict=True):
-            rates[first:last, unit] = np.nan
-        n_blanked += bool(np.isnan(rates[:, unit]).any())
-    if n_blanked:
-        request.assume(f"{n_blanked} units were not observed throughout; their other bins are missing values.")
+def limit_to_the_spikes(spikes: Spikes, table: Timed, spans: np.ndarray, request: Request) -> np.ndarray:
+    """Return which spans lie among the spikes. A window that reaches beyond all of them is missing there."""
+    times = spikes.times[np.isfinite(spikes.times)]
+    first, last, end = times.min(), times.max(), np.nanmax(np.r_[spans.ravel(), table.stops])
+    is_slow = len(times) < 0.2 * len(spikes.ids) * (last - first)
+    if np.median(times) > 50 * end > 0 and is_slow and not (request.time_unit or request.sampling_rate):
+        raise InputError(
+            f"The trials end at {end:g} s, but the spikes run to {last:g}, and are very sparse if those are "
+            f"seconds. Give their unit, as {option('time_unit', 'ms')}, or {option('sampling_rate')}."
+        )
+    is_among = (spans[:, 1] > first) & (spans[:, 0] <= last)
+    if not is_among.any():
+        raise InputError(
+            f"The trials run from {spans.min():g} s to {spans.max():g} s, but the spikes from {first:g} s "
+            f"to {last:g} s. Give {option('trial_times')} on the spikes' clock, or {option('trials', 'none')}."
+        )
+    if request.window and spikes.observed is None:
+        silence = _UNLIKELY_SILENCE * (last - first) / len(times)
+        known = np.r_[0, first - silence * (first < 0), last + silence, table.starts, table.stops]
+        spikes.observed = [np.array([[np.nanmin(known), np.nanmax(known)]])] * len(spikes.ids)
+    return is_among
 
 
-def rebin(values: np.ndarray | LazyActivity, bounds: Bounds, factor: int) -> np.ndarray:
-    """Average each ``factor`` frames of a trial into one, skipping NaN. Frames left over are dropped."""
-    lengths = [(stop - start) // factor for start, stop in bounds]
-    check_memory((sum(lengths), values.shape[1]), values.dtype.itemsize, "The rebinned activity")
-    result = np.empty((sum(lengths), values.shape[1]), values.dtype)
-    step = max(1, BLOCK_VALUES // (factor * values.shape[1]))
-    for (source, _), (target, end) in zip(bounds, bounds_of(lengths), strict=True):
-        for first in range(target, end, step):
-            n_bins = min(step, end - first)
-            start = source + (first - target) * factor
-            block = values[start : start + n_bins * factor].reshape(n_bins, factor, -1)
-            with np.errstate(invalid="ignore"):
-                result[first : first + n_bins] = np.nansum(block, axis=1) / np.sum(~np.isnan(block), axis=1)
+def bins_in(starts: np.ndarray, lengths: np.ndarray, rows: np.ndarray, spikes: Spikes, bin_size: float) -> Frames:
+    """So many bins from the start of each of these rows of the trials."""
+    n_bins, n_units = float(lengths.sum()), len(spikes.ids)
+    remedy = f"Give a larger {option('bin_size')}, or the part to read as {option('trial_times')}."
+    if n_bins > MAX_BINS:
+        raise TooLargeError(
+            f"Bins of {bin_size:g} s from {starts[0]:g} s to {starts[-1] + lengths[-1] * bin_size:g} s "
+            f"would number {n_bins:.3g}, and the limit is {MAX_BINS:,}. {remedy}"
+        )
+    if n_bins < 2:
+        raise InputError(f"There is no room for two bins of {bin_size:g} s. Give a smaller {option('bin_size')}.")
+    check_memory((int(n_bins), n_units + 24), 4, f"Binning {n_units} units in {n_bins:,.0f} bins", remedy)
+    trial, steps = counting(lengths := lengths.astype(np.int64))
+    seconds = starts[trial, None] + (steps[:, None] + [0, 1]) * bin_size
+    numbers = np.arange(len(trial))[:, None] + [0, 1]
+    return Frames(bin_size, bounds_of(lengths), rows[trial], numbers, seconds, seconds[:, 0])
+
+
+def rates_of(spikes: Spikes, edges: np.ndarray, bin_size: float, has_trials: bool, request: Request) -> np.ndarray:
+    """Return the spikes in each bin over the time for which their unit was observed in it."""
+    times, shares = _observed(spikes, edges, bin_size)
+    rates, n_counted = np.zeros((len(edges), len(spikes.ids)), np.float32), 0
+    for first in range(0, times.size, BLOCK_VALUES):
+        block = times[first : first + BLOCK_VALUES]
+        bins, rows = meetings(block, np.full(len(block), np.nan), edges)
+        np.add.at(rates.reshape(-1), bins * rates.shape[1] + spikes.units[first + rows], np.float32(1))
+        n_counted += np.count_nonzero(np.diff(rows, prepend=-1))
+    if n_outside := np.isfinite(spikes.times).sum() - n_counted:
+        report, where = (request.note, "the trials' bins") if has_trials else (request.assume, "the recording")
+        report(f"{n_outside:,} spikes lie outside {where} and were left out.")
+    request.note(f"{n_counted:,} spikes were counted in bins of {bin_size:g} s, as spikes per second.")
+    rates /= bin_size
+    for units, bins, share in shares:
+        rates[np.ix_(bins, units)] /= np.where(share < _LEAST_OBSERVED - 1e-6, np.nan, share)[:, None]
+    if n_partial := sum(len(units) for units, bins, _ in shares if len(bins)):
+        request.assume(
+            f"{n_partial} units were not observed throughout. Their spikes were divided by the time that was "
+            "observed, and bins with less than a tenth of theirs are missing values."
+        )
+    if np.isnan(rates[0]).all() and np.isnan(rates).all():
+        raise InputError(f"No unit was observed in the trials. Check them, or give {option('trials', 'none')}.")
+    return rates
+
+
+def _observed(spikes: Spikes, edges: np.ndarray, bin_size: float) -> tuple[np.ndarray, list[tuple[Any, ...]]]:
+    """The times, with NaN for unobserved ones; and groups of units, with their incomplete bins and shares."""
+    if spikes.observed is None and spikes.invalid is None:
+        return spikes.times, []
+    observed = spikes.observed or [np.array([[-np.inf, np.inf]])] * len(spikes.ids)
+    alike = pd.factorize(pd.Series([own.tobytes() for own in observed]))[0]
+    times, shares = spikes.times.copy(), []
+    members = pd.Series(times).groupby(alike[spikes.units]).indices
+    for group in range(alike.max() + 1):
+        units, rows = np.flatnonzero(alike == group), members.get(group, [])
+        gaps = _complement(union(observed[units[0]]))
+        gaps = gaps if spikes.invalid is None else np.concatenate([gaps, spikes.invalid.edges])
+        valid = np.vstack([[-np.inf, -np.inf], _complement(union(gaps[gaps[:, 1] > gaps[:, 0]]))])
+        ends = valid[np.searchsorted(valid[:, 0], times[rows], side="right") - 1, 1]
+        # A spike at the very end of an interval belongs to it, and not to the bin that begins there.
+        times[rows] = np.where(times[rows] <= ends, np.minimum(times[rows], ends - 2 * EDGE * bin_size), np.nan)
+        share = to_frames(Timed.between(valid), None, edges)[:, 0]
+        bins = np.flatnonzero(share < 1 - 1e-5)
+        shares.append((units, bins, share[bins]))
+    return times, shares
+
+
+def _complement(intervals: np.ndarray) -> np.ndarray:
+    return np.r_[-np.inf, intervals.ravel(), np.inf].reshape(-1, 2)
+
+
+def rebin(values: LazyActivity, factor: int) -> np.ndarray:
+    """Average each ``factor`` frames into one, skipping NaN."""
+    check_memory(shape := (len(values) // factor, values.shape[1]), values.dtype.itemsize, "The rebinned activity")
+    result, step = np.empty(shape, values.dtype), max(1, BLOCK_VALUES // (factor * shape[1]))
+    for first in range(0, len(result), step):
+        block = values[first * factor : (first + step) * factor].reshape(-1, factor, shape[1])
+        with np.errstate(invalid="ignore"):
+            result[first : first + step] = np.nansum(block, axis=1) / np.sum(~np.isnan(block), axis=1)
     return result
 
 

@@ -1,69 +1,121 @@
-"""Find what inputs, trials and regions name: something in the recording's file, or a file of their own."""
+"""Find what an option names: a column of the trials, something else in the source, or a file of its own."""
 
+import os
 import re
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cornn_lightning.data.recording import as_floats
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers import formats
-from cornn_lightning.readers.contents import Population, Series, Traces
+from cornn_lightning.readers.contents import Population, Timed, Traces
 from cornn_lightning.readers.formats import libraries, text, workbook
 from cornn_lightning.readers.meaning.entries import flatten
 from cornn_lightning.readers.meaning.timing import frame_seconds
-from cornn_lightning.readers.names import choose, matching, names_a, time_unit_in
-from cornn_lightning.readers.request import SECONDS_PER_UNIT, Request, listing, option
+from cornn_lightning.readers.names import choose, last_part, matching, names_a, time_unit_in
+from cornn_lightning.readers.request import SECONDS_PER_UNIT, Request, as_names, listing, option
+
+Loaders = Mapping[str, Callable[[], Any]]
+
+
+@dataclass
+class Column:
+    """One column of a table, whose others say when its rows hold."""
+
+    table: Timed | pd.DataFrame
+    name: Any
+
+    @property
+    def columns(self) -> pd.DataFrame:
+        return self.table.columns if isinstance(self.table, Timed) else self.table
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self.columns[self.name], dtype)
+
+
+def given(role: str, population: Population, request: Request) -> list[Any]:
+    """Return what each of an option's names stands for, or else the option's own value."""
+    value = getattr(request, role)
+    return [look_up(name, role, population, request) for name in as_names(value)] or [value]
+
+
+def _columns_of_trials(population: Population) -> dict[str, Column]:
+    table = population.trials
+    return {f"trials/{name}": Column(table, name) for name in table.columns} if isinstance(table, Timed) else {}
+
+
+def is_known_name(name: str, population: Population) -> bool:
+    known = [*_columns_of_trials(population), *population.extras]
+    owner = re.sub(r"[/:.][^/:.]*$", "", name)
+    return any(matching(path, known) or os.path.isfile(os.path.expanduser(path)) for path in (name, owner))
 
 
 def look_up(name: str, role: str, population: Population, request: Request) -> Any:
-    """Load ``name`` from the source, else from the file ``name`` or ``file:variable``."""
-    available = list(population.extras)
+    """Load ``name`` or ``table/column`` from the source, else from the file ``name`` or ``file:variable``."""
+    asked, available = f"{option(role)} is {name!r}", list(population.extras)
+    columns = {} if role == "regions" else _columns_of_trials(population)
+    wanted = name.removeprefix("intervals/").replace(":", "/")
+    if matching(wanted, list(columns)) and name not in available:
+        request.use(chosen := choose(wanted, list(columns), asked))
+        return columns[chosen]
     if matching(name, available):
-        chosen = choose(name, available, f"{option(role)} is {name!r}")
-        value = population.extras[chosen]()
-        request.use(chosen)
-        is_per_frame = isinstance(population, Traces) and len(population.values) in np.shape(value)
-        is_timed = (
-            role in ("inputs", "stimulation", "behaviour") and not is_per_frame and isinstance(value, np.ndarray)
-        )
-        return _with_clock(value, chosen, population.extras, request) if is_timed else value
+        request.use(chosen := choose(name, available, asked))
+        return _with_times(chosen, population.extras, role, population, request)
     path, part = Path(name).expanduser(), ""
     if not path.is_file() and ":" in name:
         file_name, _, part = name.rpartition(":")
         path = Path(file_name).expanduser()
-    if not path.is_file():
-        held = f" It holds {listing(available, 30)}." if available else ""
-        raise InputError(f"{option(role)} is {name!r}, which is neither a file nor a name in the source.{held}")
-    with formats.blaming(path):
-        return _load(path, part, role, request)
+    if path.is_file():
+        with formats.blaming(path):
+            return _load(path, part, role, population, request)
+    if (parts := re.fullmatch(r"(.+)[/:.](.+)", name)) and matching(parts[1], available):
+        request.use(chosen := choose(parts[1], available, asked))
+        if isinstance(table := population.extras[chosen](), Timed | pd.DataFrame):
+            return _column(table, parts[2], asked)
+    held = listing([*map(last_part, columns), *available], 30)
+    raise InputError(
+        f"{asked}, which is neither a file nor a name in the source.{f' It holds {held}.' * bool(held)}"
+    )
 
 
-def _with_clock(value: np.ndarray, name: str, beside: Mapping[str, Callable[[], Any]], request: Request) -> Any:
-    """Pair an array with the timestamps in its own group, if they fit."""
-    for other, load in beside.items():
-        group, _, last = other.rpartition("/")
-        if group == name.rpartition("/")[0] and names_a("time", last) and other != name:
-            stamps, samples = np.asarray(load()), value.reshape(len(value), -1)
-            if stamps.ndim == 1 and len(stamps) in samples.shape:
-                request.use(other)
-                samples = samples if len(samples) == len(stamps) else samples.T
-                return Series(as_floats(name, samples), frame_seconds(stamps, last, request))
-    return _as_events(value, name, request)
+def _column(table: Timed | pd.DataFrame, wanted: str, asked: str) -> Column:
+    names = {str(name): name for name in Column(table, None).columns}
+    return Column(table, names[choose(wanted, list(names), asked)])
 
 
-def _as_events(value: np.ndarray, name: str, request: Request) -> Any:
-    """A rising vector that is named as times, such as ``lick_times``, is a list of events."""
-    if value.ndim == 1 and re.search("times|onsets", name, re.IGNORECASE) and (np.diff(value) >= 0).all():
-        seconds = value * SECONDS_PER_UNIT[time_unit_in(name) or request.time_unit or "s"]
-        return Series(np.ones((len(value), 1)), seconds, is_momentary=True)
-    return value
+def _with_times(name: str, beside: Loaders, role: str, population: Population, request: Request) -> Any:
+    """A rising vector named like ``lick_times`` is events, and another array may have timestamps beside it."""
+    value = beside[name]()
+    if role not in ("inputs", "stimulation", "behaviour") or not isinstance(value, np.ndarray):
+        return value
+    if isinstance(population, Traces) and len(population.values) in value.shape:
+        return value
+    if _are_times(name, value):
+        return Timed.at("events", value * SECONDS_PER_UNIT[time_unit_in(name) or request.time_unit or "s"])
+    if isinstance(population.trials, Timed) and len(population.trials.starts) == len(value):
+        return value
+    samples, group = value.reshape(len(value), -1), name.rpartition("/")[0]
+    near = [other for other in beside if other.rpartition("/")[0] == group and other != name]
+    clocks = {other: np.asarray(beside[other]()) for other in near if names_a("time,times", last_part(other))}
+    fitting = [other for other, times in clocks.items() if times.ndim == 1 and len(times) in samples.shape]
+    if not fitting:
+        return value
+    request.use(clock := max(fitting, key=lambda other: len(os.path.commonprefix([name, other]))))
+    (request.assume if len(fitting) > 1 else request.note)(f"The times of {name} were taken from {clock}.")
+    seconds = frame_seconds(clocks[clock], last_part(clock), request)
+    return Timed.at("samples", seconds, samples if len(samples) == len(seconds) else samples.T)
 
 
-def _load(path: Path, part: str, role: str, request: Request) -> Any:
+def _are_times(name: str, value: np.ndarray) -> bool:
+    is_vector = value.ndim == 1 and value.dtype.kind in "iuf" and re.search("time|onset", name, re.IGNORECASE)
+    return bool(is_vector and (np.diff(value[~np.isnan(value)].astype(float)) >= 0).all())
+
+
+def _load(path: Path, part: str, role: str, population: Population, request: Request) -> Any:
     kind, asked = formats.format_of(path), f"{option(role)} asks for {part!r}"
     if (
         (role == "regions" or (role == "conditions" and not part))
@@ -83,18 +135,7 @@ def _load(path: Path, part: str, role: str, request: Request) -> Any:
         if not part and len(entries) != 1:
             raise InputError(f"It holds {listing(entries.values())}. Give {option(role)} as {path.name}:NAME.")
         name = choose(part, list(entries), asked) if part else next(iter(entries))
-        return _as_events(entries[name].value(), name, request) if role == "inputs" else entries[name].value()
+        return _with_times(name, {at: entry.value for at, entry in entries.items()}, role, population, request)
     table = next(iter(contents.tables.values()))()
     data = table.data if table.names is None else table.data.set_axis(table.names, axis=1)
-    if not part:
-        return data
-    names = [str(name) for name in data.columns]
-    chosen = choose(part, names, asked)
-    return data.loc[
-        :, [name == chosen or (role in ("inputs", "behaviour") and names_a("time", name)) for name in names]
-    ]
-
-
-def without_counters(table: pd.DataFrame) -> pd.DataFrame:
-    """Drop the columns that only number the rows."""
-    return table.loc[:, [name != "" and not names_a("counter,trial", name) for name in table.columns]]
+    return _column(data, part, asked) if part else data

@@ -12,17 +12,22 @@ import numpy as np
 
 from cornn_lightning.data.recording import LazyActivity, plain_id
 from cornn_lightning.errors import InputError
-from cornn_lightning.readers.contents import Contents, Intervals, Offer, Row, Series, Spikes, Traces, shape_text
+from cornn_lightning.readers.contents import Contents, Offer, Row, Spikes, Timed, Traces, shape_text
 from cornn_lightning.readers.formats import hdf5
 from cornn_lightning.readers.formats.hdf5 import is_group, load_dataset, ragged, stored, text_of
-from cornn_lightning.readers.formats.nwb_light import light_columns
+from cornn_lightning.readers.formats.nwb_tables import timed_table
 from cornn_lightning.readers.lazy import WeightedSum, frames_of
 from cornn_lightning.readers.limits import check_memory
-from cornn_lightning.readers.request import SECONDS_PER_UNIT, Request, listing, option
+from cornn_lightning.readers.request import SECONDS_PER_UNIT, Request, as_names, option
 
 Opener = Callable[[], Any]
 """Gives the root group, as a context."""
-_LIGHTS = ("OptogeneticSeries", "PatternedOptogeneticStimulusTable", "PhotostimulationSeries")
+_LIGHTS = (
+    "OptogeneticSeries",
+    "PatternedOptogeneticStimulusTable",
+    "PhotostimulationSeries",
+    "OptogeneticEpochsTable",
+)
 
 
 def _type_of(node: Any) -> str:
@@ -61,23 +66,33 @@ def load(opener: Opener, request: Request) -> Contents:
                 load = partial(opened, path, _read_series, request)
                 contents.offers[path] = Offer(group["data"].shape, "rois" in group, load)
                 above = _type_of(groups.get(path.rpartition("/")[0], file))
-                contents.extras[path] = partial(opened, path, _behaviour, above == "BehavioralEvents")
+                contents.extras[path] = partial(opened, path, _timed_series, above == "BehavioralEvents")
                 request.found[path] = f"{path} ({shape_text(group['data'].shape)})"
-            elif "start_time" in group and "stop_time" in group and len(group["start_time"]):
-                contents.extras[path], request.found[path] = partial(opened, path, _intervals, request), path
-            elif "timestamps" in group and "data" not in group:
-                contents.extras[path], request.found[path] = partial(opened, path, _behaviour, True), path
-        tables = [path for path in contents.extras if "start_time" in groups[path]]
+                if above == "BehavioralEvents" or _is_momentary(group):
+                    request.found[path] = f"{path} ({group['data'].shape[0]} events)"
+            elif times := next((name for name in ("start_time", "timestamp") if len(group.get(name, ()))), None):
+                contents.extras[path] = partial(opened, path, timed_table, request)
+                request.found[path] = (
+                    f"{path} ({len(group[times])} {'intervals' if 'stop_time' in group else 'events'})"
+                )
+            elif (
+                len(group.get("timestamps", ()))
+                and getattr(group.get("data"), "ndim", 0) < 2
+                and "format" not in group
+            ):
+                contents.extras[path] = partial(opened, path, _timed_series, True)
+                request.found[path] = f"{path} ({len(group['timestamps'])} events)"
         lights = [path for path, group in groups.items() if _type_of(group) in _LIGHTS]
         for path in lights if request.stimulation is None else ():
             request.note(f"To fit the effect of the light, give {option('stimulation', path.rpartition('/')[2])}.")
-    if "intervals/trials" in tables:
-        contents.trials = contents.extras["intervals/trials"]()
-        request.use("intervals/trials")
-    if "intervals/invalid_times" in tables:
-        request.assume(f"The file marks invalid times, which were kept. Avoid them with {option('trial_times')}.")
-    if others := [path.rpartition("/")[2] for path in tables if path != "intervals/trials"]:
-        request.note(f"{option('trials')} can also name the interval tables {listing(others)}.")
+    contents.trials, contents.invalid = (
+        contents.extras.get(f"intervals/{name}", lambda: None)() for name in ("trials", "invalid_times")
+    )
+    request.use("intervals/trials", "intervals/invalid_times")
+    for name in ("trials", "trial_times"):
+        if [path.rpartition("/")[2] for path in as_names(getattr(request, name))] == ["invalid_times"]:
+            request.assume("invalid_times holds no trials. Its intervals are left out without being named.")
+            setattr(request, name, None)
     return contents
 
 
@@ -186,30 +201,43 @@ def _read_units(table: Any, request: Request) -> Spikes:
     return spikes
 
 
-def _intervals(table: Any, request: Request) -> Intervals:
-    seconds = np.column_stack([load_dataset(table[f"{end}_time"]) for end in ("start", "stop")])
-    return Intervals(seconds, light_columns(table, request))
+def _is_momentary(group: Any) -> bool:
+    attributes = group["data"].attrs
+    return "labels" in attributes or text_of(attributes.get("continuity", "")) == "instantaneous"
 
 
-def _behaviour(group: Any, is_among_events: bool) -> Series | Intervals:
-    if "data" not in group:
-        return Series(np.ones((len(stamps := _stamps(group)), 1)), stamps, is_momentary=True)
-    if "timestamps" in group and len(_stamps(group)) not in group["data"].shape:
+def _timed_series(group: Any, is_among_events: bool) -> Timed:
+    """Say which form a series has, by its type, its ``continuity`` and the attributes of extensions."""
+    data = group.get("data")
+    if data is None or not data.size:
+        return Timed.at("events", _stamps(group))
+    if "timestamps" in group and len(_stamps(group)) not in data.shape:
         raise InputError(
-            f"{group.name} has {shape_text(group['data'].shape)} values but {len(_stamps(group))} timestamps. "
+            f"{group.name} has {shape_text(data.shape)} values but {len(_stamps(group))} timestamps. "
             f"Give {option('inputs')} as an array with a row for each frame."
         )
+    if data.dtype.kind not in "biuf" or "labels" in data.attrs:
+        labels = (
+            np.asarray(data.attrs["labels"])[load_dataset(data)] if "labels" in data.attrs else load_dataset(data)
+        )
+        return Timed.at("events", _stamps(group), {"label": [text_of(label) for label in labels]})
     traces = _read_series(group, Request())
     if (times := traces.times) is None:
         if traces.dt is None:
             raise InputError(f"{group.name} has no timestamps and no rate, so it cannot be {option('inputs')}.")
         times = traces.start + np.arange(len(traces.values)) * traces.dt
     check_memory(traces.values.shape, 8, f"The input {group.name}")
-    values = np.asarray(traces.values)
-    if _type_of(group) == "IntervalSeries" or text_of(group.attrs.get("format", "")) == "interval":
+    values, form = np.asarray(traces.values), text_of(group.attrs.get("format", ""))
+    onsets = times[values[:, 0] > 0]
+    if _type_of(group) == "IntervalSeries" or form == "interval":
         # A positive value opens an interval, and a negative one closes it.
-        starts, stops = times[values[:, 0] > 0], np.r_[times[values[:, 0] < 0], np.inf]
-        return Intervals(np.column_stack([starts, stops[np.searchsorted(stops, starts, side="right")]]))
-    continuity = text_of(group["data"].attrs.get("continuity", ""))
-    is_event = is_among_events and not continuity and "timestamps" in group and bool((values > 0).all())
-    return Series(values, times, is_momentary=continuity == "instantaneous" or is_event)
+        stops = np.r_[times[values[:, 0] < 0], np.inf]
+        return Timed.between(np.column_stack([onsets, stops[np.searchsorted(stops, onsets, side="right")]]))
+    if form == "series" and "stim_duration" in group.attrs:
+        return Timed.between(onsets[:, None] + [0, float(group.attrs["stim_duration"])])
+    continuity = text_of(data.attrs.get("continuity", ""))
+    if _is_momentary(group) or (
+        is_among_events and not continuity and "timestamps" in group and (values > 0).all()
+    ):
+        return Timed.at("events", times, {"amplitude": values[:, 0]} if values.shape[1] == 1 else values)
+    return Timed.at("steps" if continuity == "step" else "samples", times, values)

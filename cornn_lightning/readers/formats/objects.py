@@ -9,7 +9,7 @@ import pandas as pd
 
 from cornn_lightning.data.recording import LazyActivity, Recording, as_floats, plain_id
 from cornn_lightning.errors import CORNNError, InputError
-from cornn_lightning.readers.contents import Contents, Intervals, Spikes, Table, Traces, pool_trains
+from cornn_lightning.readers.contents import Contents, Spikes, Table, Timed, Traces, pool_trains
 from cornn_lightning.readers.formats import numerals, xarrays
 from cornn_lightning.readers.lazy import Oriented, Selected
 from cornn_lightning.readers.request import Request, listing, option
@@ -139,7 +139,7 @@ def _in_segments(segments: list[list[np.ndarray]], ids: list[Any], spans: np.nda
     times, places = pool_trains([train for trains in segments for train in trains])
     spikes = Spikes(times=times, units=places % len(ids), ids=[plain_id(name) for name in ids])
     if len(segments) > 1:
-        spikes.trials = None if spans is None else Intervals(spans)
+        spikes.trials = None if spans is None else Timed.between(spans)
         spikes.trial = places // len(ids) if spans is None or (spans[1:, 0] < spans[:-1, 1]).any() else None
     return spikes
 

@@ -39,6 +39,7 @@ def interpret(contents: Contents, request: Request) -> Traces | Spikes:
     population = side_by_side(list(parts), list(parts.values()), request)
     population.extras = {**contents.extras, **population.extras}
     population.trials = population.trials or contents.trials
+    population.invalid = contents.invalid
     return population
 
 

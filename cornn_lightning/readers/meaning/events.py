@@ -1,10 +1,12 @@
 """Rows that each hold one spike, or one frame of one neuron: a table's, a bare matrix's, or parallel arrays'."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
 from cornn_lightning.errors import InputError
-from cornn_lightning.readers.contents import Intervals, Spikes, Table
+from cornn_lightning.readers.contents import Spikes, Table, Timed
 from cornn_lightning.readers.limits import check_memory
 from cornn_lightning.readers.meaning import roles
 from cornn_lightning.readers.meaning.matrix import SAMPLE, rises_evenly
@@ -112,9 +114,18 @@ def _spikes(rows: Roles, units: np.ndarray, rate: float | None) -> Spikes:
     if restarts:
         spikes.trial = trial
     elif request.has_applied_trials:
-        spikes.trials = Intervals(pd.Series(seconds).groupby(trial).agg(["min", "max"]).to_numpy())
-    request.use(*rows.trials * (restarts or request.has_applied_trials))
+        spikes.trials = Timed.between(pd.Series(seconds).groupby(trial).agg(["min", "max"]).to_numpy())
+    if restarts or request.has_applied_trials:
+        request.use(*rows.trials)
+        spikes.extras = {name: partial(_of_each_trial, rows.data[name], trial) for name in rows.data}
     return spikes
+
+
+def _of_each_trial(column: pd.Series, trial: np.ndarray) -> np.ndarray:
+    groups = column.groupby(trial)
+    if groups.nunique().max() > 1:
+        raise InputError(f"Column {column.name!r} varies within a trial. Name one with a value for each trial.")
+    return groups.first().to_numpy()
 
 
 def _long_table(rows: Roles, units: np.ndarray, frames: np.ndarray, values: list[str]) -> LongTable:

@@ -1,0 +1,167 @@
+"""From the tables, arrays and objects in which people keep timed things to `Timed`."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cornn_lightning.data.recording import as_floats
+from cornn_lightning.errors import InputError
+from cornn_lightning.readers.assembly.companions import Column
+from cornn_lightning.readers.assembly.frames import Frames
+from cornn_lightning.readers.contents import Timed
+from cornn_lightning.readers.meaning.tables import column_seconds
+from cornn_lightning.readers.names import counts_frames, names_a, time_unit_in
+from cornn_lightning.readers.request import SECONDS_PER_UNIT, Request, option
+
+_FLAGS = dict.fromkeys(["1", "1.0", "true", "yes"], True)
+_FLAGS |= dict.fromkeys(["0", "0.0", "false", "no", "nan", "none", "<na>", ""], False)
+
+
+def column_for(table: pd.DataFrame, roles: str) -> Any:
+    """Return the first column that is named for the first of these roles that has any, or None."""
+    return next((name for role in roles.split(",") for name in table.columns if names_a(role, name)), None)
+
+
+def without_counters(table: pd.DataFrame, roles: str = "counter,trial") -> pd.DataFrame:
+    """Drop the columns that only number the rows, or that are named for these roles."""
+    return table.loc[:, [name != "" and not names_a(roles, name) for name in table.columns]]
+
+
+def seconds_of(values: Any, name: Any, unit: str | None = None) -> np.ndarray:
+    """Times in the unit that their name states, else in this one, else in seconds."""
+    array = np.ravel(values)
+    if array.dtype.kind == "m":
+        return array / np.timedelta64(1, "s")
+    return (
+        as_floats(str(name) or "A time", array).astype(float)
+        * SECONDS_PER_UNIT[time_unit_in(str(name)) or unit or "s"]
+    )
+
+
+def flags_of(cells: Any) -> np.ndarray | None:
+    flags = [_FLAGS.get(str(cell).strip().lower()) for cell in cells]
+    return None if None in flags else np.array(flags, bool)
+
+
+def holds_events(table: Timed, name: Any) -> bool:
+    """Whether a column has times: by its name if they rise, or because most lie within their rows."""
+    if table.columns[name].dtype.kind not in "iufm" or names_a("counter,trial", name):
+        return False
+    times = seconds_of(table.columns[name], name)
+    known, is_named = times[~np.isnan(times)], names_a("time,times,start,stop", name)
+    n_within = np.sum((table.starts <= times) & (times <= table.stops)) * (table.clock == "seconds")
+    return bool(2 * n_within > max(len(known), 2) or (is_named and len(known) and (np.diff(known) > 0).all()))
+
+
+def as_table(value: Any) -> Any:
+    """Return what has labelled columns as a DataFrame, and anything else as it is."""
+    if hasattr(value, "dims") and hasattr(value, "to_pandas") and value.ndim <= 2:
+        clocks = [axis for axis in value.dims if names_a("time,counter", axis)]
+        table = value.transpose(*clocks, ...).to_pandas()
+        value = table if table.index.name in value.coords else table.rename_axis(None)
+    if hasattr(value, "as_dataframe") and not hasattr(value, "time_support"):
+        return value.as_dataframe()
+    if isinstance(value, pd.Series):
+        return value.to_frame("value")
+    return pd.DataFrame(value) if isinstance(value, dict) else value
+
+
+def timed_of(value: Any, role: str, request: Request, frames: Frames | None = None, n_trials: int = 0) -> Timed:
+    """Tell the form of a value. One without times has a row for each of the source's frames, or for each trial."""
+    if isinstance(value, Timed):
+        return value
+    if hasattr(value, "time_support"):
+        return _of_pynapple(value)
+    n_frames = 0 if frames is None else len(frames.stamps)
+    clocks = {n_trials: "trials", n_frames - 1: "frames", n_frames: "frames"}
+    if isinstance(value := as_table(value), pd.DataFrame):
+        if names_a("time", value.index.name):
+            value = value.reset_index()
+        elif value.index.dtype.kind in "fm" and len(value) != n_frames:
+            value = value.rename_axis("time").reset_index()
+        if (timed := _of_table(value, len(value) == n_frames, frames.dt if frames else None, request)) is not None:
+            return timed
+    if not isinstance(value, pd.DataFrame) or len(value) not in clocks:
+        value = _as_rows(value, role, n_frames, n_trials)
+    return Timed.at("samples", np.arange(len(value)), value, clocks[len(value)])
+
+
+def _of_pynapple(value: Any) -> Timed:
+    if hasattr(value, "keys"):
+        names = np.repeat([str(key) for key in value], [len(value[key]) for key in value])
+        return Timed.at("events", np.concatenate([value[key].t for key in value]), {"name": names})
+    if not hasattr(value, "values"):
+        return Timed.at("events", value.t)
+    samples = np.reshape(value.values, (len(value), -1))
+    return Timed.at("samples", value.t, pd.DataFrame(samples, columns=getattr(value, "columns", None)))
+
+
+def _as_rows(value: Any, role: str, n_frames: int, n_trials: int) -> np.ndarray:
+    """Turn an array so that it has a row for each frame, or else for each trial."""
+    are_words = isinstance(value, np.ndarray) and value.dtype.kind == "U"
+    array = value if are_words else as_floats(option(role), value)
+    if array.ndim > 1 and array.shape[0] * array.shape[1] == n_frames:  # laid out in trials
+        return array.reshape(n_frames, -1)
+    for length in (n_frames, n_frames - 1, n_trials):
+        if array.ndim in (1, 2) and length in array.shape and length > 1:
+            return array if len(array) == length else array.T
+    raise InputError(
+        f"{option(role)} has shape {array.shape}, but needs times, or a row for each of the {n_frames} frames"
+        f"{f' or {n_trials} trials' if n_trials > 1 else ''}."
+    )
+
+
+def _of_table(table: pd.DataFrame, is_per_frame: bool, dt: float | None, request: Request) -> Timed | None:
+    """Onsets with ends are intervals, and without them events. Times with numbers are a signal."""
+    start, end = column_for(table, "start"), column_for(table, "stop,duration,width")
+    if start is None:
+        start, end = column_for(table, "time"), column_for(table, "duration")
+    if is_per_frame or (end is None and names_a("time", start)):
+        if (clock := column_for(table, "time")) is None:
+            return None
+        others = without_counters(table, "time,counter,trial")
+        is_signal = is_per_frame or any(
+            dtype.kind in "biuf" and not names_a("neuron", name) for name, dtype in others.dtypes.items()
+        )
+        return Timed.at("samples" if is_signal else "events", column_seconds(table[clock], clock, request), others)
+    if start is None:
+        return None
+    starts, clock = seconds_of(table[start], start), "frames" if counts_frames(start) else "seconds"
+    if end is None:
+        return Timed.at("events", starts, table, clock)
+    ends = seconds_of(table[end], end, time_unit_in(str(start)))
+    if counts_frames(end) and clock == "seconds" and dt:
+        ends = seconds_of(table[end], end) * dt
+    elif time_unit_in(str(end)) if clock == "frames" else counts_frames(end):
+        raise InputError(f"Only one of {start} and {end} counts frames. Give both in frames or both in seconds.")
+    return Timed.between(np.column_stack([starts, ends if names_a("stop", end) else starts + ends]), table, clock)
+
+
+def on_a_clock(value: Any, role: str, trials: Timed, frames: Frames, request: Request) -> tuple[Timed, Any]:
+    """Return a value as `Timed` on a clock that the frames have, and the one column that was named, if any."""
+    table, name = (value.table, value.name) if isinstance(value, Column) else (value, None)
+    if isinstance(table, pd.DataFrame) and name is not None and column_for(table, "time,start") is None:
+        table = Timed.at("events", table[name]) if names_a("times", name) else table
+    timed = timed_of(table, role, request, frames, len(trials.starts))
+    if name is not None and (name not in timed.columns or holds_events(timed, name)):
+        clock = "frames" if counts_frames(name) else "seconds"
+        timed, name = Timed.at("events", np.unique(seconds_of(value, name)), clock=clock), None
+    elif timed is trials:
+        timed = Timed.at("samples", np.arange(len(trials.starts)), trials.columns, "trials")
+    if timed.kind in ("samples", "steps") and timed.clock == "seconds" and len(timed.starts) == len(frames.stamps):
+        # Samples that were taken with the frames are theirs, whatever jitter or rounding did to the stamps.
+        if frames.seconds is None or not (np.abs(timed.starts - frames.stamps) > 0.5001 * (frames.dt or 0)).any():
+            timed = Timed.at("samples", np.arange(len(timed.starts)), timed.columns, "frames")
+    if (edges := frames.edges(timed.clock)) is None:
+        raise InputError(
+            f"{option(role)} is in seconds, but the frames are on no one clock. Give {option('dt')}, a row for "
+            "each frame, or columns that count frames, such as onset_frame and duration_frames."
+        )
+    is_too_early = timed.kind != "steps" and not (np.fmax(timed.starts, timed.stops) >= edges.min() - 1e-9).any()
+    if is_too_early or not (timed.starts < edges.max()).any():
+        raise InputError(
+            f"The times of {option(role)} do not overlap those of the activity, which run from "
+            f"{edges.min():g} to {edges.max():g} {timed.clock}. Put them on one clock."
+        )
+    return timed, name
