@@ -84,11 +84,16 @@ def add_fit_parser(subparsers: Any) -> None:
 
 
 def _fit(args: argparse.Namespace) -> None:
+    from cornn_lightning.readers.request import COMPARISON
+
     named = [
         args.file,
         *args.more,
         args.stimulation,
-        args.conditions,
+        args.align,
+        *(args.conditions or ()),
+        *(args.trial_times or ()),
+        *(COMPARISON.split(rule)[0] for rule in args.select or ()),
         *(args.behaviour or ()),
         args.signs,
         args.mask,

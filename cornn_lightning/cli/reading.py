@@ -1,6 +1,6 @@
 """The flags that say how to read a file, and ``cornn inspect``.
 
-Only the standard library is imported at the top, so that ``cornn --help`` is instant.
+Nothing slow is imported at the top, so that ``cornn --help`` is instant.
 """
 
 from __future__ import annotations
@@ -15,6 +15,8 @@ from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Literal
+
+from cornn_lightning.errors import CORNNWarning, InputError, listing
 
 if TYPE_CHECKING:
     from cornn_lightning.data.recording import Recording
@@ -76,7 +78,10 @@ def add_read_arguments(parser: argparse.ArgumentParser) -> None:
     add("--trials", metavar="NAME", **several, help="trials in frames: START:STOP ..., NAME, or none")
     add("--trial-times", metavar="NAME", **several, help="trials in seconds: START:STOP ... or NAME")
     add("--trial-length", type=int, metavar="FRAMES", help="for trials of equal length, laid end to end")
-    add("--conditions", metavar="NAME", help="a label for each trial or frame")
+    add("--align", metavar="NAME", help="the event of each trial, such as a column of the trials; needs --window")
+    add("--window", nargs=2, type=float, metavar=("START", "STOP"), help="seconds from that event, as -0.25 0.45")
+    add("--select", metavar="RULE", **several, help="trials to keep: a column of flags, NAME=VALUE or 'NAME>0.5'")
+    add("--conditions", metavar="NAME", **several, help="a label for each trial or frame; several are combined")
     add("--behaviour", metavar="NAME", **several, help="what the animal did, to be decoded; laid out as inputs")
     add("--regions", metavar="NAME", **several, help="a label per neuron or per key, or NAME")
 
@@ -96,6 +101,8 @@ def read_from_arguments(
 
     options = {name: value for name, value in vars(args).items() if name in inspect.signature(read).parameters}
     ranges = {name: _ranges_or_names(options[name]) for name in ("trials", "trial_times")}
+    if options["conditions"] and len(options["conditions"]) == 1:  # a name, and no list of labels
+        options["conditions"] = options["conditions"][0]
     return read(**({"source": args.file} | options | ranges | given), stream=stream)
 
 
@@ -104,13 +111,13 @@ def add_inspect_parser(subparsers: Any) -> None:
     parser = subparsers.add_parser("inspect", help=summary, description=summary.capitalize() + ".")
     add_read_arguments(parser)
     parser.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
-    parser.add_argument("--plot", metavar="PICTURE", help="draw the recording as read: a .png, .svg or .pdf file")
+    parser.add_argument(
+        "--plot", metavar="PICTURE", help="draw the recording and its averages: .png, .svg or .pdf"
+    )
     parser.set_defaults(run=_inspect)
 
 
 def _inspect(args: argparse.Namespace) -> None:
-    from cornn_lightning.errors import CORNNWarning, InputError
-
     if args.plot and not args.plot.lower().endswith((".png", ".svg", ".pdf")):
         raise InputError(f"--plot takes the name of a .png, .svg or .pdf file; got {args.plot}.")
     with warnings.catch_warnings():
@@ -143,6 +150,9 @@ def _facts(recording: Recording) -> dict[str, Any]:
         "neuron_ids": recording.neuron_ids,
         "regions": recording.regions,
         "trial_bounds": recording.trial_bounds,
+        "conditions": recording.conditions,
+        "events": recording.usable.get("events", []),
+        "columns": recording.usable.get("columns", []),
         "notes": recording.notes,
         "read_options": recording.read_options,
     }
@@ -155,9 +165,11 @@ def _facts(recording: Recording) -> dict[str, Any]:
     return facts
 
 
-def _as_text(facts: dict[str, Any]) -> str:
-    from cornn_lightning.readers.request import listing
+def _tally(labels: list[Any] | None) -> str:
+    return listing(f"{name} ({count})" for name, count in Counter(labels or ()).items())
 
+
+def _as_text(facts: dict[str, Any]) -> str:
     dt, lengths = facts["dt"], [stop - start for start, stop in facts["trial_bounds"]]
     span = " to ".join(str(length) for length in sorted({min(lengths), max(lengths)}))
     rows = {
@@ -166,13 +178,16 @@ def _as_text(facts: dict[str, Any]) -> str:
         "dt": "unknown" if dt is None else f"{dt:g} s ({1 / dt:g} Hz, {dt * facts['n_frames']:g} s in all)",
         "trials": f"{len(lengths)} of {span} frames",
         "inputs": facts["n_inputs"],
-        "regions": listing(f"{name} ({count})" for name, count in Counter(facts["regions"] or ()).items()),
+        "regions": _tally(facts["regions"]),
+        "conditions": _tally(facts["conditions"]),
+        "events": facts["events"] and f"{listing(facts['events'], 60)} (for --align or --inputs)",
+        "columns": facts["columns"] and f"{listing(facts['columns'], 60)} (for --conditions or --select)",
         "values": "{:g} to {:g}".format(*facts["range"]) if facts.get("range") else "",
         "missing": facts.get("n_missing"),
         "silent": listing(facts.get("silent_neurons", ())),
         "streamed": "yes" if facts["streamed"] else "",
         "findings": len(facts["findings"]) or "none",
     }
-    table = [f"  {name:<9}{value}" for name, value in rows.items() if value]
+    table = [f"  {name:<11}{value}" for name, value in rows.items() if value]
     findings = [f"! {found['message']}" for found in facts["findings"]]
     return "\n".join([facts["source"], *table, *(f"- {note}" for note in facts["notes"]), *findings])

@@ -131,6 +131,33 @@ def hold_out(
     return sides
 
 
+def hold_out_windows(
+    trials: Sequence[Trial], share: float, overlaps: list[int], labels: list[int | str] | None
+) -> list[list[Trial]]:
+    """As `hold_out`, for windows of which each shares frames with so many of the following.
+
+    No training trial shares a frame with a held-out one. If that leaves too few, the last trials are held out.
+    """
+
+    def following(trial: Trial) -> set[int]:
+        return set(range(trial.number + 1, trial.number + overlaps[trial.number] + 1))
+
+    def apart_from(held_out: Sequence[Trial], others: Sequence[Trial]) -> list[Trial]:
+        held, reached = {trial.number for trial in held_out}, set().union(*map(following, held_out))
+        return [trial for trial in others if trial.number not in reached and held.isdisjoint(following(trial))]
+
+    training, held_out = hold_out(trials, share, labels=labels)
+    if len(apart := apart_from(held_out, training)) >= 0.75 * len(training):
+        return [apart, held_out]
+    first = len(trials) - max(round(share * len(trials)), 1)
+    if not (apart := apart_from(trials[first:], trials[:first])):
+        raise InputError(
+            "The windows overlap so much that none can be held out from the others. Give a shorter window, or "
+            "pass validation=0."
+        )
+    return [apart, list(trials[first:])]
+
+
 def in_each_session(
     trials: Sequence[Trial], divide: Callable[[list[Trial]], list[list[Trial]]]
 ) -> list[list[Trial]]:

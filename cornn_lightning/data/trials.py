@@ -26,7 +26,7 @@ from cornn_lightning.data.recording import (
     filled_inputs,
 )
 from cornn_lightning.data.splits import Trial as Trial
-from cornn_lightning.data.splits import alternate, draw, hold_out, in_each_session, spread
+from cornn_lightning.data.splits import alternate, draw, hold_out, hold_out_windows, in_each_session, spread
 from cornn_lightning.data.stimulation import is_stimulus, stimulation_tables
 from cornn_lightning.errors import InputError, warn
 from cornn_lightning.optim.layer import frames_per_chunk
@@ -301,9 +301,14 @@ class Trials(Sequence[Trial]):
             raise InputError(f"validation is the share of the data to hold out, in [0, 1); got {fraction!r}.")
         if fraction == 0:
             return self, None
-        training, held_out = in_each_session(
-            self, lambda own: hold_out(own, fraction, self.n_sessions > 1, self.labels)
-        )
+        overlaps = self.recording.overlaps if self.recording else None
+
+        def divide(own: list[Trial]) -> list[list[Trial]]:
+            if overlaps and any(overlaps):
+                return hold_out_windows(own, fraction, overlaps, self.labels)
+            return hold_out(own, fraction, self.n_sessions > 1, self.labels)
+
+        training, held_out = in_each_session(self, divide)
         return self._part(training), self._part(held_out)
 
     def remember(self, key: Hashable, compute: Callable[[], Result]) -> Result:

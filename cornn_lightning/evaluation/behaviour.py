@@ -6,6 +6,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from cornn_lightning.data.recording import full_turn
 from cornn_lightning.data.survey import survey_of
 from cornn_lightning.errors import warn
 from cornn_lightning.evaluation.scores import Scorer
@@ -23,14 +24,7 @@ class Smoother(Protocol):
 
 def periods_of(behaviour: Tensor) -> list[float | None]:
     """For each column that is an angle, in radians or degrees, a full turn. An angle spans one, and wraps."""
-    found = []
-    for column in behaviour.T:
-        seen = column[column.isfinite()]
-        span, jump = (float(seen.max() - seen.min()), float(seen.diff().abs().max())) if len(seen) > 1 else (0, 0)
-        found.append(
-            next((turn for turn in (2 * math.pi, 360.0) if 0.9 * turn < jump <= span < 1.001 * turn), None)
-        )
-    return found
+    return [full_turn(column[column.isfinite()].cpu().numpy()) for column in behaviour.T]
 
 
 @torch.no_grad()

@@ -6,6 +6,7 @@ import lightning as L
 import torch
 
 from cornn_lightning.analysis import AnalyzableModel
+from cornn_lightning.analysis.evidence import warn_if_light_is_missing
 from cornn_lightning.data.checks import check_finite, check_rates
 from cornn_lightning.data.chunk import Chunk, as_chunk
 from cornn_lightning.data.profile import coverage_of
@@ -142,6 +143,7 @@ class SolverModule(AnalyzableModel, L.LightningModule):
         limit_threads(self.n_neurons, given.n_frames)
         if given.has_stimulation and not self.solver.takes_stimulation:
             raise InputError(NEEDS_JOINT_MODEL)
+        warn_if_light_is_missing(self, given)
         for chunk in given.chunks():
             check_finite(self.as_chunk(chunk))
         trials, sessions = admitted(self, given, new)

@@ -12,7 +12,7 @@ from typing import Any, Literal, cast
 
 from cornn_lightning.data.recording import LazyActivity, Recording
 from cornn_lightning.errors import InputError, warn
-from cornn_lightning.readers.request import Request
+from cornn_lightning.readers.request import Request, as_names
 
 __all__ = ["is_readable", "read"]
 
@@ -127,6 +127,10 @@ def _read_new(source: Any, request: Request, stream: bool | str) -> Recording:
     from cornn_lightning.readers.assembly.neurons import numbering
     from cornn_lightning.readers.formats import objects
 
+    if isinstance(source, list | tuple) and (paths := [Path(name).expanduser() for name in as_names(source)]):
+        if request.keys or len({path.parent for path in paths}) > 1 or not all(map(Path.is_dir, paths)):
+            raise InputError("read takes one path, or the folders of one session's probes. Give sessions to fit.")
+        source, request.key = paths[0].parent, [path.name for path in paths]
     if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
         with formats.blaming(path):
@@ -154,6 +158,7 @@ def _amend(original: Recording, request: Request, stream: bool | str) -> Recordi
     given = (request.inputs, request.stimulation, request.conditions, request.behaviour)
     if not request.as_json() and all(part is None for part in given) and not is_loaded_now:
         return original
+    request.has_lost_clock = original.overlaps is not None
     amended = assembly.assemble(objects.recording_traces(original, request), request, stays_lazy)
     notes = original.notes + [note for note in request.notes if note not in original.notes]
     if original.neuron_ids == original.numbering and not request.tracked:

@@ -81,6 +81,8 @@ class Request:
     used: set[str] = field(default_factory=set, init=False)
     has_applied_unit: bool = field(default=False, init=False)
     """Whether ``unit`` named columns of a list of rows. Else it names the neurons' ids."""
+    has_lost_clock: bool = field(default=False, init=False)
+    """Whether the source is a recording of windows, whose frames no longer say when they were taken."""
     has_applied_trials: bool = field(default=False, init=False)
     """Whether ``trials`` named columns of a list of rows, which the interpreter has applied."""
 

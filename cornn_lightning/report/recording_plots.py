@@ -2,28 +2,33 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 
+from cornn_lightning.data.recording import Recording
 from cornn_lightning.data.screening import Finding
 from cornn_lightning.data.screening.bulk import Array, numbered_chunks
 from cornn_lightning.data.screening.findings import ids
 from cornn_lightning.data.trials import Trials
-from cornn_lightning.report.canvas import ACCENT, DATA, MODEL, MUTED, PLAIN_TEXT, label, new_figure
+from cornn_lightning.report.canvas import ACCENT, DATA, MODEL, MUTED, PLAIN_TEXT, axes_for, label, new_figure
 from cornn_lightning.report.wording import counted
 from cornn_lightning.sources import as_trials, check
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from matplotlib.figure import Figure, SubFigure
 
 _COLUMNS, _ROWS, _TRACES, _MOST_BORDERS = 1000, 400, 8, 60
+_PANELS, _MOST_CONDITIONS = 6, 10
 
 
 def plot_recording(activity: Any, findings: Iterable[Finding] | None = None) -> Figure:
     """All of a recording as a picture above a few traces, with what ``check`` finds marked. It streams.
+
+    Trials that have conditions, or that are windows, also get their averages.
 
     Args:
         activity: What ``fit`` takes.
@@ -44,8 +49,13 @@ def plot_recording(activity: Any, findings: Iterable[Finding] | None = None) -> 
     means, width = _binned(trials, shown)
     end = trials[-1].offset + trials[-1].stop
 
-    figure = new_figure(10, 6)
-    above, below = figure.subplots(2, sharex=True, height_ratios=(3, 2))
+    recording = trials.recording
+    has_averages = recording is not None and len(trials) > 1 and bool(recording.conditions or recording.overlaps)
+    figure = new_figure(10, 9.5 if has_averages else 6)
+    parts: Any = figure.subfigures(2, height_ratios=(6, 3.5)) if has_averages else [figure]
+    if recording is not None and has_averages:
+        _draw_averages(recording, parts[1])
+    above, below = parts[0].subplots(2, sharex=True, height_ratios=(3, 2))
     above.set_facecolor("#CFE3F2")
     extent = (-0.5, width * means.shape[1] - 0.5, trials.n_neurons - 0.5, -0.5)
     above.imshow(
@@ -82,6 +92,37 @@ def plot_recording(activity: Any, findings: Iterable[Finding] | None = None) -> 
     below.spines[["top", "right"]].set_visible(False)
     below.tick_params(color=MUTED)
     return figure
+
+
+def _draw_averages(recording: Recording, part: SubFigure) -> None:
+    """The commonest conditions' averages: of the population, and of the neurons in which they vary most."""
+    counts = Counter(recording.conditions or ["all"] * len(recording.trial_bounds))
+    commonest = dict(counts.most_common(_MOST_CONDITIONS))
+    averages = {name: torch.from_numpy(mean) for name, mean in recording.averages().items() if name in commonest}
+    stacked = torch.cat(list(averages.values()))
+    spread = (stacked - stacked.nanmean(0)).square().nanmean(0).nan_to_num()
+    neurons = spread.topk(min(_PANELS - 1, recording.n_neurons)).indices.tolist()
+    panels = part.subplots(2, _PANELS // 2, sharex=True).flatten()
+    window = recording.read_options.get("window")
+    for mean in averages.values():
+        times = (np.arange(len(mean)) + 0.5) * recording.dt if recording.dt else np.arange(len(mean))
+        for ax, trace in zip(panels, [mean.nanmean(1), *mean.T[neurons]], strict=False):
+            ax.plot(times + (window[0] if window else 0), trace.numpy(), linewidth=1)
+    names = [f"{label(name)} ({counts[name]})" for name in averages]
+    legend = part.legend(panels[0].lines, names, loc="outside right upper", fontsize=8, title="trials")
+    for text in legend.get_texts():
+        text.set(**PLAIN_TEXT)
+    titles = ["mean of all neurons", *(f"neuron {label(recording.neuron_ids[neuron])}" for neuron in neurons)]
+    for ax, title in zip(panels, titles, strict=False):
+        axes_for(ax, "")[1].set_title(title, fontsize=9, **PLAIN_TEXT)
+        if window and window[0] < 0 < window[1]:
+            ax.axvline(0, color=MUTED, linewidth=0.6)
+    for ax in panels[len(titles) :]:
+        ax.set_axis_off()
+    shown = f" of the {len(averages)} commonest of {len(counts)} conditions" * (len(averages) < len(counts))
+    part.suptitle(f"Trial averages{shown}", x=0.02, ha="left", fontsize=11)
+    origin = "from the event" if "align" in recording.read_options else "in the trial"
+    part.supxlabel(f"time {origin} ({'s' if recording.dt else 'frames'})", fontsize=10)
 
 
 def _evenly(total: int, most: int) -> list[int]:

@@ -238,6 +238,7 @@ def laid_out(recordings: Sequence[Recording], sessions: list[Session], ids: list
         bounds += [(start + first, start + last) for first, last in recording.trial_bounds]
         regions |= dict(zip(session.neurons, recording.regions or (), strict=False))
     options = [recording.read_options for recording in recordings]
+    are_windows = all(recording.overlaps for recording in recordings)
     return Recording(
         activity,
         max(recording.dt or 0 for recording in recordings) or None,
@@ -252,6 +253,7 @@ def laid_out(recordings: Sequence[Recording], sessions: list[Session], ids: list
         stimulation=light,
         conditions=_joined("conditions", recordings),
         behaviour=_joined("behaviour", recordings),
+        overlaps=[count for own in recordings for count in own.overlaps or ()] if are_windows else None,
         sessions=[session._replace(stop=stop) for session, stop in zip(sessions, stops, strict=True)],
     )
 

@@ -78,7 +78,7 @@ def patterned_file(segmented):
 @pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")
 def test_patterned_light_reaches_the_segmented_rois_of_its_own_plane():
     path, expected = patterned_file(segmented=True), np.zeros((20, 3))
-    expected[2:4, :2], expected[10, 2] = [2, 1], 1.5
+    expected[2:4, :2], expected[10, 2] = [2, 1], 1.8  # 3 pulses of 10 ms, at 6 W, in 100 ms
     far = read(path, key="far", stimulation="holograms")
     np.testing.assert_allclose(far.stimulation, expected)
     assert any("1 of the 4 stimulated cells were not read" in note for note in far.notes)

@@ -166,7 +166,7 @@ def rates_of(spikes: Spikes, edges: np.ndarray, bin_size: float, has_trials: boo
         block = times[first : first + BLOCK_VALUES]
         bins, rows = meetings(block, np.full(len(block), np.nan), edges)
         np.add.at(rates.reshape(-1), bins * rates.shape[1] + spikes.units[first + rows], np.float32(1))
-        n_counted += np.count_nonzero(np.diff(rows, prepend=-1))
+        n_counted += int(np.count_nonzero(np.diff(rows, prepend=-1)))
     if n_outside := np.isfinite(spikes.times).sum() - n_counted:
         report, where = (request.note, "the trials' bins") if has_trials else (request.assume, "the recording")
         report(f"{n_outside:,} spikes lie outside {where} and were left out.")

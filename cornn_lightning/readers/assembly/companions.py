@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from difflib import SequenceMatcher
 from pathlib import Path
 from typing import Any
 
@@ -104,7 +105,7 @@ def _with_times(name: str, beside: Loaders, role: str, population: Population, r
     fitting = [other for other, times in clocks.items() if times.ndim == 1 and len(times) in samples.shape]
     if not fitting:
         return value
-    request.use(clock := max(fitting, key=lambda other: len(os.path.commonprefix([name, other]))))
+    request.use(clock := max(fitting, key=lambda other: SequenceMatcher(None, name, other).ratio()))
     (request.assume if len(fitting) > 1 else request.note)(f"The times of {name} were taken from {clock}.")
     seconds = frame_seconds(clocks[clock], last_part(clock), request)
     return Timed.at("samples", seconds, samples if len(samples) == len(seconds) else samples.T)

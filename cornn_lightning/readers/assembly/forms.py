@@ -149,10 +149,13 @@ def on_a_clock(value: Any, role: str, trials: Timed, frames: Frames, request: Re
         timed, name = Timed.at("events", np.unique(seconds_of(value, name)), clock=clock), None
     elif timed is trials:
         timed = Timed.at("samples", np.arange(len(trials.starts)), trials.columns, "trials")
-    if timed.kind in ("samples", "steps") and timed.clock == "seconds" and len(timed.starts) == len(frames.stamps):
-        # Samples that were taken with the frames are theirs, whatever jitter or rounding did to the stamps.
-        if frames.seconds is None or not (np.abs(timed.starts - frames.stamps) > 0.5001 * (frames.dt or 0)).any():
-            timed = Timed.at("samples", np.arange(len(timed.starts)), timed.columns, "frames")
+    if timed.clock == "seconds" and request.has_lost_clock:
+        raise InputError(f"{option(role)} is in seconds. Give it to the read that cuts the windows.")
+    # Samples that were taken with the frames are theirs, whatever jitter or rounding did to the stamps.
+    is_alike = timed.kind in ("samples", "steps") and len(timed.starts) == len(frames.stamps)
+    is_alike, reach = is_alike and timed.clock == "seconds", 0.5001 * (frames.dt or 0)
+    if is_alike and (frames.seconds is None or np.nanmax(abs(timed.starts - frames.stamps)) <= reach):
+        timed = Timed.at("samples", np.arange(len(timed.starts)), timed.columns, "frames")
     if (edges := frames.edges(timed.clock)) is None:
         raise InputError(
             f"{option(role)} is in seconds, but the frames are on no one clock. Give {option('dt')}, a row for "

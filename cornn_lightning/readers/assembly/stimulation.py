@@ -79,8 +79,8 @@ def _doses(timed: Timed, chosen: Any, targets: list[np.ndarray], request: Reques
     is_sound &= (doses["stop"] > doses["start"]) | (timed.kind == "events")
     if not is_sound.all():
         raise InputError(
-            f"Event {doses['row'][~is_sound].iloc[0]} of {_NAME}, counted from 0, needs an onset, a duration above "
-            "0, and a finite strength. Mend or remove that row."
+            f"Event {doses['row'][~is_sound].iloc[0]} of {_NAME}, counted from 0, needs an onset, a duration "
+            "above 0, and a finite strength. Mend or remove that row."
         )
     doses["period"] = doses["pulse period"].fillna(1 / doses["pulse rate"]).where(doses["pulse width"].notna())
     # Where a row lasts only as long as one of its pulses, their number says when it ends.

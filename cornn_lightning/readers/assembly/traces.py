@@ -173,7 +173,7 @@ def _windows(table: Timed, rows: np.ndarray, spans: np.ndarray, clock: _Clock, r
     if n_partial := np.sum(is_kept & ~is_recorded.all(axis=1)):
         request.assume(f"{n_partial} windows reach over time that was not recorded; those frames are missing.")
     source = np.where(is_recorded, source, -1)[is_kept].ravel()
-    nominal = (spans[rows, :1] + np.arange(length) * dt).reshape(-1, 1) + [0, dt]
+    nominal = (spans[rows, :1] + np.arange(length) * dt).reshape(-1, 1) + np.array([0, dt])
     return source, np.repeat(rows, length), np.where(source[:, None] < 0, nominal, clock.edges(source))
 
 

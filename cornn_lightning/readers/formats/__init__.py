@@ -11,6 +11,7 @@ from cornn_lightning.errors import CORNNError, InputError, MissingFileError, Too
 from cornn_lightning.memory import is_out_of_memory
 from cornn_lightning.readers.contents import Contents
 from cornn_lightning.readers.formats import (
+    alf,
     caiman,
     hdf5,
     json_files,
@@ -147,7 +148,9 @@ def load(path: Path, request: Request) -> Contents:
 def _load_sorting(path: Path, request: Request) -> Contents | None:
     if len(sortings := kilosort.find_sortings(path)) > 1:
         raise InputError(f"There are several sortings: {listing(sortings)}. Give the path of one.")
-    return kilosort.load(sortings[0], request) if sortings else sorters.load(path, request)
+    return (
+        kilosort.load(sortings[0], request) if sortings else alf.load(path, request) or sorters.load(path, request)
+    )
 
 
 def _load_output(path: Path, request: Request) -> Contents:

@@ -1,4 +1,4 @@
-"""Spike times and units in separate files or groups: ALF, Neurosuite's .res and .clu, and Kwik."""
+"""Spike times and units in separate files or groups: Neurosuite's .res and .clu, and Kwik."""
 
 import re
 from collections.abc import Callable
@@ -6,15 +6,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from cornn_lightning.errors import InputError, MissingExtraError
+from cornn_lightning.errors import InputError
 from cornn_lightning.readers.contents import Contents
-from cornn_lightning.readers.formats.numpy_files import load_npy
-from cornn_lightning.readers.request import Request, listing, require
+from cornn_lightning.readers.request import Request, listing
 
-# _namespace_object.attribute.extra.extension
-_ALF = re.compile(r"(_\w+?_)?(spikes|clusters)\.(\w+)(?:\.[\w-]+)*\.(npy|pqt|csv)")
 _NEUROSUITE = re.compile(r"(.+)\.(?:res|clu)\.(\d+)")
 _GROUPS = {0: "noise", 1: "mua", 2: "good"}
 
@@ -22,57 +18,11 @@ _GROUPS = {0: "noise", 1: "mua", 2: "good"}
 def load(path: Path, request: Request) -> Contents | None:
     """Take a folder, or one of the files in it. Return None if it is no such output."""
     folder = path if path.is_dir() else path.parent
-    for depth in ("", "*/", "*/*/") if path.is_dir() else [""] * bool(_ALF.fullmatch(path.name)):
-        found = {times.parent for times in folder.glob(f"{depth}*spikes.times*.npy")}
-        probes = sorted({probe.parent if depth and probe.match("#*#") else probe for probe in found})
-        if len(probes) > 1:
-            raise InputError(f"There are several sortings: {listing(probes)}. Give the path of one.")
-        if probes and any(probes[0].rglob("*spikes.clusters*.npy")):
-            return _alf(probes[0], path.is_dir(), request)
     named = _NEUROSUITE.fullmatch(path.name)
     files = sorted(folder.glob("*.res.*")) if named or path.is_dir() else []
     pairs = [match for file in files if (match := _NEUROSUITE.fullmatch(file.name))]
     pairs = [pair for pair in pairs if not named or pair.groups() == named.groups()]
     return _neurosuite(folder, pairs) if pairs else None
-
-
-def _alf(folder: Path, is_revised: bool, request: Request) -> Contents:
-    """Files that differ only in an extra part of the name are joined, and a revision replaces the older ones."""
-    tree: dict[str, Any] = {"spikes": {}, "clusters": {}}
-    if revisions := sorted(folder.glob("#*#")):
-        how = "were read in place of older files. For those, give spikes.times.npy"
-        how = how if is_revised else "were left out. For the latest files, give the folder"
-        request.assume(f"The revisions {listing(path.name for path in revisions)} {how}.")
-    for source in [folder, *revisions * is_revised]:
-        datasets: dict[tuple[Any, ...], list[Path]] = {}
-        for file in sorted(source.iterdir()):
-            if (match := _ALF.fullmatch(file.name)) and (match[4] == "npy" or match[3] == "metrics"):
-                datasets.setdefault(match.groups(), []).append(file)
-            elif file not in revisions:
-                request.found[file.name] = file.name
-        if any(key[1:3] == ("spikes", "clusters") for key in datasets):
-            tree["clusters"] = {}  # they describe an older sorting
-        for (_, group, name, suffix), files in reversed(datasets.items()):
-            if len(files) > 1:
-                request.note(f"Joined in order: {listing(file.name for file in files)}.")
-            parts: Any = [load_npy(file) if suffix == "npy" else _metrics(file, request) for file in files]
-            name = "times_s" if (group, name) == ("spikes", "times") else name  # the convention states seconds
-            tree[group][name] = np.concatenate(parts) if len(parts) > 1 and suffix == "npy" else parts[0]
-    return Contents(tree=tree, usual="spikes/times_s")
-
-
-def _metrics(path: Path, request: Request) -> dict[str, np.ndarray]:
-    """IBL's ``label`` is the share of its tests that a unit passes."""
-    try:
-        if path.suffix == ".pqt":
-            require("pyarrow", "parquet", path.name)
-    except MissingExtraError as error:
-        request.assume(f"The labels of the units were not used. {error}")
-        return {}
-    table = pd.read_parquet(path) if path.suffix == ".pqt" else pd.read_csv(path)
-    if "label" in table and table["label"].dtype.kind in "iuf":
-        table["quality"] = np.where(table["label"] > 0.99, "good", "failed")
-    return {"cluster_id": table.index.to_numpy()} | {name: np.array(table[name].tolist()) for name in table}
 
 
 def _neurosuite(folder: Path, pairs: list[re.Match[str]]) -> Contents:
