@@ -182,7 +182,8 @@ def test_conditions_and_behaviour_are_read_and_survive_wider_bins():
     assert recording.conditions == ["L", "R", "L"] and np.array_equal(recording.behaviour[:, 0], angle)
     assert cornn.read("day.npz", key="activity", conditions="cue").conditions == [0, 1, 0]
     binned = cornn.read(recording, bin_size=0.4)
-    assert binned.conditions == recording.conditions and np.array_equal(binned.behaviour[:, 0], angle[2::4])
+    assert binned.conditions == recording.conditions
+    np.testing.assert_allclose(binned.behaviour[:, 0], np.linspace(0, 40, 60).reshape(-1, 4).mean(1) % (2 * np.pi))
     joined = Trials.build([recording, recording])
     assert joined.labels == 2 * recording.conditions and np.array_equal(joined.behaviour[60:, 0], angle)
 

@@ -47,7 +47,7 @@ def assemble(population: Traces | Spikes, request: Request, stream: bool | str) 
         stimulation=stimulation_of(population, all_ids, table, lit, request),
         conditions=conditions(population, table, frames, request),
         behaviour=signals_of("behaviour", population, table, frames, request),
-        trial_numbers=[int(frames.trial[start]) for start, _ in frames.bounds],
+        trial_numbers=frames.rows.tolist(),
         overlaps=frames.overlaps,
         usable=_usable(population, table, request),
     )
@@ -81,11 +81,12 @@ def _bin_spikes(spikes: Spikes, request: Request) -> tuple[np.ndarray, Timed, Fr
     if lengths[rows].any():
         rows = trials.leave_out(rows, lengths[rows] > 0, "are shorter than one bin", request)
     frames = binning.bins_in(spans[rows, 0], lengths[rows], rows, spikes, bin_size)
-    rates = binning.rates_of(spikes, frames.edges("seconds"), bin_size, has_trials, request)
+    rates = binning.rates_of(spikes, frames.seconds, bin_size, has_trials, request)
     if request.window:
         frames.overlaps = overlaps_of(spans[rows, 0], spans[rows, 0] + (lengths[rows] - 1e-3) * bin_size)
     elif request.trial_length:
         cuts = [cut for start, stop in frames.bounds for cut in range(start, stop, request.trial_length)]
+        frames.rows = frames.edges("trials")[cuts, 0]
         frames.bounds = list(pairwise([*cuts, len(rates)]))
     return rates, table, frames if spikes.trial is None else replace(frames, seconds=None)
 

@@ -155,7 +155,7 @@ def bins_in(starts: np.ndarray, lengths: np.ndarray, rows: np.ndarray, spikes: S
     trial, steps = counting(lengths := lengths.astype(np.int64))
     seconds = starts[trial, None] + (steps[:, None] + [0, 1]) * bin_size
     numbers = np.arange(len(trial))[:, None] + [0, 1]
-    return Frames(bin_size, bounds_of(lengths), rows[trial], numbers, seconds, seconds[:, 0])
+    return Frames(bin_size, bounds_of(lengths), rows, numbers, seconds, seconds[:, 0])
 
 
 def rates_of(spikes: Spikes, edges: np.ndarray, bin_size: float, has_trials: bool, request: Request) -> np.ndarray:

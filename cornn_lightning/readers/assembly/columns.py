@@ -88,7 +88,7 @@ def conditions(population: Population, table: Timed, frames: Frames, request: Re
     # Of a label for each frame, the one at the event counts.
     lead = round(-request.window[0] / frames.dt) if request.window and frames.dt else 0
     picks = {len(frames.stamps): frames.numbers[np.clip(starts + lead, starts, stops - 1), 0]}
-    picks |= {len(starts): np.arange(len(starts)), len(table.starts): frames.trial[starts]}
+    picks |= {len(starts): np.arange(len(starts)), len(table.starts): frames.rows}
     columns = [_cells(part, "conditions", picks, len(table.starts)) for part in parts]
     labels = [plain_label([plain_label(cell) for cell in row]) for row in zip(*columns, strict=True)]
     if n_missing := sum(label in NO_LABEL for label in labels):

@@ -19,7 +19,7 @@ class Frames:
     """Frames or bins, trial after trial. Those of different trials may overlap.
 
     Attributes:
-        trial: Each frame's row in the table of trials.
+        rows: Each trial's row in the table of trials.
         numbers: ``(frames, 2)``: the first of the source's frames in each, and the one after the last.
         seconds: ``(frames, 2)``: the start and the stop of each, if they are on one known clock.
         stamps: The times of all the source's frames; NaN if unknown.
@@ -28,14 +28,16 @@ class Frames:
 
     dt: float | None
     bounds: Bounds
-    trial: np.ndarray
-    numbers: np.ndarray
-    seconds: np.ndarray | None
-    stamps: np.ndarray
+    rows: np.ndarray
+    numbers: Any = None
+    seconds: Any = None
+    stamps: Any = None
     overlaps: list[int] | None = None
 
     def edges(self, clock: str) -> Any:
-        return {"seconds": self.seconds, "frames": self.numbers, "trials": self.trial[:, None] + [0, 1]}[clock]
+        if clock == "trials":
+            return np.add.outer(np.repeat(self.rows, np.diff(self.bounds)[:, 0]), [0, 1])
+        return self.seconds if clock == "seconds" else self.numbers
 
 
 def bounds_of(lengths: np.ndarray | list[int]) -> Bounds:

@@ -1,6 +1,7 @@
 """Which of the source's frames make up each trial: gaps in the clock, windows, and wider bins."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -10,14 +11,12 @@ from cornn_lightning.errors import InputError
 from cornn_lightning.readers.assembly import binning, trials
 from cornn_lightning.readers.assembly.frames import Frames, bounds_of, counting, overlaps_of, to_frames
 from cornn_lightning.readers.contents import Timed, Traces
-from cornn_lightning.readers.lazy import Blanked, Bounds, Selected
+from cornn_lightning.readers.lazy import Blanked, Selected
 from cornn_lightning.readers.limits import STREAM_ABOVE_BYTES, check_memory
 from cornn_lightning.readers.meaning.timing import Timeline, analyse, without_rounding
 from cornn_lightning.readers.request import Request, option
 
 _FAR = 2**31  # frames, which no window spans
-_Cut = tuple[np.ndarray, np.ndarray, np.ndarray]
-"""For each frame that is read: the source's, or -1 if it was not recorded; its row of the trials; its edges."""
 
 
 @dataclass
@@ -25,17 +24,41 @@ class _Clock:
     """When the source's frames were taken. Without a ``dt``, the times are NaN.
 
     Attributes:
-        ticks: The frames' numbers if none had been lost. They leap where the time that passed is not known.
         cuts, gaps, repeats: The frames that start a trial, that follow a jump, and that repeat the one before.
     """
 
+    traces: Traces
+    timeline: Timeline | None
     dt: float | None
-    stamps: np.ndarray
-    starts: np.ndarray
-    ticks: np.ndarray
     cuts: np.ndarray
     gaps: np.ndarray
     repeats: np.ndarray
+
+    @cached_property
+    def stamps(self) -> np.ndarray:
+        period = self.dt or np.nan
+        if self.timeline is None or self.traces.times is None:
+            return self.traces.start + np.arange(len(self.traces.values)) * period
+        # A dt that disagrees by more than rounding means that the stamps are not seconds.
+        scale = period / self.timeline.period
+        return self.timeline.times * (scale if abs(scale - 1) > 0.01 else 1)
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        """Stamps that begin at half a frame mark the middles of bins, whatever they are called."""
+        half = (self.dt or np.nan) / 2
+        begins_at_half = self.traces.times is not None and abs(self.stamps[0] / half - 1) < 2e-4
+        return self.stamps - half * (self.traces.is_centred or begins_at_half)
+
+    @cached_property
+    def ticks(self) -> np.ndarray:
+        """The frames' numbers if none had been lost. They leap where the time that passed is not known."""
+        steps = np.ones(len(self.stamps))
+        jumps = np.round((self.stamps[self.gaps] - self.stamps[self.gaps - 1]) / (self.dt or np.nan))
+        steps[self.repeats], steps[self.gaps] = 0, np.where(jumps > 0, jumps, _FAR)
+        if self.timeline is None or self.traces.times is None:
+            steps[self.cuts] = _FAR
+        return np.cumsum(steps)
 
     def edges(self, frames: np.ndarray) -> np.ndarray:
         """A frame lasts until the next, so that no event falls between two frames of a clock with jitter."""
@@ -60,102 +83,93 @@ def cut_traces(
             f"{option('sampling_rate')} is for spike times, and these are frames. Give their duration as "
             f"{option('dt')}, or on the command line their rate as --frame-rate."
         )
-    clock = _clock(traces, request)
-    n_frames, dt = len(clock.stamps), clock.dt
-    pieces = np.unique([0, *(clock.cuts if clock.cuts.size else clock.gaps), n_frames])
-    own = Timed.between([*pairwise(pieces)], clock="frames")
-    table = trials.table_of(traces, n_frames, request) or own
+    n_frames, timeline = len(traces.values), _timeline(traces, request)
+    cuts = np.unique(np.array([] if request.ignores_trials else traces.cuts, dtype=np.int64))
+    gaps, repeats = (cuts[:0], cuts[:0]) if timeline is None else (timeline.cuts, timeline.repeats)
+    clock = _Clock(traces, timeline, _frame_period(traces, timeline, request), cuts, gaps, repeats)
+    given = trials.table_of(traces, n_frames, request)
+    own = np.unique([0, *(cuts if cuts.size else gaps), n_frames])
+    table = given or Timed.between([*pairwise(own)], clock="frames")
     if request.window or table.clock == "seconds":
-        known_dt(dt, "window" if request.window else "trial_times")
-    unexplained = np.setdiff1d(clock.gaps, clock.cuts)
-    table, rows, spans = trials.chosen(traces, table, clock.starts if request.window else clock.stamps, request)
+        known_dt(clock.dt, "window" if request.window else "trial_times")
+    starts = clock.starts if request.window or request.select is not None else None
+    table, rows, spans = trials.chosen(traces, table, starts, request)
     if table.clock == "seconds" and (goes_back := np.diff(clock.stamps) < 0).any():
         raise InputError(
             f"The timestamps run backwards at frame {goes_back.argmax() + 1}, so times in seconds are ambiguous. "
             f"Give {option('trials')} in frames with an event for each, or {option('trials', 'none')}."
         )
-    source, trial, seconds = (_windows if request.window else _within)(table, rows, spans, clock, request)
-    is_first = np.diff(trial, prepend=-1) != 0
-    if not request.window:
-        if (jumps := unexplained if table is own else np.setdiff1d(unexplained, source[is_first])).size:
-            request.assume(
-                f"The clock jumps in {jumps.size} places (first before frame {jumps[0]}); "
-                "each starts a new trial, so that no step is fitted across it."
-            )
-        is_first |= np.diff(np.searchsorted(np.union1d(clock.cuts, clock.gaps), source, "right"), prepend=0) != 0
-    lengths = np.diff(np.flatnonzero(np.r_[is_first, True]))
-    factor = _rebinning_factor(dt, lengths.max(), request)
-    piece, place = counting(lengths)
-    is_binned = place < (lengths - lengths % factor)[piece]
-    source, trial, seconds = source[is_binned], trial[is_binned], seconds[is_binned]
-    is_missing = source < 0
-    if traces.invalid is not None and dt:
-        is_missing |= (is_invalid := to_frames(traces.invalid, None, seconds)[:, 0] > 0)
-        request.assume(f"{is_invalid.sum()} frames lie in times that the file marks as invalid, and are missing.")
-    activity = _activity(traces.values, source, is_missing, factor, request, stream)
-    bounds = bounds_of(lengths[lengths >= factor] // factor)
-    return activity, table, _frames(source.reshape(-1, factor), trial[::factor], seconds, bounds, clock, request)
+    if request.window:
+        source, rows, seconds = _windows(table, rows, spans, clock, request)
+        lengths = np.full(len(rows), len(source) // len(rows))
+    else:
+        pieces, rows = _pieces(table, rows, spans, clock, given is not None, request)
+        lengths = np.diff(pieces)[:, 0]
+        wanted = (request.inputs, request.stimulation, request.behaviour, request.conditions, request.bin_size)
+        if all(part is None for part in (*wanted, traces.invalid)) and not repeats.size:
+            # Nothing is kept for each frame, so that a file of any length can be streamed.
+            activity = _activity(_selected(traces.values, pieces), 1, request, stream)
+            return activity, table, Frames(clock.dt, bounds_of(lengths), rows)
+        piece, steps = counting(lengths)
+        is_new = ~np.isin(source := pieces[piece, 0] + steps, repeats)
+        source, lengths = source[is_new], np.bincount(piece[is_new], minlength=len(rows))
+        seconds = clock.edges(source)
+    factor = _rebinning_factor(clock.dt, lengths.max(), request)
+    piece, steps = counting(lengths)
+    is_binned = steps < (lengths - lengths % factor)[piece]
+    source, seconds = source[is_binned], seconds[is_binned]
+    activity = _activity(_frames_of(traces, source, seconds, request), factor, request, stream)
+    frames = Frames(clock.dt, bounds_of(lengths[lengths >= factor] // factor), rows[lengths >= factor])
+    return activity, table, _placed(frames, source.reshape(-1, factor), seconds, clock, request)
 
 
-def _frames(
-    sources: np.ndarray, trial: np.ndarray, seconds: np.ndarray, bounds: Bounds, clock: _Clock, request: Request
-) -> Frames:
-    """``sources`` has a row for each bin, with the source's frames in it."""
-    factor = sources.shape[1]
-    numbers = np.where((sources < 0).any(axis=1, keepdims=True), [-1, 0], sources[:, [0, -1]] + [0, 1])
-    frames = Frames(clock.dt, bounds, trial, numbers, None, clock.stamps)
+def _placed(frames: Frames, sources: np.ndarray, seconds: np.ndarray, clock: _Clock, request: Request) -> Frames:
+    """Say where each bin lies. ``sources`` has a row for each, with the source's frames in it."""
+    factor, frames.stamps = sources.shape[1], clock.stamps
+    frames.numbers = np.where((sources < 0).any(axis=1, keepdims=True), [-1, 0], sources[:, [0, -1]] + [0, 1])
     if clock.dt:
         frames.dt = float(f"{factor * clock.dt:.12g}") if factor > 1 else clock.dt
         frames.seconds = np.column_stack([seconds[::factor, 0], seconds[factor - 1 :: factor, 1]])
     if request.window:
-        windows = sources.reshape(len(bounds), -1)
+        windows = sources.reshape(len(frames.rows), -1)
         frames.overlaps = overlaps_of(np.where(windows < 0, np.inf, windows).min(axis=1), windows.max(axis=1) + 1)
     return frames
 
 
-def _clock(traces: Traces, request: Request) -> _Clock:
-    timeline = _timeline(traces, request)
-    dt = _frame_period(traces, timeline, request)
-    cuts = np.unique(np.array([] if request.ignores_trials else traces.cuts, dtype=np.int64))
-    gaps, repeats = (cuts[:0], cuts[:0]) if timeline is None else (timeline.cuts, timeline.repeats)
-    period, is_centred = dt or np.nan, traces.is_centred
-    stamps = traces.start + np.arange(len(traces.values)) * period
-    if timeline is not None and traces.times is not None:
-        # A dt that disagrees by more than rounding means that the stamps are not seconds.
-        stamps = timeline.times * (period / timeline.period if abs(period / timeline.period - 1) > 0.01 else 1)
-        # Stamps that begin at half a frame mark the middles of bins, whatever they are called.
-        is_centred = is_centred or abs(stamps[0] / period - 0.5) < 1e-4
-    steps = np.ones(len(stamps))
-    steps[repeats], steps[gaps] = 0, np.round((stamps[gaps] - stamps[gaps - 1]) / period)
-    steps[gaps[~(steps[gaps] > 0)]] = _FAR
-    if timeline is None or traces.times is None:
-        steps[cuts] = _FAR
-    return _Clock(dt, stamps, stamps - is_centred * period / 2, np.cumsum(steps), cuts, gaps, repeats)
-
-
-def _within(table: Timed, rows: np.ndarray, spans: np.ndarray, clock: _Clock, request: Request) -> _Cut:
-    """Take the frames with ``start <= time < stop``."""
-    edges, stamps = spans[rows], clock.stamps
+def _pieces(
+    table: Timed, rows: np.ndarray, spans: np.ndarray, clock: _Clock, is_given: bool, request: Request
+) -> tuple[np.ndarray, np.ndarray]:
+    """The runs of frames with ``start <= time < stop``, split at every cut and gap; and the row of each."""
+    edges, n_frames = spans[rows], len(clock.traces.values)
     if table.clock == "seconds":
-        edges = np.searchsorted(stamps, edges - 1e-6 * (clock.dt or 0))
-    lengths = np.diff(edges)[:, 0].clip(0).astype(np.int64)
-    if not lengths.any():
+        edges = np.searchsorted(clock.stamps, edges - 1e-6 * (clock.dt or 0))
+    if not (has_frames := edges[:, 1] > edges[:, 0]).any():
         raise InputError(
             f"The trials run from {spans[rows].min():g} s to {spans[rows].max():g} s and hold none of the frames, "
-            f"which run from {stamps[0]:g} s to {stamps[-1]:g} s. Check {option('trial_times')}, or give "
-            f"{option('trials', 'none')}."
+            f"which run from {clock.stamps[0]:g} s to {clock.stamps[-1]:g} s. Check {option('trial_times')}, or "
+            f"give {option('trials', 'none')}."
         )
-    trials.leave_out(rows, lengths > 0, "hold no frame", request)
-    if n_outside := len(stamps) - lengths.sum():
+    rows = trials.leave_out(rows, has_frames, "hold no frame", request)
+    starts, stops = edges[has_frames].astype(np.int64).T
+    if n_outside := n_frames - np.sum(stops - starts):
         request.note(f"{n_outside} frames lie outside the trials and were left out.")
-    owner, steps = counting(lengths)
-    source = edges[owner, 0].astype(np.int64) + steps
-    is_new = ~np.isin(source, clock.repeats)
-    return source[is_new], rows[owner[is_new]], clock.edges(source[is_new])
+    if (jumps := np.setdiff1d(clock.gaps, [*clock.cuts, *(starts if is_given else ())])).size:
+        request.assume(
+            f"The clock jumps in {jumps.size} places (first before frame {jumps[0]}); "
+            "each starts a new trial, so that no step is fitted across it."
+        )
+    breaks = np.unique([0, *clock.cuts, *clock.gaps, n_frames])
+    firsts = np.searchsorted(breaks, starts, side="right") - 1
+    trial, steps = counting(np.searchsorted(breaks, stops) - firsts)
+    pieces = breaks[np.add.outer(firsts[trial] + steps, [0, 1])]
+    return pieces.clip(starts[trial, None], stops[trial, None]), rows[trial]
 
 
-def _windows(table: Timed, rows: np.ndarray, spans: np.ndarray, clock: _Clock, request: Request) -> _Cut:
-    """Take equally many frames for each window, from the one that starts nearest to it."""
+def _windows(table: Timed, rows: np.ndarray, spans: np.ndarray, clock: _Clock, request: Request) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Take equally many frames for each window, from the one that starts nearest to it.
+
+    Return those frames, with -1 for any that was not recorded; the rows that are left; and the frames' edges.
+    """
     dt, (lead, end), firsts = known_dt(clock.dt, "window"), request.window, []
     if (length := round((end - lead) / dt)) < 2:
         raise InputError(f"{option('window')} is shorter than two frames of {dt:g} s. Give a longer one.")
@@ -174,23 +188,28 @@ def _windows(table: Timed, rows: np.ndarray, spans: np.ndarray, clock: _Clock, r
         request.assume(f"{n_partial} windows reach over time that was not recorded; those frames are missing.")
     source = np.where(is_recorded, source, -1)[is_kept].ravel()
     nominal = (spans[rows, :1] + np.arange(length) * dt).reshape(-1, 1) + np.array([0, dt])
-    return source, np.repeat(rows, length), np.where(source[:, None] < 0, nominal, clock.edges(source))
+    return source, rows, np.where(source[:, None] < 0, nominal, clock.edges(source))
 
 
-def _activity(
-    values: LazyActivity,
-    source: np.ndarray,
-    is_missing: np.ndarray,
-    factor: int,
-    request: Request,
-    stream: bool | str,
-) -> np.ndarray | LazyActivity:
-    """These frames of the source, averaged in bins, loaded, or left in the file."""
-    if not np.array_equal(source := source.clip(0), np.arange(len(values))):
-        firsts = np.flatnonzero(np.diff(source, prepend=-2) != 1)
-        runs = zip(source[firsts].tolist(), (source[np.r_[firsts[1:], 0] - 1] + 1).tolist(), strict=True)
-        values = Selected(values, list(runs))
-    view = Blanked(Blanked(values, is_missing) if is_missing.any() else values)
+def _selected(values: LazyActivity, runs: np.ndarray) -> LazyActivity:
+    is_whole = runs[0, 0] == 0 and runs[-1, 1] == len(values) and (runs[1:, 0] == runs[:-1, 1]).all()
+    return values if is_whole else Selected(values, [(start, stop) for start, stop in runs.tolist()])
+
+
+def _frames_of(traces: Traces, source: np.ndarray, seconds: np.ndarray, request: Request) -> LazyActivity:
+    """These frames of the source. Those that were not recorded, or are marked as invalid, are missing."""
+    is_missing, source = source < 0, source.clip(0)
+    if traces.invalid is not None and not np.isnan(seconds).any():
+        is_missing |= (is_invalid := to_frames(traces.invalid, None, seconds)[:, 0] > 0)
+        request.assume(f"{is_invalid.sum()} frames lie in times that the file marks as invalid, and are missing.")
+    is_first = np.diff(source, prepend=-2) != 1
+    values = _selected(traces.values, np.column_stack([source[is_first], source[np.roll(is_first, -1)] + 1]))
+    return Blanked(values, is_missing) if is_missing.any() else values
+
+
+def _activity(values: LazyActivity, factor: int, request: Request, stream: bool | str) -> np.ndarray | LazyActivity:
+    """Average the frames in bins, load them, or leave them in the file."""
+    view = Blanked(values)
     activity: np.ndarray | LazyActivity = view
     is_large = len(view) * view.shape[1] * view.dtype.itemsize > STREAM_ABOVE_BYTES
     if factor > 1:

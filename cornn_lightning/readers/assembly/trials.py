@@ -35,7 +35,8 @@ def table_of(population: Population, n_frames: int | None, request: Request) -> 
         if own is not None:
             request.note(f"The file's own trials were used. For one piece, give {option('trials', 'none')}.")
         return own
-    value, *others = given(role, population, request)
+    are_labels = len(as_names(getattr(request, role))) > 2
+    value, *others = [getattr(request, role)] if are_labels else given(role, population, request)
     columns = value.columns if isinstance(value, Column) and others else None
     if others:
         ends = zip((value, *others), as_names(getattr(request, role)), strict=True)
@@ -102,7 +103,7 @@ def chosen(
     Args:
         population: The source, whose ``trials`` become the table.
         table: The trials.
-        stamps: When each frame starts, for traces.
+        stamps: When each frame starts, for traces that are aligned or selected.
         request: The options. With a window, the starts and stops are the window's, in seconds.
         origins: Where times start again in each trial, the time of each one's zero.
     """

@@ -148,9 +148,9 @@ def load(path: Path, request: Request) -> Contents:
 def _load_sorting(path: Path, request: Request) -> Contents | None:
     if len(sortings := kilosort.find_sortings(path)) > 1:
         raise InputError(f"There are several sortings: {listing(sortings)}. Give the path of one.")
-    return (
-        kilosort.load(sortings[0], request) if sortings else alf.load(path, request) or sorters.load(path, request)
-    )
+    if sortings:
+        return kilosort.load(sortings[0], request)
+    return alf.load(path, request) or sorters.load(path, request)
 
 
 def _load_output(path: Path, request: Request) -> Contents:

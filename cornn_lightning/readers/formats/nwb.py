@@ -45,6 +45,10 @@ def _is_series(group: Any) -> bool:
     return is_timed and getattr(data, "ndim", 0) in (1, 2) and data.dtype.kind in "biuf" and data.size > 0
 
 
+def _length(group: Any, name: str) -> int:
+    return getattr(group.get(name), "size", 0)
+
+
 def _is_units(group: Any) -> bool:
     return "spike_times" in group and "spike_times_index" in group and group["spike_times"].size > 0
 
@@ -69,19 +73,13 @@ def load(opener: Opener, request: Request) -> Contents:
                 contents.extras[path] = partial(opened, path, _timed_series, above == "BehavioralEvents")
                 request.found[path] = f"{path} ({shape_text(group['data'].shape)})"
                 if above == "BehavioralEvents" or _is_momentary(group):
-                    request.found[path] = f"{path} ({group['data'].shape[0]} events)"
-            elif times := next((name for name in ("start_time", "timestamp") if len(group.get(name, ()))), None):
+                    request.found[path] = f"{path} (events)"
+            elif _length(group, "start_time") or _length(group, "timestamp"):
                 contents.extras[path] = partial(opened, path, timed_table, request)
-                request.found[path] = (
-                    f"{path} ({len(group[times])} {'intervals' if 'stop_time' in group else 'events'})"
-                )
-            elif (
-                len(group.get("timestamps", ()))
-                and getattr(group.get("data"), "ndim", 0) < 2
-                and "format" not in group
-            ):
+                request.found[path] = f"{path} ({'intervals' if 'stop_time' in group else 'events'})"
+            elif _length(group, "timestamps") and ("data" not in group or group["data"].ndim == 1):
                 contents.extras[path] = partial(opened, path, _timed_series, True)
-                request.found[path] = f"{path} ({len(group['timestamps'])} events)"
+                request.found[path] = f"{path} (events)"
         lights = [path for path, group in groups.items() if _type_of(group) in _LIGHTS]
         for path in lights if request.stimulation is None else ():
             request.note(f"To fit the effect of the light, give {option('stimulation', path.rpartition('/')[2])}.")
