@@ -258,7 +258,8 @@ def filled_inputs(inputs: np.ndarray, name: str = "inputs") -> np.ndarray:
 def full_turn(values: np.ndarray) -> float | None:
     """2π or 360 if these finite values are an angle, which spans one turn and wraps; else None."""
     span, jump = (np.ptp(values), np.abs(np.diff(values)).max()) if len(values) > 1 else (0, 0)
-    return next((turn for turn in (2 * math.pi, 360.0) if 0.9 * turn < jump <= span < 1.001 * turn), None)
+    turns = (turn for turn in (2 * math.pi, 360.0) if 0.9 * turn < span < 1.001 * turn and jump > 0.8 * turn)
+    return next(turns, None)
 
 
 def _checked_activity(activity: Any) -> np.ndarray | LazyActivity:

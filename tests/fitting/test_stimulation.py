@@ -11,6 +11,7 @@ from cornn_lightning.analysis import Stimulate
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.evaluation.stimulation import stimulation_scores
 from cornn_lightning.report import page
+from cornn_lightning.sources import as_trials
 
 pytestmark = pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")
 
@@ -101,6 +102,21 @@ def test_a_stimulate_is_the_array_that_it_describes(bed):
         for given in (stimulus, light)
     )
     assert torch.equal(first.stimulation_gain, second.stimulation_gain)
+
+
+def test_a_stimulate_may_name_the_neurons_of_a_recording():
+    day = cornn.Recording(np.random.default_rng(0).normal(size=(30, 3)), neuron_ids=["a", "b", "c"])
+    light = as_trials(day, stimulation=Stimulate(["b"], start=10, stop=12))[0].stimulation
+    assert light.nonzero().tolist() == [[10, 1], [11, 1]]
+    with pytest.raises(cornn.InputError, match="No neuron or region is called 'z'"):
+        cornn.fit(day, stimulation=Stimulate(["z"]))
+
+
+def test_an_update_without_its_light_is_warned_of(bed):
+    _, _, activity, _, model = bed
+    with warnings.catch_warnings(), pytest.raises(cornn.CORNNWarning, match="Pass stimulation as to fit"):
+        warnings.simplefilter("error", cornn.CORNNWarning)
+        copy.deepcopy(model).partial_fit(activity[1500:1600])
 
 
 @pytest.mark.parametrize("forgetting", [1.0, 0.99])

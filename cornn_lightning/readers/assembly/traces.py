@@ -165,7 +165,9 @@ def _pieces(
     return pieces.clip(starts[trial, None], stops[trial, None]), rows[trial]
 
 
-def _windows(table: Timed, rows: np.ndarray, spans: np.ndarray, clock: _Clock, request: Request) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _windows(
+    table: Timed, rows: np.ndarray, spans: np.ndarray, clock: _Clock, request: Request
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Take equally many frames for each window, from the one that starts nearest to it.
 
     Return those frames, with -1 for any that was not recorded; the rows that are left; and the frames' edges.
@@ -207,7 +209,9 @@ def _frames_of(traces: Traces, source: np.ndarray, seconds: np.ndarray, request:
     return Blanked(values, is_missing) if is_missing.any() else values
 
 
-def _activity(values: LazyActivity, factor: int, request: Request, stream: bool | str) -> np.ndarray | LazyActivity:
+def _activity(
+    values: LazyActivity, factor: int, request: Request, stream: bool | str
+) -> np.ndarray | LazyActivity:
     """Average the frames in bins, load them, or leave them in the file."""
     view = Blanked(values)
     activity: np.ndarray | LazyActivity = view
