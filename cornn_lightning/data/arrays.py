@@ -47,14 +47,12 @@ def misplaced_axes(activity: Any) -> str | None:
     """What to say of a stack of trials whose padding shows that its neurons come first."""
     if not isinstance(activity, np.ndarray | Tensor) or activity.ndim != 3:
         return None
-    found = padded_axes(as_tensor(activity[:4]).isnan().cpu().numpy())
-    if found is None or found[0] != 0:
+    if padded_axes(as_tensor(activity[:2, :256]).isnan().cpu().numpy()) != (0, 2):
         return None
-    layout = "neurons,trials,time" if found[1] == 2 else "neurons,time,trials"
     return (
-        f"The NaN in this array of shape {tuple(activity.shape)} are the same all along its first axis, as if it "
-        f"were {layout.replace(',', ' x ')} with padding, but trials are taken as (trials, time, neurons). "
-        f"Give read(activity, layout={layout!r}), or whichever layout it has."
+        f"This array of shape {tuple(activity.shape)} is padded with NaN as if it were neurons x trials x time, "
+        "as pynapple's build_tensor gives, but trials are taken as (trials, time, neurons). "
+        "Give read(activity, layout='neurons,trials,time')."
     )
 
 

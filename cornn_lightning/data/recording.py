@@ -219,10 +219,11 @@ def padded_axes(is_missing: np.ndarray) -> tuple[int, int] | None:
 
     Such padding is the same for all neurons, and only grows, or only shrinks, with time.
     """
-    steps = [set(np.unique(np.diff(is_missing.astype(np.int8), axis=axis))) for axis in range(is_missing.ndim)]
-    same = [axis for axis, own in enumerate(steps) if own == {0}]
-    one_way = [axis for axis, own in enumerate(steps) if len(own - {0}) == 1]
-    return (same[0], one_way[0]) if len(same) == len(one_way) == 1 else None
+    steps = [np.diff(is_missing.view(np.int8), axis=axis) for axis in range(is_missing.ndim)]
+    same = [axis for axis, own in enumerate(steps) if own.size and not own.any()]
+    one_way = [axis for axis, own in enumerate(steps) if own.any() and own.min() * own.max() == 0]
+    is_padding = len(same) == len(one_way) == 1 and len(np.unique(is_missing.sum(axis=one_way[0]))) > 2
+    return (same[0], one_way[0]) if is_padding else None
 
 
 def as_floats(name: str, values: Any) -> np.ndarray:

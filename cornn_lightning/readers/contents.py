@@ -26,14 +26,6 @@ class Table:
     periods: dict[str, float] = field(default_factory=dict)
 
 
-class Grid(list[Any]):
-    """The elements of a cell or object array that has two axes, with the last one running fastest."""
-
-    def __init__(self, items: list[Any], n_columns: int) -> None:
-        super().__init__(items)
-        self.n_columns = n_columns
-
-
 @dataclass
 class Timed:
     """Anything that happens beside the activity: a signal, a step function, events or intervals such as trials.
@@ -154,7 +146,7 @@ class Contents:
         parts: Signals that belong side by side, where the format has its own meaning for ``key``.
         probes: Loaders of probes or shanks on one clock, by name. They go side by side, or ``key`` chooses.
         usual: The name in the tree that is read unless ``key`` says otherwise.
-        is_column_major: Whether the habits of MATLAB, rather than of NumPy, are likely for the order of axes.
+        is_customary: Whether the axes are as `fit` takes them, unless the data show otherwise.
         trials, invalid, extras: As for `Population`, for any of the offers.
     """
 
@@ -164,7 +156,7 @@ class Contents:
     parts: dict[str, Traces | Spikes] = field(default_factory=dict)
     probes: dict[str, Callable[[], "Contents"]] = field(default_factory=dict)
     usual: str | None = None
-    is_column_major: bool = False
+    is_customary: bool = False
     trials: Timed | None = None
     invalid: Timed | None = None
     extras: dict[str, Callable[[], Any]] = field(default_factory=dict)

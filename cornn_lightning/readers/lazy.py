@@ -4,6 +4,7 @@ Every reader builds its result from these, so a streamed file and a loaded one t
 Files are opened for each slice and never held, which keeps the views picklable and safe in workers.
 """
 
+import math
 from abc import ABC, abstractmethod
 from bisect import bisect_right
 from collections.abc import Sequence
@@ -55,24 +56,28 @@ class StoredArray(ABC):
 
 
 class Oriented(LazyActivity):
-    """A 2-D or 3-D array whose axes are named by ``axes``, as frames by neurons with trials end to end."""
+    """An array whose axes are named by ``axes``, as frames by neurons with trials end to end.
+
+    Of several axes of trials, the last runs fastest.
+    """
 
     def __init__(self, array: np.ndarray | StoredArray, axes: Sequence[str] = ("time", "neurons")) -> None:
-        self.array, self.axes = array, list(axes)
-        lengths = dict(zip(axes, array.shape, strict=True))
-        self.trial_length = lengths["time"]
-        self.shape = (lengths.get("trials", 1) * self.trial_length, lengths["neurons"])
+        self.array, self.order = array, [at for at, axis in enumerate(axes) if axis == "trials"]
+        self.order += [axes.index("time"), axes.index("neurons")]
+        *self.trial_shape, self.trial_length, n_neurons = (array.shape[at] for at in self.order)
+        self.shape = (math.prod(self.trial_shape) * self.trial_length, n_neurons)
         self.dtype = floating_dtype(array.dtype)
         self.in_file = isinstance(array, StoredArray)
 
     def read_frames(self, start: int, stop: int) -> np.ndarray:
         frames, first = np.empty((stop - start, self.shape[1]), self.dtype), start
-        order = [self.axes.index(axis) for axis in ("trials", "time", "neurons") if axis in self.axes]
         while first < stop:
             trial, frame = divmod(first, self.trial_length)
+            place = [int(at) for at in np.unravel_index(trial, self.trial_shape)]
             n_trials = 1 if frame else max(1, (stop - first) // self.trial_length)  # whole ones are read at once
-            index = {"trials": slice(trial, trial + n_trials), "time": slice(frame, frame + stop - first)}
-            part = self.array[tuple(index.get(axis, slice(None)) for axis in self.axes)].transpose(order)
+            index = [slice(at, at + 1) for at in place[:-1]] + [slice(at, at + n_trials) for at in place[-1:]]
+            index += [slice(frame, frame + stop - first), slice(None)]
+            part = self.array[tuple(index[at] for at in np.argsort(self.order))].transpose(self.order)
             last = first + part.size // self.shape[1]
             frames[first - start : last - start].reshape(part.shape)[:] = part
             first = last

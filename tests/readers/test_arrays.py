@@ -106,7 +106,7 @@ def test_three_axes_in_any_order(order):
 
 def test_three_axes_from_matlab_are_not_guessed():
     with pytest.raises(InputError, match="--layout neurons,time,trials"):
-        read_mat5({"dff": STACKED.T})
+        read_mat5({"dff": np.random.default_rng(0).normal(size=STACKED.T.shape)})
 
 
 def test_several_candidates_are_listed():

@@ -154,3 +154,43 @@ def test_kilosort_files_of_different_sortings(sorting):
     np.save(sorting / "spike_clusters.npy", SPIKE_UNITS[1:])
     with pytest.raises(InputError, match=r"460 spikes, but spike_clusters.npy has 459"):
         read(sorting)
+
+
+def test_suite2p_settings_go_before_those_of_an_earlier_run():
+    fluorescence, neuropil = save_plane("plane0", fs=5.0, neucoeff=0.7)
+    np.save("plane0/settings.npy", {"fs": 20.0, "extraction": {"neuropil_coefficient": 0.5}})
+    with pytest.warns(CORNNWarning, match="ops.npy says 5 Hz, settings.npy says 20 Hz"):
+        assert_activity(read("plane0"), fluorescence - 0.5 * neuropil, DT)
+
+
+def test_caiman_cells_that_were_judged_by_hand():
+    save_caiman("cnmf.hdf5", idx_components=[0, 1, 2], accepted_list=[3], rejected_list=[1])
+    assert read("cnmf.hdf5").neuron_ids == [0, 2, 3]
+    save_caiman("cnmf.hdf5", rejected_list=[1])
+    assert read("cnmf.hdf5").neuron_ids == [0, 2, 3, 4, 5]
+
+
+def save_sortings(pattern, rates=(1e5, 1e5)):
+    for half, rate in enumerate(rates):
+        (folder := Path("day", pattern.format(half))).mkdir(parents=True)
+        np.save(folder / "spike_times.npy", (SPIKE_TIMES[half == SPIKE_UNITS // 2] * 1e5).round().astype(int))
+        np.save(folder / "spike_clusters.npy", SPIKE_UNITS[half == SPIKE_UNITS // 2] % 2)
+        (folder / "params.py").write_text(f"sample_rate = {rate}")
+
+
+@pytest.mark.parametrize(("pattern", "name"), [("shank_{}", "shank_"), ("run_g0_imec{}/kilosort4", "imec")])
+def test_shanks_and_probes_go_side_by_side(pattern, name):
+    save_sortings(pattern)
+    assert_counts(recording := read("day", smooth=0))
+    assert recording.neuron_ids == [f"{name}{half}/{unit}" for half in (0, 1) for unit in (0, 1)]
+    assert_counts(read("day", key=f"{name}1", smooth=0), TRAINS[2:])
+
+
+@pytest.mark.parametrize(
+    ("pattern", "message"),
+    [("kilosort{}", "several sortings"), ("day{0}/probe{0}", "several sortings"), ("probe{}", "different times")],
+)
+def test_sortings_that_may_not_share_a_clock_are_refused(pattern, message):
+    save_sortings(pattern, (1e5, 2e5))
+    with pytest.raises(InputError, match=message):
+        read("day")

@@ -63,7 +63,7 @@ TIMED = {
     "trailing delimiter": CLEAN.replace("\n", ",\n"),
     "excel's sep line": "sep=;\n" + frame().to_csv(index=False, sep=";", decimal=","),
     "unicode minus": CLEAN.replace("-", "\u2212"),
-    "negatives in brackets": re.sub(r"-([\d.]+)", r"(\1)", CLEAN),
+    "units row of dashes": HEADER + "-,-,-,-,-,-,-\n" + BODY,
     "name of the animal": frame().assign(name="mouse 1").to_csv(index=False),
     "aligned with spaces": "  ".join(["Time (s)", *NAMES]) + "\n" + BODY.replace(",", "   "),
     "savetxt": savetxt(" "),
@@ -146,9 +146,27 @@ def test_missing_values_and_empty_neurons_keep_their_place(header, missing):
     assert_activity(read_text(content), holed)
 
 
-def test_empty_rows_without_a_clock_are_pointed_out():
-    with pytest.warns(CORNNWarning, match=r"first: line 7\b.*write NaN"):
-        read_text(frame(None).drop(5).reindex(range(120)).to_csv(index=False))
+@pytest.mark.parametrize("n_neurons", [1, 6])
+def test_empty_rows_are_missing_frames_unless_a_column_counts_the_rows(n_neurons):
+    holed = frame(None).iloc[:, :n_neurons].drop([0, 5, 6]).reindex(range(120))
+    with pytest.warns(CORNNWarning, match=r"3 rows of empty cells \(first: line 2\)"):
+        assert_activity(read_text(holed.to_csv(index=False)), holed.to_numpy())
+    assert_activity(read_text(TIMED["empty rows"].replace("time", "Var1")), dt=DT)
+
+
+@pytest.mark.parametrize("spelling", [r"(\1)", r"\1-", r"-\1%"])
+def test_a_spelling_that_is_not_converted_is_named_with_its_place(spelling):
+    negative = frame().assign(c0=-1.5).to_csv(index=False)
+    with pytest.raises(InputError, match=r"Line 2, column 'c0': '.?1.5.' is not a plain number"):
+        read_text(re.sub(r"-([\d.]+)", spelling, negative))
+
+
+def test_an_empty_formatted_cell_does_not_widen_a_sheet():
+    with pd.ExcelWriter("book.xlsx") as writer:
+        frame().to_excel(writer, index=False)
+        writer.book.active.cell(1, 16384).number_format = "0.00"
+    assert_activity(recording := read("book.xlsx"), dt=DT)
+    assert recording.neuron_ids == NAMES
 
 
 def test_inscopix_status_row_selects_cells():

@@ -99,6 +99,16 @@ def test_kwiks_shanks_and_groups():
     )
 
 
+@pytest.mark.parametrize("starts_again", [True, False])
+def test_kwiks_recordings_are_never_laid_over_each_other(starts_again):
+    is_late, group = SPIKE_TIMES >= 18, "channel_groups/0/spikes"
+    arrays = {"time_samples": SAMPLES - starts_again * is_late * 1_800_000, "recording": is_late.astype(int)}
+    arrays = {f"{group}/{name}": own for name, own in (arrays | {"clusters/main": SPIKE_UNITS}).items()}
+    recording = read_hdf5(arrays | {"recordings/0@sample_rate": 1e5}, smooth=0)
+    assert_counts(recording)
+    assert len(recording.trial_bounds) == 1 + starts_again
+
+
 @pytest.mark.parametrize(("is_cell", "kept"), [([1] * 6, [0, 1, 4, 5]), ([1, 1, 0, 0, 1, 1], [0, 1, 4, 5])])
 def test_merged_rois_after_others_were_drawn(is_cell, kept):
     save_plane("plane0", is_cell=is_cell)

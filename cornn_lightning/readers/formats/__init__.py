@@ -109,7 +109,7 @@ def load_file(path: Path, request: Request) -> Contents:
     if _USUAL_FORMAT.get(path.suffix.lower(), kind) != kind:
         request.note(f"Despite its name, {path.name} is in the {kind} format.")
     if kind == "MATLAB":
-        return Contents(tree=matlab.load(path, request), is_column_major=True)
+        return Contents(tree=matlab.load(path, request))
     if kind == "HDF5":
         return libraries.pandas_frames(path, request) or Contents(tree=hdf5.load(path))
     if kind == "netCDF":
@@ -146,10 +146,8 @@ def load(path: Path, request: Request) -> Contents:
 
 
 def _load_sorting(path: Path, request: Request) -> Contents | None:
-    if len(sortings := kilosort.find_sortings(path)) > 1:
-        raise InputError(f"There are several sortings: {listing(sortings)}. Give the path of one.")
-    if sortings:
-        return kilosort.load(sortings[0], request)
+    if sortings := kilosort.find_sortings(path):
+        return kilosort.load(sortings, request)
     return alf.load(path, request) or sorters.load(path, request)
 
 
@@ -158,7 +156,7 @@ def _load_output(path: Path, request: Request) -> Contents:
         return nwb.load(opener, request)
     contents = load_file(path, request)
     if {"channel_groups", "recordings"} <= contents.tree.keys() and not (request.keys or request.unit):
-        return sorters.kwik(contents.tree)
+        return sorters.kwik(contents.tree, request)
     saved = libraries.saved_object(path, contents.tree)
     return contents if saved is None else _from_saved(saved, request)
 
@@ -173,7 +171,7 @@ def _from_saved(saved: object, request: Request) -> Contents:
 def _load_folder(folder: Path, request: Request) -> Contents:
     if (saved := libraries.saved_sorting(folder)) is not None:
         return _from_saved(saved, request)
-    if zarr_stores.is_store(folder) and nwb.is_nwb(opener := partial(nullcontext, zarr_stores.Group(folder, ""))):
+    if zarr_stores.is_store(folder) and nwb.is_nwb(opener := partial(nullcontext, zarr_stores.open_store(folder))):
         return nwb.load(opener, request)
     if (contents := zarr_stores.load(folder)) is not None:
         return contents

@@ -10,6 +10,7 @@ from cornn_lightning.readers.lazy import frames_of
 from cornn_lightning.readers.request import Request, listing, option
 
 _SIGNALS = ("F_dff", "C", "S", "YrA")
+_LISTS = ("idx_components", "idx_components_bad", "accepted_list", "rejected_list")
 _UNSET_RATE = 30.0
 
 
@@ -53,7 +54,7 @@ def load(tree: dict[str, Any], request: Request) -> Contents:
     traces = Traces(values=values, ids=list(range(values.shape[1])))
     if not (is_stale and name == "F_dff"):
         traces.about = _selection(estimates, len(traces.ids), request)
-    request.use(f"estimates/{name}", "estimates/idx_components", "estimates/idx_components_bad", "params/data/fr")
+    request.use(f"estimates/{name}", *(f"estimates/{own}" for own in _LISTS), "params/data/fr")
     rate = _numbers(tree.get("params", {}).get("data"), "fr")
     if rate is not None and rate.size == 1 and rate.item() > 0:
         traces.dt = 1 / rate.item()
@@ -63,13 +64,15 @@ def load(tree: dict[str, Any], request: Request) -> Contents:
 
 
 def _selection(estimates: dict[str, Any], n_components: int, request: Request) -> dict[str, np.ndarray]:
-    good, bad = (_numbers(estimates, name) for name in ("idx_components", "idx_components_bad"))
-    if good is None:
-        return {}
-    good = np.asarray(good).ravel()
-    n_judged = good.size + (0 if bad is None else bad.size)
+    """The automatic choice, amended by the cells that were accepted or rejected by hand in the GUI."""
+    found = [_numbers(estimates, name) for name in _LISTS]
+    good, bad, accepted, rejected = (np.ravel([] if own is None else own) for own in found)
     # select_components may leave the indices behind, which then point at the wrong rows.
-    if n_judged > n_components or (good.size and good.max() >= n_components):
-        request.assume("idx_components is older than the last selection of components, and was not applied.")
+    if good.size + bad.size > n_components or np.r_[-1, good, accepted, rejected].max() >= n_components:
+        request.assume("The lists of good and bad components are older than the last selection, and were ignored.")
         return {}
-    return {"keep": np.isin(np.arange(n_components), good)}
+    if found[0] is None and not rejected.size:
+        return {}
+    components = np.arange(n_components)
+    passed = components if found[0] is None else np.r_[good, accepted]
+    return {"keep": np.isin(components, passed) & ~np.isin(components, rejected)}

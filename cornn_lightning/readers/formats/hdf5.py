@@ -136,7 +136,7 @@ def _dataset(dataset: Any) -> Any:
         return Hdf5Array(dataset) if is_matrix or dataset.size > _SMALL else load_dataset(dataset)
     values = load_dataset(dataset)
     if values.dtype.names:
-        return {name: values[name] for name in values.dtype.names}
+        return values
     items = values.ravel().tolist()
     if all(isinstance(item, bytes | str) for item in items):
         return text_of(items[0]) if values.ndim == 0 else np.array([text_of(item) for item in items])

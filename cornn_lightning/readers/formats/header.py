@@ -13,6 +13,7 @@ Row = list[str]
 _STATUSES = {"accepted", "rejected", "undecided"}
 _SAMPLE_COLUMNS = 40
 _HOLDS_A_NUMBER = re.compile(r"(?<!\w)\d").search
+_DASHES = re.compile(r"[-\u2013\u2014]*").fullmatch
 _SETTING = re.compile(r"""([^\W\d][\w ()\[\]]{0,40}?)[ \t:=,;"]+(\d+(?:[.,]\d+)?(?:e[-+]?\d+)?) ?([^\W\d]*)""")
 
 
@@ -25,7 +26,8 @@ def first_data_line(rows: Iterable[tuple[int, Row]], sample: list[Row], is_tall:
     has_header = is_below_names = False
     for number, row in rows:
         is_comment = row[0][:1] in ("#", "%") and not is_missing(row[0])
-        if is_comment or 2 * len(row) <= width:
+        is_rule = has_header and any(row) and all(_DASHES(cell) for cell in row)  # or units, where there are none
+        if is_comment or is_rule or 2 * len(row) <= width:
             continue
         cells = [row[position] for position in numeric if position < len(row)]
         has_blank_corner = not row[0] and len(row) > 1 and _rises(row[1:])
@@ -86,7 +88,7 @@ def column_names(above: list[Row], width: int, request: Request) -> tuple[Row | 
     """Return the names of the columns, and Inscopix's status of each, from the lines above the data."""
     # R leaves out the cell above the row names.
     rows = [["", *row] if len(row) == width - 1 and width > 2 else row for row in above]
-    rows = [row for row in rows if len(row) >= width]
+    rows = [row for row in rows if len(row) >= width and not all(map(_DASHES, row))]
     statuses = next((row for row in rows if 2 * sum(cell.lower() in _STATUSES for cell in row) >= width), None)
     full = [row for row in rows if row is not statuses and 2 * sum(map(bool, row)) >= width]
     full = [row for row in full if width == 1 or any(row[1:])]

@@ -11,7 +11,7 @@ import pandas as pd
 
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.contents import Contents
-from cornn_lightning.readers.formats.numerals import as_number, is_value
+from cornn_lightning.readers.formats.numerals import as_numbers, is_missing, is_value
 from cornn_lightning.readers.formats.objects import from_frame
 from cornn_lightning.readers.request import Request
 
@@ -63,8 +63,8 @@ def _converted(value: Any) -> Any:
     if isinstance(value, dict):
         return {name: _converted(item) for name, item in value.items()}
     if not isinstance(value, list):
-        number = as_number(value) if isinstance(value, str) and value[-1:].isdigit() else None
-        return number or value
+        is_number = isinstance(value, str) and value[-1:].isdigit() and np.isfinite(as_numbers([value])[0])
+        return as_numbers([value])[0] if is_number else value
     if value and all(map(_is_flat, value)):
         return {str(name): np.array(column.tolist()) for name, column in pd.DataFrame(value).items()}
     if value and all(isinstance(item, str) and item.isdigit() for item in value):
@@ -73,8 +73,8 @@ def _converted(value: Any) -> Any:
         return np.array(value, dtype=float)  # null becomes NaN
     except (TypeError, ValueError):
         if not any(isinstance(item, dict | list) for item in value):
-            numbers = list(map(as_number, value))
-            return np.array(value, dtype=str) if None in numbers else np.array(numbers)
+            numbers, words = as_numbers(value), np.array(value, dtype=str)
+            return numbers if all(map(is_missing, words[np.isnan(numbers)])) else words
     items = list(map(_converted, value))
     is_matrix = all(isinstance(item, np.ndarray) and item.dtype.kind == "f" for item in items)
     return np.stack(items) if is_matrix and len({item.shape for item in items}) == 1 else items

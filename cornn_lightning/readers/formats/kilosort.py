@@ -1,20 +1,25 @@
 """The folder that Kilosort writes and Phy curates."""
 
+import os
 import re
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.contents import Contents, Spikes
 from cornn_lightning.readers.formats import text
-from cornn_lightning.readers.formats.numerals import as_number
+from cornn_lightning.readers.formats.numerals import is_missing, is_value
 from cornn_lightning.readers.formats.numpy_files import load_npy
-from cornn_lightning.readers.request import SECONDS_PER_UNIT, Request, option
+from cornn_lightning.readers.request import SECONDS_PER_UNIT, Request, listing, option
 
 # Later files override earlier ones, and any other cluster_*.tsv comes before them all.
 _LABEL_FILES = ("cluster_KSLabel.tsv", "cluster_info.tsv", "cluster_groups.csv", "cluster_group.tsv")
 _CLUSTER_FILES = ("spike_clusters.npy", "spike_templates.npy")
+_SAME_LENGTH = 0.95
+_PLACE = re.compile(r"(shank|probe|imec|tetrode|group)[-_ ]?(\d+|[a-z]\b)", re.IGNORECASE)
 
 
 def find_sortings(path: Path) -> list[Path]:
@@ -27,7 +32,41 @@ def find_sortings(path: Path) -> list[Path]:
     return sorted(times.parent for depth in ("*", "*/*") for times in path.glob(f"{depth}/spike_times.npy"))
 
 
-def load(folder: Path, request: Request) -> Contents:
+def load(folders: list[Path], request: Request) -> Contents:
+    """Sortings whose paths differ only in a probe or a shank were recorded together."""
+    if len(folders) == 1:
+        return _load_one(folders[0], request)
+    above = Path(os.path.commonpath(folders))
+    paths = [folder.relative_to(above).as_posix() for folder in folders]
+    names = ["_".join(dict.fromkeys(place[0] for place in _PLACE.finditer(path))) for path in paths]
+    if len({_PLACE.sub("", path) for path in paths}) > 1 or len(set(names)) < len(names):
+        raise InputError(f"There are several sortings: {listing(folders)}. Give the path of one.")
+    if not request.keys:
+        _check_one_clock(folders, names, request)
+    return Contents(
+        probes={name: partial(_load_one, own, request) for name, own in zip(names, folders, strict=True)}
+    )
+
+
+def _check_one_clock(folders: list[Path], names: list[str], request: Request) -> None:
+    """The shanks of a probe share its clock. Probes that were recorded together at least end together."""
+    if len({re.sub(r"(?i)(shank|tetrode|group)[-_ ]?\w", "", name) for name in names}) == 1:
+        return
+    rates = [_stated_rate(folder / "params.py", request) or 1 for folder in folders]
+    ends = [
+        _per_spike(own / "spike_times.npy")[-100:].max() / rate for own, rate in zip(folders, rates, strict=True)
+    ]
+    if min(ends) < _SAME_LENGTH * max(ends):
+        raise InputError(
+            f"The spikes of {listing(names)} end at different times, so they may not share a clock. Give the "
+            f"path of one, or to read them side by side all the same, {option('key', names)}."
+        )
+    request.assume(
+        f"{listing(names)} were taken to share a clock. Probes can drift apart by milliseconds a minute."
+    )
+
+
+def _load_one(folder: Path, request: Request) -> Contents:
     if request.keys:
         raise InputError(f"A sorting has no {option('key')}. Select clusters with {option('cells')}.")
     cluster_file = next((folder / name for name in _CLUSTER_FILES if (folder / name).is_file()), None)
@@ -85,8 +124,8 @@ def _stated_rate(params: Path, request: Request) -> float | None:
     """Read the last ``sample_rate = <number>``. Windows paths often make the file invalid as Python."""
     content = text.decode(params, request) if params.is_file() else ""
     assigned = re.findall(r"^sample_rate\s*=([^#;\r\n]*)", content, re.MULTILINE) or [""]
-    rate = as_number(re.sub("""['"_]""", "", assigned[-1]))
-    return rate if rate and 0 < rate < np.inf else None
+    rate = pd.to_numeric(re.sub("""['"_]""", "", assigned[-1]), errors="coerce")
+    return float(rate) if 0 < rate < np.inf else None
 
 
 def _cluster_table(folder: Path, ids: list[int], request: Request) -> dict[str, list[str]]:
@@ -101,7 +140,8 @@ def _cluster_table(folder: Path, ids: list[int], request: Request) -> dict[str, 
         if path not in others and not (is_sound and {"quality", "KSLabel"} & set(header)):
             raise InputError(f"{path.name} should have the columns cluster_id and group. Mend or remove it.")
         for at, name in enumerate(header if is_sound else ()):
-            words = {int(row[0]): row[at] for row in rows if at < len(row) and as_number(row[at]) is None}
+            cells = {int(row[0]): row[at] for row in rows if at < len(row)}
+            words = {cluster: cell for cluster, cell in cells.items() if not (is_value(cell) or is_missing(cell))}
             if words or name == "quality":
                 columns[name] = columns.get(name, {}) | words
                 request.use(path.name)

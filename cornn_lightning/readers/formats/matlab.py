@@ -1,4 +1,4 @@
-"""MATLAB files as a tree: structs become dictionaries, cell and struct arrays become lists."""
+"""MATLAB files as a tree: structs become dictionaries, and cell and struct arrays lists or arrays of objects."""
 
 import warnings
 from pathlib import Path
@@ -6,16 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from cornn_lightning.readers.contents import Grid
 from cornn_lightning.readers.formats import hdf5
 from cornn_lightning.readers.limits import check_memory
 from cornn_lightning.readers.request import Request
 
 _LARGEST_LOADED_AT_ONCE = 1 << 16
-
-
-class Opaque:
-    """A table, string or other MATLAB object, whose storage is not documented."""
 
 
 def load(path: Path, request: Request) -> dict[str, Any]:
@@ -29,9 +24,9 @@ def load(path: Path, request: Request) -> dict[str, Any]:
             check_memory([path.stat().st_size], 1, "Loading the file", "Save it with MATLAB's -v7.3 option.")
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # about the names of objects, which are reported below
-                variables = matlab.loadmat(file)
-            tree = {name: _from_scipy(value) for name, value in variables.items() if name[:2] != "__"}
-    if any(isinstance(value, Opaque) for value in tree.values()):
+                variables = matlab.loadmat(file, simplify_cells=True)
+            tree = {name: value for name, value in variables.items() if name[:2] != "__"}
+    if any(value is None or isinstance(value, matlab.MatlabOpaque) for value in tree.values()):
         request.assume(
             "The file holds MATLAB objects, such as tables or strings, that only MATLAB can open. "
             "If the activity is one of them, convert it with table2array or writetable."
@@ -41,35 +36,15 @@ def load(path: Path, request: Request) -> dict[str, Any]:
 
 def _elements(items: list[Any], shape: tuple[int, ...]) -> Any:
     """Items in MATLAB's order, down the columns. A cell array of one element is that element."""
-    if len(items) == 1:
-        return items[0]
-    long = [length for length in shape if length > 1]
-    if len(long) < 2:
-        return items
-    return Grid([item for row in range(long[0]) for item in items[row :: long[0]]], len(items) // long[0])
-
-
-def _from_scipy(value: Any) -> Any:
-    if not isinstance(value, np.ndarray):
-        return value
-    if type(value).__name__ in ("MatlabOpaque", "MatlabFunction"):
-        return Opaque()
-    if value.dtype.names:
-        names = value.dtype.names
-        structs = [{name: _from_scipy(item[name]) for name in names} for item in value.ravel(order="F")]
-        return _elements(structs, value.shape)
-    if value.dtype == object:
-        return _elements([_from_scipy(item) for item in value.ravel(order="F")], value.shape)
-    if value.dtype.kind == "U" and value.size <= 1:
-        return str(value.item()) if value.size else ""
-    return value
+    cells = np.fromiter(items, object, len(items)).reshape(shape, order="F").squeeze()
+    return cells.tolist() if cells.ndim < 2 else cells
 
 
 def _from_hdf5(node: Any) -> Any:
-    """Follow version 7.3's conventions. Large matrices stay on disk, so only the chosen one is read."""
+    """Follow version 7.3's conventions. No library leaves its large matrices on disk, as is done here."""
     kind = hdf5.text_of(node.attrs.get("MATLAB_class", ""))
     if "MATLAB_object_decode" in node.attrs:
-        return Opaque()
+        return None  # a table, string or other object, whose storage is not documented
     if hdf5.is_group(node):
         return _sparse(node) if "MATLAB_sparse" in node.attrs else _struct(node)
     if node.attrs.get("MATLAB_empty", 0):
@@ -109,9 +84,7 @@ def _sparse(group: Any) -> Any:
 
     starts = hdf5.load_dataset(group["jc"]).astype(np.int64)
     shape = (int(group.attrs["MATLAB_sparse"]), len(starts) - 1)
-    if "data" not in group:
-        return csc_array(shape)
-    rows = hdf5.load_dataset(group["ir"]).astype(np.int64)
-    matrix = csc_array((hdf5.load_dataset(group["data"]), rows, starts), shape=shape)
+    values, rows = (hdf5.load_dataset(group[name]) if name in group else np.empty(0) for name in ("data", "ir"))
+    matrix = csc_array((values, rows.astype(np.int64), starts), shape=shape)
     matrix.check_format(full_check=True)
     return matrix

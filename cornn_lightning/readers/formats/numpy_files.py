@@ -64,15 +64,8 @@ def load_npy(path: Path) -> Any:
         return NpyArray(path, shape, dtype, is_fortran, file.tell()) if shape and all(shape) else np.load(path)
 
 
-def _with_fields_apart(value: Any) -> Any:
-    if not getattr(getattr(value, "dtype", None), "names", None):
-        return value
-    records = np.asarray(value)
-    return {name: records[name] for name in records.dtype.names or ()}
-
-
 def load_npy_tree(path: Path) -> dict[str, Any]:
-    content = _with_fields_apart(load_npy(path))
+    content = load_npy(path)
     return content if isinstance(content, dict) else {path.stem: content}
 
 
@@ -88,7 +81,7 @@ def load_npz(path: Path) -> dict[str, Any]:
                 else:
                     file.seek(0)
                     content = npy_format.read_array(file, allow_pickle=False)
-            tree[member.filename.removesuffix(".npy")] = _with_fields_apart(content)
+            tree[member.filename.removesuffix(".npy")] = content
     if {"format", "shape", "data"} <= tree.keys() and ("indptr" in tree or "row" in tree):
         from scipy import sparse
 

@@ -62,13 +62,13 @@ def _from_arrays(source: Any) -> Contents:
             "This is a list of sessions, each a list of trials. Make each session a Recording with "
             "cornn.read(trials), or put the trials of the same neurons in one list."
         )
-    if len(items) > 1 and all(getattr(item, "ndim", 0) == 2 for item in items):
+    if len(items) > 1 and all(getattr(item, "ndim", 0) >= 2 for item in items):
         axes = getattr(items[0], "dims", ())
         trials = [as_floats("A trial", trial.transpose(*axes) if axes else trial) for trial in items]
-        return Contents(tree={"the list": trials, "the list@axes": axes}, usual="the list")
+        return Contents(tree={"the list": trials, "the list@axes": axes}, usual="the list", is_customary=True)
     if type(source).__module__.startswith(("pynapple", "neo", "spikeinterface")) or not np.iterable(source):
         raise TypeError("not an array")
-    return Contents(tree={"the array": as_floats("The activity", source)}, usual="the array")
+    return Contents(tree={"the array": as_floats("The activity", source)}, usual="the array", is_customary=True)
 
 
 def from_frame(frame: pd.DataFrame, request: Request, name: str = "") -> Contents:

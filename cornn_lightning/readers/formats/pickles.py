@@ -1,10 +1,10 @@
 """Take the plain data out of a pickle without importing or calling anything that it names.
 
-NumPy pickles dictionaries and ragged arrays, such as Suite2p's ``ops.npy``. Here every class or function
-in the pickle is replaced by a record of its arguments, and arrays are rebuilt from those records.
+NumPy pickles dictionaries and ragged arrays, such as Suite2p's ``ops.npy``. `load_plain` gives those stand-ins.
 Where another library does the unpickling, `only_plain_pickles` stops it before it imports anything else.
 """
 
+import math
 import pickle
 import re
 import sys
@@ -17,7 +17,6 @@ from typing import IO, Any
 import numpy as np
 
 from cornn_lightning.errors import InputError
-from cornn_lightning.readers.contents import Grid
 
 _PLAIN = re.compile(
     r"numpy(\._?core\.multiarray)? (_reconstruct|scalar|ndarray|dtype)|numpy\._?core\.numeric _frombuffer"
@@ -55,84 +54,47 @@ def only_plain_pickles() -> Iterator[None]:
             )
 
 
-class _Record:
-    """Stands in for any object: it only remembers what it was given."""
-
-    name = ""
-    arguments: tuple[Any, ...] = ()
-    state: Any = None
+class _Inert(dict[Any, Any]):
+    """Stands in for any class or function. It keeps the items of a mapping or a list, and nothing else."""
 
     def __init__(self, *arguments: Any) -> None:
-        self.arguments = arguments
+        self.arguments, self.state = arguments, None
 
     def __setstate__(self, state: Any) -> None:
         self.state = state
 
-    def __setitem__(self, key: Any, value: Any) -> None:
-        self.__dict__.setdefault("entries", {})[key] = value
-
     def append(self, value: Any) -> None:
-        self[len(self.__dict__.get("entries", ()))] = value
+        self[len(self)] = value
 
 
-class _InertUnpickler(pickle.Unpickler):
-    def find_class(self, module: str, name: str) -> type:
-        return type("Record", (_Record,), {"name": f"{module.partition('.')[0]}.{name}"})
+def _dtype(inert: Any) -> np.dtype:
+    """Made anew from its code and byte order: a pickled one could have NumPy take raw bytes for pointers."""
+    return np.dtype(inert.arguments[0]).newbyteorder(inert.state[1])
+
+
+class _Array(np.ndarray):
+    def __setstate__(self, state: Any, /) -> None:
+        _, shape, inert, is_fortran, data = state
+        if (dtype := _dtype(inert)).kind in "biufUS" or (dtype.kind == "O" and len(data) == math.prod(shape)):
+            super().__setstate__((1, shape, dtype, is_fortran, data))
+
+
+def _scalar(inert: Any, data: Any) -> Any:
+    raw = data.encode("latin1") if isinstance(data, str) else data
+    return np.frombuffer(raw, _dtype(inert)).item() if raw and _dtype(inert).kind in "biufUS" else None
+
+
+class _Unpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> Any:
+        """Each is made anew, since a pickle can set attributes on what it is given."""
+        return {
+            "numpy._reconstruct": lambda *_: _Array(0),
+            "numpy.scalar": lambda *arguments: _scalar(*arguments),
+            "_codecs.encode": lambda text, _: text.encode("latin1"),
+        }.get(f"{module.partition('.')[0]}.{name}") or type(name, (_Inert,), {})
 
 
 def load_plain(file: IO[bytes]) -> Any:
-    """Return dictionaries, lists, strings, numbers and arrays. Any other object becomes None."""
-    return _plain(_InertUnpickler(file, encoding="latin1").load(), {})
-
-
-def _plain(value: Any, done: dict[int, Any]) -> Any:
-    if isinstance(value, str | int | float):
-        return value
-    if id(value) not in done:
-        done[id(value)] = None  # what an object that contains itself finds there
-        done[id(value)] = _converted(value, done)
-    return done[id(value)]
-
-
-def _converted(value: Any, done: dict[int, Any]) -> Any:
-    if isinstance(value, dict):
-        return {str(_plain(key, done)): _plain(item, done) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        items = [_plain(item, done) for item in value]
-        is_numeric = items and all(isinstance(item, int | float) for item in items)
-        return np.array(items) if is_numeric else items
-    if not isinstance(value, _Record):
-        return None
-    if value.name == "numpy.scalar" and len(value.arguments) == 2:
-        scalar = _numbers(*value.arguments)
-        return None if scalar is None else scalar.item()
-    if value.name == "numpy._reconstruct" and isinstance(value.state, tuple) and len(value.state) == 5:
-        _, shape, dtype, is_fortran, data = value.state
-        if isinstance(data, list):
-            return _objects(data, shape, done)
-        array = _numbers(dtype, data)
-        return None if array is None else array.reshape(shape, order="F" if is_fortran else "C")
-    return _plain(value.__dict__.get("entries"), done)
-
-
-def _objects(items: list[Any], shape: tuple[int, ...], done: dict[int, Any]) -> Any:
-    plain = _plain(items, done)
-    if not shape:
-        return _plain(items[0], done)
-    if isinstance(plain, np.ndarray):
-        return plain.reshape(shape)
-    shape = tuple(length for length in shape if length > 1) or shape
-    return Grid(plain, shape[-1]) if sum(length > 1 for length in shape) > 1 else plain
-
-
-def _numbers(dtype: Any, data: Any) -> np.ndarray | None:
-    if isinstance(data, _Record) and data.name == "_codecs.encode":
-        data = data.arguments[0]
-    if isinstance(data, str):
-        data = data.encode("latin1")
-    if not isinstance(dtype, _Record) or dtype.name != "numpy.dtype" or not isinstance(data, bytes):
-        return None
-    code, byte_order = dtype.arguments[0], dtype.state[1]
-    if code[0] not in "biufUS" or code[1:] == "0":
-        return None
-    return np.frombuffer(data, np.dtype(code).newbyteorder(byte_order))
+    """Return dictionaries, lists, strings, numbers and arrays. Any other object is an empty dictionary."""
+    array = np.asarray(_Unpickler(file, encoding="latin1").load())
+    return array.tolist() if array.ndim < 2 else array

@@ -6,9 +6,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cornn_lightning.errors import InputError
-from cornn_lightning.readers.contents import Contents
+from cornn_lightning.readers.contents import Contents, Spikes
+from cornn_lightning.readers.meaning.timing import spike_seconds
 from cornn_lightning.readers.request import Request, listing
 
 _NEUROSUITE = re.compile(r"(.+)\.(?:res|clu)\.(\d+)")
@@ -22,10 +24,10 @@ def load(path: Path, request: Request) -> Contents | None:
     files = sorted(folder.glob("*.res.*")) if named or path.is_dir() else []
     pairs = [match for file in files if (match := _NEUROSUITE.fullmatch(file.name))]
     pairs = [pair for pair in pairs if not named or pair.groups() == named.groups()]
-    return _neurosuite(folder, pairs) if pairs else None
+    return _neurosuite(folder, pairs, request) if pairs else None
 
 
-def _neurosuite(folder: Path, pairs: list[re.Match[str]]) -> Contents:
+def _neurosuite(folder: Path, pairs: list[re.Match[str]], request: Request) -> Contents:
     if len(sessions := {pair[1] for pair in pairs}) > 1:
         raise InputError(f"There are several sessions: {listing(sorted(sessions))}. Give the path of a .res file.")
     shanks = {}
@@ -38,10 +40,10 @@ def _neurosuite(folder: Path, pairs: list[re.Match[str]]) -> Contents:
             raise InputError(f"{pair[0]} has {len(times):,} spikes, but {labels.name} has {len(clusters):,}.")
         shanks[str(int(pair[2]))] = times, clusters
     # Clusters 0 and 1 are for artefacts and for spikes that could not be sorted.
-    return _by_shank(shanks, lambda _, cluster: _GROUPS.get(cluster, "good"))
+    return Contents(parts={"": _by_shank(shanks, lambda _, cluster: _GROUPS.get(cluster, "good"), None, request)})
 
 
-def kwik(tree: dict[str, Any]) -> Contents:
+def kwik(tree: dict[str, Any], request: Request) -> Contents:
     groups = tree["channel_groups"]
     spikes = {name: group["spikes"] for name, group in groups.items() if "@" not in name and "spikes" in group}
     shanks = {name: (own["time_samples"], own["clusters"]["main"]) for name, own in spikes.items()}
@@ -50,10 +52,22 @@ def kwik(tree: dict[str, Any]) -> Contents:
         about = groups[shank].get("clusters", {}).get("main", {}).get(str(cluster), {})
         return _GROUPS.get(np.ravel(about.get("@cluster_group", -1))[0], "unsorted")
 
-    return _by_shank(shanks, label, sample_rate=tree["recordings"].get("0", {}).get("@sample_rate"))
+    rate = tree["recordings"].get("0", {}).get("@sample_rate")
+    found = _by_shank(shanks, label, rate and float(rate), request)
+    if all("recording" in own for own in spikes.values()):
+        recording = np.unique(np.concatenate([own["recording"] for own in spikes.values()]), return_inverse=True)[
+            1
+        ]
+        spans = pd.Series(found.times).groupby(recording).agg(["min", "max"])
+        if (spans["min"] < spans["max"].shift()).any():
+            found.trial = recording
+            request.note("The spike times start again in each recording, which is a trial.")
+    return Contents(parts={"": found})
 
 
-def _by_shank(shanks: dict[str, tuple[Any, Any]], label: Callable[[str, int], str], **beside: Any) -> Contents:
+def _by_shank(
+    shanks: dict[str, tuple[Any, Any]], label: Callable[[str, int], str], rate: float | None, request: Request
+) -> Spikes:
     """Each shank has the samples of its spikes, and numbers their clusters anew."""
     samples, index, units = [], [], list[tuple[str, int]]()
     for shank, (times, clusters) in shanks.items():
@@ -62,6 +76,6 @@ def _by_shank(shanks: dict[str, tuple[Any, Any]], label: Callable[[str, int], st
         index.append(positions + len(units))
         units += [(shank, int(cluster)) for cluster in own]
     ids, firsts, ranks = np.unique([f"{shank}.{cluster}" for shank, cluster in units], True, True)
-    spikes = {"samples": np.concatenate(samples), "unit_index": ranks[np.concatenate(index)]}
-    labels = np.array([label(*units[at]) for at in firsts])
-    return Contents(tree={"spikes": spikes, "unit_ids": ids, "quality": labels, **beside}, usual="spikes/samples")
+    times = spike_seconds(np.concatenate(samples), len(ids), "the sorting", request, rate)
+    about = {"quality": [label(*units[at]) for at in firsts]}
+    return Spikes(times=times, units=ranks[np.concatenate(index)], ids=ids.tolist(), about=about)

@@ -17,8 +17,8 @@ DEFAULT_NEUROPIL = 0.7
 
 _SIGNALS = ("F", "spks", "Fneu", "F_chan2", "Fneu_chan2")
 _NEUROPIL_OF = {"F": "Fneu", "F_chan2": "Fneu_chan2"}
-# Version 1 split ops.npy into the first three.
-_SETTINGS_FILES = ("db", "settings", "reg_outputs", "ops")
+# Version 1 split ops.npy into the other three, which override one that an earlier run left behind.
+_SETTINGS_FILES = ("ops", "db", "settings", "reg_outputs")
 _MOST_PADDING = 16
 _UNSET_RATE = 10.0
 
@@ -80,6 +80,12 @@ def _pickled(path: Path, request: Request) -> Any:
 
 def _settings_in(folder: Path, request: Request) -> dict[str, Any]:
     parts = [_pickled(folder / f"{name}.npy", request) for name in _SETTINGS_FILES]
+    rates = {
+        name: rate for name, part in zip(_SETTINGS_FILES, parts, strict=True) if (rate := _setting(part, "fs"))
+    }
+    if len(set(rates.values())) > 1 and request.dt is None:
+        stated = listing(f"{name}.npy says {rate:g} Hz" for name, rate in rates.items())
+        request.assume(f"Of the frame rates, {stated}. The last was used; else give {option('dt')}.")
     return {name: value for part in parts if isinstance(part, dict) for name, value in part.items()}
 
 
@@ -158,7 +164,7 @@ def _corrected(contents: dict[str, Any], signal: str, request: Request) -> LazyA
         return values
     assert neuropil is not None
     settings = contents["ops"]
-    stated = (_setting(settings, "neucoeff"), _setting(settings.get("extraction"), "neuropil_coefficient"))
+    stated = (_setting(settings.get("extraction"), "neuropil_coefficient"), _setting(settings, "neucoeff"))
     coefficient = next(value for value in (request.neuropil, *stated, DEFAULT_NEUROPIL) if value is not None)
     if coefficient == 0:
         return values

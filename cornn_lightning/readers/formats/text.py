@@ -1,11 +1,11 @@
-"""Delimited text as people save it: find the encoding, the delimiter and the rows of data."""
+"""Delimited text as people save it: find the delimiter and the rows of data."""
 
 import csv
 import gzip
 import io
+import json
 import re
 import warnings
-from codecs import BOM_UTF16_BE, BOM_UTF16_LE, BOM_UTF32_BE, BOM_UTF32_LE
 from collections import Counter
 from contextlib import suppress
 from pathlib import Path
@@ -20,10 +20,10 @@ from cornn_lightning.readers.limits import check_memory
 from cornn_lightning.readers.names import names_a
 from cornn_lightning.readers.request import Request
 
-_MARKS = {"utf-32": (BOM_UTF32_LE, BOM_UTF32_BE), "utf-16": (BOM_UTF16_LE, BOM_UTF16_BE)}
+_WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _CELL = re.compile(r"[^\s,;\[\]\"]+")
-_SAMPLE_LINES, _LONGEST_FOOTER = 30, 60
+_SAMPLE_LINES, _SAMPLE_CELLS, _LONGEST_FOOTER = 30, 2000, 60
 _BYTES_PER_CHARACTER = 6
 
 
@@ -32,16 +32,9 @@ def decode(path: Path, request: Request) -> str:
     raw = path.read_bytes()
     if raw.startswith(b"\x1f\x8b"):
         raw = _unzipped(raw)
-    encoding = next((name for name, marks in _MARKS.items() if raw.startswith(marks)), "utf-8-sig")
-    even, odd = raw[0:2000:2].count(0), raw[1:2000:2].count(0)
-    if encoding == "utf-8-sig" and max(even, odd) > 0.4 * len(raw[:2000]) > 10 * min(even, odd):
-        encoding = "utf-16-le" if odd > even else "utf-16-be"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252" if encoding == "utf-8-sig" else encoding, errors="replace")
+    text = raw.decode(json.detect_encoding(raw), "surrogateescape").rstrip("\0\x1a")
+    if not text.isascii() and text != (text := text.translate(_WINDOWS)):
         request.assume("The text is not Unicode and was read as Windows-1252. Only names can be wrong for that.")
-    text = text.rstrip("\0\x1a")
     if "\0" in text or re.search("[\x01-\x08\x0e-\x19]", text[:4096]):
         raise InputError(
             "This is neither text nor a NumPy, MATLAB, HDF5, NWB, Parquet or Excel file. "
@@ -149,18 +142,25 @@ def parse(text: str, request: Request, delimiter: str | None = None) -> Table:
     width = max(width, len(names or ()))
     body = _body({number: line for number, line in lines.items() if number >= first}, above, request)
     body = _rectangular(body, delimiter, width, request)
-    if not any(names_a("time", name) for name in names or ()):
-        skipped = [n for n in range(first, max(body)) if n not in lines and delimiter in every_line[n - 1]]
-        if skipped:
-            request.assume(
-                f"{len(skipped)} rows of empty cells (first: line {skipped[0]}) were skipped. "
-                "If they are missing frames, write NaN in them."
-            )
-    decimal = request.decimal or numerals.decimal_mark(list(body.values()), delimiter)
+    marked = [line for line in body.values() if "," in line and (delimiter != "," or '"' in line)]
+    cells = [cell for line in _spread(marked) for cell in split(line, delimiter)[:_SAMPLE_CELLS]]
+    decimal = request.decimal or (numerals.decimal_mark(cells, delimiter) if cells else ".")
     names, statuses = (row and (row + [""] * width)[:width] for row in (names, statuses))
     data = numerals.with_numbers(_cells(body, delimiter, width, decimal), names, decimal, request)
+    below = max(number for number in lines if number < first) + 1 if names else first
+    empty = [n for n in range(below, data.index[-1]) if n not in lines and every_line[n - 1].strip(" \u200b")]
+    if empty and not _has_row_labels(data, names):
+        request.assume(f"{len(empty)} rows of empty cells (first: line {empty[0]}) were read as missing values.")
+        data = data.reindex(data.index.union(empty))
     comments = [line for line, row in zip(above, uncommented, strict=True) if not names or row[1:] != names[1:]]
     return _without_spacing(Table(data, names, statuses, header.stated_periods(comments)), sample[-1], request)
+
+
+def _has_row_labels(data: pd.DataFrame, names: list[str] | None) -> bool:
+    """Whether a time, a count or a word says what each row is, so that an empty one is only a spacer."""
+    if any(dtype.kind not in "biuf" for dtype in data.dtypes) or any(names_a("time", own) for own in names or ()):
+        return True
+    return bool((data.iloc[:_SAMPLE_LINES].astype(float).diff().iloc[1:] > 0).all().any())
 
 
 def _without_appendix(lines: dict[int, str], delimiter: str, request: Request) -> dict[int, str]:

@@ -1,11 +1,11 @@
 """Excel workbooks. A sheet is written out as text, so that it is read exactly as a CSV file is."""
 
-import csv
-import io
 import warnings
 import zipfile
 from functools import partial
 from pathlib import Path
+
+import pandas as pd
 
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.contents import Contents
@@ -17,29 +17,24 @@ from cornn_lightning.readers.request import Request, require
 
 def sheets(path: Path) -> dict[str, str]:
     """Return each sheet that is not empty as tab-separated text. Formulas give their saved values."""
-    openpyxl = require("openpyxl", "excel", "Excel workbooks")
+    require("openpyxl", "excel", "Excel workbooks")
     with zipfile.ZipFile(path) as archive:
         check_memory([sum(member.file_size for member in archive.infolist())], 2, "Unpacking the workbook")
-    texts = {}
     with path.open("rb") as file, warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # about styles and extensions
-        for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
-            sheet.reset_dimensions()  # some writers declare a wrong size, which would cut the sheet short
-            rows = [[_spelled(cell) for cell in row] for row in sheet.iter_rows(values_only=True)]
-            width = max(map(len, rows), default=0)
-            if any(any(row) for row in rows):
-                buffer = io.StringIO()
-                csv.writer(buffer, delimiter="\t").writerows(row + [""] * (width - len(row)) for row in rows)
-                texts[sheet.title] = buffer.getvalue()
+        found = pd.read_excel(file, None, header=None, dtype=object, na_filter=False, engine="openpyxl")
+    texts = {
+        name: cells.map(_on_one_line).to_csv(sep="\t", header=False, index=False)
+        for name, cells in found.items()
+        if not cells.empty
+    }
     if not texts:
         raise InputError("Every sheet of the workbook is empty.")
     return texts
 
 
-def _spelled(cell: object) -> str:
-    if cell is None:
-        return ""
-    return str(int(cell)) if isinstance(cell, bool) else " ".join(str(cell).split())
+def _on_one_line(cell: object) -> str:
+    return " ".join(str(cell).split())
 
 
 def load(path: Path, request: Request) -> Contents:

@@ -23,7 +23,7 @@ class DecodedArray(StoredArray):
             return np.array(dataset.variables[self.name][index])
 
 
-def _open(path: Path, **options: Any) -> Any:
+def _open(path: Any, **options: Any) -> Any:
     xarray = require("xarray", "xarray", "netCDF files and xarray's Zarr stores")
     try:
         return xarray.open_dataset(path, decode_timedelta=True, **options)
@@ -31,9 +31,9 @@ def _open(path: Path, **options: Any) -> Any:
         return xarray.open_dataset(path, decode_times=False, decode_timedelta=False, **options)
 
 
-def load(path: Path, **options: Any) -> dict[str, Any]:
+def load(path: Path, store: Any = None, **options: Any) -> dict[str, Any]:
     """Return one group as a tree whose matrices stay on disk. The options are those of ``open_dataset``."""
-    opener = partial(_open, path.resolve(), **options)
+    opener = partial(_open, store or path.resolve(), **options)
     with opener() as dataset:
         return _tree(dataset, partial(DecodedArray, path, opener))
 
@@ -42,7 +42,7 @@ def from_object(source: Any) -> Contents:
     if hasattr(source, "data_vars"):
         return Contents(tree=_tree(source))
     name = "the array" if source.name is None or source.name in source.coords else str(source.name)
-    return Contents(tree=_tree(source.to_dataset(name=name)), usual=name)
+    return Contents(tree=_tree(source.to_dataset(name=name)), usual=name, is_customary=True)
 
 
 def _tree(dataset: Any, stored: Callable[[str, Any], StoredArray] | None = None) -> dict[str, Any]:

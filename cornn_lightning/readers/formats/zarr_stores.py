@@ -1,8 +1,7 @@
 """Zarr stores: a plain one, Minian's folder of them, and the nodes of an NWB store as h5py would show them."""
 
-import json
-from collections.abc import Iterator
-from contextlib import suppress
+import warnings
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -15,52 +14,28 @@ from cornn_lightning.readers.formats import xarrays
 from cornn_lightning.readers.lazy import StoredArray
 from cornn_lightning.readers.request import require
 
-_METADATA = (".zarray", ".zgroup", "zarr.json")
-
 
 def is_store(folder: Path) -> bool:
-    return any((folder / name).is_file() for name in _METADATA)
+    return any((folder / name).is_file() for name in (".zarray", ".zgroup", "zarr.json"))
 
 
-def _json(path: Path) -> dict[str, Any]:
-    return json.loads(path.read_text(encoding="utf-8")) if path.is_file() else {}
-
-
-def _metadata(folder: Path) -> dict[str, Any]:
-    return _json(folder / "zarr.json") or _json(folder / ".zarray")
-
-
-def _is_pickled(folder: Path) -> bool:
-    described = [item for file in ("zarr.json", ".zarray") for item in _json(folder / file).items()]
-    return "pickle" in json.dumps([value for name, value in described if name != "attributes"]).lower()
-
-
-def _open_array(folder: Path) -> Any:
+def open_store(folder: Path) -> Any:
+    """Return a `Group` or an `Array`."""
     zarr = require("zarr", "zarr", "Zarr stores")
-    if _is_pickled(folder):
-        raise InputError(f"{folder} holds pickles, which can run code when loaded. Save it as plain numbers.")
-    if (metadata := _metadata(folder)).get("dtype") == "|O":
-        # zarr 2 gave text a fill value of 0, which zarr 3 refuses.
-        store = zarr.storage.StorePath(zarr.storage.LocalStore(folder, read_only=True))
-        return zarr.Array.from_dict(store, metadata | {"fill_value": None})
-    return zarr.open_array(str(folder), mode="r", zarr_format=3 if (folder / "zarr.json").is_file() else 2)
+    from cornn_lightning.readers.formats.zarr_guard import GuardedStore
+
+    try:
+        node = zarr.open(GuardedStore(folder.resolve(), read_only=True), mode="r")
+    except FileNotFoundError as error:
+        raise InputError(f"{folder} holds pickles or other objects. Save it as plain numbers.") from error
+    return _wrapped(node, None)
 
 
-class Node:
-    """What arrays and groups share."""
-
-    def __init__(self, root: Path, name: str) -> None:
-        self.root, self.name, self.folder = root, name, root / name.strip("/")
-
-    @cached_property
-    def attrs(self) -> dict[str, Any]:
-        """A reference to another node is given as its path."""
-        found = _json(self.folder / ".zattrs") or _metadata(self.folder).get("attributes", {})
-        return {name: referred(value) for name, value in found.items()}
-
-    @property
-    def file(self) -> "Group":
-        return Group(self.root, "")
+def _wrapped(node: Any, root: "Group | None") -> Any:
+    own = Array(node) if hasattr(node, "shape") else Group(node)
+    own.name, own.file = node.name, own if root is None else root
+    own.attrs = {name: referred(value) for name, value in node.attrs.items()}
+    return own
 
 
 def referred(value: Any) -> Any:
@@ -69,77 +44,80 @@ def referred(value: Any) -> Any:
     return target["path"] if isinstance(target, dict) and "path" in target else value
 
 
+class Node:
+    name: str
+    file: Any
+    attrs: dict[str, Any]
+
+
 class Array(Node, StoredArray):
-    def __init__(self, root: Path, name: str) -> None:
-        Node.__init__(self, root, name)
-        self._array = _open_array(self.folder.resolve())
-        StoredArray.__init__(self, self.folder, self._array.shape, self._array.dtype)
-        self.chunks = self._array.chunks
-        self.has_named_axes = "_ARRAY_DIMENSIONS" in self.attrs or "dimension_names" in _metadata(self.folder)
+    def __init__(self, node: Any) -> None:
+        super().__init__(node.store.root, node.shape, node.dtype)
+        self.node, self.chunks = node, node.chunks
+        self.has_named_axes = "_ARRAY_DIMENSIONS" in node.attrs or getattr(node.metadata, "dimension_names", None)
 
     def __len__(self) -> int:
         return self.shape[0]
 
     def _read(self, index: tuple[Any, ...]) -> np.ndarray:
-        values = np.asarray(self._array[index])
+        values = np.asarray(self.node[index])
         return np.array(values.tolist()) if values.dtype.kind == "T" else values
 
 
-class Group(Node):
-    def keys(self) -> list[str]:
-        return sorted(item.name for item in self.folder.iterdir() if is_store(item))
+class Group(Node, Mapping[str, Any]):
+    def __init__(self, node: Any) -> None:
+        self.node = node
+
+    @cached_property
+    def members(self) -> dict[str, Any]:
+        with warnings.catch_warnings(action="ignore"):  # about what is hidden, and files that are no nodes
+            return {name: _wrapped(node, self.file) for name, node in sorted(self.node.members())}
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self.keys())
+        return iter(self.members)
 
-    def items(self) -> list[tuple[str, Any]]:
-        return [(name, node) for name in self if (node := self.get(name)) is not None]
-
-    def get(self, path: str, getlink: bool = False) -> Any:
-        """Return None for what is absent, lies outside the store, or holds Python objects."""
-        first, _, rest = path.strip("/").partition("/")
-        links = {link["name"]: link for link in self.attrs.get("zarr_link", self.attrs.get("_LINKS", []))}
-        node: Any = None
-        if first in links and links[first].get("source", ".") == ".":
-            node = self.file.get(links[first]["path"])
-        elif first != ".." and is_store(folder := self.folder / first):
-            if "shape" not in _metadata(folder):
-                node = Group(self.root, f"{self.name}/{first}")
-            elif not _is_pickled(folder):
-                with suppress(TypeError, ValueError):
-                    node = Array(self.root, f"{self.name}/{first}")
-        return node.get(rest) if rest and isinstance(node, Group) else None if rest else node
-
-    def __contains__(self, path: str) -> bool:
-        return self.get(path) is not None
+    def __len__(self) -> int:
+        return len(self.members)
 
     def __getitem__(self, path: str) -> Any:
-        if (node := self.get(path)) is None:
-            raise InputError(f"The store has no readable {path}. Export it again, or as HDF5.")
-        return node
+        first, _, rest = path.strip("/").partition("/")
+        listed = self.attrs.get("zarr_link", self.attrs.get("_LINKS", []))
+        links = {link["name"]: link["path"] for link in listed if link.get("source", ".") == "."}
+        node = self.file[links[first]] if first in links else self.members[first]
+        return node[rest] if rest else node
+
+    def get(self, path: str, default: Any = None, getlink: bool = False) -> Any:
+        return super().get(path, default)
 
 
 def load(folder: Path) -> Contents | None:
     """Return None if the folder is no store, and holds none."""
-    if "shape" in _metadata(folder):
-        if (array := Array(folder, "")).has_named_axes and is_store(folder.parent):
-            return Contents(tree=_tree(Group(folder.parent, "")), usual=folder.name)
-        return Contents(tree={folder.stem: array} | attributes(array.attrs, folder.stem))
-    tree = _tree(Group(folder, ""))
-    # Minian keeps each variable in a store of its own. C holds the traces.
-    is_minian = isinstance(tree.get("C"), dict) and "C" in tree["C"]
-    return Contents(tree=tree, usual="C/C" if is_minian else None) if tree else None
+    if not is_store(folder):
+        stores = {path.stem: open_store(path) for path in sorted(folder.iterdir()) if is_store(path)}
+        # Minian keeps each variable in a store of its own. C holds the traces.
+        is_minian = isinstance(stores.get("C"), Group) and "C" in stores["C"]
+        return Contents(tree=_tree(stores), usual="C/C" if is_minian else None) if stores else None
+    if isinstance(node := open_store(folder), Group):
+        return Contents(tree=_group_tree(node))
+    if node.has_named_axes and is_store(folder.parent):
+        return Contents(tree=_group_tree(open_store(folder.parent)), usual=folder.name)
+    return Contents(tree=_tree({folder.stem: node}))
 
 
-def _tree(group: Group) -> dict[str, Any]:
-    nodes = dict(group.items())
-    arrays = {name: node for name, node in nodes.items() if isinstance(node, Array)}
-    tree: dict[str, Any] = {name.removesuffix(".zarr"): _tree(nodes[name]) for name in nodes if name not in arrays}
-    if {node.has_named_axes for node in arrays.values() if node.ndim} == {True}:
-        # Consolidated metadata could name a codec that the arrays' own, which were checked, do not.
-        unsafe = [name for name in group if name not in nodes]
-        return xarrays.load(group.folder, engine="zarr", consolidated=False, drop_variables=unsafe) | tree
-    for name, node in arrays.items():
-        tree[name.removesuffix(".zarr")] = node if node.ndim > 1 and node.size else node[()]
-        tree |= attributes(node.attrs, name)
-    return attributes(group.attrs) | tree
+def _group_tree(group: Group) -> dict[str, Any]:
+    arrays = [node for node in group.values() if isinstance(node, Array) and node.ndim]
+    if not arrays or not all(node.has_named_axes for node in arrays):
+        return attributes(group.attrs) | _tree(group)
+    store, inner = group.node.store, {name: node for name, node in group.items() if isinstance(node, Group)}
+    with warnings.catch_warnings(action="ignore"):
+        return xarrays.load(store.root, store, engine="zarr", group=group.name, consolidated=False) | _tree(inner)
+
+
+def _tree(nodes: Mapping[str, Any]) -> dict[str, Any]:
+    tree: dict[str, Any] = {}
+    for name, node in nodes.items():
+        if isinstance(node, Group):
+            tree[name] = _group_tree(node)
+        else:
+            tree |= {name: node if node.ndim > 1 and node.size else node[()]} | attributes(node.attrs, name)
+    return tree

@@ -39,9 +39,10 @@ def read_tree(contents: Contents, key: str, request: Request) -> Traces | Spikes
     if not entry.is_numeric or not entry.filled:
         raise InputError(f"{entry} is empty or does not hold real numbers. Choose another {option('key')}.")
     request.use(entry.path)
+    entry.is_customary = contents.is_customary
     for name in {f"{entry.path}@{name}" for name in ("scale_factor", "add_offset", "_FillValue")} & entries.keys():
         request.assume(f"The attribute {name} was not applied; that is done only for netCDF and xarray's files.")
-    population = _as_rows(entry, entries, request) or _as_arrays(entry, entries, request, contents.is_column_major)
+    population = _as_rows(entry, entries, request) or _as_arrays(entry, entries, request)
     request.use(*(path for group in entries.values() if group.path in request.used for path in group.members))
     population.extras = {**extras, **population.extras}
     return population
@@ -82,7 +83,11 @@ def _as_rows(entry: Entry, entries: Entries, request: Request) -> Traces | Spike
 def _narrow_columns(entry: Entry, request: Request) -> np.ndarray | None:
     """``(columns, rows)`` of a matrix with a few columns, one of which could number the units."""
     first = entry.filled[0]
-    if first.ndim != 2 or min(first.shape) > MOST_UNNAMED_COLUMNS or hasattr(first, "toarray"):
+    if (
+        any(array.ndim != 2 for array in entry.filled)
+        or min(first.shape) > MOST_UNNAMED_COLUMNS
+        or hasattr(first, "toarray")
+    ):
         return None
     axis = int(first.shape[1] <= first.shape[0])
     start = np.asarray(first[:SAMPLE, :].T if axis else first[:, :SAMPLE], float)
@@ -93,7 +98,7 @@ def _narrow_columns(entry: Entry, request: Request) -> np.ndarray | None:
     return np.concatenate([np.asarray(array).T if axis else np.asarray(array) for array in entry.filled], axis=1)
 
 
-def _as_arrays(entry: Entry, entries: Entries, request: Request, is_column_major: bool) -> Traces | Spikes:
+def _as_arrays(entry: Entry, entries: Entries, request: Request) -> Traces | Spikes:
     population: Traces | Spikes
     is_timed = entry.is_collection and names_a("time", entry.name)
     has_trials = is_timed and any(is_trial_level(other.name) for other in siblings(entry, entries))
@@ -101,10 +106,10 @@ def _as_arrays(entry: Entry, entries: Entries, request: Request, is_column_major
     if entry.kind == "spikes" or has_trials or (entry.has_spike_name and entry.kind != "matrix"):
         population = read_trains(entry, entries, request, stated_rate(entry, entries, request))
     elif is_placed and entry.kind == "trials":
-        parts = [read_traces(entries[path], entries, request, is_column_major) for path in entry.members]
+        parts = [read_traces(entries[path], entries, request) for path in entry.members]
         return side_by_side([str(place_id(place)) for place in entry.places], parts, request)
     else:
-        traces = read_traces(entry, entries, request, is_column_major)
+        traces = read_traces(entry, entries, request)
         population = spikes_in_disguise(traces, entry.name, request) or traces
         if entry.has_spike_name and population is traces and request.time != "none":
             raise InputError(

@@ -1,17 +1,23 @@
-"""Which axis of an array is time, which the neurons and which the trials, where the file's other contents say."""
+"""Which axis of an array is time and which the neurons, by the file's other contents and else by the values."""
+
+from collections import defaultdict
+from itertools import permutations
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from cornn_lightning.data.recording import with_unnamed
+from cornn_lightning.data.recording import padded_axes, with_unnamed
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.contents import shape_text
 from cornn_lightning.readers.meaning.descriptions import ROLES
-from cornn_lightning.readers.meaning.entries import Entries, Entry, long_axes, nearby
+from cornn_lightning.readers.meaning.entries import Entries, Entry, nearby
 from cornn_lightning.readers.request import Request, option
 
-_USUAL = ["trials", "time", "neurons"]
-_MOST_PER_AXIS = 100
-_CLEARLY = 2.0
+Known = dict[int, str]
+"""The roles of some axes: "time", "neurons" or "trials"."""
+_SAMPLED_VALUES, _PADDED_VALUES = 2**18, 2**25
+_STANDARD_ERRORS = 5.0
 
 
 def neuron_counts(entry: Entry, entries: Entries) -> set[int | None]:
@@ -22,49 +28,109 @@ def neuron_counts(entry: Entry, entries: Entries) -> set[int | None]:
     return counts | {other.length for other in labels if not other.is_numeric}
 
 
-def three_axes(
-    entry: Entry, entries: Entries, n_stamps: set[int | None], is_column_major: bool, request: Request
-) -> list[str] | None:
-    """Name the axes of a 3-D array in order. None leaves it to NumPy's custom: trials, time, neurons."""
-    lengths = long_axes(array := entry.arrays[0])
-    trials = {other.length for role in ("trial", "repeat", "condition") for other in nearby(entry, entries, role)}
-    known = {axis: role for role, axis in entry.stated.items()}
+def known_axes(
+    lengths: list[int], known: Known, n_stamps: set[int | None], entry: Entry, entries: Entries
+) -> Known:
+    """Add the axes that alone are as long as the timestamps, the neurons' labels or the trials' labels."""
+    roles = ("trial", "repeat", "condition", "length") if len(lengths) > 2 else ()
+    trials = {other.length for role in roles for other in nearby(entry, entries, role)} - n_stamps
     for role, counts in (("time", n_stamps), ("neurons", neuron_counts(entry, entries)), ("trials", trials)):
         axes = [axis for axis, length in enumerate(lengths) if length in counts and axis not in known]
-        if len(axes) == 1 and role not in entry.stated:
-            known[axes[0]] = role
-    open_axes = [axis for axis in range(3) if axis not in known]
-    open_roles = [role for role in _USUAL if role not in known.values()]
-    if len(open_axes) < 2:
-        order = [known.get(axis) or open_roles[0] for axis in range(3)]
-        source = "the names of its axes" if entry.stated else "the lengths of the vectors beside it"
-        request.note(f"Going by {source}, {entry.path} is {' x '.join(order)}.")
-        return order
-    if not is_column_major and all(_USUAL[axis] == role for axis, role in known.items()):
-        return None
-    order = ["neurons", "time", "trials"]
-    if known:
-        corner = np.array(array[(slice(_MOST_PER_AXIS),) * array.ndim], float)
-        sample = np.nan_to_num(np.squeeze(corner), posinf=0, neginf=0)
-        role = "time" if "time" in open_roles else "neurons"
-        marks = [_likeness(role, sample, axis) for axis in open_axes]
-        is_clear = max(marks) > _CLEARLY * min(marks)
-        first = open_axes[int(np.argmax(marks if is_clear else [lengths[axis] for axis in open_axes]))]
-        (rest,) = set(open_roles) - {role}
-        order = [known.get(axis) or (role if axis == first else rest) for axis in range(3)]
-        if is_clear or role == "time":
-            swapped = ",".join({role: rest, rest: role}.get(name, name) for name in order)
-            request.assume(
-                f"{entry.path} ({shape_text(array.shape)}) was taken as {' x '.join(order)}. The file settles "
-                f"only the axis of {next(iter(known.values()))}; otherwise give {option('layout', swapped)}."
-            )
-            return order
-    raise InputError(f"{entry} has three axes. Name them in order, such as {option('layout', ','.join(order))}.")
+        if len(axes) == 1 and role not in known.values():
+            known = known | {axes[0]: role}
+    return known
 
 
-def _likeness(role: str, sample: np.ndarray, axis: int) -> float:
-    """Time is the smoother axis. Neurons differ in their mean and spread more than trials do."""
-    if role == "time":
-        return 1 / (np.mean(np.diff(sample, axis=axis) ** 2) + 1e-30)
-    others = tuple(other for other in range(3) if other != axis)
-    return float(sample.std(others).std() + sample.mean(others).std())
+def find_axes(
+    array: Any, name: str, known: Known, is_customary: bool, request: Request, n_outer: int = 0
+) -> list[str]:
+    """Name the axes in order, or ask for them. A layout is suggested without the first ``n_outer``."""
+    orders = {
+        (time, neurons): [{time: "time", neurons: "neurons"}.get(axis, "trials") for axis in range(array.ndim)]
+        for time, neurons in permutations(range(array.ndim), 2)
+    }
+    orders = {pair: order for pair, order in orders.items() if all(order[at] == known[at] for at in known)}
+    if len(orders) == 1:
+        return orders.popitem()[1]
+    votes = _votes(array, list(orders), known)
+    # What `fit` would assume settles a tie. With trials it also outweighs a single sign, as trials differ too.
+    votes[array.ndim - 2, array.ndim - 1] += is_customary * (0.5 if len(orders) == 2 else 1)
+    first, second = sorted(orders, key=lambda pair: (votes[pair], *np.take(array.shape, pair)), reverse=True)[:2]
+    best, other = (",".join(orders[pair][n_outer:]) for pair in (first, second))
+    described = f"{name} ({shape_text(array.shape)})"
+    if votes[first] == votes[second]:
+        raise InputError(
+            f"Neither the file nor the values say which axis of {described} is time, and which the neurons. "
+            f"Name the axes in order, such as {option('layout', best)} or layout={other!r}."
+        )
+    request.assume(
+        f"Going by its shape and its values, {described} was taken as {' x '.join(orders[first])}. "
+        f"If that is wrong, give another order, such as {option('layout', other)}."
+    )
+    return orders[first]
+
+
+def _votes(array: Any, pairs: list[tuple[int, int]], known: Known) -> dict[tuple[int, int], float]:
+    """How many signs speak for each pair of an axis of time and one of neurons."""
+    side = max(round(_SAMPLED_VALUES ** (1 / array.ndim)), 64 if array.ndim == 3 else 16)
+    corner = np.array(array[(slice(side),) * array.ndim], float)
+    # Ranks, so that neither a clock nor an artefact outweighs the rest.
+    sample = np.ma.masked_invalid(pd.Series(corner.ravel()).rank(pct=True).to_numpy().reshape(corner.shape))
+    free = [axis for axis in range(array.ndim) if axis not in known]
+    # Time is smooth; neurons differ from their neighbours in mean and spread.
+    smooth = {axis: _smoothness(sample, axis) for axis in free if "time" not in known.values()}
+    time = _clear_best(smooth, 3) if smooth else pairs[0][0]
+    is_plain = time in smooth and smooth[time] > 0.5 and min(corner.shape) >= 20
+    is_matrix = len(pairs) == 2 and pairs[0] == pairs[1][::-1]
+    if is_matrix or time is None:
+        signs = {axis: [sample, np.abs(_interaction(sample, axis))] for axis in free}
+        individual = {axis: sum(_individuality(values, axis) for values in signs[axis]) for axis in free}
+    else:  # a frame says little more than the one before, and trials differ a little too
+        levels = [sample.mean(time, keepdims=True), sample.std(time, keepdims=True)]
+        individual = {axis: sum(_individuality(values, axis, 0.3) for values in levels) for axis in free}
+    neurons = _clear_best({axis: own for axis, own in individual.items() if smooth.get(axis, 0) < 0.2}, 10)
+    is_small = array.size <= _PADDED_VALUES or isinstance(array, np.ndarray)
+    padded = padded_axes(np.isnan(np.asarray(array) if is_small else corner)) if array.ndim > 2 else None
+    votes: dict[tuple[int, int], float] = defaultdict(float)
+    for t, n in pairs:
+        votes[t, n] = (t == time) * (3 if is_plain else 1) + (n == neurons) + 2 * ((n, t) == padded)
+        if is_matrix:  # time is usually much longer than there are neurons
+            votes[t, n] += sum(array.shape[t] >= times * array.shape[n] for times in (3, 20))
+    return votes
+
+
+def _clear_best(scores: dict[int, float], times: float) -> int | None:
+    """The axis whose score is so many times that of any other."""
+    ordered = [0, 0, *sorted(scores.values())]
+    return max(scores, key=scores.__getitem__) if ordered[-1] > times * ordered[-2] else None
+
+
+def _interaction(sample: Any, axis: int) -> Any:
+    """What is explained neither by the place on the axis, nor by the place on the others."""
+    rest = sample - sample.mean(axis, keepdims=True)
+    return rest - rest.mean(_others(sample, axis), keepdims=True)
+
+
+def _others(sample: Any, axis: int) -> tuple[int, ...]:
+    return tuple(other for other in range(sample.ndim) if other != axis)
+
+
+def _smoothness(sample: Any, axis: int) -> float:
+    """The correlation of neighbours along the axis, or 0 if chance explains it."""
+    rest = np.moveaxis(_interaction(sample, axis).filled(0), axis, 0).reshape(sample.shape[axis], -1)
+    if len(rest) < 5:
+        return 0.0
+    power = np.mean(rest**2) + 1e-20
+    # Taking out the mean makes independent neighbours correlate by -1 / (n - 1).
+    steps = np.mean(rest[1:] * rest[:-1], axis=1) / power + 1 / (len(rest) - 1)
+    error = max(steps.std() / len(steps) ** 0.5, rest.size**-0.5)
+    return float(steps.mean()) if steps.mean() > _STANDARD_ERRORS * error else 0.0
+
+
+def _individuality(values: Any, axis: int, margin: float = 0) -> float:
+    """How much the means of neighbours along the axis differ, beyond chance and a margin of the residual."""
+    means = (values - values.mean(axis, keepdims=True)).mean(_others(values, axis)).compressed()
+    if len(means) < 3 or (n_each := values.count() / len(means)) < 4:
+        return 0.0
+    chance = (1 + _STANDARD_ERRORS * (3 / len(means)) ** 0.5) / (n_each - 1)
+    return max(np.median(np.diff(means) ** 2) - (chance + margin) * _interaction(values, axis).var(), 0)

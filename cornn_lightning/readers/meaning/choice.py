@@ -6,8 +6,18 @@ from typing import Any
 import numpy as np
 
 from cornn_lightning.errors import InputError
+from cornn_lightning.readers.contents import shape_text
 from cornn_lightning.readers.meaning.descriptions import ROLES
-from cornn_lightning.readers.meaning.entries import Entries, Entry, dense, gathered, long_axes, siblings
+from cornn_lightning.readers.meaning.entries import (
+    Entries,
+    Entry,
+    dense,
+    gathered,
+    is_cell_array,
+    long_axes,
+    opened,
+    siblings,
+)
 from cornn_lightning.readers.meaning.matrix import SAMPLE, is_whole, rises_evenly
 from cornn_lightning.readers.meaning.timing import typical_step
 from cornn_lightning.readers.meaning.trains import is_event_list
@@ -18,18 +28,18 @@ _FEW_COLUMNS, _SMALL_SHARE = 4, 0.02
 
 
 def pick_elements(tree: dict[str, Any], key: str) -> tuple[dict[str, Any], str]:
-    """Apply the indices of a key such as ``sessions{2}.dff``. Return the narrowed tree and the plain key."""
+    """Apply the indices of a key such as ``days{2}.dff`` or ``seq{:,4}``. Return that tree and the plain key."""
     parts = [part for part in re.split(r"[./]|(?=[({\[])", key) if part]
 
     def narrowed(node: Any, rest: list[str]) -> Any:
         if not rest:
             return node
-        if index := re.fullmatch(r"[({\[](\d+)[)}\]]", rest[0]):
-            elements = node if isinstance(node, list) else [node]
-            position = int(index[1])
-            return narrowed(elements[position - 1], rest[1:]) if 1 <= position <= len(elements) else None
-        if isinstance(node, list):
-            return [narrowed(element, rest) for element in node]
+        node = opened(node)
+        if re.fullmatch(r"[({\[][\d:, ]+[)}\]]", rest[0]):
+            cells = node.squeeze() if is_cell_array(node) else np.fromiter([node], object)
+            return narrowed(_indexed(cells, re.findall(r"\d+|:", rest[0]), key), rest[1:])
+        if is_cell_array(node):
+            return np.fromiter((narrowed(element, rest) for element in node.flat), object).reshape(node.shape)
         if isinstance(node, dict) and rest[0] in node:
             return node | {rest[0]: narrowed(node[rest[0]], rest[1:])}
         return None
@@ -38,6 +48,16 @@ def pick_elements(tree: dict[str, Any], key: str) -> tuple[dict[str, Any], str]:
     if len(names) == len(parts) or key in tree:
         return tree, key
     return narrowed(tree, parts) or {}, "/".join(names)
+
+
+def _indexed(cells: np.ndarray, words: list[str], key: str) -> Any:
+    """As MATLAB counts: from 1, and with a single index down the columns."""
+    words = [word for word in words if word != "1"] or ["1"] if len(words) > cells.ndim else words
+    cells = cells.ravel(order="F") if len(words) == 1 else cells
+    pairs = zip(words, cells.shape, strict=False)
+    if len(words) != cells.ndim or not all(word == ":" or 1 <= int(word) <= length for word, length in pairs):
+        raise InputError(f"{option('key')} is {key!r}, but there are {shape_text(cells.shape)} cells, from 1.")
+    return cells[tuple(slice(None) if word == ":" else int(word) - 1 for word in words)]
 
 
 def named(entries: Entries, plain_key: str, key: str) -> Entry:
@@ -65,6 +85,7 @@ def only_candidate(entries: Entries, request: Request) -> Entry:
     lists = [entry for entry in free if _is_spike_list(entry, entries, request)]
     beside = {other.path for entry in lists for other in siblings(entry, entries) if other not in lists}
     candidates = [entry for entry in free if (entry.kind or entry in lists) and entry.path not in beside]
+    candidates = [entry for entry in candidates if not _is_movie(entry, candidates, request)]
     # CellExplorer and buzcode keep spike times here, beside dozens of arrays that describe the units.
     standard = [entry for entry in candidates if f"/{entry.path}".endswith("/spikes/times")]
     likely = standard or [entry for entry in candidates if entry in lists or not _is_something_else(entry)]
@@ -112,6 +133,13 @@ def _is_spike_list(entry: Entry, entries: Entries, request: Request) -> bool:
     return entry.has_spike_name or not (rises_evenly(times[:SAMPLE]) and np.unique(times).size == times.size)
 
 
+def _is_movie(entry: Entry, candidates: list[Entry], request: Request) -> bool:
+    """An array of many axes is the activity only by its name or ``layout``, or if the others share its axes."""
+    if not entry.has_many_axes or names_a("activity", entry.name) or len(request.axes) > 3:
+        return False
+    return any(set(long_axes(other.filled[0])) - set(entry.filled[0].shape) for other in candidates)
+
+
 def _is_something_else(entry: Entry) -> bool:
     if names_a("picture", entry.name) or any(names_a("not activity", part) for part in entry.path.split("/")):
         return True
@@ -150,7 +178,8 @@ def _describes(entry: Entry, other: Entry, is_spike_list: bool) -> bool:
     are_footprints = is_named and len(own) > len(theirs) and set(own) & set(theirs) == {min(theirs)}
     is_per_line = is_narrow and entry.kind == other.kind and max(own) in theirs and 3 * entry.size < other.size
     is_small = entry.size < _SMALL_SHARE * other.size
-    return are_footprints or is_per_line or is_small or own == [min(theirs)] * 2 != theirs
+    is_margin = other.has_many_axes and len(own) < len(theirs) and set(own) <= set(theirs)
+    return are_footprints or is_per_line or is_small or is_margin or own == [min(theirs)] * 2 != theirs
 
 
 def _holds_pairs(entry: Entry) -> bool:

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from cornn_lightning.readers.contents import Grid, shape_text
+from cornn_lightning.data import recording
+from cornn_lightning.readers.contents import shape_text
 from cornn_lightning.readers.names import as_id, last_part, matching, names_a
 from cornn_lightning.readers.request import as_names
 
@@ -24,7 +25,7 @@ def is_vector(array: Any) -> bool:
 
 
 def dense(array: Any) -> np.ndarray:
-    return array.toarray() if hasattr(array, "toarray") else np.asarray(array)
+    return np.asarray(recording.dense(array))
 
 
 @dataclass(eq=False)
@@ -37,6 +38,7 @@ class Entry:
         levels: The name of each enclosing cell.
         members: For a gathered entry, the paths that went into it.
         axes: The names that the file gives the axes.
+        is_customary: As for `Contents`.
     """
 
     path: str
@@ -46,6 +48,7 @@ class Entry:
     levels: tuple[str, ...] = ()
     members: list[str] = field(default_factory=list)
     axes: tuple[str, ...] = ()
+    is_customary: bool = False
 
     @property
     def size(self) -> int:
@@ -84,8 +87,9 @@ class Entry:
         return {role: axes[0] for role, axes in found.items() if len(axes) == 1}
 
     @property
-    def time_axes(self) -> list[int]:
-        return list({axis if role == "time" else 1 - axis for role, axis in self.stated.items()})
+    def has_many_axes(self) -> bool:
+        """More than trials, time and neurons: as for several kinds of condition, but also for a movie."""
+        return len(long_axes(self.filled[0])) > 3 - self.is_collection
 
     @cached_property
     def length(self) -> int | None:
@@ -101,8 +105,8 @@ class Entry:
             return None
         if not all(is_vector(array) for array in self.filled):
             if self.is_collection:
-                return "trials" if all(array.ndim == 2 for array in self.filled) else None
-            return "matrix" if len(long_axes(self.arrays[0])) <= 3 else None
+                return "trials" if self.is_in_grid or len({array.ndim for array in self.filled}) == 1 else None
+            return "matrix"
         if self.has_spike_name:
             return "spikes"
         lengths = {int(np.prod(array.shape)) for array in self.filled}
@@ -134,21 +138,40 @@ Entries = dict[str, Entry]
 Place = tuple[int | str, ...]
 
 
+def opened(node: Any) -> Any:
+    """Return a struct or an array of records as a dictionary, and numbers in a list as an array."""
+    if hasattr(node, "_fieldnames"):  # SciPy leaves some of MATLAB's structs so
+        return {name: getattr(node, name) for name in node._fieldnames}
+    if type(node).__name__ in ("MatlabOpaque", "MatlabFunction"):
+        return None
+    if getattr(getattr(node, "dtype", None), "names", None):
+        records = np.asarray(node)
+        return {name: records[name] for name in records.dtype.names or ()}
+    if isinstance(node, list | tuple) and node:
+        is_numeric = all(isinstance(item, int | float) for item in node)
+        return np.array(node) if is_numeric else np.fromiter(node, object, len(node))
+    return node
+
+
+def is_cell_array(node: Any) -> bool:
+    return isinstance(node, np.ndarray) and node.dtype == object
+
+
 def flatten(tree: dict[str, Any]) -> Entries:
     entries: Entries = {}
 
     def visit(node: Any, path: str, place: Place, levels: tuple[str, ...], is_in_grid: bool) -> None:
-        if isinstance(node, dict):
+        if isinstance(node := opened(node), dict):
             for name, child in node.items():
-                visit(child, inside := f"{path}/{name}" if path else str(name), place, levels, is_in_grid)
-                if inside in entries:
-                    entries[inside].axes = node.get(f"{name}@axes", ())
-        elif isinstance(node, list):
-            for index, child in enumerate(node):
-                indices = divmod(index, node.n_columns) if isinstance(node, Grid) else [index]
-                position = [at + 1 for at in indices]
-                inner = levels + (last_part(path),) * len(position)
-                visit(child, path, (*place, *position), inner, is_in_grid or isinstance(node, Grid))
+                if not str(name).endswith("@axes"):
+                    visit(child, inside := f"{path}/{name}" if path else str(name), place, levels, is_in_grid)
+                    if inside in entries:
+                        entries[inside].axes = node.get(f"{name}@axes", ())
+        elif is_cell_array(node):
+            cells = np.asarray(node).squeeze()
+            inner = levels + (last_part(path),) * cells.ndim
+            for index, child in np.ndenumerate(cells):
+                visit(child, path, (*place, *(at + 1 for at in index)), inner, is_in_grid or cells.ndim > 1)
         elif isinstance(node, str | int | float) or hasattr(node, "shape"):
             entry = entries.setdefault(path, Entry(path, levels=levels))
             entry.arrays.append(node if hasattr(node, "shape") else np.array(node))
@@ -156,7 +179,17 @@ def flatten(tree: dict[str, Any]) -> Entries:
             entry.is_in_grid |= is_in_grid
 
     visit(tree, "", (), (), False)
+    for entry in entries.values():
+        entry.arrays = _with_lost_axes(entry.arrays)
     return entries
+
+
+def _with_lost_axes(arrays: list[Any]) -> list[Any]:
+    """SciPy makes a vector of a matrix with one row, such as a trial with one frame or one spike."""
+    shapes = [array.shape for array in arrays if array.ndim == 2 and 0 not in array.shape]
+    shared = [axis for axis in (0, 1) if len({shape[axis] for shape in shapes}) == 1]
+    lost = {(shapes[0][axis],): 1 - axis for axis in shared}
+    return [np.expand_dims(array, lost[array.shape]) if array.shape in lost else array for array in arrays]
 
 
 def gathered(path: str, members: list[Entry]) -> Entry:

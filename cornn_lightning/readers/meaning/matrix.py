@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from cornn_lightning.data.recording import LazyActivity, plain_id
+from cornn_lightning.data.recording import LazyActivity, dense, plain_id
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.contents import Traces, label_changes, shape_text
 from cornn_lightning.readers.lazy import Oriented, Selected, StoredArray, frames_of
-from cornn_lightning.readers.limits import check_memory, check_neurons
+from cornn_lightning.readers.limits import check_neurons
+from cornn_lightning.readers.meaning.axes import Known, find_axes
 from cornn_lightning.readers.meaning.timing import frame_seconds, typical_step
 from cornn_lightning.readers.request import Request, option
 
 # Guesses look at no more than this many rows and columns, so that a streamed file is not scanned.
 SAMPLE = 512
-LAYOUTS = ("time,neurons", "neurons,time")
 
 _LINES = ("column", "row")
 _SHORTEST_RULER = 5
@@ -31,56 +31,43 @@ class _Ruler:
     start: np.ndarray
 
 
-def _real_array(array: Any, name: str) -> np.ndarray | StoredArray:
-    """Return an array of real numbers with two or three axes; a vector is one neuron."""
+def _real_array(array: Any, name: str, n_axes: int) -> np.ndarray | StoredArray:
+    """Return an array of real numbers, with axes of length 1 only if the layout names them."""
     if array.dtype.kind not in "biuf":
         raise InputError(f"{name} holds values of type {array.dtype}, but activity must be real numbers.")
-    if hasattr(array, "toarray"):
-        check_memory(array.shape, array.dtype.itemsize, f"The sparse matrix {name}")
-        array = array.toarray()
-    if array.size < 2:
+    if (array := dense(array)).size < 2:
         raise InputError(f"{name} is empty or a single number: its shape is {array.shape}.")
-    if array.ndim > 2 and 1 in array.shape:
-        array = np.squeeze(np.asarray(array))
-    if array.ndim > 3:
-        raise InputError(f"{name} has shape {shape_text(array.shape)}. Activity has 2 axes, or 3 with trials.")
-    return np.asarray(array)[:, None] if array.ndim == 1 else array
+    return np.squeeze(np.asarray(array)) if array.ndim != n_axes and 1 in array.shape else array
 
 
-def matrix_traces(
-    array: Any, name: str, request: Request, time_axis: int | None = None, order: list[str] | None = None
-) -> Traces:
-    """Read an array as traces. The file's other contents may give ``time_axis``, or the ``order`` of three."""
-    n_axes = array.ndim
-    if not (n_axes == len(request.axes) == 3 and array.size and array.dtype.kind in "biuf"):
-        array = _real_array(array, name)
-    if request.axes and (len(request.axes) != array.ndim or "time" not in request.axes):
+def matrix_traces(array: Any, name: str, request: Request, known: Known, is_customary: bool) -> Traces:
+    """Read an array as traces. The roles of some axes may be ``known`` from the file's other contents."""
+    array, order = _real_array(array, name, len(request.axes)), request.axes
+    if array.ndim == 1 and len(order) < 3:
+        array, order = np.asarray(array)[:, None], ["time", "neurons"]
+    if order and (len(order) != array.ndim or "time" not in order):
         raise InputError(
-            f"{option('layout', request.layout)} names {len(request.axes)} axes, "
+            f"{option('layout', request.layout)} must name time, neurons and every other axis, "
             f"but {name} has shape {shape_text(array.shape)}."
         )
-    if array.ndim == 3:
-        return _stacked_trials(array, name, request.axes or order, request)
+    if array.ndim > 2:
+        order = order or find_axes(array, name, known, is_customary, request)
+        return _stacked_trials(Oriented(array, order), request)
     rulers = [] if request.time == "none" else [*_find_rulers(array, 0), *_find_rulers(array, 1)]
-    if n_axes == 1:
-        time_axis = 0
-    elif request.axes:
-        time_axis = request.axes.index("time")
-    elif time_axis is None:
-        time_axis = _guess_time_axis(array, rulers, name, request)
-    return _without_rulers(array, time_axis, rulers, name, request)
+    clocks = {ruler.axis for ruler in rulers if not is_whole(ruler.start) and array.shape[ruler.axis] >= 10}
+    known = known or ({clocks.pop(): "time"} if len(clocks) == 1 else {})
+    order = order or find_axes(array, name, known, is_customary, request)
+    return _without_rulers(array, order.index("time"), rulers, name, request)
 
 
-def _stacked_trials(array: Any, name: str, order: list[str] | None, request: Request) -> Traces:
-    values = Oriented(array, order or ["trials", "time", "neurons"])
-    if not order:
-        request.assume(
-            f"{name} ({shape_text(array.shape)}) was taken as trials x time x neurons. "
-            f"For another order give, say, {option('layout', 'neurons,time,trials')}."
-        )
+def _stacked_trials(values: Oriented, request: Request) -> Traces:
+    """An axis with a name of its own, such as "stimulus", gives each trial its place on it, for ``conditions``."""
     check_neurons(values.shape[1], f"Check {option('layout')}.")
     cuts = list(range(values.trial_length, len(values), values.trial_length))
-    return Traces(values=values, ids=list(range(values.shape[1])), cuts=cuts)
+    names = [name for name in request.axis_names if name not in ("time", "neurons")]
+    places = zip(names, np.indices(values.trial_shape), strict=False)
+    extras = {name: place.ravel for name, place in places if name != "trials"}
+    return Traces(values=values, ids=list(range(values.shape[1])), cuts=cuts, extras=extras)
 
 
 def rises_evenly(line: np.ndarray) -> bool:
@@ -131,33 +118,6 @@ def _ids_in_first_frame(frames: LazyActivity, neurons: np.ndarray) -> list[int |
     if not is_ascending[0] or is_ascending[1] or not is_whole(first_frames[0]):
         return None
     return [plain_id(value) for value in first_frames[0]]
-
-
-def _neighbour_correlations(array: Any) -> tuple[float, float]:
-    """Return how alike successive rows are, and successive columns, once the means of both are removed."""
-    sample = np.nan_to_num(np.array(array[:SAMPLE, :SAMPLE], dtype=np.float64), posinf=0, neginf=0)
-    sample /= np.abs(sample).max() or 1.0
-    sample -= sample.mean(axis=0)
-    sample -= sample.mean(axis=1, keepdims=True)
-    power = np.sum(sample**2) + 1e-20
-    return np.sum(sample[1:] * sample[:-1]) / power, np.sum(sample[:, 1:] * sample[:, :-1]) / power
-
-
-def _guess_time_axis(array: Any, rulers: list[_Ruler], name: str, request: Request) -> int:
-    clock_axes = {ruler.axis for ruler in rulers if not is_whole(ruler.start) and array.shape[ruler.axis] >= 10}
-    if len(clock_axes) == 1:
-        return clock_axes.pop()
-    axis = int(array.shape[1] > array.shape[0])
-    reason = "time is usually the longer axis" if array.shape[0] != array.shape[1] else "it is square"
-    if min(array.shape) >= 20:
-        correlations = _neighbour_correlations(array)
-        if correlations[1 - axis] > 0.5 and correlations[axis] < 0.2:
-            axis, reason = 1 - axis, "it is smooth only along that axis"
-    request.assume(
-        f"{name} ({shape_text(array.shape)}) was taken as {LAYOUTS[axis].replace(',', ' x ')}, since "
-        f"{reason}. If that is wrong, give {option('layout', LAYOUTS[1 - axis])}."
-    )
-    return axis
 
 
 def _trial_numbers(frames: LazyActivity) -> dict[int, np.ndarray]:

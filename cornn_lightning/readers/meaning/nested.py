@@ -28,8 +28,12 @@ def _trial_levels(entry: Entry, counts: np.ndarray, request: Request) -> list[in
     depth = len(entry.places[0])
     if request.ignores_trials or not depth or any(len(place) != depth for place in entry.places):
         return []
-    if depth == 2 and set(request.axes) == {"trials", "neurons"}:
-        return [request.axes.index("trials")]
+    if "trials" in (axes := [axis for axis in request.axes if axis != "time"]):
+        if len(axes) != depth:
+            raise InputError(
+                f"{option('layout')} is {request.layout!r}, but the cells of {entry} have {depth} axes."
+            )
+        return [level for level, axis in enumerate(axes) if axis == "trials"]
     named = [at for at, name in enumerate(entry.levels) if is_trial_level(name)]
     if named and entry.levels.count(entry.levels[named[0]]) == 1:
         return named + [at for at, name in enumerate(entry.levels) if names_a("condition", name)]
@@ -48,7 +52,8 @@ def _trial_levels(entry: Entry, counts: np.ndarray, request: Request) -> list[in
                 f"{option('trials', 'none')}."
             )
             return [level]
-    remedy = f"{option('layout', 'neurons,trials')} or {option('layout', 'trials,neurons')}"
+    others = ",".join(["trials"] * (depth - 1))
+    remedy = f"{option('layout', f'neurons,{others}')} or {option('layout', f'{others},neurons')}"
     if entry.is_in_grid:
         raise InputError(
             f"{entry} has {' x '.join(map(str, sizes))} cells of spike times. Say which are the trials with "

@@ -135,7 +135,7 @@ def _read_unnamed(table: Table, request: Request) -> Traces:
     is_all_numbers = all(dtype.kind in "biuf" for dtype in set(data.dtypes))
     has_index = table.names is not None and not table.names[0]
     if is_all_numbers and request.time_name is None and (not has_index or (data[0].diff().iloc[1:] == 1).all()):
-        return matrix_traces(_numbers(data)[:, int(has_index) :], "the table", request)
+        return matrix_traces(_numbers(data)[:, int(has_index) :], "the table", request, {}, is_customary=True)
     names = table.names or [str(position) if is_numeric(data[position]) else "" for position in data]
     return _read_columns(replace(table, names=names), request)
 
