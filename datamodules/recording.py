@@ -7,6 +7,7 @@ from cornn_lightning.data.screening import Finding, messages
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.datamodules.base import TrialsDataModule
 from cornn_lightning.errors import warn
+from cornn_lightning.optim.precision import own_precision
 from cornn_lightning.sources import as_trials
 from cornn_lightning.sources.sessions import cautions
 
@@ -34,6 +35,7 @@ class RecordingDataModule(TrialsDataModule):
         findings: Those of :func:`check`.
     """
 
+    @own_precision()
     def __init__(
         self,
         activity: Any,

@@ -11,10 +11,12 @@ from cornn_lightning.data.screening import checked
 from cornn_lightning.data.stimulation import by_index, is_for_reader, stimulation_table
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import InputError
+from cornn_lightning.optim.precision import own_precision
 from cornn_lightning.readers import is_readable, read
 from cornn_lightning.sources.sessions import join
 
 
+@own_precision()
 def as_trials(
     activity: Any,
     inputs: Any = None,
@@ -33,6 +35,7 @@ def as_trials(
     return Trials.build(combine([_recording(activity, stimulation)]), inputs, least_frames)
 
 
+@own_precision()
 def check(activity: Any, inputs: Any = None) -> list[Finding]:
     """Find what is not a neuron, or not activity. ``fit`` does so too: it leaves out what is certain, and warns.
 
