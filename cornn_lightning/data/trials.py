@@ -209,10 +209,12 @@ class Trials(Sequence[Trial]):
         return self._with([trial._replace(session=number) for trial in self])
 
     def trimmed(self) -> "Trials":
-        """Without the NaN with which the trials are padded, as a list would give them."""
+        """Without the NaN with which the trials are padded, as a list would give them. Windows keep their starts."""
+        are_windows = bool(self.recording and self.recording.overlaps)
 
         def trim() -> "Trials | None":
-            kept = [part for trial in self if (part := trial.trimmed()).length]
+            parts = [(trial, part) for trial in self if (part := trial.trimmed()).length]
+            kept = [trial.part(0, part.stop - trial.start) if are_windows else part for trial, part in parts]
             return self._with(kept) if 0 < sum(part.length for part in kept) < self.n_frames else None
 
         return self.remember("trimmed", trim) or self

@@ -163,6 +163,7 @@ def test_what_was_not_recorded_is_missing_from_a_window():
     expected[0, :3] = expected[1, 7:9] = np.nan
     np.testing.assert_array_equal(recording.trials(), expected)
     np.testing.assert_allclose(recording.averages()["all"], np.nanmean(expected, axis=0))
+    assert Trials.build(recording).trimmed().lengths == [10, 10]  # so a fit's averages stay aligned
     rates = read(SPIKES, align=[0.1], window=(-0.25, 0.45)).activity
     assert np.isnan(rates[:3]).all() and not np.isnan(rates[3:]).any()
 

@@ -60,7 +60,9 @@ def _channels(timed: Timed, chosen: Any, role: str, request: Request) -> np.ndar
     if all(dtype.kind in "biuf" for dtype in table.dtypes) and is_signal:
         channels[""] = as_floats(option(role), table)
     for name, column in () if channels else table.items():
-        if column.dtype.kind in "biuf" or np.ndim(column.iloc[0]):
+        if column.dtype.kind in "biuf":
+            channels[name] = column.to_numpy(float, na_value=np.nan)[:, None]
+        elif np.ndim(column.iloc[0]):
             channels[name] = as_floats(f"Column {name!r} of {option(role)}", column.tolist()).reshape(
                 len(column), -1
             )
