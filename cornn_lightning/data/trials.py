@@ -209,7 +209,7 @@ class Trials(Sequence[Trial]):
         return self._with([trial._replace(session=number) for trial in self])
 
     def trimmed(self) -> "Trials":
-        """Without the NaN with which the trials are padded, as a list would give them. Windows keep their starts."""
+        """Without the NaN with which the trials are padded. A window keeps its start, and so its alignment."""
         are_windows = bool(self.recording and self.recording.overlaps)
 
         def trim() -> "Trials | None":

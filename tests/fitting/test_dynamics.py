@@ -1,5 +1,6 @@
 """Free runs beside a linear control, conditions, gating and behaviour, each through ``fit``."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -184,7 +185,8 @@ def test_conditions_and_behaviour_are_read_and_survive_wider_bins():
     binned = cornn.read(recording, bin_size=0.4)
     assert binned.conditions == recording.conditions
     np.testing.assert_allclose(binned.behaviour[:, 0], np.linspace(0, 40, 60).reshape(-1, 4).mean(1) % (2 * np.pi))
-    joined = Trials.build([recording, recording])
+    days = [replace(recording, activity=day, neuron_ids=list("abcd")) for day in (activity, -activity)]
+    joined = as_trials(days)
     assert joined.labels == 2 * recording.conditions and np.array_equal(joined.behaviour[60:, 0], angle)
 
 

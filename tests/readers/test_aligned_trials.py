@@ -185,6 +185,22 @@ def test_columns_with_a_value_for_each_frame():
     recording = read(table, align="tone", window=(-0.5, 0.5), conditions="block", select=[0, 1])
     np.testing.assert_array_equal(recording.trials(), [ACTIVITY[10:30], ACTIVITY[60:80]])
     assert recording.conditions == [0, 1]
+    table[["time", "tone"]][::2].to_csv("slower.csv")
+    assert np.array_equal(read(frame(), align="slower.csv:tone", window=(0, 0.1)).trials()[1], ACTIVITY[70:72])
+
+
+def test_a_tables_events_count_as_its_starts_do():
+    starts, options = np.array([0, 40, 80]), {"align": "cue", "window": (-0.1, 0.2), "inputs": "cue"}
+    in_frames = pd.DataFrame({"start": starts, "stop": starts + 30, "cue": starts + 10})
+    in_ms = (50 * in_frames).rename(columns={"start": "start_ms", "stop": "stop_ms"})
+    for trials in ({"trials": in_frames}, {"trial_times": in_ms}):
+        recording = read(frame(), **trials, **options)
+        np.testing.assert_array_equal(recording.trials(), ACTIVITY[starts[:, None] + np.arange(8, 14)])
+        assert np.flatnonzero(recording.inputs).tolist() == [2, 8, 14]
+
+
+def test_a_trial_without_a_value_has_an_input_of_zero():
+    assert read(frame(), trial_length=40, inputs=[1, np.nan, 2]).inputs[::40, 0].tolist() == [1, 0, 2]
 
 
 def test_other_events_take_the_columns_of_their_trials():

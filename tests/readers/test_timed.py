@@ -58,6 +58,7 @@ def test_one_signal_gives_the_same_frames_in_each_of_its_forms(seed):
         pd.DataFrame({"time (ms)": np.r_[changes, 20_000], "power": np.r_[fine[changes], 0]}),
         pd.DataFrame({"start": starts / 1000, "stop": stops / 1000, "power": heights}).iloc[shuffled],
         pd.DataFrame({"onset_ms": starts, "duration": stops - starts, "power": heights}),
+        pd.DataFrame({"laser_onset": starts / 1000, "laser_offset": stops / 1000, "laser_power": heights}),
         nap.IntervalSet(starts / 1000, stops / 1000, metadata={"power": heights}),
     ]
     # Windows that overlap, and whose bins do not lie on the grid of the frames.
@@ -92,6 +93,8 @@ def test_intervals_keep_their_values(name):
 def test_each_label_is_a_channel():
     events = pd.DataFrame({"time": [1.0, 1.01, 5.0], "event": ["reward", "lick", "lick"]})
     assert read(TRACES, inputs=events).inputs[[10, 50]].tolist() == [[1, 1], [1, 0]]
+    group = nap.TsGroup({0: nap.Ts([1.0, 2.0]), 1: nap.Ts([3.0, 4.0, 5.0])}, nap.IntervalSet(0, 9))
+    assert read(TRACES, inputs=group).inputs.sum(axis=0).tolist() == [2, 3]
     tones = pd.DataFrame({"onset": [1, 4], "duration": [0.25, 0.1], "tone": ["high", "low"]})
     np.testing.assert_allclose(read(TRACES, inputs=tones).inputs.sum(axis=0), [2.5, 1])
 

@@ -95,7 +95,7 @@ def _usable(population: Population, table: Timed, request: Request) -> dict[str,
     """The names of the events that could align trials, and of the columns that have a value for each trial."""
     columns = trials.described(table)
     events = [name for name in columns if holds_events(table, name) or names_a("times", name)]
-    per_trial = rf"\((1 x )?{len(table.starts)}( x 1)?\)$" if len(table.starts) > 1 else "^$"
+    per_trial = rf"\((1 x )?{len(table.starts)}( x 1| arrays)?\)$" if len(table.starts) > 1 else "^$"
     for name in population.extras.keys() & request.found.keys() - request.used - population.about.keys():
         if re.search(r"(events|intervals)\)$", request.found[name]) or names_a("times", name):
             events.append(name)

@@ -20,7 +20,7 @@ _ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator
 
 def _cells(value: Any, role: str, picks: dict[int, Any], n_trials: int) -> np.ndarray:
     """Take a cell for each trial. ``picks`` says which, for each number of cells that is understood."""
-    is_text_file = isinstance(value, pd.DataFrame) and isinstance(getattr(value.columns, "stop", None), int)
+    is_text_file = isinstance(value, pd.DataFrame) and 0 in value.columns and isinstance(value.iloc[0, 0], str)
     value = without_counters(value) if isinstance(value, pd.DataFrame) and value.shape[1] > 1 else value
     cells = np.atleast_1d(np.asarray(value, dtype=object).squeeze())
     if is_text_file and len(cells) != n_trials and len(cells) - 1 in picks:  # with a header

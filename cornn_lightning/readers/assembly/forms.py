@@ -33,10 +33,17 @@ def seconds_of(values: Any, name: Any, unit: str | None = None) -> np.ndarray:
     array = np.ravel(values)
     if array.dtype.kind == "m":
         return array / np.timedelta64(1, "s")
-    return (
-        as_floats(str(name) or "A time", array).astype(float)
-        * SECONDS_PER_UNIT[time_unit_in(str(name)) or unit or "s"]
-    )
+    scale = SECONDS_PER_UNIT[time_unit_in(str(name)) or unit or "s"]
+    return as_floats(str(name) or "A time", array).astype(float) * scale
+
+
+def times_in(column: Column) -> tuple[np.ndarray, str]:
+    """Return a column as times, and their clock. Unless its name says otherwise, they count as the starts do."""
+    table, name, start = column.table, str(column.name), column_for(column.columns, "start")
+    is_in_frames = start is not None and isinstance(table, Timed) and table.clock == "frames"
+    if counts_frames(name) or (is_in_frames and not (time_unit_in(name) or names_a("times", name))):
+        return seconds_of(column, name), "frames"
+    return seconds_of(column, name, time_unit_in(str(start))), "seconds"
 
 
 def flags_of(cells: Any) -> np.ndarray | None:
@@ -48,9 +55,10 @@ def holds_events(table: Timed, name: Any) -> bool:
     """Whether a column has times: by its name if they rise, or because most lie within their rows."""
     if table.columns[name].dtype.kind not in "iufm" or names_a("counter,trial", name):
         return False
-    times = seconds_of(table.columns[name], name)
+    times, clock = times_in(Column(table, name))
     known, is_named = times[~np.isnan(times)], names_a("time,times,start,stop", name)
-    n_within = np.sum((table.starts <= times) & (times <= table.stops)) * (table.clock == "seconds")
+    n_within = np.sum((table.starts <= times) & (times <= table.stops)) if table.clock == clock else 0
+    is_named = is_named or counts_frames(name)
     return bool(2 * n_within > max(len(known), 2) or (is_named and len(known) and (np.diff(known) > 0).all()))
 
 
@@ -89,7 +97,7 @@ def timed_of(value: Any, role: str, request: Request, frames: Frames | None = No
 
 def _of_pynapple(value: Any) -> Timed:
     if hasattr(value, "keys"):
-        names = np.repeat([str(key) for key in value], [len(value[key]) for key in value])
+        names = pd.Categorical(np.repeat(list(value), [len(value[key]) for key in value]), list(value))
         return Timed.at("events", np.concatenate([value[key].t for key in value]), {"name": names})
     if not hasattr(value, "values"):
         return Timed.at("events", value.t)
@@ -117,6 +125,9 @@ def _of_table(table: pd.DataFrame, is_per_frame: bool, dt: float | None, request
     start, end = column_for(table, "start"), column_for(table, "stop,duration,width")
     if start is None:
         start, end = column_for(table, "time"), column_for(table, "duration")
+    if start is None:  # names with a prefix, as stim_onset and stim_offset, or lick_times alone
+        start, end = column_for(table, "some start,times"), column_for(table, "some stop,some duration")
+        start = start if end is not None or table.shape[1] == 1 else None
     if is_per_frame or (end is None and names_a("time", start)):
         if (clock := column_for(table, "time")) is None:
             return None
@@ -135,7 +146,9 @@ def _of_table(table: pd.DataFrame, is_per_frame: bool, dt: float | None, request
         ends = seconds_of(table[end], end) * dt
     elif time_unit_in(str(end)) if clock == "frames" else counts_frames(end):
         raise InputError(f"Only one of {start} and {end} counts frames. Give both in frames or both in seconds.")
-    return Timed.between(np.column_stack([starts, ends if names_a("stop", end) else starts + ends]), table, clock)
+    return Timed.between(
+        np.column_stack([starts, ends if names_a("stop,some stop", end) else starts + ends]), table, clock
+    )
 
 
 def on_a_clock(value: Any, role: str, trials: Timed, frames: Frames, request: Request) -> tuple[Timed, Any]:
@@ -145,8 +158,8 @@ def on_a_clock(value: Any, role: str, trials: Timed, frames: Frames, request: Re
         table = Timed.at("events", table[name]) if names_a("times", name) else table
     timed = timed_of(table, role, request, frames, len(trials.starts))
     if name is not None and (name not in timed.columns or holds_events(timed, name)):
-        clock = "frames" if counts_frames(name) else "seconds"
-        timed, name = Timed.at("events", np.unique(seconds_of(value, name)), clock=clock), None
+        times, clock = times_in(value)
+        timed, name = Timed.at("events", np.unique(times), clock=clock), None
     elif timed is trials:
         timed = Timed.at("samples", np.arange(len(trials.starts)), trials.columns, "trials")
     if timed.clock == "seconds" and request.has_lost_clock:

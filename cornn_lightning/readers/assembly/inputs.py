@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cornn_lightning.data.recording import FILLED_INPUTS, as_floats, filled_inputs, full_turn, plain_label
+from cornn_lightning.data.recording import FILLED_INPUTS, as_floats, filled_inputs, full_turn
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.assembly.companions import given
 from cornn_lightning.readers.assembly.forms import column_for, flags_of, holds_events, on_a_clock, without_counters
@@ -42,6 +42,8 @@ def signals_of(role: str, population: Population, trials: Timed, frames: Frames,
             parts.append(to_frames(timed, None if values is None else np.nan_to_num(values), edges))
         elif role == "behaviour":
             parts.append(_mean_of_angles_too(timed, values, edges))
+        elif timed.clock == "trials":  # a trial without a value had no such stimulus
+            parts.append(to_frames(timed, np.nan_to_num(values), edges))
         else:
             parts.append(to_frames(timed, values, edges, "nearest"))
             is_outside = (edges[:, 1] <= np.nanmin(timed.starts)) | (edges[:, 0] > np.nanmax(timed.starts))
@@ -66,11 +68,11 @@ def _channels(timed: Timed, chosen: Any, role: str, request: Request) -> np.ndar
             channels[name] = as_floats(f"Column {name!r} of {option(role)}", column.tolist()).reshape(
                 len(column), -1
             )
-        elif (flags := flags_of(column)) is not None:
+        elif column.dtype != "category" and (flags := flags_of(column)) is not None:
             channels[name] = flags[:, None] * 1.0
         elif chosen is not None or column.nunique() <= _MOST_LABELS:
             check_memory((len(column), column.nunique()), 8, f"A channel for each label of {name}")
-            labels = pd.get_dummies(column.map(plain_label, na_action="ignore").astype("string"), dtype=float)
+            labels = pd.get_dummies(column, dtype=float)
             channels[name] = labels.to_numpy()
             request.note(f"{name} gives {option(role)} a channel for each of {listing(labels, _MOST_LABELS)}.")
         elif is_signal:
@@ -82,7 +84,8 @@ def _channels(timed: Timed, chosen: Any, role: str, request: Request) -> np.ndar
 
 def _describing(timed: Timed) -> pd.DataFrame:
     """The columns that say what an event or an interval was, and not when, to whom, or in which pulses."""
-    roles = "counter,trial,time,start,stop,duration"
+    roles = "counter,trial,time,start,stop,duration,some start,some duration"
+    roles += ",some stop" * (column_for(timed.columns, "start,time") is None)
     if column_for(timed.columns, "pulse width") is not None:
         roles += ",pulse width,pulse period,pulse rate,pulses,train period,trains"
     table = without_counters(timed.columns, roles).dropna(axis=1, how="all")

@@ -32,7 +32,7 @@ def stimulation_of(
     place, edges = {str(name): column for column, name in enumerate(all_ids)}, frames.edges(timed.clock)
     if timed.kind in ("samples", "steps"):
         table = without_counters(timed.columns) if chosen is None else timed.columns[[chosen]]
-        light = to_frames(timed, as_floats(_NAME, table), edges)
+        light = to_frames(timed, as_floats(_NAME, table.fillna(0) if timed.clock == "trials" else table), edges)
         if list(table) != list(range(table.shape[1])) and any(str(plain_id(name)) in place for name in table):
             named, light = light, np.zeros((len(edges), len(place)), light.dtype)
             light[:, _columns(table.columns, place)] = named

@@ -11,10 +11,19 @@ from cornn_lightning.data.recording import as_floats
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.assembly.columns import selected
 from cornn_lightning.readers.assembly.companions import Column, given
-from cornn_lightning.readers.assembly.forms import as_table, column_for, seconds_of, timed_of, without_counters
+from cornn_lightning.readers.assembly.forms import (
+    as_table,
+    column_for,
+    seconds_of,
+    timed_of,
+    times_in,
+    without_counters,
+)
 from cornn_lightning.readers.contents import Population, Timed, label_changes
-from cornn_lightning.readers.names import counts_frames, names_a, time_unit_in
+from cornn_lightning.readers.names import names_a, time_unit_in
 from cornn_lightning.readers.request import Request, as_names, listing, option
+
+_NONE = pd.DataFrame()
 
 
 def table_of(population: Population, n_frames: int | None, request: Request) -> Timed | None:
@@ -146,27 +155,32 @@ def _aligned(
     value, *others = given("align", population, request)
     if others:
         raise InputError(f"{option('align')} takes one event, but it is {request.align!r}.")
-    name = value.name if isinstance(value, Column) else "".join(as_names(request.align))
-    columns = value.columns if isinstance(value, Column) else table.columns.iloc[:, :0]
     if isinstance(value, Timed | pd.DataFrame) or hasattr(value, "as_units"):
         timed = timed_of(value, "align", request)
         if timed.kind in ("samples", "steps"):
-            return _one_for_each(_onsets(timed.starts, timed.columns.iloc[:, -1]), columns, table, spans, request)
+            return _one_for_each(_onsets(timed.starts, timed.columns.iloc[:, -1]), _NONE, table, spans, request)
         return _one_for_each(timed.starts, timed.columns, table, spans, request)
-    events = seconds_of(value, name)
-    if stamps is not None and len(events) == len(stamps):
-        if np.isin(np.nan_to_num(events), (0, 1)).all():
-            return _one_for_each(_onsets(stamps, events), columns.iloc[:0, :0], table, spans, request)
-        events, columns = events[_frames_at(table, spans[:, 0], stamps)], columns.iloc[:0, :0]
-    if counts_frames(name) and stamps is not None:
-        events = np.interp(events, np.arange(len(stamps)), stamps, np.nan, np.nan)
+    if not isinstance(value, Column):
+        name = "".join(as_names(request.align)) or option("align")
+        value = Column(pd.DataFrame({name: np.ravel(value)}), name)
+    events, clock = times_in(value)
+    columns = value.columns if value.columns.shape[1] > 1 else _NONE
+    is_per_frame = stamps is not None and len(events) == len(stamps)
+    if np.isin(np.nan_to_num(events), (0, 1)).all() and (is_per_frame or column_for(columns, "time") is not None):
+        times = stamps if is_per_frame else timed_of(value.table, "align", request).starts
+        return _one_for_each(_onsets(times, events), _NONE, table, spans, request)
+    if is_per_frame:
+        events, columns = events[_frames_at(table, spans[:, 0], stamps)], _NONE
+    zero = 0.0
+    if clock == "frames" and stamps is not None:
+        events, zero = np.interp(events, np.arange(len(stamps)), stamps, np.nan, np.nan), stamps[0]
     if len(events) != len(spans) and origins is None:
         return _one_for_each(events, columns, table, spans, request)
     if len(events) != len(spans):
         raise InputError(
             f"{option('align')} has {len(events)} times, but needs one in each of {len(spans)} trials."
         )
-    times, from_start = events if origins is None else events + origins, events + spans[:, 0]
+    times, from_start = events if origins is None else events + origins, events - zero + spans[:, 0]
     n_within = [np.sum((spans[:, 0] <= own) & (own <= spans[:, 1])) for own in (times, from_start)]
     if n_within[1] > n_within[0]:
         request.assume(f"The times of {option('align')} were counted from the start of each trial.")
@@ -186,8 +200,9 @@ def _one_for_each(
     events: np.ndarray, columns: pd.DataFrame, table: Timed, spans: np.ndarray, request: Request
 ) -> tuple[Timed, np.ndarray]:
     """Make a trial of each event. It takes the columns of the source's trial in which it lies."""
-    if not len(events):
-        raise InputError(f"{option('align')} holds no event. Name another; 'cornn inspect' lists them.")
+    known = events[np.isfinite(events)]
+    if 4 * len(np.unique(known)) <= len(known):
+        raise InputError(f"{option('align')} holds no times of events. Name others; 'cornn inspect' lists them.")
     order = np.argsort(spans[:, 0])
     rows = order[np.searchsorted(spans[order, 0], events, side="right") - 1]
     is_within = (spans[rows, 0] <= events) & (events <= spans[rows, 1]) & (len(spans) > 1)

@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cornn_lightning.data.recording import LazyActivity, plain_id
 from cornn_lightning.errors import InputError
@@ -215,10 +216,10 @@ def _timed_series(group: Any, is_among_events: bool) -> Timed:
             f"Give {option('inputs')} as an array with a row for each frame."
         )
     if data.dtype.kind not in "biuf" or "labels" in data.attrs:
-        labels = (
-            np.asarray(data.attrs["labels"])[load_dataset(data)] if "labels" in data.attrs else load_dataset(data)
-        )
-        return Timed.at("events", _stamps(group), {"label": [text_of(label) for label in labels]})
+        names = [text_of(name) for name in data.attrs.get("labels", ())]
+        labels = np.array(names)[load_dataset(data)] if names else load_dataset(data)
+        known = list(dict.fromkeys(filter(None, names))) or None
+        return Timed.at("events", _stamps(group), {"label": pd.Categorical(list(map(text_of, labels)), known)})
     traces = _read_series(group, Request())
     if (times := traces.times) is None:
         if traces.dt is None:

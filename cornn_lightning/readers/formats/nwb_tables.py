@@ -4,6 +4,7 @@ A cell may hold several values, point at rows of the ROIs or the units, or, as i
 ``ndx-patterned-ogen``, refer to a group of targets that does.
 """
 
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -36,7 +37,12 @@ def _cells(table: Any, name: str) -> Any:
     if "table" in column.attrs:
         return [_pointed_at(column, cell) for cell in cells]
     if column.dtype.kind not in "biuf":
-        return [[text_of(word) for word in cell] if np.ndim(cell) else text_of(cell) for cell in cells]
+        cells = [[text_of(word) for word in cell] if np.ndim(cell) else text_of(cell) for cell in cells]
+        with suppress(ValueError, TypeError):  # numbers are written as text where some are "N/A"
+            return (
+                np.array([np.nan if cell == "N/A" else float(cell) for cell in cells]) if "N/A" in cells else cells
+            )
+        return cells
     return cells if getattr(cells, "ndim", 0) == 1 else list(cells)
 
 
