@@ -52,7 +52,7 @@ def signals_of(role: str, population: Population, trials: Timed, frames: Frames,
     return np.hstack(parts)
 
 
-def _channels(timed: Timed, chosen: Any, role: str, request: Request) -> np.ndarray | None:
+def _channels(timed: Timed, chosen: Any, role: str, request: Request) -> Any:
     """A channel for each column of numbers, and for each label in a column of words. None if there is neither."""
     is_signal, channels = timed.kind in ("samples", "steps"), {}
     if chosen is not None:
