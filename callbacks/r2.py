@@ -75,8 +75,9 @@ class R2(L.Callback):
     def on_train_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         if not sum(trainer.num_val_batches):
             self._metrics = {}
-            for chunk in cornn_in(pl_module).training_chunks():
-                self._update(pl_module, chunk)
+            with torch.random.fork_rng(devices=[]):  # this pass must not change how later ones are shuffled
+                for chunk in cornn_in(pl_module).training_chunks():
+                    self._update(pl_module, chunk)
             self._log(trainer, pl_module, "train")
 
     def on_train_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:

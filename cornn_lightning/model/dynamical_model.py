@@ -22,7 +22,7 @@ from cornn_lightning.model.causal_filter import LARGEST_NOISY_RATE, CausalFilter
 from cornn_lightning.model.conditions import Conditions
 from cornn_lightning.model.dynamics import Network, Transition, fading
 from cornn_lightning.model.file import before_any_stimulation, migrate_tensors
-from cornn_lightning.model.given import light_of, stacked
+from cornn_lightning.model.given import light_of, may_be_finite, stacked
 from cornn_lightning.model.inference import posterior
 from cornn_lightning.model.inference.latent_filter import LatentFilter
 from cornn_lightning.model.low_rank import LowRankNetwork
@@ -313,7 +313,7 @@ class DynamicalModel(nn.Module):
     def forward(self, activity: Tensor, inputs: Tensor | None = None, stimulation: Tensor | None = None) -> Tensor:
         """The network's next frame after each given one, in the user's units. Gradients flow.
 
-        Absent inputs and stimulation are zero. It checks nothing, so ``torch.vmap`` and exporters take it.
+        Absent inputs and stimulation are zero. It checks nothing, so exporters take it.
         """
         if inputs is None and self.n_inputs:
             inputs = activity.new_zeros(self.n_inputs)
@@ -370,7 +370,7 @@ class DynamicalModel(nn.Module):
         values = as_tensor(values, name).to(self.network.device)
         if values.shape[-1:] != (width,):
             raise InputError(f"The last axis of {name} must have length {width}; got shape {tuple(values.shape)}.")
-        if not values.sum().isfinite():
+        if not may_be_finite(values):
             bad = (
                 ~values.isfinite()
                 if name in ("inputs", "stimulation")

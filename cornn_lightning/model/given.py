@@ -16,6 +16,15 @@ def stacked(values: Any) -> Any:
     return torch.stack(list(values)) if len({row.shape for row in values}) == 1 else values
 
 
+def may_be_finite(values: Tensor) -> bool:
+    """True under ``torch.vmap``, which lets no branch see the values."""
+    is_finite = values.sum().isfinite()
+    try:
+        return bool(is_finite)
+    except RuntimeError:
+        return True
+
+
 def light_of(stimuli: Any, n_steps: int, n_neurons: int) -> Tensor:
     """``(steps, neurons)`` for a ``Stimulate``, or for a list of them."""
     light = torch.zeros(n_steps, n_neurons)

@@ -127,6 +127,7 @@ class Checkpoints(SolverModule):
         file.write_checkpoint(checkpoint, path)
 
     @classmethod
+    @torch.inference_mode(False)
     @own_precision()
     def load(cls, path: str | os.PathLike[str], constraints: Any = None) -> Self:
         """Open a file from :meth:`save` or from a Trainer, on the CPU. No code in the file is run.

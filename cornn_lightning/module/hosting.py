@@ -1,7 +1,8 @@
-"""What a Trainer brings beside the model: its scaler, its loggers' step, and callbacks that average weights."""
+"""What a Trainer brings beside the model: its scaler, its loggers and its callbacks."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
 from typing import Any
 
 import lightning as L
@@ -43,6 +44,21 @@ def boards_of(trainer: L.Trainer) -> list[TensorBoardLogger]:
     """The TensorBoard loggers that this process writes to."""
     loggers = trainer.loggers if trainer.is_global_zero else []
     return [logger for logger in loggers if isinstance(logger, TensorBoardLogger)]
+
+
+@dataclass(unsafe_hash=True)
+class _EndOfPart(L.Callback):
+    part: L.LightningModule
+
+    def on_train_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        self.part.on_train_end()
+
+
+def end_with_trainer(part: L.LightningModule) -> None:
+    """Have ``on_train_end`` of a part called, however the run is stopped."""
+    listed: list[L.Callback] = getattr(part.trainer, "callbacks", [])
+    if _EndOfPart(part) not in listed:
+        listed.append(_EndOfPart(part))
 
 
 def averaging_callbacks(trainer: L.Trainer) -> list[L.Callback]:

@@ -20,7 +20,7 @@ from cornn_lightning.errors import ConvergenceWarning, CORNNWarning, InputError
 from cornn_lightning.model.conditions import Conditions
 from cornn_lightning.model.dynamical_model import NEEDS_JOINT_MODEL
 from cornn_lightning.module.base import SolverModule
-from cornn_lightning.module.hosting import align_loggers, averaging_callbacks, without_scaler
+from cornn_lightning.module.hosting import align_loggers, averaging_callbacks, end_with_trainer, without_scaler
 from cornn_lightning.optim import HAPE
 from cornn_lightning.optim.precision import limit_threads, own_precision
 from cornn_lightning.solvers import Solver
@@ -78,9 +78,11 @@ class Training(SolverModule):
                 yield chunk
 
     def on_train_start(self) -> None:
+        self._has_started = False
         if self._optimizer_index is not None:  # else a subclass trains the network in a way of its own
             self._start()
 
+    @torch.compiler.disable
     def _start(self) -> None:
         self._check_trainable()
         self._chunks_this_epoch, self.logged_iterations, trainer = 0, [], self.trainer
@@ -174,10 +176,12 @@ class Training(SolverModule):
             )
         if not self._has_started:  # Lightning calls no hook of a part
             self._start()
+            end_with_trainer(self)
         if self._is_alone or not self.solver.is_done:
             self._iterate(batch, batch_idx)
         align_loggers(self.trainer)
 
+    @torch.compiler.disable
     def _iterate(self, batch: Any, batch_idx: int) -> None:
         if self._resume_state is not None:
             self.solver.load_state_dict(self._resume_state)

@@ -21,6 +21,7 @@ class Validation(SolverModule):
     errors: torch.nn.ModuleDict
     _score: float | None = None
     """Of the present weights: the first loader's ``val_loss``, or else what there is."""
+    _random_state: Tensor | None = None
 
     def training_chunks(self) -> Iterator[Chunk]:
         raise NotImplementedError
@@ -30,6 +31,7 @@ class Validation(SolverModule):
             rows = chunk.origins()
             metric.update(self.forecast_rows(chunk, rows, 1), chunk.activity[shift(rows, 1)])
 
+    @torch.compiler.disable
     def _evaluate(self, batch: Any, stage: str, loader_index: int) -> None:
         chunk, name = self.as_chunk(batch), f"{stage}{loader_index or ''}"
         if self.attached_trainer is not None:
@@ -65,21 +67,28 @@ class Validation(SolverModule):
                 board.log_metrics({"hp_metric": self._score}, logged_step(self.trainer))
                 board.experiment.flush()
 
-    def on_fit_start(self) -> None:
-        self._score = None
+    def on_validation_model_zero_grad(self) -> None:
+        # The first hook of a validation during training. A DataLoader then draws a seed, which would change how
+        # the training data are shuffled from there on.
+        super().on_validation_model_zero_grad()
+        self._random_state = torch.get_rng_state()
 
     def on_validation_end(self) -> None:
+        if self._random_state is not None:
+            torch.set_rng_state(self._random_state)
+            self._random_state = None
         if not self.trainer.sanity_checking:
             self._score = self._logged_loss("val")
             self._log_score()
 
     def on_train_end(self) -> None:
+        self._score = self._logged_loss("val")
         if self._score is None and any(isinstance(logger, TensorBoardLogger) for logger in self.trainer.loggers):
             metric = ForecastError(self.n_neurons).to(self.device)
             for chunk in self.training_chunks():
                 self._add_errors(metric, chunk)
             self._score = float(metric.compute())
-            self._log_score()
+        self._log_score()
 
     def on_test_end(self) -> None:
         self._score = self._logged_loss("test") if self._score is None else self._score

@@ -105,7 +105,7 @@ def test_a_missing_value_of_a_neuron_that_was_set_aside_spoils_no_gradient():
 def test_torch_func_and_torchscript_take_it():
     model = random_model(rank=2, gating=True)
     start, inputs, light = arguments_for(model)
-    jacobian = torch.func.jacrev(lambda start: model.rollout(start, 1, inputs)[-1])(start[0])
-    torch.testing.assert_close(jacobian, torch.vmap(torch.func.jacfwd(model), (0, None))(start, inputs[0])[0])
+    jacobian = torch.vmap(torch.func.jacrev(lambda start: model.rollout(start, 1, inputs)[-1]))(start)
+    torch.testing.assert_close(jacobian, torch.vmap(torch.func.jacfwd(model), (0, None))(start, inputs[0]))
     scripted = torch.jit.script(model.to_torch()).rollout(start, N_STEPS, inputs, light)
     torch.testing.assert_close(scripted, model.rollout(start, N_STEPS, inputs, light))

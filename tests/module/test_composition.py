@@ -111,6 +111,13 @@ def test_a_part_is_fitted_scored_and_saved_as_if_it_were_alone(measurement):
         assert torch.equal(model.forecast(DATA.activity), single.forecast(DATA.activity))
 
 
+def test_a_part_that_a_callback_stops_is_finished_and_says_so():
+    stop = L.pytorch.callbacks.EarlyStopping("solver/change", patience=1, min_delta=9)
+    with pytest.warns(cornn.ConvergenceWarning, match="after 2 iterations"):
+        train(whole := Whole("exact"), DATA, 9, [stop])
+    assert torch.equal(whole.part.noise.shared, alone(2).noise.shared)
+
+
 def test_hape_under_automatic_optimization_with_a_scaler_and_clipping():
     class Regression(L.LightningModule):
         def configure_optimizers(self):

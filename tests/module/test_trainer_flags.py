@@ -4,7 +4,6 @@ import copy
 import functools
 import pickle
 
-import lightning as L
 import pytest
 import torch
 from hypothesis import given, settings
@@ -14,6 +13,7 @@ from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from lightning.pytorch.plugins import MixedPrecision
 from problems import train
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.utils.data import DataLoader
 from torchmetrics import MeanSquaredError, MetricCollection
 
 import cornn_lightning as cornn
@@ -21,6 +21,7 @@ from cornn_lightning import CORNN, InputError
 from cornn_lightning.callbacks import R2, WeightCorrelation
 from cornn_lightning.datamodules import ChaoticDataModule, RecordingDataModule
 from cornn_lightning.evaluation.metrics import PooledR2
+from cornn_lightning.fitting.trainer import quiet_trainer
 
 pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.usefixtures("short_descents")]
 DATA = ChaoticDataModule(6, 40, n_trials=4, input_noise=0.1, chunk_frames=45)
@@ -88,6 +89,17 @@ def test_a_gradient_scaler_and_pickling_in_mid_run_leave_the_fit_as_it_is(kind):
     torch.testing.assert_close(pickle.loads(copies[-1]).state_dict(), plain_fit(kind), rtol=0, atol=0)
 
 
+def test_looking_does_not_change_how_a_dataloader_shuffles():
+    def weights(callbacks=(), **options):
+        torch.manual_seed(0)
+        model, shuffled = CORNN(6, solver="adam"), DataLoader(DATA.activity, 2, shuffle=True)
+        quiet_trainer(3, callbacks, **options).fit(model, shuffled, DataLoader(DATA.activity, 2))
+        return model.recurrent_weight
+
+    assert torch.equal(weights(), weights(limit_val_batches=1, val_check_interval=1, num_sanity_val_steps=1))
+    assert torch.equal(weights(), weights([R2()]))
+
+
 def test_a_model_whose_run_was_interrupted_is_pickled_and_trained_again():
     with pytest.raises(ZeroDivisionError):
         train(model := CORNN(6), DATA, 2, [after_each_batch(lambda module: 1 / 0)])
@@ -128,7 +140,7 @@ def test_the_validation_loss_is_the_same_measure_for_every_model_in_any_units(op
     trials = 50 + DATA.activity * torch.logspace(-1, 2, 6)
     data = RecordingDataModule(trials, validation=0, screen=False)
     trainer = train(model := CORNN(6, bias=True, **options), data, 1)
-    (logged,) = trainer.test(model, torch.utils.data.DataLoader(trials, 4), verbose=False)
+    (logged,) = trainer.test(model, DataLoader(trials, 4), verbose=False)
     assert logged["test_loss"] == pytest.approx(relative_error(model, trials), rel=1e-3)
 
 
@@ -141,7 +153,7 @@ def test_the_metric_takes_torchmetrics_keywords():
 @pytest.mark.skipif(not hasattr(stock, "WeightAveraging"), reason="it came with Lightning 2.6")
 def test_weight_averaging_gives_the_mean_with_its_noise_or_is_refused():
     weights = []
-    keep = L.pytorch.callbacks.LambdaCallback(
+    keep = stock.LambdaCallback(
         on_train_epoch_end=lambda _, module: weights.append(module.recurrent_weight.clone())
     )
     trainer = train(model := CORNN(6, solver="adam"), DATA, 3, [stock.WeightAveraging(use_buffers=False), keep])
