@@ -122,6 +122,7 @@ def test_rules_select_trials(select, kept):
         ({"window": (1, 0)}, "later stop"),
         ({"align": "cue", "window": (0, 1)}, "It holds .*go_cue"),
         ({"align": [90.0], "window": (0, 1)}, "but the spikes from"),
+        ({"align": 1000 * (CUES - STARTS), "window": (0, 1)}, "far from their trials"),
         ({"select": "contrast"}, "holds 0, 0.25, .*contrast=0"),
         ({"select": "target=left"}, "holds L, R"),
         ({"select": "contrast>2"}, "keeps none"),

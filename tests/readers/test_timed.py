@@ -186,6 +186,8 @@ def test_light_goes_to_the_neurons_that_it_names():
     frame = nap.TsdFrame(np.arange(200) * 0.1, expected[:, [2, 0]], columns=["c", "a"])
     for light in (pulses, pulses.as_dataframe(), array, array.T, frame):
         np.testing.assert_allclose(read(TRACES, stimulation=light).stimulation, expected, atol=1e-6)
+    first = read(TRACES.activity, stimulation=pd.DataFrame({0: expected[:, 0]})).stimulation
+    assert first.sum(axis=0).tolist() == [1, 0, 0]
     with pytest.raises(InputError, match="names the neurons B"):
         read(TRACES, stimulation=pd.DataFrame(expected, columns=["a", "B", "c"]))
 

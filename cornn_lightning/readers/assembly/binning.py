@@ -87,15 +87,15 @@ def on_one_clock(spikes: Spikes, table: Timed | None, bin_size: float, request: 
 def recorded_spans(spikes: Spikes, bin_size: float, request: Request) -> Timed:
     """Whole bins over the intervals that were observed, or else wherever there are spikes."""
     if spikes.observed is not None:
-        starts, stops = union(np.concatenate(spikes.observed), bridged=bin_size).T
+        starts, stops = union(np.concatenate(spikes.observed), bridged=1.001 * bin_size).T
         lengths = np.maximum(np.ceil((stops - starts) / bin_size - _LEAST_OBSERVED), 1)
     else:
         first, last = _active_periods(spikes.times[np.isfinite(spikes.times)], request).T
         starts = np.floor(first / bin_size + EDGE) * bin_size
         starts[0] = 0.0 if 0 <= starts[0] < 1 else starts[0]
         lengths = np.floor((last - starts) / bin_size + EDGE) + 1
-    # Half a bin more is cut off again, and keeps rounding from costing a whole one.
-    return Timed.between(np.column_stack([starts, starts + (lengths + 0.5) * bin_size]))
+    # The excess is cut off again, and keeps rounding from costing a whole bin.
+    return Timed.between(np.column_stack([starts, starts + (lengths + 0.001) * bin_size]))
 
 
 def _active_periods(times: np.ndarray, request: Request) -> np.ndarray:

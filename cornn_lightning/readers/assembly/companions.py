@@ -78,9 +78,8 @@ def look_up(name: str, role: str, population: Population, request: Request) -> A
         if isinstance(table := population.extras[chosen](), Timed | pd.DataFrame):
             return _column(table, parts[2], asked)
     held = listing([*map(last_part, columns), *available], 30)
-    raise InputError(
-        f"{asked}, which is neither a file nor a name in the source.{f' It holds {held}.' * bool(held)}"
-    )
+    hint = f" It holds {held}." if held else ""
+    raise InputError(f"{asked}, which is neither a file nor a name in the source.{hint}")
 
 
 def _column(table: Timed | pd.DataFrame, wanted: str, asked: str) -> Column:

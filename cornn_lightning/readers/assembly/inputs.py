@@ -60,14 +60,13 @@ def _channels(timed: Timed, chosen: Any, role: str, request: Request) -> Any:
     else:
         table = without_counters(timed.columns) if is_signal else _describing(timed)
     if all(dtype.kind in "biuf" for dtype in table.dtypes) and is_signal:
-        channels[""] = as_floats(option(role), table)
-    for name, column in () if channels else table.items():
+        return as_floats(option(role), table)
+    for name, column in table.items():
         if column.dtype.kind in "biuf":
             channels[name] = column.to_numpy(float, na_value=np.nan)[:, None]
         elif np.ndim(column.iloc[0]):
-            channels[name] = as_floats(f"Column {name!r} of {option(role)}", column.tolist()).reshape(
-                len(column), -1
-            )
+            cells = as_floats(f"Column {name!r} of {option(role)}", column.tolist())
+            channels[name] = cells.reshape(len(column), -1)
         elif column.dtype != "category" and (flags := flags_of(column)) is not None:
             channels[name] = flags[:, None] * 1.0
         elif chosen is not None or column.nunique() <= _MOST_LABELS:

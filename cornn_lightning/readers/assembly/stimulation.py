@@ -9,11 +9,18 @@ from scipy.sparse import csr_array
 from cornn_lightning.data.recording import as_floats, checked_stimulation, plain_id
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.assembly.companions import given
-from cornn_lightning.readers.assembly.forms import column_for, flags_of, on_a_clock, seconds_of, without_counters
+from cornn_lightning.readers.assembly.forms import (
+    as_table,
+    column_for,
+    flags_of,
+    on_a_clock,
+    seconds_of,
+    without_counters,
+)
 from cornn_lightning.readers.assembly.frames import Frames, counting, meetings, to_frames
 from cornn_lightning.readers.contents import Population, Row, Timed
 from cornn_lightning.readers.limits import check_memory
-from cornn_lightning.readers.names import names_a
+from cornn_lightning.readers.names import names_a, time_unit_in
 from cornn_lightning.readers.request import Request, listing, option
 
 _NAME = option("stimulation")
@@ -28,12 +35,14 @@ def stimulation_of(
     value, *others = given("stimulation", population, request)
     if others:
         raise InputError(f"{_NAME} takes one name or file; got {listing(request.stimulation)}.")
-    timed, chosen = on_a_clock(value, "stimulation", trials, frames, request)
+    timed, chosen = on_a_clock(value := as_table(value), "stimulation", trials, frames, request)
     place, edges = {str(name): column for column, name in enumerate(all_ids)}, frames.edges(timed.clock)
     if timed.kind in ("samples", "steps"):
         table = without_counters(timed.columns) if chosen is None else timed.columns[[chosen]]
         light = to_frames(timed, as_floats(_NAME, table.fillna(0) if timed.clock == "trials" else table), edges)
-        if list(table) != list(range(table.shape[1])) and any(str(plain_id(name)) in place for name in table):
+        is_labelled = hasattr(value, "columns") and not isinstance(value, Timed)
+        known = [name for name in table if is_labelled and str(plain_id(name)) in place]
+        if len(known) == table.shape[1] or any(isinstance(name, str) for name in known):
             named, light = light, np.zeros((len(edges), len(place)), light.dtype)
             light[:, _columns(table.columns, place)] = named
     elif timed.columns.empty:
@@ -46,9 +55,8 @@ def stimulation_of(
             request.assume(
                 f"{n_outside} of {len(timed.starts)} stimulations lie outside the frames, and were left out."
             )
-        doses = _repeated(
-            _repeated(doses, "train period", "trains", "train period"), "period", "pulses", "pulse width"
-        )
+        trains = _repeated(doses, "train period", "trains", "train period")
+        doses = _repeated(trains, "period", "pulses", "pulse width")
         places = np.arange(len(doses)), doses["neuron"]
         values = csr_array((doses["strength"], places), (len(doses), len(place) if targets else 1), np.float32)
         light = to_frames(Timed.between(doses[["start", "stop"]]), values, edges)
@@ -72,7 +80,8 @@ def _doses(timed: Timed, chosen: Any, targets: list[np.ndarray], request: Reques
         request.assume(f"{n_unknown} rows of {_NAME} have no {strength}, and were taken as no stimulation.")
     for role in ("pulse width", "pulse period", "pulse rate", "pulses", "train period", "trains"):
         name = column_for(table, role) if timed.kind == "intervals" and timed.clock == "seconds" else None
-        setting = np.nan if name is None else seconds_of(_for_each_target(table[name], targets), name)
+        unit = time_unit_in(str(column_for(table, "start"))) if role.endswith(("width", "period")) else None
+        setting = np.nan if name is None else seconds_of(_for_each_target(table[name], targets), name, unit)
         doses[role] = np.where(setting > 0, setting, np.nan)
     doses = doses[(doses["strength"].fillna(0) != 0) & (doses["neuron"] >= 0)].copy()
     is_sound = np.isfinite(doses["start"] + doses["strength"])
@@ -85,9 +94,8 @@ def _doses(timed: Timed, chosen: Any, targets: list[np.ndarray], request: Reques
     doses["period"] = doses["pulse period"].fillna(1 / doses["pulse rate"]).where(doses["pulse width"].notna())
     # Where a row lasts only as long as one of its pulses, their number says when it ends.
     is_first_pulse = np.isclose(doses["stop"] - doses["start"], doses["pulse width"])
-    doses["stop"] = (
-        (doses["start"] + doses["pulses"] * doses["period"]).where(is_first_pulse).fillna(doses["stop"])
-    )
+    ends = doses["start"] + doses["pulses"] * doses["period"]
+    doses["stop"] = ends.where(is_first_pulse).fillna(doses["stop"])
     return doses
 
 

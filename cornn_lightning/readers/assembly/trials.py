@@ -180,14 +180,28 @@ def _aligned(
         raise InputError(
             f"{option('align')} has {len(events)} times, but needs one in each of {len(spans)} trials."
         )
-    times, from_start = events if origins is None else events + origins, events - zero + spans[:, 0]
+    times = _on_the_clock(events + (0 if origins is None else origins), events, zero, spans, request)
+    if np.isnan(table.starts).all():  # the table gave nothing but columns
+        table = Timed.between(np.column_stack([times, times]), table.columns)
+    return replace(table, columns=_together(columns, table.columns)), times
+
+
+def _on_the_clock(times: np.ndarray, raw: np.ndarray, zero: float, spans: np.ndarray, request: Request) -> Any:
+    """Take one event of each trial as ``times``, unless more lie within them if ``raw`` counts from each start."""
+    from_start = raw - zero + spans[:, 0]
     n_within = [np.sum((spans[:, 0] <= own) & (own <= spans[:, 1])) for own in (times, from_start)]
     if n_within[1] > n_within[0]:
         request.assume(f"The times of {option('align')} were counted from the start of each trial.")
         times = from_start
     # 0 and -1 are what programs write for an event that did not happen.
-    times = np.where(np.isin(events, (0, -1)) & (times < spans[:, 0]), np.nan, times)
-    return replace(table, columns=_together(columns, table.columns)), times
+    times = np.where(np.isin(raw, (0, -1)) & (times < spans[:, 0]), np.nan, times)
+    reach = 2 * np.fmax.reduce(np.r_[np.diff(np.sort(spans[:, 0])), np.diff(spans)[:, 0]])
+    if len(spans) > 1 and np.sum(abs(times - spans[:, 0]) > reach) > np.isfinite(times).sum() / 2:
+        raise InputError(
+            f"Most times of {option('align')} are far from their trials, even if counted from each start. "
+            f"Give them in seconds; or, to make a trial of each wherever it lies, {option('trials', 'none')}."
+        )
+    return times
 
 
 def _onsets(times: np.ndarray, marker: Any) -> np.ndarray:

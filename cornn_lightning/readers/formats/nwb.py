@@ -84,9 +84,8 @@ def load(opener: Opener, request: Request) -> Contents:
         lights = [path for path, group in groups.items() if _type_of(group) in _LIGHTS]
         for path in lights if request.stimulation is None else ():
             request.note(f"To fit the effect of the light, give {option('stimulation', path.rpartition('/')[2])}.")
-    contents.trials, contents.invalid = (
-        contents.extras.get(f"intervals/{name}", lambda: None)() for name in ("trials", "invalid_times")
-    )
+    contents.trials = contents.extras.get("intervals/trials", lambda: None)()
+    contents.invalid = contents.extras.get("intervals/invalid_times", lambda: None)()
     request.use("intervals/trials", "intervals/invalid_times")
     for name in ("trials", "trial_times"):
         if [path.rpartition("/")[2] for path in as_names(getattr(request, name))] == ["invalid_times"]:
