@@ -117,9 +117,9 @@ class Survey:
             return False
         multiples = values / positive.min()
         is_whole = (multiples - multiples.round()).abs() < 0.02
-        return bool(
-            is_whole.float().mean() > 0.99 and multiples.max() < 1000 and self.lowest[self.active].min() >= 0
-        )
+        # A bin that was observed only in part has a larger rate, which is no whole multiple.
+        is_mostly_whole = is_whole.float().mean() > 0.99 or is_whole[multiples > 0.5].float().mean() > 1 / 3
+        return bool(is_mostly_whole and multiples.max() < 1000 and self.lowest[self.active].min() >= 0)
 
     def check_counts(self) -> None:
         """Refuse activity that cannot be spike counts."""

@@ -14,6 +14,8 @@ from readers.samples import TRAINS, cell, says
 from scipy.io import savemat
 
 from cornn_lightning import InputError, Recording, read
+from cornn_lightning.data.survey import survey_of
+from cornn_lightning.data.trials import Trials
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 TRACES = Recording(np.random.default_rng(0).normal(size=(200, 3)), dt=0.1, neuron_ids=["a", "b", "c"])
@@ -229,6 +231,12 @@ def test_artefacts_that_are_cut_out_within_bins_leave_the_rate_as_it_is(options)
     recording = read(units, smooth=0, **options)
     assert recording.trial_bounds == [(0, 80)]
     np.testing.assert_allclose(recording.activity, 1000, rtol=1e-5)
+
+
+def test_partly_observed_spikes_are_still_taken_for_counts():
+    pulses = 8 + np.arange(200) * 0.025
+    observed = np.column_stack([np.r_[0, pulses + 0.01], np.r_[pulses, 20]])
+    assert survey_of(Trials.build(read(save_units("cut.nwb", TRAINS, [observed] * 4)))).looks_like_counts
 
 
 @pytest.mark.parametrize("options", [{}, {"trial_times": "invalid_times"}])
