@@ -36,6 +36,8 @@ def test_any_order_of_axes_with_any_of_them_as_cells(order, n_outer):
     recording = read_mat({"x": cells_of(array, n_outer) if n_outer else array}, key="x", layout=layout)
     assert_activity(recording, COUNTS.transpose([axis for axis in order if axis < 3] + [3, 4]).reshape(-1, 5))
     assert recording.trial_bounds == [(start, start + 9) for start in range(0, len(FRAMES), 9)]
+    if n_outer != 1:
+        assert set(read("data.mat", key="x", layout=layout, conditions="decision").conditions) == {0, 1, 2}
 
 
 @given(order=st.permutations(range(5)), start=st.integers(0, 215), length=st.integers(1, 100))
@@ -69,6 +71,21 @@ def test_a_matrix_for_each_neuron_of_which_one_lacks_a_trial():
     expected = FRAMES.copy()
     rasters[4], expected[-9:, 4] = rasters[4][:-1], np.nan
     assert_activity(read_mat({"binned_data": cell(rasters)}, layout="neurons,trials,time"), expected)
+
+
+def test_matrices_that_differ_as_neurons_do_are_not_taken_for_trials():
+    rng = np.random.default_rng(0)
+    rasters = rng.poisson(rng.lognormal(0, 1, (12, 1, 1)), (12, 60, 15))
+    with pytest.raises(InputError, match=r"as neurons do.*--layout neurons,trials,time"):
+        read_mat({"binned_data": cell(rasters)})
+    assert read_mat({"binned_data": cell(rasters.transpose(2, 1, 0))}).n_neurons == 12
+
+
+def test_pynapples_tensor_of_time_events_and_neurons():
+    import pynapple as nap
+
+    tensor = nap.TsdTensor(np.arange(9) / 20, COUNTS.reshape(24, 9, 5).transpose(1, 0, 2))
+    assert_activity(read(tensor, layout="time,events,neurons"), FRAMES, 0.05)
 
 
 def test_sparse_trials_and_a_trial_of_one_frame():

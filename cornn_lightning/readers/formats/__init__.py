@@ -33,8 +33,6 @@ from cornn_lightning.readers.request import Request, listing, option, require
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _SIGNATURES = {b"\x93NUMPY": "NumPy", b"PAR1": "Parquet", b"ARROW1": "Feather"}
 _SIGNATURES |= dict.fromkeys([b"CDF\1", b"CDF\2"], "netCDF")
-_USUAL_FORMAT = {".npy": "NumPy", ".npz": "npz", ".mat": "MATLAB", ".xlsx": "Excel"}
-_USUAL_FORMAT |= dict.fromkeys([".h5", ".hdf5", ".nwb"], "HDF5")
 _UNSUPPORTED = {
     rb"II[*+]\0|MM\0\*|RIFF|\x89PNG": "an image or a movie. Extract traces first, as with Suite2p or CaImAn",
     rb"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook. Save it as .xlsx or CSV",
@@ -106,8 +104,6 @@ def _zip_format(path: Path) -> str:
 def load_file(path: Path, request: Request) -> Contents:
     """Return what one file holds, with no regard to the pipeline that wrote it."""
     kind = format_of(path)
-    if _USUAL_FORMAT.get(path.suffix.lower(), kind) != kind:
-        request.note(f"Despite its name, {path.name} is in the {kind} format.")
     if kind == "MATLAB":
         return Contents(tree=matlab.load(path, request))
     if kind == "HDF5":

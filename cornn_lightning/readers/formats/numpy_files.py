@@ -1,7 +1,6 @@
 """.npy and .npz files."""
 
 import math
-import zipfile
 from pathlib import Path
 from typing import IO, Any
 
@@ -19,9 +18,9 @@ _MAPPED_BYTES = 1 << 24
 class NpyArray(StoredArray):
     """Maps a few rows at a time: a slice across all rows of one map would make the whole file resident."""
 
-    def __init__(self, path: Path, shape: tuple[int, ...], dtype: np.dtype, is_fortran: bool, offset: int) -> None:
-        super().__init__(path, shape, dtype)
-        self.is_fortran, self.offset = is_fortran, offset
+    def __init__(self, path: Path, mapped: np.memmap) -> None:
+        super().__init__(path, mapped.shape, mapped.dtype)
+        self.is_fortran, self.offset = np.isfortran(mapped), mapped.offset
 
     def _read(self, index: tuple[Any, ...]) -> np.ndarray:
         if self.is_fortran:
@@ -39,29 +38,23 @@ class NpyArray(StoredArray):
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
-def _header(file: IO[bytes], n_bytes: int, name: str) -> tuple[tuple[int, ...], np.dtype, bool]:
+def _is_pickled(file: IO[bytes]) -> bool:
+    """Read the header, after which the pickle begins."""
     is_first_version = npy_format.read_magic(file) == (1, 0)
     read_header = npy_format.read_array_header_1_0 if is_first_version else npy_format.read_array_header_2_0
-    shape, is_fortran, dtype = read_header(file)
-    needed = math.prod(shape) * dtype.itemsize
-    if not dtype.hasobject and needed > n_bytes - file.tell():
-        raise InputError(
-            f"{name} is cut short: an array of shape {shape} takes {needed:,} bytes, and only "
-            f"{n_bytes - file.tell():,} are there. Copy or export it again."
-        )
-    return shape, dtype, is_fortran
+    return bool(read_header(file)[2].hasobject)
 
 
 def load_npy(path: Path) -> Any:
     """Return a stored array, or the plain data of a pickled one."""
-    with path.open("rb") as file:
-        if file.read(6) != npy_format.MAGIC_PREFIX:
-            raise InputError(f"{path} is empty or not a .npy file. Copy or export it again.")
-        file.seek(0)
-        shape, dtype, is_fortran = _header(file, path.stat().st_size, path.name)
-        if dtype.hasobject:
-            return load_plain(file)
-        return NpyArray(path, shape, dtype, is_fortran, file.tell()) if shape and all(shape) else np.load(path)
+    try:
+        with path.open("rb") as file:
+            if _is_pickled(file):
+                return load_plain(file)
+        mapped = np.load(path, mmap_mode="r")
+    except ValueError as error:
+        raise InputError(f"{path} is cut short, or not a .npy file ({error}). Copy or export it again.") from error
+    return NpyArray(path, mapped) if mapped.ndim and mapped.size else np.array(mapped)
 
 
 def load_npy_tree(path: Path) -> dict[str, Any]:
@@ -71,17 +64,11 @@ def load_npy_tree(path: Path) -> dict[str, Any]:
 
 def load_npz(path: Path) -> dict[str, Any]:
     tree = {}
-    with zipfile.ZipFile(path) as archive:
-        members = archive.infolist()
-        check_memory([sum(member.file_size for member in members)], 1, "Unpacking the arrays")
-        for member in members:
-            with archive.open(member) as file:
-                if _header(file, member.file_size, member.filename)[1].hasobject:
-                    content = load_plain(file)
-                else:
-                    file.seek(0)
-                    content = npy_format.read_array(file, allow_pickle=False)
-            tree[member.filename.removesuffix(".npy")] = content
+    with np.load(path) as archive:
+        check_memory([sum(member.file_size for member in archive.zip.infolist())], 1, "Unpacking the arrays")
+        for name in archive:
+            with archive.zip.open(f"{name}.npy") as file:
+                tree[name] = load_plain(file) if _is_pickled(file) else archive[name]
     if {"format", "shape", "data"} <= tree.keys() and ("indptr" in tree or "row" in tree):
         from scipy import sparse
 

@@ -45,6 +45,8 @@ def load(source: Any, request: Request) -> Contents:
 
 
 def from_library(source: Any, request: Request) -> Contents:
+    if type(source).__name__ == "TsdTensor":
+        return Contents(tree={"the tensor": source.d[:], "time_s": np.asarray(source.t)}, usual="the tensor")
     if hasattr(source, "time_support"):
         return Contents(parts={"": _from_pynapple(source, request)})
     if hasattr(sorting := getattr(source, "sorting", source), "get_unit_spike_train"):
@@ -109,7 +111,7 @@ def _from_pynapple(source: Any, request: Request) -> Traces | Spikes:
         population.observed = [epochs] * len(trains)
     else:
         values = as_floats("The activity", source.d[:])
-        if values.ndim > 2 or not values.size:
+        if not values.size:
             raise InputError(f"Activity must be (time, neurons), but the object has shape {values.shape}.")
         values, times = values.reshape(len(values), -1), np.asarray(source.t)
         cuts = np.searchsorted(times, epochs[1:, 0]).tolist()

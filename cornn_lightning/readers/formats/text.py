@@ -31,7 +31,8 @@ def decode(path: Path, request: Request) -> str:
     check_memory([path.stat().st_size], _BYTES_PER_CHARACTER, "Parsing this text", "Save it as .npy.")
     raw = path.read_bytes()
     if raw.startswith(b"\x1f\x8b"):
-        raw = _unzipped(raw)
+        check_memory([int.from_bytes(raw[-4:], "little")], _BYTES_PER_CHARACTER, "Unpacking this text")
+        raw = gzip.decompress(raw)
     text = raw.decode(json.detect_encoding(raw), "surrogateescape").rstrip("\0\x1a")
     if not text.isascii() and text != (text := text.translate(_WINDOWS)):
         request.assume("The text is not Unicode and was read as Windows-1252. Only names can be wrong for that.")
@@ -41,15 +42,6 @@ def decode(path: Path, request: Request) -> str:
             "Export the activity in one of those formats."
         )
     return text
-
-
-def _unzipped(raw: bytes) -> bytes:
-    blocks: list[bytes] = []
-    with gzip.open(io.BytesIO(raw)) as file:
-        while block := file.read(1 << 24):
-            blocks.append(block)
-            check_memory([len(blocks), len(block)], _BYTES_PER_CHARACTER, "Unpacking this text")
-    return b"".join(blocks)
 
 
 def ragged_lines(text: str, request: Request) -> dict[str, np.ndarray] | None:

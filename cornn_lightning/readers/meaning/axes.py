@@ -11,12 +11,13 @@ from cornn_lightning.data.recording import padded_axes, with_unnamed
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.contents import shape_text
 from cornn_lightning.readers.meaning.descriptions import ROLES
-from cornn_lightning.readers.meaning.entries import Entries, Entry, nearby
-from cornn_lightning.readers.request import Request, option
+from cornn_lightning.readers.meaning.entries import Entries, Entry, long_axes, nearby
+from cornn_lightning.readers.request import Request, listing, option
 
 Known = dict[int, str]
 """The roles of some axes: "time", "neurons" or "trials"."""
-_SAMPLED_VALUES, _PADDED_VALUES = 2**18, 2**25
+_SIDES = {2: 512, 3: 64}  # of the corner that is looked at, by the number of axes
+_PADDED_VALUES = 2**25
 _STANDARD_ERRORS = 5.0
 
 
@@ -26,6 +27,12 @@ def neuron_counts(entry: Entry, entries: Entries) -> set[int | None]:
     counts = {other.length for other in ids if len(set(with_unnamed(list(other.value())))) == other.length}
     labels = [other for role in ROLES[3:] for other in nearby(entry, entries, role)]
     return counts | {other.length for other in labels if not other.is_numeric}
+
+
+def stated_axes(entry: Entry) -> Known:
+    if "trials" in entry.stated and len(long_axes(entry.filled[0])) == 2:
+        raise InputError(f"The axes of {entry} are {listing(entry.axes)}. Give an array of time and neurons.")
+    return {axis: role for role, axis in entry.stated.items()}
 
 
 def known_axes(
@@ -70,33 +77,45 @@ def find_axes(
     return orders[first]
 
 
+def _sample(array: Any) -> Any:
+    """A corner of the array, as ranks, so that neither a clock nor an artefact outweighs the rest."""
+    corner = np.array(array[(slice(_SIDES.get(array.ndim, 16)),) * array.ndim], float)
+    return np.ma.masked_invalid(pd.Series(corner.ravel()).rank(pct=True).to_numpy().reshape(corner.shape))
+
+
 def _votes(array: Any, pairs: list[tuple[int, int]], known: Known) -> dict[tuple[int, int], float]:
     """How many signs speak for each pair of an axis of time and one of neurons."""
-    side = max(round(_SAMPLED_VALUES ** (1 / array.ndim)), 64 if array.ndim == 3 else 16)
-    corner = np.array(array[(slice(side),) * array.ndim], float)
-    # Ranks, so that neither a clock nor an artefact outweighs the rest.
-    sample = np.ma.masked_invalid(pd.Series(corner.ravel()).rank(pct=True).to_numpy().reshape(corner.shape))
-    free = [axis for axis in range(array.ndim) if axis not in known]
-    # Time is smooth; neurons differ from their neighbours in mean and spread.
+    sample, free = _sample(array), [axis for axis in range(array.ndim) if axis not in known]
     smooth = {axis: _smoothness(sample, axis) for axis in free if "time" not in known.values()}
     time = _clear_best(smooth, 3) if smooth else pairs[0][0]
-    is_plain = time in smooth and smooth[time] > 0.5 and min(corner.shape) >= 20
+    is_plain = time in smooth and smooth[time] > 0.5 and min(sample.shape) >= 20
     is_matrix = len(pairs) == 2 and pairs[0] == pairs[1][::-1]
-    if is_matrix or time is None:
-        signs = {axis: [sample, np.abs(_interaction(sample, axis))] for axis in free}
-        individual = {axis: sum(_individuality(values, axis) for values in signs[axis]) for axis in free}
-    else:  # a frame says little more than the one before, and trials differ a little too
-        levels = [sample.mean(time, keepdims=True), sample.std(time, keepdims=True)]
-        individual = {axis: sum(_individuality(values, axis, 0.3) for values in levels) for axis in free}
-    neurons = _clear_best({axis: own for axis, own in individual.items() if smooth.get(axis, 0) < 0.2}, 10)
+    neurons = _most_individual(sample, [at for at in free if smooth.get(at, 0) < 0.2], None if is_matrix else time)
     is_small = array.size <= _PADDED_VALUES or isinstance(array, np.ndarray)
-    padded = padded_axes(np.isnan(np.asarray(array) if is_small else corner)) if array.ndim > 2 else None
+    padded = padded_axes(np.isnan(np.asarray(array))) if array.ndim > 2 and is_small else None
     votes: dict[tuple[int, int], float] = defaultdict(float)
     for t, n in pairs:
         votes[t, n] = (t == time) * (3 if is_plain else 1) + (n == neurons) + 2 * ((n, t) == padded)
-        if is_matrix:  # time is usually much longer than there are neurons
+        if is_matrix:  # there are usually many more frames than neurons
             votes[t, n] += sum(array.shape[t] >= times * array.shape[n] for times in (3, 20))
     return votes
+
+
+def may_be_neurons(matrices: list[np.ndarray], time_axis: int) -> bool:
+    """Whether the matrices differ from each other as neurons do, while their own rows and columns do not."""
+    corner = tuple(map(slice, np.min([matrix.shape for matrix in matrices], axis=0).clip(max=_SIDES[3])))
+    stack = np.stack([matrix[corner] for matrix in matrices[: _SIDES[3]]])
+    return _most_individual(_sample(stack), [0, 2 - time_axis], 1 + time_axis) == 0
+
+
+def _most_individual(sample: Any, axes: list[int], time: int | None) -> int | None:
+    """Neurons differ from their neighbours in mean and spread, far more than frames or trials do."""
+    if time is None:
+        signs, margin = {axis: [sample, np.abs(_interaction(sample, axis))] for axis in axes}, 0.0
+    else:  # a frame says little more than the one before, so each trial of a neuron counts once
+        levels = [sample.mean(time, keepdims=True), sample.std(time, keepdims=True)]
+        signs, margin = dict.fromkeys(axes, levels), 0.3
+    return _clear_best({at: sum(_individuality(values, at, margin) for values in signs[at]) for at in axes}, 10)
 
 
 def _clear_best(scores: dict[int, float], times: float) -> int | None:
@@ -127,7 +146,7 @@ def _smoothness(sample: Any, axis: int) -> float:
     return float(steps.mean()) if steps.mean() > _STANDARD_ERRORS * error else 0.0
 
 
-def _individuality(values: Any, axis: int, margin: float = 0) -> float:
+def _individuality(values: Any, axis: int, margin: float) -> float:
     """How much the means of neighbours along the axis differ, beyond chance and a margin of the residual."""
     means = (values - values.mean(axis, keepdims=True)).mean(_others(values, axis)).compressed()
     if len(means) < 3 or (n_each := values.count() / len(means)) < 4:

@@ -1,6 +1,5 @@
 """From a bare array of numbers to traces: which axis is time, and which rows and columns are not neurons."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -20,15 +19,8 @@ SAMPLE = 512
 _LINES = ("column", "row")
 _SHORTEST_RULER = 5
 _MOST_RULERS, _MOST_DESCRIPTIONS = 3, 6
-
-
-@dataclass
-class _Ruler:
-    """A row or column that counts or times the entries along ``axis``, with its first values."""
-
-    axis: int
-    position: int
-    start: np.ndarray
+Rulers = dict[int, np.ndarray]
+"""The first values of the lines that count or time the entries along an axis, by their position."""
 
 
 def _real_array(array: Any, name: str, n_axes: int) -> np.ndarray | StoredArray:
@@ -53,11 +45,11 @@ def matrix_traces(array: Any, name: str, request: Request, known: Known, is_cust
     if array.ndim > 2:
         order = order or find_axes(array, name, known, is_customary, request)
         return _stacked_trials(Oriented(array, order), request)
-    rulers = [] if request.time == "none" else [*_find_rulers(array, 0), *_find_rulers(array, 1)]
-    clocks = {ruler.axis for ruler in rulers if not is_whole(ruler.start) and array.shape[ruler.axis] >= 10}
-    known = known or ({clocks.pop(): "time"} if len(clocks) == 1 else {})
-    order = order or find_axes(array, name, known, is_customary, request)
-    return _without_rulers(array, order.index("time"), rulers, name, request)
+    rulers = [{} if request.time == "none" else _find_rulers(array, axis) for axis in (0, 1)]
+    clocks = [at for at in (0, 1) if array.shape[at] >= 10 and not all(map(is_whole, rulers[at].values()))]
+    known = known or ({clocks[0]: "time"} if len(clocks) == 1 else {})
+    time_axis = (order or find_axes(array, name, known, is_customary, request)).index("time")
+    return _without_rulers(array, time_axis, rulers[time_axis], name, request)
 
 
 def _stacked_trials(values: Oriented, request: Request) -> Traces:
@@ -93,7 +85,7 @@ def clock_columns(matrix: np.ndarray) -> list[int]:
     return [at for at in found if len(sample) >= 20 or at in (0, 1, sample.shape[1] - 1)]
 
 
-def _find_rulers(array: Any, axis: int) -> list[_Ruler]:
+def _find_rulers(array: Any, axis: int) -> Rulers:
     """Look at the start of the first lines along ``axis``, and of the last one."""
     n_lines = array.shape[1 - axis]
     lines = np.array(array[:SAMPLE, :SAMPLE], np.float64)
@@ -101,7 +93,7 @@ def _find_rulers(array: Any, axis: int) -> list[_Ruler]:
     if n_lines > SAMPLE:
         lines = np.column_stack([lines, array[-1:, :SAMPLE].T if axis else array[:SAMPLE, -1:]])
         positions.append(n_lines - 1)
-    return [_Ruler(axis, positions[at], lines[:, at]) for at in clock_columns(lines)]
+    return {positions[at]: lines[:, at] for at in clock_columns(lines)}
 
 
 def is_whole(line: np.ndarray) -> bool:
@@ -150,12 +142,11 @@ def _point_out_descriptions(frames: LazyActivity, name: str, request: Request) -
         )
 
 
-def _without_rulers(array: Any, time_axis: int, rulers: list[_Ruler], name: str, request: Request) -> Traces:
+def _without_rulers(array: Any, time_axis: int, clocks: Rulers, name: str, request: Request) -> Traces:
     frames = frames_of(array, time_axis)
     check_neurons(frames.shape[1], f"Check {option('layout')}.")
-    clocks = [ruler for ruler in rulers if ruler.axis == time_axis]
     trials = {} if request.time == "none" else _trial_numbers(frames)
-    neurons = np.setdiff1d(np.arange(frames.shape[1]), [*(ruler.position for ruler in clocks), *trials])
+    neurons = np.setdiff1d(np.arange(frames.shape[1]), [*clocks, *trials])
     keep = f"To keep it as activity, give {option('time', 'none')}."
     ids = None if request.time == "none" else _ids_in_first_frame(frames, neurons)
     if ids:
@@ -168,10 +159,10 @@ def _without_rulers(array: Any, time_axis: int, rulers: list[_Ruler], name: str,
         place = f"{_LINES[time_axis]} {position}"
         request.assume(f"In {name}, {place} counts up in blocks and was taken as trials. {keep}")
     _point_out_descriptions(values, name, request)
-    for ruler in reversed(clocks):
-        line = Selected(frames, neurons=np.array([ruler.position]))[:].ravel()
-        place = f"{_LINES[time_axis]} {ruler.position}"
-        if is_whole(ruler.start) and typical_step(ruler.start) == 1 and request.time_unit is None:
+    for position, start in reversed(clocks.items()):
+        line = Selected(frames, neurons=np.array([position]))[:].ravel()
+        place = f"{_LINES[time_axis]} {position}"
+        if is_whole(start) and typical_step(start) == 1 and request.time_unit is None:
             traces.counter, role = line, "frame numbers"
         else:
             traces.times, role = frame_seconds(line, place, request), "time"
