@@ -158,6 +158,18 @@ def test_a_pickled_dictionary_is_read_without_running_it():
     assert not Path("sprung").exists()
 
 
+@pytest.mark.parametrize("convert", [np.ndarray.tolist, lambda array: array.astype(object), np.asfortranarray])
+def test_what_a_pickled_dictionary_may_hold(convert):
+    content = {"dff": convert(ACTIVITY), "names": np.array(NAMES, object), "t": TIMES.tolist()}
+    content |= {"itself": content, "day": np.array(["2024"], "M8[D]")}
+    assert_activity(recording := read_npy(content), dt=DT)
+    assert recording.neuron_ids == NAMES
+
+
+def test_matlab_names_with_a_blank(read_matlab):
+    assert read_matlab({"dff": ACTIVITY, "names": ["", *NAMES[1:]]}).neuron_ids == ["unnamed#0", *NAMES[1:]]
+
+
 def test_sparse_matrices():
     events = np.where(ACTIVITY > 3, ACTIVITY, 0)
     sparse.save_npz("events.npz", sparse.csr_array(events))

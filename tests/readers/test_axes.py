@@ -79,6 +79,7 @@ def test_matrices_that_differ_as_neurons_do_are_not_taken_for_trials():
     with pytest.raises(InputError, match=r"as neurons do.*--layout neurons,trials,time"):
         read_mat({"binned_data": cell(rasters)})
     assert read_mat({"binned_data": cell(rasters.transpose(2, 1, 0))}).n_neurons == 12
+    assert read("data.mat", layout="time,neurons,trials").n_neurons == 12
 
 
 def test_pynapples_tensor_of_time_events_and_neurons():

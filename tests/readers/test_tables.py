@@ -63,6 +63,7 @@ TIMED = {
     "trailing delimiter": CLEAN.replace("\n", ",\n"),
     "excel's sep line": "sep=;\n" + frame().to_csv(index=False, sep=";", decimal=","),
     "unicode minus": CLEAN.replace("-", "\u2212"),
+    "percentages": (100 * frame(None)).map("{:.2f}%".format).assign(time=TIMES).to_csv(index=False),
     "units row of dashes": HEADER + "-,-,-,-,-,-,-\n" + BODY,
     "name of the animal": frame().assign(name="mouse 1").to_csv(index=False),
     "aligned with spaces": "  ".join(["Time (s)", *NAMES]) + "\n" + BODY.replace(",", "   "),
@@ -154,7 +155,7 @@ def test_empty_rows_are_missing_frames_unless_a_column_counts_the_rows(n_neurons
     assert_activity(read_text(TIMED["empty rows"].replace("time", "Var1")), dt=DT)
 
 
-@pytest.mark.parametrize("spelling", [r"(\1)", r"\1-", r"-\1%"])
+@pytest.mark.parametrize("spelling", [r"(\1)", r"\1-"])
 def test_a_spelling_that_is_not_converted_is_named_with_its_place(spelling):
     negative = frame().assign(c0=-1.5).to_csv(index=False)
     with pytest.raises(InputError, match=r"Line 2, column 'c0': '.?1.5.' is not a plain number"):

@@ -10,8 +10,8 @@ from cornn_lightning.errors import InputError
 from cornn_lightning.readers.request import Request, option
 
 _MISSING = re.compile(r"|-?nan|n/?a|n\.a\.|<na>|null|none|missing|[-\u2013\u2014]+|[.?]|#(n/a|nv|[a-z/0]+[!?])")
-# Wider than what is converted, so that a percentage or an accountant's minus is reported and not taken for a word.
-_NUMBER = r"[-+\u2212(']*((\d+|\d{1,3}([., ']\d{3})+)([.,]\d*)?|[.,]\d+|inf(inity)?)(e[-+\u2212]?\d+)?[-%)]?"
+# Wider than what is converted, so that an accountant's minus is reported and not taken for a word.
+_NUMBER = r"[-+\u2212(']*((\d+|\d{1,3}([., '\u2019]\d{3})+)([.,]\d*)?|[.,]\d+|inf(inity)?)(e[-+]?\d+)?[-%)]?"
 # A time of day; or as MATLAB writes a timetable, and pandas its JSON.
 _DURATION = r"(\d+ days? )?\d+:\d\d(:\d\d)?([.,]\d+)?|-?\d+([.,]\d+)? ?(ms|s|sec|min)|P\d+DT\d+H\d+M[\d.]+S"
 _DATE_AND_TIME = r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}[ T]\d\d?:\d\d.*"
@@ -34,11 +34,12 @@ def is_value(cell: str) -> bool:
 def as_numbers(cells: object, decimal: str = ".") -> np.ndarray:
     """NaN stands for whatever is no number."""
     text = pd.Series(cells, dtype=object).astype(str).str.normalize("NFKC").str.strip(" '\u200b\t").str.lower()
-    text = text.str.translate(str.maketrans("\u2212.,", "-.," if decimal == "." else "-,."))
+    text = text.str.translate(str.maketrans("\u2212\u2019.,", "-'.," if decimal == "." else "-',."))
     # pandas' own `thousands` would read 1,5 as 15.
     is_grouped = text.str.fullmatch(r"[-+]?[1-9]\d{0,2}([, ']\d{3})+(\.\d*)?", na=False)
     text = text.mask(is_grouped, text.str.replace("[, ']", "", regex=True)).replace({"true": "1", "false": "0"})
-    return pd.to_numeric(text, errors="coerce").to_numpy(float)
+    numbers = pd.to_numeric(text.str.removesuffix("%"), errors="coerce").to_numpy(float)
+    return np.where(text.str.endswith("%", na=False), numbers / 100, numbers)
 
 
 def decimal_mark(cells: list[str], delimiter: str) -> str:

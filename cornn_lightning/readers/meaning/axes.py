@@ -101,11 +101,11 @@ def _votes(array: Any, pairs: list[tuple[int, int]], known: Known) -> dict[tuple
     return votes
 
 
-def may_be_neurons(matrices: list[np.ndarray], time_axis: int) -> bool:
-    """Whether the matrices differ from each other as neurons do, while their own rows and columns do not."""
+def axis_of_neurons(matrices: list[np.ndarray], time_axis: int) -> int | None:
+    """Along which axis of their stack the matrices clearly differ as neurons do. 0 is from one to the next."""
     corner = tuple(map(slice, np.min([matrix.shape for matrix in matrices], axis=0).clip(max=_SIDES[3])))
     stack = np.stack([matrix[corner] for matrix in matrices[: _SIDES[3]]])
-    return _most_individual(_sample(stack), [0, 2 - time_axis], 1 + time_axis) == 0
+    return _most_individual(_sample(stack), [0, 2 - time_axis], 1 + time_axis)
 
 
 def _most_individual(sample: Any, axes: list[int], time: int | None) -> int | None:

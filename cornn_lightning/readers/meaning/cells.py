@@ -12,7 +12,7 @@ from cornn_lightning.errors import InputError
 from cornn_lightning.readers.contents import Traces, shape_text
 from cornn_lightning.readers.lazy import Oriented
 from cornn_lightning.readers.limits import check_memory
-from cornn_lightning.readers.meaning.axes import Known, find_axes, may_be_neurons, neuron_counts, stated_axes
+from cornn_lightning.readers.meaning.axes import Known, axis_of_neurons, find_axes, neuron_counts, stated_axes
 from cornn_lightning.readers.meaning.entries import Entries, Entry, dense, is_vector, nearby
 from cornn_lightning.readers.meaning.matrix import SAMPLE
 from cornn_lightning.readers.meaning.nested import is_trial_level, place_id
@@ -27,7 +27,8 @@ def read_cells(entry: Entry, entries: Entries, request: Request) -> Traces | tup
     are_vectors, depth, axes = all(map(is_vector, entry.filled)), len(entry.places[0]), request.axes
     outer = request.axis_names[: -1 if are_vectors else -entry.filled[0].ndim]
     are_alike = len({array.shape for array in entry.arrays}) == 1
-    if entry.kind == "vectors" and "trials" not in axes and (outer != ["time"] or entry.members):
+    are_many = len(entry.arrays) > max(entry.filled[0].shape, default=1)
+    if entry.kind == "vectors" and "trials" not in axes and not (outer == ["time"] and are_many):
         return _vectors(entry, request)
     if not (outer if are_vectors else entry.kind == "trials" and not _is_table(entry, request)):
         raise InputError(
@@ -38,12 +39,17 @@ def read_cells(entry: Entry, entries: Entries, request: Request) -> Traces | tup
     are_neurons = depth == 1 and re.fullmatch("neuron|units?|rois?", entry.levels[0].strip("_"), re.IGNORECASE)
     if are_neurons and are_alike and not axes:
         return _stacked(entry), {0: "neurons"}
-    are_trials = depth == 1 and is_trial_level(entry.levels[0]) and "trials" in axes[1:]
+    # A layout that ends in trials may also be meant as each matrix's, and then the cells'.
+    is_ambiguous = depth == 1 and len(axes) == 3 and axes[-1] == "trials" and not (are_neurons or are_vectors)
+    are_trials = is_ambiguous and (
+        is_trial_level(entry.levels[0])
+        or axis_of_neurons([dense(array) for array in entry.filled], axes.index("time")) not in (0, None)
+    )
     if are_trials or not ({"time", "neurons"} & set(outer) or (are_alike and len(outer) == depth > 1)):
         return _listed_trials(entry, entries, request)
     if len(outer) != depth:
         raise InputError(f"{option('layout')} is {request.layout!r}, but the cells of {entry} have {depth} axes.")
-    if depth == 1 and axes[-1] == "trials" and not are_neurons:
+    if is_ambiguous:
         as_trials = option("layout", ",".join(axes[:-1]))
         request.assume(f"The cells of {entry.path} were taken as its {outer[0]}. For trials, give {as_trials}.")
     return _stacked(entry), {}
@@ -130,7 +136,8 @@ def _listed_trials(entry: Entry, entries: Entries, request: Request) -> Traces:
             f"Check {option('layout')}, or choose {_some(entry)}."
         )
     is_stated = request.axes or entry.stated or is_trial_level(entry.levels[-1])
-    if not (is_stated or entry.is_customary) and len(axes) == 2 and may_be_neurons(arrays, axes.index("time")):
+    is_open = len(axes) == 2 and not (is_stated or entry.is_customary)
+    if is_open and axis_of_neurons(arrays, axes.index("time")) == 0:
         raise InputError(
             f"The matrices in {name} ({shapes}) differ from each other as neurons do. If each is a neuron's, give "
             f"a layout such as {option('layout', 'neurons,trials,time')}; if a trial, layout={','.join(axes)!r}."

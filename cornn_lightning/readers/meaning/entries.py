@@ -139,7 +139,7 @@ Place = tuple[int | str, ...]
 
 
 def opened(node: Any) -> Any:
-    """Return a struct or an array of records as a dictionary, and numbers in a list as an array."""
+    """Return a struct or an array of records as a dictionary, plain numbers as an array, and a list as cells."""
     if hasattr(node, "_fieldnames"):  # SciPy leaves some of MATLAB's structs so
         return {name: getattr(node, name) for name in node._fieldnames}
     if type(node).__name__ in ("MatlabOpaque", "MatlabFunction"):
@@ -147,10 +147,13 @@ def opened(node: Any) -> Any:
     if getattr(getattr(node, "dtype", None), "names", None):
         records = np.asarray(node)
         return {name: records[name] for name in records.dtype.names or ()}
-    if isinstance(node, list | tuple) and node:
-        is_numeric = all(isinstance(item, int | float) for item in node)
-        return np.array(node) if is_numeric else np.fromiter(node, object, len(node))
-    return node
+    if isinstance(node, np.ndarray) and node.dtype.kind == "U" and not node.size:
+        return ""
+    if (is_list := isinstance(node, list | tuple)) or (is_cell_array(node) and node.ndim > 1):
+        rows = [row if isinstance(row, list | tuple) else [row] for row in (node if is_list else node.flat)]
+        if len(set(map(len, rows))) == 1 and all(isinstance(item, int | float) for row in rows for item in row):
+            return np.array(node if is_list else node.tolist())
+    return np.fromiter(node, object, len(node)) if is_list else node
 
 
 def is_cell_array(node: Any) -> bool:
@@ -159,14 +162,19 @@ def is_cell_array(node: Any) -> bool:
 
 def flatten(tree: dict[str, Any]) -> Entries:
     entries: Entries = {}
+    enclosing: list[Any] = []
 
     def visit(node: Any, path: str, place: Place, levels: tuple[str, ...], is_in_grid: bool) -> None:
+        if isinstance(node, dict) and any(node is above for above in enclosing):  # a pickle can contain itself
+            return
         if isinstance(node := opened(node), dict):
+            enclosing.append(node)
             for name, child in node.items():
                 if not str(name).endswith("@axes"):
                     visit(child, inside := f"{path}/{name}" if path else str(name), place, levels, is_in_grid)
                     if inside in entries:
                         entries[inside].axes = node.get(f"{name}@axes", ())
+            enclosing.pop()
         elif is_cell_array(node):
             cells = np.asarray(node).squeeze()
             inner = levels + (last_part(path),) * cells.ndim
