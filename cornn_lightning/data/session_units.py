@@ -13,7 +13,10 @@ _MOST_SPIKES = 20  # in the median bin that has any
 
 
 def digest(recording: Recording) -> str:
-    return hashlib.sha256(np.asarray(recording.activity[:32], np.float32).tobytes()).hexdigest()[:16]
+    """Of the first frames; empty if they are so nearly blank that another recording's could be the same."""
+    start = np.asarray(recording.activity[:32], np.float32)
+    is_telling = np.count_nonzero(np.nan_to_num(np.diff(start, axis=0))) > 16
+    return hashlib.sha256(start.tobytes()).hexdigest()[:16] if is_telling else ""
 
 
 def sample_of(recording: Recording) -> np.ndarray:

@@ -11,7 +11,7 @@ from cornn_lightning.data.recording import Recording, Session
 from cornn_lightning.data.screening import messages, screen, was_screened
 from cornn_lightning.data.screening.bulk import numbered_chunks
 from cornn_lightning.data.screening.findings import places
-from cornn_lightning.data.session_units import sample_of, spike_size, units_between
+from cornn_lightning.data.session_units import digest, sample_of, spike_size, units_between
 from cornn_lightning.data.survey import extremes_of
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import InputError, warn
@@ -57,6 +57,9 @@ def admitted(
         for message in messages(findings):
             warn(message)
     sessions = model.sessions
+    known = {model.profile.get("digest"), *(session.digest for session in sessions)} - {""}
+    if new is not None and digest(new) in known:
+        raise InputError("The model has already been fitted to this session, and is unchanged. Give each once.")
     if new is not None and extremes_of(trials).active.any():
         gain, offset = _own_units(model, trials, new)
         trials, n = trials.in_units(torch.tensor(gain)[None], torch.tensor(offset)[None]), model.n_neurons

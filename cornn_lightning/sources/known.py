@@ -43,7 +43,7 @@ def _matched(recording: Recording, model: Any) -> tuple[Recording, Session]:
     namesakes = [session for number, session in enumerate(fitted) if _has_ids(recording, number, session, ids)]
     code = digest(recording) if fitted else ""
     for session in namesakes:
-        if session.digest == code:
+        if code and session.digest == code:
             return _without_absent(averaged(recording, dt), session), session
     if not _is_same(recording.dt, dt) and not any(one.dt and _is_same(recording.dt, one.dt) for one in fitted):
         raise InputError(

@@ -166,8 +166,8 @@ def test_what_a_pickled_dictionary_may_hold(convert):
     assert recording.neuron_ids == NAMES
 
 
-def test_matlab_names_with_a_blank(read_matlab):
-    assert read_matlab({"dff": ACTIVITY, "names": ["", *NAMES[1:]]}).neuron_ids == ["unnamed#0", *NAMES[1:]]
+def test_matlab_names_with_a_blank():
+    assert read_mat5({"dff": ACTIVITY, "names": cell(["", *NAMES[1:]])}).neuron_ids == ["unnamed#0", *NAMES[1:]]
 
 
 def test_sparse_matrices():

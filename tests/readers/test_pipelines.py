@@ -184,6 +184,7 @@ def test_shanks_and_probes_go_side_by_side(pattern, name):
     assert_counts(recording := read("day", smooth=0))
     assert recording.neuron_ids == [f"{name}{half}/{unit}" for half in (0, 1) for unit in (0, 1)]
     assert_counts(read("day", key=f"{name}1", smooth=0), TRAINS[2:])
+    assert_counts(read(sorted(Path("day").iterdir()), smooth=0))
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Which neurons and which units the sessions get, when they are joined and when a fitted model meets them."""
 
 import warnings
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -89,6 +90,42 @@ def test_ids_come_from_a_column_or_a_file_and_minus_one_is_no_id():
     assert Recording(traces(0)[:, :2], neuron_ids=[3, -1]).neuron_ids == [3, "unnamed#1"]
 
 
+def in_an_npz(ids):
+    np.savez("day.npz", dff=traces(0), ucid=ids)
+    return "day.npz", "ucid"
+
+
+def in_a_suite2p_folder(ids):
+    save_plane("day", traces(0))
+    np.save("day/ucid.npy", ids)
+    return "day", "ucid"
+
+
+def in_phys_table(ids):
+    np.save("spike_times.npy", np.arange(800) * 50)
+    np.save("spike_clusters.npy", np.arange(800) % 8)
+    Path("params.py").write_text("sample_rate = 1000")
+    pd.DataFrame({"ucid": ids})[::-1].to_csv("cluster_ucid.tsv", sep="\t", index_label="cluster_id")
+    return ".", "ucid"
+
+
+def in_rows(ids):
+    return pd.DataFrame(traces(0).T).add_prefix("frame_").assign(ucid=ids).reset_index(names="roi"), "ucid"
+
+
+def beside_a_table(ids):
+    np.save("ucid.npy", ids)
+    return pd.DataFrame(traces(0)).add_prefix("C").assign(time=np.arange(400) / 10), "ucid.npy"
+
+
+@pytest.mark.parametrize("save", [in_an_npz, in_a_suite2p_folder, in_phys_table, in_rows, beside_a_table])
+def test_ids_that_the_user_names_match_sessions(save):
+    source, unit = save(ids := [11, 12, 15, 17, 20, 21, 30, 44])
+    recording = read(source, unit=unit)
+    assert recording.neuron_ids == ids
+    assert join([recording, Recording(traces(1), recording.dt, ids)]).n_neurons == 8
+
+
 @given(factor=st.integers(1, 4), mean=st.sampled_from([0.05, 1, 12]), in_hertz=st.tuples(*[st.booleans()] * 2))
 def test_counts_in_other_bins_and_units_are_as_if_summed_by_hand(factor, mean, in_hertz):
     coarse, fine = counts(0, mean), counts(1, mean / factor, 400 * factor)
@@ -111,6 +148,8 @@ def test_a_model_of_counts_takes_spikes_per_second():
     with pytest.warns(CORNNWarning, match="One spike is 10 in this recording and 1 in the model"):
         model.partial_fit(Recording(10 * later, 0.1, IDS), new_session=True)
     np.testing.assert_allclose(as_seen(model, Recording(10 * later[100:200], 0.1, IDS)), later[100:200])
+    with pytest.raises(InputError, match="already been fitted to this session"):
+        model.partial_fit(Recording(10 * later, 0.1, IDS), new_session=True)
 
 
 @pytest.mark.parametrize("filling", [0, -1.5])

@@ -12,7 +12,7 @@ from cornn_lightning.readers.assembly.companions import look_up
 from cornn_lightning.readers.contents import Population, Spikes, Traces
 from cornn_lightning.readers.lazy import Selected
 from cornn_lightning.readers.meaning.descriptions import DISCARDED, VERDICTS
-from cornn_lightning.readers.names import as_id
+from cornn_lightning.readers.names import as_id, last_part, names_a
 from cornn_lightning.readers.request import Request, as_names, listing, option
 
 
@@ -76,6 +76,10 @@ def numbering(ids: list[int | str], request: Request) -> list[int | str] | None:
     """Return ids such as 7, ``C007`` or ``plane0/7``, unless they are said to be those of tracked cells."""
     named = [str(name).partition("#")[0] for name in ids if not str(name).startswith(UNNAMED)]
     are_numbers = named and all(name.rstrip(")] ")[-1:].isdigit() for name in named)
+    # A list of spikes needs ``unit`` even for the sorter's own clusters, whose columns have the usual names.
+    are_numbers = are_numbers and all(
+        names_a("neuron,site", last_part(own)) or own.isdigit() for own in as_names(request.unit)
+    )
     return list(ids) if (are_numbers if request.tracked is None else not request.tracked) else None
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.contents import Contents, Spikes
 from cornn_lightning.readers.formats import text
-from cornn_lightning.readers.formats.numerals import is_missing, is_value
+from cornn_lightning.readers.formats.numerals import as_numbers, is_missing, is_value
 from cornn_lightning.readers.formats.numpy_files import load_npy
 from cornn_lightning.readers.request import SECONDS_PER_UNIT, Request, listing, option
 
@@ -87,8 +87,19 @@ def _load_one(folder: Path, request: Request) -> Contents:
         times, units = times[~is_early], units[~is_early]
     request.found |= {path.name: path.name for path in sorted(folder.iterdir()) if path.suffix in (".npy", ".tsv")}
     request.use("spike_times.npy", cluster_file.name)
-    about = _cluster_table(folder, numbers := [int(cluster) for cluster in ids], request)
-    return Contents(parts={"": Spikes(times=times, units=units, ids=list(numbers), about=about)})
+    columns = _cluster_table(folder, numbers := [int(cluster) for cluster in ids], request)
+    about = {name: cells for name, cells in columns.items() if any(map(_is_word, cells))}
+    if n_unlabelled := sum(not any(cells[at] for cells in about.values()) for at in range(len(ids))):
+        unlabelled = f"{n_unlabelled} clusters are in no label file and count as 'unsorted'."
+        request.note(
+            unlabelled if n_unlabelled < len(ids) else "No cluster is labelled, so all of them were kept."
+        )
+    extras = {name: partial(as_numbers, cells) for name, cells in columns.items() if name not in about}
+    return Contents(parts={"": Spikes(times=times, units=units, ids=list(numbers), about=about, extras=extras)})
+
+
+def _is_word(cell: str) -> bool:
+    return not (is_value(cell) or is_missing(cell))
 
 
 def _per_spike(path: Path) -> np.ndarray:
@@ -129,7 +140,7 @@ def _stated_rate(params: Path, request: Request) -> float | None:
 
 
 def _cluster_table(folder: Path, ids: list[int], request: Request) -> dict[str, list[str]]:
-    """Return the columns of words in Phy's tables, to which Bombcell and others add a file of their own."""
+    """Return the columns of Phy's tables, to which Bombcell and others add a file of their own."""
     columns: dict[str, dict[int, str]] = {}
     others = [path for path in sorted(folder.glob("cluster_*.tsv")) if path.name not in _LABEL_FILES]
     for path in filter(Path.is_file, [*others, *(folder / name for name in _LABEL_FILES)]):
@@ -140,13 +151,7 @@ def _cluster_table(folder: Path, ids: list[int], request: Request) -> dict[str, 
         if path not in others and not (is_sound and {"quality", "KSLabel"} & set(header)):
             raise InputError(f"{path.name} should have the columns cluster_id and group. Mend or remove it.")
         for at, name in enumerate(header if is_sound else ()):
-            cells = {int(row[0]): row[at] for row in rows if at < len(row)}
-            words = {cluster: cell for cluster, cell in cells.items() if not (is_value(cell) or is_missing(cell))}
-            if words or name == "quality":
-                columns[name] = columns.get(name, {}) | words
-                request.use(path.name)
-    labelled = {cluster for words in columns.values() for cluster in words}
-    if n_unlabelled := len(set(ids) - labelled):
-        unlabelled = f"{n_unlabelled} clusters are in no label file and count as 'unsorted'."
-        request.note(unlabelled if labelled else "No cluster is labelled, so all of them were kept.")
-    return {name: [words.get(cluster, "") for cluster in ids] for name, words in columns.items() if words}
+            cells = {int(row[0]): row[at] for row in rows if at < len(row) and not is_missing(row[at])}
+            columns[name] = columns.get(name, {}) | cells
+            request.use(*[path.name] * (name == "quality" or any(map(_is_word, cells.values()))))
+    return {name: [cells.get(cluster, "") for cluster in ids] for name, cells in columns.items() if cells}

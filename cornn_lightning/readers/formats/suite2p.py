@@ -1,6 +1,7 @@
 """Suite2p's output: ``plane*/F.npy`` with its companions, or the same in ``Fall.mat``."""
 
 import re
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -57,11 +58,17 @@ def load_planes(planes: list[Path], request: Request, signal: str = "F") -> Cont
     planes = [plane for plane in planes if plane.name in request.keys] or planes
     parts = [_read_plane(_plane_contents(plane, request), signal, request, plane) for plane in planes]
     request.found |= {path.stem: path.name for plane in planes for path in sorted(plane.glob("*.npy"))}
+    for plane, part in zip(planes, parts, strict=True):
+        part.extras = {path.stem: partial(_array_in, path) for path in plane.glob("*.npy")}
     if len(parts) > 1:
         _trim_to_shortest(parts, request)
         _compare_with_combined(planes[0].parent / "combined", parts, request)
         request.note(f"{len(parts)} planes were read side by side, as if they were scanned at the same instant.")
     return Contents(parts={plane.name: part for plane, part in zip(planes, parts, strict=True)})
+
+
+def _array_in(path: Path) -> np.ndarray:
+    return np.asarray(load_npy(path))
 
 
 def _plane_contents(plane: Path, request: Request) -> dict[str, Any]:

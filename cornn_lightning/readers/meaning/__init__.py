@@ -1,7 +1,10 @@
 """The interpreter: it gives arrays and columns their roles, by their contents as well as their names."""
 
+import os
 import re
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 
@@ -15,7 +18,7 @@ from cornn_lightning.readers.meaning.entries import flatten
 from cornn_lightning.readers.meaning.joining import side_by_side
 from cornn_lightning.readers.meaning.tables import read_table
 from cornn_lightning.readers.names import choose, fitting, last_part, matching, template
-from cornn_lightning.readers.request import Request, listing, option
+from cornn_lightning.readers.request import Request, as_names, listing, option
 
 Parts = dict[str, Traces | Spikes]
 _FEWEST_SERIES = 5
@@ -23,6 +26,9 @@ _FEWEST_SERIES = 5
 
 def interpret(contents: Contents, request: Request) -> Traces | Spikes:
     """Return the source's activity, with what it says of each neuron."""
+    if any(os.path.isfile(re.sub(r":[^:\\/]*$", "", os.path.expanduser(name))) for name in as_names(request.unit)):
+        with _without(request, "unit"):  # a file of ids names no column here
+            return interpret(contents, request)
     if contents.probes:
         return _from_probes(contents, request)
     if contents.parts:
@@ -43,13 +49,22 @@ def interpret(contents: Contents, request: Request) -> Traces | Spikes:
     return population
 
 
+@contextmanager
+def _without(request: Request, name: str) -> Iterator[None]:
+    given = getattr(request, name)
+    setattr(request, name, None)
+    yield
+    setattr(request, name, given)
+
+
 def _from_probes(contents: Contents, request: Request) -> Traces | Spikes:
-    probes, given = list(contents.probes), request.key
-    chosen = [fitting(key, probes) or [choose(key, probes, f"{option('key')} is {key!r}")] for key in request.keys]
-    names = [name for own in chosen for name in own] or probes
-    request.key = None  # it has been applied, and means nothing within a probe
-    parts = [interpret(contents.probes[name](), request) for name in names]
-    request.key = given
+    probes = list(contents.probes)
+    names = []
+    for key in request.keys or ["*"]:
+        found = fitting(key, probes) or [name for name in probes if key.endswith(name)]  # as does its folder
+        names += found or [choose(key, probes, f"{option('key')} is {key!r}")]
+    with _without(request, "key"):  # it has been applied, and means nothing within a probe
+        parts = [interpret(contents.probes[name](), request) for name in names]
     if len(parts) > 1:
         request.note(f"{listing(names)} were read side by side, on one clock. Choose with {option('key')}.")
     population = side_by_side(names, parts, request)

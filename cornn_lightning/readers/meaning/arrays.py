@@ -62,7 +62,7 @@ def _as_rows(entry: Entry, entries: Entries, request: Request) -> Traces | Spike
             columns[entry.path] = pd.to_timedelta(entry.value(), unit)
     elif entry.kind in ("matrix", "trials") and (lines := _narrow_columns(entry, request)) is not None:
         columns = {str(at): line for at, line in enumerate(lines)}
-        counts = [max(array.shape) * bool(array.size) for array in entry.arrays]
+        counts = [array.size // len(lines) for array in entry.arrays]
     else:
         return None
     if entry.is_collection and entry.length is None:

@@ -95,7 +95,7 @@ def from_rows(
     """Read a row for each spike, or for each neuron and frame. Return None for any other rows."""
     found = read_rows(data, request, clock, rate, value)
     if found is not None:
-        request.has_applied_unit = True
+        request.has_applied_unit = bool(request.unit)
         request.found |= {name: f"column {name!r}" for name in data if name not in request.found and name != "row"}
     if not isinstance(found, tuple):
         return found
