@@ -62,7 +62,7 @@ def _called(recordings: Sequence[Recording], number: int) -> str:
 
 def numbering_refused(whose: str, ids: list[int | str]) -> InputError:
     return InputError(
-        f"{whose}, {listing(ids, 4)}, are only a program's own numbering, which names other cells on another day. "
+        f"{whose} are only a program's own numbering ({listing(ids, 4)}), which names other cells on another day. "
         "Take the ids of tracked cells from a column, with read(path, unit=NAME) (--unit NAME), or give them as "
         "Recording(activity, neuron_ids=...). If the same number is the same cell in every session, say so with "
         "read(source, tracked=True) (--tracked). If the cells were not tracked, fit each session alone."
@@ -83,16 +83,23 @@ def _refuse_shared_frames(recordings: Sequence[Recording]) -> None:
             )
 
 
+def _loaded(recording: Recording) -> np.ndarray:
+    needed = 2 * recording.n_frames * recording.n_neurons * recording.activity.dtype.itemsize
+    require_memory(needed, "Matching the neurons holds a whole session at once, which", "Give shorter sessions.")
+    return np.asarray(recording.activity)
+
+
 def _runs_of_frames(recording: Recording) -> np.ndarray:
     """A checksum of each frame, whatever the order of its neurons, and how many frames in a row have it."""
-    sums = np.nan_to_num(np.asarray(recording.activity, np.float32)).view(np.uint32).sum(axis=1, dtype=np.int64)
+    bits = np.nan_to_num(_loaded(recording).astype(np.float32), copy=False).view(np.uint32)
+    sums = bits.sum(axis=1, dtype=np.int64)
     starts = np.flatnonzero(np.diff(sums, prepend=-1))
     return np.column_stack([sums[starts], np.diff(starts, append=len(sums))])
 
 
 def are_constant(recording: Recording) -> np.ndarray:
     """Whether each neuron has values, and all are the same."""
-    activity = np.asarray(recording.activity)
+    activity = _loaded(recording)
     return np.fmin.reduce(activity) == np.fmax.reduce(activity)
 
 
