@@ -164,8 +164,8 @@ def _amend(original: Recording, request: Request, stream: bool | str) -> Recordi
     if original.neuron_ids == original.numbering and not request.tracked:
         amended.numbering = list(amended.neuron_ids)
     options = original.read_options | request.as_json()
-    if not {"trials", "trial_times", "trial_length", "align"} & request.as_json().keys():
+    if not {"trials", "trial_times", "trial_length", "window"} & request.as_json().keys():
         rows = amended.trial_numbers or []
-        amended.trial_numbers = original.trial_numbers and [original.trial_numbers[row] for row in rows]
+        amended.trial_numbers = [original.trial_numbers[row] for row in rows] if original.trial_numbers else rows
         amended.overlaps = original.overlaps and [original.overlaps[row] for row in rows]
     return replace(amended, source=original.source, notes=notes, read_options=options)

@@ -203,6 +203,8 @@ def _plain(value: Any) -> Any:
         return float(value)
     if isinstance(value, dict) or (hasattr(value, "items") and hasattr(value, "columns")):
         return {str(name): _plain(column) for name, column in value.items()}
-    if np.iterable(value := value.t if hasattr(value, "time_support") else value):
+    if hasattr(value, "time_support"):
+        return _plain({"time": value.t, "value": value.d} if hasattr(value, "d") else value.t)
+    if np.iterable(value):
         return [_plain(item) for item in (np.asarray(value) if hasattr(value, "shape") else value)]
     return bool(value) if isinstance(value, bool | np.bool_) else plain_id(value)

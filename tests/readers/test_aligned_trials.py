@@ -200,6 +200,13 @@ def test_a_tables_events_count_as_its_starts_do():
         assert np.flatnonzero(recording.inputs).tolist() == [2, 8, 14]
 
 
+def test_a_recording_is_selected_from_again():
+    windows = read(frame(), align=[1, np.nan, 1.2, 3], window=(0, 0.5), conditions=list("abcd"))
+    later = read(windows, select=[0, 2], bin_size=0.1)
+    assert (later.trial_numbers, later.conditions, later.n_frames) == ([0, 3], ["a", "d"], 10)
+    np.testing.assert_allclose(later.trials()[1], ACTIVITY[60:70].reshape(5, 2, 6).mean(axis=1))
+
+
 def test_a_trial_without_a_value_has_an_input_of_zero():
     assert read(frame(), trial_length=40, inputs=[1, np.nan, 2]).inputs[::40, 0].tolist() == [1, 0, 2]
 

@@ -155,7 +155,7 @@ def _aligned(
     value, *others = given("align", population, request)
     if others:
         raise InputError(f"{option('align')} takes one event, but it is {request.align!r}.")
-    if isinstance(value, Timed | pd.DataFrame) or hasattr(value, "as_units"):
+    if isinstance(value, Timed | pd.DataFrame | dict) or hasattr(value, "as_units"):
         timed = timed_of(value, "align", request)
         if timed.kind in ("samples", "steps"):
             return _one_for_each(_onsets(timed.starts, timed.columns.iloc[:, -1]), _NONE, table, spans, request)
