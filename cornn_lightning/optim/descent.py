@@ -8,7 +8,7 @@ from torch import Tensor
 
 from cornn_lightning.optim.products import row_dot
 
-Objective = Callable[[Tensor], tuple[float, Tensor]]
+Objective = Callable[[Tensor], tuple[Tensor, Tensor]]
 """Gives the value and the gradient."""
 Dot = Callable[[Tensor, Tensor], Tensor]
 Pairs = list[tuple[Tensor, Tensor, Tensor | float]]
@@ -50,29 +50,32 @@ class Descent:
         precondition: Callable[[Tensor], Tensor],
         iterations: int,
         dot: Dot = row_dot,
-    ) -> tuple[Tensor, float]:
-        """The point after these iterations, and its value, which is never above that of the start."""
+    ) -> Tensor:
+        """The point after these iterations, whose value is never above that of the start."""
         value, gradient = objective(point)
         for done in range(iterations):
             direction = two_loop(self.pairs, gradient, lambda vector: precondition(vector).mul_(self.scale), dot)
-            slope, length = float(dot(direction, gradient)), 1.0
+            first_slope, length = dot(direction, gradient), 1.0
             # Armijo's backtracking. Curvature from an earlier objective is dropped at its first failure.
-            for _ in range(0 if slope <= 0 else 1 if self.pairs and not done else 8):
+            for _ in range(1 if self.pairs and not done else 8):
                 trial = torch.add(point, direction, alpha=-length)
                 new_value, new_gradient = objective(trial)
-                if new_value <= value - 1e-4 * length * slope:
+                numbers = (value - new_value, first_slope, dot(direction, new_gradient))
+                fall, slope, new_slope = torch.stack(numbers).tolist()  # the step's one wait for the device
+                is_accepted = slope > 0 and fall >= 1e-4 * length * slope
+                if is_accepted or slope <= 0:
                     break
-                excess = new_value - value + length * slope
+                excess = length * slope - fall
                 length *= min(max(length * slope / (2 * excess), 0.1), 0.5) if math.isfinite(excess) else 0.1
-            else:
-                if not self.pairs:
-                    break
+            if is_accepted:
+                move, change = direction.mul_(-length), torch.sub(new_gradient, gradient, out=gradient)
+                self._remember(move, change, length * (slope - new_slope), length, slope)
+                point, value, gradient = trial, new_value, new_gradient
+            elif self.pairs:
                 self.pairs = []
-                continue
-            move, change = direction.mul_(-length), torch.sub(new_gradient, gradient, out=gradient)
-            self._remember(move, change, float(dot(move, change)), length, slope)
-            point, value, gradient = trial, new_value, new_gradient
-        return point, value
+            else:
+                break
+        return point
 
     def _remember(self, move: Tensor, change: Tensor, curvature: float, length: float, slope: float) -> None:
         if curvature > 1e-3 * length * slope:

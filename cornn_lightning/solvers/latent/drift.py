@@ -1,11 +1,10 @@
 """Each neuron's slow baseline, which is solved for exactly whenever the misfit is evaluated."""
 
-import numpy as np
 import torch
-from scipy import sparse
-from scipy.linalg import cho_solve_banded, cholesky_banded
 from torch import Tensor
+from torch.nn.functional import pad
 
+from cornn_lightning.optim.banded import Pentadiagonal
 from cornn_lightning.solvers.latent.table import KNOT_SPACING, Table
 
 
@@ -30,27 +29,28 @@ class Drift:
 
     def __init__(self, table: Table, weights: Tensor, variance: Tensor, smoothness: float) -> None:
         rise = torch.arange(KNOT_SPACING).to(weights) / KNOT_SPACING
-        self.basis, count = torch.stack([1 - rise, rise]), table.length // KNOT_SPACING
+        self.basis = torch.stack([1 - rise, rise])
         products = torch.stack([(1 - rise) ** 2, rise**2, rise * (1 - rise)], dim=1)
-        left, right, across = (weights.reshape(len(weights), count, -1) @ products).double().cpu().numpy().T
-        slope = sparse.diags(table.durations.double().cpu().numpy() ** -0.5) @ sparse.diags(
-            [-1.0, 1.0], [0, 1], shape=(count, count + 1)
-        )
-        bend = smoothness / KNOT_SPACING * (slope.tocsr()[1:] - slope.tocsr()[:-1])
-        prior = slope.T @ slope + bend.T @ bend
-        # All neurons' matrices, one after another along the diagonal.
-        bands = np.stack([np.pad(prior.diagonal(lag), (0, lag))[: count + 1] for lag in range(3)])[:, None]
-        bands = bands / variance.double().cpu().numpy()
-        bands[0] = bands[0] * (1 + 1e-12) + 1e-9
-        bands[0, :, :-1] += left.T
-        bands[0, :, 1:] += right.T
+        left, right, across = (weights.reshape(len(weights), -1, KNOT_SPACING) @ products).double().unbind(2)
+        slope = table.durations.double().rsqrt()
+        bend = smoothness / KNOT_SPACING * torch.stack([slope[:-1], -slope[:-1] - slope[1:], slope[1:]])
+        bands = (_gram_bands(torch.stack([-slope, slope])) + _gram_bands(bend))[:, None] / variance
+        bands[0] = bands[0] * (1 + 1e-12) + 1e-9 + pad(left, (0, 1)) + pad(right, (1, 0))
         # They are equal for a lone sample, and rounding must not make the matrix indefinite.
-        bands[1, :, :-1] += np.minimum(across, np.sqrt(left * right)).T
-        self.factor = cholesky_banded(bands.reshape(3, -1), lower=True, check_finite=False)
+        bands[1, :, :-1] += across.minimum((left * right).sqrt())
+        self.precision = Pentadiagonal(bands)
 
     def solve(self, weighted: Tensor) -> Tensor:
         """The likeliest drift ``(neurons, columns)`` in values that are given times their weights."""
-        ends = (weighted.reshape(len(weighted), -1, KNOT_SPACING) @ self.basis.T).double().cpu().numpy()
-        sums = np.pad(ends[..., 0], ((0, 0), (0, 1))) + np.pad(ends[..., 1], ((0, 0), (1, 0)))
-        knots = cho_solve_banded((self.factor, True), sums.ravel(), check_finite=False).reshape(sums.shape)
-        return (torch.from_numpy(knots).to(weighted).unfold(1, 2, 1).contiguous() @ self.basis).flatten(1)
+        left, right = (weighted.reshape(len(weighted), -1, KNOT_SPACING) @ self.basis.T).double().unbind(2)
+        knots = self.precision.solve(pad(left, (0, 1)) + pad(right, (1, 0)))
+        return (knots.to(weighted).unfold(1, 2, 1).contiguous() @ self.basis).flatten(1)
+
+
+def _gram_bands(stencil: Tensor) -> Tensor:
+    """The three upper bands of ``D^T D``, where row ``i`` of ``D`` has ``stencil[:, i]`` from column ``i`` on."""
+    width, rows = stencil.shape
+    bands = stencil.new_zeros(3, rows + width - 1)
+    for first in range(width):
+        bands[: width - first, first : first + rows] += stencil[first] * stencil[first:]
+    return bands

@@ -6,15 +6,13 @@ drift as they would show in the state. Integrating the rates out adds ``steps / 
 to the objective (Whittle's likelihood), and all that follows is a derivative of that.
 """
 
-import cmath
-
 import torch
 from torch import Tensor
 
 from cornn_lightning.solvers.latent.drift import drift_spectrum
 from cornn_lightning.solvers.latent.jacobian import jacobian_of
 from cornn_lightning.solvers.latent.objective import Objective
-from cornn_lightning.solvers.latent.signals import Node
+from cornn_lightning.solvers.latent.signals import Linearized
 from cornn_lightning.solvers.latent.snapshot import Snapshot
 from cornn_lightning.solvers.latent.table import blur_spectrum
 
@@ -68,38 +66,34 @@ class Evidence:
         coupling = snapshot.slopes * at.weights[:, :n] * (deviation.T / deviation)
         correlation = None if levels.inverse_correlation is None else levels.inverse_correlation.inverse()
         jacobian = jacobian_of(1 - at.alpha[:, 0], coupling, correlation, self.mean(noise / variance)[:, 0])
-        (self.step_precision, self.by_jacobian), diagonals = variance.new_zeros(2, n, n), []
-        self.weight_curvature, self.log_determinant = 0 * variance, variance.new_zeros((), dtype=torch.float64)
-        uncertainty, self.nodes = torch.zeros_like(variance[:, 0]), list[Node]()
-        for frequency, weight, level in zip(self.frequencies, self.weights, (noise / variance).T, strict=True):
-            inverse, volume = jacobian.inverse(turn := cmath.exp(1j * float(frequency)), level)
-            transfer = 1 if at.kept is None else (1 - at.kept) / (1 - at.kept / turn)
-            to_state = 1 / (deviation * snapshot.visibility.sqrt() * transfer + 0j)
-            self.nodes.append(
-                node := Node(frequency, jacobian.matrix, inverse, to_state, snapshot.reach.sqrt() / deviation)
-            )
-            if len(at.artefacts) + len(at.hidden):
-                weighted, covariance, added = node.posterior(at, levels)
-                inverse, volume = inverse - weighted @ covariance @ weighted.mH, volume + added
-                by_artefacts = (weighted @ covariance)[:, : len(at.artefacts)]
-                self.by_jacobian -= weight * (by_artefacts @ (to_state * at.artefact_loadings).mH).real
-            self.log_determinant += weight * (volume - (level * variance[:, 0]).double().log().sum())
-            # Of M^-1 B only the real part is needed, and of B* M^-1 B the diagonal.
-            real = inverse.real.contiguous()
-            turned = (turn.real * real).sub_(inverse.imag, alpha=turn.imag)
-            gain = turned - jacobian.after(real)
-            left = real.diagonal() - turned.add_(gain).mul_(jacobian.matrix).sum(0)
-            diagonals.append(torch.stack([real.diagonal(), (level * left).clamp(1e-6, 1 - 1e-6)]))
-            self.step_precision.add_(real, alpha=float(weight))
-            posterior = level * variance[:, 0] * (1 - diagonals[-1][1])
-            self.weight_curvature += weight * posterior.mean() * real.diagonal()[:, None]
-            uncertainty += weight * posterior * real.diagonal().mean()
-            self.by_jacobian -= gain.mul_(weight * level)
+        turn, level = (1j * self.frequencies).exp()[:, None, None], (noise / variance).T
+        inverse, volume = jacobian.inverse(turn, level)
+        transfer = torch.ones_like(turn) if at.kept is None else (1 - at.kept) / (1 - at.kept / turn)
+        to_state = 1 / (deviation * snapshot.visibility.sqrt() * transfer)
+        to_step = (snapshot.reach.sqrt() / deviation).expand_as(to_state)
+        self.linearized = Linearized(turn, jacobian.matrix, inverse, to_state, to_step)
+        by_signals: Tensor | float = 0.0
+        if at.loadings.numel():
+            weighted, covariance, added = self.linearized.posterior(at, levels)
+            weighted, effects = weighted @ covariance, weighted
+            inverse, volume = inverse.baddbmm(weighted, effects.mH, alpha=-1), volume + added
+            by_signals = (weighted[..., : len(at.artefacts)] @ (to_state * at.artefact_loadings).mH).real
+        self.log_determinant = self.weights.double() @ (volume - noise.double().log().sum(0))
+        # Of M^-1 B only the real part is needed, and of B* M^-1 B the diagonal.
+        real = inverse.real.contiguous()
+        turned = (turn.real * real).addcmul_(inverse.imag, turn.imag, value=-1)
+        gain, self.shown = turned - jacobian.after(real), real.diagonal(dim1=1, dim2=2).T.clone()
+        left = self.shown - turned.add_(gain).mul_(jacobian.matrix).sum(1).T
+        left = (level.T * left).clamp(1e-6, 1 - 1e-6)
+        self.step_precision = self.summed(real)
+        self.by_jacobian = self.summed(gain.mul_(level.unsqueeze(1)).add_(by_signals)) * -(deviation.T / deviation)
+        posterior = noise * (1 - left)
+        # A curvature that rounding made negative would leave the objective without a minimum.
+        self.weight_curvature = (self.mean(posterior.mean(0) * self.shown) / variance).clamp_(min=0)
+        uncertainty = self.mean(posterior * self.shown.mean(0))[:, 0]
         # Too large a curvature leaves the optimum where it is, and too small a one makes the rounds swing.
         self.uncertainty = _DAMPING * (uncertainty / uncertainty.mean().clamp(min=1e-30)).clamp(min=1)
-        self.by_jacobian *= deviation.T / deviation
-        self.shown, left = torch.stack(diagonals, dim=2)
-        covariance = torch.eye(n).to(variance) if correlation is None else correlation
+        covariance = torch.eye(n, device=variance.device) if correlation is None else correlation
         self.step_dof = (self.step_precision * covariance).sum(1, keepdim=True)
         self.in_samples = left / (total * self.precision)
         self.sample_dof = self.mean(1 - self.in_samples)
@@ -112,8 +106,6 @@ class Evidence:
         leak = at.alpha.square() + 4 * (1 - at.alpha) * (self.frequencies / 2).sin().square()
         share = self.shown * self.step_dof / self.mean(self.shown)
         self.informative = float((self.mean(share / leak) / self.mean(1 / leak)).mean()) / 2
-        # A curvature that rounding made negative would leave the objective without a minimum.
-        self.weight_curvature.div_(variance).clamp_(min=0)
         self.alpha_curvature = self.mean(noise * (1 - left) / self.step_noise).clamp_(min=0)
         self.by_decay: Tensor | float = 0.0
         if (kept := at.kept) is not None:
@@ -123,6 +115,10 @@ class Evidence:
 
     def mean(self, spectrum: Tensor) -> Tensor:
         return spectrum @ self.weights.unsqueeze(1)
+
+    def summed(self, values: Tensor) -> Tensor:
+        """The same mean, where the frequency is the first axis."""
+        return torch.tensordot(self.weights, values, 1)
 
     def at(self, spectrum: Tensor, frequencies: Tensor) -> Tensor:
         """A positive spectrum at other frequencies."""

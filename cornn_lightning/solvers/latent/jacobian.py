@@ -16,22 +16,27 @@ class Jacobian:
     def __init__(self, kept: Tensor, coupling: Tensor, correlation: Tensor | None) -> None:
         self.matrix, self.correlation = coupling + torch.diag(kept), correlation
 
-    def inverse(self, turn: complex, noise: Tensor) -> tuple[Tensor, Tensor]:
-        """``M^-1`` and ``log det M``, where ``turn`` is ``exp(iw)`` and ``noise`` the diagonal of ``R``."""
-        spread = self.matrix * noise
-        real = linear(spread, self.matrix).sub_(spread + spread.T, alpha=turn.real)
-        real.diagonal().add_(noise + (self.correlation is None))
+    def inverse(self, turn: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """``M^-1`` and ``log det M`` for each ``turn``, or ``exp(iw)``, and its row of ``noise``, or ``R``."""
+        spread = self.matrix * noise.unsqueeze(1)
+        real = _times(spread, self.matrix.T).addcmul_(spread + spread.mT, turn.real, value=-1)
+        real.diagonal(dim1=1, dim2=2).add_(noise + (self.correlation is None))
         real += 0 if self.correlation is None else self.correlation
-        matrix = torch.complex(real, (spread - spread.T).mul_(turn.imag))
-        matrix.diagonal().mul_(1 + 1e-5)  # it is positive but for rounding
+        matrix = torch.complex(real, (spread - spread.mT).mul_(turn.imag))
+        del spread, real
+        matrix.diagonal(dim1=1, dim2=2).mul_(1 + 1e-5)  # it is positive but for rounding
         factor, failed = torch.linalg.cholesky_ex(matrix)
-        if failed:
+        if failed.any():
             return torch.linalg.inv(matrix), torch.linalg.slogdet(matrix)[1]
-        return torch.cholesky_inverse(factor), 2 * factor.diagonal().real.double().log().sum()
+        return torch.cholesky_inverse(factor), 2 * factor.diagonal(dim1=1, dim2=2).real.double().log().sum(1)
 
-    def after(self, matrix: Tensor) -> Tensor:
-        """``matrix @ J``."""
-        return linear(matrix, self.matrix.T)
+    def after(self, matrices: Tensor) -> Tensor:
+        """``matrices @ J``."""
+        return _times(matrices, self.matrix)
+
+
+def _times(matrices: Tensor, matrix: Tensor) -> Tensor:
+    return linear(matrices.flatten(0, 1), matrix.T).view(matrices.shape)
 
 
 class LowRankJacobian(Jacobian):
@@ -47,22 +52,22 @@ class LowRankJacobian(Jacobian):
         self.targets = coupling @ self.sources
         self.rest = torch.addmm(coupling, self.targets, self.sources.T, alpha=-1)
 
-    def inverse(self, turn: complex, noise: Tensor) -> tuple[Tensor, Tensor]:
-        own, sources = turn - self.kept, self.sources.double()
-        diagonal = 1 + own.abs().square() * noise + self.rest.square() @ noise
+    def inverse(self, turn: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        own, sources, rank = turn - self.kept[:, None], self.sources.double(), self.sources.shape[1]
+        diagonal = 1 + own.abs().square() * noise.unsqueeze(2) + self.rest.square() @ noise.unsqueeze(2)
         # The small system spans the ratio of the two noises, which single precision does not.
-        noisy, one = noise[:, None] * sources, torch.eye(sources.shape[1]).to(sources)
-        factors = torch.cat([own[:, None] * noisy, self.targets + 0j], dim=1)
-        scaled = factors / diagonal[:, None]
-        core = torch.cat([torch.cat([sources.T @ noisy, one], 1), torch.cat([one, 0 * one], 1)])
-        solved = torch.linalg.solve(small := core - factors.mH @ scaled, scaled.mH)
-        inverse = scaled.to(own.dtype) @ solved.to(own.dtype)
-        inverse.diagonal().add_(1 / diagonal)
-        return inverse, diagonal.double().log().sum() + torch.linalg.slogdet(small)[1]
+        noisy = noise.unsqueeze(2) * sources
+        factors = torch.cat([own * noisy, self.targets.expand_as(noisy) + 0j], dim=2)
+        scaled = factors / diagonal
+        small = torch.eye(2 * rank).to(sources).roll(rank, 1) - factors.mH @ scaled
+        small[:, :rank, :rank] += sources.T @ noisy
+        inverse = scaled.to(own.dtype) @ torch.linalg.solve(small, scaled.mH).to(own.dtype)
+        inverse.diagonal(dim1=1, dim2=2).add_(1 / diagonal[..., 0])
+        return inverse, diagonal.double().log().sum((1, 2)) + torch.linalg.slogdet(small)[1]
 
-    def after(self, matrix: Tensor) -> Tensor:
-        product = (matrix * self.kept).addmm_(matrix @ self.targets, self.sources.T)
-        return product.addcmul_(self.rest, matrix.diagonal()[:, None])
+    def after(self, matrices: Tensor) -> Tensor:
+        product = (matrices @ self.targets @ self.sources.T).addcmul_(matrices, self.kept)
+        return product.addcmul_(self.rest, matrices.diagonal(dim1=1, dim2=2).unsqueeze(2))
 
 
 def jacobian_of(kept: Tensor, coupling: Tensor, correlation: Tensor | None, noise: Tensor) -> Jacobian:

@@ -99,8 +99,7 @@ def _refit(
     spectra = scores.spectra
     # A Newton step without the prior undoes its shrinkage.
     pair = (loadings[:, :0], loadings) if is_hidden else (loadings, loadings[:, :0])
-    known = torch.stack([node.information(*pair) for node in evidence.nodes], -1)
-    known = (known @ evidence.interpolation(bands.frequencies)).movedim(-1, 0)
+    known = torch.tensordot(evidence.interpolation(bands.frequencies).T, evidence.linearized.information(*pair), 1)
     known.diagonal(dim1=1, dim2=2).mul_(1 + 1e-4).add_(1e-9)
     covariance, estimate, left = torch.linalg.inv(known), torch.fft.rfft(courses), problem.weights.left.mean(0)
     estimate[:, 1:] += torch.einsum("fab,bf->af", covariance[bands.band] + 0j, (loadings.T + 0j) @ spectra[:, 1:])

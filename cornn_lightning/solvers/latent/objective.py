@@ -48,7 +48,7 @@ class Objective:
             product -= (1 - 1 / ranks.size) * sum((ours * theirs).sum() for ours, theirs in pairs)
         return ranks.total(product)
 
-    def __call__(self, vector: Tensor) -> tuple[float, Tensor]:
+    def __call__(self, vector: Tensor) -> tuple[Tensor, Tensor]:
         """The value, and the gradient with zeros for what is not fitted."""
         at, by, form = self.split(vector), self.split(gradient := torch.zeros_like(vector)), self.form
         value = self.table.ranks.total(torch.stack([term.add_gradient(at, by) for term in self.terms]).sum())
@@ -61,4 +61,4 @@ class Objective:
         by.weights[:, -1] *= form.bias
         by.weights.diagonal().mul_(form.self_connections)
         by.weights *= form.learns_weights
-        return float(value), gradient
+        return value, gradient

@@ -136,7 +136,7 @@ class Problem:
     def settle_rates(self, iterations: int) -> None:
         objective = self.of_courses
         preconditioner = Preconditioner(objective, Snapshot(objective, self.at))
-        self.point, _ = Descent().run(objective, self.point, preconditioner, iterations, objective.dot)
+        self.point = Descent().run(objective, self.point, preconditioner, iterations, objective.dot)
 
     def find_rates(self, iterations: int) -> None:
         """The same from a rough start. The slopes are renewed on the way."""
@@ -148,7 +148,7 @@ class Problem:
         """Steps on all the unknowns, after :meth:`linearize`."""
         iterations *= 1 if self.table.present is None else 3  # absent rates settle slowly
         objective = self.objective
-        self.point, _ = self.descent.run(objective, self.point, self.prepare(), iterations, objective.dot)
+        self.point = self.descent.run(objective, self.point, self.prepare(), iterations, objective.dot)
 
     def improve_within(self, rule: ProximalADMM) -> None:
         """The same under constraints: HAPE's ADMM steps on the weights, and then the rates follow."""
@@ -195,8 +195,7 @@ class Problem:
         levels.alpha_ridge, levels.decay_slope = n_steps * evidence.alpha_curvature, n_steps * evidence.by_decay
         levels.alpha_slope = -n_steps * evidence.by_jacobian.diagonal()[:, None] - levels.alpha_ridge * at.alpha
         if self.at.loadings.numel():
-            by_node = torch.stack([node.by_loadings(self.at, levels) for node in evidence.nodes], -1)
-            slope, levels.loading_ridge = n_steps * by_node @ evidence.weights
+            slope, levels.loading_ridge = n_steps * evidence.summed(evidence.linearized.by_loadings(at, levels))
             levels.loading_slope = slope - levels.loading_ridge * self.at.loadings
         preconditioner, directions = Preconditioner(self.objective, snapshot), self.weights.set_by_data
         self.weight_volume = directions.minimum(prior * row_dot(at.weights[:, :-1], at.weights[:, :-1]))

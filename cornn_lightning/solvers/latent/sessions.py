@@ -89,17 +89,16 @@ def _by_steps(objective: Objective, snapshot: Snapshot) -> tuple[Tensor, Tensor]
         stretch, shift = (_spread(table, part) for part in change.view_as(inverse))
         return shift.addcmul_(stretch, centred).add_(at.states)
 
-    def step_error(change: Tensor) -> tuple[float, Tensor]:
+    def step_error(change: Tensor) -> tuple[Tensor, Tensor]:
         by = at.with_blocks([torch.zeros_like(block) for block in at.blocks])
         value = objective.step_error.add_gradient(replace(at, states=states(change)), by)
-        return float(table.ranks.total(value)), torch.stack(
-            [_sums(table, by.states * centred), _sums(table, by.states)]
-        ).flatten()
+        gradient = torch.stack([_sums(table, by.states * centred), _sums(table, by.states)])
+        return table.ranks.total(value), gradient.flatten()
 
     def projected(gradient: Tensor) -> Tensor:
         return _balanced(gradient.view_as(inverse), inverse, counts).flatten()
 
-    change = Descent().run(step_error, torch.zeros_like(inverse).flatten(), projected, _ITERATIONS)[0]
+    change = Descent().run(step_error, torch.zeros_like(inverse).flatten(), projected, _ITERATIONS)
     stretch, shift = change.clamp_(-_LARGEST, _LARGEST).view_as(inverse)
     at.states.copy_(states(change))
     return 1 + stretch, shift - stretch * mean

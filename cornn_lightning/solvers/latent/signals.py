@@ -14,16 +14,17 @@ from cornn_lightning.solvers.latent.terms.shared_signals import signal_spectrum
 from cornn_lightning.solvers.latent.unknowns import Levels, Unknowns
 
 
-class Node(NamedTuple):
-    """The linearised model at one frequency, in units of the process noise.
+class Linearized(NamedTuple):
+    """The linearised model in units of the process noise. The first axis is the frequency.
 
     Attributes:
+        turn: ``exp(iw)``, as ``(frequencies, 1, 1)``.
         inverse: ``M^-1`` without the signals.
-        to_state: ``(neurons, 1)``: the change of the state that looks like a unit that is added to the trace.
-        to_step: ``(neurons, 1)``: what a unit of current adds to a step.
+        to_state: ``(frequencies, neurons, 1)``: the change of the state that looks like a unit added to the trace.
+        to_step: Likewise: what a unit of current adds to a step.
     """
 
-    frequency: Tensor
+    turn: Tensor
     jacobian: Tensor
     inverse: Tensor
     to_state: Tensor
@@ -32,8 +33,7 @@ class Node(NamedTuple):
     def effects(self, artefacts: Tensor, hidden: Tensor) -> Tensor:
         """``V`` for these loadings."""
         states = self.to_state * artefacts
-        passed = torch.complex(self.jacobian @ states.real, self.jacobian @ states.imag)
-        return torch.cat([(1j * self.frequency).exp() * states - passed, self.to_step * hidden], 1)
+        return torch.cat([self.turn * states - _real_times(self.jacobian, states), self.to_step * hidden], 2)
 
     def information(self, artefacts: Tensor, hidden: Tensor) -> Tensor:
         """``V* M^-1 V``, less its imaginary part."""
@@ -42,18 +42,23 @@ class Node(NamedTuple):
     def posterior(self, at: Unknowns, levels: Levels) -> tuple[Tensor, Tensor, Tensor]:
         """``M^-1 V``, the signals' covariance given the recording, and what they add to ``log det M``."""
         prior = torch.cat([levels.artefact_prior, levels.hidden_prior])
-        spectrum = signal_spectrum(self.frequency, prior[:, VARIANCE], prior[:, KEPT])
+        spectrum = signal_spectrum(self.turn[:, 0].angle(), prior[:, VARIANCE], prior[:, KEPT])
         effects = self.effects(at.artefact_loadings, at.hidden_loadings)
-        hessian = (effects.mH @ (weighted := self.inverse @ effects)).to(torch.complex128) + (1 / spectrum).diag()
-        return weighted, hessian.inverse().to(weighted), hessian.slogdet()[1] + spectrum.log().sum()
+        weighted = self.inverse @ effects
+        hessian = (effects.mH @ weighted).to(torch.complex128) + torch.diag_embed(1 / spectrum)
+        return weighted, hessian.inverse().to(weighted), hessian.slogdet()[1] + spectrum.log().sum(1)
 
     def by_loadings(self, at: Unknowns, levels: Levels) -> Tensor:
-        """``(2, neurons, signals)``: half the log-determinant's slope by the loadings, and its curvature."""
-        (weighted, covariance, _), count = self.posterior(at, levels), len(at.artefacts)
-        by_artefacts, by_hidden = (weighted @ covariance).tensor_split([count], 1)
-        back = torch.complex(self.jacobian.T @ by_artefacts.real, self.jacobian.T @ by_artefacts.imag)
-        by_artefacts = self.to_state.conj() * ((-1j * self.frequency).exp() * by_artefacts - back)
-        leak = ((1j * self.frequency).exp() - self.jacobian.diagonal()[:, None]) * self.to_state
-        sizes = torch.cat([leak.abs().expand_as(by_artefacts), self.to_step.expand_as(by_hidden)], 1).square()
-        curvature = sizes * self.inverse.diagonal().real[:, None] * covariance.diagonal().real
-        return torch.stack([torch.cat([by_artefacts, self.to_step * by_hidden], 1).real, curvature])
+        """``(frequencies, 2, neurons, signals)``: half the log-determinant's slope by them, and its curvature."""
+        weighted, covariance, _ = self.posterior(at, levels)
+        by_artefacts, by_hidden = (weighted @ covariance).tensor_split([len(at.artefacts)], 2)
+        by_states = self.turn.conj() * by_artefacts - _real_times(self.jacobian.T, by_artefacts)
+        slope = torch.cat([self.to_state.conj() * by_states, self.to_step * by_hidden], 2).real
+        leak = (self.turn - self.jacobian.diagonal()[:, None]) * self.to_state
+        sizes = torch.cat([leak.abs().expand_as(by_artefacts), self.to_step.expand_as(by_hidden)], 2).square()
+        of_errors, of_signals = (part.diagonal(dim1=1, dim2=2).real for part in (self.inverse, covariance))
+        return torch.stack([slope, sizes * of_errors.unsqueeze(2) * of_signals.unsqueeze(1)], 1)
+
+
+def _real_times(matrix: Tensor, values: Tensor) -> Tensor:
+    return torch.complex(matrix @ values.real, matrix @ values.imag)

@@ -91,17 +91,17 @@ class Shooting:
         parameters, ridge = list(model.layer.parameters()), regularization * _RIDGE * self.variance
         hessian = replace(self.hessian, ridge=regularization * self.hessian.ridge)
 
-        def objective(vector: Tensor) -> tuple[float, Tensor]:
+        def objective(vector: Tensor) -> tuple[Tensor, Tensor]:
             exchange.assign(model, weights := vector.view_as(self.allowed))
             with torch.enable_grad():
                 loss = self._errors(frames, sizes, perturbations).square().sum() / (2 * len(frames))
                 parts = torch.autograd.grad(loss, parameters)
             gradient = torch.column_stack([*parts, torch.zeros_like(weights[:, 0])][:2]).add_(weights, alpha=ridge)
-            return float(loss.detach() + ridge / 2 * vector.square().sum()), gradient.mul_(self.allowed).flatten()
+            return loss.detach() + ridge / 2 * vector.square().sum(), gradient.mul_(self.allowed).flatten()
 
         def precondition(gradient: Tensor) -> Tensor:
             return hessian.solve(gradient.view_as(self.allowed)).mul_(self.allowed).flatten()
 
         point = exchange.expand(model, exchange.weights_of(model)).flatten()
-        point, _ = Descent(_MEMORY).run(objective, point, precondition, iterations)
+        point = Descent(_MEMORY).run(objective, point, precondition, iterations)
         exchange.assign(model, point.view_as(self.allowed))

@@ -123,7 +123,7 @@ def test_value_and_gradient(dynamics, has_indicator, bias, has_terms, seed):
     value, gradient = objective(vector.detach())
     (wanted,) = torch.autograd.grad(expected, vector)
     objective.split(wanted).constants.mul_(objective.free_constants)
-    assert value == pytest.approx(expected.item())
+    assert float(value) == pytest.approx(expected.item())
     torch.testing.assert_close(gradient, wanted, rtol=1e-6, atol=1e-6)
 
     both = torch.zeros(2, len(vector), dtype=vector.dtype)
@@ -179,17 +179,19 @@ def test_a_jacobian_of_low_rank_is_inverted_as_any_other():
     step = turn * torch.eye(150) - torch.diag(kept) - coupling
     expected = torch.linalg.inv(torch.eye(150) + step * noise @ step.mH)
     for jacobian in (LowRankJacobian(kept, coupling), Jacobian(kept, coupling, None)):
-        inverse, volume = jacobian.inverse(turn, noise)
-        torch.testing.assert_close(inverse, expected, rtol=0, atol=1e-4)
+        inverse, volume = jacobian.inverse(torch.tensor([[[turn]]]), noise[None])
+        torch.testing.assert_close(inverse[0], expected, rtol=0, atol=1e-4)
         assert float(volume) == pytest.approx(-float(expected.slogdet()[1]), abs=0.01)
-        torch.testing.assert_close(jacobian.after(expected.real), expected.real @ (coupling + torch.diag(kept)))
+        (product,) = jacobian.after(expected.real[None])
+        torch.testing.assert_close(product, expected.real @ (coupling + torch.diag(kept)))
 
 
 def test_the_low_rank_inverse_holds_in_single_precision_under_heavy_noise():
     left, right, (noise, *_) = torch.rand(3, 5, 150, generator=torch.Generator().manual_seed(0))
-    parts, turn = (torch.full((150,), 0.95), 0.01 * (left.T - 0.5) @ (right - 0.5)), complex(np.exp(0.1j))
-    expected = Jacobian(*(part.double() for part in parts), None).inverse(turn, 1e7 * (0.1 + noise.double()))[0]
-    found = LowRankJacobian(*parts).inverse(turn, 1e7 * (0.1 + noise))[0]
+    parts = torch.full((150,), 0.95), 0.01 * (left.T - 0.5) @ (right - 0.5)
+    turn, noise = torch.tensor([[[0.1j]]]).exp(), 1e7 * (0.1 + noise[None])
+    (expected,), _ = Jacobian(*(part.double() for part in parts), None).inverse(turn.cdouble(), noise.double())
+    (found,), _ = LowRankJacobian(*parts).inverse(turn, noise)
     torch.testing.assert_close(found.diagonal().real.double(), expected.diagonal().real, rtol=0.01, atol=0)
 
 
@@ -234,7 +236,7 @@ def test_the_evidence_is_the_derivative_of_whittles_log_determinant():
     covariance = covariance + effects * power[:, None] @ effects.mH
     half = (torch.linalg.slogdet(covariance)[1] + blur.log().sum(1)).mean() / 2
     by_jacobian, by_speed, by_loadings = torch.autograd.grad(half, [jacobian, speed, loadings])
-    found = torch.stack([node.by_loadings(at, levels)[0] for node in evidence.nodes], -1) @ evidence.weights
+    found = evidence.summed(evidence.linearized.by_loadings(at, levels))[0]
     torch.testing.assert_close(found, by_loadings, rtol=0, atol=0.01)
     noises = (levels.step_variance / evidence.precision).log().sum()
     assert float(evidence.log_determinant + noises) == pytest.approx(2 * half.item(), abs=0.02)
@@ -248,7 +250,7 @@ def test_descent_finds_the_solution_of_a_linear_system(seed):
     matrix = root.T @ root
 
     def objective(x):
-        return float(x @ matrix @ x / 2 - wanted @ x), matrix @ x - wanted
+        return x @ matrix @ x / 2 - wanted @ x, matrix @ x - wanted
 
-    found, _ = Descent().run(objective, 0 * wanted, lambda gradient: gradient, 60)
+    found = Descent().run(objective, 0 * wanted, lambda gradient: gradient, 60)
     torch.testing.assert_close(found, torch.linalg.solve(matrix, wanted), rtol=0, atol=1e-5)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from cornn_lightning.model.leak import leak
+from cornn_lightning.optim.blocks import block_values
 from cornn_lightning.optim.products import linear, rough_dtype, row_dot
 from cornn_lightning.solvers.latent.terms.term import Term
 from cornn_lightning.solvers.latent.unknowns import GAIN, LIGHT, OFFSET, SPEED, Unknowns
@@ -73,7 +74,7 @@ class StepError(Term):
         by_weights, sums = torch.zeros_like(weights), alpha.new_zeros(4, n, 1)
         rough = rough_dtype(weights) if n >= _FEWEST_FOR_ROUNDING else weights.dtype
         weigh, backward = self.levels.step_weigher(rough), weights.T.to(rough)
-        size = max(_VALUES_PER_BLOCK // n // 64 * 64, _FEWEST_COLUMNS)
+        size = max(block_values(weights, _VALUES_PER_BLOCK) // n // 64 * 64, _FEWEST_COLUMNS)
         for first in range(0, table.length, size):
             block = slice(first, first + size)
             regressors = self._regressors(at, block)
