@@ -40,6 +40,12 @@ class Choice(NamedTuple):
     cautions: list[str]
 
 
+def _spikes_per_frame(scorer: Scorer) -> float | None:
+    """Of the whole population; ``None`` for traces."""
+    survey = survey_of(scorer.training)
+    return scorer.spike_size and float(survey.spread.mean[survey.active].sum()) / scorer.spike_size
+
+
 def _complexity(fit: TrialFit) -> tuple[float, ...]:
     model, kind = fit.model, fit.arguments["measurement"]
     return model.rank or math.inf, kind != "exact", kind == "calcium", model.dynamics == "current", model.is_gated
@@ -78,9 +84,7 @@ class Search:
     def __init__(self, job: Job, scorer: Scorer) -> None:
         self.job, training = job, scorer.training
         frames = min(max(_VALUES // training.n_neurons, _FEWEST_FRAMES), _FRAMES)
-        if spike := scorer.spike_size:  # sparse counts need more frames to show a latent
-            survey = survey_of(training)
-            rate = float(survey.spread.mean[survey.active].sum()) / spike
+        if rate := _spikes_per_frame(scorer):  # sparse counts need more frames to show a latent
             frames = int(min(max(_SPIKES / rate, frames), _MOST_FRAMES))
         self.scorer, self.for_low_rank = scorer.on(scorer.held_out.thinned(frames)), training.thinned(frames)
         more = max(_FULL_FRAMES, _FRAMES_PER_NEURON * training.n_neurons, frames)
@@ -105,8 +109,10 @@ class Search:
             callbacks.append(_StopIfFarBehind(self.scorer, _FAR_BEHIND * self.best.error))
         elif not is_low and self.job.may_have_low_rank and self.scorer.spike_size:  # worse than the mean
             callbacks.append(_StopIfFarBehind(self.scorer, 1))
+        is_wider = is_low and self.best and (self.best.model.rank or math.inf) < arguments["rank"]
+        start = self.best.model if self.best and is_wider else None
         try:
-            return self.enter(arguments, self.job.trial_fit(trials, arguments, callbacks=callbacks)) is self.best
+            return self.enter(arguments, self.job.trial_fit(trials, arguments, start, callbacks)) is self.best
         except (SolverError, LinAlgError) as failure:
             self.failures.append(failure)
             return False
@@ -201,11 +207,11 @@ def choose(job: Job, scorer: Scorer) -> Choice:
     """What the user left open. The winner's trial fit is the model that the verdict scores."""
     training, search, exact = scorer.training, Search(job, scorer), Exact(job, scorer)
     kinds, ranks = job.measurements(exact.survey), job.low_ranks(int(exact.survey.active.sum()))
-    # The shape alone sets these limits, so that free memory never picks the model.
-    has_exact, has_full = (
-        job.may_have_full_rank and (not ranks or training.n_neurons <= most) for most in (_MOST_EXACT, _MOST_JOINT)
-    )
-    exacts = exact.variants() if has_exact else []
+    # The data alone set these limits, so that free memory never picks the model.
+    has_exact, is_small = (not ranks or training.n_neurons <= most for most in (_MOST_EXACT, _MOST_JOINT))
+    n_spikes = (_spikes_per_frame(scorer) or math.inf) * training.n_frames
+    has_full = job.may_have_full_rank and is_small and (not ranks or n_spikes > int(exact.survey.active.sum()) ** 2)
+    exacts = exact.variants() if has_exact and job.may_have_full_rank else []
     fulls = job.at_full_rank(kinds, exact.survey) if has_full else []
     options = exacts + fulls + [{"measurement": kind, "rank": rank} for kind in kinds for rank in ranks]
     if len(options) == 1 and scorer.held_out is training:
@@ -227,5 +233,5 @@ def choose(job: Job, scorer: Scorer) -> Choice:
     if arguments["measurement"] == "filtered":
         arguments["stride"] = model.stride
     caution = f"Full rank is not tried on over {_MOST_JOINT} neurons. To ask for wiring, give rank='full'."
-    cautions = [caution] if model.rank and job.may_have_full_rank and not has_full else []
+    cautions = [caution] if model.rank and job.may_have_full_rank and not is_small else []
     return Choice(arguments, model, search.best_scores("measurement"), search.best_scores("rank"), cautions)

@@ -8,6 +8,7 @@ from torch import Tensor
 from cornn_lightning.data.chunk import Chunk
 from cornn_lightning.model.inference.chain import earlier
 from cornn_lightning.model.measurement import Measurement
+from cornn_lightning.optim.blocks import block_values
 
 _VALUES_PER_GROUP, _FEWEST_NEURONS = 2**19, 64
 
@@ -46,7 +47,7 @@ class Frames:
         inputs = activity[:, :0] if chunk.inputs is None else measurement.encode_inputs(chunk.inputs)
         self.inputs = inputs.to(dtype)
         origins, units = measurement.center - measurement.scale, 2 * measurement.scale
-        count = -(-n_neurons // max(_VALUES_PER_GROUP // max(self.length, 1), _FEWEST_NEURONS))
+        count = -(-n_neurons // max(block_values(activity, _VALUES_PER_GROUP) // max(self.length, 1), _FEWEST_NEURONS))
         self.groups = []
         for number in range(count):
             own = slice(n_neurons * number // count, n_neurons * (number + 1) // count)

@@ -25,9 +25,11 @@ class Parts(NamedTuple):
 
     def tensors(self) -> list[Tensor]:
         """All that a fit changes."""
-        modules = (self.network, self.own_noise)
-        held = [tensor for module in modules for tensor in (*module.parameters(), *module.buffers())]
-        return [*held, self.sensor.center, self.sensor.scale, self.light_gain]
+        return [*self.network.parameters(), *self.network.buffers(), *self.of_neurons()]
+
+    def of_neurons(self) -> list[Tensor]:
+        """The same without the network, whatever its rank."""
+        return [*self.own_noise.buffers(), self.sensor.center, self.sensor.scale, self.light_gain]
 
     @property
     def alpha(self) -> float:

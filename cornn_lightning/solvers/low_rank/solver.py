@@ -119,14 +119,18 @@ class LowRankSolver(RoundSolver):
         units = [parts.sensor.center.clone(), parts.sensor.scale.clone()]
         frames, options = self._frames(trials, units), self._options(self.training_trials())
         earlier = self._state
-        is_alike = other is not None and (other.rank, other.is_gated) == (model.rank, model.is_gated)
-        if other is not None and is_alike and other.measurement.active.equal(parts.sensor.active):
+        if other is not None and not other.to(parts.network.device).measurement.active.equal(parts.sensor.active):
+            other = None
+        if other is not None and (other.rank, other.is_gated) == (model.rank, model.is_gated):
             for ours, theirs in zip(parts.tensors(), parts_of(other).tensors(), strict=True):
                 ours.copy_(theirs)
             earlier = getattr(other, "solver", self).state_dict()
         if not parts.network.loadings.any():
             belief, anchor = start.first_guess(parts, frames, start.spike_size(trials, parts), options)
-            progress = Progress(belief, belief, anchor)
+            is_widened = other is not None and (other.rank or math.inf) < parts.network.rank
+            if other is not None and is_widened:
+                belief = start.widened(parts, frames, belief, parts_of(other))
+            progress = Progress(belief, belief, anchor, is_warm=is_widened)
         else:
             belief, _ = beliefs.smoothed(parts, frames, most_steps=3)
             anchor = Anchor(

@@ -1,10 +1,13 @@
 """The first guess: principal components of the smoothed recording, and each neuron regressed on them."""
 
+from typing import cast
+
 import torch
 from torch import Tensor
 
 from cornn_lightning.data.survey import survey_of
 from cornn_lightning.data.trials import Trials
+from cornn_lightning.model.inference import beliefs
 from cornn_lightning.model.inference.chain import Marginals, sum_on_both_sides
 from cornn_lightning.model.inference.expansion import with_image
 from cornn_lightning.model.inference.frames import Frames, Group
@@ -14,6 +17,7 @@ from cornn_lightning.solvers.low_rank.rounds import Options
 
 _KEPT = (0.3, 0.6, 0.8, 0.9, 0.95)
 _SUBSPACE_STEPS, _OVERSAMPLING, _IMPUTATIONS = 3, 48, 8
+_SAMPLED_NEURONS = 192
 _FIRST_VARIANCE = 0.05
 _MARGIN = 0.25  # of the recorded range, which a neuron may have at either end without having shown it
 
@@ -38,10 +42,10 @@ def _best_smoothing(frames: Frames) -> float:
 
     Each neuron's own noise may be far slower than what they share.
     """
-    group = frames.groups[len(frames.groups) // 2]
-    values = _centred(group)[0]
+    every = -(-frames.groups[-1].neurons.stop // _SAMPLED_NEURONS)
+    values = torch.cat([_centred(group)[0][:, -group.neurons.start % every :: every] for group in frames.groups], 1)
     values /= values.norm(dim=0).clamp(min=1e-20)
-    seen = group.seen.amax(1, keepdim=True)
+    seen = (~frames.is_gap).to(values)
     leading = _components([values], [seen.new_ones(1, 1)], 1)
 
     def error(kept: float) -> float:
@@ -59,9 +63,9 @@ def _smoothed(frames: Frames, group: Group, kept: float) -> Tensor:
 
 def _components(tables: list[Tensor], seen: list[Tensor], rank: int) -> Tensor:
     """``(frames, rank)``, white. Missing entries are filled in from the components, in place."""
-    generator = torch.Generator().manual_seed(0)
-    width = min(rank + _OVERSAMPLING, sum(table.shape[1] for table in tables))
-    basis = sum(table @ torch.randn(table.shape[1], width, generator=generator).to(table) for table in tables)
+    sizes = [table.shape[1] for table in tables]
+    draws = torch.randn(sum(sizes), min(rank + _OVERSAMPLING, sum(sizes)), generator=torch.Generator().manual_seed(0))
+    basis = sum(table @ own.to(table) for table, own in zip(tables, draws.split(sizes), strict=True))
     is_whole = all(each.all() for each in seen)
     for _ in range(_SUBSPACE_STEPS if is_whole else _IMPUTATIONS):
         basis = torch.linalg.qr(basis).Q
@@ -145,3 +149,26 @@ def first_guess(parts: Parts, frames: Frames, spike: float | None, options: Opti
     entropy = float(covariance.logdet()) * frames.length / 2
     covariance = covariance.expand(frames.length, -1, -1)
     return Marginals(mean, covariance, covariance / 2 * frames.follows.unsqueeze(2), entropy), anchor
+
+
+def widened(parts: Parts, frames: Frames, guess: Marginals, lower: Parts) -> Marginals:
+    """Go on from a fit of lower rank. The further latents are what that one leaves of the first guess's."""
+    rank, known_rank = parts.network.rank, lower.network.rank
+    known, _ = beliefs.smoothed(lower, frames, most_steps=1)
+    state, old = (part - part.mean(0) for part in (guess.mean[:, :rank], known.mean[:, :known_rank]))
+    left = state - old @ (torch.linalg.pinv(old.T @ old, hermitian=True) @ (old.T @ state))
+    axes = torch.linalg.eigh(left.T @ left)[1][:, known_rank:]
+    loadings = torch.cat([lower.network.loadings, parts.network.loadings @ axes.to(parts.network.dtype)], 1)
+    parts.network.loadings.copy_(loadings)
+    parts.network.baseline.copy_(lower.network.baseline)
+    parts.network.process_noise[:known_rank, :known_rank] = lower.network.process_noise
+    for ours, theirs in zip(parts.of_neurons(), lower.of_neurons(), strict=True):
+        ours.copy_(theirs)
+
+    mean = torch.cat([old, left @ axes], 1)
+    if parts.indicator:
+        mean = torch.cat([mean, through_indicator(mean, parts.indicator, frames.follows)], 1)
+    own = (torch.arange(mean.shape[1], device=mean.device) % rank < known_rank).nonzero()
+    covariance, lagged = (cast(Tensor, part).clone() for part in (guess.covariance, guess.lagged))
+    mean[:, own[:, 0]], covariance[:, own, own.T], lagged[:, own, own.T] = known[:3]
+    return Marginals(mean, covariance, lagged, known.entropy + guess.entropy * (1 - known_rank / rank))

@@ -9,6 +9,7 @@ from cornn_lightning.model.inference.chain import Links, Marginals, later
 from cornn_lightning.model.inference.expansion import step_weights
 from cornn_lightning.model.inference.frames import Frames
 from cornn_lightning.model.inference.tuning import Parts, activation, currents, gains, outer, readouts
+from cornn_lightning.optim.blocks import block_values
 
 _MOST_FEATURES = 96
 _DRAWS, _QUIET_SHARE = 512, 0.01
@@ -73,6 +74,10 @@ class Design(NamedTuple):
     slopes: Tensor
 
 
+def _frames_per_block(design: Design) -> int:
+    return max(block_values(design.slopes, _VALUES_PER_BLOCK) // design.slopes[0].numel(), 1)
+
+
 def design(parts: Parts, frames: Frames, belief: Marginals, basis: Tensor) -> Design:
     rank, count = parts.network.rank, basis.shape[1]
     features, slopes = basis.new_zeros(frames.length, count), basis.new_zeros(frames.length, rank * count)
@@ -97,7 +102,7 @@ def moments(parts: Parts, frames: Frames, belief: Marginals, design: Design) -> 
 
     now = covariance * steps.unsqueeze(2)
     onward = (later(belief.lagged[:, :rank, :rank]).mT - covariance).mul_(steps.unsqueeze(2))  # Cov(z, z' - z)
-    both, size = torch.cat([now, onward], dim=2).to(design.slopes), max(_VALUES_PER_BLOCK // (rank * count), 1)
+    both, size = torch.cat([now, onward], dim=2).to(design.slopes), _frames_per_block(design)
     for slope, spread in zip(design.slopes.split(size), both.split(size), strict=True):
         products[:count, :count] += slope.flatten(0, 1).T @ (spread[:, :, :rank] @ slope).flatten(0, 1)
         products[:count, -2 * rank :] += slope.flatten(0, 1).T @ spread.flatten(0, 1)
@@ -205,7 +210,7 @@ def energy(products: Tensor, solution: Solution) -> float:
 def add_weight_cost(links: Links, parts: Parts, frames: Frames, design: Design, solution: Solution) -> None:
     """Without it the states would move to where the regression can fit them, and the noise would vanish."""
     (_, rank, count), steps = design.slopes.shape, later(step_weights(parts, frames)).sqrt().to(design.slopes)
-    root, size = solution.root.to(design.slopes), max(_VALUES_PER_BLOCK // (rank * count), 1)
+    root, size = solution.root.to(design.slopes), _frames_per_block(design)
     centred = (design.regressors - solution.center).to(root) @ root * steps
     for rows in (slice(start, start + size) for start in range(0, frames.length, size)):
         turned = (design.slopes[rows] @ root[:count]).mul_(steps[rows].unsqueeze(2))
