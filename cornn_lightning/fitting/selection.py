@@ -210,7 +210,9 @@ def choose(job: Job, scorer: Scorer) -> Choice:
     # The data alone set these limits, so that free memory never picks the model.
     has_exact, is_small = (not ranks or training.n_neurons <= most for most in (_MOST_EXACT, _MOST_JOINT))
     n_spikes = (_spikes_per_frame(scorer) or math.inf) * training.n_frames
-    has_full = job.may_have_full_rank and is_small and (not ranks or n_spikes > int(exact.survey.active.sum()) ** 2)
+    has_full = (
+        job.may_have_full_rank and is_small and (not ranks or n_spikes > int(exact.survey.active.sum()) ** 2)
+    )
     exacts = exact.variants() if has_exact and job.may_have_full_rank else []
     fulls = job.at_full_rank(kinds, exact.survey) if has_full else []
     options = exacts + fulls + [{"measurement": kind, "rank": rank} for kind in kinds for rank in ranks]

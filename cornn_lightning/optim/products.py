@@ -5,6 +5,8 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from cornn_lightning.optim.blocks import block_values
+
 _PANELS = 8
 _NARROWEST_PANEL = 128  # narrower products no longer run at full speed
 _LEAST_FOR_ONEDNN, _LEAST_FOR_BFLOAT16 = 2**27, 2**25  # multiplications
@@ -16,7 +18,9 @@ def _onednn_linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
 
 @cache
 def _has_onednn() -> bool:
-    """The kernel is private, so it is tried before it is relied on."""
+    """The kernel is private, so it is tried before it is relied on. Without AVX-512, MKL is the faster."""
+    if torch.backends.cpu.get_cpu_capability() != "AVX512":
+        return False
     try:
         one = torch.ones(1, 1, dtype=torch.float32, device="cpu")
         return torch.backends.mkl.is_available() and _onednn_linear(one, one, None).item() == 1
@@ -95,7 +99,8 @@ def row_dot(left: Tensor, right: Tensor) -> Tensor:
     """The inner product of each pair of rows, as a column; of two vectors, as a scalar."""
     if left.ndim == 1:
         return left @ right
-    rows = max(2**18 // max(left.shape[1], 1), 1)  # their products stay in the cache, which beats einsum fourfold
+    # Their products stay in the cache, which beats einsum fourfold.
+    rows = max(block_values(left, 2**18) // max(left.shape[1], 1), 1)
     if len(left) <= rows:
         return (left * right).sum(1, keepdim=True)
     blocks = zip(left.split(rows), right.split(rows), strict=True)

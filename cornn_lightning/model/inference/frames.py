@@ -47,7 +47,9 @@ class Frames:
         inputs = activity[:, :0] if chunk.inputs is None else measurement.encode_inputs(chunk.inputs)
         self.inputs = inputs.to(dtype)
         origins, units = measurement.center - measurement.scale, 2 * measurement.scale
-        count = -(-n_neurons // max(block_values(activity, _VALUES_PER_GROUP) // max(self.length, 1), _FEWEST_NEURONS))
+        count = -(
+            -n_neurons // max(block_values(activity, _VALUES_PER_GROUP) // max(self.length, 1), _FEWEST_NEURONS)
+        )
         self.groups = []
         for number in range(count):
             own = slice(n_neurons * number // count, n_neurons * (number + 1) // count)

@@ -183,7 +183,9 @@ class Table:
         """Each row, filtered with this response at :attr:`frequencies`."""
         out = torch.empty_like(values, memory_format=torch.contiguous_format) if out is None else out
         # A few rows at a time, so that their spectra stay in the cache.
-        for first in range(0, len(values), size := max(block_values(values, _VALUES_PER_TRANSFORM) // self.length, 2)):
+        for first in range(
+            0, len(values), size := max(block_values(values, _VALUES_PER_TRANSFORM) // self.length, 2)
+        ):
             rows = slice(first, first + size)
             spectra = torch.fft.rfft(values[rows]).mul_(
                 response if response.numel() == response.shape[-1] else response[rows]

@@ -43,7 +43,9 @@ def _best_smoothing(frames: Frames) -> float:
     Each neuron's own noise may be far slower than what they share.
     """
     every = -(-frames.groups[-1].neurons.stop // _SAMPLED_NEURONS)
-    values = torch.cat([_centred(group)[0][:, -group.neurons.start % every :: every] for group in frames.groups], 1)
+    values = torch.cat(
+        [_centred(group)[0][:, -group.neurons.start % every :: every] for group in frames.groups], 1
+    )
     values /= values.norm(dim=0).clamp(min=1e-20)
     seen = (~frames.is_gap).to(values)
     leading = _components([values], [seen.new_ones(1, 1)], 1)
@@ -64,7 +66,9 @@ def _smoothed(frames: Frames, group: Group, kept: float) -> Tensor:
 def _components(tables: list[Tensor], seen: list[Tensor], rank: int) -> Tensor:
     """``(frames, rank)``, white. Missing entries are filled in from the components, in place."""
     sizes = [table.shape[1] for table in tables]
-    draws = torch.randn(sum(sizes), min(rank + _OVERSAMPLING, sum(sizes)), generator=torch.Generator().manual_seed(0))
+    draws = torch.randn(
+        sum(sizes), min(rank + _OVERSAMPLING, sum(sizes)), generator=torch.Generator().manual_seed(0)
+    )
     basis = sum(table @ own.to(table) for table, own in zip(tables, draws.split(sizes), strict=True))
     is_whole = all(each.all() for each in seen)
     for _ in range(_SUBSPACE_STEPS if is_whole else _IMPUTATIONS):
