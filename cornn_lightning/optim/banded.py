@@ -9,7 +9,7 @@ class Pentadiagonal:
     """Positive matrices, factorised as block-tridiagonal ones. Blocks are held as ``(2, 2, blocks, systems)``.
 
     Args:
-        bands: ``(3, systems, size)``: the entries ``[i, i]``, ``[i, i + 1]`` and ``[i, i + 2]``, or 0 past the end.
+        bands: ``(3, systems, size)``: the entries ``[i, i]``, ``[i, i + 1]`` and ``[i, i + 2]``; 0 past the end.
     """
 
     def __init__(self, bands: Tensor) -> None:

@@ -1,7 +1,5 @@
 """The first guess: principal components of the smoothed recording, and each neuron regressed on them."""
 
-from typing import cast
-
 import torch
 from torch import Tensor
 
@@ -173,6 +171,11 @@ def widened(parts: Parts, frames: Frames, guess: Marginals, lower: Parts) -> Mar
     if parts.indicator:
         mean = torch.cat([mean, through_indicator(mean, parts.indicator, frames.follows)], 1)
     own = (torch.arange(mean.shape[1], device=mean.device) % rank < known_rank).nonzero()
-    covariance, lagged = (cast(Tensor, part).clone() for part in (guess.covariance, guess.lagged))
-    mean[:, own[:, 0]], covariance[:, own, own.T], lagged[:, own, own.T] = known[:3]
+    assert guess.lagged is not None and known.lagged is not None
+    covariance, lagged = guess.covariance.clone(), guess.lagged.clone()
+    mean[:, own[:, 0]], covariance[:, own, own.T], lagged[:, own, own.T] = (
+        known.mean,
+        known.covariance,
+        known.lagged,
+    )
     return Marginals(mean, covariance, lagged, known.entropy + guess.entropy * (1 - known_rank / rank))
