@@ -63,10 +63,10 @@ def test_help_and_version_do_not_import_torch():
 
 @pytest.mark.parametrize(
     ("flags", "n_neurons", "n_steps", "found"),
-    [([], 70, 3000, "gaussian; found 1 artefact"), (["--clean"], 60, 1500, "exact")],
+    [(["--wiring"], 70, 3000, "gaussian; found 1 artefact"), (["--clean"], 60, 1500, "exact")],
 )
 def test_the_demo_recovers_its_network(request, monkeypatch, capsys, flags, n_neurons, n_steps, found):
-    if flags:  # the noisy demo's report has the same pictures, and more
+    if "--clean" in flags:  # the noisy demo's report has the same pictures, and more
         request.getfixturevalue("unrendered")
     monkeypatch.setattr(demo, "_NEURONS", n_neurons)
     monkeypatch.setattr(demo, "_STEPS", n_steps)
@@ -77,6 +77,16 @@ def test_the_demo_recovers_its_network(request, monkeypatch, capsys, flags, n_ne
     correlation = np.corrcoef(weights.ravel(), ChaoticDataModule(n_neurons).true_weight.ravel())[0, 1]
     assert correlation > 0.8 and f"true weights: {correlation:.3f}" in printed
     assert 'id="recovery"' in Path("cornn-demo/report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.usefixtures("unrendered")
+def test_the_demo_finds_its_ring(monkeypatch, capsys):
+    monkeypatch.setattr(demo, "_CELLS", 30)
+    monkeypatch.setattr(demo, "_BINS", 4000)
+    assert status_of("demo") == 0
+    assert "Those of the fitted network: ring." in capsys.readouterr().out
+    scores = json.loads(Path("cornn-demo/metrics.json").read_text())["held_out"]["co_smoothing"]
+    assert scores["model"] > scores["smoothing"] > 0
 
 
 def test_the_worm_needs_no_flag(recordings, capsys):
