@@ -13,6 +13,7 @@ from cornn_lightning.solvers.latent import session_units
 from cornn_lightning.solvers.latent.drift import Drift
 from cornn_lightning.solvers.latent.ranks import Ranks
 from cornn_lightning.solvers.latent.table import Table
+from cornn_lightning.sources import as_trials
 from tests.experiments import Brain
 
 pytestmark = pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")
@@ -20,7 +21,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")
 
 def test_all_ranks_get_the_same_sessions(monkeypatch):
     brain = Brain(4)
-    trials, shares = Trials.build([brain.session(n_frames, np.arange(4)) for n_frames in (30, 2, 3)]), []
+    trials, shares = as_trials([brain.session(n_frames, np.arange(4)) for n_frames in (30, 2, 3)]), []
     for rank in range(3):
         monkeypatch.setattr(torch.distributed, "get_rank", lambda rank=rank: rank)
         shares.append([(trial.session, trial.length) for trial in Ranks(3).share(trials)])
