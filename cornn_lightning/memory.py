@@ -6,11 +6,14 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path, PurePosixPath
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import psutil
 
 from cornn_lightning.errors import CORNNError, TooLargeError
+
+if TYPE_CHECKING:
+    import torch
 
 _OWN_GROUPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # For each controller: the files of its limit and its usage, and the parts of the usage that the kernel reclaims.
@@ -19,6 +22,7 @@ _CONTROLLERS = {
     "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", ("total_active_file", "total_inactive_file")),
 }
 _UNLIMITED = 2**62
+_ON_THE_CPU = "To fit on the CPU, give accelerator='cpu'."
 # torch's CPU allocator and the system's loader have no type of error for it.
 _FAILED_ALLOCATION = re.compile(
     r"can(no|')t allocate memory|not enough memory|out of memory|bad.alloc|ALLOC_FAILED", re.IGNORECASE
@@ -31,25 +35,40 @@ _FAILED_MAPPING = re.compile(
 
 
 class Available(NamedTuple):
-    """Bytes of memory, and the job's limit that leaves no more, if one does."""
+    """Bytes of memory; the job's limit that leaves no more, if one does; and the accelerator that has them."""
 
     size: int
     limit: str = ""
+    device: str = ""
 
     def __str__(self) -> str:
-        return f"{self.size / 1e9:,.1f} GB is available" + (f" under {self.limit}" if self.limit else "")
+        place = f" on {self.device}" if self.device else f" under {self.limit}" if self.limit else ""
+        return f"{self.size / 1e9:,.1f} GB is available{place}"
+
+    @property
+    def way_out(self) -> str:
+        """The end of a message, if it is an accelerator that lacks the memory."""
+        return f" {_ON_THE_CPU}" if self.device else ""
 
 
-def available_memory() -> Available:
-    """The least that the machine, the process's resource limits and its control groups leave."""
-    size, limit = min([Available(psutil.virtual_memory().available), *_under_rlimits(), *_under_cgroups()])
-    return Available(max(size, 0), limit)
+def available_memory(device: "torch.device | None" = None) -> Available:
+    """What an accelerator has free; else the least that the machine, resource limits and control groups leave."""
+    if device is not None and device.type != "cpu":
+        import torch  # the readers do without it
+
+        if hasattr(backend := getattr(torch, device.type, None), "mem_get_info"):
+            cached = backend.memory_reserved(device) - backend.memory_allocated(device)
+            return Available(backend.mem_get_info(device)[0] + cached, device=str(device))
+    least = min([Available(psutil.virtual_memory().available), *_under_rlimits(), *_under_cgroups()])
+    return least._replace(size=max(least.size, 0))
 
 
-def require_memory(needed: float, what: str, remedy: str) -> None:
+def require_memory(needed: float, what: str, remedy: str, device: "torch.device | None" = None) -> None:
     """Refuse work that needs more bytes than are available."""
-    if needed > (available := available_memory()).size:
-        raise TooLargeError(f"{what} needs about {needed / 1e9:,.1f} GB of memory, and {available}. {remedy}")
+    if needed > (available := available_memory(device)).size:
+        raise TooLargeError(
+            f"{what} needs about {needed / 1e9:,.1f} GB of memory, and {available}. {remedy}{available.way_out}"
+        )
 
 
 def is_out_of_memory(error: BaseException) -> bool:
@@ -73,7 +92,7 @@ def explaining_memory() -> Iterator[None]:
         if not is_out_of_memory(error):
             raise
         if device := re.search(r"\b(CUDA|HIP|MPS|XPU)\b", str(error)):
-            message = f"Out of memory on the {device[0]} device. Fit fewer neurons, or fit on the CPU."
+            message = f"Out of memory on the {device[0]} device. Fit fewer neurons. {_ON_THE_CPU}"
         elif limit := available_memory().limit:
             message = f"Out of memory under {limit}. Fit fewer neurons, or raise the limit."
         else:

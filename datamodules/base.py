@@ -9,22 +9,30 @@ import lightning as L
 from cornn_lightning.data.checks import positive_integer
 from cornn_lightning.data.chunk import Chunk
 from cornn_lightning.data.trials import Cut, Trials
+from cornn_lightning.memory import available_memory
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim.precision import own_precision
 from cornn_lightning.regression.own_history import USUAL_HORIZON
+
+_RESIDENT_SHARE = 0.125  # of an accelerator's free memory
 
 
 class ChunkLoader:
     """Reads planned chunks in order, and on several processes this rank's share of them.
 
     It is not a ``DataLoader``, so that Lightning adds no ``DistributedSampler``, which would repeat chunks.
-    Ranks are evened out with empty chunks instead.
+    Ranks are evened out with empty chunks instead. Trials that take little of their device's memory stay there
+    from one epoch to the next, and larger ones are streamed.
     """
 
     def __init__(self, trials: Trials, plans: list[list[Cut]], rank: int = 0, world_size: int = 1) -> None:
         self.trials, self.labels = trials, trials.labels
         share = plans[rank::world_size]
         self.plans = share + [[] for _ in range(-(-len(plans) // world_size) - len(share))]
+        most_bytes = 8 * trials.n_frames * trials.n_neurons * (1 + trials.has_stimulation)
+        is_remote = trials.in_memory and trials.device.type != "cpu"
+        self._stays = is_remote and most_bytes < _RESIDENT_SHARE * available_memory(trials.device).size
+        self._resident: dict[int, Chunk] = {}
 
     def __len__(self) -> int:
         return len(self.plans)
@@ -33,7 +41,11 @@ class ChunkLoader:
         for index, cuts in enumerate(self.plans):
             # Chunks from disk get no key, so nothing of them is kept and memory does not grow with time.
             with own_precision():
-                chunk = self.trials.load(cuts, key=index if self.trials.in_memory else None)
+                chunk = self._resident.get(index) or self.trials.load(
+                    cuts, index if self.trials.in_memory else None
+                )
+                if self._stays:
+                    chunk = self._resident[index] = chunk.to(self.trials.device)
             yield chunk
 
 
@@ -68,7 +80,8 @@ class TrialsDataModule(L.LightningDataModule, ABC):
                     lookahead = max(lookahead, USUAL_HORIZON)
         if stage != "train":
             lookahead = max(lookahead, USUAL_HORIZON)
-        return ChunkLoader(trials, trials.plan(lookback, lookahead, self.chunk_frames), rank, world_size)
+        plans = trials.plan(lookback, lookahead, self.chunk_frames, trials.device)
+        return ChunkLoader(trials, plans, rank, world_size)
 
     def train_dataloader(self) -> Any:
         return self._loader("train")

@@ -2,6 +2,8 @@ import functools
 import gc
 import importlib.metadata
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -10,6 +12,12 @@ from hypothesis import settings
 # The problems are small, and workers that each start a thread for every core slow one another severalfold.
 for library in ("OMP", "MKL", "OPENBLAS"):
     os.environ.setdefault(f"{library}_NUM_THREADS", "1")
+
+# A stock Trainer would take a GPU unasked. Tests marked gpu give it to processes of their own.
+if "CORNN_TESTS_USE_GPU" not in os.environ:
+    # Workers inherit this environment, so what was visible is kept in it too.
+    os.environ.setdefault("CORNN_TESTS_GPUS", os.environ.get("CUDA_VISIBLE_DEVICES", "0"))
+    os.environ["CUDA_VISIBLE_DEVICES"] = "-1"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -30,6 +38,21 @@ def known_wiring():
     """Other groups' simulations, which are kept there too."""
     if not RECORDINGS.with_name("ground-truth").is_dir():
         pytest.skip("the data with known wiring are not in ../shared/ground-truth")
+
+
+@pytest.fixture(scope="session")
+def gpu_environment():
+    """That of a process which sees the machine's GPU."""
+    import torch
+
+    probe = "import sys, torch; sys.exit(not torch.cuda.is_available())"
+    environment = os.environ | {"CORNN_TESTS_USE_GPU": "1", "CUDA_VISIBLE_DEVICES": os.environ["CORNN_TESTS_GPUS"]}
+    if (
+        not torch.backends.cuda.is_built()
+        or subprocess.run([sys.executable, "-c", probe], env=environment).returncode
+    ):
+        pytest.skip("there is no CUDA GPU")
+    return environment
 
 
 @pytest.fixture(scope="session", autouse=True)

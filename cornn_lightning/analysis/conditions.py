@@ -70,22 +70,27 @@ def _means(values: Tensor, members: Tensor, inputs: Tensor) -> Tensor:
     In each frame: the mean of all trials, what follows their mean inputs, and what is left to each condition.
     """
     of_condition = members @ (members.T @ inputs / members.sum(0).unsqueeze(1))
-    levels, means = [members[:, :1] * 0 + 1, of_condition - of_condition.mean(0), members], []
-    for frame in values.unbind(1):
-        seen = frame[:, 0].isfinite()
-        left, fitted = frame[seen], frame.new_zeros(frame.shape)
+    levels = [members[:, :1] * 0 + 1, of_condition - of_condition.mean(0), members]
+    fitted, start = torch.zeros_like(values), 0
+    # Until the next trial ends, all frames have the same regression.
+    for count in values[..., 0].isfinite().sum(0).unique_consecutive(return_counts=True)[1].tolist():
+        frames, seen = slice(start, start + count), values[:, start, 0].isfinite().nonzero()[:, 0]
+        left, start = values[seen, frames], start + count
         for design in levels:
-            weights = torch.linalg.pinv(design[seen], rtol=1e-4) @ left
-            fitted += (part := design @ weights * _kept_share(design[seen], design[seen] @ weights, left))
+            part = torch.einsum("tp,pfa->tfa", design, _weights(design[seen], left))
+            fitted[:, frames] += part.mul_(_kept_shares(design[seen], part[seen], left))
             left = left - part[seen]
-        means.append(members.T @ fitted / members.sum(0).unsqueeze(1))
-    return torch.stack(means, 1) if means else values.new_zeros(members.shape[1], 0, values.shape[2])
+    return torch.einsum("tc,tfa->cfa", members / members.sum(0), fitted)
 
 
-def _kept_share(design: Tensor, explained: Tensor, values: Tensor) -> float:
-    """James and Stein's factor: 1 less the share of the explained squares that chance would give."""
+def _weights(design: Tensor, values: Tensor) -> Tensor:
+    return torch.einsum("pt,tfa->pfa", torch.linalg.pinv(design, rtol=1e-4), values)
+
+
+def _kept_shares(design: Tensor, explained: Tensor, values: Tensor) -> Tensor | float:
+    """James and Stein's factor in each frame: 1 less the share of the explained squares that chance would give."""
     dof = int(torch.linalg.matrix_rank(design, rtol=1e-4))
     if not dof or dof == len(values):
         return 1.0
-    chance = (values - explained).square().sum() * dof / (len(values) - dof)
-    return float((1 - chance / explained.square().sum()).nan_to_num(0).clamp(min=0))
+    chance = (values - explained).square().sum((0, 2)) * dof / (len(values) - dof)
+    return (1 - chance / explained.square().sum((0, 2))).nan_to_num(0).clamp(min=0).unsqueeze(1)

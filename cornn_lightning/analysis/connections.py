@@ -75,7 +75,7 @@ def connections(
     table = DataFrame(
         {"source": names[source], "target": names[target], "weight": weight[listed].double().numpy()}
     )
-    last, coverage = {"same_frame": same_frame(trials)[listed].numpy()}, coverage_of(trials)
+    last, coverage = {"same_frame": same_frame(trials).cpu()[listed].numpy()}, coverage_of(trials)
     if any(absent for _, absent in coverage):
         last["frames_together"] = frames_together(coverage, model.n_neurons)[listed].numpy()
     if model.rank is not None:
@@ -85,7 +85,7 @@ def connections(
     if held_out.get("coupling_helps") is False or held_out.get("shared_signal_suffices"):
         objection = "no coupling beyond common input was found"
     standard_error = (
-        (errors.standard_errors() if objection else errors.own_standard_errors())[listed].double().numpy()
+        (errors.standard_errors() if objection else errors.own_standard_errors()).cpu()[listed].double().numpy()
     )
     if "frames_together" in last:
         standard_error[last["frames_together"] == 0] = np.inf

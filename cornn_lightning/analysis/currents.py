@@ -125,15 +125,15 @@ class RegionCurrents(Mapping[tuple[Any, Any], Any]):
         regions = list(self.neurons.values())
         gains = WeightErrors(self._model, self._trials).held_out_gains(regions)
         gains = torch.stack([gains[:, target].sum(1) for target in regions], dim=1).flatten(1)
-        held_out = wilcoxon(gains.numpy(), zero_method="zsplit", alternative="greater").pvalue
-        return table.assign(p=np.maximum(held_out, shifted.flatten().numpy()))
+        held_out = wilcoxon(gains.cpu().numpy(), zero_method="zsplit", alternative="greater").pvalue
+        return table.assign(p=np.maximum(held_out, shifted.flatten().cpu().numpy()))
 
     def _dependence(self, count: int, seed: int) -> Tensor:
         """``[target, source]``: p against the source shifted in time, which holds even where the model is wrong.
 
         The statistic is how much of what the target's last frame leaves unexplained goes with the source's.
         """
-        chunk = self._trials.sample(2**24 // self._n_neurons).to(torch.device("cpu"))
+        chunk = self._trials.sample(2**24 // self._n_neurons).to(self._regressors.device)
         values, rows = survey_of(self._trials).standardize(chunk.activity).nan_to_num_(), chunk.origins()
         now, errors = values[rows].clone(), values[shift(rows, 1)].clone()
         members = now.new_zeros(self._n_neurons, len(self.regions))

@@ -44,7 +44,7 @@ def fates(
     found: list[Fate] = []
     which = torch.full((len(states),), -1, device=states.device)
     for row, course in zip(moving.tolist(), torch.cat(paths, 1), strict=True):
-        if (motion := _motion(course)) is None:
+        if (motion := _motion(course.cpu())) is None:
             continue
         reach = max(_SAME, 2 * float(course.diff(dim=0).norm(dim=1).max()))
         for index, fate in enumerate(found):

@@ -168,9 +168,9 @@ def _merge(rates: Tensor, speeds: Tensor, max_speed: float, distance: float) -> 
     """For the slowest point of each cluster, the cluster's size; for every other point, 0."""
     counts = torch.zeros_like(speeds, dtype=torch.long)
     unclaimed = speeds <= max_speed
-    for index in speeds.argsort():
-        if unclaimed[index]:
-            same = unclaimed & ((rates - rates[index]).abs().amax(1) <= distance)
-            counts[index] = same.sum()
-            unclaimed &= ~same
+    while unclaimed.any():
+        index = int(speeds.where(unclaimed, torch.inf).argmin())
+        same = unclaimed & ((rates - rates[index]).abs().amax(1) <= distance)
+        counts[index] = same.sum()
+        unclaimed &= ~same
     return counts

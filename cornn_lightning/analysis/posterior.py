@@ -164,7 +164,7 @@ def filtered_chunks(
     model: DynamicalModel, trials: Trials, deconvolve: bool
 ) -> Iterator[tuple[Chunk, Tensor, Tensor]]:
     """The same from the frames up to each, with the state before them: at low rank the latents."""
-    for chunk in trials.chunks(model.lookback, 0):
+    for chunk in trials.chunks(model.lookback, 0, device=model.alpha.device):
         with own_precision():
             chunk = model.checked_chunk(chunk)
             found = model.state_estimate(model, model.measurement.encode(chunk.activity), chunk, chunk.origins(0))

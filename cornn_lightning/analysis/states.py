@@ -66,8 +66,8 @@ def _recorded(model: DynamicalModel, activity: Any, estimate: StateEstimate) -> 
 
 def _rates(model: DynamicalModel, trials: Trials, estimate: StateEstimate) -> Iterator[Tensor]:
     """Inputs that the recording lacks are taken at their mean."""
-    for chunk in trials.chunks(estimate.lookback, 0):
-        chunk = as_chunk(chunk, model.n_neurons, trials.n_inputs).to(model.alpha.device)
+    for chunk in trials.chunks(estimate.lookback, 0, device=model.alpha.device):
+        chunk = as_chunk(chunk, model.n_neurons, trials.n_inputs)
         check_finite(chunk)
         if trials.n_inputs != model.n_inputs:
             usual = model.measurement.input_center.expand(len(chunk.activity), -1)

@@ -38,7 +38,7 @@ class WeightErrors:
         # Residuals are smaller than the noise by what the fit has taken from them.
         inflation = (1 - self.set_by_data.sum(1) / fit.dof).clamp(min=0.1) ** -0.5
         self.scores, self.x = self.fit.scores.float() * inflation, fit.x.float()
-        self.weight = model.layer.weight.detach().cpu().float()
+        self.weight = model.layer.weight.detach().float()
         self.spread = (self.weight.square().sum(1) / self.set_by_data.sum(1).clamp(min=1)).unsqueeze(1)
 
     @torch.no_grad()
@@ -71,7 +71,7 @@ class WeightErrors:
         errors, squares = self.standard_errors(), self.scores.square().sum(0)
         some = spread_sample(squares > 0, max(_OPERATIONS // (self.x.numel() * self.x.shape[1]), _FEWEST_OWN))
         shared = errors[some]
-        for neuron in some:
+        for neuron in some.tolist():
             weighted = self.x * self.scores[:, neuron, None]
             values, vectors = spectrum(linear(weighted.T, weighted.T))
             gains = 1 / (values * (self.fit.curvature[neuron] / squares[neuron]).float() + self.ridge[neuron])
@@ -130,6 +130,7 @@ class WeightErrors:
             for absent in ([], *sources):
                 kept = torch.ones(len(gram), dtype=torch.bool)
                 kept[absent] = False
+                kept = kept.nonzero()[:, 0].to(gram.device)
                 values, vectors = spectrum(gram[kept][:, kept])
                 step = -self.weight
                 step[:, kept] += (moments[:, kept] @ vectors / (curvature * values + self.ridge)) @ vectors.T

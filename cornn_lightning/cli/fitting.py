@@ -67,6 +67,8 @@ def add_fit_parser(subparsers: Any) -> None:
     add(
         "--no-screen", dest="screen", action="store_const", const=False, help="fit the data unchecked, as they are"
     )
+    where = "(default: auto, which takes a CUDA GPU for a large recording)"
+    add("--accelerator", choices=("auto", "cpu", "gpu"), help=f"where to fit {where}")
     add("--seed", type=count, metavar="N", help="for whatever is random (default: 0)")
 
     add = parser.add_argument_group("results").add_argument
@@ -116,6 +118,7 @@ def _fit(args: argparse.Namespace) -> None:
         # A flag that is left out is not passed on, so that fit's own default applies. Some are the reader's.
         names = set(inspect.getfullargspec(inspect.unwrap(fit)).kwonlyargs)
         names -= {"dt", "stimulation", "conditions", "behaviour"}
+        names |= {"accelerator"}
         options = {name: value for name, value in vars(args).items() if name in names and value is not None}
         options["constraints"] = _constraints(args, recording.n_neurons)
         options = _with_rank_placed(options, recording.n_neurons)

@@ -3,6 +3,7 @@
 import operator
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from cornn_lightning.data.chunk import Chunk
@@ -64,7 +65,13 @@ def is_wide(n_regressors: int, n_frames: int) -> bool:
     return n_regressors > max(n_frames, _NARROW)
 
 
-def check_memory(n_neurons: int, n_inputs: int, bytes_per_weight: int = 4, n_frames: int | None = None) -> None:
+def check_memory(
+    n_neurons: int,
+    n_inputs: int,
+    bytes_per_weight: int = 4,
+    n_frames: int | None = None,
+    device: torch.device | None = None,
+) -> None:
     """Refuse at once a network whose solver would not fit.
 
     Args:
@@ -72,6 +79,7 @@ def check_memory(n_neurons: int, n_inputs: int, bytes_per_weight: int = 4, n_fra
         n_inputs: The external inputs.
         bytes_per_weight: 4 or 8.
         n_frames: Give it if the solver may work in the span of the frames. With 0, only the weights count.
+        device: Where the solver works, if not on the CPU.
     """
     width = n_neurons + n_inputs + 1
     if n_frames == 0:
@@ -82,10 +90,10 @@ def check_memory(n_neurons: int, n_inputs: int, bytes_per_weight: int = 4, n_fra
     else:
         # The Gram matrix and its factorisation in float64, then the weights, gradients and L-BFGS pairs.
         needed = 24 * width**2 + 20 * bytes_per_weight * n_neurons * width
-    if needed > (available := available_memory()).size:
+    if needed > (available := available_memory(device)).size:
         most = int(n_neurons * (available.size / needed) ** 0.5)
         raise TooLargeError(
             f"Fitting {n_neurons} neurons needs about {needed / 1e9:.1f} GB of memory, and {available}: enough "
             f"for about {most}. Fit fewer neurons or a low rank, or get more memory. If the activity is "
-            "(neurons, time), transpose it."
+            f"(neurons, time), transpose it.{available.way_out}"
         )

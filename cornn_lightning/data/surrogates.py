@@ -27,7 +27,7 @@ class Surrogates:
     """
 
     def __init__(self, trial: Tensor, inputs: Tensor | None, labels: list[int | str] | None = None) -> None:
-        numbers, lengths = trial.unique_consecutive(return_counts=True)
+        numbers, lengths = trial.cpu().unique_consecutive(return_counts=True)
         self._groups: list[Tensor] = []
         self.kind, self.rows = "rotated neurons", torch.arange(len(trial))
         if len(lengths) >= _FEWEST_TRIALS:
@@ -40,13 +40,15 @@ class Surrogates:
                 self._groups.append(firsts[members[lengths[members] >= length], None] + torch.arange(length))
             self.kind = "shuffled trials"
             self.rows = torch.cat([group.flatten() for group in self._groups]).sort().values
+        self._n_rows, self.rows = len(trial), self.rows.to(trial.device)
+        self._groups = [group.to(trial.device) for group in self._groups]
 
     def draw(self, count: int, rng: np.random.Generator) -> Tensor:
         """``(count, rows)``: rearrangements, each with the row that stands in for each of :attr:`rows`."""
         if not self._groups:
             lags = (len(self.rows) * rng.uniform(_SHORTEST_LAG, 1 - _SHORTEST_LAG, count)).astype(np.int64)
             return self.rows.repeat(2).unfold(0, len(self.rows), 1)[torch.from_numpy(lags)]
-        drawn = torch.empty(count, int(self.rows[-1]) + 1, dtype=torch.long)
+        drawn = self.rows.new_empty(count, self._n_rows)
         for group in self._groups:
             shifts = torch.from_numpy(rng.integers(len(group), size=(count, 1)))
             drawn[:, group] = group[(torch.arange(len(group)) + shifts) % len(group)]
@@ -61,7 +63,7 @@ def conditions_of(
         codes = {name: code for code, name in enumerate(dict.fromkeys(labels))}
         marks = torch.tensor([[codes[labels[number]]] for number in numbers])
     elif inputs is not None:
-        means = torch.stack([trial.double().mean(0) for trial in inputs])
+        means = torch.stack([trial.double().mean(0) for trial in inputs]).cpu()
         marks = (1e4 * means / (means.std(0, correction=0) + 1e-30)).round()
     else:
         return [torch.arange(len(numbers))]

@@ -32,6 +32,8 @@ class Spread:
 class Survey:
     """The range of each neuron is found at once, and the rest when it is first needed.
 
+    The passes are on the trials' device, and what they find is on the CPU.
+
     Attributes:
         active: Whether a neuron takes at least two values.
         missing_share: The share of samples that are NaN.
@@ -42,7 +44,7 @@ class Survey:
         self.lowest = torch.full((trials.n_neurons,), torch.inf, dtype=torch.float64)
         self.highest = -self.lowest
         n_missing = 0
-        for chunk in trials.chunks(lookahead=0):
+        for chunk in trials.chunks(lookahead=0, device=trials.device):
             low, high = chunk.activity.amin(0), chunk.activity.amax(0)
             if (has_gaps := not (low + high).sum().isfinite()) or chunk.inputs is not None:
                 check_finite(chunk)
@@ -59,14 +61,14 @@ class Survey:
     def spread(self) -> Spread:
         # Sums of values brought into [0, 1] lose nothing to an offset, and overflow at no scale.
         origin, span = self.lowest.where(~self.empty, 0), (self.highest - self.lowest).where(self.active, 1)
-        sums = torch.zeros(5, self.trials.n_neurons, dtype=torch.float64)
-        inputs = []
-        for chunk in self.trials.chunks(lookahead=2):
-            values = (chunk.activity.cpu() - origin).div_(span).float()
+        device, inputs = self.trials.device, []
+        sums = torch.zeros(5, self.trials.n_neurons, dtype=torch.float64, device=device)
+        for chunk in self.trials.chunks(lookahead=2, device=device):
+            values = (chunk.activity - origin.to(device)).div_(span.to(device)).float()
             sums += _sums(values, chunk)
             if chunk.inputs is not None:
                 inputs.append(chunk.inputs[chunk.origins(0)].cpu().double())
-        count, total, squares, first, second = sums
+        count, total, squares, first, second = sums.cpu()
         mean = total / count.clamp(min=1)
         deviation = (squares / count.clamp(min=1) - mean**2).clamp(min=1e-12).sqrt()
         drive = torch.cat(inputs) if inputs else torch.zeros(0, 0, dtype=torch.float64)
@@ -92,7 +94,7 @@ class Survey:
         Leaky rates do. Leaky currents, and any white noise on top, look the same when time runs backward.
         """
         chunk = self.trials.of_neurons(spread_sample(self.active, _ASYMMETRY_NEURONS)).sample(_ASYMMETRY_FRAMES)
-        values, scores = chunk.activity.cpu() - chunk.activity.cpu().nanmean(0), []
+        values, scores = chunk.activity - chunk.activity.nanmean(0), []
         for width in (1, 4):
             rows = chunk.origins(3 * width - 1)
             early, late = (
@@ -110,7 +112,7 @@ class Survey:
     def looks_like_counts(self) -> bool:
         """Whether most neurons are often at zero, and else at whole multiples of one step."""
         chunk = self.trials.sample(_SAMPLED_VALUES // self.trials.n_neurons + 50, lookback=1)
-        values = chunk.unsmoothed(self.trials.smoothing).cpu()[:, self.active]
+        values = chunk.unsmoothed(self.trials.smoothing)[:, self.active]
         values = values[~values.isnan()]
         positive = values[values > 1e-4 * values.max()] if len(values) else values
         if not len(positive) or len(positive) > (1 - _FEWEST_ZEROS) * len(values):
@@ -132,8 +134,8 @@ class Survey:
 
     def standardize(self, activity: Tensor) -> Tensor:
         """Each neuron less its mean, over its deviation, in float32."""
-        centred = activity - self.spread.mean.to(activity.dtype)
-        return centred.div_(self.spread.deviation.to(activity.dtype)).float()
+        centred = activity - self.spread.mean.to(activity)
+        return centred.div_(self.spread.deviation.to(activity)).float()
 
 
 def extremes_of(trials: Trials) -> Survey:

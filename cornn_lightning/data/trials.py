@@ -29,9 +29,11 @@ from cornn_lightning.data.splits import Trial as Trial
 from cornn_lightning.data.splits import alternate, draw, hold_out, hold_out_windows, in_each_session, spread
 from cornn_lightning.data.stimulation import is_stimulus, stimulation_tables
 from cornn_lightning.errors import InputError, warn
+from cornn_lightning.optim.blocks import block_values
 from cornn_lightning.optim.layer import frames_per_chunk
 
 _STRETCHES = 5
+CPU = torch.device("cpu")
 Result = TypeVar("Result")
 
 
@@ -52,6 +54,7 @@ class Trials(Sequence[Trial]):
         findings: What screening set aside in these trials or their whole; ``None`` if they were not screened.
         unscreened: The trials from which screening made these, if it did.
         labels: The condition of each of the user's trials, by its number.
+        device: Where the work on these frames is done. They are read to the CPU, and moved a chunk at a time.
     """
 
     def __init__(
@@ -69,6 +72,7 @@ class Trials(Sequence[Trial]):
         self.unscreened: Trials | None = None
         self.labels = recording.conditions if recording else None
         self._behaviour = recording.behaviour if recording else None
+        self.device = CPU
         self._neurons: Tensor | None = None
         self._memory: dict[Hashable, Any] | None = None
 
@@ -110,6 +114,14 @@ class Trials(Sequence[Trial]):
         twin._memory = None
         return twin
 
+    def on(self, device: torch.device) -> "Trials":
+        """The same trials, to be worked on there."""
+        if device == self.device:
+            return self
+        twin = copy.copy(self)
+        twin.device, twin._memory = device, None if self._memory is None else {}
+        return twin
+
     def of_neurons(self, neurons: Tensor) -> "Trials":
         """The same trials, of these neurons alone, whose indices rise."""
         if len(neurons) == self.n_neurons:
@@ -124,6 +136,7 @@ class Trials(Sequence[Trial]):
         part.copies, part.findings = self.copies, self.findings
         part.labels, part._behaviour = self.labels, self._behaviour
         part._neurons, part.n_neurons = self._neurons, self.n_neurons
+        part.device = self.device
         return part
 
     def _with(self, trials: list[Trial]) -> "Trials":
@@ -382,9 +395,13 @@ class Trials(Sequence[Trial]):
         ]
         return cls(found, recording)
 
-    def plan(self, lookback: int = 0, lookahead: int = 1, frames: int | None = None) -> list[list[Cut]]:
+    def plan(
+        self, lookback: int = 0, lookahead: int = 1, frames: int | None = None, device: torch.device = CPU
+    ) -> list[list[Cut]]:
         """Cut long trials and pack short ones into chunks that answer for about ``frames`` frames each."""
-        frames = frames or max(frames_per_chunk(self.n_neurons), 4 * lookback)
+        frames = frames or max(
+            frames_per_chunk(self.n_neurons), 4 * lookback, block_values(device, 0) // self.n_neurons
+        )
         _keep_freed_memory()
         plans: list[list[Cut]] = []
         room = 0
@@ -430,13 +447,17 @@ class Trials(Sequence[Trial]):
         return [plans[index] for index in sorted(spread(len(plans), count))]
 
     def chunks(
-        self, lookback: int = 0, lookahead: int = 1, frames: int | None = None, description: str | None = None
+        self,
+        lookback: int = 0,
+        lookahead: int = 1,
+        frames: int | None = None,
+        description: str | None = None,
+        device: torch.device = CPU,
     ) -> Iterator[Chunk]:
-        """Read all chunks, in order. With a ``description``, the pass is on the CPU and shows its progress."""
-        plans = self.plan(lookback, lookahead, frames)
-        if description is None:
-            return (self.load(cuts) for cuts in plans)
-        return (self.load(cuts).to(torch.device("cpu")) for cuts in progress_bar(description, plans))
+        """Read all chunks to a device, in order. With a ``description``, the pass shows its progress."""
+        plans = self.plan(lookback, lookahead, frames, device)
+        shown = plans if description is None else progress_bar(description, plans)
+        return (self.load(cuts).to(device) for cuts in shown)
 
 
 class Layout:

@@ -55,11 +55,11 @@ def co_smoothing(model: DynamicalModel, scorer: Scorer) -> dict[str, Any]:
     def score(predicted: Tensor) -> float:
         if scorer.spike_size is not None:
             return float(bits_per_spike(predicted, recorded))
-        (pooled := Score(len(scored), len(recorded))).add(predicted, recorded)
+        (pooled := Score(len(scored), len(recorded), values.device)).add(predicted, recorded)
         return pooled.r2
 
     blanks = dict.fromkeys(hidden.nonzero().flatten().tolist(), math.nan)
-    ours = score(to_values(model.smooth(held_out.masked(Mask(constants=blanks))).cpu())[:, scored])
+    ours = score(to_values(model.smooth(held_out.masked(Mask(constants=blanks))).to(values.device))[:, scored])
     regressions = (
         Regression(blur, training.n_frames, scorer.spike_size is not None)
         for blur in blurred(values[:, others], training.lengths + held_out.lengths, WIDTHS)
@@ -80,14 +80,14 @@ def bits_per_spike(rates: Tensor, counts: Tensor) -> Tensor:
 
 
 def _varies(values: Tensor) -> Tensor:
-    return values.nan_to_num(-math.inf).amax(0) > values.nan_to_num(math.inf).amin(0)
+    return (values.nan_to_num(-math.inf).amax(0) > values.nan_to_num(math.inf).amin(0)).cpu()
 
 
 def _samples(scorer: Scorer, parts: list[Trials]) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
     """These trials end to end, in spikes or in training deviations; and the map from the user's units to those."""
-    chunks, spike = [part.sample(part.n_frames, lookahead=0) for part in parts], scorer.spike_size
-    if spike is None:
+    chunks = [part.sample(part.n_frames, lookahead=0).to(scorer.training.device) for part in parts]
+    if (spike := scorer.spike_size) is None:
         standardize = survey_of(scorer.training).standardize
-        return standardize(torch.cat([chunk.activity for chunk in chunks]).cpu()), standardize
+        return standardize(torch.cat([chunk.activity for chunk in chunks])), standardize
     counts = torch.cat([chunk.unsmoothed(part.smoothing) for chunk, part in zip(chunks, parts, strict=True)])
-    return (counts.cpu() / spike).round_().float(), lambda rates: rates / spike
+    return (counts / spike).round_().float(), lambda rates: rates / spike

@@ -33,7 +33,7 @@ def direction_test(trials: Trials, seed: int = 0) -> dict[str, Any]:
     """The ``statistic``, in deviations of its null, with its ``p`` among ``n_surrogates``."""
     trials = trials.of_neurons(spread_sample(survey_of(trials).active, _NEURONS))
     trials = trials.thinned(_VALUES // trials.n_neurons)
-    chunk = trials.sample(trials.n_frames, lookahead=0).to(torch.device("cpu"))
+    chunk = trials.sample(trials.n_frames, lookahead=0).to(trials.device)
     # Blocks lie on a grid from the start, so that a few frames at the end move none of them.
     length = max(2 ** round(math.log2(len(chunk.activity) / _BLOCKS)), _SHORTEST_BLOCK)
     first = min(_BLOCKS // 4 * length, 3 * len(chunk.activity) // 8)
@@ -47,7 +47,8 @@ def direction_test(trials: Trials, seed: int = 0) -> dict[str, Any]:
     # The axes come from frames of their own. Those of the tested frames would pair up as sines and cosines.
     axes = _principal_axes(private[:first].diff(dim=0), _COMPONENTS[-1])
     signs = torch.from_numpy(np.random.default_rng(seed).choice([-1.0, 1.0], (1 + _SURROGATES, n_blocks)))
-    signs[0], statistics = 1, []
+    signs[0] = 1
+    signs, statistics = signs.to(trials.device), []
     for lag, weight in _LAGS.items():
         asymmetry, later = _asymmetry(private[first:][: n_blocks * length] @ axes, fast, axes, lag, n_blocks)
         for size in _COMPONENTS:
@@ -70,11 +71,12 @@ def _without_task(values: Tensor, chunk: Chunk, labels: list[int | str] | None) 
     # Helmert's contrasts: each trial less the mean of the earlier ones. Unlike residuals, they are uncorrelated.
     spans, contrasts = [rows for _, rows in chunk.spans()], values.clone()
     inputs_by_trial = None if chunk.inputs is None else [chunk.inputs[rows] for rows in spans]
+    n_frames = max(piece.first_frame + piece.length for piece in chunk.pieces)
     for members in conditions_of([piece.trial for piece in chunk.pieces], inputs_by_trial, labels):
-        total = values.new_zeros(int(chunk.frame.max()) + 1, values.shape[1])
+        total = values.new_zeros(n_frames, values.shape[1])
         count = torch.zeros_like(total[:, :1])
-        for rows in (spans[member] for member in members):
-            frames = chunk.frame[rows]
+        for piece, rows in ((chunk.pieces[member], spans[member]) for member in members):
+            frames = slice(piece.first_frame, piece.first_frame + piece.length)
             earlier = count[frames]
             contrasts[rows] = (earlier * values[rows] - total[frames]) / (earlier * (earlier + 1)).clamp(
                 min=1
@@ -104,7 +106,7 @@ def _asymmetry(components: Tensor, values: Tensor, axes: Tensor, lag: int, n_blo
     blocks = _moving_mean(components, lag).unflatten(0, (n_blocks, -1))
     before, after = blocks[:, :-lag], blocks[:, lag:]
     lagged = after.mT @ (before - before.mean(1, keepdim=True))
-    first, second = torch.triu_indices(axes.shape[1], axes.shape[1], 1)
+    first, second = torch.triu_indices(axes.shape[1], axes.shape[1], 1, device=axes.device)
     asymmetry = (lagged - lagged.mT)[:, first, second].double()
     size = asymmetry.norm(dim=0)
     size += 1e-6 * size.max() + 1e-30

@@ -1,9 +1,10 @@
 """Whether the network runs like the recording, and whether a linear system would do as well."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
 from cornn_lightning.data.survey import survey_of
@@ -39,14 +40,12 @@ def dynamics_scores(model: DynamicalModel, scorer: Scorer, horizon: int, seed: i
     chosen, copies = (torch.arange(count) * len(pieces) // count).unique(return_inverse=True)
     first, runs = model.first_rates(pieces.subset(chosen.tolist()))[copies], pieces.subset(chosen[copies].tolist())
     compare = _Comparison(scorer)
-    tables = {
-        name: (generated(system, runs, first, scorer.neurons, scorer.spike_size, seed), runs.lengths)
+    made = {
+        name: compare.run(generated(system, runs, first, scorer.neurons, scorer.spike_size, seed), runs.lengths)
         for name, system in systems.items()
     }
-    density = _contest(*(compare.log_density(*table) for table in tables.values()))
-    distances = {
-        name: compare.distances(*table) for name, table in (tables | {"training": compare.training}).items()
-    }
+    density = _contest(*map(compare.log_density, made.values()))
+    distances = {name: compare.distances(run) for name, run in (made | {"training": compare.training}).items()}
     found = {score: {name: each[score] for name, each in distances.items()} for score in distances["model"]}
     # At full rank the tanh also stands in for any bend of the tuning, which a low rank's control shares.
     least = _TUNING * (1 - forecast["linear"]) if model.rank is None else 0
@@ -69,56 +68,68 @@ def _is_won(contest: dict[str, float], least: float) -> bool:
     return contest["model"] - contest["linear"] > max(_SURE * contest["error"], least)
 
 
+class _Run(NamedTuple):
+    """Trials end to end, in the components of a :class:`_Comparison`."""
+
+    components: Tensor
+    states: Tensor
+    """The same blurred, so that those of spike counts are not all noise."""
+    lengths: list[int]
+
+
 class _Comparison:
     """With the held-out frames, in the leading components of the standardised training frames."""
 
     def __init__(self, scorer: Scorer) -> None:
-        self._standardize = survey_of(scorer.training.of_neurons(scorer.neurons)).standardize
-        self.training, held_out = (_table(part, scorer.neurons) for part in (scorer.training, scorer.held_out))
-        self._axes = torch.eye(len(scorer.neurons))
-        smooth = self._states(*self.training)
+        self._survey, self._device = survey_of(scorer.training.of_neurons(scorer.neurons)), scorer.training.device
+        training, held_out = (_table(part, scorer.neurons) for part in (scorer.training, scorer.held_out))
+        smooth = _blurred(self._standard(training[0]), training[1])
         sizes, axes = torch.linalg.eigh((smooth.T @ smooth).double() / len(smooth))
         self._axes, self._sizes = (
             axes[:, -_COMPONENTS:].float(),
             sizes[-_COMPONENTS:].clamp(min=1e-12).sqrt().float(),
         )
-        slices = torch.randn(len(self._sizes), _SLICES, generator=torch.Generator().manual_seed(0))
+        slices = torch.randn(len(self._sizes), _SLICES, generator=torch.Generator().manual_seed(0)).to(self._axes)
         self._slices = slices / (slices * self._sizes.unsqueeze(1)).norm(dim=0)
-        self._lags = min(_LAGS, *(max(lengths) // 2 for _, lengths in (self.training, held_out)))
-        self._held_out, self._wanted = self._states(*held_out), self._statistics(*held_out)
+        self._lags = min(_LAGS, *(max(lengths) // 2 for _, lengths in (training, held_out)))
+        self.training, self._held_out = self.run(*training), self.run(*held_out)
+        self._wanted = self._statistics(self._held_out)
 
-    def _components(self, activity: Tensor) -> Tensor:
-        return self._standardize(activity.cpu()).float().nan_to_num_(0, 0, 0) @ self._axes
+    def _standard(self, activity: Tensor) -> Tensor:
+        return self._survey.standardize(activity.to(self._device)).nan_to_num_(0, 0, 0)
 
-    def _states(self, activity: Tensor, lengths: list[int]) -> Tensor:
-        """Blurred, so that those of spike counts are not all noise."""
-        return next(blurred(self._components(activity), lengths, (_BLUR,)))
+    def run(self, activity: Tensor, lengths: list[int]) -> _Run:
+        components = self._standard(activity) @ self._axes
+        return _Run(components, _blurred(components, lengths), lengths)
 
-    def _statistics(self, activity: Tensor, lengths: list[int]) -> tuple[Tensor, Tensor]:
+    def _statistics(self, run: _Run) -> tuple[Tensor, Tensor]:
         """The quantiles along each slice, and the components' covariance at each lag."""
-        slices = (self._states(activity, lengths) @ self._slices).sort(0).values
-        table = pad_sequence([*self._components(activity).split(lengths)], batch_first=True)
-        table = torch.nn.functional.pad(table, (0, 0, 0, self._lags))
-        lagged = [
-            torch.einsum("kta,ktb->ab", table.roll(-lag, 1), table) / max(sum(max(n - lag, 0) for n in lengths), 1)
-            for lag in range(self._lags + 1)
-        ]
-        return slices[((torch.arange(100) + 0.5) / 100 * len(slices)).long()], torch.stack(lagged)
+        slices = (self._slices.T @ run.states.T).sort(1).values
+        table = pad_sequence([*run.components.split(run.lengths)], batch_first=True)
+        frames = pad(table, (0, 0, 0, self._lags)).flatten(0, 1)
+        later = pad(frames, (0, 0, 0, self._lags)).unfold(0, len(frames), 1)
+        counts = [max(sum(max(n - lag, 0) for n in run.lengths), 1) for lag in range(self._lags + 1)]
+        lagged = later @ frames / frames.new_tensor(counts)[:, None, None]
+        return slices[:, ((torch.arange(100) + 0.5) / 100 * len(run.states)).long()], lagged
 
-    def distances(self, activity: Tensor, lengths: list[int]) -> dict[str, float]:
+    def distances(self, run: _Run) -> dict[str, float]:
         """The sliced Wasserstein distance in deviations, and the autocovariance's error over the variance."""
-        (quantiles, lagged), (wanted_quantiles, wanted) = self._statistics(activity, lengths), self._wanted
+        (quantiles, lagged), (wanted_quantiles, wanted) = self._statistics(run), self._wanted
         error = (lagged - wanted).square().sum((1, 2)).mean().sqrt() / wanted[0].norm()
         return {"states": float((quantiles - wanted_quantiles).abs().mean()), "autocovariance": float(error)}
 
-    def log_density(self, activity: Tensor, lengths: list[int]) -> Tensor:
+    def log_density(self, run: _Run) -> Tensor:
         """Each block's part of the mean log density of the held-out states, under a kernel estimate from these."""
         ours, wanted = (
             states[:: len(states) // _KERNELS + 1] / (_KERNEL * self._sizes)
-            for states in (self._states(activity, lengths), self._held_out)
+            for states in (run.states, self._held_out.states)
         )
         density = torch.cdist(wanted, ours).square_().div_(-2).exp_().mean(1).add_(0.3 / _KERNELS).log_()
         return torch.stack([block.sum() for block in density.tensor_split(BLOCKS)]) / len(density)
+
+
+def _blurred(values: Tensor, lengths: list[int]) -> Tensor:
+    return next(blurred(values, lengths, (_BLUR,)))
 
 
 def _table(trials: Trials, neurons: Tensor) -> tuple[Tensor, list[int]]:

@@ -36,25 +36,31 @@ def generated(
         return noise if conditions is None else noise + model.condition_means.input(conditions, step)
 
     runs = rates_through(model, trials, network.to_state(first_rates), push)
-    traces = through_filter((rates[:, neurons] for rates in runs), measurement.indicators)
+    traces = _filtered(torch.stack([rates.index_select(1, neurons) for rates in runs]), measurement.indicators)
     if model.own_noise is not None and isinstance(measurement, Sensor):
         samples = measurement.decode(
             torch.stack([*_with_own_noise(traces, measurement, model.own_noise, neurons, generator)])
         )
     else:
-        shown = measurement.response(torch.stack(list(traces)))
+        shown = measurement.response(traces)
         shown += _nuisance(model, neurons, shown, generator)
         if measurement.counts and spike:
-            samples = spike * torch.poisson(measurement.decode(shown).cpu().clamp(min=0) / spike, generator)
+            expected = measurement.decode(shown).clamp(min=0) / spike
+            samples = spike * torch.poisson(expected.cpu(), generator).to(expected)
         else:
             samples = measurement.decode(shown + measurement.noise.to(shown) * _normal(shown, generator))
-    samples = samples.where(measurement.active.to(samples.device), measurement.center.to(samples))
+    samples = samples.where(measurement.active, measurement.center.to(samples))
     samples = spike * (samples / spike).round_() if measurement.counts and spike else samples
-    samples = torch.stack(list(through_filter(samples, measurement.smoothing)), 1)
+    samples = _filtered(samples, measurement.smoothing).transpose(0, 1)
     return model.possible(torch.cat([run[:length] for run, length in zip(samples, trials.lengths, strict=True)]))
 
 
+def _filtered(frames: Tensor, kept: Tensor) -> Tensor:
+    return torch.stack(list(through_filter(frames, kept))) if kept.any() else frames
+
+
 def _normal(like: Tensor, generator: torch.Generator) -> Tensor:
+    """Drawn on the CPU, so that a seed gives the same on every device."""
     return torch.randn(like.shape, generator=generator).to(like)
 
 
@@ -78,7 +84,7 @@ def _nuisance(model: DynamicalModel, neurons: Tensor, like: Tensor, generator: t
     def course(kept: Tensor) -> Tensor:
         draws = _normal(like.new_empty(*like.shape[:2], len(kept)), generator)
         draws[1:] *= ((1 + kept) / (1 - kept).clamp(min=1e-6)).sqrt()
-        return torch.stack(list(through_filter(draws, kept)))
+        return _filtered(draws, kept)
 
     nuisance = model.nuisance
     added = course(nuisance.artefact_prior[:, KEPT]) @ nuisance.artefact_loadings[neurons].T

@@ -56,7 +56,7 @@ def _is_clear(observed: float, null: list[float]) -> bool:
 
 
 def _test(trials: Trials, rng: np.random.Generator, is_last: bool) -> dict[str, Any]:
-    units = Measurement(trials.n_neurons, trials.n_inputs)
+    units = Measurement(trials.n_neurons, trials.n_inputs).to(trials.device)
     units.normalize(survey_of(trials), "standard")
     tables = [_Table(trials, units, stride) for stride in {1, trials.supported_horizon(USUAL_HORIZON)}]
     observed, null = float(np.mean([table.share(None) for table in tables])), list[float]()
@@ -83,7 +83,8 @@ class _Table:
         self.states, self.errors = states.T.contiguous(), errors.T.contiguous()
         self.surrogates = Surrogates(trial, others[:, :-1] if trials.n_inputs else None, trials.labels)
         self.others = others[self.surrogates.rows].T
-        self.ridges = L2_GRID[::2] * float(self.states.var(1).mean().nan_to_num() + 1e-12) * self.others.shape[1]
+        variance = float(self.states.var(1).mean().nan_to_num() + 1e-12)
+        self.ridges = L2_GRID[::2].to(trials.device) * variance * self.others.shape[1]
 
     def share(self, rng: np.random.Generator | None) -> float:
         n = len(self.states)

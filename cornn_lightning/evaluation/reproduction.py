@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from cornn_lightning.data.survey import survey_of
-from cornn_lightning.data.trials import Trials
+from cornn_lightning.data.trials import CPU, Trials
 from cornn_lightning.evaluation.metrics import PooledR2
 from cornn_lightning.evaluation.spikes import spike_size
 from cornn_lightning.model import DynamicalModel
@@ -20,15 +20,15 @@ def variance_reproduced(model: DynamicalModel, activity: Any, inputs: Any = None
     On training trials this is no evidence of coupling: a large network can be made to run through anything smooth.
     """
     trials = model.trials_of(activity, inputs, least_frames=2)
-    score = PooledR2(model.n_neurons)
+    score = PooledR2(model.n_neurons).to(trials.device)
     for chunk, run in model.free_runs(trials):
-        score.update(*(part.cpu() - model.measurement.center.cpu() for part in (run, chunk.activity)))
+        score.update(*(part - model.measurement.center for part in (run, chunk.activity)))
     return float(score.compute())
 
 
 def noise_share(model: DynamicalModel, trials: Trials) -> float:
     """The share of the neurons' variance that is counting noise, or that the model takes for measurement noise."""
-    measurement, spread = model.measurement.on_cpu(), survey_of(trials).spread
+    measurement, spread = model.measurement.on(CPU), survey_of(trials).spread
     spike, kept = spike_size(trials), float(measurement.smoothing)
     noise = spike * spread.mean if spike else (measurement.noise * measurement.scale).square()
     noise = noise[measurement.active].sum() * (1 - kept) / (1 + kept)

@@ -37,15 +37,15 @@ def target_noise(model: DynamicalModel, trials: Trials) -> float:
 def is_plainly_noisy(trials: Trials) -> bool:
     """Whether even a linear regression of these rates on the frame before leaves the mark of harmful noise."""
     survey, n = survey_of(trials), trials.n_neurons
-    chunk, neurons = trials.sample(_FRAMES_PER_NEURON * n + 1000, lookahead=2), spread_sample(survey.active, 64)
-    values, rows = survey.standardize(chunk.activity.cpu()), chunk.to(torch.device("cpu")).origins(2)
+    chunk = trials.sample(_FRAMES_PER_NEURON * n + 1000, lookahead=2).to(trials.device)
+    values, rows, neurons = survey.standardize(chunk.activity), chunk.origins(2), spread_sample(survey.active, 64)
     if len(x := values[rows].nan_to_num()) < _FRAMES_PER_NEURON * n:
         return False
-    add_lower_gram(gram := torch.eye(n) * 1e-3 * len(x), x)
+    add_lower_gram(gram := torch.eye(n, device=x.device) * 1e-3 * len(x), x)
     cross = x.T @ values[:, neurons][shift(rows, 1)].nan_to_num()
     forecast = values[:-1].nan_to_num() @ torch.cholesky_solve(cross, torch.linalg.cholesky(gram))
     deviation = 2 * survey.spread.deviation / (survey.highest - survey.lowest)  # if the range were [-1, 1]
-    error = (values[1:, neurons] - forecast) * deviation[neurons]
+    error = (values[1:, neurons] - forecast) * deviation[neurons].to(x.device)
     # Slow signals that the errors share would hide the mark.
     shared = torch.linalg.svd(error[rows].nan_to_num(), full_matrices=False)[2][: len(neurons) // 10]
     error -= error.nan_to_num() @ shared.T @ shared

@@ -24,7 +24,7 @@ class Rival:
 
     def __init__(self, training: Trials, neurons: Tensor) -> None:
         self.training, self.neurons = training.of_neurons(neurons), neurons
-        self.units = Measurement(len(neurons), training.n_inputs)
+        self.units = Measurement(len(neurons), training.n_inputs).to(training.device)
         self.units.normalize(survey_of(self.training), "standard")
 
     def values(self, chunk: Chunk) -> Tensor:
@@ -33,7 +33,7 @@ class Rival:
     def shared_regressors(self, chunk: Chunk, rows: Rows, horizon: int) -> Tensor:
         """The inputs over the horizon, and a constant."""
         inputs = chunk.mean_inputs(rows, horizon)
-        shared = torch.zeros(len(chunk.after[rows]), 0) if inputs is None else self.units.encode_inputs(inputs)
+        shared = chunk.activity[:, :0][rows] if inputs is None else self.units.encode_inputs(inputs)
         return torch.nn.functional.pad(shared.float(), (0, 1), value=1)
 
     def forecasts(
@@ -60,7 +60,9 @@ class Uncoupled(Rival):
     def __init__(self, training: Trials, neurons: Tensor, horizons: list[int]) -> None:
         super().__init__(training, neurons)
         sums: dict[int, list[Any]] = {horizon: [0.0] * 5 for horizon in horizons}
-        for chunk in self.training.chunks(LONGEST_HOLD, horizons[-1], description="Baselines"):
+        for chunk in self.training.chunks(
+            LONGEST_HOLD, horizons[-1], description="Baselines", device=training.device
+        ):
             values = self.values(chunk)
             for horizon in horizons:
                 rows = chunk.origins(horizon)
@@ -97,7 +99,7 @@ class OwnHistory(Rival):
 
     def __init__(self, training: Trials, neurons: Tensor, reach: int, stride: int = 0) -> None:
         super().__init__(training, neurons)
-        self.weights = own_forecast_weights(self.training, self.units, reach, stride)
+        self.weights = own_forecast_weights(self.training, self.units, reach, stride).to(training.device)
 
     def encoded_forecasts(self, chunk: Chunk, rows: Rows, horizons: list[int]) -> Iterator[Tensor]:
         means = window_means(self.values(chunk), chunk.before, rows)

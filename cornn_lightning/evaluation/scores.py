@@ -15,6 +15,7 @@ from cornn_lightning.data.folds import fold_ranges, spread_sample
 from cornn_lightning.data.survey import survey_of
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.evaluation.spikes import SpikeScore, spike_size
+from cornn_lightning.optim.blocks import block_values
 
 BLOCKS = 8
 NEAR = (1, 2, 4)  # further ahead, a few slow excursions decide a score
@@ -42,11 +43,11 @@ class Score:
         spikes: For counts, the bits per spike of the same forecasts, if they were asked for.
     """
 
-    def __init__(self, n_neurons: int, n_pairs: int) -> None:
+    def __init__(self, n_neurons: int, n_pairs: int, device: torch.device) -> None:
         self._n_pairs, self._seen = n_pairs, 0
         self.spikes: SpikeScore | None = None
-        self._errors = torch.zeros(BLOCKS, n_neurons, dtype=torch.float64)
-        self._moments = torch.zeros(3, n_neurons, dtype=torch.float64)
+        self._errors = torch.zeros(BLOCKS, n_neurons, dtype=torch.float64, device=device)
+        self._moments = torch.zeros(3, n_neurons, dtype=torch.float64, device=device)
 
     def add(self, forecast: Tensor, target: Tensor) -> None:
         """A target that is NaN is left out."""
@@ -65,9 +66,11 @@ class Score:
         variation = squares - total.square() / count.clamp(min=1)
         return variation.where(variation > 1e-5 * squares, 0)
 
-    @property
+    @cached_property
     def r2(self) -> float:
-        return float(1 - self._errors.sum() / self._variation.sum()) if self._variation.any() else 0.0
+        """Read it only when all has been added."""
+        total = self._variation.sum()
+        return float((1 - self._errors.sum() / total).where(total > 0, 0))
 
     @property
     def r2_by_neuron(self) -> Tensor:
@@ -89,7 +92,7 @@ class Score:
 
 
 class Scorer:
-    """Scores forecasts of ``held_out``, in units that ``training`` sets.
+    """Scores forecasts of ``held_out``, in units that ``training`` sets, and on its device.
 
     Attributes:
         neurons: Those that are scored: the active ones, or 200 that are evenly spread among them. Copies
@@ -140,16 +143,19 @@ class Scorer:
 
         All start from the same frames. Only the targets are standardised.
         """
-        passed, frames = 0, max(_VALUES_PER_CHUNK // self.held_out.n_neurons, 4 * forecaster.lookback, 512)
-        for chunk in self.held_out.chunks(forecaster.lookback, reach, frames, "Scoring"):
+        passed, device = 0, self.training.device
+        frames = max(
+            block_values(device, _VALUES_PER_CHUNK) // self.held_out.n_neurons, 4 * forecaster.lookback, 512
+        )
+        for chunk in self.held_out.chunks(forecaster.lookback, reach, frames, "Scoring", device):
             rows, scored = chunk.origins(reach), chunk.of_neurons(self.neurons)
             target, raw = self._survey.standardize(scored.activity), scored.unsmoothed(self.held_out.smoothing)
             if self._spacing > 1:
-                every = torch.arange(len(target))[rows]
+                every = torch.arange(len(target), device=device)[rows]
                 rows, passed = every[-passed % self._spacing :: self._spacing], passed + len(every)
             for index, forecast in enumerate(forecaster.forecasts(chunk, rows, horizons, self.neurons)):
                 later = shift(rows, horizons[index])
-                yield index, forecast.cpu(), target[later], raw[later]
+                yield index, forecast.to(device), target[later], raw[later]
 
     @torch.no_grad()
     def scores(
@@ -157,9 +163,10 @@ class Scorer:
     ) -> list[Score]:
         """The score at each of these rising horizons, from frames that all of them and ``reach`` can follow."""
         reach, spike = max(reach, horizons[-1]), self.spike_size if in_bits else None
-        scores = [Score(len(self.neurons), self._n_origins(reach)) for _ in horizons]
+        device = self.training.device
+        scores = [Score(len(self.neurons), self._n_origins(reach), device) for _ in horizons]
         for score in scores:
-            score.spikes = SpikeScore((self._survey.spread.mean / spike).float()) if spike else None
+            score.spikes = SpikeScore((self._survey.spread.mean / spike).float().to(device)) if spike else None
         for index, forecast, target, raw in self._pairs(forecaster, horizons, reach):
             scores[index].add(self._survey.standardize(forecast), target)
             if spike and (spikes := scores[index].spikes):

@@ -31,7 +31,7 @@ class SharedSignals:
     def __init__(self, training: Trials, own: OwnHistory, horizon: int, has_memory: bool) -> None:
         self.own, self.horizon, self._windows = own, horizon, _WINDOWS if has_memory else _WINDOWS[:1]
         n_frames = _SAMPLED_VALUES // max(len(own.neurons), training.n_neurons // 8) + 1000
-        chunk = training.sample(n_frames, LOOKBACK, horizon).to(torch.device("cpu"))
+        chunk = training.sample(n_frames, LOOKBACK, horizon).to(training.device)
         mean = torch.nanmean if has_missing(chunk.activity) else torch.mean  # the second is many times as fast
         self._centre = mean(chunk.activity, 0).nan_to_num()
         spread = mean((chunk.activity - self._centre).square_(), 0).sqrt()
@@ -40,18 +40,21 @@ class SharedSignals:
         basis = leading_directions(values, 4 * N_SIGNALS)
         self.loadings = basis @ torch.linalg.svd(values @ basis, full_matrices=False).Vh[:N_SIGNALS].T
         means, forecast, shared = self._features(chunk, rows, values)
-        later = own.units.encode(chunk.activity[:, own.neurons])[shift(rows, horizon)].float()
+        later = own.units.encode(chunk.of_neurons(own.neurons).activity)[shift(rows, horizon)].float()
         error = (later - forecast).nan_to_num_()
         self._spread = shared.square().mean(0).sqrt().clamp(min=1e-12)
         shared, count = shared / self._spread, len(error)
         own_gram = torch.stack([(one * means).mean(1).T for one in means], 1)
         mixed = (means.mT @ shared).transpose(0, 1) / count
         common = (shared.T @ shared / count).expand(len(mixed), -1, -1)
-        self._gram = torch.cat([torch.cat([own_gram, mixed], 2), torch.cat([mixed.mT, common], 2)], 1).double()
-        self._cross = torch.cat([(means * error).sum(1).T, error.T @ shared], 1).double() / count
+        gram = torch.cat([torch.cat([own_gram, mixed], 2), torch.cat([mixed.mT, common], 2)], 1).double()
+        cross = torch.cat([(means * error).sum(1).T, error.T @ shared], 1).double() / count
         # The regressors with the first signal alone, and with all.
-        one_signal = self._gram.shape[1] - len(self._windows) * (self.loadings.shape[1] - 1)
-        self.variants = list(itertools.product(sorted({one_signal, self._gram.shape[1]}), _RIDGES))
+        one_signal = gram.shape[1] - len(self._windows) * (self.loadings.shape[1] - 1)
+        self.variants = [
+            _ridge_weights(gram[:, :width, :width], cross[:, :width], ridge)
+            for width, ridge in itertools.product(sorted({one_signal, gram.shape[1]}), _RIDGES)
+        ]
 
     def _population(self, chunk: Chunk) -> Tensor:
         """All the neurons, standardised. The signals are read from all, however few are forecast."""
@@ -71,9 +74,13 @@ class SharedSignals:
     ) -> Iterator[Tensor]:
         """One forecast for each variant; ``horizons`` repeats its horizon as often."""
         means, forecast, shared = self._features(chunk, rows, self._population(chunk))
-        for width, ridge in self.variants:
-            gram = self._gram[:, :width, :width]
-            ridges = torch.diag_embed(ridge * gram.diagonal(dim1=1, dim2=2) + 1e-12)
-            weights = torch.linalg.solve(gram + ridges, self._cross[:, :width]).float()
-            added = (shared / self._spread)[:, : width - len(self._windows)] @ weights[:, len(self._windows) :].T
+        shared = shared / self._spread
+        for weights in self.variants:
+            of_shared = weights[:, len(self._windows) :]
+            added = shared[:, : of_shared.shape[1]] @ of_shared.T
             yield self.own.units.decode((added + forecast + combine(means, weights)).to(chunk.activity.dtype))
+
+
+def _ridge_weights(gram: Tensor, cross: Tensor, ridge: float) -> Tensor:
+    ridges = torch.diag_embed(ridge * gram.diagonal(dim1=1, dim2=2) + 1e-12)
+    return torch.linalg.solve(gram + ridges, cross).float()

@@ -21,12 +21,13 @@ def blurred(values: Tensor, lengths: list[int], widths: tuple[float, ...]) -> It
     """
     gap = round(_REACH * max(widths))
     places = torch.arange(len(values)) + gap * torch.arange(len(lengths)).repeat_interleave(torch.tensor(lengths))
+    places = places.to(values.device)
     size, seen = next_fast_len(len(values) + gap * len(lengths) + gap, real=True), ~values.isnan()
     spectra = [
         torch.fft.rfft(values.new_zeros(part.shape[1], size).index_copy_(1, places, part.T))
         for part in (values.nan_to_num(), (seen[:, :1] if seen.all() else seen).to(values.dtype))
     ]
-    lags = torch.arange(size).minimum(size - torch.arange(size)).to(values.dtype)
+    lags = torch.arange(size).minimum(size - torch.arange(size)).to(values)
     for width in widths:
         response = torch.fft.rfft((-0.5 * (lags / width).square()).exp() * (lags <= _REACH * width)).real
         total, weight = (torch.fft.irfft(spectrum * response, size).T[places] for spectrum in spectra)
@@ -49,7 +50,9 @@ class Regression:
         variances, axes = torch.linalg.eigh((features[:n_training].T @ features[:n_training]).double())
         features = torch.nn.functional.pad(features @ axes.to(features), (0, 1), value=1)
         self.training, self.held_out = features[:n_training], features[n_training:]
-        self.variances = torch.cat([variances.clamp(min=0) / n_training, torch.ones(1)]).to(features).unsqueeze(1)
+        self.variances = (
+            torch.cat([variances.clamp(min=0) / n_training, variances.new_ones(1)]).to(features).unsqueeze(1)
+        )
         self.are_counts = are_counts
 
     def predict(self, targets: Tensor, penalty: float) -> Tensor:
@@ -60,7 +63,8 @@ class Regression:
         x, share = self.training, (targets == targets).to(targets.dtype)
         share /= share.sum(0).clamp(min=1)
         targets = targets.nan_to_num() * share
-        ridge = torch.full_like(self.variances, penalty).index_fill_(0, torch.tensor(-1), 0)
+        ridge = torch.full_like(self.variances, penalty)
+        ridge[-1] = 0
         level = targets.sum(0).clamp(min=1e-9) if self.are_counts else targets.new_ones(targets.shape[1])
         diagonal, weights = self.variances * level + ridge, x.new_zeros(x.shape[1], len(level))
         weights[-1] = level.log()

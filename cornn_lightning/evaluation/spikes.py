@@ -32,9 +32,11 @@ class SpikeScore:
         """Both are in spikes. A count that is NaN is left out."""
         rate = rate.maximum(_LEAST_RATE * self._mean)
         self.gains.append((counts * (rate / self._mean).log() - rate + self._mean).nansum(1))
-        self._gained += float(self.gains[-1].sum())
-        self.possible += float((counts.xlogy(counts / self._mean) - counts + self._mean).nansum())
-        self._spikes += float(counts.nansum())
+        possible = (counts.xlogy(counts / self._mean) - counts + self._mean).nansum()
+        sums = torch.stack([self.gains[-1].sum(), possible, counts.nansum()]).tolist()
+        self._gained += sums[0]
+        self.possible += sums[1]
+        self._spikes += sums[2]
 
     @property
     def r2(self) -> float:
@@ -48,7 +50,7 @@ class SpikeScore:
 
 def bins_to_merge(trials: Trials) -> int:
     """The fewest bins whose sum correlates well with the next sum; failing that, those that do clearly best."""
-    chunk = trials.sample(2**22 // trials.n_neurons, lookahead=0).to(torch.device("cpu"))
+    chunk = trials.sample(2**22 // trials.n_neurons, lookahead=0).to(trials.device)
     counts = chunk.unsmoothed(trials.smoothing)
     filled = counts.where(counts == counts, counts.nanmean(0)).double()
     totals = torch.nn.functional.pad(filled.cumsum(0), (0, 0, 1, 0))

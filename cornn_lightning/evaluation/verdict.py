@@ -109,7 +109,7 @@ def verdict(model: DynamicalModel, scorer: Scorer, tested: Trials, horizon: int,
     is_own = model.rank is None and direction["p"] <= LEVEL and lead > max(negligible, lead_error)
     judged = {"model": ours.r2, "without_others": best[at].r2, "shared_signals": shared.r2}
     by_neuron = torch.full((model.n_neurons,), torch.nan, dtype=torch.float64)
-    by_neuron[scorer.neurons] = curves["model"][-1].r2_by_neuron
+    by_neuron[scorer.neurons] = curves["model"][-1].r2_by_neuron.cpu()
     curves.pop("cut", None)
     return {
         "rank": model.rank,

@@ -81,7 +81,9 @@ class Job:
         self.screen, self.light_artefact = bool(self.screen), bool(self.light_artefact)
         if self.gating not in ("auto", True, False):
             raise InputError(f"gating must be 'auto', True or False; got {self.gating!r}.")
-        self.gating, self._is_experiment = self.gating if self.gating == "auto" else bool(self.gating), False
+        if self.gating != "auto":
+            self.gating = bool(self.gating)
+        self._is_experiment = False
         self.max_iter = positive_integer("max_iter", self.max_iter, least=0)
         self.horizon = positive_integer("horizon", self.horizon)
         self.constraints = as_constraints(self.constraints)
@@ -142,7 +144,7 @@ class Job:
     def check_memory(self, trials: Trials) -> None:
         """Refuse a network of full rank whose solver would not fit."""
         n_frames = None if self.constraints else trials.n_frames
-        check_memory(trials.n_neurons, trials.n_inputs, self.dtype.itemsize, n_frames)
+        check_memory(trials.n_neurons, trials.n_inputs, self.dtype.itemsize, n_frames, trials.device)
 
     def admit(self, trials: Trials) -> Trials:
         """The trials as they are to be checked. Stimulation and sessions call for the joint model."""
@@ -282,7 +284,7 @@ class Job:
         log_dir: Any = None,
         is_trial: bool = False,
     ) -> dict[str, list[float]]:
-        """Run a Trainer, and return the change and the residual of each iteration."""
+        """Run a Trainer, and return each iteration's change and residual. The model ends on the trials' device."""
         options = dict(self.trainer_options)
         model.solver.is_trial = is_trial
         if self.starts_processes and is_trial:
@@ -298,6 +300,7 @@ class Job:
             trainer.fit(model, RecordingDataModule(trials, validation=0))
         model.trainer = None
         model.release_memory()
+        model.to(trials.device)  # Lightning leaves it on the CPU
         names = {"change": "solver/change", "residual": "train_residual_before_step"}
         return {name: [logged[key] for logged in model.logged_iterations] for name, key in names.items()}
 

@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Iterable
 from dataclasses import fields
+from functools import partial
 from typing import Any
 
 import lightning as L
@@ -23,6 +24,7 @@ from cornn_lightning.evaluation.traces import traces
 from cornn_lightning.evaluation.verdict import verdict
 from cornn_lightning.fitting import selection, summary
 from cornn_lightning.fitting.job import Job
+from cornn_lightning.fitting.placement import Placement, home_of, placed
 from cornn_lightning.fitting.replication import describe_weights
 from cornn_lightning.fitting.trainer import as_guest, is_first_rank
 from cornn_lightning.memory import explaining_memory
@@ -126,7 +128,9 @@ def fit(
             ``False``. It needs a low rank.
         conditions: A label for each trial. Splits and nulls respect them, and each gets a starting state.
         behaviour: What the animal did, laid out as the activity. It is decoded from the rates, and drives nothing.
-        trainer_options: For every ``Trainer``, such as ``accelerator``.
+        trainer_options: For every ``Trainer``. Unless ``accelerator`` is ``"cpu"`` or ``"gpu"``, or devices are
+            given, a large recording is fitted on a CUDA GPU if there is one. The model is returned where the
+            activity lies, which for arrays and files is the CPU.
     """
     began, given = time.perf_counter(), locals()
     job = Job(**{field.name: given[field.name] for field in fields(Job)})
@@ -134,6 +138,26 @@ def fit(
     limit_threads(trials.n_neurons, trials.n_frames)
     job.check(trials.n_neurons)
     trials = job.admit(trials)
+    work = partial(_fitted, job, trials, validation, list(callbacks), log_dir)
+    model = placed(work, trials, trainer_options).to(home_of(trials))
+    model.metrics["seconds"] = time.perf_counter() - began
+    if not is_first_rank() and job.is_distributed:
+        return model
+    if verbose and trials.recording and trials.recording.sessions:
+        print(sessions.matching_in_words(trials.recording))
+    if verbose:
+        print(summary.in_words(model.metrics))
+    for caution in model.metrics["warnings"]:
+        warn(caution)
+    return model
+
+
+def _fitted(
+    job: Job, trials: Trials, validation: float, callbacks: list[L.Callback], log_dir: Any, placement: Placement
+) -> CORNN:
+    """The model with its metrics, on the CPU."""
+    job.trainer_options = placement.options
+    trials = trials.on(placement.device)
     if job.may_have_low_rank:
         low_rank.check_memory(trials, 1 if isinstance(job.rank, str) else job.rank)
     else:
@@ -144,7 +168,7 @@ def fit(
             f"Too few frames: there are {trials.n_pairs()} steps from one frame to the next, and a fit needs "
             f"{_FEWEST_PAIRS} or more. Give a longer recording, as (time, neurons)."
         )
-    with showing_progress(verbose and (is_first_rank() or not job.is_distributed)), as_guest():
+    with showing_progress(job.verbose and (is_first_rank() or not job.is_distributed)), as_guest():
         survey = survey_of(trials, rates_only=not job.normalize)
         training, held_out = (part and part.frozen() for part in trials.split(validation))
         assert training is not None
@@ -162,10 +186,10 @@ def fit(
         "data": summary.describe_data(model, survey, findings),
         "settings": job.settings() | {"validation": validation},
         **judged,
-        "reproduction": summary.describe_reproduction(model, trials, reproduce, judged["reproduction"]),
+        "reproduction": summary.describe_reproduction(model, trials, job.reproduce, judged["reproduction"]),
     }
     metrics["weights"] = summary.LOW_RANK if model.rank else describe_weights(model, trials, only_if_cheap=True)
-    metrics["seconds"] = time.perf_counter() - began
+    metrics["device"] = placement.name
     model.metrics = summary.plain(
         metrics
         | {
@@ -177,14 +201,8 @@ def fit(
             + summary.cautions(metrics)
         }
     )
-    if not is_first_rank() and job.is_distributed:
-        return model
-    if verbose and trials.recording and trials.recording.sessions:
-        print(sessions.matching_in_words(trials.recording))
-    if verbose:
-        print(summary.in_words(model.metrics))
-    for caution in model.metrics["warnings"]:
-        warn(caution)
+    if placement.name != "cpu":
+        model.leave_device()
     return model
 
 

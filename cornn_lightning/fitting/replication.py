@@ -16,6 +16,7 @@ from cornn_lightning.datamodules.recording import RecordingDataModule
 from cornn_lightning.errors import CORNNWarning, InputError
 from cornn_lightning.evaluation import weight_correlation
 from cornn_lightning.evaluation.answers import ENOUGH_R
+from cornn_lightning.fitting.placement import options_for
 from cornn_lightning.fitting.trainer import as_guest, quiet_trainer
 from cornn_lightning.model.inference.latent_filter import parts_of
 from cornn_lightning.module import CORNN
@@ -45,7 +46,7 @@ def describe_weights(
     share = errors.signal_share(n_axes := int(model.measurement.active.sum()) + model.n_inputs)
     if halves is not None:
         share = min(share, 2 * halves / (1 + halves) if halves > 0 else 0)
-    odds = (errors.information / errors.ridge)[model.measurement.active.cpu()].median(0).values[-n_axes:]
+    odds = (errors.information / errors.ridge)[model.measurement.active].median(0).values[-n_axes:].cpu()
     return found | {"expected_r": share**0.5, "more_frames": _more_frames(share, odds, trials.n_frames)}
 
 
@@ -90,9 +91,9 @@ def _factor_correlation(first: CORNN, second: CORNN) -> float:
 def _refitted(model: CORNN, trials: Trials) -> CORNN:
     twin = model.untrained_twin()
     with as_guest():
-        quiet_trainer(max_epochs=100).fit(twin, RecordingDataModule(trials, validation=0))
+        quiet_trainer(100, **options_for(trials.device)).fit(twin, RecordingDataModule(trials, validation=0))
     twin.trainer = None
-    return twin
+    return twin.to(trials.device)
 
 
 @own_precision()

@@ -222,9 +222,10 @@ def in_words(metrics: dict[str, Any]) -> str:
     data, choices, solver = (metrics[name] for name in ("data", "choices", "solver"))
     loss = f"{choices['loss']} loss, " * (choices["measurement"] in ("exact", "filtered"))
     frames = "held-out" if metrics["held_out"] else "training"
+    device = metrics.get("device", "cpu")
     lines = [
         f"Fitted {data['n_neurons']} neuron{'s' * (data['n_neurons'] != 1)} to {data['n_frames']} frames "
-        f"in {metrics['seconds']:.1f} s "
+        f"in {metrics['seconds']:.1f} s{'' if device == 'cpu' else f' on {device}'} "
         f"({solver['iterations']} iteration{'s' * (solver['iterations'] != 1)}"
         f"{'' if solver['converged'] else ', not converged'}).",
         f"  Rank: {choices.get('rank') or 'full'}{_scores(choices.get('ranks', {}), frames)}",

@@ -201,11 +201,11 @@ class DynamicalModel(nn.Module):
         """What ``fit`` takes, with this model's neurons, in its order and its units, screened as by ``fit``.
 
         A ``Recording`` is matched by its ``neuron_ids``, and refused if it has another ``dt``. ``Trials`` are
-        taken as they are.
+        taken as they are. All are worked on where the model is.
         """
-        if isinstance(activity, Trials):
-            return activity
-        return self._screened(self._matched(activity, inputs, stimulation, least_frames))
+        if not isinstance(activity, Trials):
+            activity = self._screened(self._matched(activity, inputs, stimulation, least_frames))
+        return activity.on(self.network.device)
 
     def _matched(self, activity: Any, inputs: Any, stimulation: Any, least_frames: int = 1) -> Trials:
         def matched(recordings: list[Recording]) -> Recording:
@@ -638,8 +638,8 @@ class DynamicalModel(nn.Module):
         horizon = positive_integer("horizon", horizon, least=0)
         trials = self.trials_of(activity, inputs, stimulation)
         parts = []
-        for chunk in trials.chunks(self.lookback, horizon):
-            chunk = as_chunk(chunk, self.n_neurons, self.n_inputs).to(self.network.device)
+        for chunk in trials.chunks(self.lookback, horizon, device=trials.device):
+            chunk = as_chunk(chunk, self.n_neurons, self.n_inputs)
             parts.append(self.forecast_rows(chunk, chunk.origins(0), horizon))
         return Layout(activity, trials).restore(torch.cat(parts))
 
@@ -655,6 +655,7 @@ class DynamicalModel(nn.Module):
     ) -> Iterator[Tensor]:
         """From these rows of a chunk, these neurons' forecast at each rising horizon, in the user's units."""
         chunk = chunk.to(self.network.device)
+        rows = rows if isinstance(rows, slice) else rows.to(self.network.device)
         check_finite(chunk)
         estimate = self.state_estimate(self, self.measurement.encode(chunk.activity), chunk, rows)
         some = None if neurons is None or len(neurons) == self.n_neurons else neurons.to(chunk.activity.device)

@@ -63,8 +63,9 @@ class Measurement(nn.Module):
         parts = (self.center, self.scale, self.active, self.input_center, self.input_scale)
         return tuple(value for part in parts for value in part.tolist())
 
-    def on_cpu(self) -> "Measurement":
-        return self if self.active.is_cpu else copy.deepcopy(self).cpu()
+    def on(self, device: torch.device) -> "Measurement":
+        """Itself if it is there, and else a copy."""
+        return self if self.active.device == device else copy.deepcopy(self).to(device)
 
     def of_neurons(self, neurons: Tensor) -> "Measurement":
         """The measurement of these neurons alone."""

@@ -172,7 +172,7 @@ class _SharedSignals:
         """Take in a frame, move the states along, and give what is left of the innovations."""
         shown = self.effects[1:].sum(0).add_(self.to_sample)
         weighted, innovation = (shown * precision.unsqueeze(1)).double(), innovation - self.mean @ self.to_sample
-        self._covariance = (weighted @ shown.double().mT + self._precision).inverse()
+        self._covariance = _inverse(weighted @ shown.double().mT + self._precision)
         change = (self._covariance @ (weighted @ innovation.double().unsqueeze(2))).to(innovation).mT
         self.mean += change[:, 0]
         states += (change @ self.effects)[:, :, 0]
@@ -182,12 +182,17 @@ class _SharedSignals:
     def advance(self, own_covariance: Tensor) -> None:
         """Step to the next frame. What the new signals do not tell of the old adds to each neuron's own error."""
         carried = self._covariance * self._kept
-        self._precision = (self._kept.unsqueeze(1) * carried + (1 - self._kept.square()).diag()).inverse()
+        self._precision = _inverse(self._kept.unsqueeze(1) * carried + (1 - self._kept.square()).diag())
         backward = carried @ self._precision
         lost = (self._covariance - backward @ carried.mT).to(self.effects) @ self.effects
         own_covariance += (lost.unsqueeze(1) * self.effects).sum(3)
         self.effects = backward.mT.to(self.effects) @ self.effects
         self.mean *= self._kept.to(self.mean)
+
+
+def _inverse(matrices: Tensor) -> Tensor:
+    """Of positive definite matrices. A check for errors would wait for the device in every frame."""
+    return torch.linalg.inv_ex(matrices).inverse
 
 
 def _segments(chunk: Chunk, rows: Rows) -> tuple[Tensor, Tensor]:
@@ -199,6 +204,7 @@ def _segments(chunk: Chunk, rows: Rows) -> tuple[Tensor, Tensor]:
         for own in [span.start + piece.lead]
         for start in range(own - (piece.first_frame + piece.lead) % _SEGMENT, span.stop - piece.trail, _SEGMENT)
     ]
+    n_steps = max((stop - first for first, _, stop in found), default=0)
     first, start, stop = torch.tensor(found, dtype=torch.long, device=chunk.activity.device).reshape(-1, 3).T
-    index = first + torch.arange(int((stop - first).max()) if found else 0, device=first.device).unsqueeze(1)
+    index = first + torch.arange(n_steps, device=first.device).unsqueeze(1)
     return index.minimum(stop - 1), (index >= start) & (index < stop)

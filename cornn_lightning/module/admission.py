@@ -13,7 +13,7 @@ from cornn_lightning.data.screening.bulk import numbered_chunks
 from cornn_lightning.data.screening.findings import places
 from cornn_lightning.data.session_units import digest, sample_of, spike_size, units_between
 from cornn_lightning.data.survey import extremes_of
-from cornn_lightning.data.trials import Trials
+from cornn_lightning.data.trials import CPU, Trials
 from cornn_lightning.errors import InputError, warn
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.readers import read
@@ -105,7 +105,7 @@ def _own_units(model: DynamicalModel, trials: Trials, recording: Recording) -> t
 
 def _without_distant_frames(model: DynamicalModel, trials: Trials) -> Trials:
     """Frames with most neurons beyond the model's range: a few are an artefact, and many are other units."""
-    measurement, distant, n_seen = model.measurement.on_cpu(), [], 0
+    measurement, distant, n_seen = model.measurement.on(CPU), [], 0
     limit = 2 + 3 * measurement.noise
     if model.profile:  # what was fitted is never distant
         ends = torch.stack([model.profile["lowest"], model.profile["highest"]]).cpu()
@@ -130,7 +130,7 @@ def _check_size(model: DynamicalModel, trials: Trials) -> None:
     """Measurement noise sets the size of the change in a frame, whatever the network does."""
     if not model.profile or trials.n_pairs() * trials.n_neurons < _FEWEST_VALUES:
         return
-    measurement, now = model.measurement.on_cpu(), torch.stack(sizes(trials))
+    measurement, now = model.measurement.on(CPU), torch.stack(sizes(trials))
     before = torch.stack([model.profile["change"].cpu(), model.profile["size"].cpu()])
     known = measurement.active & (now + before).isfinite().all(0)
     ours, theirs = ((part / measurement.scale)[:, known].sum(1) for part in (now, before))

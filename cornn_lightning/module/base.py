@@ -4,6 +4,7 @@ from typing import Any, Self
 
 import lightning as L
 import torch
+from lightning.pytorch.utilities import move_data_to_device
 
 from cornn_lightning.analysis import AnalyzableModel
 from cornn_lightning.analysis.evidence import warn_if_light_is_missing
@@ -157,6 +158,12 @@ class SolverModule(AnalyzableModel, L.LightningModule):
             self.profile = self.profile | {"coverage": coverage_of(trials, self.profile["coverage"])}
         self.sessions, self._resume_state = sessions, None
         return self
+
+    def leave_device(self) -> None:
+        """Move to the CPU with all that the solver keeps, so that a pickle opens where there is no GPU."""
+        self.cpu()
+        self.solver.load_state_dict(move_data_to_device(self.solver.state_dict(), self.device))
+        self.solver.fitted_optimizer()
 
     def release_memory(self) -> None:
         """Let go of what only a run in progress needs, which takes several times the space of the weights."""

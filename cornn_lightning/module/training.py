@@ -127,7 +127,7 @@ class Training(SolverModule):
         loader, limit = self.trainer.train_dataloader, self.trainer.num_training_batches
         trials = batches.whole_trials(loader, limit, self.training_chunks, self._is_distributed)
         self.as_chunk(trials.load([]))
-        return trials
+        return trials.on(self.device)
 
     def _prepare_solver(self) -> None:
         """Calibrate, and take the solver for the smaller space: that of the neurons, or of the frames."""
@@ -135,7 +135,7 @@ class Training(SolverModule):
         self.solver = before.unwrapped()
         n_frames = trials().n_frames if self.solver.can_be_wide and is_wide(width, 0) else None
         if self.rank is None:
-            check_memory(self.n_neurons, self.n_inputs, self.network.dtype.itemsize, n_frames)
+            check_memory(self.n_neurons, self.n_inputs, self.network.dtype.itemsize, n_frames, self.device)
         self._calibrate(trials)
         if n_frames and is_wide(width, n_frames):
             self.solver = widened(self.solver)

@@ -17,8 +17,8 @@ def own_precision(device_type: str = "cpu") -> Iterator[None]:
     All are put back afterwards. It also serves as a decorator.
     """
     with ExitStack() as stack:
-        for kind in {"cpu", device_type}:
-            if torch.amp.is_autocast_available(kind):
+        for kind in {"cpu", "cuda", device_type}:
+            if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
                 stack.enter_context(torch.autocast(kind, enabled=False))
         if (dtype := torch.get_default_dtype()) != torch.float32:
             stack.callback(torch.set_default_dtype, dtype)

@@ -27,7 +27,7 @@ _LEAST_KEPT = 0.1
 class Coupling(NamedTuple):
     l2: float
     feedback: Tensor
-    """What the linear fit adds to the share of its own state that each neuron keeps."""
+    """What the linear fit adds to the share of its own state that each neuron keeps. It is on the CPU."""
     share: float
     """Of the error that a neuron's own past and the inputs leave on unseen folds, how much the others remove."""
 
@@ -66,35 +66,38 @@ def choose(
     A given ``alpha`` or ``l2`` is kept.
     """
     key = ("coupling", measurement.units, stride, l2, alpha is not None and tuple(alpha.tolist()))
-    return trials.remember(key, lambda: _choose(trials, measurement.on_cpu(), stride, alpha, l2))
+    return trials.remember(key, lambda: _choose(trials, measurement.on(trials.device), stride, alpha, l2))
 
 
 def own_errors(
     trials: Trials, measurement: Measurement, stride: int
 ) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
     """For each chunk: the filtered states, their own forecasts' errors, the inputs with a 1, and the trials."""
-    history = fit_own_history(trials, measurement, stride)
-    for chunk in trials.chunks(LOOKBACK, stride, description="Choosing l2"):
+    history, device = fit_own_history(trials, measurement, stride), trials.device
+    of_state, of_forecast = history.state_weights.to(device), history.forecast_weights[-1].to(device)
+    for chunk in trials.chunks(LOOKBACK, stride, description="Choosing l2", device=device):
         rates, rows = measurement.encode(chunk.activity).float(), chunk.origins(stride)
         means = window_means(fill_missing(rates, chunk.before), chunk.before, rows)
-        errors = (rates[shift(rows, stride)] - combine(means, history.forecast_weights[-1])).nan_to_num_()
+        errors = (rates[shift(rows, stride)] - combine(means, of_forecast)).nan_to_num_()
         inputs = chunk.mean_inputs(rows, stride)
         others = errors[:, :0] if inputs is None else measurement.encode_inputs(inputs).float()
-        yield combine(means, history.state_weights), errors, pad(others, (0, 1), value=1), chunk.trial[rows]
+        yield combine(means, of_state), errors, pad(others, (0, 1), value=1), chunk.trial[rows]
 
 
 def _choose(
     trials: Trials, measurement: Measurement, stride: int, alpha: Tensor | None, l2: float | None
 ) -> Coupling:
     kept, n = fit_own_history(trials, measurement, stride).kept, trials.n_neurons
-    mean_decay = fading((1 - kept ** (1 / stride) if alpha is None else alpha.cpu()).float(), stride)
+    mean_decay = fading((1 - kept ** (1 / stride) if alpha is None else alpha.cpu()).float(), stride).to(
+        trials.device
+    )
     if is_wide(n + trials.n_inputs, trials.n_frames):
         return _choose_among_frames(trials, measurement, stride, mean_decay, l2)
     width, sample = n + trials.n_inputs + 1, spread_sample(measurement.active)
     n_folds = min(max(_BYTES_FOR_FOLDS // (8 * width**2), 2), 8)
-    lower = torch.zeros(n_folds, width, width)
-    crosses = torch.zeros(n_folds, width, len(sample), dtype=torch.float64)
-    squares, cross = torch.zeros(n_folds, dtype=torch.float64), torch.zeros(width, n)
+    lower, cross = mean_decay.new_zeros(n_folds, width, width), mean_decay.new_zeros(width, n)
+    crosses = lower.new_zeros(n_folds, width, len(sample), dtype=torch.float64)
+    squares = crosses.new_zeros(n_folds)
     seen, n_pairs = 0, trials.n_pairs(stride)
     for states, residuals, others, _ in own_errors(trials, measurement, stride):
         x = torch.cat([states * mean_decay, others], dim=1)
@@ -109,10 +112,10 @@ def _choose(
     centred, centred_cross, _ = without_constant(grams.sum(0), cross.double())
     variance = float(centred.diagonal()[:n][measurement.active].mean() / seen + 1e-12)
     grid = L2_GRID * variance if l2 is None else torch.tensor([l2], dtype=torch.float64)
-    share, best = removed_share(grams, crosses, squares, n, grid * seen)
+    share, best = removed_share(grams, crosses, squares, n, grid.to(grams) * seen)
     centred.diagonal().add_(grid[best] * seen + 1e-6 * centred.diagonal().mean() + 1e-30)
     own_slope = torch.linalg.inv(centred)[:n].mul_(centred_cross.T).sum(1)
-    return Coupling(float(grid[best]), own_slope * mean_decay.double(), share)
+    return Coupling(float(grid[best]), (own_slope * mean_decay.double()).cpu(), share)
 
 
 def _choose_among_frames(
@@ -126,9 +129,9 @@ def _choose_among_frames(
     residuals -= residuals.mean(0)
     if l2 is None:
         grid = L2_GRID * float(x.square().mean(0)[:n][measurement.active].mean() + 1e-12)
-        errors = kernel_errors(kernel, residuals[:, spread_sample(measurement.active)], grid * len(x))
-        l2 = float(grid[errors.argmin()])
+        errors = kernel_errors(kernel, residuals[:, spread_sample(measurement.active)], grid.to(x.device) * len(x))
+        l2 = float(grid[int(errors.argmin())])
     kernel = kernel.double()
     kernel.diagonal().add_(l2 * len(x) + 1e-5 * kernel.diagonal().mean() + 1e-30)
     dual = torch.cholesky_inverse(torch.linalg.cholesky(kernel)).float() @ residuals
-    return Coupling(l2, (dual.mul_(x[:, :n]).sum(0) * mean_decay).double(), torch.nan)
+    return Coupling(l2, (dual.mul_(x[:, :n]).sum(0) * mean_decay).double().cpu(), torch.nan)

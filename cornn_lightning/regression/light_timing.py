@@ -24,7 +24,6 @@ def timing_evidence(trials: Trials) -> Tensor:
     if not is_lit.any():
         return torch.zeros(2)
     chunk = trials.of_neurons(spread_sample(is_lit, _SAMPLED_NEURONS)).sample(_SAMPLED_FRAMES, _LAGS, 0)
-    chunk = chunk.to(torch.device("cpu"))
     assert chunk.stimulation is not None
     traces = chunk.unsmoothed(trials.smoothing).double().T
     traces = traces - traces.nanmean(1, keepdim=True)

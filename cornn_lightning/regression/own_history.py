@@ -15,6 +15,7 @@ from cornn_lightning.data.folds import fold_ranges, fold_weights, spread_sample
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.model.measurement import Measurement
 from cornn_lightning.model.windows import LOOKBACK, N_FAST_WINDOWS, WINDOWS, fill_missing, window_means
+from cornn_lightning.optim.blocks import block_values
 
 USUAL_HORIZON = 10
 """How far ahead choices look, whatever horizon is scored."""
@@ -26,6 +27,8 @@ LARGEST_PERSISTENCE, SMALLEST_PERSISTENCE = 0.98, 0.01
 
 
 class OwnHistoryFit(NamedTuple):
+    """On the CPU, wherever it was fitted."""
+
     state_weights: Tensor
     """``(neurons, windows)``: the filter for the network's starting state."""
     forecast_weights: Tensor
@@ -50,21 +53,23 @@ class Sums(NamedTuple):
 def _gather(measurement: Measurement, chunks: Iterable[Chunk], stride: int, n_pairs: int) -> Sums:
     """One pass over chunks that look ``stride`` frames ahead."""
     n, width = len(measurement.active), len(WINDOWS)
-    products = torch.zeros(_FOLDS, n, width, width + stride, dtype=torch.float64)
-    squares, frames = torch.zeros(_FOLDS, n, dtype=torch.float64), torch.zeros(_FOLDS, dtype=torch.float64)
+    products = torch.zeros(_FOLDS, n, width, width + stride, dtype=torch.float64, device=measurement.active.device)
+    squares, frames = products.new_zeros(_FOLDS, n), products.new_zeros(_FOLDS)
+    # A table has a row for each window and each horizon.
+    values_per_table = block_values(products, _VALUES_PER_TABLE * (width + stride)) // (width + stride)
     seen = 0
     for chunk in chunks:
         encoded = measurement.encode(chunk.activity).float()
-        origins = torch.arange(len(chunk.after))[chunk.origins(stride)]
+        origins = torch.arange(len(encoded), device=encoded.device)[chunk.origins(stride)]
         if not len(origins):
             continue
         # Rows between the origins are blanked, which is quicker than picking the origins out.
         rows = slice(int(origins[0]), int(origins[-1]) + 1)
-        counted = torch.zeros(len(encoded)).index_fill_(0, origins, 1)[rows]
+        counted = encoded.new_zeros(len(encoded)).index_fill_(0, origins, 1)[rows]
         folds, places = list(fold_ranges(seen, len(origins), n_pairs, _FOLDS)), (origins - rows.start).tolist()
         spans = [slice(places[part.start], places[part.stop - 1] + 1) for _, part in folds]
         # A few neurons at a time, so that their tables stay in the cache. Time is the innermost axis.
-        for first in range(0, n, size := max(_VALUES_PER_TABLE // len(encoded), 1)):
+        for first in range(0, n, size := max(values_per_table // len(encoded), 1)):
             some = slice(first, first + size)
             rates = encoded[:, some].T.contiguous().T
             filled = fill_missing(rates, chunk.before)
@@ -90,7 +95,7 @@ def _solve(gram: Tensor, cross: Tensor, n_windows: int, pooling: float) -> Tenso
     gram, cross = gram[..., :n_windows, :n_windows], cross[..., :n_windows, :]
     gram, cross = (part + pooling * part.mean(-3, keepdim=True) for part in (gram, cross))
     size = gram.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
-    gram = gram + (1e-6 * size + 1e-30) * torch.eye(n_windows)
+    gram = gram + (1e-6 * size + 1e-30) * torch.eye(n_windows, device=gram.device)
     solved = torch.linalg.solve(gram, torch.nn.functional.pad(cross, (0, 1), value=1))
     solution, toward_sum = solved[..., :-1], solved[..., -1:]
     # A lasting shift, which the training data may never show, is followed at least as the last frame alone would.
@@ -109,7 +114,7 @@ def _coefficients(sums: Sums, sample: Tensor) -> Tensor:
     """``(neurons, windows, horizons)``, with the windows and the pooling that forecast unseen folds best."""
     few = Sums(sums.gram[:, sample], sums.cross[:, sample, :, -1:], sums.squares[:, sample], sums.frames)
     weights = fold_weights(_errors(few, _solve(few.gram.sum(0), few.cross.sum(0), 1, 0)), sums.frames)
-    others = weights * (1 - torch.eye(_FOLDS))
+    others = weights * (1 - torch.eye(_FOLDS, device=weights.device))
     gram, cross = (torch.einsum("ab,b...->a...", others, part) for part in few[:2])
     options = [(1, 0.0), *itertools.product((1, 3, 5, 7, 9), (0.003, 0.03, 0.3, 3.0))]  # windows and pooling
     errors = torch.stack([weights @ _errors(few, _solve(gram, cross, *option)) for option in options])
@@ -122,17 +127,18 @@ def _coefficients(sums: Sums, sample: Tensor) -> Tensor:
 def fit_own_history(trials: Trials, measurement: Measurement, stride: int) -> OwnHistoryFit:
     """Fit each neuron's forecasts up to ``stride`` frames ahead, in the measurement's units."""
     key = ("own history", measurement.units, stride)
-    return trials.remember(key, lambda: _fit(trials, measurement.on_cpu(), stride))
+    return trials.remember(key, lambda: _fit(trials, measurement.on(trials.device), stride))
 
 
 def _fit(trials: Trials, measurement: Measurement, stride: int) -> OwnHistoryFit:
-    chunks = trials.chunks(LOOKBACK, stride, description="Filtering")
+    chunks = trials.chunks(LOOKBACK, stride, description="Filtering", device=trials.device)
     active, sums = measurement.active, _gather(measurement, chunks, stride, trials.n_pairs(stride))
     sums = Sums(sums.gram[:, active], sums.cross[:, active], sums.squares[:, active], sums.frames)
-    coefficients = _coefficients(sums, spread_sample(active[active]))
+    coefficients = _coefficients(sums, spread_sample(active[active])).cpu()
 
     # The state is the part of the forecast that comes from recent frames, on the scale of a rate.
-    gram, fast = sums.gram.sum(0), coefficients[..., -1].clone()
+    active, gram = active.cpu(), sums.gram.sum(0).cpu()
+    fast = coefficients[..., -1].clone()
     fast[:, N_FAST_WINDOWS:] = 0
     own_variance = gram[:, 0, 0].clamp(min=1e-30)
     size = (torch.einsum("ni,nij,nj->n", fast, gram, fast) / own_variance).clamp(min=0).sqrt()

@@ -9,6 +9,7 @@ from torch import Tensor
 from cornn_lightning.data.chunk import Chunk
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import InputError
+from cornn_lightning.memory import available_memory
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim import HAPE, AdaptiveLoss, ZeroDiagonal, evidence
 from cornn_lightning.optim.gradient import Prepared
@@ -18,7 +19,7 @@ from cornn_lightning.solvers import refinement, time_constants, units
 from cornn_lightning.solvers.base import Outcome, Pass, Settings, Solver, Step
 from cornn_lightning.solvers.despike import despike
 
-_CACHE_BYTES = 400 * 2**20
+_CACHE_BYTES, _CACHE_SHARE = 400 * 2**20, 0.25  # on a CPU, and of what is free on an accelerator
 _ALPHA_ROUNDS, _FEWEST_TO_DAMP = 12, 20
 _SETTLED_ALPHA, _SETTLED_STRAGGLER = 3e-3, 5e-2
 # While alpha is wrong, the very samples that could correct it look like outliers, so these are judged more mildly.
@@ -204,7 +205,11 @@ class HapeSolver(Solver):
     def _prepare(self, chunk: Chunk, samples: Samples) -> Prepared | None:
         """Keep a chunk's terms for later passes, as long as they fit in the cache."""
         size = 4 * samples.target.numel() * self.model.recurrent_weight.element_size()
-        if chunk.key is None or self._cached_bytes + size > _CACHE_BYTES:
+        if chunk.key is None:
+            return None
+        device = samples.target.device
+        room = _CACHE_BYTES if device.type == "cpu" else _CACHE_SHARE * available_memory(device).size
+        if self._cached_bytes + size > room:
             return None
         self._cache[chunk.key] = self.optimizer.prepare(*samples[:3])
         self._cached_bytes += size
@@ -311,7 +316,7 @@ class HapeSolver(Solver):
     def chunks_of(self, trials: Trials) -> Iterator[Chunk]:
         """All the chunks, on the model's device."""
         model = self.model
-        return (chunk.to(model.alpha.device) for chunk in trials.chunks(model.lookback, model.stride))
+        return trials.chunks(model.lookback, model.stride, device=model.alpha.device)
 
     def finish(self) -> None:
         self._learns_units = False  # later runs keep them

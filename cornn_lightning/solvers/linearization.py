@@ -46,12 +46,13 @@ class Linearization(NamedTuple):
 def linearize(
     model: DynamicalModel, trials: Trials, known: Linearization | None = None, most_values: int = 2**25
 ) -> Linearization:
-    """On the CPU. Frozen trials remember it, for the model and its views.
+    """On the model's device. Frozen trials remember it, for the model and its views.
 
     For a joint model the rates are fitted again, unless it is ``known`` from the fit to these trials.
     """
     key = ("linearization", model.measurement)
-    return trials.remember(key, lambda: known or _linearize(model, trials, most_values))
+    *parts, dof = trials.remember(key, lambda: known or _linearize(model, trials, most_values))
+    return Linearization._make([*(part.to(model.alpha.device) for part in parts), dof])
 
 
 @torch.no_grad()
@@ -98,8 +99,8 @@ def _regression(model: DynamicalModel, trials: Trials, frames: int) -> Lineariza
     x, scores = map(torch.cat, zip(*stretches, strict=True))
     del stretches
     x, ridge = _centred(model, x), torch.full_like(curvature, l2 * len(x))
-    parts = x, scores, *spectrum(linear(x.T, x.T) / len(x)), curvature.clamp(min=0), ridge
-    return Linearization._make([*(part.cpu() for part in parts), len(x)])
+    values, vectors = spectrum(linear(x.T, x.T) / len(x))
+    return Linearization(x, scores, values, vectors, curvature.clamp(min=0), ridge, len(x))
 
 
 def of_problem(model: DynamicalModel, problem: Problem) -> Linearization:

@@ -22,6 +22,8 @@ def held_table(model: DynamicalModel, trials: Trials, bin: int = 1, ranks: Ranks
     dtype, n, frames = model.network.dtype, trials.n_neurons, frames_held(trials)
     needed = _COPIES * dtype.itemsize * n * (frames + 2 * n)
     remedy = "Fit fewer neurons, or a low rank."
-    require_memory(needed, f"The joint model holds the rates of {frames} frames, which", remedy)
+    require_memory(
+        needed, f"The joint model holds the rates of {frames} frames, which", remedy, model.alpha.device
+    )
     held = trials.head(frames_held(trials, bin))
     return Table(held, model.measurement, dtype, bin, ranks, model.stimulation_delay)

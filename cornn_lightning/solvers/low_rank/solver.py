@@ -43,6 +43,7 @@ def check_memory(trials: Trials, rank: int) -> None:
         needed,
         f"A network of rank {rank} for {trials.n_neurons} neurons",
         "Fit fewer neurons. If the activity is (neurons, time), transpose it.",
+        trials.device,
     )
 
 
