@@ -1,6 +1,7 @@
 """Tiny fits of every kind, on the CPU and on a device, with all that can be asked of their models.
 
-``python -m tests.module.device_cases cuda|second [CASE ...]`` fails if a case does, or if the two disagree.
+``python -m tests.module.device_cases cuda|second [CASE ...]`` runs the cases whose names begin so. It fails if
+the two disagree.
 """
 
 import io
@@ -15,8 +16,10 @@ import pytest
 import torch
 
 import cornn_lightning as cornn
+from cornn_lightning.analysis import Silence, Stimulate
 from cornn_lightning.callbacks import R2, Pictures, WeightCorrelation
 from cornn_lightning.datamodules import ChaoticDataModule
+from cornn_lightning.evaluation import evaluate
 from cornn_lightning.fitting import placement
 from cornn_lightning.fitting.trainer import quiet_trainer
 from cornn_lightning.optim import L1, Dale, Mask, NuclearNorm, Rank
@@ -145,9 +148,9 @@ def analysed(name, device):
         .sort_values(["source", "target"])
         .same_frame.values,
         "stimulus": model.choose_stimulation(state, 0.5 * state, 2, n_steps=3).distance,
-        "evaluation": cornn.evaluate(model, activity, inputs, horizon=2, **light)["r2"],
+        "evaluation": evaluate(model, activity, inputs, horizon=2, **light)["r2"],
     }
-    model.intervene(state, [cornn.Stimulate([0], 1.0), cornn.Silence([1])], n_steps=4)
+    model.intervene(state, [Stimulate([0], 1.0), Silence([1])], n_steps=4)
     model.simulate(state, 3, noise=True)
     model.generate(activity, inputs, **light)
     assert model.fixed_points(activity, n_starts=3, max_iter=5, max_speed=10).is_stable.device == device
@@ -195,17 +198,22 @@ def prepare(kind):
     return second_device.install(patch), second_device.in_use
 
 
-def compare(name, device, context):
+def on_both(name, device, context):
+    """What a case finds on the device, and on the CPU."""
     wanted = on_the_host(CASES[name](second_device.CPU))
     with context():
-        found = on_the_host(CASES[name](device))
+        return on_the_host(CASES[name](device)), wanted
+
+
+def compare(name, device, context):
     # The stand-in has the CPU's arithmetic, and differs only in the size of its blocks.
     tolerance = 1e-2 if device.type == "cuda" else 1e-4
-    torch.testing.assert_close(found, wanted, atol=tolerance, rtol=tolerance, equal_nan=True)
+    torch.testing.assert_close(*on_both(name, device, context), atol=tolerance, rtol=tolerance, equal_nan=True)
 
 
 if __name__ == "__main__":
     prepared = prepare(sys.argv[1])
-    for case in sys.argv[2:] or CASES:
-        print(case, flush=True)
-        compare(case, *prepared)
+    for case in CASES:
+        if case.startswith(tuple(sys.argv[2:]) or ""):
+            print(case, flush=True)
+            compare(case, *prepared)

@@ -1,7 +1,7 @@
 """A stand-in for a CUDA GPU. Its tensors keep their values on the CPU, and it refuses what CUDA refuses.
 
-It counts the operations after which the host would wait for a GPU. With ``Rules.float64`` off, it refuses float64 as
-Apple's MPS does. Once installed, it cannot be removed from a process again.
+It counts the operations after which the host would wait for a GPU. With ``Rules.float64`` off, it refuses float64
+as Apple's MPS does. Once installed, it cannot be removed from a process again.
 """
 
 import re
