@@ -242,3 +242,25 @@ def test_a_curators_version_of_a_sorting_is_read_only_on_request():
     assert read("probe00/_ab_spikes.clusters.npy").neuron_ids == [0, 1, 2]
     with pytest.raises(InputError, match="selects by label"):
         read("probe00/_ab_spikes.clusters.npy", cells="good")
+
+
+@pytest.mark.parametrize("form", ["bare", "named", "milliseconds", "onsets", "marker", "column", "table"])
+def test_events_in_a_file_of_their_own(form):
+    times, activity = np.arange(400) * 0.05, np.random.default_rng(0).normal(size=(400, 4))
+    frames = np.array([40, 120, 200, 280])
+    table = pd.DataFrame({"cue": times[frames], "side": list("lrlr")})
+    written, options = {
+        "milliseconds": (pd.DataFrame({"cue (ms)": 50 * frames}), {}),
+        "onsets": (table.rename(columns={"cue": "onset"}), {}),
+        "marker": (pd.DataFrame({"time": times, "cue": np.isin(range(400), frames) * 1}), {}),
+        "column": (table, {"align": "events.csv:cue"}),
+        "table": (table, {"trial_times": "events.csv", "align": "cue"}),
+    }.get(form, (table[["cue"]], {}))
+    written.to_csv("events.csv", index=False, header=form != "bare")
+    recording = read(activity, dt=0.05, window=(-0.5, 1), **{"align": "events.csv"} | options)
+    np.testing.assert_array_equal(recording.trials(), activity[frames[:, None] + np.arange(-10, 20)])
+
+
+def test_a_table_of_events_with_no_telling_name_asks_for_its_column():
+    with pytest.raises(InputError, match="TABLE:COLUMN"):
+        read(np.eye(40, 4), dt=0.1, window=(0, 1), align=pd.DataFrame({"cue": [1, 2], "side": ["l", "r"]}))

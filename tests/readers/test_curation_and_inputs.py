@@ -183,7 +183,7 @@ def test_intact_files_are_not_called_damaged():
     with h5py.File("data.h5", "w") as file:
         options = {"chunks": (9, 4), "compression": 32015, "allow_unknown_filter": True}
         file.create_dataset("dff", (9, 4), "f4", **options).id.write_direct_chunk((0, 0), b"x" * 30)
-    with pytest.raises(CORNNError, match=r"filter 32015.*pip install hdf5plugin"):
+    with pytest.raises(CORNNError, match=r"plug-in.*pip install hdf5plugin"):
         read("data.h5")
     save_mat73("data.mat", {"dff": ACTIVITY})
     with h5py.File("data.mat", "a") as file:

@@ -141,7 +141,7 @@ def test_phy_labels_override_kilosorts_and_unlabelled_clusters_stay(sorting):
     recording = read(sorting, smooth=0)
     assert recording.neuron_ids == [0, 20, 30]
     assert_counts(recording, [TRAINS[0], *TRAINS[2:]])
-    assert says(recording, "1 clusters are in no label file")
+    assert says(recording, "1 unsorted")
     assert read(sorting, cells="good").neuron_ids == [0]
 
 

@@ -59,6 +59,8 @@ TIMED = {
     "padded titles": "Session 3,,,,,,\nMouse,12,,,,,\n,,,,,,\n" + CLEAN,
     "empty rows": HEADER + "".join(ROWS[:9]) + "\n,,,,,,\n" + "".join(ROWS[9:]) + ",,,,,,\n",
     "totals": CLEAN + "Total,1,2,3,4,5,6\n",
+    "a footer": CLEAN + "max,1,2,3,4,5,6\n\nExported on Monday\n",
+    "the header again": HEADER + "".join(ROWS[:60]) + HEADER + "".join(ROWS[60:]),
     "spaces": CLEAN.replace(",", " , "),
     "trailing delimiter": CLEAN.replace("\n", ",\n"),
     "excel's sep line": "sep=;\n" + frame().to_csv(index=False, sep=";", decimal=","),
@@ -213,6 +215,23 @@ def test_a_comma_that_could_be_either_mark_needs_the_option():
         read_text(content)
     assert read_text(content, decimal=",").activity[0].tolist() == [1.25, 2.5]
     assert read_text(content, decimal=".").activity[0].tolist() == [1250, 2500]
+
+
+def test_one_column_with_decimal_commas_is_not_split():
+    content = frame(None)[["c0"]].to_csv(index=False, sep=";", decimal=",")
+    with pytest.raises(InputError, match=r"'c0' names one column.*--decimal"):
+        read_text(content)
+    assert_activity(read_text(content, decimal=","), ACTIVITY[:, :1])
+
+
+def test_labels_in_the_last_rows_are_no_footer():
+    table = frame()
+    table.insert(0, "light", [""] * 90 + ["on"] * 30)
+    assert_activity(read_text(table.to_csv(index=False)), dt=DT)
+
+
+def test_another_code_page_garbles_only_names():
+    assert_activity(read_text(CLEAN.replace("c0", "\u7d30\u80de\u3001"), "shift_jis"), dt=DT)
 
 
 @pytest.mark.parametrize("line", [2, 50])

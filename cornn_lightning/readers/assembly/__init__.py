@@ -13,8 +13,7 @@ from cornn_lightning.readers.assembly.columns import conditions
 from cornn_lightning.readers.assembly.forms import holds_events
 from cornn_lightning.readers.assembly.frames import EDGE, Frames, overlaps_of
 from cornn_lightning.readers.assembly.inputs import inputs_of, signals_of
-from cornn_lightning.readers.assembly.neurons import distinct_ids, kept_neurons, take_neurons
-from cornn_lightning.readers.assembly.regions import regions
+from cornn_lightning.readers.assembly.neurons import distinct_ids, kept_neurons, regions, take_neurons
 from cornn_lightning.readers.assembly.stimulation import stimulation_of
 from cornn_lightning.readers.assembly.traces import cut_traces, known_dt
 from cornn_lightning.readers.contents import Population, Spikes, Timed, Traces

@@ -122,7 +122,7 @@ def _load(path: Path, part: str, role: str, population: Population, request: Req
         and kind in ("text", "Excel")
         and path.suffix.lower() != ".json"
     ):
-        content = text.decode(path, request) if kind == "text" else next(iter(workbook.sheets(path).values()))
+        content = text.decode(path) if kind == "text" else next(iter(workbook.sheets(path).values()))
         return pd.DataFrame(text.words(content))
     # Its notes belong to the read, but its arrays and the options for the activity do not.
     own = Request(decimal=request.decimal, time="none")

@@ -107,6 +107,8 @@ def _of_pynapple(value: Any) -> Timed:
 
 def _as_rows(value: Any, role: str, n_frames: int, n_trials: int) -> np.ndarray:
     """Turn an array so that it has a row for each frame, or else for each trial."""
+    if not n_frames:
+        raise InputError(f"No column of {option(role)} is named like a time or an onset. Give it as TABLE:COLUMN.")
     are_words = isinstance(value, np.ndarray) and value.dtype.kind == "U"
     array = value if are_words else as_floats(option(role), value)
     if array.ndim > 1 and array.shape[0] * array.shape[1] == n_frames:  # laid out in trials

@@ -155,6 +155,8 @@ def _aligned(
     value, *others = given("align", population, request)
     if others:
         raise InputError(f"{option('align')} takes one event, but it is {request.align!r}.")
+    if isinstance(value, pd.DataFrame) and without_counters(value).shape[1] == 1 and value.index.dtype.kind == "i":
+        value = Column(value, without_counters(value).columns[0])
     if isinstance(value, Timed | pd.DataFrame | dict) or hasattr(value, "as_units"):
         timed = timed_of(value, "align", request)
         if timed.kind in ("samples", "steps"):

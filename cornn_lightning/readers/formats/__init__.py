@@ -117,7 +117,7 @@ def load_file(path: Path, request: Request) -> Contents:
     if kind in ("Parquet", "Feather"):
         table = require(f"pyarrow.{kind.lower()}", "parquet", f"{kind} files").read_table(path)
         return objects.from_frame(table.to_pandas(), request)
-    content = text.decode(path, request)
+    content = text.decode(path)
     if (contents := json_files.load(content, path, request)) is not None:
         return contents
     if lines := text.ragged_lines(content, request):
@@ -133,18 +133,13 @@ def load(path: Path, request: Request) -> Contents:
         raise MissingFileError(f"{path} does not exist.{hint}")
     if planes := suite2p.find_planes(path):
         return suite2p.load_planes(planes, request, signal=path.stem)
-    contents = _load_sorting(path, request) or (_load_folder if path.is_dir() else _load_output)(path, request)
+    contents = kilosort.load(path, request) or alf.load(path, request) or sorters.load(path, request)
+    contents = contents or (_load_folder if path.is_dir() else _load_output)(path, request)
     if suite2p.is_export(contents.tree, request):
         return suite2p.load_export(contents.tree, path.parent, request)
     if request.neuropil:
         raise InputError(f"{option('neuropil')} applies only to Suite2p's output.")
     return caiman.load(contents.tree, request) if caiman.is_caiman(contents.tree, request) else contents
-
-
-def _load_sorting(path: Path, request: Request) -> Contents | None:
-    if sortings := kilosort.find_sortings(path):
-        return kilosort.load(sortings, request)
-    return alf.load(path, request) or sorters.load(path, request)
 
 
 def _load_output(path: Path, request: Request) -> Contents:
@@ -154,19 +149,12 @@ def _load_output(path: Path, request: Request) -> Contents:
     if {"channel_groups", "recordings"} <= contents.tree.keys() and not (request.keys or request.unit):
         return sorters.kwik(contents.tree, request)
     saved = libraries.saved_object(path, contents.tree)
-    return contents if saved is None else _from_saved(saved, request)
-
-
-def _from_saved(saved: object, request: Request) -> Contents:
-    if request.keys or request.unit:
-        request.note(f"The file is a saved {type(saved).__name__}, so it needs no key and no unit.")
-    with objects.blaming(saved):
-        return objects.from_library(saved, request)
+    return contents if saved is None else objects.from_library(saved, request)
 
 
 def _load_folder(folder: Path, request: Request) -> Contents:
     if (saved := libraries.saved_sorting(folder)) is not None:
-        return _from_saved(saved, request)
+        return objects.from_library(saved, request)
     if zarr_stores.is_store(folder) and nwb.is_nwb(opener := partial(nullcontext, zarr_stores.open_store(folder))):
         return nwb.load(opener, request)
     if (contents := zarr_stores.load(folder)) is not None:

@@ -1,7 +1,7 @@
 """HDF5 files, plain or netCDF, as a tree whose large arrays stay on disk."""
 
+from contextlib import suppress
 from importlib import import_module
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,8 @@ _SMALL = 4096
 
 def open_file(path: Path) -> Any:
     h5py = require("h5py", "hdf5", "HDF5, NWB and MATLAB v7.3 files")
+    with suppress(ImportError):
+        import_module("hdf5plugin")  # which registers its filters
     try:
         return h5py.File(path, "r")
     except BlockingIOError as error:
@@ -42,19 +44,14 @@ class Hdf5Array(StoredArray):
 
 
 def _values(dataset: Any, index: tuple[Any, ...]) -> np.ndarray:
-    """Compression may need a plug-in. One that seems to be there may be netCDF4's, which h5py cannot use."""
-    settings = dataset.id.get_create_plist()
-    filters = [settings.get_filter(at) for at in range(settings.get_nfilters())]
-    plugins = [f"{code} ({text_of(name)[:30] or 'unnamed'})" for code, _, _, name in filters if code > 255]
-    if plugins and find_spec("hdf5plugin"):
-        import_module("hdf5plugin")
     try:
         return np.asarray(dataset[index])
     except OSError as error:
-        if not plugins:
+        settings = dataset.id.get_create_plist()
+        if all(settings.get_filter(at)[0] < 256 for at in range(settings.get_nfilters())):
             raise
         raise MissingExtraError(
-            f"{dataset.name} is compressed with the HDF5 filter {plugins[0]}, which is missing or failed. "
+            f"{dataset.name} is compressed with an HDF5 plug-in, which is missing or failed. "
             "For Zstd, Blosc, LZ4 and most others, run: pip install hdf5plugin"
         ) from error
 

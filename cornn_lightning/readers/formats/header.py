@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 
 from cornn_lightning.errors import InputError
-from cornn_lightning.readers.formats.numerals import is_missing, is_value
+from cornn_lightning.readers.formats.numerals import is_missing, is_value, is_word
 from cornn_lightning.readers.names import names_a, time_unit_in
 from cornn_lightning.readers.request import SECONDS_PER_UNIT, Request
 
@@ -55,9 +55,9 @@ def _is_whole(cell: str) -> bool:
 
 def _has_words(row: Row, cells: Row, is_first_numeric: bool) -> bool:
     values = [cell for cell in cells if is_value(cell)]
-    if sum(not is_missing(cell) for cell in cells) - len(values) >= max(len(values), 1):
+    if sum(map(is_word, cells)) >= max(len(values), 1):
         return True
-    if is_value(row[0]) or is_missing(row[0]):
+    if not is_word(row[0]):
         return False
     if _names_a_role(row[0]):
         # Above labels, "time" names the first row of a table that has a neuron in each row.

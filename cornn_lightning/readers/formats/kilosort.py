@@ -11,9 +11,10 @@ import pandas as pd
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.contents import Contents, Spikes
 from cornn_lightning.readers.formats import text
-from cornn_lightning.readers.formats.numerals import as_numbers, is_missing, is_value
+from cornn_lightning.readers.formats.numerals import as_numbers, is_missing, is_word
 from cornn_lightning.readers.formats.numpy_files import load_npy
-from cornn_lightning.readers.request import SECONDS_PER_UNIT, Request, listing, option
+from cornn_lightning.readers.meaning.timing import spike_seconds
+from cornn_lightning.readers.request import Request, listing, option
 
 # Later files override earlier ones, and any other cluster_*.tsv comes before them all.
 _LABEL_FILES = ("cluster_KSLabel.tsv", "cluster_info.tsv", "cluster_groups.csv", "cluster_group.tsv")
@@ -22,7 +23,7 @@ _SAME_LENGTH = 0.95
 _PLACE = re.compile(r"(shank|probe|imec|tetrode|group)[-_ ]?(\d+|[a-z]\b)", re.IGNORECASE)
 
 
-def find_sortings(path: Path) -> list[Path]:
+def _find_sortings(path: Path) -> list[Path]:
     """Accept one of the files, their folder, or a folder up to two levels above, as of ``probe0/kilosort4/``."""
     if path.name in ("spike_times.npy", "params.py", *_CLUSTER_FILES):
         has_clusters = any((path.parent / name).is_file() for name in _CLUSTER_FILES)
@@ -32,10 +33,10 @@ def find_sortings(path: Path) -> list[Path]:
     return sorted(times.parent for depth in ("*", "*/*") for times in path.glob(f"{depth}/spike_times.npy"))
 
 
-def load(folders: list[Path], request: Request) -> Contents:
+def load(path: Path, request: Request) -> Contents | None:
     """Sortings whose paths differ only in a probe or a shank were recorded together."""
-    if len(folders) == 1:
-        return _load_one(folders[0], request)
+    if len(folders := _find_sortings(path)) < 2:
+        return _load_one(folders[0], request) if folders else None
     above = Path(os.path.commonpath(folders))
     paths = [folder.relative_to(above).as_posix() for folder in folders]
     names = ["_".join(dict.fromkeys(place[0] for place in _PLACE.finditer(path))) for path in paths]
@@ -52,10 +53,7 @@ def _check_one_clock(folders: list[Path], names: list[str], request: Request) ->
     """The shanks of a probe share its clock. Probes that were recorded together at least end together."""
     if len({re.sub(r"(?i)(shank|tetrode|group)[-_ ]?\w", "", name) for name in names}) == 1:
         return
-    rates = [_stated_rate(folder / "params.py", request) or 1 for folder in folders]
-    ends = [
-        _per_spike(own / "spike_times.npy")[-100:].max() / rate for own, rate in zip(folders, rates, strict=True)
-    ]
+    ends = [_per_spike(own / "spike_times.npy")[-100:].max() / (_stated_rate(own) or 1) for own in folders]
     if min(ends) < _SAME_LENGTH * max(ends):
         raise InputError(
             f"The spikes of {listing(names)} end at different times, so they may not share a clock. Give the "
@@ -79,27 +77,18 @@ def _load_one(folder: Path, request: Request) -> Contents:
             "Copy both from the same sorting."
         )
     ids, units = np.unique(clusters, return_inverse=True)
-    times = samples / _sampling_rate(folder, samples, len(ids), request)
     # Kilosort can shift the first spikes to before sample 0; unsigned, they wrap around.
     is_early = (samples < 0) | (samples >= 2.0**63)
     if is_early.any():
         request.assume(f"{is_early.sum()} spikes lie before the first sample and were left out.")
-        times, units = times[~is_early], units[~is_early]
+        samples, units = samples[~is_early], units[~is_early]
+    times = spike_seconds(samples, len(ids), "spike_times.npy", request, _stated_rate(folder))
     request.found |= {path.name: path.name for path in sorted(folder.iterdir()) if path.suffix in (".npy", ".tsv")}
     request.use("spike_times.npy", cluster_file.name)
     columns = _cluster_table(folder, numbers := [int(cluster) for cluster in ids], request)
-    about = {name: cells for name, cells in columns.items() if any(map(_is_word, cells))}
-    if n_unlabelled := sum(not any(cells[at] for cells in about.values()) for at in range(len(ids))):
-        unlabelled = f"{n_unlabelled} clusters are in no label file and count as 'unsorted'."
-        request.note(
-            unlabelled if n_unlabelled < len(ids) else "No cluster is labelled, so all of them were kept."
-        )
+    about = {name: cells for name, cells in columns.items() if any(map(is_word, cells))}
     extras = {name: partial(as_numbers, cells) for name, cells in columns.items() if name not in about}
     return Contents(parts={"": Spikes(times=times, units=units, ids=list(numbers), about=about, extras=extras)})
-
-
-def _is_word(cell: str) -> bool:
-    return not (is_value(cell) or is_missing(cell))
 
 
 def _per_spike(path: Path) -> np.ndarray:
@@ -109,31 +98,9 @@ def _per_spike(path: Path) -> np.ndarray:
     return values.ravel()
 
 
-def _sampling_rate(folder: Path, samples: np.ndarray, n_clusters: int, request: Request) -> float:
-    stated = _stated_rate(folder / "params.py", request)
-    if request.sampling_rate is not None:
-        if stated is not None and abs(stated / request.sampling_rate - 1) > 0.01:
-            request.assume(f"The given sampling rate was used, although params.py says {stated:g} Hz.")
-        return request.sampling_rate
-    if samples.dtype.kind == "f" and (samples[np.isfinite(samples)] % 1).any():
-        if request.time_unit is None:
-            raise InputError(
-                "spike_times.npy should count samples, but holds fractions. "
-                f"Give {option('time_unit')}, or {option('sampling_rate')}."
-            )
-        return 1 / SECONDS_PER_UNIT[request.time_unit]
-    if stated is None:
-        raise InputError(
-            f"The {samples.size:,} spikes of {n_clusters} clusters are timed in samples, and no params.py "
-            f"states a plain sample_rate. Give the rate in Hz as {option('sampling_rate')}."
-        )
-    request.note(f"The sampling rate is {stated:g} Hz, from params.py.")
-    return stated
-
-
-def _stated_rate(params: Path, request: Request) -> float | None:
+def _stated_rate(folder: Path) -> float | None:
     """Read the last ``sample_rate = <number>``. Windows paths often make the file invalid as Python."""
-    content = text.decode(params, request) if params.is_file() else ""
+    content = text.decode(params) if (params := folder / "params.py").is_file() else ""
     assigned = re.findall(r"^sample_rate\s*=([^#;\r\n]*)", content, re.MULTILINE) or [""]
     rate = pd.to_numeric(re.sub("""['"_]""", "", assigned[-1]), errors="coerce")
     return float(rate) if 0 < rate < np.inf else None
@@ -144,7 +111,7 @@ def _cluster_table(folder: Path, ids: list[int], request: Request) -> dict[str, 
     columns: dict[str, dict[int, str]] = {}
     others = [path for path in sorted(folder.glob("cluster_*.tsv")) if path.name not in _LABEL_FILES]
     for path in filter(Path.is_file, [*others, *(folder / name for name in _LABEL_FILES)]):
-        lines = text.words(text.decode(path, request))
+        lines = text.words(text.decode(path))
         header, *rows = [line if len(line) > 1 else line[0].split() for line in lines] or [["", "group"]]
         header = [{"group": "quality", "kslabel": "KSLabel"}.get(name.lower(), name) for name in header]
         is_sound = all(row[0].isdigit() for row in rows)
@@ -153,5 +120,5 @@ def _cluster_table(folder: Path, ids: list[int], request: Request) -> dict[str, 
         for at, name in enumerate(header if is_sound else ()):
             cells = {int(row[0]): row[at] for row in rows if at < len(row) and not is_missing(row[at])}
             columns[name] = columns.get(name, {}) | cells
-            request.use(*[path.name] * (name == "quality" or any(map(_is_word, cells.values()))))
+            request.use(*[path.name] * (name == "quality" or any(map(is_word, cells.values()))))
     return {name: [cells.get(cluster, "") for cluster in ids] for name, cells in columns.items() if cells}

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cornn_lightning.errors import InputError
-from cornn_lightning.readers.request import Request, option
+from cornn_lightning.readers.request import option
 
 _MISSING = re.compile(r"|-?nan|n/?a|n\.a\.|<na>|null|none|missing|[-\u2013\u2014]+|[.?]|#(n/a|nv|[a-z/0]+[!?])")
 # Wider than what is converted, so that an accountant's minus is reported and not taken for a word.
@@ -29,6 +29,10 @@ def is_missing(cell: str) -> bool:
 def is_value(cell: str) -> bool:
     """Tell whether a cell is a number or a time in some spelling, rather than a word or empty."""
     return _VALUE.fullmatch(unicodedata.normalize("NFKC", trimmed(cell))) is not None
+
+
+def is_word(cell: str) -> bool:
+    return not (is_value(cell) or is_missing(cell))
 
 
 def as_numbers(cells: object, decimal: str = ".") -> np.ndarray:
@@ -68,36 +72,28 @@ def _as_times(column: pd.Series) -> pd.Series | None:
     return None
 
 
-def with_numbers(data: pd.DataFrame, names: list[str] | None, decimal: str, request: Request) -> pd.DataFrame:
+def with_numbers(data: pd.DataFrame, names: list[str] | None, decimal: str) -> pd.DataFrame:
     """Convert the columns that are not numbers yet. Those of words stay; one stray word is an error."""
-    converted, words = {}, {}
+    converted = {}
     for position in (position for position, dtype in data.dtypes.items() if dtype.kind in "OSUT"):
         if (times := _as_times(column := data[position])) is not None:
             converted[position] = times
             continue
-        codes, cells = pd.factorize(column, use_na_sentinel=False)
-        numbers = as_numbers(np.asarray(cells, dtype=object), decimal)
-        # Each cell is 0 for a number or a gap, 1 for a number that is not understood, and 2 for a word.
-        kinds = np.zeros(len(cells), int)
-        for at in np.flatnonzero(np.isnan(numbers) & pd.notna(cells)):
-            kinds[at] = 0 if is_missing(cell := str(cells[at])) else 1 if re.fullmatch(_NUMBER, cell) else 2
-        values, kinds = pd.Series(numbers[codes], index=data.index), kinds[codes]
-        n_words, n_numbers, half = np.sum(kinds == 2), values.count() + np.sum(kinds == 1), len(values) / 2
+        codes, cells = pd.factorize(column.astype(object).fillna("").astype(str))
+        numbers = as_numbers(cells.to_numpy(), decimal)
+        odd = [at for at in np.flatnonzero(np.isnan(numbers)) if not is_missing(cells[at])]
+        is_word = np.isin(codes, [at for at in odd if not re.fullmatch(_NUMBER, cells[at])])
+        is_odd = np.isin(codes, odd)
         # Settings may stand beside the first rows of data, in columns that are empty below.
-        is_aside = n_words > 1 and n_numbers + n_words < half and values.iloc[int(half) :].isna().all()
-        if n_numbers >= n_words and not is_aside:
-            converted[position], words[position] = values, data.index[kinds > 0]
-            # The last lines, such as totals and means, may have a word where numbers begin.
-            if position == data.columns[0] and (n_last := np.cumprod(kinds[:0:-1] == 2).sum()):
-                request.assume(f"The lines from {data.index[-n_last]} on begin with a word and were left out.")
-                return with_numbers(data.iloc[:-n_last], names, decimal, request)
-        else:
+        is_aside = is_word.sum() > 1 and column.iloc[len(column) // 2 :].isna().all()
+        if is_aside or is_word.sum() > np.sum(~np.isnan(numbers[codes]) | (is_odd & ~is_word)):
             converted[position] = column.map(lambda cell: trimmed(cell) if isinstance(cell, str) else cell)
-    for position, lines in words.items():
-        if len(lines):
-            name = repr(names[position]) if names and names[position] else position + 1
+        elif is_odd.any():
+            name = repr(names[position]) if names and any(names[position : position + 1]) else position + 1
             raise InputError(
-                f"Line {lines[0]}, column {name}: {data.loc[lines[0], position]!r} is not a plain number (the "
-                f"decimal mark is {decimal!r}). Mend or empty such cells, or give {option('decimal')}."
+                f"Line {data.index[is_odd][0]}, column {name}: {column[is_odd].iloc[0]!r} is not a plain number "
+                f"(the decimal mark is {decimal!r}). Mend or empty such cells, or give {option('decimal')}."
             )
+        else:
+            converted[position] = pd.Series(numbers[codes], index=data.index)
     return pd.DataFrame({at: converted.get(at, data[at]) for at in data.columns}) if converted else data

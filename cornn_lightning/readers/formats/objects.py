@@ -96,7 +96,7 @@ def as_table(frame: pd.DataFrame, request: Request) -> Table:
             unnamed = "index" if is_unnamed_counter else "time" if index.dtype.kind == "f" else ""
             names.insert(0, unnamed if index.name is None else str(index.name))
     data = pd.concat(columns, axis=1, ignore_index=True)
-    return Table(numerals.with_numbers(data, names, request.decimal or ".", request), names)
+    return Table(numerals.with_numbers(data, names, request.decimal or "."), names)
 
 
 def _from_pynapple(source: Any, request: Request) -> Traces | Spikes:
@@ -199,20 +199,12 @@ def recording_traces(recording: Recording, request: Request) -> Traces:
     for name in ("key", "layout", "time", "time_unit", "sampling_rate", "neuropil", "decimal", "unit"):
         if getattr(request, name) is not None:
             raise InputError(f"{option(name)} says how to open a file, but this recording is already read.")
-    activity = recording.activity
-    values: LazyActivity = activity if isinstance(activity, LazyActivity) else Oriented(activity)
-    if request.stimulation is None and (light := recording.stimulation) is not None:
-        request.stimulation = np.concatenate([light[start:stop] for start, stop in recording.trial_bounds])
-    if request.behaviour is None and (behaviour := recording.behaviour) is not None:
-        request.behaviour = np.concatenate([behaviour[start:stop] for start, stop in recording.trial_bounds])
-    inputs, lengths = recording.inputs, [stop - start for start, stop in recording.trial_bounds]
-    if sum(lengths) < len(values):
-        values = Selected(values, recording.trial_bounds)
-        if inputs is not None:
-            inputs = np.concatenate([inputs[start:stop] for start, stop in recording.trial_bounds])
-    if request.inputs is None:
-        request.inputs = inputs
+    activity, bounds = recording.activity, recording.trial_bounds
+    values = Selected(activity if isinstance(activity, LazyActivity) else Oriented(activity), bounds)
+    for name in ("inputs", "stimulation", "behaviour"):
+        if getattr(request, name) is None and (rows := getattr(recording, name)) is not None:
+            setattr(request, name, np.concatenate([rows[start:stop] for start, stop in bounds]))
     if request.conditions is None and recording.conditions is not None:
-        request.conditions = np.repeat(np.array(recording.conditions, dtype=object), lengths)
-    cuts = np.cumsum(lengths[:-1], dtype=int).tolist()
+        request.conditions = np.repeat(np.array(recording.conditions, dtype=object), np.diff(bounds)[:, 0])
+    cuts = values.ends[:-1]
     return Traces(values=values, ids=recording.neuron_ids, regions=recording.regions, dt=recording.dt, cuts=cuts)

@@ -20,25 +20,20 @@ _GROUPS = {0: "noise", 1: "mua", 2: "good"}
 def load(path: Path, request: Request) -> Contents | None:
     """Take a folder, or one of the files in it. Return None if it is no such output."""
     folder = path if path.is_dir() else path.parent
-    named = _NEUROSUITE.fullmatch(path.name)
-    files = sorted(folder.glob("*.res.*")) if named or path.is_dir() else []
-    pairs = [match for file in files if (match := _NEUROSUITE.fullmatch(file.name))]
-    pairs = [pair for pair in pairs if not named or pair.groups() == named.groups()]
-    return _neurosuite(folder, pairs, request) if pairs else None
-
-
-def _neurosuite(folder: Path, pairs: list[re.Match[str]], request: Request) -> Contents:
+    files = sorted(folder.glob("*.res.*")) if path.is_dir() else [path]
+    if not (pairs := [match for file in files if (match := _NEUROSUITE.fullmatch(file.name))]):
+        return None
     if len(sessions := {pair[1] for pair in pairs}) > 1:
         raise InputError(f"There are several sessions: {listing(sorted(sessions))}. Give the path of a .res file.")
     shanks = {}
-    for pair in pairs:
-        if not (labels := folder / f"{pair[1]}.clu.{pair[2]}").is_file():
-            raise InputError(f"{labels.name} is missing, so the spikes of {pair[0]} have no units. Copy it too.")
+    for session, shank in (pair.groups() for pair in pairs):
+        res, clu = (folder / f"{session}.{kind}.{shank}" for kind in ("res", "clu"))
+        if not (res.is_file() and clu.is_file()):
+            raise InputError(f"The spikes need both {res.name} and {clu.name}. Copy the one that is missing.")
         # The first line is the number of clusters.
-        times, clusters = np.loadtxt(folder / pair[0], ndmin=1), np.loadtxt(labels, ndmin=1)[1:]
+        times, clusters = shanks[str(int(shank))] = np.loadtxt(res, ndmin=1), np.loadtxt(clu, ndmin=1)[1:]
         if len(times) != len(clusters):
-            raise InputError(f"{pair[0]} has {len(times):,} spikes, but {labels.name} has {len(clusters):,}.")
-        shanks[str(int(pair[2]))] = times, clusters
+            raise InputError(f"{res.name} has {len(times):,} spikes, but {clu.name} has {len(clusters):,}.")
     # Clusters 0 and 1 are for artefacts and for spikes that could not be sorted.
     return Contents(parts={"": _by_shank(shanks, lambda _, cluster: _GROUPS.get(cluster, "good"), None, request)})
 
@@ -55,9 +50,7 @@ def kwik(tree: dict[str, Any], request: Request) -> Contents:
     rate = tree["recordings"].get("0", {}).get("@sample_rate")
     found = _by_shank(shanks, label, rate and float(rate), request)
     if all("recording" in own for own in spikes.values()):
-        recording = np.unique(np.concatenate([own["recording"] for own in spikes.values()]), return_inverse=True)[
-            1
-        ]
+        recording = pd.factorize(np.concatenate([own["recording"] for own in spikes.values()]), sort=True)[0]
         spans = pd.Series(found.times).groupby(recording).agg(["min", "max"])
         if (spans["min"] < spans["max"].shift()).any():
             found.trial = recording

@@ -59,16 +59,14 @@ def load_planes(planes: list[Path], request: Request, signal: str = "F") -> Cont
     parts = [_read_plane(_plane_contents(plane, request), signal, request, plane) for plane in planes]
     request.found |= {path.stem: path.name for plane in planes for path in sorted(plane.glob("*.npy"))}
     for plane, part in zip(planes, parts, strict=True):
-        part.extras = {path.stem: partial(_array_in, path) for path in plane.glob("*.npy")}
+        part.extras = {
+            path.stem: partial(lambda file: np.asarray(load_npy(file)), path) for path in plane.glob("*.npy")
+        }
     if len(parts) > 1:
         _trim_to_shortest(parts, request)
         _compare_with_combined(planes[0].parent / "combined", parts, request)
         request.note(f"{len(parts)} planes were read side by side, as if they were scanned at the same instant.")
     return Contents(parts={plane.name: part for plane, part in zip(planes, parts, strict=True)})
-
-
-def _array_in(path: Path) -> np.ndarray:
-    return np.asarray(load_npy(path))
 
 
 def _plane_contents(plane: Path, request: Request) -> dict[str, Any]:
@@ -86,14 +84,12 @@ def _pickled(path: Path, request: Request) -> Any:
 
 
 def _settings_in(folder: Path, request: Request) -> dict[str, Any]:
-    parts = [_pickled(folder / f"{name}.npy", request) for name in _SETTINGS_FILES]
-    rates = {
-        name: rate for name, part in zip(_SETTINGS_FILES, parts, strict=True) if (rate := _setting(part, "fs"))
-    }
+    parts = {name: _pickled(folder / f"{name}.npy", request) for name in _SETTINGS_FILES}
+    rates = {name: rate for name, part in parts.items() if (rate := _setting(part, "fs"))}
     if len(set(rates.values())) > 1 and request.dt is None:
         stated = listing(f"{name}.npy says {rate:g} Hz" for name, rate in rates.items())
         request.assume(f"Of the frame rates, {stated}. The last was used; else give {option('dt')}.")
-    return {name: value for part in parts if isinstance(part, dict) for name, value in part.items()}
+    return {name: value for part in parts.values() if isinstance(part, dict) for name, value in part.items()}
 
 
 def _trim_to_shortest(parts: list[Traces], request: Request) -> None:
@@ -162,14 +158,13 @@ def _signal(contents: dict[str, Any], name: str, request: Request) -> LazyActivi
 
 
 def _corrected(contents: dict[str, Any], signal: str, request: Request) -> LazyActivity:
-    values, neuropil = _signal(contents, signal, request), _NEUROPIL_OF.get(signal)
+    values, neuropil = _signal(contents, signal, request), _NEUROPIL_OF.get(signal, "")
     if neuropil not in contents:
         if request.neuropil:
             raise InputError(f"{option('neuropil')} was given, but there is no neuropil signal for {signal}.")
-        if neuropil is not None and request.neuropil is None:
+        if neuropil and request.neuropil is None:
             request.assume(f"{neuropil} is missing, so {signal} was not corrected for neuropil.")
         return values
-    assert neuropil is not None
     settings = contents["ops"]
     stated = (_setting(settings.get("extraction"), "neuropil_coefficient"), _setting(settings, "neucoeff"))
     coefficient = next(value for value in (request.neuropil, *stated, DEFAULT_NEUROPIL) if value is not None)
@@ -219,13 +214,10 @@ def _without_bad_frames(values: LazyActivity, settings: dict[str, Any], request:
     flags = np.ravel(settings.get("badframes", []))
     if len(flags) != len(values) or not flags.any():
         return values
-    n_bad = np.count_nonzero(flags)
-    flagged = f"Suite2p marks {n_bad} of {len(flags)} frames as bad (the first is {flags.argmax()})"
-    if 2 * n_bad > len(flags):
-        request.assume(f"{flagged}. That is most of them, so they were kept.")
-        return values
-    request.assume(f"{flagged}, and they were read as missing.")
-    return Blanked(values, flags != 0)
+    are_most = 2 * (n_bad := np.count_nonzero(flags)) > len(flags)
+    fate = ". That is most of them, so they were kept" if are_most else ", and they were read as missing"
+    request.assume(f"Suite2p marks {n_bad} of {len(flags)} frames as bad (the first is {flags.argmax()}){fate}.")
+    return values if are_most else Blanked(values, flags != 0)
 
 
 def _read_plane(contents: dict[str, Any], signal: str, request: Request, folder: Path) -> Traces:

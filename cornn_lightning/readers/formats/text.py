@@ -3,13 +3,14 @@
 import csv
 import gzip
 import io
-import json
 import re
 import warnings
 from collections import Counter
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
+import charset_normalizer
 import numpy as np
 import pandas as pd
 
@@ -18,134 +19,143 @@ from cornn_lightning.readers.contents import Table
 from cornn_lightning.readers.formats import header, numerals
 from cornn_lightning.readers.limits import check_memory
 from cornn_lightning.readers.names import names_a
-from cornn_lightning.readers.request import Request
+from cornn_lightning.readers.request import Request, option
 
-_WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
-_DELIMITERS = ("\t", ";", "|", ",", " ")
-_CELL = re.compile(r"[^\s,;\[\]\"]+")
-_SAMPLE_LINES, _SAMPLE_CELLS, _LONGEST_FOOTER = 30, 2000, 60
-_BYTES_PER_CHARACTER = 6
+Lines = dict[int, str]
+"""Lines by their numbers, from 1."""
+# A header is too short to tell code pages apart, and a wrong one garbles only names.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+_DELIMITERS = "\t;|, "  # the least ambiguous first
+_SAMPLE_LINES, _SAMPLE_CELLS = 30, 2000
 
 
-def decode(path: Path, request: Request) -> str:
-    check_memory([path.stat().st_size], _BYTES_PER_CHARACTER, "Parsing this text", "Save it as .npy.")
+def decode(path: Path) -> str:
+    check_memory([path.stat().st_size], 6, "Parsing this text", "Save it as .npy.")
     raw = path.read_bytes()
     if raw.startswith(b"\x1f\x8b"):
-        check_memory([int.from_bytes(raw[-4:], "little")], _BYTES_PER_CHARACTER, "Unpacking this text")
+        check_memory([int.from_bytes(raw[-4:], "little")], 6, "Unpacking this text")
         raw = gzip.decompress(raw)
-    text = raw.decode(json.detect_encoding(raw), "surrogateescape").rstrip("\0\x1a")
-    if not text.isascii() and text != (text := text.translate(_WINDOWS)):
-        request.assume("The text is not Unicode and was read as Windows-1252. Only names can be wrong for that.")
-    if "\0" in text or re.search("[\x01-\x08\x0e-\x19]", text[:4096]):
+    text = str(charset_normalizer.from_bytes(raw, threshold=1, cp_isolation=_ENCODINGS).best() or "")
+    if raw and (not text or re.search("[\0-\x08\x0e-\x19]", text.rstrip("\0")[:4096])):
         raise InputError(
             "This is neither text nor a NumPy, MATLAB, HDF5, NWB, Parquet or Excel file. "
             "Export the activity in one of those formats."
         )
-    return text
+    return text.rstrip("\0\x1a")
 
 
 def ragged_lines(text: str, request: Request) -> dict[str, np.ndarray] | None:
-    """Return a vector for each line, if the lines differ in length and each is in rising order.
-
-    A line may begin with its name.
-    """
-    lines = _filled(_lines(text))
-    sample = [_CELL.findall(line) for line in _spread(list(lines.values()))]
-    lengths = Counter(map(len, sample))
-    if len(sample) < 2 or max(lengths.values()) > 0.6 * len(sample) or max(lengths) < 8 or request.time == "none":
+    """Return a vector for each line, by its name if it has one, if they differ in length and each rises."""
+    cells = re.compile(r"[^\s,;\[\]\"]+").findall
+    lines = [line for line in _lines(text)[0].values() if line.lstrip()[0] not in "#%"]
+    lengths = Counter(len(cells(line)) for line in _spread(lines))
+    if (
+        len(lines) < 2
+        or max(lengths.values()) > 0.6 * lengths.total()
+        or max(lengths) < 8
+        or request.time == "none"
+    ):
         return None
-    rows = [_CELL.findall(line) for line in lines.values() if not line.lstrip().startswith(("#", "%"))]
-    rows = [row for at, row in enumerate(rows) if row and (at or any(map(numerals.is_value, row)))]
+    rows = [row for at, row in enumerate(map(cells, lines)) if row and (at or any(map(numerals.is_value, row)))]
     firsts = [row[0] for row in rows]
     is_numbered = all(map(str.isdigit, firsts)) and not all(row[-1].isdigit() for row in rows)
     is_named = len(set(firsts)) == len(firsts) and (is_numbered or not any(map(numerals.is_value, firsts)))
-    names = [first.rstrip(":") if is_named else str(place) for place, first in enumerate(firsts)]
-    try:
-        vectors = {name: np.array(row[is_named:], float) for name, row in zip(names, rows, strict=True)}
-    except ValueError:
-        return None
-    return vectors if all((np.diff(vector) >= 0).all() for vector in vectors.values()) else None
+    with suppress(ValueError):
+        found = {
+            row[0].rstrip(":") if is_named else str(at): np.array(row[is_named:], float)
+            for at, row in enumerate(rows)
+        }
+        return found if all((np.diff(vector) >= 0).all() for vector in found.values()) else None
+    return None
 
 
-def _lines(text: str) -> list[str]:
-    return text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").split("\n")
-
-
-def _filled(lines: list[str]) -> dict[int, str]:
-    is_empty = re.compile(r"""[\s,;|"\u200b]*""").fullmatch
-    return {number: line for number, line in enumerate(lines, start=1) if not is_empty(line)}
+def _lines(text: str) -> tuple[Lines, list[int]]:
+    """Return the lines that hold anything, and the numbers of those that have only empty cells."""
+    lines = (
+        text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    )
+    filled = {number: line for number, line in enumerate(lines, 1) if line.strip(' \t,;|"\xa0\u200b')}
+    return filled, [
+        number for number, line in enumerate(lines, 1) if number not in filled and line.strip(" \u200b")
+    ]
 
 
 def words(text: str) -> list[list[str]]:
     """Return the cells of a small table of labels."""
-    lines = list(_filled(_lines(text)).values())
+    lines = list(_lines(text)[0].values())
     delimiter = next((mark for mark in "\t;," if any(mark in line for line in lines[-2:])), "\t")
-    return [split(line, delimiter) for line in lines]
+    return [_split(line, delimiter) for line in lines]
 
 
-def split(line: str, delimiter: str) -> list[str]:
-    line = line.strip() if delimiter == " " else line
-    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    return [numerals.trimmed(cell) for cell in cells]
+def _split(line: str, delimiter: str) -> list[str]:
+    cells = csv.reader([line.strip() if delimiter == " " else line], delimiter=delimiter, skipinitialspace=True)
+    return [numerals.trimmed(cell) for cell in next(cells, [])]
 
 
 def _spread(lines: list[str]) -> list[str]:
     return lines[:: max(1, len(lines) // _SAMPLE_LINES)]
 
 
-def _find_delimiter(lines: list[str]) -> str:
-    """Return the delimiter that turns the lines into numbers best; among equals, the least ambiguous."""
+def _find_delimiter(lines: list[str], request: Request) -> str:
+    """The first that turns half of most lines into values. csv.Sniffer trips over titles and decimal commas."""
 
-    def score(delimiter: str) -> tuple[bool, float]:
-        rows = [split(line[:2000], delimiter) for line in _spread(lines)]
-        shares = sorted(sum(map(numerals.is_value, row)) / len(row) for row in rows)
-        return 2 * sum(len(row) > 1 for row in rows) > len(rows), shares[len(shares) // 2]
+    def share(delimiter: str) -> float:
+        rows = [_split(line[:2000], delimiter) for line in _spread(lines)]
+        return min(
+            0.5, np.quantile([(len(row) > 1) * np.mean([*map(numerals.is_value, row)]) for row in rows], 0.6)
+        )
 
-    scores = {delimiter: score(delimiter) for delimiter in _DELIMITERS}
-    best = max((share for splits, share in scores.values() if splits), default=0)
-    is_one_column = all(numerals.is_value(line.strip()) for line in _spread(lines)[1:]) and best < 1
-    fitting = [mark for mark, (splits, share) in scores.items() if splits and share >= min(best, 0.5)]
-    return "\t" if is_one_column or not fitting else fitting[0]
+    best, below = max(_DELIMITERS, key=share), lines[1:_SAMPLE_LINES]
+    if best != "," or request.decimal == "." or not all(re.fullmatch(r"-?\d+(,\d+)?", line) for line in below):
+        return best
+    if request.decimal is None and re.fullmatch(r"[^#%,\d-][^,]*", lines[0]):
+        raise InputError(
+            f"{lines[0]!r} names one column, so the commas below it may mark decimals. If they do, give "
+            f"{option('decimal', ',')}; if they part two columns, {option('decimal', '.')}."
+        )
+    return "\t" if request.decimal else best
 
 
 def parse(text: str, request: Request, delimiter: str | None = None) -> Table:
-    every_line = _lines(text)
-    lines = _filled(every_line)
-    if not lines:
+    lines, empty = _lines(text)
+    if not (some := _spread(list(lines.values()))):
         raise InputError("The file holds no text. Copy or export it again.")
-    delimiter = delimiter or _find_delimiter(list(lines.values()))
-    lines = _without_appendix(lines, delimiter, request)
-    sample = _usual_rows(list(lines.values()), delimiter)
-    width = len(sample[0])
+    delimiter = delimiter or _find_delimiter(list(lines.values()), request)
+    sample = [_split(line, delimiter) for line in some]
+    if not (widths := Counter(len(row) for row in sample if any(map(numerals.is_value, row)))):
+        raise InputError(f"Found no rows of numbers. The text begins {some[0][:60]!r}.")
+    width = max(widths, key=lambda length: (widths[length], length))
+    sample = [row for row in sample if len(row) == width]
     if len(lines) == 1 and sum(not numerals.is_value(cell) for cell in sample[0][:3] if cell) > 2:
         raise InputError(
-            f"The file is one line of {width} cells, names and then numbers, so its line breaks were lost. "
-            "Export it again, or put a line break after each row."
+            "The file is one line of names and numbers, so its line breaks were lost. Export it again."
         )
-    rows = ((number, split(line, delimiter)) for number, line in lines.items())
+    rows = ((number, _split(line, delimiter)) for number, line in lines.items())
     first = header.first_data_line(rows, sample, len(lines) > width, request)
-    above = [line for number, line in lines.items() if number < first]
-    uncommented = [split(re.sub(r"^\s*[#%]\s+|^#(?=\w)", "", line), delimiter) for line in above]
-    names, statuses = header.column_names(uncommented, width, request)
+    above = {number: line for number, line in lines.items() if number < first}
+    names, statuses, periods = _heading(list(above.values()), delimiter, width, request)
+    body = _body(lines, above, sample, delimiter, request)
+    data = _cells(body, names, delimiter, max(width, len(names or ())), request)
+    empty = [number for number in empty if (max(above) if names else first) < number < data.index[-1]]
+    if empty and not _has_row_labels(data, names):
+        request.assume(f"{len(empty)} rows of empty cells (first: line {empty[0]}) were read as missing values.")
+        data = data.reindex(data.index.union(empty))
+    kept = _used_columns(data, names, sample[-1], request)
+    names, statuses = (row and [row[at] if at < len(row) else "" for at in kept] for row in (names, statuses))
+    data = data if len(kept) == data.shape[1] else data[kept].set_axis(range(len(kept)), axis=1)
+    return Table(data, names, statuses, periods)
+
+
+def _heading(above: list[str], delimiter: str, width: int, request: Request) -> tuple[Any, Any, dict[str, float]]:
+    """Return the ``names``, ``statuses`` and ``periods`` of `Table`."""
+    rows = [_split(re.sub(r"^\s*[#%]\s+|^#(?=\w)", "", line), delimiter) for line in above]
+    names, statuses = header.column_names(rows, width, request)
+    comments = [line for line, row in zip(above, rows, strict=True) if not names or row[1:] != names[1:]]
     if delimiter == " " and names and len(names) > width:
         names = re.split(r"\s{2,}", above[-1].strip("#% "))
         if len(names) != width:
             raise InputError(f"The header has more words than the {width} columns. Quote names that have spaces.")
-    width = max(width, len(names or ()))
-    body = _body({number: line for number, line in lines.items() if number >= first}, above, request)
-    body = _rectangular(body, delimiter, width, request)
-    marked = [line for line in body.values() if "," in line and (delimiter != "," or '"' in line)]
-    cells = [cell for line in _spread(marked) for cell in split(line, delimiter)[:_SAMPLE_CELLS]]
-    decimal = request.decimal or (numerals.decimal_mark(cells, delimiter) if cells else ".")
-    names, statuses = (row and (row + [""] * width)[:width] for row in (names, statuses))
-    data = numerals.with_numbers(_cells(body, delimiter, width, decimal), names, decimal, request)
-    below = max(number for number in lines if number < first) + 1 if names else first
-    empty = [n for n in range(below, data.index[-1]) if n not in lines and every_line[n - 1].strip(" \u200b")]
-    if empty and not _has_row_labels(data, names):
-        request.assume(f"{len(empty)} rows of empty cells (first: line {empty[0]}) were read as missing values.")
-        data = data.reindex(data.index.union(empty))
-    comments = [line for line, row in zip(above, uncommented, strict=True) if not names or row[1:] != names[1:]]
-    return _without_spacing(Table(data, names, statuses, header.stated_periods(comments)), sample[-1], request)
+    return names, statuses, header.stated_periods(comments)
 
 
 def _has_row_labels(data: pd.DataFrame, names: list[str] | None) -> bool:
@@ -155,35 +165,43 @@ def _has_row_labels(data: pd.DataFrame, names: list[str] | None) -> bool:
     return bool((data.iloc[:_SAMPLE_LINES].astype(float).diff().iloc[1:] > 0).all().any())
 
 
-def _without_appendix(lines: dict[int, str], delimiter: str, request: Request) -> dict[int, str]:
-    """Leave out a short block of settings that stands below the data, after an empty line and a title."""
-    for number in list(lines)[max(len(lines) - _LONGEST_FOOTER, len(lines) // 2 + 1) :]:
-        cells = [] if number - 1 in lines else [cell for cell in split(lines[number], delimiter) if cell]
-        are_words = (line.lstrip('" ')[0].isalpha() for later, line in lines.items() if later > number)
-        if len(cells) == 1 and not numerals.is_value(cells[0]) and all(are_words):
-            request.assume(f"The lines from {number} on, under {cells[0]!r}, are not data and were left out.")
-            return {earlier: line for earlier, line in lines.items() if earlier < number}
-    return lines
+def _body(lines: Lines, above: Lines, sample: list[list[str]], delimiter: str, request: Request) -> Lines:
+    """Leave out comments, headers that recur where files were joined, and last lines that are unlike the rest."""
+    headers = {line for line in above.values() if any(map(str.isalpha, line))}
+    body = {number: line for number, line in lines.items() if number not in above}
+    if recurring := [number for number, line in body.items() if line in headers]:
+        request.assume(f"The header recurs on line {recurring[0]} and was skipped there.")
+    is_comment = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/A|NV)").match
+    body = {number: line for number, line in body.items() if line not in headers and not is_comment(line)}
+    footer = 0
+    while len(body) > 1 and _is_footer(_split(next(reversed(body.values())), delimiter), sample):
+        footer, _ = body.popitem()
+    if footer:
+        request.assume(f"The lines from {footer} on are a footer or were cut short, and were left out.")
+    return body
 
 
-def _usual_rows(lines: list[str], delimiter: str) -> list[list[str]]:
-    """Return a sample of the rows that hold values and have the commonest number of cells."""
-    rows = [split(line, delimiter) for line in _spread(lines)]
-    widths = Counter(len(row) for row in rows if any(map(numerals.is_value, row)))
-    if not widths:
-        raise InputError(f"Found no rows of numbers. The text begins {lines[0][:60]!r}.")
-    width = max(widths, key=lambda length: (widths[length], length))
-    return [row for row in rows if len(row) == width]
+def _is_footer(row: list[str], sample: list[list[str]]) -> bool:
+    """Whether a line is short, or a total, or unlike most begins with a word and lacks some of their numbers."""
+    if len(row) < len(sample[0]) or re.match(r"(?i)(total|sum|mean|average)\b", row[0]):
+        return True
+    if not numerals.is_word(row[0]) or 2 * sum(numerals.is_word(own[0]) for own in sample) > len(sample):
+        return False
+    pairs = zip(sample[len(sample) // 2], row, strict=False)
+    return any(numerals.is_value(usual) and not re.match(r"(?i)[-+.\d]|nan", cell) for usual, cell in pairs)
 
 
-def _cells(lines: dict[int, str], delimiter: str, width: int, decimal: str) -> pd.DataFrame:
-    if decimal == ".":
-        # Where all cells are plain numbers, NumPy keeps every digit and is not slowed by many columns.
-        with suppress(ValueError):
-            numbers = np.loadtxt(lines.values(), delimiter=delimiter.strip(" ") or None, comments=None, ndmin=2)
+def _cells(lines: Lines, names: list[str] | None, delimiter: str, width: int, request: Request) -> pd.DataFrame:
+    # Where all cells are plain numbers, NumPy keeps every digit and is not slowed by many columns.
+    with suppress(ValueError):
+        numbers = np.loadtxt(lines.values(), delimiter=delimiter.strip(" ") or None, comments=None, ndmin=2)
+        if request.decimal != ",":
             return pd.DataFrame(numbers, index=list(lines), columns=range(width), copy=False)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # mixed columns are converted afterwards
+    _check_widths(lines, delimiter, width, request)
+    marked = [line for line in lines.values() if "," in line and (delimiter != "," or '"' in line)]
+    cells = [cell for line in _spread(marked) for cell in _split(line, delimiter)[:_SAMPLE_CELLS]]
+    decimal = request.decimal or (numerals.decimal_mark(cells, delimiter) if cells else ".")
+    with warnings.catch_warnings(action="ignore"):  # about mixed columns, and empty cells beyond the last
         data = pd.read_csv(
             io.BytesIO("\n".join(lines.values()).encode()),
             sep=r"\s+" if delimiter == " " else delimiter,
@@ -191,64 +209,36 @@ def _cells(lines: dict[int, str], delimiter: str, width: int, decimal: str) -> p
             index_col=False,
             decimal=decimal,
             skipinitialspace=True,
-            skip_blank_lines=False,
         )
     if len(data) != len(lines):
         raise InputError("A quotation mark is never closed, or a cell spans lines. Remove it from the table.")
-    return data.set_axis(list(lines))
+    return numerals.with_numbers(data.set_axis(list(lines)), names, decimal)
 
 
-def _without_spacing(table: Table, example: list[str], request: Request) -> Table:
-    """Drop blank columns. One that is under a name, amid data or spelled out as NaN is a neuron."""
-    is_used = table.data.notna().any().to_numpy(copy=True)
-    is_used[: len(example)] |= np.array(example) != ""
-    if table.names is None:
-        keep = np.maximum.accumulate(is_used) & np.maximum.accumulate(is_used[::-1])[::-1]
-        if not keep.all():
-            request.assume("Blank columns at the edge were left out. If they are neurons, write NaN in them.")
-    else:
-        keep = is_used | (np.array(table.names) != "")
-    if keep.all():
-        return table
-    kept = np.flatnonzero(keep)
-    names, statuses = (row and [row[position] for position in kept] for row in (table.names, table.statuses))
-    return Table(table.data.iloc[:, kept].set_axis(range(len(kept)), axis=1), names, statuses, table.periods)
-
-
-def _body(lines: dict[int, str], above: list[str], request: Request) -> dict[int, str]:
-    """Leave out comments, headers that recur where files were joined, and totals at the end."""
-    headers = {line for line in above if any(map(str.isalpha, line))}
-    if recurring := [number for number, line in lines.items() if line in headers]:
-        request.assume(f"The header recurs on line {recurring[0]} and was skipped there.")
-    is_comment = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/A|NV)").match
-    body = {number: line for number, line in lines.items() if line not in headers and not is_comment(line)}
-    is_total = re.compile(r'[\s"]*(total|sum|mean|average)\b', re.IGNORECASE).match
-    while len(body) > 1 and is_total(body[last := next(reversed(body))]):
-        request.assume(f"Line {last} sums up the table and was left out.")
-        del body[last]
-    return body
-
-
-def _rectangular(lines: dict[int, str], delimiter: str, width: int, request: Request) -> dict[int, str]:
-    """Check the number of cells on each line, since the parser would fill short ones in silence."""
+def _check_widths(lines: Lines, delimiter: str, width: int, request: Request) -> None:
+    """pandas would fill short lines and cut long ones in silence."""
     counts = {}
     for number, line in lines.items():
-        if '"' in line:
-            counts[number] = len(split(line, delimiter))
-        else:
-            counts[number] = len(line.split()) if delimiter == " " else line.count(delimiter) + 1
-    for number in [number for number, count in counts.items() if count > width]:
-        cells = split(lines[number], delimiter)
-        if any(cells[width:]):
-            raise InputError(f"Line {number} has {len(cells)} cells, but the table has {width} columns. Mend it.")
-        lines[number] = lines[number].rstrip(delimiter + " ")
-    usual = Counter(counts.values()).most_common(1)[0][0]
-    short = [number for number, count in counts.items() if count < min(width, usual)]
-    while short and short[-1] == next(reversed(lines)):
-        request.assume(f"Line {short[-1]} is a footer or was cut short, and was left out.")
-        del lines[short.pop()]
-    if short and delimiter == " ":
-        raise InputError(f"Line {short[0]} has fewer than {width} cells. Write NaN for missing values.")
-    if short:
+        is_plain = '"' not in line and delimiter != " "
+        count = counts[number] = line.count(delimiter) + 1 if is_plain else len(_split(line, delimiter))
+        if count > width:
+            if any(_split(line, delimiter)[width:]):
+                raise InputError(f"Line {number} has {count} cells, but the table has {width} columns. Mend it.")
+            lines[number] = line.rstrip(delimiter + " ")
+    usual = min(width, Counter(counts.values()).most_common(1)[0][0])
+    if short := [number for number, count in counts.items() if count < usual]:
+        if delimiter == " ":
+            raise InputError(f"Line {short[0]} has fewer than {width} cells. Write NaN for missing values.")
         request.assume(f"{len(short)} lines (first: {short[0]}) end early; their last cells are missing values.")
-    return lines
+
+
+def _used_columns(data: pd.DataFrame, names: list[str] | None, example: list[str], request: Request) -> np.ndarray:
+    """All but the blank ones. One that is under a name, amid data or spelled out as NaN is a neuron."""
+    is_used = data.notna().any().to_numpy(copy=True)
+    for row in (example, names or []):
+        is_used[: len(row)] |= np.array(row, str) != ""
+    if names is None:
+        is_used = np.maximum.accumulate(is_used) & np.maximum.accumulate(is_used[::-1])[::-1]
+        if not is_used.all():
+            request.assume("Blank columns at the edge were left out. If they are neurons, write NaN in them.")
+    return np.flatnonzero(is_used)

@@ -3,7 +3,7 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -30,8 +30,8 @@ def interpret(contents: Contents, request: Request) -> Traces | Spikes:
         with _without(request, "unit"):  # a file of ids names no column here
             return interpret(contents, request)
     if contents.probes:
-        return _from_probes(contents, request)
-    if contents.parts:
+        parts = _from_probes(contents.probes, request)
+    elif contents.parts:
         parts, contents.extras = contents.parts, list_entries(flatten(contents.tree), request)
     elif contents.offers:
         parts = _from_offers(contents.offers, request)
@@ -57,20 +57,15 @@ def _without(request: Request, name: str) -> Iterator[None]:
     setattr(request, name, given)
 
 
-def _from_probes(contents: Contents, request: Request) -> Traces | Spikes:
-    probes = list(contents.probes)
+def _from_probes(probes: dict[str, Callable[[], Contents]], request: Request) -> Parts:
     names = []
     for key in request.keys or ["*"]:
         found = fitting(key, probes) or [name for name in probes if key.endswith(name)]  # as does its folder
-        names += found or [choose(key, probes, f"{option('key')} is {key!r}")]
-    with _without(request, "key"):  # it has been applied, and means nothing within a probe
-        parts = [interpret(contents.probes[name](), request) for name in names]
-    if len(parts) > 1:
+        names += found or [choose(key, list(probes), f"{option('key')} is {key!r}")]
+    if len(names) > 1:
         request.note(f"{listing(names)} were read side by side, on one clock. Choose with {option('key')}.")
-    population = side_by_side(names, parts, request)
-    population.extras = {**population.extras, **contents.extras}
-    population.trials = contents.trials or population.trials
-    return population
+    with _without(request, "key"):  # it has been applied, and means nothing within a probe
+        return {name: interpret(probes[name](), request) for name in names}
 
 
 def _from_tables(contents: Contents, request: Request) -> Parts:

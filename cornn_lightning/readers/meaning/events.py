@@ -12,7 +12,7 @@ from cornn_lightning.readers.meaning import roles
 from cornn_lightning.readers.meaning.matrix import SAMPLE, rises_evenly
 from cornn_lightning.readers.meaning.roles import Roles, has_role, is_numeric, is_temporal
 from cornn_lightning.readers.meaning.timing import spike_seconds, typical_step
-from cornn_lightning.readers.meaning.trains import are_concurrent, is_jagged, unmarked_trials
+from cornn_lightning.readers.meaning.trains import is_jagged, restarting
 from cornn_lightning.readers.names import choose, last_part, matching
 from cornn_lightning.readers.request import Request, listing, option
 
@@ -89,34 +89,22 @@ def _is_plausible(rows: Roles, units: np.ndarray, values: list[str], is_dense: b
 
 
 def _spikes(rows: Roles, units: np.ndarray, rate: float | None) -> Spikes:
-    request, about, trial = rows.request, rows.about(units), rows.codes(rows.trials)
-    restarts = bool(rows.trials) and are_concurrent(rows.times, trial)
-    if restarts:
-        request.note(f"The times start again in each trial of {listing(rows.trials)}.")
-    elif not rows.trials and (found := unmarked_trials(rows.times, units, request)) is not None:
-        trial, restarts = found, True
-    elif rows.trials:
-        spans = pd.Series(rows.times).groupby(trial).agg(["min", "max"])
-        if (spans["max"] - spans["min"]).sum() > _OVERLAPPING * np.ptp(rows.times):
-            request.assume(f"The trials of {listing(rows.trials)} overlap, but were taken to be on one clock.")
-    for name in about if rate is None else ():
-        if has_role("rate", name) and is_numeric(about[name]) and about[name].nunique() == 1:
-            rate = float(about[name].dropna().iloc[0])
-            request.use(name)
+    request, about, times, trial = rows.request, rows.about(units), rows.times, rows.codes(rows.trials)
+    restarts = restarting(times, units, trial if rows.trials else None, request)
     if request.dt and has_role("counter", rows.clock) and not has_role("spike samples", rows.clock):
         rate = 1 / request.dt
-    n_trials = int(trial.max()) + 1 if restarts else 0
-    seconds = rows.times
     if not is_temporal(rows.data[rows.clock]):
-        seconds = spike_seconds(seconds, len(about), f"column {rows.clock!r}", request, rate, n_trials)
-    spikes = Spikes(times=seconds, units=units, ids=rows.ids(units), about=dict(about.items()))
+        times = spike_seconds(times, len(about), f"column {rows.clock!r}", request, rate, restarts)
+    spikes = Spikes(times=times, units=units, ids=rows.ids(units), about=dict(about.items()), trial=restarts)
     request.note("Each row is one spike or event.")
-    if restarts:
-        spikes.trial = trial
-    elif request.has_applied_trials:
-        spikes.trials = Timed.between(pd.Series(seconds).groupby(trial).agg(["min", "max"]).to_numpy())
-    if restarts or request.has_applied_trials:
+    if rows.trials and restarts is None:
+        spans = pd.Series(times).groupby(trial).agg(["min", "max"]).to_numpy()
+        if np.diff(spans).sum() > _OVERLAPPING * np.ptp(times):
+            request.assume(f"The trials of {listing(rows.trials)} overlap, but were taken to be on one clock.")
+        spikes.trials = Timed.between(spans) if request.has_applied_trials else None
+    if restarts is not None or request.has_applied_trials:
         request.use(*rows.trials)
+        trial = trial if restarts is None else restarts
         spikes.extras = {name: partial(_of_each_trial, rows.data[name], trial) for name in rows.data}
     return spikes
 

@@ -11,6 +11,7 @@ from cornn_lightning.readers.lazy import Oriented, Selected, StoredArray, frames
 from cornn_lightning.readers.limits import check_neurons
 from cornn_lightning.readers.meaning.axes import Known, find_axes
 from cornn_lightning.readers.meaning.timing import frame_seconds, typical_step
+from cornn_lightning.readers.names import names_a
 from cornn_lightning.readers.request import Request, option
 
 # Guesses look at no more than this many rows and columns, so that a streamed file is not scanned.
@@ -19,8 +20,7 @@ SAMPLE = 512
 _LINES = ("column", "row")
 _SHORTEST_RULER = 5
 _MOST_RULERS, _MOST_DESCRIPTIONS = 3, 6
-Rulers = dict[int, np.ndarray]
-"""The first values of the lines that count or time the entries along an axis, by their position."""
+_KEEP = f"To keep them as activity, give {option('time', 'none')}."
 
 
 def _real_array(array: Any, name: str, n_axes: int) -> np.ndarray | StoredArray:
@@ -49,7 +49,7 @@ def matrix_traces(array: Any, name: str, request: Request, known: Known, is_cust
     clocks = [at for at in (0, 1) if array.shape[at] >= 10 and not all(map(is_whole, rulers[at].values()))]
     known = known or ({clocks[0]: "time"} if len(clocks) == 1 else {})
     time_axis = (order or find_axes(array, name, known, is_customary, request)).index("time")
-    return _without_rulers(array, time_axis, rulers[time_axis], name, request)
+    return _without_rulers(array, time_axis, list(rulers[time_axis]), name, request)
 
 
 def _stacked_trials(values: Oriented, request: Request) -> Traces:
@@ -85,8 +85,8 @@ def clock_columns(matrix: np.ndarray) -> list[int]:
     return [at for at in found if len(sample) >= 20 or at in (0, 1, sample.shape[1] - 1)]
 
 
-def _find_rulers(array: Any, axis: int) -> Rulers:
-    """Look at the start of the first lines along ``axis``, and of the last one."""
+def _find_rulers(array: Any, axis: int) -> dict[int, np.ndarray]:
+    """Return the starts of the lines that count or time ``axis``, among the first lines and the last."""
     n_lines = array.shape[1 - axis]
     lines = np.array(array[:SAMPLE, :SAMPLE], np.float64)
     lines, positions = lines.T if axis else lines, list(range(min(n_lines, SAMPLE)))
@@ -112,19 +112,17 @@ def _ids_in_first_frame(frames: LazyActivity, neurons: np.ndarray) -> list[int |
     return [plain_id(value) for value in first_frames[0]]
 
 
-def _trial_numbers(frames: LazyActivity) -> dict[int, np.ndarray]:
+def _trial_numbers(frames: LazyActivity) -> list[int]:
     """Find a first, second or last line that counts from 0 or 1 and holds each number for several frames."""
 
     def counts_in_blocks(line: np.ndarray, least: int) -> bool:
         steps = np.diff(line)
         return bool(line[0] in (0, 1) and np.isin(steps, (0, 1)).all() and least <= steps.sum() <= len(steps) / 3)
 
-    start = frames[:SAMPLE]
-    for position in (0, 1, frames.shape[1] - 1) if frames.shape[1] > 2 else ():
-        if counts_in_blocks(start[:, position], 1):
-            line = np.asarray(Selected(frames, neurons=np.array([position]))).ravel()
-            return {position: line} if counts_in_blocks(line, 2) else {}
-    return {}
+    start, places = frames[:SAMPLE], (0, 1, frames.shape[1] - 1) if frames.shape[1] > 2 else ()
+    return [at for at in places if counts_in_blocks(start[:, at], 1) and counts_in_blocks(_line(frames, at), 2)][
+        :1
+    ]
 
 
 def _point_out_descriptions(frames: LazyActivity, name: str, request: Request) -> None:
@@ -142,29 +140,37 @@ def _point_out_descriptions(frames: LazyActivity, name: str, request: Request) -
         )
 
 
-def _without_rulers(array: Any, time_axis: int, clocks: Rulers, name: str, request: Request) -> Traces:
+def _without_rulers(array: Any, time_axis: int, clocks: list[int], name: str, request: Request) -> Traces:
     frames = frames_of(array, time_axis)
     check_neurons(frames.shape[1], f"Check {option('layout')}.")
-    trials = {} if request.time == "none" else _trial_numbers(frames)
+    trials = [] if request.time == "none" else _trial_numbers(frames)
     neurons = np.setdiff1d(np.arange(frames.shape[1]), [*clocks, *trials])
-    keep = f"To keep it as activity, give {option('time', 'none')}."
-    ids = None if request.time == "none" else _ids_in_first_frame(frames, neurons)
-    if ids:
+    if ids := request.time != "none" and _ids_in_first_frame(frames, neurons):
         frames = Selected(frames, [(1, len(frames))])
-        request.assume(f"In {name}, {_LINES[1 - time_axis]} 0 counts upwards and was taken as neuron ids. {keep}")
+        request.assume(f"In {name}, {_LINES[1 - time_axis]} 0 counts upwards and was taken as neuron ids. {_KEEP}")
     values = Selected(frames, neurons=neurons) if clocks or trials else frames
     traces = Traces(values=values, ids=ids or list(range(len(neurons))))
-    for position, numbers in trials.items():
-        traces.cuts = label_changes(numbers[bool(ids) :])
-        place = f"{_LINES[time_axis]} {position}"
-        request.assume(f"In {name}, {place} counts up in blocks and was taken as trials. {keep}")
     _point_out_descriptions(values, name, request)
-    for position, start in reversed(clocks.items()):
-        line = Selected(frames, neurons=np.array([position]))[:].ravel()
-        place = f"{_LINES[time_axis]} {position}"
-        if is_whole(start) and typical_step(start) == 1 and request.time_unit is None:
-            traces.counter, role = line, "frame numbers"
+    for position in [*clocks, *trials]:
+        line, place = _line(frames, position), f"{_LINES[time_axis]} {position}"
+        if position in trials:
+            traces.cuts = label_changes(line)
+            request.assume(f"The numbers in {place} count up in blocks, and were taken as trials. {_KEEP}")
         else:
-            traces.times, role = frame_seconds(line, place, request), "time"
-        request.assume(f"In {name}, {place} rises in even steps and was taken as {role}. {keep}")
+            take_ruler(traces, line, place, request)
     return traces
+
+
+def _line(frames: LazyActivity, position: int) -> np.ndarray:
+    return np.asarray(Selected(frames, neurons=np.array([position]))).ravel()
+
+
+def take_ruler(traces: Traces, line: np.ndarray, place: str, request: Request, name: str | None = None) -> None:
+    """A line that rises evenly numbers the frames, or else times them. ``name`` is its header, in a table."""
+    is_count = typical_step(line) == 1 and (name is not None or request.time_unit is None)
+    report, role = request.assume, "left out"
+    if is_whole(line) and (is_count or names_a("counter", name)):
+        traces.counter, role, report = line, "taken as frame numbers", report if name is None else request.note
+    elif traces.times is None:
+        traces.times, role = frame_seconds(line, place, request), "taken as time"
+    report(f"The numbers in {place} rise in even steps, and were {role}. {_KEEP}")

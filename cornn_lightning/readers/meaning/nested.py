@@ -8,7 +8,7 @@ from cornn_lightning.readers.contents import Spikes, pool_trains
 from cornn_lightning.readers.meaning.entries import Entries, Entry, dense, nearby, siblings, with_unit
 from cornn_lightning.readers.meaning.matrix import SAMPLE, is_whole
 from cornn_lightning.readers.meaning.timing import spike_seconds
-from cornn_lightning.readers.meaning.trains import HOW_TO_SAVE, are_concurrent, unmarked_trials
+from cornn_lightning.readers.meaning.trains import HOW_TO_SAVE, restarting
 from cornn_lightning.readers.names import matching, names_a
 from cornn_lightning.readers.request import Request, as_names, option
 
@@ -100,12 +100,6 @@ def read_trains(entry: Entry, entries: Entries, request: Request, rate: float | 
             trial = np.unique(other.value(), return_inverse=True)[1]
             request.use(other.path)
             request.has_applied_trials |= is_given
-    if trial is not None and not are_concurrent(times, trial):
-        trial = None
-    if trial is not None:
-        request.note("The spike times start again in each trial.")
-    elif not levels:
-        trial = unmarked_trials(times, units[cells], request)
-    n_trials = 0 if trial is None else int(trial.max()) + 1
-    times = spike_seconds(times, len(names), with_unit(entry, entries), request, rate, n_trials)
+    trial = restarting(times, units[cells], trial, request)
+    times = spike_seconds(times, len(names), with_unit(entry, entries), request, rate, trial)
     return Spikes(times=times, units=units[cells], ids=[place_id(name) for name in names], trial=trial)

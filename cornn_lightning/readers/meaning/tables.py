@@ -13,7 +13,7 @@ from cornn_lightning.errors import InputError
 from cornn_lightning.readers.contents import Spikes, Table, Traces, label_changes
 from cornn_lightning.readers.lazy import Oriented, Selected
 from cornn_lightning.readers.meaning.events import read_rows
-from cornn_lightning.readers.meaning.matrix import SAMPLE, clock_columns, is_whole, matrix_traces
+from cornn_lightning.readers.meaning.matrix import SAMPLE, clock_columns, is_whole, matrix_traces, take_ruler
 from cornn_lightning.readers.meaning.roles import elapsed_seconds, floats_of, is_numeric, is_temporal
 from cornn_lightning.readers.meaning.timing import agreed_period, frame_seconds, typical_step
 from cornn_lightning.readers.meaning.trains import spikes_in_disguise
@@ -194,12 +194,11 @@ def _read_rows(table: Table, request: Request) -> Traces:
     return traces
 
 
-def _time_column(table: Table, names: list[str], request: Request) -> int | None:
+def _time_column(data: pd.DataFrame, names: list[str], request: Request) -> int | None:
     if request.time_name is not None:
         return names.index(choose(request.time_name, names, f"{option('time')} is {request.time!r}"))
     if request.time == "none":
         return None
-    data = table.data
     kinds = [dtype.kind for dtype in data.dtypes]
     usable = [at for at in data if kinds[at] in "mM" or (kinds[at] in "biuf" and names_a("time", names[at]))]
     if len(usable) > 1:
@@ -211,26 +210,16 @@ def _time_column(table: Table, names: list[str], request: Request) -> int | None
     return usable[0] if usable else None
 
 
-def _without_described_rows(table: Table) -> tuple[Table, pd.DataFrame]:
-    """Set aside rows such as ``x`` and ``depth``, where a first column names the others as frames."""
-    first = table.data[0]
-    odd = _odd_ones(first.astype(str).tolist()) if first.dtype.kind in "OSUT" and first.is_unique else []
-    if not odd:
-        return table, table.data.iloc[:0]
-    return replace(table, data=table.data.drop(index=table.data.index[odd])), table.data.iloc[odd]
-
-
 def _read_columns(table: Table, request: Request) -> Traces:
-    table, described = _without_described_rows(table)
-    data, names = table.data, table.names or []
-    clock = _time_column(table, names, request)
+    # Rows such as x and depth describe the neurons, where a first column names the others as frames.
+    data, names, first = table.data, table.names or [], table.data[0]
+    odd = _odd_ones(first.astype(str).tolist()) if first.dtype.kind in "OSUT" and first.is_unique else []
+    described, data = data.iloc[odd], data.drop(index=data.index[odd]) if odd else data
+    clock, rising = _time_column(data, names, request), _rulers(data, names, request)
     claimed = {name for wanted in request.claimed for name in matching(wanted, names)}
-    times = None if clock is None else column_seconds(data[clock], names[clock], request)
-    rulers, measures = _rulers(table, request), _measures_beside_the_mean(names)
-    measures -= {name for key in request.keys for name in fitting(key, names) or [key]}
-    counter, cuts, neurons, left_out = None, list[int](), [], []
+    keys = {name for key in request.keys for name in fitting(key, names) or [key]}
+    measures, cuts, neurons, rulers, left_out = _measures_beside_the_mean(names) - keys, list[int](), [], [], []
     for position, (name, dtype) in enumerate(zip(names, data.dtypes, strict=True)):
-        label = name or position + 1
         if position == clock or name in claimed:
             continue
         changes = label_changes(data[position]) if names_a("trial,repeat", name) else []
@@ -238,48 +227,38 @@ def _read_columns(table: Table, request: Request) -> Traces:
             cuts = sorted({*cuts, *changes})
             request.note(f"Column {name!r} marks the trials.")
         elif dtype.kind not in "biuf" or name in measures or (names_a("time", name) and request.time != "none"):
-            left_out.append(name or f"column {label}")
-        elif position not in rulers and not names_a("counter", name):
-            neurons.append(position)
-        elif is_whole(line := floats_of(data[position])) and (names_a("counter", name) or typical_step(line) == 1):
-            counter = line
-            request.note(f"Column {label!r} numbers the frames and is not a neuron.")
-        elif times is None:
-            times = column_seconds(data[position], str(label), request)
-            request.assume(
-                f"Column {label!r} rises in even steps and was taken as time. "
-                f"To keep it as activity, give {option('time', 'none')}."
-            )
+            left_out.append(name or f"column {position + 1}")
         else:
-            left_out.append(name or f"column {label}")
+            (rulers if position in rising or names_a("counter", name) else neurons).append(position)
     if not neurons:
         raise InputError(f"No column of numbers is left for the neurons. The columns are {listing(names)}.")
     if left_out:
         request.assume(f"Left out columns that are not activity: {listing(left_out)}.")
     ids = [as_id(names[position] or number) for number, position in enumerate(neurons)]
     _point_out_odd_names(ids, request)
-    if times is None and len(neurons) > len(data) and not request.axes:
+    traces = Traces(values=Oriented(_numbers(data[neurons])), ids=ids, cuts=cuts)
+    if clock is not None:
+        traces.times = column_seconds(data[clock], names[clock], request)
+        traces.is_centred = "cent" in names[clock].lower()
+    for at in rulers:
+        take_ruler(traces, floats_of(data[at]), f"column {names[at] or at + 1!r}", request, names[at])
+    if traces.times is None and len(neurons) > len(data) and not request.axes:
         request.assume(
             f"The table has more columns than rows; each column was taken as a neuron. "
             f"If that is wrong, give {option('layout', 'neurons,time')}."
         )
-    traces = Traces(values=Oriented(_numbers(data[neurons])), ids=ids, times=times, counter=counter, cuts=cuts)
     traces.about = {str(row[0]): row[neurons].to_numpy(float) for _, row in described.iterrows()}
     traces.about |= {"status": [table.statuses[position] for position in neurons]} if table.statuses else {}
     traces.extras = {name: partial(lambda at: data[at].to_numpy(), at) for at, name in enumerate(names)}
-    traces.is_centred = clock is not None and "cent" in names[clock].lower()
     return traces
 
 
-def _rulers(table: Table, request: Request) -> set[int]:
+def _rulers(data: pd.DataFrame, names: list[str], request: Request) -> set[int]:
     """Return the columns that rise like a clock or an index, whatever their names."""
-    start = table.data.iloc[:SAMPLE].select_dtypes("number", exclude="timedelta")
-    found = set()
-    if request.time != "none" and not start.empty:
-        found = {start.columns[at] for at in clock_columns(_numbers(start))}
-    if table.names and not table.names[0] and 0 in start and (start[0].diff().iloc[1:] > 0).all():
-        found.add(0)
-    return found
+    start = data.iloc[:SAMPLE].select_dtypes("number", exclude="timedelta")
+    found = [] if request.time == "none" or start.empty else start.columns[clock_columns(_numbers(start))]
+    is_index = not names[0] and 0 in start and (start[0].diff().iloc[1:] > 0).all()
+    return {*found, 0} if is_index else set(found)
 
 
 def _measures_beside_the_mean(names: list[str]) -> set[str]:

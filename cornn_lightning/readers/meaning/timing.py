@@ -1,6 +1,7 @@
 """From timestamps as acquisition systems write them to a frame period and the places of the gaps."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -141,15 +142,17 @@ def frame_seconds(stamps: np.ndarray, name: str, request: Request) -> np.ndarray
 
 
 def spike_seconds(
-    times: np.ndarray, n_units: int, name: str, request: Request, rate: float | None = None, n_trials: int = 0
+    times: np.ndarray, n_units: int, name: str, request: Request, rate: float | None = None, trial: Any = None
 ) -> np.ndarray:
     """Convert spike times, whose unit the format leaves open, to seconds. Refuse where seconds are unlikely.
 
-    A sampling ``rate`` from the file applies to times that are whole numbers. ``n_trials`` is given where the
-    times start again in each.
+    A sampling ``rate`` from the file applies to times that are whole numbers. Each spike's ``trial`` is given
+    where the times start again in each.
     """
     times = np.asarray(times, dtype=np.float64)
     if request.sampling_rate is not None:
+        if rate and abs(rate / request.sampling_rate - 1) > 0.01:
+            request.assume(f"The given sampling rate was used, although the file says {rate:g} Hz.")
         return times / request.sampling_rate
     unit = request.time_unit or time_unit_in(name)
     if unit is not None:
@@ -161,8 +164,9 @@ def spike_seconds(
     remedy = f"give {option('time_unit')}, or {option('sampling_rate')} if they count samples"
     if finite.size:
         early, late = np.quantile(finite, [0.05, 0.95], method="nearest")
+        n_trials = 1 if trial is None else trial.max() + 1
         longest = _LONGEST_LIKELY_TRIAL if n_trials > 5 else _LONGEST_LIKELY_SPIKING
-        is_too_slow = late - early > min(longest, finite.size / n_units / max(n_trials, 1) / _LOWEST_LIKELY_RATE)
+        is_too_slow = late - early > min(longest, finite.size / n_units / n_trials / _LOWEST_LIKELY_RATE)
         if is_too_slow or (finite == np.round(finite)).all():
             raise InputError(
                 f"The spike times in {name} run from {finite.min():g} to {finite.max():g}, do not look like "

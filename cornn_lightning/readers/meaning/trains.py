@@ -74,7 +74,19 @@ def are_concurrent(times: np.ndarray, groups: np.ndarray, within: np.ndarray | N
     return bool(changes.size and changes.mean() > 0.2 and changes.sum() > n_pairs)
 
 
-def unmarked_trials(times: np.ndarray, units: np.ndarray, request: Request) -> np.ndarray | None:
+def restarting(
+    times: np.ndarray, units: np.ndarray, trial: np.ndarray | None, request: Request
+) -> np.ndarray | None:
+    """Return each spike's trial, if the times start again in each. ``trial`` is what the source says."""
+    if trial is None:
+        return _unmarked_trials(times, units, request)
+    if not are_concurrent(times, trial):
+        return None
+    request.note("The spike times start again in each trial.")
+    return trial
+
+
+def _unmarked_trials(times: np.ndarray, units: np.ndarray, request: Request) -> np.ndarray | None:
     """Each spike's trial, where nothing names it but every unit's times run through the same stretch again."""
     if request.ignores_trials or (np.diff(times) >= 0).all():
         return None
