@@ -145,6 +145,10 @@ def test_phy_labels_override_kilosorts_and_unlabelled_clusters_stay(sorting):
     assert read(sorting, cells="good").neuron_ids == [0]
 
 
+def test_a_unit_of_time_does_not_override_kilosorts_samples(sorting):
+    assert_counts(read(sorting, time_unit="ms", smooth=0))
+
+
 def test_kilosort_spikes_that_wrapped_below_zero(sorting):
     np.save(sorting / "spike_times.npy", np.r_[-5, (SPIKE_TIMES[1:] * 1e5).round().astype(int)].astype(np.uint64))
     assert_counts(read(sorting, smooth=0), [TRAINS[0][1:], *TRAINS[1:]])

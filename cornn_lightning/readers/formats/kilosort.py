@@ -13,6 +13,7 @@ from cornn_lightning.readers.contents import Contents, Spikes
 from cornn_lightning.readers.formats import text
 from cornn_lightning.readers.formats.numerals import as_numbers, is_missing, is_word
 from cornn_lightning.readers.formats.numpy_files import load_npy
+from cornn_lightning.readers.meaning.matrix import is_whole
 from cornn_lightning.readers.meaning.timing import spike_seconds
 from cornn_lightning.readers.request import Request, listing, option
 
@@ -82,7 +83,10 @@ def _load_one(folder: Path, request: Request) -> Contents:
     if is_early.any():
         request.assume(f"{is_early.sum()} spikes lie before the first sample and were left out.")
         samples, units = samples[~is_early], units[~is_early]
-    times = spike_seconds(samples, len(ids), "spike_times.npy", request, _stated_rate(folder))
+    if (rate := _stated_rate(folder)) and request.time_unit and not request.sampling_rate and is_whole(samples):
+        times = samples / rate  # the unit is then that of other times, such as the inputs'
+    else:
+        times = spike_seconds(samples, len(ids), "spike_times.npy", request, rate)
     request.found |= {path.name: path.name for path in sorted(folder.iterdir()) if path.suffix in (".npy", ".tsv")}
     request.use("spike_times.npy", cluster_file.name)
     columns = _cluster_table(folder, numbers := [int(cluster) for cluster in ids], request)

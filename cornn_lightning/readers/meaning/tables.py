@@ -218,7 +218,8 @@ def _read_columns(table: Table, request: Request) -> Traces:
     clock, rising = _time_column(data, names, request), _rulers(data, names, request)
     claimed = {name for wanted in request.claimed for name in matching(wanted, names)}
     keys = {name for key in request.keys for name in fitting(key, names) or [key]}
-    measures, cuts, neurons, rulers, left_out = _measures_beside_the_mean(names) - keys, list[int](), [], [], []
+    measures, left_out = _measures_beside_the_mean(names) - keys, []
+    cuts, neurons, rulers = list[int](), list[int](), list[int]()
     for position, (name, dtype) in enumerate(zip(names, data.dtypes, strict=True)):
         if position == clock or name in claimed:
             continue
