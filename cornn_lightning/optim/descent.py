@@ -82,3 +82,6 @@ class Descent:
             self.pairs = [*self.pairs, (move, change, 1 / curvature)][-self.memory :]
             # Halfway, in logarithms, toward the scale at which this step would have ended at the minimum.
             self.scale = min(max(self.scale * length * math.sqrt(length * slope / curvature), 1e-5), 1e2)
+        elif length == 1 and abs(curvature) <= 1e-3 * slope:
+            # Too short to show any curvature. Rounding at an earlier minimum can leave the scale that small.
+            self.scale = min(30 * self.scale, 1e2)

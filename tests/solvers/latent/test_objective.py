@@ -254,3 +254,10 @@ def test_descent_finds_the_solution_of_a_linear_system(seed):
 
     found = Descent().run(objective, 0 * wanted, lambda gradient: gradient, 60)
     torch.testing.assert_close(found, torch.linalg.solve(matrix, wanted), rtol=0, atol=1e-5)
+
+
+def test_descent_recovers_from_a_scale_too_small_to_show_curvature():
+    descent, wanted = Descent(), torch.arange(1.0, 5.0, dtype=torch.float64)
+    descent.scale = 1e-5
+    found = descent.run(lambda x: ((x - wanted).square().sum() / 2, x - wanted), 0 * wanted, torch.clone, 6)
+    torch.testing.assert_close(found, wanted)
