@@ -14,6 +14,7 @@ from cornn_lightning.atomic import atomic_path
 NAMES = (
     "speed",
     "largest",
+    "gpu",
     "wide",
     "joint_size",
     "streaming",
