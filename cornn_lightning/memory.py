@@ -56,7 +56,8 @@ def available_memory(device: "torch.device | None" = None) -> Available:
     if device is not None and device.type != "cpu":
         import torch  # the readers do without it
 
-        if hasattr(backend := getattr(torch, device.type, None), "mem_get_info"):
+        backend = getattr(torch, device.type, None)
+        if backend is not None and hasattr(backend, "mem_get_info"):
             cached = backend.memory_reserved(device) - backend.memory_allocated(device)
             return Available(backend.mem_get_info(device)[0] + cached, device=str(device))
     least = min([Available(psutil.virtual_memory().available), *_under_rlimits(), *_under_cgroups()])
@@ -91,8 +92,11 @@ def explaining_memory() -> Iterator[None]:
     except Exception as error:
         if not is_out_of_memory(error):
             raise
-        if device := re.search(r"\b(CUDA|HIP|MPS|XPU)\b", str(error)):
-            message = f"Out of memory on the {device[0]} device. Fit fewer neurons. {_ON_THE_CPU}"
+        if device := re.search(r"\b(CUDA|HIP|MPS|XPU)\b|\bCU(BLAS|SOLVER|FFT)_", str(error)):
+            message = (
+                f"Out of memory on the {device[1] or 'CUDA'} device. Fit fewer neurons. {_ON_THE_CPU} "
+                "To analyse there, call model.cpu()."
+            )
         elif limit := available_memory().limit:
             message = f"Out of memory under {limit}. Fit fewer neurons, or raise the limit."
         else:

@@ -41,9 +41,8 @@ class ChunkLoader:
         for index, cuts in enumerate(self.plans):
             # Chunks from disk get no key, so nothing of them is kept and memory does not grow with time.
             with own_precision():
-                chunk = self._resident.get(index) or self.trials.load(
-                    cuts, index if self.trials.in_memory else None
-                )
+                key = index if self.trials.in_memory else None
+                chunk = self._resident.get(index) or self.trials.load(cuts, key)
                 if self._stays:
                     chunk = self._resident[index] = chunk.to(self.trials.device)
             yield chunk
@@ -70,18 +69,20 @@ class TrialsDataModule(L.LightningDataModule, ABC):
         if trials is None:
             return []
         lookback, lookahead, rank, world_size = 0, 1, 0, 1
+        device = trials.device
         if self.trainer is not None:
             rank, world_size = self.trainer.global_rank, self.trainer.world_size
             module = self.trainer.lightning_module
             parts = [] if module is None else module.modules()
             for model in (part for part in parts if isinstance(part, DynamicalModel)):
                 lookback, lookahead = max(lookback, model.lookback), max(lookahead, model.stride)
+                device = model.network.device
                 if model.state_estimate.has_memory:  # its stride may yet be chosen
                     lookahead = max(lookahead, USUAL_HORIZON)
         if stage != "train":
             lookahead = max(lookahead, USUAL_HORIZON)
         plans = trials.plan(lookback, lookahead, self.chunk_frames, trials.device)
-        return ChunkLoader(trials, plans, rank, world_size)
+        return ChunkLoader(trials.on(device), plans, rank, world_size)
 
     def train_dataloader(self) -> Any:
         return self._loader("train")

@@ -16,7 +16,7 @@ for library in ("OMP", "MKL", "OPENBLAS"):
 # A stock Trainer would take a GPU unasked. Tests marked gpu give it to processes of their own.
 if "CORNN_TESTS_USE_GPU" not in os.environ:
     # Workers inherit this environment, so what was visible is kept in it too.
-    os.environ.setdefault("CORNN_TESTS_GPUS", os.environ.get("CUDA_VISIBLE_DEVICES", "0"))
+    os.environ.setdefault("CORNN_TESTS_GPUS", os.environ.get("CUDA_VISIBLE_DEVICES", "0").partition(",")[0])
     os.environ["CUDA_VISIBLE_DEVICES"] = "-1"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)

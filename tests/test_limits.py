@@ -140,6 +140,7 @@ def raising(error):
         (raising(OSError(errno.ENOMEM, os.strerror(errno.ENOMEM))), "Out of memory"),
         (raising(RuntimeError("std::bad_alloc")), "Out of memory"),
         (raising(torch.OutOfMemoryError("CUDA out of memory.\nTried to allocate 2 GiB")), "on the CUDA device"),
+        (raising(RuntimeError("cuFFT error: CUFFT_ALLOC_FAILED")), "on the CUDA device"),
         (lambda: check_memory(10**7, 0), "GB of memory"),
     ],
 )

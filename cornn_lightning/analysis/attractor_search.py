@@ -20,6 +20,7 @@ from cornn_lightning.analysis.fates import Fate, fates
 from cornn_lightning.analysis.slow_modes import INSIDE, Loop, SlowModes
 from cornn_lightning.analysis.states import Components, constant_inputs, frozen_network, recorded_paths
 from cornn_lightning.data.checks import positive_integer
+from cornn_lightning.memory import explaining_memory
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim.precision import own_precision
 
@@ -63,6 +64,7 @@ class _Found(NamedTuple):
 
 
 @torch.no_grad()
+@explaining_memory()
 @own_precision()
 def attractors(
     model: DynamicalModel,

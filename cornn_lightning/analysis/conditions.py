@@ -12,6 +12,7 @@ from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.inference import posterior
 from cornn_lightning.model.low_rank import LowRankNetwork
 from cornn_lightning.model.noise import leading_directions
+from cornn_lightning.optim.factorisations import eigh
 
 LOCKED_FRAMES = 256
 """Later in a trial, a condition has no input of its own."""
@@ -39,7 +40,7 @@ def fit_conditions(model: DynamicalModel, trials: Trials) -> None:
         own.starts = _means(starts[:, None], members, inputs)[:, 0]
         starts, errors = starts @ own.axes, errors @ own.axes
     within = starts - members @ (members.T @ starts / members.sum(0).unsqueeze(1))
-    sizes, turn = torch.linalg.eigh(within.T @ within / max(len(within) - len(names), 1))
+    sizes, turn = eigh(within.T @ within / max(len(within) - len(names), 1))
     own.spread, own.drive, model.conditions = (
         (turn * sizes.clamp(min=0).sqrt()).T,
         _means(errors, members, inputs),

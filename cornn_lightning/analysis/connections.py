@@ -15,6 +15,7 @@ from cornn_lightning.data.screening import as_fitted
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import InputError, TooLargeError, warn
 from cornn_lightning.evaluation.residuals import HARMLESS_NOISE, target_noise
+from cornn_lightning.memory import explaining_memory
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim.precision import own_precision
 
@@ -29,6 +30,7 @@ AMONG_THE_RECORDED = (
 )
 
 
+@explaining_memory()
 @own_precision()
 def connections(
     model: DynamicalModel, activity: Any, inputs: Any = None, *, stimulation: Any = None

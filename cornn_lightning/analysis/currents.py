@@ -20,6 +20,7 @@ from cornn_lightning.data.surrogates import Surrogates
 from cornn_lightning.data.survey import survey_of
 from cornn_lightning.data.trials import Layout, Trials
 from cornn_lightning.errors import InputError, warn
+from cornn_lightning.memory import explaining_memory
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.dynamics import ALL, Neurons
 from cornn_lightning.model.low_rank import LowRankNetwork
@@ -174,6 +175,7 @@ class RegionCurrents(Mapping[tuple[Any, Any], Any]):
         return current
 
 
+@explaining_memory()
 @own_precision()
 def region_currents(
     model: DynamicalModel, activity: Any, regions: Any = None, inputs: Any = None, *, stimulation: Any = None

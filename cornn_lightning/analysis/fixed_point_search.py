@@ -15,6 +15,7 @@ from cornn_lightning.analysis.speed_minima import minimize_speed
 from cornn_lightning.analysis.states import constant_inputs, frozen_network, sample_rates
 from cornn_lightning.data.checks import positive_integer
 from cornn_lightning.errors import ConvergenceWarning, warn
+from cornn_lightning.memory import explaining_memory
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.dynamics import Transition
 from cornn_lightning.model.measurement import Measurement
@@ -109,6 +110,7 @@ class FixedPoints:
         return 2 * math.pi * self._frame / self.eigenvalues.angle().abs()
 
 
+@explaining_memory()
 @own_precision()
 def fixed_points(
     model: DynamicalModel,

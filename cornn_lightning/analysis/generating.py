@@ -9,11 +9,13 @@ from cornn_lightning.data.trials import Layout
 from cornn_lightning.errors import InputError
 from cornn_lightning.evaluation.generation import generated
 from cornn_lightning.evaluation.spikes import spike_size
+from cornn_lightning.memory import explaining_memory
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim.precision import own_precision
 
 
 @torch.no_grad()
+@explaining_memory()
 @own_precision()
 def generate(
     model: DynamicalModel,

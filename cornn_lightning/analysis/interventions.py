@@ -13,6 +13,7 @@ from cornn_lightning.data.checks import positive_integer
 from cornn_lightning.data.stimulation import are_names, by_index
 from cornn_lightning.data.trials import as_tensor
 from cornn_lightning.errors import InputError, warn
+from cornn_lightning.memory import explaining_memory
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim.precision import own_precision
 
@@ -59,6 +60,7 @@ class Stimulate(Intervention):
 
 
 @torch.no_grad()
+@explaining_memory()
 @own_precision()
 def intervene(
     model: DynamicalModel,

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from cornn_lightning.analysis.evidence import warn_if_unsupported
 from cornn_lightning.analysis.states import constant_inputs, frozen_network
+from cornn_lightning.memory import explaining_memory
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.dynamics import Transition
 from cornn_lightning.model.low_rank import LowRankNetwork
@@ -62,6 +63,7 @@ def activity_jacobian(
     return after.unsqueeze(-1) * flow.step_jacobian() / before.unsqueeze(-2) * measurement.active
 
 
+@explaining_memory()
 @own_precision()
 def jacobian(model: DynamicalModel, state: Any, inputs: Any = None) -> Tensor:
     """Entry ``[i, j]`` is the derivative of neuron ``i``'s next activity by neuron ``j``'s present one.

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from cornn_lightning.data.chunk import Chunk
 from cornn_lightning.data.trials import Layout, Trials
+from cornn_lightning.memory import explaining_memory
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.inference import posterior
 from cornn_lightning.model.inference.latent_filter import parts_of
@@ -53,6 +54,7 @@ class Decomposition(NamedTuple):
     hidden_inputs: Any
 
 
+@explaining_memory()
 def infer(
     model: DynamicalModel,
     activity: Any,
@@ -98,6 +100,7 @@ def infer(
     return Posterior(whole(latents), whole(rates), whole(deviations), log_likelihood)
 
 
+@explaining_memory()
 def smooth(
     model: DynamicalModel,
     activity: Any,
@@ -123,6 +126,7 @@ def smooth(
     return infer(model, activity, inputs, deconvolve=deconvolve, stimulation=stimulation, causal=causal).rates
 
 
+@explaining_memory()
 def decompose(
     model: DynamicalModel, activity: Any, inputs: Any = None, *, stimulation: Any = None
 ) -> Decomposition:

@@ -9,6 +9,7 @@ from cornn_lightning.analysis.evidence import warn_if_unsupported
 from cornn_lightning.data.checks import positive_integer
 from cornn_lightning.data.folds import spread_sample
 from cornn_lightning.errors import InputError, warn
+from cornn_lightning.memory import explaining_memory
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim.precision import own_precision
 
@@ -16,6 +17,7 @@ _VALUES_PER_BATCH = 2**23
 
 
 @torch.no_grad()
+@explaining_memory()
 @own_precision()
 def responses(
     model: DynamicalModel,

@@ -9,6 +9,8 @@ import math
 import torch
 from torch import Tensor
 
+from cornn_lightning.optim.factorisations import eigh
+
 _CENTRES, _POINTS = 40, 5000
 _SECTORS = 16
 INSIDE = 0.07
@@ -28,9 +30,9 @@ class SlowModes:
         bases = self._bases(paths)
         self._mean, is_step = bases.mean(0), torch.cat([torch.arange(length) < length - 1 for length in lengths])
         now, later = ((part - self._mean)[is_step.to(paths.device)] for part in (bases, bases.roll(-1, 0)))
-        sizes, axes = torch.linalg.eigh((now.T @ now + later.T @ later) / (2 * len(now) or 1))
+        sizes, axes = eigh((now.T @ now + later.T @ later) / (2 * len(now) or 1))
         white = (axes * sizes.rsqrt())[:, sizes > 1e-4 * sizes[-1] + 1e-12]
-        kept, turn = torch.linalg.eigh(white.T @ (now.T @ later + later.T @ now) @ white / (2 * len(now) or 1))
+        kept, turn = eigh(white.T @ (now.T @ later + later.T @ now) @ white / (2 * len(now) or 1))
         self.times, self._weights = -1 / kept.flip(0).clamp(1e-3, 1 - 1e-9).log(), white @ turn.flip(1)
 
     def _bases(self, states: Tensor) -> Tensor:

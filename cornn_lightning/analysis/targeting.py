@@ -12,6 +12,7 @@ from cornn_lightning.analysis.responses import warn_if_never_stimulated
 from cornn_lightning.data.checks import positive_integer
 from cornn_lightning.data.trials import as_tensor
 from cornn_lightning.errors import InputError, warn
+from cornn_lightning.memory import explaining_memory
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim.precision import own_precision
 
@@ -33,6 +34,7 @@ class Stimulation(Stimulate):
 
 
 @torch.no_grad()
+@explaining_memory()
 @own_precision()
 def choose_stimulation(
     model: DynamicalModel,

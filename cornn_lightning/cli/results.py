@@ -1,6 +1,7 @@
 """The files that ``cornn fit`` and ``cornn demo`` write. This module imports torch."""
 
 import argparse
+import copy
 import json
 import shlex
 import textwrap
@@ -11,6 +12,7 @@ from typing import Any
 
 import lightning as L
 import numpy as np
+import torch
 from scipy.io import savemat
 from torch import Tensor
 
@@ -20,6 +22,7 @@ from cornn_lightning.data.screening import as_fitted
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import CORNNWarning, warn
 from cornn_lightning.evaluation.answers import LOW_RANK_WEIGHTS, counted
+from cornn_lightning.fitting.placement import or_on_the_cpu
 from cornn_lightning.fitting.replication import describe_weights, reliability
 from cornn_lightning.fitting.summary import in_words
 from cornn_lightning.model.low_rank import LowRankNetwork
@@ -52,7 +55,23 @@ class LastState(L.Callback):
 def write_results(
     model: CORNN, staging: Path, args: argparse.Namespace, activity: Any, last: LastState, **report_options: Any
 ) -> None:
-    """Write the model, its metrics, its weights, its connections, its report and the figures."""
+    """Write the model, its metrics, its weights, its connections, its report and the figures.
+
+    The analyses run on the device that fitted.
+    """
+
+    def write(device: torch.device) -> None:
+        # A copy, since a GPU that fails takes its tensors with it.
+        there = model if device == model.device else copy.deepcopy(model).to(device)
+        _write(there, staging, args, activity, last, report_options)
+        model.metrics = there.metrics
+
+    or_on_the_cpu(write, torch.device(model.metrics["device"]))
+
+
+def _write(
+    model: CORNN, staging: Path, args: argparse.Namespace, activity: Any, last: LastState, report_options: Any
+) -> None:
     model.metrics["command"], table = args.command, None
     activity = model.trials_of(activity, least_frames=2).frozen()  # so that it is checked and linearised once
     if model.n_neurons <= _MOST_TABULATED and model.metrics["data"]["n_frames"] >= _FEWEST_FRAMES:

@@ -94,6 +94,7 @@ class Survey:
         Leaky rates do. Leaky currents, and any white noise on top, look the same when time runs backward.
         """
         chunk = self.trials.of_neurons(spread_sample(self.active, _ASYMMETRY_NEURONS)).sample(_ASYMMETRY_FRAMES)
+        chunk = chunk.to(self.trials.device)
         values, scores = chunk.activity - chunk.activity.nanmean(0), []
         for width in (1, 4):
             rows = chunk.origins(3 * width - 1)

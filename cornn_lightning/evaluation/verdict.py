@@ -17,6 +17,7 @@ from cornn_lightning.evaluation.scores import Forecaster, Score, Scorer
 from cornn_lightning.evaluation.shared_signals import SharedSignals
 from cornn_lightning.evaluation.spikes import bins_to_merge
 from cornn_lightning.evaluation.stimulation import stimulation_scores
+from cornn_lightning.memory import explaining_memory
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim.precision import own_precision
 
@@ -25,6 +26,7 @@ _SMALLEST_R2 = 0.01  # that counts as a forecast
 _LEAST_OWN_PART = 0.25  # of the coupling's gain, or of the error that shared signals leave
 
 
+@explaining_memory()
 @own_precision()
 def evaluate(
     model: DynamicalModel,

@@ -43,22 +43,26 @@ def current_gpu() -> torch.device | None:
 
 
 def placed(work: Callable[[Placement], Result], trials: Trials, options: dict[str, Any]) -> Result:
-    """Do the work where the Trainer's options say. If they leave it open, a large problem takes a GPU.
-
-    A GPU that was not asked for must not end a fit that the CPU could do, so the work then starts again there.
-    """
+    """Do the work where the Trainer's options say. If they leave it open, a large problem takes a GPU."""
     if options.get("accelerator", "auto") != "auto" or {"strategy", "devices", "num_nodes"} & set(options):
         return work(Placement(options, _device_of(options)))
-    if trials.n_frames * trials.n_neurons**2 >= _LEAST_FOR_GPU and (gpu := current_gpu()):
+    gpu = current_gpu() if trials.n_frames * trials.n_neurons**2 >= _LEAST_FOR_GPU else None
+    options = options | {"accelerator": "cpu"}
+    return or_on_the_cpu(lambda device: work(Placement(options | options_for(device), device)), gpu or CPU)
+
+
+def or_on_the_cpu(work: Callable[[torch.device], Result], device: torch.device) -> Result:
+    """A GPU that was not asked for must not end work that the CPU could do, so that then starts again there."""
+    if device != CPU:
         try:
             with explaining_memory():
-                return work(Placement(options | options_for(gpu), gpu))
+                return work(device)
         except (TooLargeError, RuntimeError, TypeError) as error:
             if isinstance(error, CORNNError) and not isinstance(error, TooLargeError):
                 raise
             cause = str(error).partition("\n")[0]
-            warn(f"The fit failed on {gpu}, and starts again on the CPU. The error there was: {cause}")
-    return work(Placement(options | {"accelerator": "cpu"}, CPU))
+            warn(f"The work failed on {device}, and starts again on the CPU. The error there was: {cause}")
+    return work(CPU)
 
 
 def _device_of(options: dict[str, Any]) -> torch.device:

@@ -18,6 +18,7 @@ from cornn_lightning.evaluation import weight_correlation
 from cornn_lightning.evaluation.answers import ENOUGH_R
 from cornn_lightning.fitting.placement import options_for
 from cornn_lightning.fitting.trainer import as_guest, quiet_trainer
+from cornn_lightning.memory import explaining_memory
 from cornn_lightning.model.inference.latent_filter import parts_of
 from cornn_lightning.module import CORNN
 from cornn_lightning.optim.precision import own_precision
@@ -96,6 +97,7 @@ def _refitted(model: CORNN, trials: Trials) -> CORNN:
     return twin.to(trials.device)
 
 
+@explaining_memory()
 @own_precision()
 def reliability(model: CORNN, activity: Any, inputs: Any = None, *, stimulation: Any = None) -> float:
     """The correlation between the weights from two halves of the data, which is also kept in ``model.metrics``.
@@ -117,6 +119,7 @@ def reliability(model: CORNN, activity: Any, inputs: Any = None, *, stimulation:
     return found
 
 
+@explaining_memory()
 @own_precision()
 def compare(
     model: CORNN,

@@ -18,6 +18,7 @@ from cornn_lightning.data.screening import Known, screen, was_screened
 from cornn_lightning.data.stimulation import by_index, is_stimulus
 from cornn_lightning.data.trials import Layout, Trial, Trials, as_tensor
 from cornn_lightning.errors import InputError
+from cornn_lightning.memory import explaining_memory
 from cornn_lightning.model.causal_filter import LARGEST_NOISY_RATE, CausalFilter
 from cornn_lightning.model.conditions import Conditions
 from cornn_lightning.model.dynamics import Network, Transition, fading
@@ -490,6 +491,7 @@ class DynamicalModel(nn.Module):
         return self.noise.draw((*rates.shape[:-1], n_steps), generator) / self.alpha
 
     @torch.no_grad()
+    @explaining_memory()
     @own_precision()
     def state(self, activity: Any, inputs: Any = None, *, stimulation: Any = None) -> Tensor:
         """The state at the last of these frames, for ``simulate``, ``intervene`` and ``choose_stimulation``.
@@ -523,6 +525,7 @@ class DynamicalModel(nn.Module):
         return states if Layout(activity, trials).lengths else states[0]
 
     @torch.no_grad()
+    @explaining_memory()
     @own_precision()
     def fit_noise(self, activity: Any, inputs: Any = None) -> None:
         """Fit the noise that drives the network to a recording. Training does this by itself."""
@@ -553,6 +556,7 @@ class DynamicalModel(nn.Module):
         self.noise.private = torch.zeros_like(self.noise.shared[:, 0])
 
     @torch.no_grad()
+    @explaining_memory()
     @own_precision()
     def reproduce(
         self, activity: Any, inputs: Any = None, *, conditions: Any = None, stimulation: Any = None
@@ -622,6 +626,7 @@ class DynamicalModel(nn.Module):
             yield chunk, self.measurement.decode(self.measurement.response(run).to(chunk.activity.dtype))
 
     @torch.no_grad()
+    @explaining_memory()
     @own_precision()
     def forecast(self, activity: Any, horizon: int = 10, inputs: Any = None, *, stimulation: Any = None) -> Any:
         """Row ``t`` predicts frame ``t + horizon`` from rows up to ``t``, in the user's units.

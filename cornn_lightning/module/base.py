@@ -12,6 +12,7 @@ from cornn_lightning.data.checks import check_finite, check_rates
 from cornn_lightning.data.chunk import Chunk, as_chunk
 from cornn_lightning.data.profile import coverage_of
 from cornn_lightning.errors import InputError, warn
+from cornn_lightning.memory import explaining_memory
 from cornn_lightning.model.dynamical_model import NEEDS_JOINT_MODEL
 from cornn_lightning.module.admission import admitted, as_session
 from cornn_lightning.optim.precision import lacks_float64, limit_threads, own_precision
@@ -109,6 +110,7 @@ class SolverModule(AnalyzableModel, L.LightningModule):
         """Raise if ``hparams`` asks for other arguments than those in force."""
         raise NotImplementedError
 
+    @explaining_memory()
     @own_precision()
     def partial_fit(
         self,

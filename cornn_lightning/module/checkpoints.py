@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import lightning as L
 import torch
+from lightning.pytorch.utilities import move_data_to_device
 
 from cornn_lightning.data.profile import without_samples
 from cornn_lightning.data.recording import Session
@@ -124,7 +125,7 @@ class Checkpoints(SolverModule):
                 solver = self.solver.state_without_recording()
             profile = without_samples(self.profile)
             checkpoint["cornn"] |= {"solver": solver, "profile": profile, "held_out_traces": None}
-        file.write_checkpoint(checkpoint, path)
+        file.write_checkpoint(move_data_to_device(checkpoint, torch.device("cpu")), path)
 
     @classmethod
     @torch.inference_mode(False)

@@ -17,6 +17,7 @@ from cornn_lightning.data.profile import profile_of
 from cornn_lightning.data.survey import survey_of
 from cornn_lightning.data.trials import Trials
 from cornn_lightning.errors import ConvergenceWarning, CORNNWarning, InputError
+from cornn_lightning.memory import explaining_memory
 from cornn_lightning.model.conditions import Conditions
 from cornn_lightning.model.dynamical_model import NEEDS_JOINT_MODEL
 from cornn_lightning.module.base import SolverModule
@@ -57,7 +58,7 @@ class Training(SolverModule):
     def _solving(self) -> Iterator[None]:
         """The solver's own precision and threads, whatever the Trainer's are."""
         n_frames = max(self._fingerprint[:2]) if self._fingerprint else 0  # as the trials or the loader count them
-        with own_precision(self.device.type), without_scaler(self.trainer):
+        with explaining_memory(), own_precision(self.device.type), without_scaler(self.trainer):
             limit_threads(self.n_neurons, n_frames)
             yield
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from cornn_lightning.errors import InputError, SolverError
+from cornn_lightning.optim.blocks import block_values
 from cornn_lightning.optim.products import linear, rough_linear
 
 
@@ -139,14 +140,17 @@ class Layer:
             currents = currents * self.gain
         return currents if offset is None else currents + offset
 
-    def chunks(self, batch: Any, *, keep_graph: bool = False) -> Iterator[Samples]:
-        """Check a batch, and cut it into chunks on the layer's device. Targets keep their own precision."""
+    def chunks(self, batch: Any, *, keep_graph: bool = False, short: bool = False) -> Iterator[Samples]:
+        """Check a batch, and cut it into chunks on the layer's device. Targets keep their own precision.
+
+        ``short`` ones have the CPU's length on every device.
+        """
         parts = [part if part is None or keep_graph else part.detach() for part in self._checked(batch)]
         x, target = parts[:2]
         precise = torch.promote_types(target.dtype, torch.float32)
         dtypes = (self.weight.dtype, precise, self.weight.dtype, precise, self.weight.dtype)
         parts = [None if part is None else part.reshape(-1, part.shape[-1]) for part in parts]
-        length = 2 * frames_per_chunk(self.n_out)
+        length = max(2 * frames_per_chunk(self.n_out), 0 if short else block_values(self.weight, 0) // self.n_out)
         for first in range(0, x.numel() // self.n_in, length):
             cut: list[Any] = [
                 None if part is None else part[first : first + length].to(self.weight.device, dtype)

@@ -57,7 +57,7 @@ def gather_moments(
     squares = counted = stray = looked_at = 0.0
     for batch in loader:
         batches += 1
-        for samples in layer.chunks(batch):
+        for samples in layer.chunks(batch, short=True):
             check_samples(samples, frames)
             x = layer.with_constant(samples.x)
             frames += len(x)

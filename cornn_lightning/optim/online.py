@@ -45,7 +45,7 @@ def absorb(history: History, loader: Iterable[Any], layer: Layer, loss: Loss, ru
         inverse = times_upper_transposed(root, root).div_(n_frames)
     seen = 0
     for batch in loader:
-        for samples in layer.chunks(batch):
+        for samples in layer.chunks(batch, short=True):
             check_samples(samples, seen)
             if samples.weight is not None:
                 raise InputError("update() takes no sample weights. Leave them out, or fit all the chunks anew.")

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from cornn_lightning.data.folds import fold_weights
+from cornn_lightning.optim.factorisations import eigh
 
 L2_GRID = 10.0 ** torch.arange(-4, 4.1, 0.25, dtype=torch.float64)  # times the variance of a regressor
 
@@ -32,7 +33,7 @@ def _gram_errors(grams: Tensor, crosses: Tensor, ridges: Tensor) -> Tensor:
     rest_gram, rest_cross = grams.sum(0) - grams, crosses.sum(0) - crosses
     gram, cross, mean = without_constant(rest_gram, rest_cross)
     # Single precision is several times as fast, and every ridge is far above its rounding.
-    values, vectors = torch.linalg.eigh(gram.float())
+    values, vectors = eigh(gram.float())
     # Maps the regressors and the constant to the centred principal components.
     basis = torch.cat([vectors, -mean.mT.float() @ vectors], dim=1)
     intercept = rest_cross[:, -1:] / rest_gram[:, -1:, -1:].clamp(min=1)
@@ -44,7 +45,7 @@ def kernel_errors(kernel: Tensor, targets: Tensor, ridges: Tensor) -> Tensor:
     """``(ridges,)``: the same from ``kernel = XX'`` of centred frames, summed over their two halves."""
     errors, half = torch.zeros_like(ridges), len(kernel) // 2
     for seen, unseen in itertools.permutations((slice(half), slice(half, None))):
-        values, vectors = torch.linalg.eigh(kernel[seen, seen])
+        values, vectors = eigh(kernel[seen, seen])
         z = kernel[unseen, seen] @ vectors
         errors += _path_errors(values, vectors.T @ targets[seen], z.T @ z, z.T @ targets[unseen], ridges)
     return errors

@@ -10,6 +10,7 @@ from cornn_lightning.model import DynamicalModel
 from cornn_lightning.optim import HAPE, AdaptiveLoss
 from cornn_lightning.optim.conjugate_gradients import conjugate_gradients
 from cornn_lightning.optim.evidence import COSTLY
+from cornn_lightning.optim.factorisations import eigh
 from cornn_lightning.optim.moments import sum_over_processes
 from cornn_lightning.optim.noise import ResidualCensus
 from cornn_lightning.solvers.base import Pass
@@ -195,7 +196,7 @@ def confirms(
 
 def _nearest_positive(matrices: Tensor) -> Tensor:
     """Symmetric, and without the negative eigenvalues that rounding leaves."""
-    values, vectors = torch.linalg.eigh((matrices + matrices.mT).nan_to_num_(0, 0, 0) / 2)
+    values, vectors = eigh((matrices + matrices.mT).nan_to_num_(0, 0, 0) / 2)
     return vectors * values.clamp(min=0).unsqueeze(1) @ vectors.mT
 
 

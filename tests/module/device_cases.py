@@ -19,7 +19,7 @@ import cornn_lightning as cornn
 from cornn_lightning.analysis import Silence, Stimulate
 from cornn_lightning.callbacks import R2, Pictures, WeightCorrelation
 from cornn_lightning.datamodules import ChaoticDataModule
-from cornn_lightning.evaluation import evaluate
+from cornn_lightning.evaluation import evaluate, weight_correlation
 from cornn_lightning.fitting import placement
 from cornn_lightning.fitting.trainer import quiet_trainer
 from cornn_lightning.optim import L1, Dale, Mask, NuclearNorm, Rank
@@ -100,6 +100,10 @@ def scored(name, device):
     return findings(fitted(name, device))
 
 
+def in_float32(name, device):
+    return fitted(name, device, dtype=torch.float32).recurrent_weight
+
+
 def devices_in(model):
     """The kinds of device that a pickle of it would need."""
     found = set()
@@ -171,6 +175,7 @@ CASES = {
     **{f"train {name}": partial(trained, name) for name in TRAINED},
     **{f"fit {name}": partial(scored, name) for name in FITS},
     **{f"analyse {name}": partial(analysed, name) for name in FITS},
+    **{f"float32 {name}": partial(in_float32, name) for name in FITS},
 }
 
 
@@ -206,9 +211,13 @@ def on_both(name, device, context):
 
 
 def compare(name, device, context):
+    found, wanted = on_both(name, device, context)
+    if name.startswith("float32"):  # another order of the sums can change a line search
+        assert weight_correlation(found, wanted) > 0.99
+        return
     # The stand-in has the CPU's arithmetic, and differs only in the size of its blocks.
     tolerance = 1e-2 if device.type == "cuda" else 1e-4
-    torch.testing.assert_close(*on_both(name, device, context), atol=tolerance, rtol=tolerance, equal_nan=True)
+    torch.testing.assert_close(found, wanted, atol=tolerance, rtol=tolerance, equal_nan=True)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""A stand-in for a CUDA GPU. Its tensors keep their values on the CPU, and it refuses what CUDA refuses.
+"""A stand-in for a CUDA GPU. Its values lie on the CPU, and it refuses what CUDA refuses or does badly.
 
 It counts the operations after which the host would wait for a GPU. With ``Rules.float64`` off, it refuses float64
 as Apple's MPS does. Once installed, it cannot be removed from a process again.
@@ -74,9 +74,15 @@ class Rules(TorchDispatchMode):
         if not (remote or lands_there):
             return operation(*args, **kwargs)
         refuse_as_cuda(name, is_mutable, args, kwargs, given)
+        if asked is not None and asked.type == "meta":  # no value moves
+            return operation(*unwrapped(args), **kwargs)
         count(name, args, lands_there)
         inner = {key: unwrapped(value) for key, value in kwargs.items()} | ({"device": CPU} if asked else {})
-        result = operation(*unwrapped(args), **inner)
+        # A lazy conjugate is resolved above this mode, where the wrapper would hide it.
+        result = (torch.conj_physical if name == "conj" else operation)(*unwrapped(args), **inner)
+        if torch.Tag.inplace_view in operation.tags:  # as squeeze_ is: the wrapper has a shape of its own
+            with torch.utils._mode_utils.no_dispatch(), torch._C._IncludeDispatchKeyGuard(torch.DispatchKey.Meta):
+                args[0].as_strided_(result.shape, result.stride(), result.storage_offset())
         if is_mutable:
             return mapped(lambda out: next((tensor for tensor in remote if tensor.values_ is out), out), result)
         return mapped(Remote, result) if lands_there else result
@@ -96,6 +102,10 @@ def refuse_as_cuda(name, is_mutable, args, kwargs, given):
         raise RuntimeError(f"{name} is not implemented for {given[-1].dtype}")
     if name.startswith(("histogram", "mkldnn")) or (name == "linalg_lstsq" and kwargs.get("driver") != "gels"):
         raise RuntimeError(f"{name} is only for the CPU")
+    if name == "cholesky_inverse" and given[0].ndim > 2:
+        raise RuntimeError("cuSOLVER inverts a batch one by one")
+    if name == "linalg_eigh" and given[0].dtype == torch.float32:
+        raise RuntimeError("in float32, cuSOLVER can fail on a matrix of low rank")
 
 
 def count(name, args, lands_there):
@@ -179,7 +189,7 @@ def install(patch):
     backend_registration._setup_privateuseone_for_python_backend("second")
     device, choose = torch.device("second:0"), _AcceleratorConnector._choose_strategy
     torch.second.get_amp_supported_dtype = lambda: [torch.bfloat16]
-    torch.second.mem_get_info = lambda device: (Rules.free_bytes, Rules.free_bytes)
+    torch.second.mem_get_info = lambda device: (Rules.free_bytes, 2**34)
     torch.second.memory_reserved = torch.second.memory_allocated = lambda device: 0
     torch.__future__.set_swap_module_params_on_conversion(True)  # a real device also keeps a parameter's identity
     L.pytorch.accelerators.AcceleratorRegistry.register("second", Accelerator)

@@ -1,13 +1,18 @@
 """What the tests of the stand-in device look at. They run this as a script, since it changes its process."""
 
+import io
 import sys
 import warnings
+from contextlib import redirect_stdout
 
 import lightning as L
+import numpy as np
 import pytest
 import torch
 
 import cornn_lightning as cornn
+from cornn_lightning.cli import main, results
+from cornn_lightning.datamodules import RecordingDataModule
 from cornn_lightning.errors import TooLargeError
 from cornn_lightning.fitting import placement
 from cornn_lightning.fitting.trainer import quiet_trainer
@@ -52,7 +57,13 @@ def refusals(device):
         "index of the host": lambda: there.index_select(0, torch.tensor([0])),
         "product of integers": lambda: there.long() @ there.long(),
     }
-    return {name: pytest.raises((RuntimeError, TypeError), fault).typename for name, fault in faults.items()}
+    refused = []
+    for name, fault in faults.items():
+        try:
+            fault()
+        except (RuntimeError, TypeError):
+            refused.append(name)
+    return {"tried": list(faults), "refused": refused}
 
 
 def rounds(device):
@@ -61,9 +72,30 @@ def rounds(device):
     model, found["joint"] = one_round(cases.LONG_NOISY[:300], **joint)
     found["low rank"] = one_round(cases.NOISY, rank=2, measurement="gaussian")[1]
     model.to(device)
-    before = COUNTS.copy()
-    model.forecast(cases.LONG_NOISY[:300], 1)
-    return found | {"observer": dict(COUNTS - before)}
+    for name, activity in {"observer": cases.LONG_NOISY, "long observer": cases.LONG_NOISY.repeat(8, 0)}.items():
+        before = COUNTS.copy()
+        model.forecast(activity, 1)
+        found[name] = dict(COUNTS - before)
+    stock = L.Trainer(max_epochs=3, callbacks=[last := LastRound()], logger=False, enable_checkpointing=False)
+    stock.fit(cornn.CORNN(cases.N, tol=0), RecordingDataModule(cases.LONG, validation=0))
+    return found | {"stock trainer": last.counts}
+
+
+def command():
+    """It says where it fitted, and analyses there."""
+    np.save("activity.npy", cases.LONG[:150])
+    seen, write_report = [], results.write_report
+
+    def watched(model, *args, **options):
+        seen.append(str(model.device))
+        return write_report(model, *args, **options)
+
+    with pytest.MonkeyPatch.context() as patch, redirect_stdout(io.StringIO()) as printed:
+        patch.setattr(results, "write_report", watched)
+        flags = "--accelerator gpu --measurement exact --alpha 0.1 --dynamics rate --max-iter 2 --horizon 2"
+        status = main(["fit", "activity.npy", "--out", "run", *flags.split()])
+    connections = cornn.load("run/model.ckpt").metrics["connections"]["tested"]
+    return {"status": status, "printed": printed.getvalue(), "reported on": seen, "connections": connections}
 
 
 def streamed(patch):
@@ -115,7 +147,7 @@ if __name__ == "__main__":
     found = {"paper": cornn.fit(cases.LONG, accelerator="cpu", **QUICK).recurrent_weight}
     found["compared"] = {name: cases.on_both(name, device, context) for name in COMPARED}
     with context():
-        found |= {"refusals": refusals(device), "rounds": rounds(device)}
+        found |= {"refusals": refusals(device), "rounds": rounds(device), "command": command()}
         for name, run in {
             "streamed": streamed,
             "without memory": without_memory,

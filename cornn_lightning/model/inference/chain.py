@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from cornn_lightning.optim.factorisations import cholesky_inverses
+
 
 class Links(NamedTuple):
     """The energy ``a^T before a / 2 + b^T cross a + b^T now b / 2 - pull_before^T a - pull^T b`` of each frame.
@@ -58,7 +60,7 @@ def smoothed(links: Links) -> Marginals:
 def _inverse(precision: Tensor) -> tuple[Tensor, Tensor]:
     """With the sum of the log determinants."""
     factor = torch.linalg.cholesky(precision)
-    return torch.cholesky_inverse(factor).mT, 2 * factor.diagonal(dim1=1, dim2=2).log().sum()
+    return cholesky_inverses(factor).mT, 2 * factor.diagonal(dim1=1, dim2=2).log().sum()
 
 
 def _reduce(diagonal: Tensor, lower: Tensor, pull: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from cornn_lightning.model.noise import leading_directions
+from cornn_lightning.optim.factorisations import cholesky_inverses
 from cornn_lightning.optim.products import linear
 
 _RANK, _FEWEST_FOR_LOW_RANK = 96, 768
@@ -28,7 +29,7 @@ class Jacobian:
         factor, failed = torch.linalg.cholesky_ex(matrix)
         if failed.any():
             return torch.linalg.inv(matrix), torch.linalg.slogdet(matrix)[1]
-        return torch.cholesky_inverse(factor), 2 * factor.diagonal(dim1=1, dim2=2).real.double().log().sum(1)
+        return cholesky_inverses(factor), 2 * factor.diagonal(dim1=1, dim2=2).real.double().log().sum(1)
 
     def after(self, matrices: Tensor) -> Tensor:
         """``matrices @ J``."""

@@ -10,6 +10,7 @@ import math
 import torch
 from torch import Tensor
 
+from cornn_lightning.optim.factorisations import eigh
 from cornn_lightning.optim.products import rough_linear, row_dot
 from cornn_lightning.solvers.latent import light
 from cornn_lightning.solvers.latent.evidence import Evidence
@@ -105,7 +106,7 @@ def _correlation_error(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
     """The axes of the inverse correlation of the process noise, and a step's information on each pair of them."""
     evidence, inverse = problem.evidence, problem.levels.inverse_correlation
     inverse = torch.eye(len(evidence.shown)).to(evidence.shown) if inverse is None else inverse
-    values, vectors = torch.linalg.eigh(inverse)
+    values, vectors = eigh(inverse)
     # With one spectrum of noise for all, the information is diagonal along those axes.
     noise = (1 / evidence.shown - 1 / inverse.diagonal().unsqueeze(1)).clamp(min=0).median(0).values
     shown = 1 / (1 / values.unsqueeze(1) + noise)
@@ -131,7 +132,7 @@ def _estimate_correlation(problem: Problem, scores: Tensor, length: float) -> No
     values, vectors, information = _correlation_error(problem)
     root = vectors * values.rsqrt()
     # Taken relative to the matrix and limited, the step keeps the matrix positive.
-    sizes, axes = torch.linalg.eigh(vectors.T @ gradient @ vectors / information * values.outer(values).sqrt())
+    sizes, axes = eigh(vectors.T @ gradient @ vectors / information * values.outer(values).sqrt())
     estimate = _correlation(root @ (axes * (1 + sizes.clamp(-0.6, 1.5))) @ axes.T @ root.T)
     limit = 4 * math.log(n + 1) * (1 / information).mean() / problem.table.n_steps
     estimate = (estimate * (1 - limit / estimate.square()).clamp(min=0)).nan_to_num().fill_diagonal_(1)
@@ -139,7 +140,7 @@ def _estimate_correlation(problem: Problem, scores: Tensor, length: float) -> No
         estimate = (root @ root.T).lerp(estimate, length)
     levels.inverse_correlation = None
     if estimate.count_nonzero() > n:
-        values, vectors = torch.linalg.eigh(estimate)
+        values, vectors = eigh(estimate)
         levels.inverse_correlation = _correlation(vectors * values.clamp(min=0.1) @ vectors.T).inverse()
 
 

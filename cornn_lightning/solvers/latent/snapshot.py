@@ -5,6 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from cornn_lightning.optim.factorisations import eigh
 from cornn_lightning.optim.hessian import rounding_floor
 from cornn_lightning.optim.products import add_lower_gram, mirror_lower
 from cornn_lightning.solvers.latent.objective import Objective
@@ -112,7 +113,7 @@ class Snapshot:
         table = self._objective.table
         if table.length < len(self.reach) and not self._objective.history and table.ranks.size == 1:
             return principal_axes(self.regressors() / table.n_steps**0.5)
-        values, vectors = torch.linalg.eigh(hessian := self.hessian)
+        values, vectors = eigh(hessian := self.hessian)
         return values.clamp_(min=rounding_floor(hessian, values.dtype)), vectors
 
 

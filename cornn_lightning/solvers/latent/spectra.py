@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from cornn_lightning.optim.factorisations import eigh
 from cornn_lightning.optim.products import linear
 from cornn_lightning.solvers.latent.bands import Bands, periodogram
 from cornn_lightning.solvers.latent.drift import drift_spectrum
@@ -15,7 +16,7 @@ _FEWEST_SAMPLES = 64  # for the smaller eigenproblem, which gives no more direct
 
 def principal_axes(samples: Tensor) -> tuple[Tensor, Tensor]:
     """The rising eigenvalues of ``samples @ samples.T`` that are not 0, and their vectors, from few columns."""
-    values, vectors = torch.linalg.eigh(linear(samples.T, samples.T))
+    values, vectors = eigh(linear(samples.T, samples.T))
     kept = values > 100 * torch.finfo(values.dtype).eps * values[-1]
     return values[kept], samples @ (vectors[:, kept] * values[kept].rsqrt())
 
@@ -29,7 +30,7 @@ def shared_directions(table: Table, spectra: Tensor, band: tuple[float, float]) 
     if len(samples) > samples.shape[1] > _FEWEST_SAMPLES and table.ranks.size == 1 and samples.any():
         strengths, vectors = principal_axes(samples)
     else:
-        strengths, vectors = torch.linalg.eigh(table.ranks.total(linear(samples, samples)))
+        strengths, vectors = eigh(table.ranks.total(linear(samples, samples)))
     dof = max(samples.shape[1] * table.n_columns / table.length, 1)
     edge = (1 + (len(samples) / dof) ** 0.5) ** 2  # Marchenko and Pastur's
     return (vectors * size / size.norm()).flip(1) * len(size) ** 0.5, strengths.flip(0) / edge

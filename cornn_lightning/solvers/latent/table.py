@@ -105,8 +105,7 @@ class Table:
         counts = places.bincount(minlength=len(sums))[:, None].to(sums)
         inputs = sums.new_zeros(len(sums), trials.n_inputs)
         light, done = torch.zeros_like(sums) if trials.has_stimulation else None, 0
-        for chunk in trials.chunks(lookback=1, lookahead=1 - delay):
-            chunk = chunk.to(active.device)
+        for chunk in trials.chunks(lookback=1, lookahead=1 - delay, device=active.device):
             rows, values = chunk.origins(0), measurement.raw_samples(chunk)
             values = (values[rows] if active.all() else values[rows][:, active]).to(dtype)
             own = places[done : (done := done + len(values))]
