@@ -96,7 +96,7 @@ def test_other_systems_count_the_machine(machine, monkeypatch, platform):
 
 def test_reading_joining_and_fitting_heed_the_same_limit(machine):
     np.savetxt("x.csv", activity := np.random.default_rng(0).normal(size=(200, 5)), delimiter=",")
-    sessions = [cornn.read(activity + shift, layout="time,neurons") for shift in (0, 1)]
+    sessions = [cornn.read(activity + shift, layout="time,neurons", tracked=True) for shift in (0, 1)]
     machine("0::/", version_2("", GB, GB - 100))
     for work in (lambda: cornn.read("x.csv"), lambda: cornn.fit(sessions), lambda: cornn.fit(activity)):
         with pytest.raises(TooLargeError, match=r"needs about .* under this job's limit of 1\.0 GB"):

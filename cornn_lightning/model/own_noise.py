@@ -1,5 +1,6 @@
 """Each neuron's own noise, which has a colour: its past errors say what its next one will be."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -79,6 +80,11 @@ def memories(sensor: Sensor, like: Tensor) -> Tensor:
     return like.new_tensor(sensor.memory).unsqueeze(1)
 
 
+def _over_memories(values: Tensor) -> Tensor:
+    """Their sum. For so short an axis, ``sum`` takes three times as long."""
+    return reduce(torch.add, values.unbind(1))
+
+
 def inverse_exposure(sensor: Sensor, exposure: Tensor, dispersion: Tensor) -> Tensor:
     """Counts begin with one spike's worth of evidence for a gain of 1."""
     return (exposure + (dispersion if sensor.is_multiplicative else _NO_WEIGHT)).reciprocal_()
@@ -99,13 +105,13 @@ def predict(sensor: Sensor, noise: OwnNoise, group: Group, follows: Tensor, show
     history = History(*(leaky_sum(part.unsqueeze(1), kept) for part in ((samples - shown).mul_(seen), exposure)))
     inverse = earlier(inverse_exposure(sensor, history.exposure, usual)).mul_(follows.unsqueeze(1))
     excess = earlier(history.errors).mul_(inverse)
-    own, has_neighbour = (excess * weight).sum(1), earlier(seen) * follows
+    own, has_neighbour = _over_memories(excess * weight), earlier(seen) * follows
     if sensor.is_multiplicative:
         gain, dispersion, carry = own.add_(1), usual, shown.new_zeros(())
         expected = shown * gain
     else:
         gain, dispersion = shown.new_ones(()), fresh.lerp(usual, has_neighbour)
-        expected, carry = own.add_(shown), (inverse * weight).sum(1).mul_(has_neighbour)
+        expected, carry = own.add_(shown), _over_memories(inverse * weight).mul_(has_neighbour)
     precision = seen / sensor.variance(expected, dispersion)
     return Prediction(samples, shown, expected, history, excess, inverse, gain, carry, dispersion, precision)
 
@@ -117,7 +123,7 @@ def gradient(sensor: Sensor, noise: OwnNoise, group: Group, follows: Tensor, pre
     if sensor.is_multiplicative:
         share = share.addcmul_(share, prediction.excess).mul_(prediction.shown.unsqueeze(1))
     kept = memories(sensor, pull) * follows.unsqueeze(1)
-    onward = reversed_leaky_sum(share[1:] * pull[1:].unsqueeze(1), kept[:-1]).sum(1)
+    onward = _over_memories(reversed_leaky_sum(share[1:] * pull[1:].unsqueeze(1), kept[:-1]))
     pull *= prediction.gain
     pull[:-1].addcmul_(onward, group.seen[:-1], value=-1)
     return pull
