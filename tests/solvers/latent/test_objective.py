@@ -261,3 +261,18 @@ def test_descent_recovers_from_a_scale_too_small_to_show_curvature():
     descent.scale = 1e-5
     found = descent.run(lambda x: ((x - wanted).square().sum() / 2, x - wanted), 0 * wanted, torch.clone, 6)
     torch.testing.assert_close(found, wanted)
+
+
+def test_rounding_of_the_value_does_not_shrink_the_descents_scale():
+    """Around the optimum the value's noise shortens many steps, while the slopes stay exact."""
+    rng, descent = np.random.default_rng(0), Descent()
+    curvature = torch.linspace(0.5, 2, 30, dtype=torch.float64)
+
+    def objective(x):
+        return curvature @ x.square() / 2 + rng.normal(0, 1e-3), curvature * x
+
+    scales = []
+    for _ in range(30):
+        descent.run(objective, torch.full_like(curvature, 1e-3), lambda gradient: gradient.clone(), 8)
+        scales.append(descent.scale)
+    assert min(scales) > 0.3
