@@ -80,14 +80,8 @@ class Descent:
     def _remember(self, move: Tensor, change: Tensor, curvature: float, length: float, slope: float) -> None:
         if curvature > 1e-3 * length * slope:
             self.pairs = [*self.pairs, (move, change, 1 / curvature)][-self.memory :]
-<<<<<<< HEAD
-            # Halfway, in logarithms, toward the scale at which this step would have ended at the minimum.
-            self.scale = min(max(self.scale * length * math.sqrt(length * slope / curvature), 1e-5), 1e2)
-        elif length == 1 and abs(curvature) <= 1e-3 * slope:
-            # Too short to show any curvature. Rounding at an earlier minimum can leave the scale that small.
-            self.scale = min(30 * self.scale, 1e2)
-=======
             # Halfway, in logarithms, toward the scale at which a unit step would have ended at the minimum. Only
             # the slopes count: near the optimum, rounding of the value shortens steps that were right.
             self.scale = min(max(self.scale * length * math.sqrt(slope / curvature), 1e-5), 1e2)
->>>>>>> cc4a655 (Keep rounding from shrinking the steps of L-BFGS for good)
+        elif length == 1 and abs(curvature) <= 1e-3 * slope:  # too short to show any curvature
+            self.scale = min(30 * self.scale, 1e2)
