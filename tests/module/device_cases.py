@@ -6,14 +6,18 @@ the two disagree.
 
 import io
 import pickle
+import re
+import runpy
 import sys
 import warnings
 from contextlib import nullcontext
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from lightning.pytorch.trainer.connectors.accelerator_connector import _AcceleratorConnector
 
 import cornn_lightning as cornn
 from cornn_lightning.analysis import Silence, Stimulate
@@ -27,7 +31,7 @@ from cornn_lightning.report import write_report
 from tests.module import second_device
 from tests.problems import shorten_descents
 
-N = 8
+ROOT, N = Path(__file__).parents[2], 8
 DATA = ChaoticDataModule(N, 19, n_trials=12, n_inputs=1, input_noise=0.5)
 RATES, INPUTS = DATA.activity.numpy(), DATA.simulation().inputs.numpy()
 RNG = np.random.default_rng(0)
@@ -77,6 +81,16 @@ TRAINED = {
     "joint": {"measurement": "gaussian"},
     "latents": {"rank": 2},
 }
+MANUAL = (
+    "README.md",
+    "docs/lightning.md",
+    "docs/recordings.md docs/judging.md",
+    *(
+        f"examples/{name}.py"
+        for name in ("with_lightning", "with_a_recording", "own_measurement", "behaviour_readout")
+    ),
+)
+PAGES_ACTIVITY = ChaoticDataModule(10, 600, input_noise=0.3).activity[0].numpy() + RNG.normal(0, 0.3, (601, 10))
 
 
 def trained(name, device):
@@ -102,6 +116,22 @@ def scored(name, device):
 
 def in_float32(name, device):
     return fitted(name, device, dtype=torch.float32).recurrent_weight
+
+
+def from_the_manual(name, device):
+    """As it is written, so that ``fit`` and a stock Trainer take what device they find."""
+    np.save("activity.npy", PAGES_ACTIVITY)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sys, "argv", [name])
+        if device.type == "cpu":
+            patch.setattr(placement, "current_gpu", lambda: None)
+            patch.setattr(_AcceleratorConnector, "_choose_auto_accelerator", staticmethod(lambda: "cpu"))
+        if name.endswith(".py"):
+            names = runpy.run_path(str(ROOT / name), run_name="__main__")
+        else:
+            text = "".join((ROOT / page).read_text(encoding="utf-8") for page in name.split())
+            exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), names := {})
+    return names["model"].recurrent_weight
 
 
 def devices_in(model):
@@ -176,6 +206,7 @@ CASES = {
     **{f"fit {name}": partial(scored, name) for name in FITS},
     **{f"analyse {name}": partial(analysed, name) for name in FITS},
     **{f"float32 {name}": partial(in_float32, name) for name in FITS},
+    **{f"manual {name}": partial(from_the_manual, name) for name in MANUAL},
 }
 
 
@@ -212,7 +243,7 @@ def on_both(name, device, context):
 
 def compare(name, device, context):
     found, wanted = on_both(name, device, context)
-    if name.startswith("float32"):  # another order of the sums can change a line search
+    if name.startswith(("float32", "manual")):  # in float32, another order of the sums can change a line search
         assert weight_correlation(found, wanted) > 0.99
         return
     # The stand-in has the CPU's arithmetic, and differs only in the size of its blocks.

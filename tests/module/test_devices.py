@@ -117,8 +117,8 @@ def test_the_summary_names_a_device_and_a_missing_one_is_refused():
 
 
 @pytest.mark.gpu
-@pytest.mark.parametrize("cases", ["train", "analyse", "float32"])
-def test_a_gpu_agrees_with_the_cpu_in_every_solver_and_kind_of_model(gpu_environment, tmp_path, cases):
+@pytest.mark.parametrize("cases", ["train", "analyse", "float32", "manual"])
+def test_a_gpu_agrees_with_the_cpu_in_every_solver_kind_of_model_and_example(gpu_environment, tmp_path, cases):
     run(["tests.module.device_cases", "cuda", cases], tmp_path, gpu_environment, 3600)
 
 
