@@ -1,5 +1,6 @@
 """The rounds of the joint fit. Each reads the model, revises the levels, takes steps, and writes the model."""
 
+import math
 from dataclasses import InitVar, dataclass, replace
 from typing import Any
 
@@ -17,7 +18,7 @@ from cornn_lightning.solvers.latent.unknowns import Form
 from cornn_lightning.solvers.rounds import backtrack
 
 ROUGH_ROUNDS = 2
-"""These end the start, whose drift is far too large on purpose, and are taken whatever ``F`` does."""
+"""These end the start, whose drift is far too large on purpose, and are taken even if ``F`` rises."""
 _SMALLEST_ROW = 0.1  # weights below this size hardly move a rate, and need not settle to a share of themselves
 _REWEIGHED_ROUNDS = 8  # after these the weights of counts stay, or bursts could keep them swinging
 _CHANGE_PER_NAT = 10  # for each sample; weights can rest for a round while the levels still move
@@ -85,7 +86,8 @@ class Rounds:
             problem, progress = self._attempt(length)
             gain, self.change = before - marginal.free_energy(problem), _change(self.problem, problem) / length
             self.distance = max(self.change, _CHANGE_PER_NAT * abs(gain))
-            return (problem, progress, gain) if gain > 0 or is_rough or self.distance < tolerance else None
+            is_taken = math.isfinite(gain) and (gain > 0 or is_rough or self.distance < tolerance)
+            return (problem, progress, gain) if is_taken else None
 
         def undo() -> None:
             exchange.write(self.model, self.problem)
