@@ -61,6 +61,7 @@ def agreement(name, rank):
             "r": float(np.corrcoef([each.recurrent_weight.numpy()[others] for each in (model, twin)])[0, 1]),
             "chosen": f"{twin.rank or 'full'} {twin.metrics['choices']['measurement']}",
             "same verdict": verdict_of(twin) == found["verdict"],
+            "verdict": verdict_of(twin),
         }
     return found
 

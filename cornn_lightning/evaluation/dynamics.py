@@ -34,7 +34,7 @@ def dynamics_scores(model: DynamicalModel, scorer: Scorer, horizon: int, seed: i
     curves = [ours[ahead - 1] for ahead in horizons], theirs
     forecast = _contest(*(torch.stack([score.by_block for score in curve]).mean(0) for curve in curves))
 
-    frames = max(min(_RUN_VALUES // model.n_neurons, _FRAMES[1], 4 * scorer.training.n_frames), _FRAMES[0])
+    frames = max(min(_RUN_VALUES // model.n_neurons, _FRAMES[1]), _FRAMES[0])
     pieces = scorer.training.in_pieces(min(frames // _FEWEST_RUNS, _RUN_FRAMES))
     count = -(-frames * len(pieces) // pieces.n_frames)
     chosen, copies = (torch.arange(count) * len(pieces) // count).unique(return_inverse=True)
