@@ -12,6 +12,7 @@ from cornn_lightning.analysis.states import sample_rates
 from cornn_lightning.evaluation.traces import excerpt, lively_neurons, with_gaps
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.noise import leading_directions
+from cornn_lightning.optim.precision import own_precision
 from cornn_lightning.report.canvas import ACCENT, DATA, MODEL, MUTED, PLAIN_TEXT, as_array, axes_for, label
 from cornn_lightning.report.fit_plots import draw_traces
 
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
+@own_precision()
 def plot_free_run(model: DynamicalModel, activity: Any, inputs: Any = None, ax: Axes | None = None) -> Figure:
     """The start of a recording, and the network's run from its first frame with no noise and no correction."""
     shown = excerpt(model.trials_of(activity, inputs))
@@ -30,6 +32,7 @@ def plot_free_run(model: DynamicalModel, activity: Any, inputs: Any = None, ax: 
     return draw_traces(model, neurons.tolist(), pair, shown[0].first_frame, len(shown), words, ax)
 
 
+@own_precision()
 def plot_fixed_points(model: DynamicalModel, activity: Any, points: FixedPoints, ax: Axes | None = None) -> Figure:
     """The result of ``model.fixed_points``, on the first two principal components of the recording."""
     rates = sample_rates(model, activity, count=1500, seed=0).cpu().double()
@@ -51,6 +54,7 @@ def plot_fixed_points(model: DynamicalModel, activity: Any, points: FixedPoints,
     return figure
 
 
+@own_precision()
 def plot_currents(summary: "DataFrame", ax: Axes | None = None) -> Figure:
     """The 12 rows of ``model.region_currents(...).summary()`` with the smallest p."""
     shown = summary.sort_values(["p", "strength"], ascending=[True, False]).head(12)

@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 
 from cornn_lightning.errors import InputError
 from cornn_lightning.model import DynamicalModel
+from cornn_lightning.optim.precision import own_precision
 from cornn_lightning.report.canvas import ACCENT, DATA, MODEL, MUTED, axes_for
 from cornn_lightning.report.wording import counted, p_in_words
 
@@ -16,6 +17,7 @@ def _held_out(model: DynamicalModel, name: str) -> dict:
     return held_out
 
 
+@own_precision()
 def plot_null(model: DynamicalModel, ax: Axes | None = None) -> Figure:
     """What the other neurons explain in the recording, and in each surrogate."""
     null = _held_out(model, "null")["null"]
@@ -32,6 +34,7 @@ def plot_null(model: DynamicalModel, ax: Axes | None = None) -> Figure:
     return figure
 
 
+@own_precision()
 def plot_r2_by_neuron(model: DynamicalModel, ax: Axes | None = None) -> Figure:
     """Each neuron's held-out R², in order. Values below -0.5 are drawn there."""
     held_out = _held_out(model, "r2_by_neuron")

@@ -14,10 +14,12 @@ from cornn_lightning.data.checks import positive_integer
 from cornn_lightning.errors import InputError
 from cornn_lightning.evaluation.traces import traces
 from cornn_lightning.model import DynamicalModel
+from cornn_lightning.optim.precision import own_precision
 from cornn_lightning.report.canvas import ACCENT, DATA, MODEL, MUTED, PLAIN_TEXT, axes_for, label
 from cornn_lightning.report.wording import counted
 
 
+@own_precision()
 def plot_traces(
     model: DynamicalModel,
     activity: Any = None,
@@ -97,6 +99,7 @@ def _section(model: DynamicalModel, name: str, remedy: str) -> dict[str, Any]:
     return model.metrics[name]
 
 
+@own_precision()
 def plot_horizons(model: DynamicalModel, ax: Axes | None = None) -> Figure:
     """Held-out R² against how far ahead the forecast looks, for the model and the baselines."""
     held_out = _section(model, "held_out", "Use fit, with validation above 0")
@@ -125,6 +128,7 @@ def plot_horizons(model: DynamicalModel, ax: Axes | None = None) -> Figure:
     return figure
 
 
+@own_precision()
 def plot_convergence(model: DynamicalModel, ax: Axes | None = None) -> Figure:
     """The change of the weights, and the training residual, at each iteration of the final fit."""
     solver = _section(model, "solver", "Use fit; a Trainer logs these curves to its logger")

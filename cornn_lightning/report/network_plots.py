@@ -16,12 +16,14 @@ from torch.nn.functional import max_pool2d
 from cornn_lightning.evaluation.metrics import weight_correlation, weight_slope
 from cornn_lightning.model import DynamicalModel
 from cornn_lightning.model.low_rank import LowRankNetwork
+from cornn_lightning.optim.precision import own_precision
 from cornn_lightning.report.canvas import ACCENT, DATA, MUTED, PLAIN_TEXT, as_array, axes_for, label, note_low_rank
 
 _MOST_PIXELS, _MOST_NAMES, _MOST_REGIONS, _MOST_DOTS = 400, 24, 12, 20_000
 _LARGEST_FULL_SPECTRUM, _LEADING_EIGENVALUES = 2500, 60
 
 
+@own_precision()
 def plot_weights(model: DynamicalModel, ax: Axes | None = None) -> Figure:
     """``model.effective_weight``, grouped by region if the neurons have regions.
 
@@ -73,6 +75,7 @@ def _name_ticks(ax: Axes, places: NDArray[Any], names: list[Any], size: int) -> 
     ax.set_yticks(places, labels, fontsize=size, **PLAIN_TEXT)
 
 
+@own_precision()
 def plot_weight_recovery(model: DynamicalModel, true_weight: Any, ax: Axes | None = None) -> Figure:
     """Fitted against true weights. Of a large network, a random sample is drawn; the scores use all."""
     fitted = model.recurrent_weight
@@ -89,6 +92,7 @@ def plot_weight_recovery(model: DynamicalModel, true_weight: Any, ax: Axes | Non
     return figure
 
 
+@own_precision()
 def plot_eigenvalues(model: DynamicalModel, ax: Axes | None = None) -> Figure:
     """The eigenvalues of the recurrent weights; above 2500 neurons, only the largest.
 
@@ -138,6 +142,7 @@ def _largest_eigenvalues(weight: NDArray[Any]) -> NDArray[Any]:
         return unfinished.eigenvalues
 
 
+@own_precision()
 def plot_time_constants(model: DynamicalModel, ax: Axes | None = None) -> Figure:
     """A histogram of the fitted neurons' time constants."""
     fitted, unit = model.time_constants[model.measurement.active], "s" if model.dt else "frames"

@@ -7,11 +7,13 @@ from matplotlib.figure import Figure
 
 from cornn_lightning.evaluation.answers import Verdict, judge
 from cornn_lightning.model import DynamicalModel
+from cornn_lightning.optim.precision import own_precision
 from cornn_lightning.report.canvas import ACCENT, MODEL, new_figure
 from cornn_lightning.report.fit_plots import plot_horizons, plot_traces
 from cornn_lightning.report.network_plots import plot_weight_recovery, plot_weights
 
 
+@own_precision()
 def plot_overview(model: DynamicalModel, true_weight: Any = None) -> Figure:
     """Held-out traces and scores from ``fit``, the weights or their match with the true ones, and the verdict.
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from cornn_lightning.analysis import Decomposition
 from cornn_lightning.model import DynamicalModel
+from cornn_lightning.optim.precision import own_precision
 from cornn_lightning.report.canvas import ACCENT, DATA, MODEL, MUTED, PLAIN_TEXT, as_array, label, new_figure
 
 _SHOWN_NEURONS, _CLOSE_UP = 3, 400
@@ -36,6 +37,7 @@ def parts_cancel(parts: Decomposition) -> bool:
     return bool((signal.std(0) + (drift + artefact).std(0) > 4 * (signal + drift + artefact).std(0)).any())
 
 
+@own_precision()
 def plot_decomposition(model: DynamicalModel, parts: Decomposition) -> Figure:
     """The result of ``model.decompose`` for the neurons with most drift and artefact: whole, and in close-up."""
     signal, drift, artefact, residual = map(_frames, parts[:4])
@@ -65,6 +67,7 @@ def plot_decomposition(model: DynamicalModel, parts: Decomposition) -> Figure:
     return figure
 
 
+@own_precision()
 def plot_hidden_inputs(model: DynamicalModel, parts: Decomposition) -> Figure:
     """The start of each hidden input that ``model.decompose`` found, and what it adds to each neuron's current."""
     courses, loadings = _frames(parts.hidden_inputs)[: 2 * _CLOSE_UP], model.nuisance.hidden_loadings

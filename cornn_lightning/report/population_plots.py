@@ -22,6 +22,7 @@ from cornn_lightning.errors import InputError
 from cornn_lightning.evaluation.behaviour import periods_of
 from cornn_lightning.evaluation.reproduction import trial_average
 from cornn_lightning.model import DynamicalModel
+from cornn_lightning.optim.precision import own_precision
 from cornn_lightning.report.canvas import DATA, MODEL, MUTED, PLAIN_TEXT, as_array, axes_for, label, new_figure
 
 _SHOWN_FRAMES, _RASTER_FRAMES, _RASTER_NEURONS = 3000, 600, 150
@@ -45,6 +46,7 @@ def _recorded(model: DynamicalModel, trials: Trials) -> tuple[Tensor, Components
     return states, Components(states, 2)
 
 
+@own_precision()
 @torch.no_grad()
 def plot_trajectories(
     model: DynamicalModel,
@@ -94,6 +96,7 @@ def plot_trajectories(
     return figure
 
 
+@own_precision()
 @torch.no_grad()
 def plot_flow(
     model: DynamicalModel,
@@ -140,6 +143,7 @@ def plot_flow(
     return figure
 
 
+@own_precision()
 @torch.no_grad()
 def plot_trial_averages(
     model: DynamicalModel, activity: Any, inputs: Any = None, *, conditions: Any = None
@@ -174,6 +178,7 @@ def plot_trial_averages(
     return figure
 
 
+@own_precision()
 def plot_generated(model: DynamicalModel, activity: Any, inputs: Any = None) -> Figure:
     """The start of a recording above ``model.generate``, with neurons in the order of their place in the plane."""
     trials = model.trials_of(activity, inputs)

@@ -14,6 +14,7 @@ from cornn_lightning.data.screening import Finding
 from cornn_lightning.data.screening.bulk import Array, numbered_chunks
 from cornn_lightning.data.screening.findings import ids
 from cornn_lightning.data.trials import Trials
+from cornn_lightning.optim.precision import own_precision
 from cornn_lightning.report.canvas import ACCENT, DATA, MODEL, MUTED, PLAIN_TEXT, axes_for, label, new_figure
 from cornn_lightning.report.wording import counted
 from cornn_lightning.sources import as_trials, check
@@ -25,6 +26,7 @@ _COLUMNS, _ROWS, _TRACES, _MOST_BORDERS = 1000, 400, 8, 60
 _PANELS, _MOST_CONDITIONS = 6, 10
 
 
+@own_precision()
 def plot_recording(activity: Any, findings: Iterable[Finding] | None = None) -> Figure:
     """All of a recording as a picture above a few traces, with what ``check`` finds marked. It streams.
 

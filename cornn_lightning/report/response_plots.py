@@ -7,9 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cornn_lightning.model import DynamicalModel
+from cornn_lightning.optim.precision import own_precision
 from cornn_lightning.report.canvas import as_array, axes_for
 
 
+@own_precision()
 def plot_responses(model: DynamicalModel, responses: Any, ax: Axes | None = None) -> Figure:
     """The matrix from ``model.responses``, with each row in halves of its neuron's range, and no diagonal."""
     shown = as_array(responses) / as_array(model.measurement.scale)[:, None]

@@ -5,6 +5,7 @@ from matplotlib.figure import Figure
 
 from cornn_lightning import CORNN, InputError, report
 from cornn_lightning.report import network_plots
+from cornn_lightning.report.canvas import as_pixels
 
 
 def with_weights(weight):
@@ -71,3 +72,14 @@ def test_a_plot_draws_on_the_axes_it_is_given(fitted):
 def test_a_plot_says_what_it_lacks(plot):
     with pytest.raises(InputError, match=r"needs model\.metrics"):
         plot(CORNN(3))
+
+
+@pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")
+@pytest.mark.parametrize("name", ["traces", "trajectories", "flow", "free_run", "generated", "recording"])
+def test_a_default_device_changes_no_plot(name, fitted, recording):
+    def draw():
+        return getattr(report, f"plot_{name}")(*[fitted] * (name != "recording"), recording)
+
+    with torch.device("meta"):
+        found = as_pixels(draw)
+    np.testing.assert_array_equal(found, as_pixels(draw))
