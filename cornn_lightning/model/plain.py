@@ -56,13 +56,22 @@ class Step(nn.Module):
 
     @torch.jit.export
     def rollout(
-        self, initial_state: Tensor, n_steps: int, inputs: Tensor | None = None, stimulation: Tensor | None = None
+        self,
+        initial_state: Tensor,
+        n_steps: int | None = None,
+        inputs: Tensor | None = None,
+        stimulation: Tensor | None = None,
     ) -> Tensor:
         """``(..., n_steps + 1, neurons)``, for series ``(..., steps, width)``, as the model's own ``rollout``.
 
         Unlike a loop over :meth:`forward`, it keeps a current whose rate has saturated to rounding, and it shows
         no negative value if the recording had none.
         """
+        if n_steps is None:
+            series = stimulation if inputs is None else inputs
+            if series is None:
+                raise ValueError("Give n_steps, or inputs or stimulation with a row for each step.")
+            n_steps = series.shape[-2]
         rates, state = self._encode(initial_state)
         frames = [initial_state.to(state.dtype).where(self.active, self.center)]
         for step in range(n_steps):

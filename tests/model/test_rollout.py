@@ -109,3 +109,10 @@ def test_torch_func_and_torchscript_take_it():
     torch.testing.assert_close(jacobian, torch.vmap(torch.func.jacfwd(model), (0, None))(start, inputs[0]))
     scripted = torch.jit.script(model.to_torch()).rollout(start, N_STEPS, inputs, light)
     torch.testing.assert_close(scripted, model.rollout(start, N_STEPS, inputs, light))
+
+
+def test_the_plain_copy_counts_its_steps_as_the_model_does():
+    model = random_model(rank=2, gating=True)
+    start, inputs, light = arguments_for(model)
+    for given in ({"inputs": inputs}, {"stimulation": light}):
+        torch.testing.assert_close(model.to_torch().rollout(start, **given), model.rollout(start, **given))
