@@ -43,10 +43,8 @@ class StoredArray(ABC):
     def __getitem__(self, index: tuple[Any, ...]) -> np.ndarray:
         try:
             return self._read(index)
-        except InputError:
-            raise
         except (OSError, KeyError, ValueError) as error:
-            if is_out_of_memory(error):
+            if isinstance(error, InputError) or is_out_of_memory(error):
                 raise
             raise InputError(f"{self.path} is damaged, or changed while it was read: {error}") from error
 

@@ -66,6 +66,7 @@ _PATTERNS = {
     "width": f"(stim|pulse)?(duration|dur|length|width)s?(in)?(frames?|{_UNIT})?",
     "times": f".*(times?|timestamps?|onsets?)(in)?({_UNIT})?",
     "strength": f"{_LIGHT}*(strength|power|amplitude|amp|intensity|current|level)s?(in)?([muμnp]?[wav]|watts)?",
+    "value": ".*values?",
     "switch": f"(is|has)?{_LIGHT}+(on|present|trial)?|on",
     "pulse width": f"pulse(duration|dur|length|width)(in)?({_UNIT})?",
     "pulse period": f"(pulse)?period(in)?({_UNIT})?",

@@ -88,7 +88,12 @@ class Request:
 
     def __post_init__(self) -> None:
         for name in ("dt", "sampling_rate", "bin_size", "smooth", "neuropil"):
-            self._check_number(name, zero_allowed=name in ("smooth", "neuropil"))
+            value, may_be_zero = getattr(self, name), name in ("smooth", "neuropil")
+            if isinstance(value, Real) and 0 <= float(value) < math.inf and (value or may_be_zero):
+                setattr(self, name, float(value))
+            elif value is not None:
+                wanted = "zero or a positive number" if may_be_zero else "a positive number"
+                raise InputError(f"{option(name)} must be {wanted}, but it is {value!r}.")
         for name, choices in {"time_unit": list(SECONDS_PER_UNIT), "decimal": [".", ","]}.items():
             if getattr(self, name) not in (None, *choices):
                 raise InputError(f"{option(name)} must be one of {choices}, but it is {getattr(self, name)!r}.")
@@ -102,15 +107,6 @@ class Request:
                 f"Examples are 'time,neurons' and 'neurons,stimulus,time,trials', but it is {self.layout!r}."
             )
         self._check_trials()
-
-    def _check_number(self, name: str, zero_allowed: bool) -> None:
-        value = getattr(self, name)
-        if value is None:
-            return
-        if not isinstance(value, Real) or not 0 <= float(value) < math.inf or not (value or zero_allowed):
-            wanted = "zero or a positive number" if zero_allowed else "a positive number"
-            raise InputError(f"{option(name)} must be {wanted}, but it is {value!r}.")
-        setattr(self, name, float(value))
 
     def _check_trials(self) -> None:
         given = [name for name in ("trials", "trial_times", "trial_length") if getattr(self, name) is not None]

@@ -10,7 +10,7 @@ import pynwb
 import pytest
 from readers.samples import ACTIVITY, DT, SPIKE_TIMES, SPIKE_UNITS, TIMES, TRAINS, frame, says
 
-from cornn_lightning import InputError, read
+from cornn_lightning import CORNNWarning, InputError, read
 from cornn_lightning.data.trials import Trials
 
 STARTS = 4.0 * np.arange(5)
@@ -264,3 +264,22 @@ def test_events_in_a_file_of_their_own(form):
 def test_a_table_of_events_with_no_telling_name_asks_for_its_column():
     with pytest.raises(InputError, match="TABLE:COLUMN"):
         read(np.eye(40, 4), dt=0.1, window=(0, 1), align=pd.DataFrame({"cue": [1, 2], "side": ["l", "r"]}))
+
+
+@pytest.mark.parametrize("times", [[1.0, 5.0, 9.0, 13.0], [1.0, 1.7, 9.3, 13.1]])
+def test_each_row_of_a_log_of_codes_is_an_event(times):
+    log = pd.DataFrame({"time": times, "angle": [45, 90, 0, 90]})
+    recording = read(SPIKES, align=log, window=(-0.25, 0.45), conditions="angle", select="angle>0", smooth=0)
+    assert recording.conditions == [45, 90, 90]
+    np.testing.assert_allclose(recording.trials(), rates_around(np.delete(times, 2)), rtol=1e-6)
+
+
+def test_events_that_lie_in_other_trials_are_pointed_out():
+    with pytest.warns(CORNNWarning, match="events of trials 1, 2 lie in other trials"):
+        read(SPIKES, trial_times=TABLE, align=np.array([1, 2, 5.5, 13, 17]), window=(0, 1))
+
+
+@pytest.mark.parametrize(("rule", "rows"), [("target=L,r", [0, 2, 4]), ("target!=r", [0, 1, 2, 3, 4])])
+def test_a_label_that_no_trial_has_is_pointed_out(rule, rows):
+    with pytest.warns(CORNNWarning, match="No trial has target=r. It holds L, R"):
+        assert read(SPIKES, trial_times=TABLE, select=rule).trial_numbers == rows

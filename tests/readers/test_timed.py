@@ -2,6 +2,7 @@
 
 import shutil
 from datetime import UTC, datetime
+from itertools import permutations
 
 import h5py
 import numpy as np
@@ -13,7 +14,7 @@ import xarray as xr
 from readers.samples import TRAINS, cell, says
 from scipy.io import savemat
 
-from cornn_lightning import InputError, Recording, read
+from cornn_lightning import CORNNWarning, InputError, Recording, read
 from cornn_lightning.data.survey import survey_of
 from cornn_lightning.data.trials import Trials
 
@@ -261,3 +262,50 @@ def test_spikes_in_milliseconds_beside_trials_in_seconds():
         read(path)
     expected = read(SPIKES, trial_times=[(0, 9), (10, 19)]).activity
     np.testing.assert_array_equal(read(path, time_unit="ms").activity, expected)
+
+
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [("temperature", [4, 11, 18]), ("level", [4.5, 11.5, 18.5]), ("dose_value", [4.5, 11.5, 18.5])],
+)
+def test_values_that_lie_within_their_rows_times_stay_values(name, values):
+    blocks = pd.DataFrame({"start": [0, 6, 12], "stop": [6, 12, 20], name: values, "hold_time": [3, 1, 2]})
+    blocks.to_csv("blocks.csv", index=False)
+    np.testing.assert_allclose(read(TRACES, inputs=blocks).inputs[[0, 70, 150]].T[0], values)
+    np.testing.assert_allclose(read(TRACES, inputs=f"blocks.csv:{name}").inputs[[0, 70, 150], 0], values)
+
+
+def test_a_column_is_not_taken_for_times_in_silence_or_only_since_it_rises():
+    starts = 2.0 + 3 * np.arange(5)
+    blocks = {"start": starts, "stop": starts + 2, "dose": starts + 0.55, "hold_time": 0.1 * np.arange(1, 6)}
+    with pytest.warns(CORNNWarning, match="dose lies within .* taken as events; else name it dose_value"):
+        recording = read(TRACES, inputs=blocks)
+    np.testing.assert_allclose(recording.inputs[25:150:30].T, [blocks["hold_time"]])
+
+
+@pytest.mark.parametrize("n_trials", [4, 10])  # with 10, only the layout tells the trials from time
+@pytest.mark.parametrize("order", list(permutations(range(3))))
+def test_arrays_in_trials_have_the_activitys_axes(order, n_trials):
+    activity, light = np.random.default_rng(0).random((2, n_trials, 10, 3))
+    layout = [("trials", "time", "neurons")[axis] for axis in order]
+    speed = light[..., :1].transpose(order).squeeze()
+    given = {"stimulation": light.transpose(order), "inputs": light[..., :2].transpose(order), "behaviour": speed}
+    recording = read(activity.transpose(order), layout=",".join(layout), **given)
+    for name, width in (("stimulation", 3), ("inputs", 2), ("behaviour", 1)):
+        np.testing.assert_allclose(getattr(recording, name), light.reshape(-1, 3)[:, :width], rtol=1e-6)
+
+
+def test_an_array_is_not_unravelled_because_its_size_is_that_of_the_frames():
+    speed = np.arange(200.0).reshape(4, 50)
+    np.testing.assert_array_equal(read(TRACES, trial_length=50, inputs=speed.T).inputs[:, 0], speed.ravel())
+    with pytest.raises(InputError, match=r"shape \(100, 2\)"):
+        read(TRACES, inputs=speed.reshape(100, 2))
+
+
+def test_a_sample_does_not_last_through_a_pause():
+    times = np.r_[0:500, 1000:2000] / 100
+    signal, is_sampled = nap.Tsd(times, np.ones(1500)), np.r_[np.ones(50), np.zeros(50), np.ones(100)]
+    recording = read(TRACES, stimulation=signal, behaviour=signal, inputs=signal)
+    np.testing.assert_allclose(recording.stimulation[:, 0], is_sampled, atol=1e-6)
+    np.testing.assert_allclose(recording.behaviour[:, 0], np.where(is_sampled, 1, np.nan))
+    np.testing.assert_allclose(recording.inputs, 1)

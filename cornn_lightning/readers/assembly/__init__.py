@@ -29,23 +29,25 @@ def assemble(population: Traces | Spikes, request: Request, stream: bool | str) 
     population = take_neurons(population, kept)
     activity: np.ndarray | LazyActivity
     if isinstance(population, Spikes):
-        activity, table, frames = _bin_spikes(population, request)
+        activity, frames = _bin_spikes(population, request)
         # Light moves spikes within its own bin, so it belongs to the step that leads to that bin.
         lit = replace(frames, stamps=frames.stamps + frames.dt)
         lit.seconds = None if frames.seconds is None else frames.seconds + frames.dt
     else:
-        activity, table, frames = cut_traces(population, request, stream)
+        activity, frames = cut_traces(population, request, stream)
         lit = frames
+    table = population.trials
+    assert isinstance(table, Timed)
     recording = Recording(
         activity,
         frames.dt,
         population.ids,
-        inputs_of(population, table, frames, request),
+        inputs_of(population, frames, request),
         frames.bounds,
         labels,
-        stimulation=stimulation_of(population, all_ids, table, lit, request),
+        stimulation=stimulation_of(population, all_ids, lit, request),
         conditions=conditions(population, table, frames, request),
-        behaviour=signals_of("behaviour", population, table, frames, request),
+        behaviour=signals_of("behaviour", population, frames, request),
         trial_numbers=frames.rows.tolist(),
         overlaps=frames.overlaps,
         usable=_usable(population, table, request),
@@ -58,7 +60,7 @@ def assemble(population: Traces | Spikes, request: Request, stream: bool | str) 
     return recording
 
 
-def _bin_spikes(spikes: Spikes, request: Request) -> tuple[np.ndarray, Timed, Frames]:
+def _bin_spikes(spikes: Spikes, request: Request) -> tuple[np.ndarray, Frames]:
     """Count spikes in the trials, else in the intervals that were observed, else wherever there are any."""
     if request.dt and request.bin_size and request.dt != request.bin_size:
         raise InputError(f"For spike times, {option('dt')} and {option('bin_size')} mean the same. Give one.")
@@ -87,20 +89,18 @@ def _bin_spikes(spikes: Spikes, request: Request) -> tuple[np.ndarray, Timed, Fr
         cuts = [cut for start, stop in frames.bounds for cut in range(start, stop, request.trial_length)]
         frames.rows = frames.edges("trials")[cuts, 0]
         frames.bounds = list(pairwise([*cuts, len(rates)]))
-    return rates, table, frames if spikes.trial is None else replace(frames, seconds=None)
+    return rates, frames if spikes.trial is None else replace(frames, seconds=None)
 
 
 def _usable(population: Population, table: Timed, request: Request) -> dict[str, list[str]]:
     """The names of the events that could align trials, and of the columns that have a value for each trial."""
     columns = trials.described(table)
     events = [name for name in columns if holds_events(table, name) or names_a("times", name)]
+    columns = [name for name in columns if not holds_events(table, name)]  # a reaction time serves as both
     per_trial = rf"\((1 x )?{len(table.starts)}( x 1| arrays)?\)$" if len(table.starts) > 1 else "^$"
     for name in population.extras.keys() & request.found.keys() - request.used - population.about.keys():
         if re.search(r"(events|intervals)\)$", request.found[name]) or names_a("times", name):
             events.append(name)
         elif re.search(per_trial, request.found[name]):
             columns.append(name)
-    return {
-        "events": sorted(map(str, events)),
-        "columns": sorted(str(own) for own in columns if own not in events),
-    }
+    return {"events": sorted(map(str, events)), "columns": sorted(map(str, columns))}

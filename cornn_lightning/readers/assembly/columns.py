@@ -42,7 +42,7 @@ def selected(population: Population, table: Timed, firsts: Any, stamps: Any, req
     for rule in as_names(request.select):
         name, *comparison = COMPARISON.split(rule, maxsplit=1)
         cells = _cells(look_up(name, "select", population, request), "select", picks, n_trials)
-        is_kept &= _compared(pd.Series(list(cells), dtype=object), name, *comparison)
+        is_kept &= _compared(pd.Series(list(cells), dtype=object), request, name, *comparison)
     if not as_names(request.select):
         values = np.ravel(as_floats(option("select"), request.select))
         if np.isin(values, (0, 1)).all() and (len(values) > 2 or len(values) == n_trials):
@@ -55,24 +55,28 @@ def selected(population: Population, table: Timed, firsts: Any, stamps: Any, req
     return is_kept
 
 
-def _compared(cells: pd.Series, name: str, sign: str = "", wanted: str = "") -> np.ndarray:
+def _compared(cells: pd.Series, request: Request, name: str, sign: str = "", wanted: str = "") -> np.ndarray:
     """Which cells meet a rule. Without a sign, they must be flags."""
     words = [word.strip("'\" ") for word in wanted.split(",")] if sign else ["true"]
     labels, flags, truths = cells.map(plain_label), flags_of(cells), flags_of(words)
+    spellings, unmet = words, []
     with suppress(ValueError, TypeError):
         if sign in _ORDERS:
             # In single precision, so that a stored 0.1 is not above the 0.1 that was typed.
             return _ORDERS[sign](cells.to_numpy(np.float32), np.float32(wanted))
-        words += [str(plain_label(float(word))) for word in words]
+        spellings = [str(plain_label(float(word))) for word in words]
     if flags is not None and truths is not None and "nan" not in words:
         is_named = np.isin(flags, truths) & (cells.notna().to_numpy() | (not sign))
     else:
-        is_named = labels.astype(str).isin(words).to_numpy()
-    if sign in _ORDERS or not (flags is not None or (sign and is_named.any()) or "nan" in words):
+        is_named = labels.astype(str).isin(words + spellings).to_numpy()
+        unmet = [pair[0] for pair in zip(words, spellings, strict=True) if not labels.astype(str).isin(pair).any()]
+    if sign in _ORDERS or not (flags is not None or (sign and is_named.any()) or sign == "!=" or "nan" in words):
         raise InputError(
             f"{name} holds {listing(labels.unique())}. Say which of these to keep, as "
             f"{option('select', f'{name}={labels.iloc[0]}')}; numbers also take <, <=, > and >=."
         )
+    if unmet and "nan" not in words:
+        request.assume(f"No trial has {name}={listing(unmet)}. It holds {listing(labels.unique())}.")
     return ~is_named if sign == "!=" else is_named
 
 

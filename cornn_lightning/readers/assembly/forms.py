@@ -1,5 +1,6 @@
 """From the tables, arrays and objects in which people keep timed things to `Timed`."""
 
+from itertools import permutations, product
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,12 @@ from cornn_lightning.data.recording import as_floats
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.assembly.companions import Column
 from cornn_lightning.readers.assembly.frames import Frames
-from cornn_lightning.readers.contents import Timed
+from cornn_lightning.readers.contents import Population, Timed
 from cornn_lightning.readers.meaning.tables import column_seconds
 from cornn_lightning.readers.names import counts_frames, names_a, time_unit_in
 from cornn_lightning.readers.request import SECONDS_PER_UNIT, Request, option
 
+_AXES = ("trials", "time", "neurons")
 _FLAGS = dict.fromkeys(["1", "1.0", "true", "yes"], True)
 _FLAGS |= dict.fromkeys(["0", "0.0", "false", "no", "nan", "none", "<na>", ""], False)
 
@@ -51,15 +53,23 @@ def flags_of(cells: Any) -> np.ndarray | None:
     return None if None in flags else np.array(flags, bool)
 
 
-def holds_events(table: Timed, name: Any) -> bool:
-    """Whether a column has times: by its name if they rise, or because most lie within their rows."""
-    if table.columns[name].dtype.kind not in "iufm" or names_a("counter,trial", name):
+def holds_events(table: Timed, name: Any, request: Request | None = None) -> bool:
+    """Whether a column has times: by its name if they keep pace with their rows, or as most lie within them."""
+    if table.columns[name].dtype.kind not in "iufm" or names_a("counter,trial,strength,value", name):
         return False
     times, clock = times_in(Column(table, name))
-    known, is_named = times[~np.isnan(times)], names_a("time,times,start,stop", name)
-    n_within = np.sum((table.starts <= times) & (times <= table.stops)) if table.clock == clock else 0
-    is_named = is_named or counts_frames(name)
-    return bool(2 * n_within > max(len(known), 2) or (is_named and len(known) and (np.diff(known) > 0).all()))
+    known, is_comparable = times[~np.isnan(times)], table.clock == clock
+    is_within = is_comparable and 2 * np.sum((table.starts <= times) & (times <= table.stops)) > max(len(known), 2)
+    if names_a("time,times,start,stop", name) or counts_frames(name):
+        own, reached = np.searchsorted(np.sort(table.starts), [table.starts, times], side="right")
+        is_near = abs(own - reached)[~np.isnan(times)] <= 1 if is_comparable else np.diff(known) > 0
+        return bool(is_within or 2 * is_near.sum() > len(known))
+    # A few whole numbers, such as the temperatures of long blocks, may well lie there by chance.
+    are_times = bool(is_within and (clock == "frames" or len(known) >= 10 or (known % 1).any()))
+    if is_within and request:
+        kind, end = ("events", "_value") if are_times else ("values", "_time")
+        request.assume(f"{name} lies within its rows' times and was taken as {kind}; else name it {name}{end}.")
+    return are_times
 
 
 def as_table(value: Any) -> Any:
@@ -75,14 +85,14 @@ def as_table(value: Any) -> Any:
     return pd.DataFrame(value) if isinstance(value, dict) else value
 
 
-def timed_of(value: Any, role: str, request: Request, frames: Frames | None = None, n_trials: int = 0) -> Timed:
-    """Tell the form of a value. One without times has a row for each of the source's frames, or for each trial."""
+def timed_of(value: Any, role: str, request: Request, frames: Frames | None = None, counts: Any = (0,)) -> Timed:
+    """Tell the form of a value. One without times has a row for each frame, or for ``counts[0]`` trials."""
     if isinstance(value, Timed):
         return value
     if hasattr(value, "time_support"):
         return _of_pynapple(value)
     n_frames = 0 if frames is None else len(frames.stamps)
-    clocks = {n_trials: "trials", n_frames - 1: "frames", n_frames: "frames"}
+    clocks = {counts[0]: "trials", n_frames - 1: "frames", n_frames: "frames"}
     if isinstance(value := as_table(value), pd.DataFrame):
         if names_a("time", value.index.name):
             value = value.reset_index()
@@ -91,7 +101,7 @@ def timed_of(value: Any, role: str, request: Request, frames: Frames | None = No
         if (timed := _of_table(value, len(value) == n_frames, frames.dt if frames else None, request)) is not None:
             return timed
     if not isinstance(value, pd.DataFrame) or len(value) not in clocks:
-        value = _as_rows(value, role, n_frames, n_trials)
+        value = _as_rows(value, role, n_frames, counts, request.axes)
     return Timed.at("samples", np.arange(len(value)), value, clocks[len(value)])
 
 
@@ -105,15 +115,18 @@ def _of_pynapple(value: Any) -> Timed:
     return Timed.at("samples", value.t, pd.DataFrame(samples, columns=getattr(value, "columns", None)))
 
 
-def _as_rows(value: Any, role: str, n_frames: int, n_trials: int) -> np.ndarray:
-    """Turn an array so that it has a row for each frame, or else for each trial."""
+def _as_rows(value: Any, role: str, n_frames: int, counts: list[int], layout: list[str]) -> np.ndarray:
+    """Give an array a row for each frame or trial. One in trials has any of ``counts``, at best in ``layout``."""
     if not n_frames:
         raise InputError(f"No column of {option(role)} is named like a time or an onset. Give it as TABLE:COLUMN.")
     are_words = isinstance(value, np.ndarray) and value.dtype.kind == "U"
     array = value if are_words else as_floats(option(role), value)
-    if array.ndim > 1 and array.shape[0] * array.shape[1] == n_frames:  # laid out in trials
-        return array.reshape(n_frames, -1)
-    for length in (n_frames, n_frames - 1, n_trials):
+    orders = [layout, [axis for axis in layout if axis != "neurons"], *permutations(_AXES[: array.ndim])]
+    for axes, count in product([own for own in orders if len(own) == array.ndim > 1], counts):
+        ranks = np.array([_AXES.index(axis) for axis in axes])
+        if [np.prod(array.shape, where=ranks == rank) for rank in (0, 1)] == [count, n_frames / count]:
+            return array.transpose(ranks.argsort(kind="stable")).reshape(n_frames, -1)
+    for length in (n_frames, n_frames - 1, n_trials := counts[0]):
         if array.ndim in (1, 2) and length in array.shape and length > 1:
             return array if len(array) == length else array.T
     raise InputError(
@@ -153,13 +166,15 @@ def _of_table(table: pd.DataFrame, is_per_frame: bool, dt: float | None, request
     )
 
 
-def on_a_clock(value: Any, role: str, trials: Timed, frames: Frames, request: Request) -> tuple[Timed, Any]:
+def on_a_clock(value: Any, role: str, source: Population, frames: Frames, request: Request) -> tuple[Timed, Any]:
     """Return a value as `Timed` on a clock that the frames have, and the one column that was named, if any."""
     table, name = (value.table, value.name) if isinstance(value, Column) else (value, None)
+    trials: Any = source.trials
     if isinstance(table, pd.DataFrame) and name is not None and column_for(table, "time,start") is None:
         table = Timed.at("events", table[name]) if names_a("times", name) else table
-    timed = timed_of(table, role, request, frames, len(trials.starts))
-    if name is not None and (name not in timed.columns or holds_events(timed, name)):
+    counts = [len(trials.starts), len(getattr(source, "cuts", ())) + 1, len(frames.bounds)]
+    timed = timed_of(table, role, request, frames, counts)
+    if name is not None and (name not in timed.columns or holds_events(timed, name, request)):
         times, clock = times_in(value)
         timed, name = Timed.at("events", np.unique(times), clock=clock), None
     elif timed is trials:

@@ -9,9 +9,11 @@ from scipy.sparse import csr_array, issparse
 from cornn_lightning.readers.contents import Timed
 from cornn_lightning.readers.lazy import Bounds
 from cornn_lightning.readers.limits import check_memory
+from cornn_lightning.readers.meaning.timing import typical_step
 
 # In frames. Without it, 0.15 / 0.05 = 2.9999999999999996 puts an event on an edge into the frame before.
 EDGE = 1e-7
+_PAUSE = 10  # samples; fewer were only dropped
 
 
 @dataclass
@@ -108,11 +110,13 @@ def to_frames(
 
 
 def _held(signal: Timed, is_extended: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Each value holds until the next. The last sample lasts as long as most, and the last step for good."""
+    """A value holds until the next. A sample at the end or at a pause lasts as most do; a last step for good."""
     order = np.argsort(signal.starts, kind="stable")[: np.sum(~np.isnan(signal.starts))]
     times = signal.starts[order]
     starts, stops = signal.starts.copy(), signal.starts.copy()
     is_endless = is_extended or signal.kind == "steps" or len(times) < 2
     stops[order] = np.r_[times[1:], np.inf if is_endless else times[-1] + np.median(np.diff(times))]
+    if not is_endless and (step := typical_step(times, share=0.9)):  # and not a log of changes, which does hold
+        stops = np.where(stops - starts > _PAUSE * step, starts + step, stops)
     starts[order[:1]] = -np.inf if is_extended else times[:1]
     return starts, stops

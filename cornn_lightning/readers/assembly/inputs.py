@@ -16,25 +16,26 @@ from cornn_lightning.readers.limits import check_memory
 from cornn_lightning.readers.names import names_a
 from cornn_lightning.readers.request import Request, listing, option
 
+LABELLED = "a channel for each of"
 _MOST_LABELS = 32  # more are remarks or file names
 
 
-def inputs_of(population: Population, trials: Timed, frames: Frames, request: Request) -> np.ndarray | None:
+def inputs_of(population: Population, frames: Frames, request: Request) -> np.ndarray | None:
     """Return a row for each frame, without gaps."""
-    if (table := signals_of("inputs", population, trials, frames, request)) is None:
+    if (table := signals_of("inputs", population, frames, request)) is None:
         return None
     if n_missing := np.count_nonzero(~np.isfinite(table)):
         request.assume(FILLED_INPUTS.format(n_missing))
     return filled_inputs(table, option("inputs"))
 
 
-def signals_of(role: str, population: Population, trials: Timed, frames: Frames, request: Request) -> Any:
+def signals_of(role: str, population: Population, frames: Frames, request: Request) -> Any:
     """Return ``(frames, channels)`` of the inputs or the behaviour, or None."""
     if getattr(request, role) is None:
         return None
     parts = []
     for value in given(role, population, request):
-        timed, name = on_a_clock(value, role, trials, frames, request)
+        timed, name = on_a_clock(value, role, population, frames, request)
         values, edges = _channels(timed, name, role, request), frames.edges(timed.clock)
         if timed.kind in ("events", "intervals"):
             if (is_instant := ~(timed.stops > timed.starts)).any():
@@ -58,7 +59,7 @@ def _channels(timed: Timed, chosen: Any, role: str, request: Request) -> Any:
     if chosen is not None:
         table = timed.columns[[chosen]]
     else:
-        table = without_counters(timed.columns) if is_signal else _describing(timed)
+        table = without_counters(timed.columns) if is_signal else _describing(timed, request)
     if all(dtype.kind in "biuf" for dtype in table.dtypes) and is_signal:
         return as_floats(option(role), table)
     for name, column in table.items():
@@ -73,7 +74,7 @@ def _channels(timed: Timed, chosen: Any, role: str, request: Request) -> Any:
             check_memory((len(column), column.nunique()), 8, f"A channel for each label of {name}")
             labels = pd.get_dummies(column, dtype=float)
             channels[name] = labels.to_numpy()
-            request.note(f"{name} gives {option(role)} a channel for each of {listing(labels, _MOST_LABELS)}.")
+            request.note(f"{name} gives {option(role)} {LABELLED} {listing(labels, _MOST_LABELS)}.")
         elif is_signal:
             raise InputError(f"Column {name!r} of {option(role)} holds neither numbers nor a few labels.")
     if not is_signal:
@@ -81,7 +82,7 @@ def _channels(timed: Timed, chosen: Any, role: str, request: Request) -> Any:
     return np.hstack(list(channels.values())) if channels else None
 
 
-def _describing(timed: Timed) -> pd.DataFrame:
+def _describing(timed: Timed, request: Request) -> pd.DataFrame:
     """The columns that say what an event or an interval was, and not when, to whom, or in which pulses."""
     roles = "counter,trial,time,start,stop,duration,some start,some duration"
     roles += ",some stop" * (column_for(timed.columns, "start,time") is None)
@@ -89,7 +90,7 @@ def _describing(timed: Timed) -> pd.DataFrame:
         roles += ",pulse width,pulse period,pulse rate,pulses,train period,trains"
     table = without_counters(timed.columns, roles).dropna(axis=1, how="all")
     is_id = [names_a("neuron", name) and column.dtype.kind in "iu" for name, column in table.items()]
-    is_odd = [np.ndim(column.iloc[0]) > 0 or holds_events(timed, name) for name, column in table.items()]
+    is_odd = [np.ndim(column.iloc[0]) > 0 or holds_events(timed, name, request) for name, column in table.items()]
     return table.loc[:, ~np.logical_or(is_id, is_odd)]
 
 

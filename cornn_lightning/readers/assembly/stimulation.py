@@ -26,16 +26,14 @@ from cornn_lightning.readers.request import Request, listing, option
 _NAME = option("stimulation")
 
 
-def stimulation_of(
-    population: Population, all_ids: list[int | str], trials: Timed, frames: Frames, request: Request
-) -> np.ndarray | None:
+def stimulation_of(source: Population, all_ids: list[Any], frames: Frames, request: Request) -> np.ndarray | None:
     """Return a row per frame and a column per kept neuron. ``all_ids`` include those that were left out."""
     if request.stimulation is None:
         return None
-    value, *others = given("stimulation", population, request)
+    value, *others = given("stimulation", source, request)
     if others:
         raise InputError(f"{_NAME} takes one name or file; got {listing(request.stimulation)}.")
-    timed, chosen = on_a_clock(value := as_table(value), "stimulation", trials, frames, request)
+    timed, chosen = on_a_clock(value := as_table(value), "stimulation", source, frames, request)
     place, edges = {str(name): column for column, name in enumerate(all_ids)}, frames.edges(timed.clock)
     if timed.kind in ("samples", "steps"):
         table = without_counters(timed.columns) if chosen is None else timed.columns[[chosen]]
@@ -48,7 +46,7 @@ def stimulation_of(
     elif timed.columns.empty:
         light = to_frames(timed, None, edges)
     else:
-        targets = _targets(timed.columns, place, population.rows or [], request)
+        targets = _targets(timed.columns, place, source.rows or [], request)
         doses = _doses(timed, chosen, targets or [np.zeros(1, int)] * len(timed.starts), request)
         lit = doses["row"].to_numpy()[meetings(doses["start"].to_numpy(), doses["stop"].to_numpy(), edges)[1]]
         if n_outside := doses["row"].nunique() - len(set(lit)):
@@ -61,8 +59,8 @@ def stimulation_of(
         values = csr_array((doses["strength"], places), (len(doses), len(place) if targets else 1), np.float32)
         light = to_frames(Timed.between(doses[["start", "stop"]]), values, edges)
     if light.shape[1] == len(all_ids):
-        light = light[:, [place[str(name)] for name in population.ids]]
-    return checked_stimulation(light, len(edges), len(population.ids))
+        light = light[:, [place[str(name)] for name in source.ids]]
+    return checked_stimulation(light, len(edges), len(source.ids))
 
 
 def _doses(timed: Timed, chosen: Any, targets: list[np.ndarray], request: Request) -> pd.DataFrame:

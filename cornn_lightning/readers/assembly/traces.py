@@ -74,10 +74,8 @@ def known_dt(dt: float | None, name: str) -> float:
     return dt
 
 
-def cut_traces(
-    traces: Traces, request: Request, stream: bool | str
-) -> tuple[np.ndarray | LazyActivity, Timed, Frames]:
-    """Return the activity with its trials end to end, the table of trials, and where each frame lies."""
+def cut_traces(traces: Traces, request: Request, stream: bool | str) -> tuple[np.ndarray | LazyActivity, Frames]:
+    """Return the activity with its trials end to end, and where each frame lies. ``trials`` becomes the table."""
     if request.sampling_rate is not None:
         raise InputError(
             f"{option('sampling_rate')} is for spike times, and these are frames. Give their duration as "
@@ -109,7 +107,7 @@ def cut_traces(
         if all(part is None for part in (*wanted, traces.invalid)) and not repeats.size:
             # Nothing is kept for each frame, so that a file of any length can be streamed.
             activity = _activity(_selected(traces.values, pieces), 1, request, stream)
-            return activity, table, Frames(clock.dt, bounds_of(lengths), rows)
+            return activity, Frames(clock.dt, bounds_of(lengths), rows)
         piece, steps = counting(lengths)
         is_new = ~np.isin(source := pieces[piece, 0] + steps, repeats)
         source, lengths = source[is_new], np.bincount(piece[is_new], minlength=len(rows))
@@ -120,7 +118,7 @@ def cut_traces(
     source, seconds = source[is_binned], seconds[is_binned]
     activity = _activity(_frames_of(traces, source, seconds, request), factor, request, stream)
     frames = Frames(clock.dt, bounds_of(lengths[lengths >= factor] // factor), rows[lengths >= factor])
-    return activity, table, _placed(frames, source.reshape(-1, factor), seconds, clock, request)
+    return activity, _placed(frames, source.reshape(-1, factor), seconds, clock, request)
 
 
 def _placed(frames: Frames, sources: np.ndarray, seconds: np.ndarray, clock: _Clock, request: Request) -> Frames:

@@ -20,6 +20,7 @@ from cornn_lightning.readers.assembly.forms import (
     without_counters,
 )
 from cornn_lightning.readers.contents import Population, Timed, label_changes
+from cornn_lightning.readers.meaning.timing import typical_step
 from cornn_lightning.readers.names import names_a, time_unit_in
 from cornn_lightning.readers.request import Request, as_names, listing, option
 
@@ -159,7 +160,10 @@ def _aligned(
         value = Column(value, without_counters(value).columns[0])
     if isinstance(value, Timed | pd.DataFrame | dict) or hasattr(value, "as_units"):
         timed = timed_of(value, "align", request)
-        if timed.kind in ("samples", "steps"):
+        levels = set(timed.columns.iloc[:, -1]) if timed.kind in ("samples", "steps") else set()
+        # A marker is sampled often, or switches from 0 to one level. Other numbers are the codes of events.
+        is_dense = 2 * (typical_step(timed.starts) or np.inf) < np.ptp(request.window)
+        if (levels and is_dense) or (len(levels) == 2 and 0 in levels):
             return _one_for_each(_onsets(timed.starts, timed.columns.iloc[:, -1]), _NONE, table, spans, request)
         return _one_for_each(timed.starts, timed.columns, table, spans, request)
     if not isinstance(value, Column):
@@ -203,6 +207,9 @@ def _on_the_clock(times: np.ndarray, raw: np.ndarray, zero: float, spans: np.nda
             f"Most times of {option('align')} are far from their trials, even if counted from each start. "
             f"Give them in seconds; or, to make a trial of each wherever it lies, {option('trials', 'none')}."
         )
+    is_astray = (_trials_at(times, spans) >= 0) & ((times < spans[:, 0]) | (times > spans[:, 1]))
+    if astray := listing(np.flatnonzero(is_astray)):
+        request.assume(f"The events of trials {astray} lie in other trials. Check that each has its own, or NaN.")
     return times
 
 
@@ -219,14 +226,18 @@ def _one_for_each(
     known = events[np.isfinite(events)]
     if 4 * len(np.unique(known)) <= len(known):
         raise InputError(f"{option('align')} holds no times of events. Name others; 'cornn inspect' lists them.")
+    is_within = (rows := _trials_at(events, spans)) >= 0
+    if is_within.any():
+        leave_out(every := np.arange(len(spans)), np.isin(every, rows), "lack their event", request)
+    edges = np.where(is_within[:, None], spans[rows], events[:, None])
+    return Timed.between(edges, _together(columns, table.columns.reindex(rows))), events
+
+
+def _trials_at(events: np.ndarray, spans: np.ndarray) -> np.ndarray:
+    """The row of the trial in which each event lies, or -1."""
     order = np.argsort(spans[:, 0])
     rows = order[np.searchsorted(spans[order, 0], events, side="right") - 1]
-    is_within = (spans[rows, 0] <= events) & (events <= spans[rows, 1]) & (len(spans) > 1)
-    if is_within.any():
-        leave_out(order, np.isin(order, rows[is_within]), "lack their event", request)
-    around = table.columns.reindex(np.where(is_within, rows, -1))
-    edges = np.where(is_within[:, None], spans[rows], events[:, None])
-    return Timed.between(edges, _together(columns, around)), events
+    return np.where((spans[rows, 0] <= events) & (events <= spans[rows, 1]) & (len(spans) > 1), rows, -1)
 
 
 def _together(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:

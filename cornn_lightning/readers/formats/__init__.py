@@ -111,7 +111,8 @@ def load_file(path: Path, request: Request) -> Contents:
     if kind == "netCDF":
         return Contents(tree=xarrays.load(path, engine="scipy"))
     if kind in ("npz", "NumPy"):
-        return Contents(tree=numpy_files.load_npz(path) if kind == "npz" else numpy_files.load_npy_tree(path))
+        held = numpy_files.load_npz(path) if kind == "npz" else numpy_files.load_npy(path)
+        return Contents(tree=held if isinstance(held, dict) else {path.stem: held})
     if kind == "Excel":
         return workbook.load(path, request)
     if kind in ("Parquet", "Feather"):

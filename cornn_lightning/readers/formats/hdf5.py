@@ -56,11 +56,6 @@ def _values(dataset: Any, index: tuple[Any, ...]) -> np.ndarray:
         ) from error
 
 
-def stored(dataset: Any) -> StoredArray:
-    """Return a dataset of an HDF5 file or of a Zarr store as an array that stays on disk."""
-    return dataset if isinstance(dataset, StoredArray) else Hdf5Array(dataset)
-
-
 def is_group(node: Any) -> bool:
     return hasattr(node, "keys")
 

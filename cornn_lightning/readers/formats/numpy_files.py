@@ -23,11 +23,7 @@ class NpyArray(StoredArray):
         self.is_fortran, self.offset = np.isfortran(mapped), mapped.offset
 
     def _read(self, index: tuple[Any, ...]) -> np.ndarray:
-        if self.is_fortran:
-            return self._read_rows(self.shape[::-1], index[::-1]).T
-        return self._read_rows(self.shape, index)
-
-    def _read_rows(self, shape: tuple[int, ...], index: tuple[Any, ...]) -> np.ndarray:
+        shape, index = (self.shape[::-1], index[::-1]) if self.is_fortran else (self.shape, index)
         rows, row_bytes = range(shape[0])[index[0]], math.prod(shape[1:]) * self.dtype.itemsize
         step, parts = max(1, _MAPPED_BYTES // row_bytes), []
         with self.path.open("rb") as file:
@@ -35,7 +31,8 @@ class NpyArray(StoredArray):
                 part_shape = (min(step, rows.stop - first), *shape[1:])
                 mapped = np.memmap(file, self.dtype, "r", self.offset + first * row_bytes, part_shape)
                 parts.append(np.array(mapped[:, *index[1:]]))
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+        values = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        return values.T if self.is_fortran else values
 
 
 def _is_pickled(file: IO[bytes]) -> bool:
@@ -55,11 +52,6 @@ def load_npy(path: Path) -> Any:
     except ValueError as error:
         raise InputError(f"{path} is cut short, or not a .npy file ({error}). Copy or export it again.") from error
     return NpyArray(path, mapped) if mapped.ndim and mapped.size else np.array(mapped)
-
-
-def load_npy_tree(path: Path) -> dict[str, Any]:
-    content = load_npy(path)
-    return content if isinstance(content, dict) else {path.stem: content}
 
 
 def load_npz(path: Path) -> dict[str, Any]:

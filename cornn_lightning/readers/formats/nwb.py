@@ -15,20 +15,15 @@ from cornn_lightning.data.recording import LazyActivity, plain_id
 from cornn_lightning.errors import InputError
 from cornn_lightning.readers.contents import Contents, Offer, Row, Spikes, Timed, Traces, shape_text
 from cornn_lightning.readers.formats import hdf5
-from cornn_lightning.readers.formats.hdf5 import is_group, load_dataset, ragged, stored, text_of
+from cornn_lightning.readers.formats.hdf5 import is_group, load_dataset, ragged, text_of
 from cornn_lightning.readers.formats.nwb_tables import timed_table
-from cornn_lightning.readers.lazy import WeightedSum, frames_of
+from cornn_lightning.readers.lazy import StoredArray, WeightedSum, frames_of
 from cornn_lightning.readers.limits import check_memory
 from cornn_lightning.readers.request import SECONDS_PER_UNIT, Request, as_names, option
 
 Opener = Callable[[], Any]
 """Gives the root group, as a context."""
-_LIGHTS = (
-    "OptogeneticSeries",
-    "PatternedOptogeneticStimulusTable",
-    "PhotostimulationSeries",
-    "OptogeneticEpochsTable",
-)
+_LIGHTS = "OptogeneticSeries PatternedOptogeneticStimulusTable PhotostimulationSeries OptogeneticEpochsTable"
 
 
 def _type_of(node: Any) -> str:
@@ -50,10 +45,6 @@ def _length(group: Any, name: str) -> int:
     return getattr(group.get(name), "size", 0)
 
 
-def _is_units(group: Any) -> bool:
-    return "spike_times" in group and "spike_times_index" in group and group["spike_times"].size > 0
-
-
 def load(opener: Opener, request: Request) -> Contents:
     def opened(path: str, reader: Callable[..., Any], *arguments: Any) -> Any:
         with opener() as file:
@@ -63,7 +54,7 @@ def load(opener: Opener, request: Request) -> Contents:
     with opener() as file:
         groups = hdf5.groups(file)
         for path, group in groups.items():
-            if _is_units(group):
+            if _length(group, "spike_times") and "spike_times_index" in group:
                 load = partial(opened, path, _read_units, request)
                 contents.offers[path] = Offer((len(group["id"]),), True, load)
                 request.found[path] = f"{path} ({len(group['id'])} units)"
@@ -81,7 +72,7 @@ def load(opener: Opener, request: Request) -> Contents:
             elif _length(group, "timestamps") and ("data" not in group or group["data"].ndim == 1):
                 contents.extras[path] = partial(opened, path, _timed_series, True)
                 request.found[path] = f"{path} (events)"
-        lights = [path for path, group in groups.items() if _type_of(group) in _LIGHTS]
+        lights = [path for path, group in groups.items() if _type_of(group) in _LIGHTS.split()]
         for path in lights if request.stimulation is None else ():
             request.note(f"To fit the effect of the light, give {option('stimulation', path.rpartition('/')[2])}.")
     contents.trials = contents.extras.get("intervals/trials", lambda: None)()
@@ -124,7 +115,8 @@ def _stamps(group: Any) -> np.ndarray:
 
 def _read_series(group: Any, request: Request) -> Traces:
     data = group["data"]
-    array, axis = (stored(data), _time_axis(group, request)) if data.ndim > 1 else (load_dataset(data)[:, None], 0)
+    stored = data if isinstance(data, StoredArray) else hdf5.Hdf5Array(data)  # Zarr's are already
+    array, axis = (stored, _time_axis(group, request)) if data.ndim > 1 else (load_dataset(data)[:, None], 0)
     values = frames_of(array, axis)
     traces = Traces(values=_scaled(values, group), ids=list(range(values.shape[1])))
     if "timestamps" not in group:
@@ -234,8 +226,7 @@ def _timed_series(group: Any, is_among_events: bool) -> Timed:
     if form == "series" and "stim_duration" in group.attrs:
         return Timed.between(onsets[:, None] + [0, float(group.attrs["stim_duration"])])
     continuity = text_of(data.attrs.get("continuity", ""))
-    if _is_momentary(group) or (
-        is_among_events and not continuity and "timestamps" in group and (values > 0).all()
-    ):
+    are_events = is_among_events and not continuity and "timestamps" in group and (values > 0).all()
+    if are_events or _is_momentary(group):
         return Timed.at("events", times, {"amplitude": values[:, 0]} if values.shape[1] == 1 else values)
     return Timed.at("steps" if continuity == "step" else "samples", times, values)

@@ -39,9 +39,8 @@ def _cells(table: Any, name: str) -> Any:
     if column.dtype.kind not in "biuf":
         cells = [[text_of(word) for word in cell] if np.ndim(cell) else text_of(cell) for cell in cells]
         with suppress(ValueError, TypeError):  # numbers are written as text where some are "N/A"
-            return (
-                np.array([np.nan if cell == "N/A" else float(cell) for cell in cells]) if "N/A" in cells else cells
-            )
+            if "N/A" in cells:
+                return np.array([np.nan if cell == "N/A" else float(cell) for cell in cells])
         return cells
     return cells if getattr(cells, "ndim", 0) == 1 else list(cells)
 

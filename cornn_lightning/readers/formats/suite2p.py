@@ -56,12 +56,7 @@ def load_planes(planes: list[Path], request: Request, signal: str = "F") -> Cont
         )
     signal = signals[0] if signals else signal if signal in _SIGNALS else "F"
     planes = [plane for plane in planes if plane.name in request.keys] or planes
-    parts = [_read_plane(_plane_contents(plane, request), signal, request, plane) for plane in planes]
-    request.found |= {path.stem: path.name for plane in planes for path in sorted(plane.glob("*.npy"))}
-    for plane, part in zip(planes, parts, strict=True):
-        part.extras = {
-            path.stem: partial(lambda file: np.asarray(load_npy(file)), path) for path in plane.glob("*.npy")
-        }
+    parts = [_read_folder(plane, signal, request) for plane in planes]
     if len(parts) > 1:
         _trim_to_shortest(parts, request)
         _compare_with_combined(planes[0].parent / "combined", parts, request)
@@ -69,10 +64,14 @@ def load_planes(planes: list[Path], request: Request, signal: str = "F") -> Cont
     return Contents(parts={plane.name: part for plane, part in zip(planes, parts, strict=True)})
 
 
-def _plane_contents(plane: Path, request: Request) -> dict[str, Any]:
-    files = [plane / f"{name}.npy" for name in (*_SIGNALS, "iscell")]
-    contents = {path.stem: load_npy(path) for path in files if path.is_file()}
-    return contents | {"ops": _settings_in(plane, request), "stat": _pickled(plane / "stat.npy", request)}
+def _read_folder(plane: Path, signal: str, request: Request) -> Traces:
+    files = {path.stem: path for path in sorted(plane.glob("*.npy"))}
+    contents = {name: load_npy(files[name]) for name in (*_SIGNALS, "iscell") if name in files}
+    contents |= {"ops": _settings_in(plane, request), "stat": _pickled(plane / "stat.npy", request)}
+    traces = _read_plane(contents, signal, request, plane)
+    request.found |= {name: path.name for name, path in files.items()}
+    traces.extras = {name: partial(lambda file: np.asarray(load_npy(file)), path) for name, path in files.items()}
+    return traces
 
 
 def _pickled(path: Path, request: Request) -> Any:

@@ -24,17 +24,13 @@ def sheets(path: Path) -> dict[str, str]:
         warnings.simplefilter("ignore", UserWarning)  # about styles and extensions
         found = pd.read_excel(file, None, header=None, dtype=object, na_filter=False, engine="openpyxl")
     texts = {
-        name: cells.map(_on_one_line).to_csv(sep="\t", header=False, index=False)
+        name: cells.map(lambda cell: " ".join(str(cell).split())).to_csv(sep="\t", header=False, index=False)
         for name, cells in found.items()
         if not cells.empty
     }
     if not texts:
         raise InputError("Every sheet of the workbook is empty.")
     return texts
-
-
-def _on_one_line(cell: object) -> str:
-    return " ".join(str(cell).split())
 
 
 def load(path: Path, request: Request) -> Contents:

@@ -27,15 +27,15 @@ class Timeline:
     repeats: np.ndarray
 
 
-def typical_step(times: np.ndarray) -> float | None:
-    """Return the median step if most steps are close to it and forwards, else None."""
+def typical_step(times: np.ndarray, share: float = 0.6) -> float | None:
+    """Return the median step if this share of the steps is close to it and forwards, else None."""
     steps = np.diff(times)
     steps = steps[np.isfinite(steps)]
     forward = steps[steps > 0]
     if forward.size == 0:
         return None
     step = float(np.quantile(forward, 0.5, method="lower"))
-    return step if np.mean(np.abs(steps - step) <= _TOLERANCE * step * (1 + 1e-6)) >= 0.6 else None
+    return step if np.mean(np.abs(steps - step) <= _TOLERANCE * step * (1 + 1e-6)) >= share else None
 
 
 def without_rounding(times: np.ndarray, request: Request) -> np.ndarray:
