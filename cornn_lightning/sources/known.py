@@ -29,6 +29,11 @@ def as_known(recordings: Sequence[Recording], model: Any) -> Recording:
     recording, session = matched[0]
     is_same = session.neurons == list(range(len(ids))) and set(session.gain) == {1} and not any(session.offset)
     if len(matched) > 1:
+        if widths := {each.n_neurons for each, own in matched if each.n_neurons != len(own.neurons)}:
+            raise InputError(
+                f"The model has {len(ids)} neurons, but a session has {min(widths)}. Neither names them, so give "
+                "each session the model's neurons in their order, with NaN for those that it lacks."
+            )
         return laid_out([each for each, _ in matched], [each for _, each in matched], ids)
     return recording if is_same else replace(laid_out([recording], [session], ids), sessions=[])
 
@@ -75,9 +80,15 @@ def _columns(recording: Recording, model: Any) -> list[int]:
     if own == list(range(len(own))) and ids == list(range(len(ids))) and not model.sessions:
         return list(range(len(ids)))  # neither has ids, and another width is refused later
     neurons = columns_of(own, ids)
-    if others := [name for name, at in zip(own, neurons, strict=True) if at < 0]:
-        if own == recording.numbering and len(own) - len(others) < len(ids):
+    others = [name for name, at in zip(own, neurons, strict=True) if at < 0]
+    if own == recording.numbering and (others or len(own) < len(ids)):
+        if others and len(own) - len(others) < len(ids):
             raise numbering_refused("The recording has other neurons than the model, and its ids", own)
+        warn(
+            f"The recording's {len(own)} neurons were matched to the model's {len(ids)} by a program's own "
+            "numbering, which names other cells on another day. If they are the same, read it with tracked=True."
+        )
+    if others:
         warn(f"The model does not have the neurons {listing(others)}, which were left out.")
     return neurons
 
@@ -122,6 +133,11 @@ def columns_of(own: list[int | str], ids: list[int | str]) -> list[int]:
     index, plain = {name: place for place, name in enumerate(with_unnamed(ids))}, list(range(len(ids)))
     neurons = [index.get(name, -1) for name in own]
     if plain in (own, ids) and len(own) == len(ids) and -1 in neurons:
+        if max(neurons) >= 0:
+            warn(
+                f"The recording's ids ({listing(own, 5)}) are partly the model's ({listing(ids, 5)}), but it was "
+                "matched by column, as one side has only 0, 1, 2, ... To match by id, leave out the other neurons."
+            )
         return plain
     if max(neurons) < 0:
         raise InputError(

@@ -13,6 +13,7 @@ from cornn_lightning.data.session_units import digest, ends_of, moments_of, samp
 from cornn_lightning.errors import InputError, listing
 from cornn_lightning.memory import require_memory
 from cornn_lightning.readers import read
+from cornn_lightning.readers.assembly.inputs import LABELLED
 
 SAME_DT = 0.02  # clocks differ by this share from one day to the next
 _SAME_ENDS = 0.05  # of a range, in most neurons
@@ -232,6 +233,13 @@ def laid_out(recordings: Sequence[Recording], sessions: list[Session], ids: list
     if len(set(widths)) > 1:
         raise InputError(
             f"The sessions have {listing(widths)} inputs. Give each the same, with 0 for one that it lacks."
+        )
+    labelled = [tuple(note for note in recording.notes if LABELLED in note) for recording in recordings]
+    if len(channels := {tuple(note.partition(LABELLED)[2] for note in own): own for own in labelled if own}) > 1:
+        first, second, *_ = (" ".join(own) for own in channels.values())
+        raise InputError(
+            f"The sessions' channels stand for different labels. In one, {first} In another, {second} Give a "
+            "column of numbers for each label, or a pandas Categorical that lists all of them."
         )
     activity, bounds, regions = np.full((stops[-1], len(ids)), np.nan, dtype), [], dict[int, str]()
     is_stimulated = any(recording.stimulation is not None for recording in recordings)

@@ -193,3 +193,33 @@ def test_a_sparse_raster_is_taken_as_its_dense_form(convert):
     assert cornn.check(convert(raster)) == cornn.check(raster)
     np.testing.assert_array_equal(read(convert(raster)).activity, raster)
     np.testing.assert_array_equal(as_trials([convert(raster[:50]), convert(raster[50:])])[1].read(), raster[50:])
+
+
+def test_sessions_whose_channels_are_other_labels_are_refused():
+    def day(seed, labels):
+        table = pd.DataFrame({"start": [0, 20], "stop": [20, 40], "odour": labels})
+        return read(Recording(traces(seed), 0.1, IDS), trial_times=table, inputs="odour")
+
+    labels = [["mint", "pine"], ["pine", "rose"]]
+    with pytest.raises(InputError, match=r"stand for different labels.*mint, pine.*pine, rose"):
+        join([day(seed, own) for seed, own in enumerate(labels)])
+    joined = join([day(seed, pd.Categorical(own, ["mint", "pine", "rose"])) for seed, own in enumerate(labels)])
+    np.testing.assert_array_equal(joined.inputs[::200], np.eye(3)[[0, 1, 1, 2]])
+
+
+@pytest.mark.parametrize("width", [4, 8])
+def test_another_days_numbering_is_not_matched_in_silence(width):
+    def day(seed, width):
+        return read(pd.DataFrame(traces(seed)[:, :width]).add_prefix("C00"))
+
+    model = fitted(day(0, 6))
+    with pytest.warns(CORNNWarning, match="by a program's own numbering"):
+        assert as_seen(model, day(1, width)).shape == (400, 6)
+
+
+def test_a_model_without_ids_says_where_it_overrides_ids_or_cannot_match():
+    model = fitted(traces(0))
+    with pytest.warns(CORNNWarning, match="matched by column"):
+        np.testing.assert_allclose(as_seen(model, Recording(traces(1), neuron_ids=range(1, 9))), traces(1))
+    with pytest.raises(InputError, match="has 8 neurons, but a session has 5"):
+        as_seen(model, [Recording(traces(1)), Recording(traces(2)[:, :5])])
