@@ -87,7 +87,7 @@ def add_read_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _ranges_or_names(words: list[str] | None) -> Any:
-    bound = r"(-?\d+\.?\d*)"
+    bound = r"(-?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)"
     ranges = [re.fullmatch(f"{bound}:{bound}", part) for word in words or [] for part in word.split(",")]
     if not ranges or not all(ranges):
         return words
@@ -103,6 +103,8 @@ def read_from_arguments(
     ranges = {name: _ranges_or_names(options[name]) for name in ("trials", "trial_times")}
     if options["conditions"] and len(options["conditions"]) == 1:  # a name, and no list of labels
         options["conditions"] = options["conditions"][0]
+    if options["select"] and all(word.isdecimal() for word in options["select"]):
+        options["select"] = [int(word) for word in options["select"]]
     return read(**({"source": args.file} | options | ranges | given), stream=stream)
 
 
@@ -146,6 +148,8 @@ def _facts(recording: Recording) -> dict[str, Any]:
         "dt": recording.dt,
         "n_trials": len(recording.trial_bounds),
         "n_inputs": 0 if recording.inputs is None else recording.inputs.shape[1],
+        "n_behaviour": 0 if recording.behaviour is None else recording.behaviour.shape[1],
+        "n_stimulated": 0 if recording.stimulation is None else int(recording.stimulation.any(axis=0).sum()),
         "streamed": not isinstance(recording.activity, np.ndarray),
         "neuron_ids": recording.neuron_ids,
         "regions": recording.regions,
@@ -178,6 +182,8 @@ def _as_text(facts: dict[str, Any]) -> str:
         "dt": "unknown" if dt is None else f"{dt:g} s ({1 / dt:g} Hz, {dt * facts['n_frames']:g} s in all)",
         "trials": f"{len(lengths)} of {span} frames",
         "inputs": facts["n_inputs"],
+        "behaviour": facts["n_behaviour"],
+        "stimulated": facts["n_stimulated"] and f"{facts['n_stimulated']} of the neurons",
         "regions": _tally(facts["regions"]),
         "conditions": _tally(facts["conditions"]),
         "events": facts["events"] and f"{listing(facts['events'], 60)} (for --align or --inputs)",

@@ -45,3 +45,11 @@ def test_every_option_of_read_has_a_flag():
     add_read_arguments(parser)
     flags = set(vars(parser.parse_args(["data.csv"]))) - {"file"}
     assert flags == set(inspect.signature(read).parameters) - {"source", "stream"}
+
+
+def test_trials_are_chosen_by_index_and_what_goes_with_them_is_counted(run):
+    np.savez("data.npz", dff=ACTIVITY, speed=ACTIVITY[:, :2], light=(ACTIVITY[:, 0] > 0) * 1.0)
+    flags = "--key dff --dt 0.05 --trial-times .5:1 1:2 3:4.5e0 --select 0 2 --behaviour speed --stimulation light"
+    facts = json.loads(run(f"data.npz {flags} --json"))
+    assert facts["trial_bounds"] == [[0, 10], [10, 40]]
+    assert (facts["n_behaviour"], facts["n_stimulated"]) == (2, ACTIVITY.shape[1])
