@@ -114,6 +114,7 @@ class Recording:
         trial_numbers: Each trial's row in the source's table of trials, from 0, before any was left out.
         overlaps: If the trials are windows, with how many of the following ones each shares time.
         usable: The source's "events", which could align the trials, and its "columns" with a value for each.
+        channels: The named columns of "inputs" and "behaviour" in order, with a label's as ``COLUMN=LABEL``.
 
     Example:
         >>> Recording(np.zeros((100, 3)), dt=0.05, trial_bounds=[(0, 40), (40, 100)])
@@ -137,6 +138,7 @@ class Recording:
     trial_numbers: list[int] | None = None
     overlaps: list[int] | None = None
     usable: dict[str, list[str]] = field(default_factory=dict)
+    channels: dict[str, list[str]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.activity = _checked_activity(self.activity)

@@ -153,13 +153,12 @@ def _amend(original: Recording, request: Request, stream: bool | str) -> Recordi
     from cornn_lightning.readers import assembly
     from cornn_lightning.readers.formats import objects
 
-    stays_lazy = isinstance(original.activity, LazyActivity) and stream is not False
-    is_loaded_now = isinstance(original.activity, LazyActivity) and not stays_lazy
+    is_lazy = isinstance(original.activity, LazyActivity)
     given = (request.inputs, request.stimulation, request.conditions, request.behaviour)
-    if not request.as_json() and all(part is None for part in given) and not is_loaded_now:
+    if not request.as_json() and all(part is None for part in given) and not (is_lazy and stream is False):
         return original
     request.has_lost_clock = original.overlaps is not None
-    amended = assembly.assemble(objects.recording_traces(original, request), request, stays_lazy)
+    amended = assembly.assemble(objects.recording_traces(original, request), request, is_lazy and bool(stream))
     notes = original.notes + [note for note in request.notes if note not in original.notes]
     if original.neuron_ids == original.numbering and not request.tracked:
         amended.numbering = list(amended.neuron_ids)
@@ -168,4 +167,5 @@ def _amend(original: Recording, request: Request, stream: bool | str) -> Recordi
         rows = amended.trial_numbers or []
         amended.trial_numbers = [original.trial_numbers[row] for row in rows] if original.trial_numbers else rows
         amended.overlaps = original.overlaps and [original.overlaps[row] for row in rows]
+    amended.channels = original.channels | {role: names for role, names in amended.channels.items() if names}
     return replace(amended, source=original.source, notes=notes, read_options=options)

@@ -78,6 +78,7 @@ class Request:
     assumptions: list[str] = field(default_factory=list, init=False)
     found: dict[str, str] = field(default_factory=dict, init=False)
     """Every array and column of the source, by name, with how a note shows it."""
+    channels: dict[str, list[str]] = field(default_factory=dict, init=False)
     used: set[str] = field(default_factory=set, init=False)
     has_applied_unit: bool = field(default=False, init=False)
     """Whether ``unit`` named columns of a list of rows. Else it names the neurons' ids."""

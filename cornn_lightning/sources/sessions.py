@@ -13,7 +13,6 @@ from cornn_lightning.data.session_units import digest, ends_of, moments_of, samp
 from cornn_lightning.errors import InputError, listing
 from cornn_lightning.memory import require_memory
 from cornn_lightning.readers import read
-from cornn_lightning.readers.assembly.inputs import LABELLED
 
 SAME_DT = 0.02  # clocks differ by this share from one day to the next
 _SAME_ENDS = 0.05  # of a range, in most neurons
@@ -234,13 +233,7 @@ def laid_out(recordings: Sequence[Recording], sessions: list[Session], ids: list
         raise InputError(
             f"The sessions have {listing(widths)} inputs. Give each the same, with 0 for one that it lacks."
         )
-    labelled = [tuple(note for note in recording.notes if LABELLED in note) for recording in recordings]
-    if len(channels := {tuple(note.partition(LABELLED)[2] for note in own): own for own in labelled if own}) > 1:
-        first, second, *_ = (" ".join(own) for own in channels.values())
-        raise InputError(
-            f"The sessions' channels stand for different labels. In one, {first} In another, {second} Give a "
-            "column of numbers for each label, or a pandas Categorical that lists all of them."
-        )
+    _refuse_other_channels(recordings)
     activity, bounds, regions = np.full((stops[-1], len(ids)), np.nan, dtype), [], dict[int, str]()
     is_stimulated = any(recording.stimulation is not None for recording in recordings)
     light = np.zeros(activity.shape, np.float32) if is_stimulated else None
@@ -271,6 +264,19 @@ def laid_out(recordings: Sequence[Recording], sessions: list[Session], ids: list
         overlaps=[count for own in recordings for count in own.overlaps or ()] if are_windows else None,
         sessions=[session._replace(stop=stop) for session, stop in zip(sessions, stops, strict=True)],
     )
+
+
+def _refuse_other_channels(recordings: Sequence[Recording]) -> None:
+    """A column may be spelt in another way on another day, but must not move, or stand for other labels."""
+    for role in ("inputs", "behaviour"):
+        for first, second in combinations(filter(None, (own.channels.get(role) for own in recordings)), 2):
+            labels = [[name.partition("=")[2] for name in own if "=" in name] for own in (first, second)]
+            has_moved = any(one != other and one in second for one, other in zip(first, second, strict=False))
+            if has_moved or labels[0] != labels[1]:
+                raise InputError(
+                    f"One session's {role} stand for {listing(first)}, and another's for {listing(second)}. "
+                    "Give the same columns in the same order, and labels as a pandas Categorical of all of them."
+                )
 
 
 def _joined(name: str, recordings: Sequence[Recording]) -> Any:

@@ -302,6 +302,19 @@ def test_an_array_is_not_unravelled_because_its_size_is_that_of_the_frames():
         read(TRACES, inputs=speed.reshape(100, 2))
 
 
+def test_one_trials_timestamps_do_not_make_channels_of_an_arrays_trials():
+    activity = np.random.default_rng(0).random((3, 30, 4))
+    savemat("day.mat", {"dff": activity, "t": np.arange(30) / 10 - 1, "speed": activity[0]})
+    recording = read("day.mat", key="dff", layout="neurons,time,trials", behaviour="speed")
+    np.testing.assert_allclose(recording.behaviour, recording.activity[:, :1])
+
+
+def test_a_row_for_each_trial_that_is_as_long_as_a_trial_is_pointed_out():
+    options = {"trial_times": [(0, 1), (2, 3), (4, 5)], "bin_size": 0.25, "select": [0, 2]}
+    with pytest.warns(CORNNWarning, match=r"Each of the 4 columns of inputs.* is a channel"):
+        assert read(SPIKES, inputs=np.arange(12).reshape(3, 4), **options).inputs.shape == (8, 4)
+
+
 def test_a_sample_does_not_last_through_a_pause():
     times = np.r_[0:500, 1000:2000] / 100
     signal, is_sampled = nap.Tsd(times, np.ones(1500)), np.r_[np.ones(50), np.zeros(50), np.ones(100)]

@@ -201,10 +201,21 @@ def test_sessions_whose_channels_are_other_labels_are_refused():
         return read(Recording(traces(seed), 0.1, IDS), trial_times=table, inputs="odour")
 
     labels = [["mint", "pine"], ["pine", "rose"]]
-    with pytest.raises(InputError, match=r"stand for different labels.*mint, pine.*pine, rose"):
+    with pytest.raises(InputError, match=r"odour=mint, odour=pine.*odour=pine, odour=rose"):
         join([day(seed, own) for seed, own in enumerate(labels)])
     joined = join([day(seed, pd.Categorical(own, ["mint", "pine", "rose"])) for seed, own in enumerate(labels)])
     np.testing.assert_array_equal(joined.inputs[::200], np.eye(3)[[0, 1, 1, 2]])
+
+
+@pytest.mark.parametrize("role", ["inputs", "behaviour"])
+def test_columns_may_be_spelt_anew_in_another_session_but_not_moved(role):
+    def day(seed, names):
+        table = pd.DataFrame(traces(9)[:, :2], columns=names)
+        return read(read(Recording(traces(seed), 0.1, IDS), **{role: table}), bin_size=0.2)
+
+    assert getattr(join([day(0, ["tone", "puff"]), day(1, ["Tone", "air"])]), role).shape == (400, 2)
+    with pytest.raises(InputError, match="stand for tone, puff, and another's for puff, tone"):
+        join([day(0, ["tone", "puff"]), day(1, ["puff", "tone"])])
 
 
 @pytest.mark.parametrize("width", [4, 8])

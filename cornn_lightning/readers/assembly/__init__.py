@@ -50,6 +50,7 @@ def assemble(population: Traces | Spikes, request: Request, stream: bool | str) 
         behaviour=signals_of("behaviour", population, frames, request),
         trial_numbers=frames.rows.tolist(),
         overlaps=frames.overlaps,
+        channels=request.channels,
         usable=_usable(population, table, request),
     )
     if request.smooth:

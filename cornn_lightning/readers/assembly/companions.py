@@ -92,7 +92,8 @@ def _with_times(name: str, beside: Loaders, role: str, population: Population, r
     value = beside[name]()
     if role not in ("inputs", "stimulation", "behaviour") or not isinstance(value, np.ndarray):
         return value
-    if isinstance(population, Traces) and len(population.values) in value.shape:
+    lengths = [len(population.values), *population.cuts[:1]] if isinstance(population, Traces) else []
+    if {*lengths} & {*value.shape} and value.size % lengths[0] == 0:  # it has a value for each frame
         return value
     if _are_times(name, value):
         return Timed.at("events", value * SECONDS_PER_UNIT[time_unit_in(name) or request.time_unit or "s"])
@@ -117,11 +118,8 @@ def _are_times(name: str, value: np.ndarray) -> bool:
 
 def _load(path: Path, part: str, role: str, population: Population, request: Request) -> Any:
     kind, asked = formats.format_of(path), f"{option(role)} asks for {part!r}"
-    if (
-        (role == "regions" or (role == "conditions" and not part))
-        and kind in ("text", "Excel")
-        and path.suffix.lower() != ".json"
-    ):
+    are_labels = role == "regions" or (role == "conditions" and not part)
+    if are_labels and kind in ("text", "Excel") and path.suffix.lower() != ".json":
         content = text.decode(path) if kind == "text" else next(iter(workbook.sheets(path).values()))
         return pd.DataFrame(text.words(content))
     # Its notes belong to the read, but its arrays and the options for the activity do not.

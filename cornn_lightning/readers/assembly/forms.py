@@ -177,6 +177,8 @@ def on_a_clock(value: Any, role: str, source: Population, frames: Frames, reques
     if name is not None and (name not in timed.columns or holds_events(timed, name, request)):
         times, clock = times_in(value)
         timed, name = Timed.at("events", np.unique(times), clock=clock), None
+    elif timed.clock == "trials" and {timed.columns.shape[1]} == {*np.diff(frames.bounds)[:, 0]} - {1}:
+        request.assume(f"Each of the {timed.columns.shape[1]} columns of {option(role)} is a channel, and no bin.")
     elif timed is trials:
         timed = Timed.at("samples", np.arange(len(trials.starts)), trials.columns, "trials")
     if timed.clock == "seconds" and request.has_lost_clock:

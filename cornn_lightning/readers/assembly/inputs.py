@@ -16,7 +16,6 @@ from cornn_lightning.readers.limits import check_memory
 from cornn_lightning.readers.names import names_a
 from cornn_lightning.readers.request import Request, listing, option
 
-LABELLED = "a channel for each of"
 _MOST_LABELS = 32  # more are remarks or file names
 
 
@@ -60,21 +59,21 @@ def _channels(timed: Timed, chosen: Any, role: str, request: Request) -> Any:
         table = timed.columns[[chosen]]
     else:
         table = without_counters(timed.columns) if is_signal else _describing(timed, request)
+    (names := request.channels.setdefault(role, [])).extend(name for name in table if isinstance(name, str))
     if all(dtype.kind in "biuf" for dtype in table.dtypes) and is_signal:
         return as_floats(option(role), table)
     for name, column in table.items():
         if column.dtype.kind in "biuf":
             channels[name] = column.to_numpy(float, na_value=np.nan)[:, None]
         elif np.ndim(column.iloc[0]):
-            cells = as_floats(f"Column {name!r} of {option(role)}", column.tolist())
-            channels[name] = cells.reshape(len(column), -1)
+            channels[name] = as_floats(f"Column {name!r} of {option(role)}", list(column)).reshape(len(column), -1)
         elif column.dtype != "category" and (flags := flags_of(column)) is not None:
             channels[name] = flags[:, None] * 1.0
         elif chosen is not None or column.nunique() <= _MOST_LABELS:
             check_memory((len(column), column.nunique()), 8, f"A channel for each label of {name}")
-            labels = pd.get_dummies(column, dtype=float)
-            channels[name] = labels.to_numpy()
-            request.note(f"{name} gives {option(role)} {LABELLED} {listing(labels, _MOST_LABELS)}.")
+            channels[name] = (labels := pd.get_dummies(column, dtype=float)).to_numpy()
+            names += [f"{name}={label}" for label in labels]
+            request.note(f"{name} gives {option(role)} a channel for each of {listing(labels, _MOST_LABELS)}.")
         elif is_signal:
             raise InputError(f"Column {name!r} of {option(role)} holds neither numbers nor a few labels.")
     if not is_signal:
