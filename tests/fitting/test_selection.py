@@ -12,9 +12,11 @@ from troubles import bed
 
 import cornn_lightning as cornn
 from cornn_lightning import memory
+from cornn_lightning.datamodules import RecordingDataModule
 from cornn_lightning.errors import TooLargeError
 from cornn_lightning.fitting import selection
 from cornn_lightning.fitting.job import TrialFit
+from cornn_lightning.fitting.trainer import quiet_trainer
 
 pytestmark = pytest.mark.filterwarnings("ignore::cornn_lightning.CORNNWarning")
 
@@ -110,3 +112,25 @@ def test_the_shortcuts_of_a_large_filtered_fit_are_told(n_neurons, capsys):
     shortcuts, printed = " ".join(model.metrics["choices"]["shortcuts"]), capsys.readouterr().out
     for words in ("before the held-out frames were added", "tol=0.1"):
         assert (words in shortcuts) == (words in printed) == (n_neurons == 500)
+
+
+@pytest.mark.usefixtures("unjudged")
+@pytest.mark.parametrize(("n_spikes", "is_tried"), [(700, False), (1100, True)])
+def test_full_rank_is_tried_only_with_more_spikes_than_weights(n_spikes, is_tried):
+    counts = np.random.default_rng(0).multinomial(5 * n_spikes // 4, np.full(500 * 30, 1 / 15_000)).reshape(500, 30)
+    assert ("full" in cornn.fit(counts, max_iter=1, verbose=False).metrics["choices"]["ranks"]) == is_tried
+
+
+def test_a_higher_rank_goes_on_from_the_fit_of_a_lower_one():
+    counts = Population("cycle", 30, 1000).counts
+
+    def fitted(rank, n_rounds, start=None):
+        model = cornn.CORNN(30, rank=rank, alpha="auto", measurement="poisson", tol=0)
+        if start is not None:
+            model.solver.warm_start(start)
+        quiet_trainer(n_rounds).fit(model, RecordingDataModule(counts, validation=0))
+        return model
+
+    lower = fitted(2, 8)
+    warm, cold = (fitted(4, 2, start).last_iteration["solver/objective"] for start in (lower, None))
+    assert warm < cold
