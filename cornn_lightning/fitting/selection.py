@@ -147,7 +147,9 @@ class Search:
             first = self.climb(first, "dynamics", list(dict.fromkeys(full["dynamics"] for full in fulls)))
         # An indicator can forecast alike whether it is there or not. The bends of tanh know better.
         if mark is None or plain is None or self.best is not plain:
-            self.climb(first, "measurement", kinds)
+            if (behind := self.climb(first, "measurement", kinds)) is not first:
+                # Leaky currents may have won only by standing in for the indicator.
+                self.climb(behind, "dynamics", [fulls[0]["dynamics"]])
         elif mark > 0 and len(kinds) > 1:
             self.best = None
             self.wins(first | {"measurement": kinds[1]})

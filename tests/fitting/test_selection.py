@@ -12,7 +12,7 @@ from troubles import bed
 
 import cornn_lightning as cornn
 from cornn_lightning import memory
-from cornn_lightning.datamodules import RecordingDataModule
+from cornn_lightning.datamodules import ChaoticDataModule, RecordingDataModule
 from cornn_lightning.errors import TooLargeError
 from cornn_lightning.fitting import selection
 from cornn_lightning.fitting.job import TrialFit
@@ -117,7 +117,7 @@ def test_the_shortcuts_of_a_large_filtered_fit_are_told(n_neurons, capsys):
 @pytest.mark.usefixtures("unjudged")
 @pytest.mark.parametrize(("n_spikes", "is_tried"), [(700, False), (1100, True)])
 def test_full_rank_is_tried_only_with_more_spikes_than_weights(n_spikes, is_tried):
-    counts = np.random.default_rng(0).multinomial(5 * n_spikes // 4, np.full(500 * 30, 1 / 15_000)).reshape(500, 30)
+    counts = np.random.default_rng(0).poisson(n_spikes / (400 * 30), (500, 30))  # 400 frames are for training
     assert ("full" in cornn.fit(counts, max_iter=1, verbose=False).metrics["choices"]["ranks"]) == is_tried
 
 
@@ -134,3 +134,11 @@ def test_a_higher_rank_goes_on_from_the_fit_of_a_lower_one():
     lower = fitted(2, 8)
     warm, cold = (fitted(4, 2, start).last_iteration["solver/objective"] for start in (lower, None))
     assert warm < cold
+
+
+@pytest.mark.usefixtures("unjudged")
+def test_leaky_currents_do_not_stand_in_for_an_indicator():
+    data = ChaoticDataModule(30, 99, n_trials=10, input_noise=0.1, measurement="calcium", seed=101)
+    model = cornn.fit(data.activity, rank="full", verbose=False)
+    assert (model.metrics["choices"]["measurement"], model.dynamics) == ("calcium", "rate")
+    assert off_diagonal_r(model.recurrent_weight, data.true_weight) > 0.8
