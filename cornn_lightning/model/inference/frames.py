@@ -1,5 +1,7 @@
 """A chunk as inference reads it: in groups of neurons, so that no array of all samples is made twice."""
 
+import zlib
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -11,6 +13,7 @@ from cornn_lightning.model.measurement import Measurement
 from cornn_lightning.optim.blocks import block_values
 
 _VALUES_PER_GROUP, _FEWEST_NEURONS = 2**19, 64
+_SEEDING_FRAMES = 64
 
 
 class Group(NamedTuple):
@@ -63,3 +66,20 @@ class Frames:
             samples, seen = samples.masked_fill_(~seen, 0), seen[:, :1] if seen.all() else seen
             self.groups.append(Group(own, samples, seen.to(dtype), origins[own], units[own], lit))
         self.is_gap = ~torch.stack([group.seen.any(1, keepdim=True) for group in self.groups]).any(0)
+
+    def normal(self, *shape: int) -> Tensor:
+        """Draws for each frame. A trial's first frames seed its own, so that it has them wherever it stands."""
+        rises = torch.stack([(group.samples.diff(dim=0) > 0).sum(1) for group in self.groups]).sum(0).tolist()
+        starts, draws, seeds = (self.follows[:, 0] == 0).nonzero()[:, 0].tolist(), [], set[int]()
+        for start, stop in zip(starts, [*starts[1:], self.length], strict=True):
+            seed = zlib.crc32(str(rises[start : min(start + _SEEDING_FRAMES, stop - 1)]).encode())
+            while seed in seeds:  # silent trials begin alike
+                seed += 1
+            seeds.add(seed)
+            draws.append(torch.randn(stop - start, *shape, generator=torch.Generator().manual_seed(seed)))
+        return torch.cat(draws).to(self.follows)
+
+    @cached_property
+    def shuffled(self) -> Tensor:
+        """The rows in random order. The first ones are much the same sample, whatever the order of the trials."""
+        return self.normal().argsort()

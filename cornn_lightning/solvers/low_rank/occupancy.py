@@ -51,8 +51,8 @@ class _Runs:
         self.counts = (self.lengths > rows[: int(self.lengths[0]), None]).sum(1).tolist()
 
         copies = min(max(_VALUES_PER_PASS // (frames.length * network.n_neurons), 1), _MOST_COPIES)
-        draws = torch.randn(frames.length, copies, rank, generator=torch.Generator().manual_seed(0))
-        draws, root = draws.to(network.loadings), torch.linalg.cholesky(belief.covariance[:, :rank, :rank])
+        draws = frames.normal(copies, rank).to(network.loadings)
+        root = torch.linalg.cholesky(belief.covariance[:, :rank, :rank])
         self.recorded = (belief.mean[:, None, :rank] + draws.double() @ root.mT).to(draws)
         self.kicks = draws @ torch.linalg.cholesky(network.process_noise).to(draws).T
         self.lit = [
@@ -98,7 +98,7 @@ def match(parts: Parts, frames: Frames, belief: Marginals, summary: Summary) -> 
     total = best = Tilt(torch.zeros_like(network.readout), torch.zeros_like(network.latent_bias))
     runs, least, left = _Runs(parts, frames, belief, summary.basis), math.inf, None
     wanted, lengths, n_pieces = runs.sums(runs.recorded), runs.lengths.unsqueeze(1), len(runs.firsts)
-    rows = torch.linspace(0, frames.length - 1, _STATES // runs.recorded.shape[1], device=network.device).long()
+    rows = frames.shuffled[: _STATES // runs.recorded.shape[1]]
     # The weights that a unit of each neuron's tilt adds, and their prior, which damps the step.
     weights = network.loadings.double() @ network.process_noise / 2
     damping = basis.T @ (weights.square().sum(1, keepdim=True) * basis) * summary.ridge / n_pieces

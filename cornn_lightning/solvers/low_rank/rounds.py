@@ -124,11 +124,11 @@ class Rounds:
         """Fit the parameters to the belief, and expand the density around it."""
         parts, frames, options, earlier = self.parts, self.frames, self.options, self.earlier
         tuning, noise, squares, cost = self._fit_neurons(belief)
-        basis = transition.feature_basis(parts, belief) if earlier is None else earlier.basis
+        basis = transition.feature_basis(parts, frames, belief) if earlier is None else earlier.basis
         design = transition.design(parts, frames, belief, basis)
         products, starts = transition.moments(parts, frames, belief, design)
         if earlier is not None:
-            before = carried_over(earlier, parts, belief)
+            before = carried_over(earlier, parts, frames, belief)
             products, starts = products + before, starts + earlier.starts
         imagined = transition.off_manifold(parts, basis)
         solution = transition.solve(

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from cornn_lightning.model.inference.chain import Marginals
+from cornn_lightning.model.inference.frames import Frames
 from cornn_lightning.model.inference.tuning import Parts, readouts
 from cornn_lightning.solvers.low_rank.neurons import Quadratic
-from cornn_lightning.solvers.low_rank.transition import features_at, normal_states, spread_states
+from cornn_lightning.solvers.low_rank.transition import features_at, normal_states, sampled_states
 
 _PROBES = 1024
 
@@ -37,10 +38,10 @@ class Summary(NamedTuple):
         return self.products[constant, constant]
 
 
-def carried_over(summary: Summary, parts: Parts, belief: Marginals) -> Tensor:
+def carried_over(summary: Summary, parts: Parts, frames: Frames, belief: Marginals) -> Tensor:
     """The products, for the features as the present tuning gives them: those are regressed on the earlier ones."""
     network, basis, count = parts.network, summary.basis, summary.basis.shape[1]
-    states = torch.cat([spread_states(parts, belief, _PROBES), normal_states(parts)])
+    states = torch.cat([sampled_states(parts, frames, belief, _PROBES), normal_states(parts)])
     earlier = summary.tuning.center[:, : network.rank + 1].to(basis)
     before = features_at(states, earlier[:, :-1], earlier[:, -1], basis)
     after = features_at(states, network.loadings, network.baseline, basis)

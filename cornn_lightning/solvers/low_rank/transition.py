@@ -19,11 +19,9 @@ _VALUES_PER_BLOCK = 2**19
 _LEAST_L2 = 3e-4
 
 
-def spread_states(parts: Parts, belief: Marginals, count: int) -> Tensor:
-    """The mean state in up to so many evenly spread frames."""
-    length = len(belief.mean)
-    rows = torch.linspace(0, length - 1, min(count, length), device=belief.mean.device).long()
-    return belief.mean[rows, : parts.network.rank].to(parts.network.dtype)
+def sampled_states(parts: Parts, frames: Frames, belief: Marginals, count: int) -> Tensor:
+    """The mean state in up to so many frames."""
+    return belief.mean[frames.shuffled[:count], : parts.network.rank].to(parts.network.dtype)
 
 
 def normal_states(parts: Parts) -> Tensor:
@@ -47,16 +45,15 @@ def off_manifold(parts: Parts, basis: Tensor) -> Tensor:
     return torch.block_diag(*sets, features.new_zeros(network.n_inputs, network.n_inputs))
 
 
-def feature_basis(parts: Parts, belief: Marginals) -> Tensor:
+def feature_basis(parts: Parts, frames: Frames, belief: Marginals) -> Tensor:
     """``(neurons, features)``, orthonormal. The rates of many neurons have few components that matter."""
     network, active = parts.network, parts.sensor.active
     if active.sum() <= _MOST_FEATURES:
         return (active.nonzero() == torch.arange(len(active), device=active.device)).T.to(network.dtype)
-    rates = torch.addmm(
-        network.baseline, spread_states(parts, belief, 8 * _MOST_FEATURES), network.loadings.T
-    ).tanh_()
+    states = sampled_states(parts, frames, belief, 8 * _MOST_FEATURES)
+    rates = torch.addmm(network.baseline, states, network.loadings.T).tanh_()
     rates -= rates.mean(0)
-    basis = rates[torch.arange(_MOST_FEATURES) * len(rates) // _MOST_FEATURES].T
+    basis = rates[torch.arange(_MOST_FEATURES) % len(rates)].T
     for _ in range(2):
         basis = torch.linalg.qr(rates.T @ (rates @ basis)).Q
     return basis * active.unsqueeze(1)
