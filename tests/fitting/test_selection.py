@@ -142,3 +142,13 @@ def test_leaky_currents_do_not_stand_in_for_an_indicator():
     model = cornn.fit(data.activity, rank="full", verbose=False)
     assert (model.metrics["choices"]["measurement"], model.dynamics) == ("calcium", "rate")
     assert off_diagonal_r(model.recurrent_weight, data.true_weight) > 0.8
+
+
+@pytest.mark.usefixtures("unjudged")
+def test_the_order_of_trials_does_not_move_a_low_rank_of_many_neurons():
+    trials = Population("cycle", 120, 1200).counts.reshape(20, 60, 120)
+    first, second = (
+        cornn.fit(each, rank=2, validation=0, max_iter=6, verbose=False).recurrent_weight
+        for each in (trials, trials[::-1].copy())
+    )
+    assert off_diagonal_r(first, second) > 0.9999

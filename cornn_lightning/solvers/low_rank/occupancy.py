@@ -103,6 +103,7 @@ def match(parts: Parts, frames: Frames, belief: Marginals, summary: Summary) -> 
     weights = network.loadings.double() @ network.process_noise / 2
     damping = basis.T @ (weights.square().sum(1, keepdim=True) * basis) * summary.ridge / n_pieces
     damping = torch.block_diag(damping, damping.new_zeros(network.rank, network.rank))
+    tilt = torch.zeros_like(damping[0])
     for _ in range(_MOST_STEPS):
         states = runs.generated()
         gaps = wanted - runs.sums(states)
@@ -114,11 +115,14 @@ def match(parts: Parts, frames: Frames, belief: Marginals, summary: Summary) -> 
         chance = (scatter @ inverse * scatter).sum() * n_pieces / (n_pieces - 1)
         # A first gap that chance explains is left, and one of twice that size is all but closed.
         left = gap * (chance / (inverse @ gap).dot(gap)).clamp(max=1) ** 4 if left is None else left
-        size = float((inverse @ (gap := gap - left)).dot(gap))
+        # Without its prior the tilt would go on to fit chance, which says how many samples a piece is worth.
+        gap = gap - left - (n_pieces * chance / (inverse * spread).sum()).clamp(max=1) * (damping @ tilt)
+        size = float((change := inverse @ gap).dot(gap))
         best, least = (total, size) if size < least else (best, least)
         if not size > _TOLERANCE * chance:
             break
-        of_neurons, of_state = (inverse @ gap).split([basis.shape[1], network.rank])
+        tilt += change
+        of_neurons, of_state = change.split([basis.shape[1], network.rank])
         readout = (basis @ of_neurons).unsqueeze(1) * weights / (2 * parts.alpha)
         step = Tilt(readout, readout.sum(0) + network.process_noise @ of_state / (2 * parts.alpha))
         step.add_to(parts)

@@ -80,6 +80,7 @@ def _components(tables: list[Tensor], seen: list[Tensor], rank: int) -> Tensor:
             table.lerp_(leading @ _regression(leading, table, each).T, 1 - each)
         basis = sum(table @ (table.T @ basis) for table in tables)
     leading = leading - leading.mean(0)
+    leading = leading.where((leading**3).sum(0) > 0, -leading)  # else the order of the frames would set the signs
     return torch.nn.functional.pad(leading / leading.std(0).clamp(min=1e-12), (0, rank - leading.shape[1]))
 
 
