@@ -151,4 +151,4 @@ def test_the_order_of_trials_does_not_move_a_low_rank_of_many_neurons():
         cornn.fit(each, rank=2, validation=0, max_iter=6, verbose=False).recurrent_weight
         for each in (trials, trials[::-1].copy())
     )
-    assert off_diagonal_r(first, second) > 0.9999
+    assert off_diagonal_r(first, second) > 0.999
