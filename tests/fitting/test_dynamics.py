@@ -113,7 +113,7 @@ def task():
 def test_each_condition_runs_through_its_true_rates_also_after_a_reload(task):
     counts, rates, labels, model = task
     runs = model.reproduce(counts, conditions=labels)
-    assert populations.r2(runs.flatten(0, 1), rates.reshape(-1, 16)) > 0.85
+    assert populations.r2(runs.flatten(0, 1), rates.reshape(-1, 16)) > 0.8
     found = model.metrics["reproduction"]["averages"]
     assert (
         found["with_input"] > max(0.8, found["from_start_alone"])

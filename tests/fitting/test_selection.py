@@ -57,6 +57,14 @@ def test_of_two_that_do_worse_than_the_mean_the_plainer_wins():
 
 
 @pytest.mark.usefixtures("unjudged")
+def test_leaky_currents_do_not_stand_in_for_an_indicator():
+    data = ChaoticDataModule(30, 99, n_trials=10, input_noise=0.1, measurement="calcium", seed=101)
+    model = cornn.fit(data.activity, rank="full", verbose=False)
+    assert (model.metrics["choices"]["measurement"], model.dynamics) == ("calcium", "rate")
+    assert off_diagonal_r(model.recurrent_weight, data.true_weight) > 0.8
+
+
+@pytest.mark.usefixtures("unjudged")
 def test_a_flow_behind_an_indicator_gets_a_low_rank_though_full_rank_forecasts_as_well():
     model = cornn.fit(calcium(Population("wells", 30, 4000).counts), max_iter=8, verbose=False)
     scores = model.metrics["choices"]["ranks"]
@@ -134,14 +142,6 @@ def test_a_higher_rank_goes_on_from_the_fit_of_a_lower_one():
     lower = fitted(2, 8)
     warm, cold = (fitted(4, 2, start).last_iteration["solver/objective"] for start in (lower, None))
     assert warm < cold
-
-
-@pytest.mark.usefixtures("unjudged")
-def test_leaky_currents_do_not_stand_in_for_an_indicator():
-    data = ChaoticDataModule(30, 99, n_trials=10, input_noise=0.1, measurement="calcium", seed=101)
-    model = cornn.fit(data.activity, rank="full", verbose=False)
-    assert (model.metrics["choices"]["measurement"], model.dynamics) == ("calcium", "rate")
-    assert off_diagonal_r(model.recurrent_weight, data.true_weight) > 0.8
 
 
 @pytest.mark.usefixtures("unjudged")
