@@ -78,8 +78,8 @@ def warn_if_never_stimulated(model: DynamicalModel) -> None:
     if (model.profile or model.metrics) and not model.stimulated.any() and not model.has_warned_of_stimulation:
         model.has_warned_of_stimulation = True
         warn(
-            "This model never saw a stimulation, so what it says of one is untested: in a real mouse, such a "
-            "model predicted the wrong sign. Deliver a few, and give them to fit or partial_fit as stimulation=."
+            "This model never saw a stimulation, so what it says of one is untested. Deliver a few, and give "
+            "them to fit or partial_fit as stimulation=."
         )
 
 

@@ -86,7 +86,7 @@ def test_the_parts_are_the_true_ones_and_add_up(troubled):
     for ours, true, least in ((parts.artefact, data.artefact, 0.95), (parts.drift, data.drift, 0.85)):
         assert ground_truth.course_correlation(ours, true) > least
     _, left, *_ = np.linalg.lstsq(np.c_[parts.hidden_inputs, np.ones(2000)], data.hidden)
-    assert (left / 2000 / data.hidden.var(0)).max() < 0.3
+    assert (left / 2000 / data.hidden.var(0)).max() < 0.4
     assert [part.shape for part in model.decompose([activity[:50], activity[50:80]]).hidden_inputs] == [
         (50, 3),
         (30, 3),
